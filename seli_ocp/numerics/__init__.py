@@ -1,0 +1,9 @@
+"""Meshes, collocation schemes, piecewise polynomials and root finding. Nothing here knows games."""
+
+from typing import Any, TypeAlias
+
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+
+EPSILON = 2.0**-52

@@ -1,0 +1,101 @@
+"""Vector-valued piecewise polynomials of time, one for each class."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from . import Array
+from .mesh import RESOLUTION, Mesh
+from .polynomials import basis, fitting, integrals, lobatto_points
+
+_BLOCK = 1 << 14
+
+
+@dataclass(frozen=True, eq=False)
+class Piecewise:
+    """A polynomial with k components on every cell of a mesh, continuous from the right."""
+
+    mesh: Mesh
+    coefficients: Array  # (cells, degree + 1, k) in the Chebyshev basis of each cell
+
+    @property
+    def size(self) -> int:
+        return self.coefficients.shape[1]
+
+    def __call__(self, t: Array, owner: Array | int = 0) -> Array:
+        """Values for classes `owner` at times `t`, which broadcast together; shape (..., k)."""
+        shape = np.broadcast(t, owner).shape
+        cell, fraction = (x.ravel() for x in self.mesh.locate(owner, np.broadcast_to(t, shape)))
+        values = np.empty((len(cell), self.coefficients.shape[2]))
+        for first in range(0, len(cell), _BLOCK):
+            block = slice(first, first + _BLOCK)
+            polynomials = basis(fraction[block], self.size)
+            values[block] = np.einsum("nj,njk->nk", polynomials, self.coefficients[cell[block]])
+        return values.reshape(*shape, values.shape[1])
+
+    def across(self, fractions: Array) -> Array:
+        """Values at the same fractions of every cell, (cells, len(fractions), k)."""
+        return basis(fractions, self.size) @ self.coefficients
+
+    def take(self, cells: Array | slice) -> Piecewise:
+        return Piecewise(self.mesh.take(cells), self.coefficients[cells])
+
+    def stretched(self, horizon: float) -> Piecewise:
+        """The same shape over [0, horizon]."""
+        mesh, old = self.mesh, self.mesh.horizon
+        if horizon == old:
+            return self
+        moved = Mesh(mesh.owner, mesh.start / old * horizon, mesh.end / old * horizon, mesh.origin)
+        return Piecewise(moved, self.coefficients)
+
+    def derivative(self) -> Piecewise:
+        slopes = np.polynomial.chebyshev.chebder(self.coefficients, scl=2, axis=1)
+        return Piecewise(self.mesh, slopes / self.mesh.width[:, None, None])
+
+    def integral(self) -> Array:
+        """The integral over [0, T] for each class, (classes, k)."""
+        points = lobatto_points(max(self.size, 2))
+        means = integrals(points, np.ones(1))[0] @ self.across(points)
+        return np.add.reduceat(self.mesh.width[:, None] * means, self.mesh.first)
+
+
+def sampler(mesh: Mesh, size: int, t: Array, owner: Array | int = 0) -> csr_array:
+    """The matrix from coefficients, flattened to (cells·size, k), to values at times `t`.
+
+    Given `owner` of shape (classes,) and `t` of shape (points, 1), it sums over those classes.
+    """
+    cell, fraction = mesh.locate(owner, np.broadcast_to(t, np.broadcast(t, owner).shape))
+    columns = (cell[..., None] * size).astype(np.int32) + np.arange(size, dtype=np.int32)
+    row_starts = np.arange(len(t) + 1, dtype=np.int32) * (columns.size // max(len(t), 1))
+    entries = basis(fraction, size).ravel(), columns.ravel(), row_starts
+    return csr_array(entries, shape=(len(t), len(mesh) * size))
+
+
+def approximate(
+    function: Callable[[Array], Array], edges: Array, tolerance: float, most: int
+) -> Piecewise | None:
+    """Fit a function of time, (points,) → (points, k), by halving the intervals between `edges`.
+
+    Both ends of every interval are sampled, so that no jump goes unseen. Returns None if `most`
+    intervals are not enough.
+    """
+    points = lobatto_points(13)
+    while len(edges) <= most:
+        mesh = Mesh.common(edges)
+        values = function(mesh.times(points).ravel()).reshape(len(mesh), len(points), -1)
+        coefficients = fitting(points) @ values
+        rough = np.abs(coefficients[:, -3:]).max(axis=(1, 2), initial=0.0)
+        scale = np.abs(values).max(axis=(1, 2), initial=1.0)
+        # Beside a steep slope, the rounding of t itself shows in the values.
+        rounding = 1e-14 * (scale + np.abs(coefficients[:, 1]).max(axis=1, initial=0.0))
+        is_rough = rough > tolerance + rounding
+        poor = is_rough & (mesh.width > 4 * RESOLUTION * edges[-1])
+        if not poor.any():
+            coefficients[is_rough, 1:] = 0.0  # a jump, now within an instant
+            return Piecewise(mesh, coefficients)
+        edges = np.sort(np.concatenate([edges, (mesh.start + mesh.end)[poor] / 2]))
+    return None

@@ -1,0 +1,64 @@
+"""Polynomials on [0, 1] in the Chebyshev basis."""
+
+from __future__ import annotations
+
+from functools import cache
+
+import numpy as np
+from scipy.special import roots_jacobi
+
+from . import EPSILON, Array
+
+
+def basis(x: Array, size: int) -> Array:
+    """The first `size` Chebyshev polynomials of [0, 1] at `x`, shape x.shape + (size,)."""
+    values = np.empty((max(size, 2), *x.shape))
+    values[0], values[1] = 1.0, 2 * x - 1
+    twice = 2 * values[1]
+    for k in range(2, size):
+        np.multiply(twice, values[k - 1], out=values[k])
+        values[k] -= values[k - 2]
+    return values[:size].transpose(*range(1, values.ndim), 0)
+
+
+def fitting(x: Array) -> Array:
+    """The matrix that takes values at `x` to the coefficients of their interpolant."""
+    return np.linalg.inv(basis(x, len(x)))
+
+
+def integrals(x: Array, upto: Array) -> Array:
+    """The matrix that takes values at `x` to the interpolant's integral from 0 to each `upto`."""
+    antiderivative = np.polynomial.chebyshev.chebint(fitting(x), lbnd=-1, scl=0.5)
+    return basis(upto, len(x) + 1) @ antiderivative
+
+
+@cache
+def gauss_points(count: int) -> Array:
+    return (np.polynomial.legendre.leggauss(count)[0] + 1) / 2
+
+
+@cache
+def radau_points(count: int) -> Array:
+    """With the right end among them."""
+    inner = roots_jacobi(count - 1, 1, 0)[0] if count > 1 else np.empty(0)
+    return np.append((inner + 1) / 2, 1.0)
+
+
+@cache
+def lobatto_points(count: int) -> Array:
+    """Chebyshev's, with both ends among them."""
+    return (1 - np.cos(np.linspace(0.0, np.pi, count))) / 2
+
+
+def truncation_error(coefficients: Array) -> Array:
+    """Estimate what a series (cells, size, k) leaves out, from how its terms decay; (cells, k).
+
+    Terms are taken in pairs, since every other one vanishes for an even or an odd function.
+    """
+    terms = np.abs(coefficients)
+    rounding = 8 * EPSILON * terms[:, 0]
+    if terms.shape[1] < 5:
+        return np.maximum(terms[:, -1] - rounding, 0.0)
+    last, earlier = terms[:, -1] + terms[:, -2], terms[:, -3] + terms[:, -4]
+    decay = np.sqrt(last / np.maximum(earlier, last + 1e-300))
+    return np.maximum(2 * decay * np.maximum(terms[:, -1], decay * terms[:, -2]) - rounding, 0.0)
