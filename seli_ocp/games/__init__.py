@@ -1,0 +1,5 @@
+"""Ready-made games."""
+
+from .seli import seli
+
+__all__ = ["seli"]

@@ -1,0 +1,1 @@
+"""States, rates and costs as CasADi expressions; the Hamiltonian and its minimiser."""

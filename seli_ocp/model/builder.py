@@ -1,0 +1,99 @@
+"""`Model`: write a game line by line."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import casadi as ca
+
+from ..errors import check_name
+from . import edits
+from .game import Game
+from .terms import Term
+
+
+class Model:
+    """A game under construction. Declare symbols, write rates and costs with them, then `build`.
+
+    Wherever a term is expected, give a number, a CasADi expression, or `lambda v: ...`, where `v`
+    has t, the parameters, mean fields, controls and outputs as attributes.
+    """
+
+    def __init__(self, states: Sequence[str], *, name: str = "game") -> None:
+        self._spec = edits.empty(states, name)
+
+    @property
+    def t(self) -> ca.SX:
+        """Time."""
+        return self._spec.time
+
+    def occupancy(self, state: str) -> ca.SX:
+        """The fraction of a class that is in `state`, for use in mean fields and outputs."""
+        return self._spec.occupancy[check_name("state", state, self._spec.states)]
+
+    def parameter(
+        self, name: str, value: Any, *, bounds: tuple[float | None, float | None] = (None, None)
+    ) -> ca.SX:
+        """Declare a parameter. Values outside `bounds` are refused, now and later.
+
+        `value` is a number, one number per class, `Steps`, or a term in t and other parameters.
+        """
+        self._spec = edits.add_parameter(self._spec, name, value, bounds)
+        return self._spec.parameters[name].symbol
+
+    def mean_field(self, name: str, quantity: Term, *, weight: Term = 1.0) -> ca.SX:
+        """Declare Σ π·weight·quantity / Σ π·weight over classes with shares π.
+
+        `quantity` is linear in the occupancies; `weight` depends on constant parameters only.
+        """
+        self._spec = edits.add_mean_field(self._spec, name, quantity, weight)
+        return self._spec.mean_fields[name].symbol
+
+    def control(self, name: str, state: str, *, bounds: edits.Bounds = (None, None)) -> ca.SX:
+        """Declare a choice that a player makes while in `state`. A bound of None is no bound."""
+        self._spec = edits.add_control(self._spec, name, state, bounds)
+        return self._spec.controls[name].symbol
+
+    def transition(self, source: str, target: str, rate: Term) -> None:
+        """Add `rate` to the rate at which a player moves from `source` to `target`."""
+        self._spec = edits.set_rate(self._spec, source, target, rate, add=True)
+
+    def running_cost(self, state: str, cost: Term) -> None:
+        """Add to the cost per unit time of being in `state`."""
+        self._spec = edits.set_running_cost(self._spec, state, cost, add=True)
+
+    def terminal_cost(self, state: str, cost: Term) -> None:
+        """Add to the cost of being in `state` at the horizon."""
+        self._spec = edits.set_terminal_cost(self._spec, state, cost, add=True)
+
+    def budget(self, name: str, usage: Mapping[str, Term], *, limit: Term) -> None:
+        """Keep a player's expected total of `usage` (per state, per unit time) within `limit`."""
+        self._spec = edits.add_budget(self._spec, name, usage, limit)
+
+    def output(self, name: str, quantity: Term) -> ca.SX:
+        """Name an expression, so that a solution reports it and later terms can use it."""
+        self._spec = edits.add_output(self._spec, name, quantity)
+        return self._spec.outputs[name]
+
+    def build(
+        self,
+        horizon: float,
+        initial: str | Mapping[str, Any],
+        *,
+        share: Any = None,
+        label_by: str | None = None,
+    ) -> Game:
+        """Check the model and freeze it.
+
+        `initial` is the state in which everyone starts, or the probability of each state. `share`
+        is each class's part of the population, and may be left out when there is one class.
+        `label_by` names a parameter whose values label the classes in plots and tables.
+        """
+        spec = edits.set_initial(edits.set_parameter(self._spec, "horizon", horizon), initial)
+        if share is not None:
+            spec = edits.set_parameter(spec, "share", share)
+        if label_by is not None:
+            spec = replace(spec, label_by=check_name("parameter", label_by, spec.parameters))
+        return Game(spec)

@@ -1,0 +1,68 @@
+"""How the HJ and Kolmogorov equations respond to small changes, the control following along."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import casadi as ca
+
+from ..numerics.batch import Batch
+from .formulas import column
+from .minimiser import FREE, LOWER, UPPER
+
+if TYPE_CHECKING:
+    from .equations import Equations
+
+
+class Derivatives:
+    """Exact derivatives by the value function u and by Y further symbols y.
+
+    The flow g has n + B rows: dm/dt, and then the rate at which each budget is spent.
+    """
+
+    def __init__(self, equations: Equations, y: ca.SX) -> None:
+        self._equations, self._y = equations, y
+        f = equations.formulas
+        self._moves = ca.horzcat(equations.rate_matrix, f.usage.T)  # (n, n + B): g = movesᵀ·m
+
+    @cached_property
+    def smooth(self) -> Batch:
+        """*points, u, control, m, regime → ∂H/∂y (n, Y), ∂g/∂u (n + B, n), ∂g/∂y (n + B, Y).
+
+        A free control keeps ∂H/∂a = 0, and one on a bound stays on it.
+        """
+        e, f = self._equations, self._equations.formulas
+        regime = ca.SX.sym("regime", f.control.numel())
+        both = column([e.value, self._y])
+        response = ca.SX(f.control.numel(), both.numel())
+        for state in set(f.control_state):
+            own = [k for k, i in enumerate(f.control_state) if i == state]
+            hessian, gradient = ca.hessian(e.hamiltonians[state], f.control[own])
+            matrix, right = ca.SX.eye(len(own)), ca.SX(len(own), both.numel())
+            for j, k in enumerate(own):
+                is_free = ca.logic_and(regime[k] == FREE, hessian[j, j] > 0)
+                bound = ca.if_else(regime[k] == LOWER, ca.jacobian(f.lower[k], both), 0)
+                bound += ca.if_else(regime[k] == UPPER, ca.jacobian(f.upper[k], both), 0)
+                matrix[j, :] = ca.if_else(is_free, hessian[j, :], matrix[j, :])
+                right[j, :] = ca.if_else(is_free, -ca.jacobian(gradient[j], both), bound)
+            response[own, :] = ca.solve(matrix, right)
+        n = e.value.numel()
+        flow = self._moves.T @ f.occupancy
+        flow_by = ca.jacobian(flow, both) + ca.jacobian(flow, f.control) @ response
+        hamiltonian_by = ca.jacobian(e.hamiltonians, self._y)
+        if ca.depends_on(column([f.lower, f.upper]), self._y):
+            hamiltonian_by += ca.jacobian(e.hamiltonians, f.control) @ response[:, n:]
+        inputs = [*e.point, e.value, f.control, f.occupancy, regime]
+        return Batch(inputs, [hamiltonian_by, flow_by[:, :n], flow_by[:, n:]], matrices=[0, 1, 2])
+
+    @cached_property
+    def sides(self) -> Batch:
+        """*points, u, control → H (n,), ∂H/∂t (n,), ∂H/∂y (n, Y), moves (n, n + B).
+
+        Evaluated with the controls on either side of a jump, these say how its time shifts.
+        """
+        e, f = self._equations, self._equations.formulas
+        partials = [ca.jacobian(e.hamiltonians, by) for by in (f.time, self._y)]
+        outputs = [e.hamiltonians, *partials, self._moves]
+        return Batch([*e.point, e.value, f.control], outputs, matrices=[2, 3])

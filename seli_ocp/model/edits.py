@@ -1,0 +1,173 @@
+"""Each way to add to or change a definition, shared by `Model` and by a game's tweaks."""
+
+from __future__ import annotations
+
+import keyword
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, TypeAlias
+
+import casadi as ca
+import numpy as np
+
+from ..errors import InputError, brief, check_name, check_positive
+from .spec import Budget, Control, MeanField, Parameter, Spec
+from .terms import CONTROL, MEAN_FIELD, OCCUPANCY, PARAMETER, TIME, Term, expression
+from .values import Steps, numbers
+
+Bounds: TypeAlias = tuple[Term | None, Term | None]
+
+_RUNNING = (TIME, PARAMETER, MEAN_FIELD, CONTROL)
+
+
+def empty(states: Sequence[str], name: str) -> Spec:
+    if isinstance(states, str) or not isinstance(states, Sequence) or not states:
+        raise InputError(f"states must be a list of names, got {brief(states)}")
+    if not all(isinstance(s, str) and s for s in states) or len(set(states)) < len(states):
+        raise InputError(f"states must be distinct, non-empty strings, got {brief(states)}")
+    return Spec(
+        name=name,
+        states=tuple(states),
+        time=ca.SX.sym("t"),
+        occupancy={state: ca.SX.sym(f"m_{state}") for state in states},
+        parameters={
+            "horizon": Parameter(ca.SX.sym("horizon"), np.array(1.0), (0.0, math.inf)),
+            "share": Parameter(ca.SX.sym("share"), None, (0.0, 1.0)),
+        },
+    )
+
+
+def add_parameter(
+    spec: Spec, name: str, value: Any, bounds: tuple[float | None, float | None]
+) -> Spec:
+    _check_new(spec, name)
+    lower, upper = _pair(f"the bounds of {name}", bounds)
+    is_flag = isinstance(value, bool | np.bool_)
+    blank = Parameter(ca.SX.sym(name), None, (float(lower), float(upper)), is_flag)
+    return set_parameter(replace(spec, parameters={**spec.parameters, name: blank}), name, value)
+
+
+def set_parameter(spec: Spec, name: str, value: Any) -> Spec:
+    parameter = spec.parameters[check_name("parameter", name, spec.parameters)]
+    if name == "horizon":
+        value = np.array(check_positive(name, value))
+    elif name == "share":
+        value = numbers(name, value, parameter.bounds)
+    elif isinstance(value, Steps):
+        for level in value.values:
+            numbers(name, level, parameter.bounds)
+    elif callable(value) or isinstance(value, ca.SX):
+        value = expression(spec, value, f"the parameter {name}", (TIME, PARAMETER))
+    else:
+        value = numbers(name, value, parameter.bounds)
+        if parameter.is_flag and not np.isin(value, (0, 1)).all():
+            raise InputError(f"{name} must be True or False, got {brief(value)}")
+    return replace(spec, parameters={**spec.parameters, name: replace(parameter, value=value)})
+
+
+def add_control(spec: Spec, name: str, state: str, bounds: Bounds) -> Spec:
+    _check_new(spec, name)
+    blank = Control(ca.SX.sym(name), check_name("state", state, spec.states), ca.SX(0), ca.SX(0))
+    return set_bounds(replace(spec, controls={**spec.controls, name: blank}), name, bounds)
+
+
+def set_bounds(spec: Spec, name: str, bounds: Bounds) -> Spec:
+    control = spec.controls[check_name("control", name, spec.controls)]
+    what = f"the bounds of {name}"
+    lower, upper = (expression(spec, bound, what, (PARAMETER,)) for bound in _pair(what, bounds))
+    changed = replace(control, lower=lower, upper=upper)
+    return replace(spec, controls={**spec.controls, name: changed})
+
+
+def add_mean_field(spec: Spec, name: str, quantity: Term, weight: Term) -> Spec:
+    _check_new(spec, name)
+    what = f"the mean field {name}"
+    quantity = expression(spec, quantity, what, (TIME, PARAMETER, OCCUPANCY))
+    if not ca.is_linear(quantity, ca.vertcat(*spec.occupancy.values())):
+        raise InputError(
+            f"{what} must be linear in the occupancies, as it is an average over players; "
+            "apply other functions to the mean field itself"
+        )
+    weight = expression(spec, weight, f"the weight of {name}", (PARAMETER,))
+    field = MeanField(ca.SX.sym(name), quantity, weight)
+    return replace(spec, mean_fields={**spec.mean_fields, name: field})
+
+
+def set_rate(spec: Spec, source: str, target: str, rate: Term, *, add: bool) -> Spec:
+    key = check_name("state", source, spec.states), check_name("state", target, spec.states)
+    if source == target:
+        raise InputError(f"a transition needs two different states, got {source!r} twice")
+    term = expression(spec, rate, f"the rate {source}→{target}", _RUNNING, source)
+    return replace(spec, rates=_merged(spec.rates, key, term, add))
+
+
+def set_running_cost(spec: Spec, state: str, cost: Term, *, add: bool) -> Spec:
+    check_name("state", state, spec.states)
+    term = expression(spec, cost, f"the running cost in {state}", _RUNNING, state)
+    return replace(spec, running_costs=_merged(spec.running_costs, state, term, add))
+
+
+def set_terminal_cost(spec: Spec, state: str, cost: Term, *, add: bool) -> Spec:
+    check_name("state", state, spec.states)
+    term = expression(spec, cost, f"the terminal cost in {state}", (TIME, PARAMETER, MEAN_FIELD))
+    return replace(spec, terminal_costs=_merged(spec.terminal_costs, state, term, add))
+
+
+def add_output(spec: Spec, name: str, quantity: Term) -> Spec:
+    _check_new(spec, name)
+    term = expression(spec, quantity, f"the output {name}", (*_RUNNING, OCCUPANCY))
+    return replace(spec, outputs={**spec.outputs, name: term})
+
+
+def add_budget(spec: Spec, name: str, usage: Mapping[str, Term], limit: Term) -> Spec:
+    _check_new(spec, name)
+    if not isinstance(usage, Mapping) or not usage:
+        raise InputError(
+            f"the budget {name} needs its use per unit time by state, such as {{'S': 1}}, "
+            f"got {brief(usage)}"
+        )
+    terms = {
+        check_name("state", state, spec.states): expression(
+            spec, term, f"the budget {name} in {state}", _RUNNING, state
+        )
+        for state, term in usage.items()
+    }
+    budget = Budget(terms, expression(spec, limit, f"the limit of {name}", (PARAMETER,)))
+    return replace(spec, budgets={**spec.budgets, name: budget})
+
+
+def set_initial(spec: Spec, initial: str | Mapping[str, Any]) -> Spec:
+    if isinstance(initial, str):
+        initial = {initial: 1.0}
+    if not isinstance(initial, Mapping):
+        raise InputError(f"initial must map states to probabilities, got {brief(initial)}")
+    masses = {
+        check_name("state", state, spec.states): numbers(f"initial[{state!r}]", mass, (0, 1))
+        for state, mass in initial.items()
+    }
+    return replace(spec, initial=masses)
+
+
+def set_class_names(spec: Spec, names: Sequence[str] | None) -> Spec:
+    if names is not None and (isinstance(names, str) or not all(isinstance(n, str) for n in names)):
+        raise InputError(f"class names must be a list of strings, got {brief(names)}")
+    return replace(spec, class_names=None if names is None else tuple(names))
+
+
+def _merged(terms: Mapping[Any, ca.SX], key: Any, term: ca.SX, add: bool) -> dict[Any, ca.SX]:
+    return {**terms, key: terms[key] + term if add and key in terms else term}
+
+
+def _pair(what: str, bounds: Any) -> tuple[Any, Any]:
+    if not isinstance(bounds, Sequence) or isinstance(bounds, str) or len(bounds) != 2:
+        raise InputError(f"{what} must be a pair (lower, upper), got {brief(bounds)}")
+    lower, upper = bounds
+    return -math.inf if lower is None else lower, math.inf if upper is None else upper
+
+
+def _check_new(spec: Spec, name: Any) -> None:
+    if not (isinstance(name, str) and name.isidentifier()) or keyword.iskeyword(name):
+        raise InputError(f"a name must be a Python identifier and no keyword, got {brief(name)}")
+    if name in spec.symbols() or name in spec.budgets:
+        raise InputError(f"the name {name!r} is already in use")

@@ -1,0 +1,98 @@
+"""The HJ and Kolmogorov equations of a game, compiled once for all classes and parameter values.
+
+With rates q, running cost c, and budgets that use b at shadow prices μ,
+
+    H_i = c_i + μ·b_i + Σ_j q_ij (u_j − u_i)        −du_i/dt = min over the controls of H_i
+    dm/dt = Qᵀ m                                    Q = q − diag(Σ_j q_ij)
+"""
+
+from __future__ import annotations
+
+from collections import OrderedDict
+from functools import cached_property
+
+import casadi as ca
+
+from ..numerics.batch import Batch
+from .derivatives import Derivatives
+from .formulas import Formulas, column
+from .minimiser import Minimiser
+
+_KEPT = 16
+_compiled: OrderedDict[str, Equations] = OrderedDict()
+
+
+class Equations:
+    """Each function is built when first used. Shapes are those of `Formulas`."""
+
+    def __init__(self, formulas: Formulas) -> None:
+        f = self.formulas = formulas
+        n = f.occupancy.numel()
+        self.point = [f.time, f.row, f.field, f.price]
+        self.value = ca.SX.sym("u", n)
+        self.cost = f.running_cost + f.usage.T @ f.price
+        self.rate_matrix = f.rates - ca.diag(ca.sum2(f.rates))
+        differences = ca.repmat(self.value.T, n, 1) - ca.repmat(self.value, 1, n)
+        self.hamiltonians = self.cost + ca.sum2(f.rates * differences)
+        self.flow = self.rate_matrix.T @ f.occupancy
+        self.quantity_is_constant = not ca.depends_on(f.quantity, f.time)
+        self.varies_in_time = ca.depends_on(column([self.hamiltonians, f.parameters]), f.time)
+
+    @staticmethod
+    def of(formulas: Formulas) -> Equations:
+        """Reuse the functions of a recent game that differs only in its numbers."""
+        key = formulas.fingerprint()
+        equations = _compiled.pop(key) if key in _compiled else Equations(formulas)
+        _compiled[key] = equations
+        if len(_compiled) > _KEPT:
+            _compiled.popitem(last=False)
+        return equations
+
+    @cached_property
+    def constants(self) -> Batch:
+        """row → lower, upper, limit, weight."""
+        f = self.formulas
+        return Batch([f.row], [f.lower, f.upper, f.limit, f.weight])
+
+    @cached_property
+    def parameter_values(self) -> Batch:
+        """t, row → every parameter."""
+        return Batch(self.point[:2], [self.formulas.parameters])
+
+    @cached_property
+    def quantity(self) -> Batch:
+        """t, row → (F, n) what a player in each state adds to each mean field."""
+        return Batch(self.point[:2], [self.formulas.quantity], matrices=[0])
+
+    @cached_property
+    def generator(self) -> Batch:
+        """*points, control → Q (n, n), c + μ·b (n,), b (B, n)."""
+        f = self.formulas
+        return Batch([*self.point, f.control], [self.rate_matrix, self.cost, f.usage], [0, 2])
+
+    @cached_property
+    def terminal(self) -> Batch:
+        """*points → the terminal cost (n,), and its derivative by the mean fields (n, F)."""
+        cost = self.formulas.terminal_cost
+        return Batch(self.point, [cost, ca.jacobian(cost, self.formulas.field)], matrices=[1])
+
+    @cached_property
+    def hamiltonian(self) -> Batch:
+        """*points, u, control → H (n,)."""
+        return Batch([*self.point, self.value, self.formulas.control], [self.hamiltonians])
+
+    @cached_property
+    def outputs(self) -> Batch:
+        """*points, control, m → every output."""
+        f = self.formulas
+        return Batch([*self.point, f.control, f.occupancy], [f.outputs])
+
+    @cached_property
+    def minimiser(self) -> Minimiser:
+        """The best response: the controls that minimise the Hamiltonian."""
+        return Minimiser(self.formulas, self.point, self.value, self.hamiltonians)
+
+    @cached_property
+    def derivatives(self) -> Derivatives:
+        """By y = (mean fields, shadow prices)."""
+        return Derivatives(self, column([self.formulas.field, self.formulas.price]))

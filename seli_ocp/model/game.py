@@ -1,0 +1,174 @@
+"""`Game`: a checked, immutable game, and the tweaks that make new games from it."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from ..errors import InputError, brief, check_name
+from ..numerics import Array
+from . import edits
+from .checks import check_values
+from .spec import Spec
+from .system import System
+from .terms import Term
+from .values import check_times
+
+
+class Game:
+    """A mean-field game, from `Model.build` or a function such as `seli`.
+
+    Every tweak returns a new game. A term is a number or `lambda v: ...`, where `v` has t, the
+    parameters, mean fields, controls and outputs as attributes.
+    """
+
+    def __init__(self, spec: Spec) -> None:
+        self._spec = spec
+        self._system = System.of(spec)
+        check_values(spec, self._system)
+        if spec.class_names is not None and len(spec.class_names) != self.classes:
+            raise InputError(
+                f"there are {self.classes} classes but {len(spec.class_names)} class names: "
+                f"{brief(spec.class_names)}"
+            )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Game, (self._spec,)
+
+    def __repr__(self) -> str:
+        return (
+            f"<Game {self.name!r}: states {', '.join(self.states)}; "
+            f"classes {self.classes}; horizon {self.horizon:g}>"
+        )
+
+    @property
+    def name(self) -> str:
+        return self._spec.name
+
+    @property
+    def states(self) -> tuple[str, ...]:
+        return self._spec.states
+
+    @property
+    def controls(self) -> tuple[str, ...]:
+        return tuple(self._spec.controls)
+
+    @property
+    def mean_fields(self) -> tuple[str, ...]:
+        return tuple(self._spec.mean_fields)
+
+    @property
+    def outputs(self) -> tuple[str, ...]:
+        return tuple(self._spec.outputs)
+
+    @property
+    def budgets(self) -> tuple[str, ...]:
+        return tuple(self._spec.budgets)
+
+    @property
+    def parameters(self) -> tuple[str, ...]:
+        """The parameters' names, "horizon" and "share" among them. `parameter` gives values."""
+        return tuple(self._spec.parameters)
+
+    @property
+    def classes(self) -> int:
+        """How many classes there are."""
+        return len(self._system.share)
+
+    @property
+    def horizon(self) -> float:
+        return self._system.horizon
+
+    @property
+    def share(self) -> Array:
+        """Each class's part of the population, shape (classes,)."""
+        return self._system.share.copy()
+
+    @property
+    def initial(self) -> dict[str, Array]:
+        """The probability of starting in each state, shape (classes,)."""
+        return dict(zip(self.states, self._system.initial.T.copy(), strict=True))
+
+    @cached_property
+    def class_names(self) -> tuple[str, ...]:
+        """A label for each class."""
+        if self._spec.class_names is not None:
+            return self._spec.class_names
+        if (key := self._spec.label_by) is None:
+            return tuple(f"class {index + 1}" for index in range(self.classes))
+        labels = [f"{key} {value:g}" for value in self.parameter(key)]
+        counts = Counter(labels)
+        return tuple(
+            label if counts[label] == 1 else f"{label} (class {index + 1})"
+            for index, label in enumerate(labels)
+        )
+
+    def parameter(self, name: str, t: ArrayLike = 0.0) -> Array:
+        """A parameter's value in each class, shape (classes,) + shape of `t`."""
+        column = self.parameters.index(check_name("parameter", name, self.parameters))
+        times = check_times(t, self.horizon)
+        (values,) = self._system.equations.parameter_values(
+            times.reshape(1, -1, 1), self._system.table[:, None]
+        )
+        return values[..., column].reshape(self.classes, *times.shape)
+
+    def with_parameters(self, /, **values: Any) -> Game:
+        """Set parameters: a number, one per class, `Steps`, or a term in t and other parameters."""
+        spec = self._spec
+        for name, value in values.items():
+            spec = edits.set_parameter(spec, name, value)
+        return Game(spec)
+
+    def add_parameter(
+        self, name: str, value: Any, *, bounds: tuple[float | None, float | None] = (None, None)
+    ) -> Game:
+        """Declare a parameter for later tweaks to use."""
+        return Game(edits.add_parameter(self._spec, name, value, bounds))
+
+    def add_running_cost(self, state: str, cost: Term) -> Game:
+        """Add to the cost per unit time of being in `state`."""
+        return Game(edits.set_running_cost(self._spec, state, cost, add=True))
+
+    def with_running_cost(self, state: str, cost: Term) -> Game:
+        """Replace the cost per unit time of being in `state`."""
+        return Game(edits.set_running_cost(self._spec, state, cost, add=False))
+
+    def add_terminal_cost(self, state: str, cost: Term) -> Game:
+        """Add to the cost of being in `state` at the horizon."""
+        return Game(edits.set_terminal_cost(self._spec, state, cost, add=True))
+
+    def with_terminal_cost(self, state: str, cost: Term) -> Game:
+        """Replace the cost of being in `state` at the horizon."""
+        return Game(edits.set_terminal_cost(self._spec, state, cost, add=False))
+
+    def add_rate(self, source: str, target: str, rate: Term) -> Game:
+        """Add to the rate from `source` to `target`, which may be a new transition."""
+        return Game(edits.set_rate(self._spec, source, target, rate, add=True))
+
+    def with_rate(self, source: str, target: str, rate: Term) -> Game:
+        """Replace the rate from `source` to `target`."""
+        return Game(edits.set_rate(self._spec, source, target, rate, add=False))
+
+    def add_budget(self, name: str, usage: Mapping[str, Term], *, limit: Term) -> Game:
+        """Keep a player's expected total of `usage` (per state, per unit time) within `limit`."""
+        return Game(edits.add_budget(self._spec, name, usage, limit))
+
+    def add_output(self, name: str, quantity: Term) -> Game:
+        """Name an expression, so that a solution reports it and later terms can use it."""
+        return Game(edits.add_output(self._spec, name, quantity))
+
+    def with_bounds(self, control: str, bounds: edits.Bounds) -> Game:
+        """Replace a control's (lower, upper) bounds. A bound of None is no bound."""
+        return Game(edits.set_bounds(self._spec, control, bounds))
+
+    def with_initial(self, initial: str | Mapping[str, Any]) -> Game:
+        """Start everyone in one state, or with each state's probability (one, or one per class)."""
+        return Game(edits.set_initial(self._spec, initial))
+
+    def with_class_names(self, names: Sequence[str] | None) -> Game:
+        """Label the classes in plots and tables."""
+        return Game(edits.set_class_names(self._spec, names))

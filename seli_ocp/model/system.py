@@ -1,0 +1,143 @@
+"""A game as the numerical layers see it: compiled equations and a table of numbers."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import casadi as ca
+import numpy as np
+
+from ..errors import InputError, brief
+from ..numerics import Array
+from .breakpoints import find_breakpoints
+from .equations import Equations
+from .formulas import Formulas, Points
+from .spec import Spec
+from .values import Steps
+
+# How far from 1 a sum of probabilities may be. What is left is divided out.
+_SUM_TOLERANCE = 1e-9
+
+
+@dataclass(frozen=True, eq=False)
+class System:
+    """Shapes use C classes, n states, A controls, F mean fields and B budgets."""
+
+    equations: Equations
+    horizon: float
+    table: Array  # (C, columns) as described in `Formulas`
+    share: Array  # (C,)
+    initial: Array  # (C, n)
+    lower: Array  # (C, A)
+    upper: Array  # (C, A)
+    limit: Array  # (C, B)
+    weight: Array  # (C, F) each class's part in each mean field; columns sum to 1
+
+    @classmethod
+    def of(cls, spec: Spec) -> System:
+        columns = _columns(spec)
+        classes = _count_classes(spec, columns)
+        share = np.broadcast_to(columns[1][1], classes)
+        if abs(share.sum() - 1) > _SUM_TOLERANCE:
+            raise InputError(f"share must sum to 1, got {brief(share)} with sum {share.sum():.12g}")
+        initial = _stack([spec.initial.get(state, 0.0) for state in spec.states], classes)
+        totals = initial.sum(axis=1, keepdims=True)
+        if np.abs(totals - 1).max() > _SUM_TOLERANCE:
+            worst = totals[np.argmax(np.abs(totals - 1)), 0]
+            raise InputError(f"the initial probabilities must sum to 1, got a sum of {worst:.12g}")
+        table = _stack([values for _, values in columns], classes)
+        equations = Equations.of(Formulas.of(spec))
+        lower, upper, limit, weight = equations.constants(table)
+        weight = weight * share[:, None]
+        for name, part in zip(spec.mean_fields, weight.T, strict=True):
+            if not (np.isfinite(part).all() and part.min() >= 0 and part.sum() > 0):
+                raise InputError(
+                    f"the weight of {name} ({spec.mean_fields[name].weight}) must be non-negative, "
+                    f"and positive for some players; times the shares it is {brief(part)}"
+                )
+        return cls(
+            equations=equations,
+            horizon=float(table[0, 0]),
+            table=table,
+            share=share / share.sum(),
+            initial=initial / totals,
+            lower=lower,
+            upper=upper,
+            limit=limit,
+            weight=weight / weight.sum(axis=0),
+        )
+
+    @cached_property
+    def breakpoints(self) -> Array:
+        """The times inside (0, T) at which some term jumps or has a kink."""
+        return find_breakpoints(self.equations.formulas, self.table, self.horizon)
+
+    def points(self, owner: Array, t: Array, field: Array, price: Array | None = None) -> Points:
+        """Where to evaluate the equations: classes `owner` at times `t`, given the mean fields.
+
+        `owner` broadcasts against `t`; `field` has one more axis; `price` is (C, B), or zero.
+        """
+        price = np.zeros_like(self.limit) if price is None else price
+        return Points(t[..., None], self.table[owner], field, price[owner])
+
+    def contributions(self, owner: Array, t: Array) -> Array:
+        """What a unit of a class's mass in each state adds to each mean field, (..., F, n)."""
+        if self.equations.quantity_is_constant:
+            return self._constant_contributions[owner]
+        (quantity,) = self.equations.quantity(t[..., None], self.table[owner])
+        return self.weight[owner][..., None] * quantity
+
+    @cached_property
+    def _constant_contributions(self) -> Array:
+        return self.weight[..., None] * self.equations.quantity(np.zeros(1), self.table)[0]
+
+    def field_range(self, t: Array) -> tuple[Array, Array]:
+        """The least and greatest values of the mean fields; they broadcast to (..., F)."""
+        return self._constant_range if self.equations.quantity_is_constant else self._range(t)
+
+    @cached_property
+    def _constant_range(self) -> tuple[Array, Array]:
+        return self._range(np.zeros(()))
+
+    def _range(self, t: Array) -> tuple[Array, Array]:
+        parts = self.contributions(np.arange(len(self.share)), t[..., None])
+        return parts.min(axis=-1).sum(axis=-2), parts.max(axis=-1).sum(axis=-2)
+
+
+def _columns(spec: Spec) -> list[tuple[str, Array]]:
+    """The table's columns in the order of `Formulas.row`, with the parameter each belongs to."""
+    columns, steps = [], []
+    for name, item in spec.parameters.items():
+        if isinstance(item.value, Steps):
+            steps += [(name, np.array(x)) for x in (*item.value.times, *item.value.values)]
+        if item.value is None:
+            columns.append((name, np.array(1.0)))
+        else:
+            is_formula = isinstance(item.value, Steps | ca.SX)
+            columns.append((name, np.array(0.0) if is_formula else item.value))
+    return columns + steps
+
+
+def _count_classes(spec: Spec, columns: list[tuple[str, Array]]) -> int:
+    named = columns + [(f"initial[{state!r}]", mass) for state, mass in spec.initial.items()]
+    lists = [(name, values) for name, values in named if values.ndim]
+    if not lists:
+        return 1
+    first, classes = lists[0][0], len(lists[0][1])
+    for name, values in lists:
+        if len(values) != classes:
+            raise InputError(
+                f"{name} has {len(values)} values, {brief(values)}, but {first} has {classes}; "
+                "give one value, or one for each class"
+            )
+    if classes > 1 and spec.parameters["share"].value is None:
+        raise InputError(f"share is needed, since {first} has values for {classes} classes")
+    return classes
+
+
+def _stack(columns: list[Array | float], classes: int) -> Array:
+    table = np.empty((classes, len(columns)))
+    for index, values in enumerate(columns):
+        table[:, index] = values
+    return table

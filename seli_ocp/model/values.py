@@ -1,0 +1,78 @@
+"""Numbers that users give: one for all classes, one per class, or steps in time."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError, brief
+from ..numerics import Array
+
+
+@dataclass(frozen=True)
+class Steps:
+    """A parameter that jumps at `times` and is constant in between.
+
+    `Steps([0.3, 0.5], [0.2, 0.8, 0.2])` is 0.8 from t = 0.3 until t = 0.5, and 0.2 otherwise.
+    Each of the `values` is a number, or one number per class.
+    """
+
+    times: Sequence[float]
+    values: Sequence[Any]
+
+    def __post_init__(self) -> None:
+        times = np.atleast_1d(numbers("the times of Steps", self.times))
+        if np.any(np.diff(times) <= 0):
+            raise InputError(f"the times of Steps must increase, got {brief(self.times)}")
+        if not isinstance(self.values, Sequence | np.ndarray) or len(self.values) != len(times) + 1:
+            raise InputError(
+                f"Steps with {len(times)} times needs {len(times) + 1} values, "
+                f"got {brief(self.values)}"
+            )
+        levels = tuple(numbers("a value of Steps", value).tolist() for value in self.values)
+        object.__setattr__(self, "times", tuple(times.tolist()))
+        object.__setattr__(self, "values", levels)
+
+
+def numbers(name: str, value: Any, bounds: tuple[float, float] = (-math.inf, math.inf)) -> Array:
+    """A read-only array of shape () or (classes,), finite and within `bounds`."""
+    try:
+        array = np.array(value)
+    except ValueError:
+        array = np.array(None)
+    if array.dtype.kind not in "biuf" or array.ndim > 1 or array.size == 0:
+        raise InputError(f"{name} must be a number or a list of numbers, got {brief(value)}")
+    array = array.astype(float)
+    lower, upper = bounds
+    bad = ~(np.isfinite(array) & (array >= lower) & (array <= upper))
+    if bad.any():
+        index = int(np.argmax(bad))
+        where = f" (entry {index + 1} of {array.size})" if array.size > 1 else ""
+        raise InputError(f"{name} must be {describe(bounds)}, got {array.flat[index]}{where}")
+    array.flags.writeable = False
+    return array
+
+
+def describe(bounds: tuple[float, float]) -> str:
+    lower, upper = bounds
+    if math.isfinite(lower) and math.isfinite(upper):
+        return f"in [{lower:g}, {upper:g}]"
+    if math.isfinite(lower):
+        return f"finite and at least {lower:g}"
+    return f"finite and at most {upper:g}" if math.isfinite(upper) else "finite"
+
+
+def check_times(t: Any, horizon: float) -> Array:
+    """Times as floats of any shape. Rounding may put one just outside [0, horizon], but no more."""
+    try:
+        times = np.asarray(t, dtype=float)
+    except (TypeError, ValueError):
+        raise InputError(f"t must be a number or an array of numbers, got {brief(t)}") from None
+    outside = ~((times >= -1e-14 * horizon) & (times <= horizon * (1 + 1e-14)))
+    if outside.any():
+        raise InputError(f"t must be in [0, {horizon:g}], got {times[outside].flat[0]}")
+    return np.clip(times, 0.0, horizon)
