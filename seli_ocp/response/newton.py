@@ -1,0 +1,173 @@
+"""The fixed-point equation z = Φ(z) at one iterate, and Newton's step for it.
+
+z holds the mean fields at the nodes of their mesh, and then the scaled shadow prices. Classes meet
+only in z, so a product with Φ′ costs one linearised response, and GMRES needs nothing else.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator, gmres
+
+from ..numerics import Array
+from ..numerics.piecewise import Piecewise
+from .fields import Averaging, average, field_nodes, find_kinks
+from .problem import Discretisation, Market, Problem
+from .respond import Response, curve
+from .tangent import Change, Tangent
+
+_MOST_PRODUCTS = 400
+
+
+class Step(NamedTuple):
+    """Where a step leads, with the response there to first order."""
+
+    market: Market
+    value: Piecewise
+    mass: Piecewise
+    shift: Array  # the change in z
+    unsolved: float  # the part of the residual that GMRES left, as a fraction
+
+
+class FixedPoint:
+    """`price_scale` (C, B) and `usage_scale` (C, B) make prices and budgets of order one."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        setup: Discretisation,
+        market: Market,
+        response: Response,
+        tolerance: float,
+        scales: tuple[Array, Array] | None = None,
+        coarsen: bool = False,
+    ) -> None:
+        self.problem, self.setup, self.market, self.response = problem, setup, market, response
+        system, mesh = problem.system, response.mesh
+        self._size = setup.scheme.degree + 1
+        self.averaging: Averaging | None = None
+        self.field_mesh = market.field.mesh
+        self._field = image = np.empty((len(self.field_mesh), self._size, system.weight.shape[1]))[
+            :0
+        ]
+        if problem.field is None:
+            kinks = find_kinks(system, response.control_curve, tolerance)
+            self.averaging, image = average(
+                problem, setup, response.mass_curve, self.field_mesh, kinks, tolerance / 4, coarsen
+            )
+            self.field_mesh = self.averaging.target
+            self._field = market.field(self.field_mesh.times(field_nodes(self._size)[0]))
+
+        self.spent = np.add.reduceat(response.spent, mesh.first)
+        if scales is None:
+            usage = np.maximum(np.abs(system.limit), np.abs(self.spent)) + 1e-8
+            cost = np.maximum.reduceat(np.abs(response.value).max(axis=(1, 2)), mesh.first)
+            scales = np.maximum(cost, 1.0)[:, None] / usage, usage
+        self.scales = scales
+        overspent = (self.spent - system.limit) / scales[1]
+        # Complementarity: a budget is either spent in full or has no price.
+        self.binding = (overspent > -market.price / scales[0]) & (problem.policy is None)
+        slack = np.where(self.binding, overspent, -market.price / scales[0])
+        self.residual = np.concatenate([(image - self._field).ravel(), slack.ravel()])
+
+    @cached_property
+    def norm(self) -> float:
+        return float(np.abs(self.residual).max(initial=0.0))
+
+    @cached_property
+    def size(self) -> float:
+        """The residual's root mean square over time."""
+        return self._root_mean_square(self.residual)
+
+    def distance(self, other: FixedPoint, residual: Array) -> float:
+        """The root mean square of this residual less one that is laid out like `other`'s."""
+        field, _ = other.split(residual[:, None])
+        t = self.field_mesh.times(field_nodes(self._size)[0])[: len(self._field)]
+        moved = Piecewise(other.field_mesh, field[..., 0])(t).ravel()
+        return self._root_mean_square(
+            self.residual - np.append(moved, residual[other._field.size :])
+        )
+
+    def _root_mean_square(self, z: Array) -> float:
+        count, mesh = self._field.size, self.field_mesh
+        squares = (z[:count] ** 2).reshape(self._field.shape).sum(axis=(1, 2)) / self._size
+        in_time = squares @ mesh.width[: len(squares)] / mesh.horizon
+        return float(np.sqrt(in_time + np.max(z[count:] ** 2, initial=0.0)))
+
+    @cached_property
+    def tangent(self) -> Tangent:
+        return Tangent(self.market, self.response, self.field_mesh)
+
+    def split(self, z: Array) -> tuple[Array, Array]:
+        """Split z into fields' coefficients (intervals, size, F, R) and prices (C, B, R)."""
+        count, columns = self._field.size, z.shape[1]
+        shape = (len(self.field_mesh), self._size, self._field.shape[2], columns)
+        if count:
+            values = z[:count].reshape(*shape[:2], -1)
+            field = (field_nodes(self._size)[1] @ values).reshape(shape)
+        else:
+            field = np.zeros(shape)
+        return field, z[count:].reshape(*self.binding.shape, columns) * self.scales[0][..., None]
+
+    def effect(self, change: Change) -> Array:
+        """How a change in the response changes the residual, with z held; (len(z), R)."""
+        cells, d, n, columns = change.mass.shape
+        spent = change.spent * (self.binding / self.scales[1])[..., None]
+        parts = [spent.reshape(self.binding.size, columns)]
+        if self.averaging is not None:
+            stages, starts = change.mass.reshape(cells, d, -1), change.mass_start.reshape(cells, -1)
+            mass = curve(self.response.mesh, self.setup.scheme.forward_curve, stages, starts)
+            fields = self.averaging(mass.coefficients.reshape(cells, d + 1, n, columns))
+            parts.insert(0, fields.reshape(self._field.size, columns))
+        return np.concatenate(parts)
+
+    def jacobian(self, z: Array) -> Array:
+        """The residual's Jacobian times the columns of `z`."""
+        own = np.concatenate([np.ones(self._field.size), ~self.binding.ravel()])
+        return self.effect(self.tangent(self.tangent.forcing(*self.split(z)))) - own[:, None] * z
+
+    def solve(self, right: Array, damping: float, accuracy: float) -> tuple[Array, float]:
+        """Solve (damping − Jacobian)·x = right; return x and the relative residual left."""
+        if not right.any():
+            return np.zeros_like(right), 0.0
+
+        def product(x: Array) -> Array:
+            self.setup.check_limits(0)
+            return damping * x - self.jacobian(x[:, None])[:, 0]
+
+        left: list[float] = []
+        operator = LinearOperator((len(right), len(right)), product, dtype=float)
+        with np.errstate(all="ignore"):
+            solution, _ = gmres(
+                operator, right, rtol=accuracy, restart=_MOST_PRODUCTS, maxiter=1,
+                callback=left.append, callback_type="pr_norm",
+            )  # fmt: skip
+        return solution, left[-1]
+
+    def step(self, damping: float, accuracy: float) -> Step:
+        """An implicit Euler step of length 1/damping along dz/ds = Φ(z) − z; 0 gives Newton's."""
+        shift, unsolved = self.solve(self.residual, damping, accuracy)
+        system, r, field = self.problem.system, self.response, self.market.field
+        count = self._field.size
+        if count:
+            nodes, to_coefficients, _ = field_nodes(self._size)
+            values = self._field + shift[:count].reshape(self._field.shape)
+            values = np.clip(values, *system.field_range(self.field_mesh.times(nodes)))
+            shift[:count] = (values - self._field).ravel()
+            field = Piecewise(self.field_mesh, to_coefficients @ values)
+        shift[count:] = np.maximum(shift[count:], -(self.market.price / self.scales[0]).ravel())
+        changes = self.split(shift[:, None])
+        market = Market(system, field, np.maximum(self.market.price + changes[1][..., 0], 0.0))
+        value, value_end, mass, mass_start, _ = (
+            part[..., 0] for part in self.tangent(self.tangent.forcing(*changes))
+        )
+        return Step(
+            market,
+            curve(r.mesh, r.scheme.backward_curve, r.value + value, r.value_end + value_end),
+            curve(r.mesh, r.scheme.forward_curve, r.mass + mass, r.mass_start + mass_start),
+            shift,
+            unsolved,
+        )

@@ -1,0 +1,90 @@
+"""What is to be solved, how time is discretised, and what the classes take as given."""
+
+from __future__ import annotations
+
+import math
+import time
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..model.formulas import Points
+from ..model.system import System
+from ..numerics import Array
+from ..numerics.lattice import Lattice
+from ..numerics.mesh import FIXED, Cuts
+from ..numerics.piecewise import Piecewise
+from ..numerics.schemes import Scheme
+
+# The mean fields' mesh takes over this many of a fixed policy's breakpoints at most.
+_MOST_POLICY_BREAKS = 500
+
+
+class Breakdown(Exception):
+    """An iterate is so poor that its response cannot be computed. A shorter step may do."""
+
+
+class Exhausted(Exception):
+    """A limit on time, iterations or mesh size has been reached."""
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """An equilibrium; or, with one of the two held fixed, a policy's outcome or a best response."""
+
+    system: System
+    policy: Piecewise | None = None
+    field: Piecewise | None = None
+
+    @cached_property
+    def breakpoints(self) -> Array:
+        """0, and the times at which something that all classes see may jump."""
+        times = [np.zeros(1), self.system.breakpoints]
+        if self.field is not None:
+            times.append(self.field.mesh.start)
+        if self.policy is not None and len(np.unique(self.policy.mesh.start)) < _MOST_POLICY_BREAKS:
+            times.append(self.policy.mesh.start)
+        return np.unique(np.concatenate(times))
+
+    def fixed_cuts(self, classes: Array) -> Cuts:
+        cuts = Cuts.of(classes[:, None], self.breakpoints, FIXED)
+        if self.policy is None:
+            return cuts
+        own = self.policy.mesh.take(np.isin(self.policy.mesh.owner, classes))
+        return Cuts.join([cuts, Cuts.of(own.owner, own.start, FIXED)])
+
+
+@dataclass(frozen=True, eq=False)
+class Discretisation:
+    scheme: Scheme
+    lattice: Lattice
+    edges: Array | None = None  # a mesh to keep as it is, in place of an adaptive one
+    max_intervals: int = 2000  # for any one class, and for the mean fields
+    deadline: float = math.inf  # on the clock of time.perf_counter
+
+    def check_limits(self, intervals: int) -> None:
+        if self.edges is None and intervals > self.max_intervals:
+            raise Exhausted(f"the mesh needs more than max_intervals={self.max_intervals}")
+        if time.perf_counter() > self.deadline:
+            raise Exhausted("the time allowed by max_seconds ran out")
+
+
+@dataclass(frozen=True, eq=False)
+class Market:
+    """What every class takes as given."""
+
+    system: System
+    field: Piecewise  # one polynomial curve with F components
+    price: Array  # (C, B) the budgets' shadow prices
+
+    def points(self, owner: Array, t: Array) -> Points:
+        least, greatest = self.system.field_range(t)
+        # A polynomial overshoots a little, and a rate may be undefined out there.
+        field = np.minimum(np.maximum(self.field(t), least), greatest)
+        return self.system.points(owner, t, field, self.price)
+
+    def terminal(self, classes: Array) -> list[Array]:
+        """The terminal cost (classes, n), and its derivative by the mean fields."""
+        points = self.points(classes, np.array([self.system.horizon]))
+        return self.system.equations.terminal(*points)

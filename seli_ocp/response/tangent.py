@@ -1,0 +1,146 @@
+"""The exact linearisation of a response: one backward and one forward linear solve.
+
+The HJ equations do not feel a change in the control, which is optimal already. The Kolmogorov
+equations feel it through the free controls, and through the shift in the time of every jump.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..model.derivatives import Derivatives
+from ..model.minimiser import PINNED
+from ..numerics import Array
+from ..numerics.mesh import JUNCTION, Mesh
+from ..numerics.piecewise import sampler
+from ..numerics.propagator import Propagator
+from .problem import Market
+from .respond import Response
+
+_BLOCK = 4096
+_COMPACT_ABOVE = 1 << 24  # entries in the cells' inverses
+
+
+class Forcing(NamedTuple):
+    """What drives the linearised equations, with n states, B budgets and R right-hand sides."""
+
+    hamiltonian: Array  # (cells, d, n, R)
+    flow: Array  # (cells, d, n + B, R)
+    terminal: Array  # (classes, n, R)
+    initial: Array  # (classes, n, R)
+    jump: Array  # (jumps, n + B, R) added to the flow's integral at each of `Tangent.jumps`
+
+
+class Change(NamedTuple):
+    """The change in each array of a `Response`, with a trailing axis of length R."""
+
+    value: Array
+    value_end: Array
+    mass: Array
+    mass_start: Array
+    spent: Array  # (classes, B, R)
+
+
+class Tangent:
+    """Linear in y: the mean fields, as polynomials on `field_mesh`, and the shadow prices."""
+
+    def __init__(self, market: Market, response: Response, field_mesh: Mesh) -> None:
+        self.market, self.response = market, response
+        mesh, scheme = response.mesh, response.scheme
+        derivatives = market.system.equations.derivatives
+        generator, self._usage, self._hamiltonian_by, self._flow_by_value, self._flow_by = (
+            self.node_derivatives(derivatives)
+        )
+        is_large = response.value.size * response.value[0].size > _COMPACT_ABOVE
+        self._propagator = Propagator(mesh, scheme, generator, compact=is_large)
+        self._terminal_by = market.terminal(mesh.classes)[1]
+
+        sides = response.control_curve.across(np.array([0.0, 1.0]))
+        cells = np.flatnonzero((mesh.origin == JUNCTION) & (response.regime != PINNED).any((1, 2)))
+        self.jumps = cells[np.abs(sides[cells, 0] - sides[cells - 1, 1]).max(1, initial=0) > 1e-3]
+        self._before, self._after = sides[self.jumps - 1, 1], sides[self.jumps, 0]
+        self._jump_times = mesh.take(self.jumps - 1).times(np.ones(1))[:, 0]
+        if len(self.jumps):
+            self._kick, by_value, by_y = self._saltation(derivatives)
+            self._jump_by_value, self._jump_by = self._kick @ by_value, self._kick @ by_y
+        times = [mesh.times(scheme.nodes).ravel(), self._jump_times, np.array([mesh.horizon])]
+        self._sample = sampler(field_mesh, scheme.degree + 1, np.concatenate(times))
+
+    def node_derivatives(self, derivatives: Derivatives) -> list[Array]:
+        """Q, the budgets' usage, and the outputs of `Derivatives.smooth`, at every node."""
+        r, equations = self.response, self.market.system.equations
+        parts = []
+        for first in range(0, len(r.mesh), _BLOCK):
+            b = slice(first, first + _BLOCK)
+            mesh = r.mesh.take(b)
+            points = self.market.points(mesh.owner[:, None], mesh.times(r.scheme.nodes))
+            generator, _, usage = equations.generator(*points, r.control[b])
+            smooth = derivatives.smooth(*points, r.value[b], r.control[b], r.mass[b], r.regime[b])
+            parts.append([generator, usage, *smooth])
+        return [np.concatenate(arrays) for arrays in zip(*parts, strict=True)]
+
+    def jump_derivatives(self, derivatives: Derivatives) -> list[Array]:
+        """The outputs of `Derivatives.sides` after each jump less those before it, and H before."""
+        points = self.market.points(self.response.mesh.owner[self.jumps], self._jump_times)
+        value = self.response.value_end[self.jumps - 1]
+        before, after = (derivatives.sides(*points, value, a) for a in (self._before, self._after))
+        return [new - old for new, old in zip(after, before, strict=True)] + before[:1]
+
+    def _saltation(self, derivatives: Derivatives) -> tuple[Array, Array, Array]:
+        """A state's control jumps where σ, its H after less its H before, falls through zero.
+
+        So the jump moves by −δσ/σ′, and for that long the state's mass flows the other way.
+        Returns the kick per unit of δσ, (jumps, n + B, n), and σ's derivatives by u and by y.
+        """
+        _, by_time, by_y, moves, hamiltonian = self.jump_derivatives(derivatives)
+        n, drift = hamiltonian.shape[1], self.market.field.derivative()(self._jump_times)
+        rate = by_time - np.einsum("jik,jk->ji", moves[..., :n], hamiltonian)
+        rate += np.einsum("jif,jf->ji", by_y[..., : drift.shape[1]], drift)
+        mass = self.response.mass_start[self.jumps]
+        weight = np.divide(mass, rate, out=np.zeros_like(mass), where=rate < -1e-150)
+        return moves.mT * weight[:, None, :], moves[..., :n], by_y
+
+    def forcing(self, field: Array, price: Array) -> Forcing:
+        """From changes in field coefficients (intervals, d + 1, F, R) and prices (C, B, R)."""
+        mesh = self.response.mesh
+        cells, d, n = self.response.value.shape
+        intervals, size, fields, columns = field.shape
+        sampled = self._sample @ field.reshape(intervals * size, fields * columns)
+        sampled = sampled.reshape(len(sampled), fields, columns)
+        y = sampled[: cells * d].reshape(cells, d, fields, columns)
+        at_jumps = sampled[cells * d : -1]
+        if price.shape[1]:
+            y = np.concatenate([y, price[mesh.owner, None].repeat(d, axis=1)], axis=2)
+            at_jumps = np.concatenate([at_jumps, price[mesh.owner[self.jumps]]], axis=1)
+        return Forcing(
+            hamiltonian=_times(self._hamiltonian_by, y),
+            flow=_times(self._flow_by, y),
+            terminal=self._terminal_by @ sampled[-1],
+            initial=np.zeros((len(mesh.first), n, columns)),
+            jump=self._jump_by @ at_jumps if len(self.jumps) else np.empty(0),
+        )
+
+    def __call__(self, forcing: Forcing) -> Change:
+        mesh, n = self.response.mesh, forcing.initial.shape[1]
+        value, value_end = self._propagator.backward(forcing.terminal, forcing.hamiltonian)
+        flow = forcing.flow + _times(self._flow_by_value, value)
+        kicks = np.zeros_like(flow[:, 0])
+        if len(self.jumps):
+            kicks[self.jumps] = forcing.jump + self._jump_by_value @ value_end[self.jumps - 1]
+        mass, mass_start = self._propagator.forward(forcing.initial, flow[:, :, :n], kicks[:, :n])
+        spent = kicks[:, n:]
+        if spent.size:
+            quadrature = mesh.width[:, None] * self.response.scheme.weights
+            spent = spent + np.einsum(
+                "cj,cjbr->cbr", quadrature, flow[:, :, n:] + self._usage @ mass
+            )
+        return Change(value, value_end, mass, mass_start, np.add.reduceat(spent, mesh.first))
+
+
+def _times(matrices: Array, columns: Array) -> Array:
+    """`matrices @ columns`; for single columns `einsum` is the faster."""
+    if columns.shape[-1] > 1:
+        return matrices @ columns
+    return np.einsum("cjab,cjb->cja", matrices, columns[..., 0])[..., None]

@@ -1,0 +1,1 @@
+"""A result as functions of time, and its certificate."""

@@ -1,0 +1,87 @@
+"""Check a result against an independent integration of the HJ and Kolmogorov equations.
+
+The check has its own scheme (discontinuous Galerkin, two degrees higher), its own adaptive meshes
+on a lattice that has no point in common with a solver's, and it finds the junctions for itself.
+
+One such integration gives a residual, which can be far smaller than the error: errors in the mean
+fields feed back through every class. So the check also takes Newton's step from the result towards
+the exact equilibrium, and measures the distance to where that lands.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+from ..numerics import Array
+from ..numerics.lattice import Lattice
+from ..numerics.schemes import scheme
+from ..response.fields import field_mesh, find_kinks, interpolate
+from ..response.newton import FixedPoint
+from ..response.problem import Discretisation, Market, Problem
+from ..response.respond import respond
+from .curves import Curves, Names
+from .distance import deviation, largest_error
+
+# Covers what sampling misses of the largest error, and the check's own error.
+_SAFETY = 2.0
+
+
+@dataclass(frozen=True)
+class Certificate:
+    """How far a result can be trusted.
+
+    `error_estimate` is the largest error at any time in any class, and is what `tol` bounds:
+    absolute for distributions, mean fields and controls; relative to max(1, |u|) for values; and in
+    time for a control that jumps. `worst` says where that is. `exploitability` is the most that a
+    player of any class gains by deviating. `control_gap` is the largest distance from a control to
+    the best response of the HJ equations.
+    """
+
+    error_estimate: float
+    exploitability: float
+    control_gap: float
+    worst: str = ""
+
+
+def certify(
+    problem: Problem,
+    curves: Curves,
+    tol: float,
+    names: Names,
+    *,
+    limits: Discretisation | None = None,
+    rival_price: Array | None = None,
+) -> Certificate:
+    """Certify `curves` to a small fraction of `tol`.
+
+    A fixed policy pays no shadow price, but a deviating player does; that is `rival_price`.
+    """
+    system, tolerance = problem.system, max(tol / 30, 1e-14)
+    setup = Discretisation(
+        scheme("galerkin", max(curves.control.size + 2, 7)),
+        Lattice(system.horizon * 1.2 / math.sqrt(math.pi / 2)),
+        max_intervals=4
+        * max(curves.value.mesh.counts.max(), limits.max_intervals if limits else 2000),
+        deadline=limits.deadline if limits else math.inf,
+    )
+    # The result's step sizes are the first guess at the check's, so no feature is stepped over.
+    cuts, field_cuts = (
+        setup.lattice.fill(mesh, mesh.width) for mesh in (curves.value.mesh, curves.field.mesh)
+    )
+    kinks = find_kinks(system, curves.control, tolerance)
+    field = problem.field or interpolate(
+        field_mesh(problem, setup, field_cuts, kinks), setup.scheme.degree + 1, curves.field
+    )
+    market = Market(system, field, curves.price)
+    response = respond(problem, setup, market, curves.value, cuts, tolerance)
+    step = FixedPoint(problem, setup, market, response, tolerance).step(0.0, 1e-4)
+    error, worst = largest_error(problem, curves, step, names)
+
+    if problem.policy is not None:
+        market = Market(system, field, curves.price if rival_price is None else rival_price)
+        response = respond(Problem(system), setup, market, curves.value, cuts, tolerance)
+    given = Market(system, curves.field, market.price)
+    exploitability, gap = deviation(given, curves, response.value_curve)
+    estimate = _SAFETY * error if step.unsolved < 1e-2 else math.inf
+    return Certificate(estimate, exploitability, gap, worst)
