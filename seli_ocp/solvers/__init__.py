@@ -1,0 +1,1 @@
+"""The direct, indirect and sweep methods, over one solve–estimate–refine loop."""

@@ -1,0 +1,152 @@
+"""`solve`, `evaluate` and `best_response`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError, brief, check_count, check_name, check_positive
+from ..model.game import Game
+from ..numerics import Array
+from ..response.problem import Breakdown, Exhausted, Market, Problem
+from ..response.respond import Optimiser
+from ..solution.result import Iteration, Solution
+from . import sweep
+from .direct import solve_nlps
+from .given import Given, field_curve, policy_curve
+from .loop import iterate
+from .options import MAX_INTERVALS, MAX_ITERATIONS, METHODS, check_game, check_tol, discretisation
+from .run import Run
+from .start import Start, cold_start, warm_start
+
+_OPTIMISERS: dict[str, Optimiser | None] = {"direct": solve_nlps, "indirect": None}
+
+
+def solve(
+    game: Game,
+    method: str = "direct",
+    tol: float = 1e-8,
+    *,
+    guess: Given | None = None,
+    scheme: str = "radau",
+    degree: int | None = None,
+    mesh: Any = None,
+    epsilon: float | None = None,
+    damping: float = 0.0,
+    max_iterations: int = MAX_ITERATIONS,
+    max_intervals: int = MAX_INTERVALS,
+    max_seconds: float | None = None,
+    progress: Callable[[Iteration], None] | None = None,
+) -> Solution:
+    """Find an equilibrium whose error is below `tol` at every time, or raise `ConvergenceError`.
+
+    method: "direct" solves each class's NLP with IPOPT; "indirect" solves the HJ and Kolmogorov
+        equations by Newton's method, and is the fastest; "sweep" is the paper's Algorithm 1.
+    guess: an earlier solution, or a dict of either the controls or the mean fields.
+    scheme, degree: collocation at "radau" or "gauss" points, and how many per interval.
+    mesh: a number of equal intervals, or their edges. It is then kept as it is, and a result that
+        misses `tol` is returned with `converged` false and its measured error.
+    epsilon, damping: for "sweep". Given `epsilon`, it stops once the control moves by no more, and
+        returns as for a fixed mesh. `damping` in [0, 1) is the part of the old control to keep.
+    max_iterations, max_intervals, max_seconds: limits; reaching one raises `ConvergenceError`.
+    progress: called with every `Iteration`.
+    """
+    check_game(game)
+    check_name("method", method, METHODS)
+    tol = check_tol(tol)
+    if progress is not None and not callable(progress):
+        raise InputError(f"progress must be a function of one Iteration, got {brief(progress)}")
+    setup = discretisation(game, tol, scheme, degree, mesh, max_intervals, max_seconds)
+    limit = check_count("max_iterations", max_iterations)
+    run = Run(game, Problem(game._system), setup, method, tol, limit, progress)
+    if method == "sweep":
+        return _sweep(run, guess, epsilon, damping)
+    if epsilon is not None or damping != 0:
+        raise InputError(f"epsilon and damping belong to method='sweep', not to {method!r}")
+    return iterate(run, _start(run, guess), _OPTIMISERS[method])
+
+
+def evaluate(game: Game, policy: Given, tol: float = 1e-8) -> Solution:
+    """What happens when everyone follows `policy`, and how much a player gains by leaving it.
+
+    `policy` is a solution, or gives each control as a number, one number per class, or a function
+    from an array of times to shape (len(t),) or (classes, len(t)). The values are the policy's own.
+    """
+    tol = check_tol(tol)
+    problem = Problem(check_game(game)._system, policy=policy_curve(game, policy, tol / 100))
+
+    def rival_price(market: Market) -> Array:
+        return _respond(
+            game, Problem(market.system, field=market.field), "indirect", tol
+        )._curves.price
+
+    run = Run(game, problem, discretisation(game, tol), "fixed policy", tol, MAX_ITERATIONS)
+    run.rival_price = rival_price if game.budgets else None
+    return iterate(run, cold_start(problem, run.setup))
+
+
+def best_response(
+    game: Game, mean_fields: Given, method: str = "direct", tol: float = 1e-8
+) -> Solution:
+    """Each class's optimal control against `mean_fields`, and what follows for one who uses it.
+
+    `mean_fields` is a solution, or gives each mean field as a number or a function of time.
+    """
+    check_name("method", method, tuple(_OPTIMISERS))
+    tol = check_tol(tol)
+    problem = Problem(check_game(game)._system, field=field_curve(game, mean_fields, tol / 1000))
+    return _respond(game, problem, method, tol)
+
+
+def _respond(game: Game, problem: Problem, method: str, tol: float) -> Solution:
+    run = Run(game, problem, discretisation(game, tol), method, tol, MAX_ITERATIONS)
+    return iterate(run, cold_start(problem, run.setup), _OPTIMISERS[method])
+
+
+def _start(run: Run, guess: Given | None) -> Start:
+    game = run.game
+    if guess is None:
+        return cold_start(run.problem, run.setup)
+    if isinstance(guess, Solution):
+        if guess.mean_fields != game.mean_fields:
+            raise InputError(
+                f"guess has the mean fields {guess.mean_fields}, the game {game.mean_fields}"
+            )
+        return warm_start(run.problem, run.setup, guess._curves)
+    if _names_controls(game, guess):
+        try:
+            field = sweep.forward(run, policy_curve(game, guess, 1e-4), None, 1e-4).field
+        except (Breakdown, Exhausted) as reason:
+            raise run.failure(reason, None) from None
+    else:
+        field = field_curve(game, guess, 1e-4)
+    return cold_start(run.problem, run.setup, field)
+
+
+def _sweep(run: Run, guess: Given | None, epsilon: float | None, damping: float) -> Solution:
+    game, system = run.game, run.problem.system
+    if game.budgets:
+        raise InputError("method='sweep' cannot price a budget; use 'direct' or 'indirect'")
+    if epsilon is not None:
+        check_positive("epsilon", epsilon)
+    if not (isinstance(damping, Real) and 0 <= float(damping) < 1):
+        raise InputError(f"damping must be in [0, 1), got {brief(damping)}")
+    if guess is None:
+        bounded = np.isfinite(system.lower) & np.isfinite(system.upper)
+        middle = (np.where(bounded, system.lower, 0.0) + np.where(bounded, system.upper, 0.0)) / 2
+        guess = dict(zip(game.controls, np.clip(middle, system.lower, system.upper).T, strict=True))
+    if isinstance(guess, Solution) and (guess.classes, guess.controls) == (
+        game.classes,
+        game.controls,
+    ):
+        policy = guess._curves.control.stretched(game.horizon)
+    else:
+        policy = policy_curve(game, guess, 1e-4)
+    return sweep.sweep(run, policy, epsilon, damping)
+
+
+def _names_controls(game: Game, guess: Any) -> bool:
+    return isinstance(guess, Mapping) and any(name in game.controls for name in guess)

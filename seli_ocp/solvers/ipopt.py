@@ -1,0 +1,71 @@
+"""Call IPOPT quietly, reproducibly and interruptibly."""
+
+from __future__ import annotations
+
+import signal
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, cast
+
+import casadi as ca
+import numpy as np
+
+from ..numerics import Array
+
+_OPTIONS: dict[str, Any] = {
+    "print_time": False,
+    "show_eval_warnings": False,
+    "no_nlp_grad": True,
+    "calc_lam_p": False,
+    "ipopt.print_level": 0,
+    "ipopt.sb": "yes",
+    "ipopt.option_file_name": "",  # an ipopt.opt in the working folder must not change results
+    "ipopt.bound_relax_factor": 0.0,  # by default, bounds are relaxed by 1e-8
+    "ipopt.acceptable_iter": 0,  # by default, a looser tolerance also counts as success
+    "ipopt.nlp_scaling_method": "none",
+    # MUMPS's own scaling loses digits, and much time, on a mesh with very short intervals.
+    "ipopt.mumps_scaling": 0,
+    "ipopt.mumps_permuting_scaling": 0,
+}
+
+
+class Ipopt:
+    """One NLP with variables x, parameters p and constraints lower ≤ g ≤ 0."""
+
+    def __init__(self, problem: dict[str, Any], options: dict[str, Any]) -> None:
+        self._solver = ca.nlpsol("nlp", "ipopt", problem, _OPTIONS | options)
+
+    def __call__(self, **arguments: Array) -> tuple[Array, Array, str]:
+        """Takes `nlpsol`'s inputs by name; returns x, the multipliers of g, and the status."""
+        solver = self._solver
+        inputs = {"lbg": np.zeros(solver.nnz_in("lbg")), "ubg": np.zeros(solver.nnz_in("ubg"))}
+        inputs |= {
+            name: np.ascontiguousarray(x, dtype=float).ravel() for name, x in arguments.items()
+        }
+        outputs = {name: np.empty(solver.nnz_out(name)) for name in ("x", "lam_g")}
+        buffer, run = cast(Any, solver.buffer())
+        for name, array in inputs.items():
+            buffer.set_arg(solver.index_in(name), array.data)
+        for name, array in outputs.items():
+            buffer.set_res(solver.index_out(name), array.data)
+        with _interrupt_afterwards():
+            run()
+        return outputs["x"], outputs["lam_g"], buffer.stats()["return_status"]
+
+
+@contextmanager
+def _interrupt_afterwards() -> Iterator[None]:
+    """Hold Ctrl-C until IPOPT returns: CasADi would print a warning and report a failed solve."""
+    previous = signal.getsignal(signal.SIGINT)
+    if threading.current_thread() is not threading.main_thread() or not callable(previous):
+        yield
+        return
+    caught: list[Any] = []
+    signal.signal(signal.SIGINT, lambda *details: caught.append(details))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, previous)
+        if caught:
+            previous(*caught[0])

@@ -1,0 +1,19 @@
+import os
+
+# Test workers already fill the cores; threads in the linear algebra would only fight over them.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+import pytest
+from hypothesis import settings
+
+import seli_ocp as so
+
+settings.register_profile("quick", derandomize=True, max_examples=25, deadline=None, database=None)
+settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session")
+def paper():
+    """The paper's scenario, solved to ten digits."""
+    return so.solve(so.seli(), method="indirect", tol=1e-10)
