@@ -6,6 +6,7 @@ from functools import cache
 from typing import Any
 
 from ..model.builder import Model
+from ..model.edits import Initial
 from ..model.game import Game
 
 _PAPER = {
@@ -18,16 +19,15 @@ _PAPER = {
 }
 
 
-def seli(**parameters: Any) -> Game:
+def seli(*, initial: Initial | None = None, **parameters: Any) -> Game:
     """Misinformation in a network whose nodes may inspect what they receive before accepting it.
 
     With no arguments this is the paper's four-class scenario, and each argument changes one of its
     parameters. Giving `degree` starts your own set of classes instead: give `share` too, and the
-    rest take the defaults below.
+    rest take the defaults below. Everyone starts in S unless `initial` says otherwise.
     """
-    return _one_class().with_parameters(
-        **(parameters if "degree" in parameters else _PAPER | parameters)
-    )
+    values = parameters if "degree" in parameters else _PAPER | parameters
+    return _one_class()._changed(values, initial)
 
 
 @cache

@@ -80,7 +80,7 @@ class Model:
     def build(
         self,
         horizon: float,
-        initial: str | Mapping[str, Any],
+        initial: edits.Initial,
         *,
         share: Any = None,
         label_by: str | None = None,

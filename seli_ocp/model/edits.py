@@ -17,6 +17,8 @@ from .terms import CONTROL, MEAN_FIELD, OCCUPANCY, PARAMETER, TIME, Term, expres
 from .values import Steps, numbers
 
 Bounds: TypeAlias = tuple[Term | None, Term | None]
+# The state in which everyone starts, or the probability of each state.
+Initial: TypeAlias = str | Mapping[str, Any]
 
 _RUNNING = (TIME, PARAMETER, MEAN_FIELD, CONTROL)
 
@@ -137,7 +139,7 @@ def add_budget(spec: Spec, name: str, usage: Mapping[str, Term], limit: Term) ->
     return replace(spec, budgets={**spec.budgets, name: budget})
 
 
-def set_initial(spec: Spec, initial: str | Mapping[str, Any]) -> Spec:
+def set_initial(spec: Spec, initial: Initial) -> Spec:
     if isinstance(initial, str):
         initial = {initial: 1.0}
     if not isinstance(initial, Mapping):

@@ -118,7 +118,11 @@ class Game:
 
     def with_parameters(self, /, **values: Any) -> Game:
         """Set parameters: a number, one per class, `Steps`, or a term in t and other parameters."""
-        spec = self._spec
+        return self._changed(values, None)
+
+    def _changed(self, values: Mapping[str, Any], initial: edits.Initial | None) -> Game:
+        """Both at once, since either may change the number of classes."""
+        spec = self._spec if initial is None else edits.set_initial(self._spec, initial)
         for name, value in values.items():
             spec = edits.set_parameter(spec, name, value)
         return Game(spec)
@@ -165,7 +169,7 @@ class Game:
         """Replace a control's (lower, upper) bounds. A bound of None is no bound."""
         return Game(edits.set_bounds(self._spec, control, bounds))
 
-    def with_initial(self, initial: str | Mapping[str, Any]) -> Game:
+    def with_initial(self, initial: edits.Initial) -> Game:
         """Start everyone in one state, or with each state's probability (one, or one per class)."""
         return Game(edits.set_initial(self._spec, initial))
 
