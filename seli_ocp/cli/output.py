@@ -1,0 +1,42 @@
+"""The arguments that say where results go."""
+
+from __future__ import annotations
+
+import argparse
+import tempfile
+from pathlib import Path
+from typing import Any
+
+from ..errors import InputError
+from ..files import atomic_write
+from .terminal import to_json
+
+
+def add_output_arguments(parser: argparse.ArgumentParser, files: str) -> None:
+    """Add --out, --json and --quiet. `files` says what --out writes."""
+    group = parser.add_argument_group("output")
+    group.add_argument("--out", metavar="DIR", help=f"write {files} into this folder")
+    group.add_argument("--json", action="store_true", help="print the result as one JSON object")
+    group.add_argument("--quiet", action="store_true", help="show no progress")
+
+
+def prepare_folder(name: str | None) -> Path | None:
+    """Make the folder, if one was asked for, and check before any long work that it takes files."""
+    if name is None:
+        return None
+    if not name:
+        raise InputError("--out needs the name of a folder, got ''")
+    folder = Path(name)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except FileExistsError:
+        raise InputError(f"--out {name} is a file, not a folder") from None
+    except OSError as error:
+        raise InputError(f"cannot write into --out {name}: {error.strerror or error}") from None
+    return folder
+
+
+def write_json(path: Path, data: Any) -> None:
+    with atomic_write(path) as stream:
+        stream.write(f"{to_json(data)}\n".encode())

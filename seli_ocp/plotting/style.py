@@ -1,0 +1,94 @@
+"""What all plots share: axes, the classes' colours and key, users' text, and saving."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import matplotlib as mpl
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import ListedColormap, Normalize, to_rgba_array
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from ..errors import InputError, brief
+from ..files import atomic_write
+from ..numerics import Array
+from ..text import printable
+
+# Okabe and Ito's colours, which stay apart for colour-blind readers.
+PALETTE = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000", "#999999")
+PANEL_INCHES = (5.6, 3.7)
+_LONGEST_LABEL = 32
+
+
+def axes(ax: Axes | None) -> Axes:
+    """The caller's axes, or new ones from pyplot, so that `plt.show()` and notebooks show them."""
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        return _tidy(plt.subplots(figsize=PANEL_INCHES, layout="constrained")[1])
+    if not isinstance(ax, Axes):
+        raise InputError(f"ax must be one Matplotlib Axes, got {brief(ax)}")
+    return ax
+
+
+def panels(count: int = 1, columns: int = 2) -> tuple[Figure, list[Axes]]:
+    """A figure for a file, with `count` axes. It needs no display, and no closing."""
+    columns = min(columns, count)
+    rows = -(-count // columns)
+    width, height = PANEL_INCHES
+    figure = Figure(figsize=(width * columns, height * rows), layout="constrained")
+    return figure, [_tidy(figure.add_subplot(rows, columns, k + 1)) for k in range(count)]
+
+
+def _tidy(ax: Axes) -> Axes:
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.grid(color="0.92", linewidth=0.6)
+    ax.set_axisbelow(True)
+    return ax
+
+
+def plain(text: str, longest: int = _LONGEST_LABEL) -> str:
+    """A user's text as a label that Matplotlib draws as written, shortened in the middle."""
+    text = printable(text)
+    if len(text) > longest:
+        text = f"{text[: longest // 2]}…{text[1 - longest // 2 :]}"
+    # A legend skips labels that begin with an underscore; a zero-width space hides that.
+    return ("\u200b" if text.startswith("_") else "") + text.replace("$", r"\$")
+
+
+def class_colours(count: int) -> Array:
+    """RGBA for each class, (count, 4): distinct colours for a few, and a gradient for many."""
+    if count <= len(PALETTE):
+        return to_rgba_array(PALETTE[:count])
+    return mpl.colormaps["viridis"](np.linspace(0.0, 0.92, count))
+
+
+def class_key(ax: Axes, names: Sequence[str], extra: Sequence[Line2D] = ()) -> None:
+    """Say which colour is which class: a legend for a few, and a colour bar for many.
+
+    The labelled lines in `extra` go into the legend either way.
+    """
+    colours, handles = class_colours(len(names)), list(extra)
+    if len(names) > len(PALETTE):
+        scale = ScalarMappable(Normalize(-0.5, len(names) - 0.5), ListedColormap(colours))
+        ticks = np.linspace(0, len(names) - 1, 6).round().astype(int).tolist()
+        bar = ax.figure.colorbar(scale, ax=ax, pad=0.02, aspect=30)
+        bar.set_ticks(ticks, labels=[plain(names[k]) for k in ticks], fontsize="small")
+    elif len(names) > 1:
+        pairs = zip(colours, names, strict=True)
+        handles[:0] = [Line2D([], [], color=colour, label=plain(name)) for colour, name in pairs]
+    if handles:
+        ax.legend(handles=handles, fontsize="small", framealpha=0.85, edgecolor="none")
+
+
+def save(drawing: Figure | Axes, path: str | os.PathLike[str], **options: Any) -> None:
+    """Write a figure, or the one that holds some axes, in the format that `path` ends in."""
+    figure: Any = drawing.figure
+    with atomic_write(path) as stream:
+        figure.savefig(stream, format=Path(path).suffix[1:], **{"dpi": 150} | options)
