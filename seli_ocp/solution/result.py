@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,6 +16,8 @@ from ..model.values import check_times
 from ..numerics import Array
 from ..numerics.piecewise import Piecewise
 from ..response.problem import Market
+from ..version import __version__
+from . import export
 from .certificate import Certificate
 from .curves import Curves, Names
 
@@ -47,12 +50,14 @@ class Solution:
     share: Array  # (classes,)
     class_costs: Array  # (classes,) a player's expected total cost
     junctions: list[Array]  # per class, when a control meets a bound, leaves one or jumps
+    package_version: str = __version__  # of the release that computed it
     _names: Names
     _curves: Curves
     _bounds: tuple[Array, Array]  # of the controls, (classes, A)
     _field_range: tuple[Array, Array]  # (F,)
     # What a file keeps in place of the game: "outputs" and "parameters" as curves.
     _stored: Mapping[str, Piecewise] = field(default_factory=dict)
+    _stored_parameters: tuple[str, ...] = ()  # the names of that curve's components
 
     def __repr__(self) -> str:
         return (
@@ -112,6 +117,11 @@ class Solution:
     def outputs(self) -> tuple[str, ...]:
         return self._names.outputs
 
+    @property
+    def parameters(self) -> tuple[str, ...]:
+        """The parameters' names, "horizon" and "share" among them. `parameter` gives values."""
+        return self._stored_parameters if self.game is None else self.game.parameters
+
     def mean_field(self, name: str, t: ArrayLike) -> Array:
         k = _index("mean field", name, self.mean_fields)
         values = self._curves.field(check_times(t, self.horizon))[..., k]
@@ -136,6 +146,28 @@ class Solution:
         k = _index("output", name, self.outputs)
         return self._outputs(*self._where(t))[..., k]
 
+    def parameter(self, name: str, t: ArrayLike = 0.0) -> Array:
+        """The value that a parameter of the game had in each class."""
+        k = _index("parameter", name, self.parameters)
+        return self._parameters(*self._where(t))[..., k]
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a .npz file for `load`. An existing file is replaced only by a whole new one."""
+        from .archive import save  # which needs this class in order to load
+
+        save(self, path)
+
+    def to_csv(self, path: str | os.PathLike[str], t: ArrayLike | None = None) -> None:
+        """Write a row for each class and time, and a column for each quantity and parameter.
+
+        Without `t`, the times are 201 that are equally spaced from 0 to T.
+        """
+        export.to_csv(self, path, t)
+
+    def to_pandas(self, t: ArrayLike | None = None) -> Any:
+        """The table of `to_csv` as a pandas DataFrame."""
+        return export.to_pandas(self, t)
+
     def _where(self, t: ArrayLike) -> tuple[Array, Array]:
         times = check_times(t, self.horizon)
         return times, np.arange(self.classes).reshape(-1, *[1] * times.ndim)
@@ -150,6 +182,12 @@ class Solution:
         system, curves = self.game._system, self._curves
         points = Market(system, curves.field, curves.price).points(owner, t)
         return system.equations.outputs(*points, self._controls(t, owner), curves.mass(t, owner))[0]
+
+    def _parameters(self, t: Array, owner: Array) -> Array:
+        if self.game is None:
+            return self._stored["parameters"](t, owner)
+        system = self.game._system
+        return system.equations.parameter_values(t[..., None], system.table[owner])[0]
 
 
 def _index(kind: str, name: str, names: tuple[str, ...]) -> int:
