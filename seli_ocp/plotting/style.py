@@ -9,8 +9,10 @@ from typing import Any
 
 import matplotlib as mpl
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
+from matplotlib.collections import LineCollection
 from matplotlib.colors import ListedColormap, Normalize, to_rgba_array
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
@@ -29,12 +31,19 @@ _LONGEST_LABEL = 32
 def axes(ax: Axes | None) -> Axes:
     """The caller's axes, or new ones from pyplot, so that `plt.show()` and notebooks show them."""
     if ax is None:
-        import matplotlib.pyplot as plt
-
-        return _tidy(plt.subplots(figsize=PANEL_INCHES, layout="constrained")[1])
+        return stacked_axes(1)[0]
     if not isinstance(ax, Axes):
         raise InputError(f"ax must be one Matplotlib Axes, got {brief(ax)}")
     return ax
+
+
+def stacked_axes(count: int) -> list[Axes]:
+    """New axes from pyplot, one above the other."""
+    import matplotlib.pyplot as plt
+
+    width, height = PANEL_INCHES
+    figure = plt.figure(figsize=(width, height * (1 + 0.7 * (count - 1))), layout="constrained")
+    return [_tidy(figure.add_subplot(count, 1, k + 1)) for k in range(count)]
 
 
 def panels(count: int = 1, columns: int = 2) -> tuple[Figure, list[Axes]]:
@@ -69,10 +78,25 @@ def class_colours(count: int) -> Array:
     return mpl.colormaps["viridis"](np.linspace(0.0, 0.92, count))
 
 
-def class_key(ax: Axes, names: Sequence[str], extra: Sequence[Line2D] = ()) -> None:
+def class_curves(
+    ax: Axes, lines: Sequence[Array], names: Sequence[str] = (), **options: Any
+) -> None:
+    """Draw each class's line, (points, 2), in its colour. Many become one thin collection."""
+    colours = class_colours(len(lines))
+    if len(lines) > len(PALETTE):
+        width = min(max(8 / len(lines) ** 0.5, 0.5), 1.3)
+        ax.add_collection(LineCollection(lines, colors=colours, **{"linewidth": width} | options))
+        ax.autoscale_view()
+        return
+    for k, line in enumerate(lines):
+        label = plain(names[k]) if names else None
+        ax.plot(*line.T, color=colours[k], label=label, **options)
+
+
+def class_key(ax: Axes, names: Sequence[str], extra: Sequence[Artist] = ()) -> None:
     """Say which colour is which class: a legend for a few, and a colour bar for many.
 
-    The labelled lines in `extra` go into the legend either way.
+    The labelled artists in `extra` go into the legend either way.
     """
     colours, handles = class_colours(len(names)), list(extra)
     if len(names) > len(PALETTE):
@@ -84,7 +108,7 @@ def class_key(ax: Axes, names: Sequence[str], extra: Sequence[Line2D] = ()) -> N
         pairs = zip(colours, names, strict=True)
         handles[:0] = [Line2D([], [], color=colour, label=plain(name)) for colour, name in pairs]
     if handles:
-        ax.legend(handles=handles, fontsize="small", framealpha=0.85, edgecolor="none")
+        ax.legend(handles=handles, loc="best", fontsize="small", framealpha=0.85, edgecolor="none")
 
 
 def save(drawing: Figure | Axes, path: str | os.PathLike[str], **options: Any) -> None:

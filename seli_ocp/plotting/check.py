@@ -1,0 +1,95 @@
+"""A solution's control, held against the best response of the HJ equations."""
+
+from __future__ import annotations
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+
+from ..errors import ConvergenceError, InputError
+from ..numerics import Array
+from ..solution.result import Solution
+from ..solvers.api import best_response
+from . import sampling, style
+from .sampling import Classes
+
+# Inside the cells only: at a jump, a switch that is late by rounding would show as a full-size gap.
+_FRACTIONS = np.linspace(0.01, 0.99, 15)
+_FLOOR = 1e-16
+_MARKS = 24
+
+
+def plot_control_gap(
+    solution: Solution,
+    name: str | None = None,
+    *,
+    ax: Axes | None = None,
+    control_ax: Axes | None = None,
+    classes: Classes = None,
+    response: Solution | None = None,
+) -> Axes:
+    """Draw a control's distance from the HJ best response in `ax`, and return that.
+
+    The two controls are drawn over each other in `control_ax`. Given neither axes, it makes both.
+    `name` is by default the first control. `response` is the result of `best_response` to the
+    solution, and is computed if not given; a loaded solution has no game to compute it from.
+    """
+    known = sampling.check_solution("solution", solution).controls
+    name = sampling.chosen_names("control", name, known)[0]
+    chosen = sampling.chosen_classes(solution, classes)
+    if response is None:
+        response = hj_response(solution)
+    sampling.check_companion("response", response, solution, ["controls", "classes", "horizon"])
+    if ax is None and control_ax is None:
+        control_ax, ax = style.stacked_axes(2)
+    ax = style.axes(ax)
+
+    mesh = sampling.class_mesh(solution, chosen)
+    t, owner = mesh.times(_FRACTIONS), mesh.owner[:, None]
+    gap = np.abs(solution._controls(t, owner) - response._controls(t, owner))
+    lines = sampling.by_class(mesh, t, np.maximum(gap[..., known.index(name)], _FLOOR))
+    names = [solution.class_names[k] for k in chosen]
+    ax.set(yscale="log", xlabel="time", ylabel=f"gap in {style.plain(name)} (0 is shown as 1e-16)")
+    style.class_curves(ax, lines, names, linewidth=0.7)
+    limit = ax.axhline(solution.tol, color="0.3", linestyle=":", label=f"tol = {solution.tol:g}")
+    top = 30 * max(solution.tol, *(line[:, 1].max() for line in lines))
+    ax.set(xlim=(0.0, solution.horizon), ylim=(_FLOOR / 2, top))
+    style.class_key(ax, names if control_ax is None else [], [limit])
+    if control_ax is not None:
+        _draw_both(style.axes(control_ax), solution, response, name, chosen)
+    return ax
+
+
+def hj_response(solution: Solution) -> Solution:
+    """The HJ equations' best response to a solution's mean fields, if possible more accurate."""
+    if solution.game is None:
+        raise InputError(
+            "this solution has no game, as it was loaded from a file or joined from several; "
+            'pass response=best_response(game, solution, "indirect")'
+        )
+    estimate = solution.certificate.error_estimate
+    try:
+        tol = min(max(estimate / 10, 1e-12), 1e-6)
+        return best_response(solution.game, solution, "indirect", tol)
+    except ConvergenceError as error:
+        if error.best is None or error.best.certificate.error_estimate > solution.tol:
+            raise
+        return error.best
+
+
+def _draw_both(ax: Axes, solution: Solution, response: Solution, name: str, chosen: Array) -> None:
+    names = [solution.class_names[k] for k in chosen]
+    style.class_curves(ax, sampling.class_lines(solution, sampling.CONTROL, name, chosen), names)
+    # Circles on hundreds of lines would hide them all.
+    marked = np.unique(np.linspace(0, len(chosen) - 1, len(style.PALETTE)).round().astype(int))
+    colours, component = style.class_colours(len(chosen)), solution.controls.index(name)
+    for turn, k in enumerate(marked):
+        t = (np.arange(_MARKS) + (turn + 0.5) / len(marked)) / _MARKS * solution.horizon
+        best = response._controls(t, chosen[k : k + 1])[:, component]
+        ax.plot(t, best, "o", markersize=4.5, markerfacecolor="none", color=colours[k], zorder=2.1)
+    key = [
+        Line2D([], [], color="0.3", label=style.plain(solution.method)),
+        Line2D([], [], color="0.3", linestyle="", marker="o", fillstyle="none", label="HJ formula"),
+    ]
+    style.class_key(ax, names, key)
+    ax.set(xlabel="time", ylabel=style.plain(name), xlim=(0.0, solution.horizon))

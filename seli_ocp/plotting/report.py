@@ -1,0 +1,62 @@
+"""The set of figures that the command writes for one solution."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+
+from matplotlib.figure import Figure
+
+from ..solution.result import Solution
+from . import style
+from .check import plot_control_gap
+from .curves import plot_control, plot_distribution, plot_mean_field, plot_output, plot_value
+
+_NAMES_PER_FIGURE = 6
+
+
+def figures(
+    solution: Solution, baseline: Solution | None = None, response: Solution | None = None
+) -> Iterator[tuple[str, Figure]]:
+    """Each figure with a stem for its file. `response` is the HJ best response, if there is one."""
+    # With one class, colour is free to tell the states apart.
+    share_axes = solution.classes == 1 and len(solution.states) <= len(style.PALETTE)
+    states = (None,) if share_axes else solution.states
+    contents: list[tuple[str, Callable[..., object], Sequence[str | None], Solution | None]] = [
+        ("controls", plot_control, solution.controls, baseline),
+        ("states", plot_distribution, states, baseline),
+        ("mean_fields", plot_mean_field, solution.mean_fields, baseline),
+        ("outputs", plot_output, solution.outputs, baseline),
+        ("values", plot_value, states, None),
+    ]
+    for stem, plot, every_name, other in contents:
+        for page, names in _pages(stem, every_name):
+            # The baseline can be far off the solution's own scale, so it gets a second panel.
+            sides = [None] if other is None else [None, other]
+            figure, axes = style.panels(len(names) * len(sides))
+            for ax, (name, side) in zip(axes, [(n, s) for n in names for s in sides], strict=True):
+                plot(solution, name, ax=ax, baseline=side)
+            if other is not None:
+                axes[0].set_title("on its own scale", fontsize="medium")
+                axes[1].set_title("beside the baseline", fontsize="medium")
+            yield page, _titled(figure, solution)
+    if response is not None:
+        for page, names in _pages("control_gap", solution.controls):
+            figure, axes = style.panels(2 * len(names))
+            for name, left, right in zip(names, axes[::2], axes[1::2], strict=True):
+                plot_control_gap(solution, name, ax=right, control_ax=left, response=response)
+            yield page, _titled(figure, solution)
+
+
+def _pages(stem: str, names: Sequence[str | None]) -> Iterator[tuple[str, Sequence[str | None]]]:
+    for page, first in enumerate(range(0, len(names), _NAMES_PER_FIGURE), start=1):
+        yield stem if page == 1 else f"{stem}_{page}", names[first : first + _NAMES_PER_FIGURE]
+
+
+def _titled(figure: Figure, solution: Solution) -> Figure:
+    title = style.plain(f"{solution._names.game}, {solution.method}", 60)
+    title += f": error estimate {solution.certificate.error_estimate:.1e}"
+    if solution.converged:
+        figure.suptitle(title)
+    else:
+        figure.suptitle(f"NOT CONVERGED\n{title}", color=style.PALETTE[1])
+    return figure
