@@ -13,6 +13,7 @@ import os
 import signal
 import sys
 import threading
+import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from importlib import import_module
@@ -33,7 +34,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
     try:
-        with _interruptible():
+        with _interruptible(), _brief_warnings():
             return _run(sys.argv[1:] if argv is None else argv)
     except InputError as error:
         terminal.note(f"seli-ocp: error: {error}")
@@ -82,6 +83,24 @@ def _run(argv: Sequence[str]) -> int:
         sys.stdout.flush()
         return 0
     return args.run(args)
+
+
+@contextmanager
+def _brief_warnings() -> Iterator[None]:
+    """Show each warning once, as one line without the source code that raised it."""
+    seen = set()
+
+    def show(message: Warning | str, *_: object, **__: object) -> None:
+        text = str(message).partition("\n")[0]
+        if text.startswith("Glyph "):  # Matplotlib warns of each letter in turn
+            text = "the plots' font lacks some letters; set font.family in a matplotlibrc file"
+        if text not in seen:
+            seen.add(text)
+            terminal.note(f"seli-ocp: warning: {text}")
+
+    with warnings.catch_warnings():
+        warnings.showwarning = show
+        yield
 
 
 @contextmanager

@@ -4,22 +4,28 @@ from __future__ import annotations
 
 import argparse
 import tempfile
+from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
+from typing import Any, overload
 
 from ..errors import InputError
 from ..files import atomic_write
-from .terminal import to_json
+from .terminal import say, to_json
 
 
-def add_output_arguments(parser: argparse.ArgumentParser, files: str) -> None:
+def add_output_arguments(parser: argparse.ArgumentParser, files: str) -> argparse._ArgumentGroup:
     """Add --out, --json and --quiet. `files` says what --out writes."""
     group = parser.add_argument_group("output")
     group.add_argument("--out", metavar="DIR", help=f"write {files} into this folder")
     group.add_argument("--json", action="store_true", help="print the result as one JSON object")
     group.add_argument("--quiet", action="store_true", help="show no progress")
+    return group
 
 
+@overload
+def prepare_folder(name: str) -> Path: ...
+@overload
+def prepare_folder(name: None) -> None: ...
 def prepare_folder(name: str | None) -> Path | None:
     """Make the folder, if one was asked for, and check before any long work that it takes files."""
     if name is None:
@@ -35,6 +41,10 @@ def prepare_folder(name: str | None) -> Path | None:
     except OSError as error:
         raise InputError(f"cannot write into --out {name}: {error.strerror or error}") from None
     return folder
+
+
+def say_written(folder: Path, files: Iterable[str]) -> None:
+    say(f"Wrote into {folder}: {', '.join(files)}")
 
 
 def write_json(path: Path, data: Any) -> None:

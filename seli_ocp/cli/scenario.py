@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import argparse
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from typing import TYPE_CHECKING, Any
 
 from ..errors import InputError, brief, check_name
@@ -68,11 +68,15 @@ def load(args: argparse.Namespace) -> tuple[Game, dict[str, Any]]:
     if args.scenario or args.network or args.classes:
         raise InputError("this version reads no scenario, network or class files")
     gallery = getattr(games, "GALLERY", {"seli": games.seli})
-    settings = dict(map(split_setting, args.set))
     make = gallery[check_name("game", args.game or "seli", gallery)]
-    game = make(**{name: parse_value(name, text) for name, text in settings.items()})
+    game = make(**settings(args.set))
     flags = {name: getattr(args, name) for name in getattr(args, "solver_options", ())}
     return game, {name: value for name, value in flags.items() if value is not None}
+
+
+def settings(items: Iterable[str]) -> dict[str, Any]:
+    """The values of a repeated NAME=VALUE flag. The last one for a name holds."""
+    return {name: parse_value(name, text) for name, text in map(split_setting, items)}
 
 
 def split_setting(setting: str) -> tuple[str, str]:

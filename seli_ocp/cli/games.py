@@ -1,0 +1,28 @@
+"""List the ready-made games, or show one's equations and parameters."""
+
+from __future__ import annotations
+
+import argparse
+
+from ..errors import check_name
+from . import terminal
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("name", nargs="?", metavar="NAME", help="the game to show")
+
+
+def run(args: argparse.Namespace) -> int:
+    from ..games import GALLERY
+
+    if args.name is None:
+        rows = [(name, (make.__doc__ or "").partition("\n")[0]) for name, make in GALLERY.items()]
+        terminal.table(["game", "what it is"], rows, labels=2)
+        terminal.say()
+        terminal.say(
+            "Show one with `seli-ocp games NAME`; solve it with `seli-ocp solve --game NAME`."
+        )
+    else:
+        for line in str(GALLERY[check_name("game", args.name, GALLERY)]()).splitlines():
+            terminal.say(line)
+    return 0

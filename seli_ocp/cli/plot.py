@@ -1,0 +1,64 @@
+"""Draw the plots of a saved result."""
+
+from __future__ import annotations
+
+import argparse
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from . import output, terminal
+
+if TYPE_CHECKING:
+    from ..solution.result import Solution
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("result", metavar="RUN.npz", help="from solve --out, or Solution.save")
+    parser.add_argument("--baseline", metavar="FILE", help="a second result to draw beside it")
+    parser.add_argument(
+        "--out", metavar="DIR", help="where to write (default: RUN_plots, beside RUN.npz)"
+    )
+    add_format_argument(parser)
+    parser.add_argument("--quiet", action="store_true", help="show no progress")
+
+
+def add_format_argument(group: argparse._ActionsContainer) -> None:
+    group.add_argument(
+        "--format", choices=("png", "pdf", "svg"), default="png", help="of the plots (default png)"
+    )
+
+
+def run(args: argparse.Namespace) -> int:
+    from ..plotting.sampling import check_companion
+    from ..solution.archive import load
+
+    solution, path = load(args.result), Path(args.result)
+    baseline = None if args.baseline is None else load(args.baseline)
+    if baseline is not None:
+        shared = ("states", "controls", "mean_fields", "outputs", "classes")
+        check_companion("--baseline", baseline, solution, shared)
+    name = str(path.with_name(f"{path.stem}_plots")) if args.out is None else args.out
+    folder = output.prepare_folder(name)
+    with terminal.progress("Writing", quiet=args.quiet) as progress:
+        files = write(folder, args.format, progress, solution, baseline)
+    output.say_written(folder, files)
+    return 0
+
+
+def write(
+    folder: Path,
+    suffix: str,
+    progress: terminal.Progress,
+    solution: Solution,
+    baseline: Solution | None,
+    response: Solution | None = None,
+) -> list[str]:
+    """Save every figure of a solution, and return the files' names."""
+    from ..plotting import report, style
+
+    files = []
+    for stem, figure in report.figures(solution, baseline, response):
+        files.append(f"{stem}.{suffix}")
+        progress.update(files[-1])
+        style.save(figure, folder / files[-1])
+    return files

@@ -1,0 +1,145 @@
+"""What `solve` says about its result: as data for JSON, and as tables for people."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Any
+
+from ..version import __version__
+from .terminal import say, table
+
+if TYPE_CHECKING:
+    from ..model.game import Game
+    from ..numerics import Array
+    from ..solution.result import Solution
+
+_MOST_CLASSES = 12
+_MOST_JUNCTIONS = 3
+
+
+def record(
+    game: Game,
+    eq: Solution | None,
+    baseline: Solution | None,
+    policy: Mapping[str, Any],
+    failure: Exception | None,
+) -> dict[str, Any]:
+    """The object of --json. It has the same keys when a failed solve left no iterate."""
+    from ..solution.certificate import Certificate
+
+    fields = ("method", "tol", "cost", "iterations", "intervals", "seconds")
+    unknown = Certificate(math.inf, math.inf, math.inf)
+    return {
+        "converged": failure is None,
+        "message": None if failure is None else str(failure),
+        "game": game.name,
+        "classes": game.classes,
+        "horizon": game.horizon,
+        "final": dict.fromkeys(game.mean_fields) if eq is None else _final(eq),
+        "certificate": asdict(unknown if eq is None else eq.certificate),
+        **{name: None if eq is None else getattr(eq, name) for name in fields},
+        "by_class": None if eq is None else _by_class(eq),
+        "baseline": None if baseline is None else _baseline(baseline, policy),
+        "files": [],
+        "version": __version__,
+    }
+
+
+def _final(solution: Solution) -> dict[str, float]:
+    return {n: float(solution.mean_field(n, solution.horizon)) for n in solution.mean_fields}
+
+
+def _baseline(baseline: Solution, policy: Mapping[str, Any]) -> dict[str, Any]:
+    certificate = asdict(baseline.certificate)
+    return {
+        "policy": policy,
+        "final": _final(baseline),
+        "certificate": certificate,
+        "cost": baseline.cost,
+    }
+
+
+def _by_class(eq: Solution) -> dict[str, Any]:
+    return {
+        "name": eq.class_names,
+        "share": eq.share,
+        "cost": eq.class_costs,
+        "junctions": eq.junctions,
+        "shadow_prices": eq.shadow_prices,
+        "final_control": {name: eq.control(name, eq.horizon) for name in eq.controls},
+        "final_distribution": {name: eq.distribution(name, eq.horizon) for name in eq.states},
+        "final_output": {name: eq.output(name, eq.horizon) for name in eq.outputs},
+    }
+
+
+def show(eq: Solution, baseline: Solution | None, policy: Mapping[str, Any]) -> None:
+    certificate = eq.certificate
+    classes = "1 class" if eq.classes == 1 else f"{eq.classes} classes"
+    say(f"{eq._names.game}: {classes}, horizon T = {eq.horizon:g}")
+    outcome = "Converged" if eq.converged else "NOT CONVERGED. This is the best iterate"
+    say(
+        f"{outcome} ({eq.method} method; iterations {eq.iterations}; "
+        f"intervals {eq.intervals}; {eq.seconds:.2f} s)"
+    )
+    say()
+    say("Certificate")
+    say(f"  error estimate  {certificate.error_estimate:<7.1e}  at any time; tol is {eq.tol:g}")
+    say(f"  exploitability  {certificate.exploitability:<7.1e}  the most gained by deviating")
+    say(f"  control gap     {certificate.control_gap:<7.1e}  distance to the HJ best response")
+    if certificate.worst and not eq.converged:
+        say(f"  largest error   {certificate.worst}")
+    say()
+    columns = {"equilibrium" if eq.converged else "best iterate": eq}
+    if baseline is not None:
+        columns[f"baseline {', '.join(f'{k}={_short(v)}' for k, v in policy.items())}"] = baseline
+    labels = [*(f"{name}(T)" for name in eq.mean_fields), "mean cost"]
+    table(["", *columns], zip(labels, *map(_headline, columns.values()), strict=True))
+
+    data = _by_class(eq)
+    final = [
+        (f"{name}(T)", values)
+        for key in ("final_control", "final_distribution", "final_output")
+        for name, values in data[key].items()
+    ]
+    prices = [(f"price of {name}", values) for name, values in eq.shadow_prices.items()]
+    junctions = [_junctions(times) for times in eq.junctions]
+    totals = [("share", eq.share), ("cost", eq.class_costs), *prices, ("junctions", junctions)]
+    for group in (final, totals):
+        say()
+        _class_table(eq, group)
+    if eq.classes > _MOST_CLASSES:
+        say(f"({eq.classes - _MOST_CLASSES} classes are not shown; --json and --out have all.)")
+
+
+def _headline(solution: Solution) -> list[str]:
+    """The final mean fields and the cost, to the decimals that the certificate vouches for."""
+    error = max(solution.tol, min(solution.certificate.error_estimate, 1.0))
+    decimals = max(math.floor(-math.log10(error) + 1e-9), 2)
+    # A value's error is relative once it exceeds 1.
+    whole_digits = int(math.log10(size)) if 1 < (size := abs(solution.cost)) < math.inf else 0
+    cost = f"{solution.cost:z.{max(decimals - whole_digits, 0)}f}"
+    return [*(f"{value:z.{decimals}f}" for value in _final(solution).values()), cost]
+
+
+def _class_table(eq: Solution, columns: Sequence[tuple[str, Any]]) -> None:
+    def row(k: int) -> list[str]:
+        cells = (values[k] for _, values in columns)
+        return [eq.class_names[k], *(x if isinstance(x, str) else f"{x:z.6f}" for x in cells)]
+
+    header, half = ["class", *(title for title, _ in columns)], _MOST_CLASSES // 2
+    if eq.classes <= _MOST_CLASSES:
+        table(header, map(row, range(eq.classes)))
+    else:
+        table(header, [*map(row, range(half)), ["..."] * len(header), *map(row, range(-half, 0))])
+
+
+def _junctions(times: Array) -> str:
+    shown = ", ".join(f"{t:.6f}" for t in times[:_MOST_JUNCTIONS]) or "none"
+    hidden = len(times) - _MOST_JUNCTIONS
+    return f"{shown} and {hidden} more" if hidden > 0 else shown
+
+
+def _short(value: Any) -> str:
+    return "per class" if isinstance(value, list) else f"{value:g}"
