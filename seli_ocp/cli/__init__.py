@@ -10,19 +10,19 @@ from __future__ import annotations
 import argparse
 import io
 import os
-import signal
+import re
 import sys
-import threading
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from importlib import import_module
 from importlib.util import find_spec
-from typing import NoReturn
+from typing import Any, NoReturn
 
-from ..errors import ConvergenceError, InputError, check_name
+from ..errors import ConvergenceError, InputError, brief, check_name
 from ..version import __version__
 from . import terminal
+from .interrupts import interruptible
 
 COMMANDS = ("solve", "compare", "sweep", "simulate", "reproduce", "plot", "games", "init")
 NOT_CONVERGED, BAD_INPUT, INTERRUPTED, BROKEN_PIPE = 1, 2, 130, 141
@@ -34,7 +34,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
     try:
-        with _interruptible(), _brief_warnings():
+        with interruptible(), _brief_warnings():
             return _run(sys.argv[1:] if argv is None else argv)
     except InputError as error:
         terminal.note(f"seli-ocp: error: {error}")
@@ -52,6 +52,11 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        super().__init__(allow_abbrev=False, **options)
+        # Otherwise "-1e-3" is taken for a flag, and the message misses the cause.
+        self._negative_number_matcher = re.compile(r"-\.?\d")
+
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message} (see {self.prog} --help)")
 
@@ -61,27 +66,31 @@ def _run(argv: Sequence[str]) -> int:
         prog="seli-ocp",
         description="Certified equilibria of continuous-time, finite-state mean-field games.",
         epilog="Exit status: 0 done, 1 not converged, 2 bad input, 130 interrupted.",
-        allow_abbrev=False,
     )
     parser.add_argument("--version", action="version", version=f"seli-ocp {__version__}")
-    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    commands = parser.add_subparsers(title="commands", dest="command", metavar="COMMAND", required=True)
     for name in COMMANDS:
         if find_spec(f"{__name__}.{name}") is None:
             continue
         module = import_module(f".{name}", __name__)
         about = module.__doc__ or ""
         command = commands.add_parser(
-            name, help=about.partition("\n")[0], description=about, allow_abbrev=False
+            name, help=about.partition("\n")[0], description=about
         )
         module.add_arguments(command)
         command.set_defaults(run=module.run)
     if argv and not argv[0].startswith("-"):
         check_name("command", argv[0], COMMANDS)
     try:
-        args = parser.parse_args(argv or ["--help"])
+        args, unknown = parser.parse_known_args(argv or ["--help"])
     except SystemExit:  # after --help or --version
         sys.stdout.flush()
         return 0
+    if unknown:
+        command = commands.choices[args.command]
+        if unknown[0].startswith("-"):
+            check_name("option", unknown[0].partition("=")[0], command._option_string_actions)
+        command.error(f"unexpected argument {brief(unknown[0])}")
     return args.run(args)
 
 
@@ -101,26 +110,3 @@ def _brief_warnings() -> Iterator[None]:
     with warnings.catch_warnings():
         warnings.showwarning = show
         yield
-
-
-@contextmanager
-def _interruptible() -> Iterator[None]:
-    """End in `KeyboardInterrupt` after Ctrl-C, even if compiled code makes it another error."""
-    in_main_thread = threading.current_thread() is threading.main_thread()
-    if not in_main_thread or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
-        yield
-        return
-    pressed = False
-
-    def interrupt(*_: object) -> NoReturn:
-        nonlocal pressed
-        pressed = True
-        raise KeyboardInterrupt
-
-    signal.signal(signal.SIGINT, interrupt)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGINT, signal.default_int_handler)
-        if pressed:
-            raise KeyboardInterrupt

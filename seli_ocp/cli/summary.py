@@ -114,9 +114,9 @@ def show(eq: Solution, baseline: Solution | None, policy: Mapping[str, Any]) -> 
 
 
 def _headline(solution: Solution) -> list[str]:
-    """The final mean fields and the cost, to the decimals that the certificate vouches for."""
+    """The final mean fields and the cost, to their certified decimals but at least four."""
     error = max(solution.tol, min(solution.certificate.error_estimate, 1.0))
-    decimals = max(math.floor(-math.log10(error) + 1e-9), 2)
+    decimals = max(math.floor(-math.log10(error) + 1e-9), 4)
     # A value's error is relative once it exceeds 1.
     whole_digits = int(math.log10(size)) if 1 < (size := abs(solution.cost)) < math.inf else 0
     cost = f"{solution.cost:z.{max(decimals - whole_digits, 0)}f}"
