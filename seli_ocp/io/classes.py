@@ -1,0 +1,124 @@
+"""`Classes`: a population, and how it becomes a game."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, TypeAlias
+
+import casadi as ca
+import numpy as np
+
+from ..errors import InputError, brief, check_name
+from ..games import seli
+from ..model.game import Game
+from ..model.values import Steps, numbers
+from ..numerics import Array
+
+# A game to change, or a function such as `seli` that makes one from keyword parameters.
+Base: TypeAlias = Game | Callable[..., Game]
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Classes:
+    """Classes of players from a table, a network or a degree distribution.
+
+    parameters: each parameter's value in each class; "share" is always among them.
+    names: a label for each class, or None to leave the labels to the game.
+    types: each class's type of node, or None.
+    notes: what was read, and all that was dropped or assumed, in sentences to show a user.
+    """
+
+    parameters: Mapping[str, Array]
+    names: tuple[str, ...] | None = None
+    types: tuple[str, ...] | None = None
+    notes: tuple[str, ...] = ()
+    _base: Base = field(default=seli)
+
+    def __len__(self) -> int:
+        return len(self.parameters["share"])
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__}: {len(self)} classes with {', '.join(self.parameters)}>"
+
+    def __str__(self) -> str:
+        return "\n".join(self.notes) or repr(self)
+
+    def game(self, base: Base | None = None, /, **parameters: Any) -> Game:
+        """The game that these classes play: SELI, or the one a table was read for, or `base`.
+
+        `parameters` are as for `Game.with_parameters`, and win over the classes' own. A dict gives
+        values by node type or by class name. A game with no parameter `degree` gains one.
+        """
+        return build_game(self._base if base is None else base, self, parameters)
+
+
+def example_of(base: Base) -> Game:
+    """`base` with its own defaults."""
+    game = base() if callable(base) else base
+    if not isinstance(game, Game):
+        raise InputError(f"expected a game, or a function such as so.seli; got {brief(base)}")
+    return game
+
+
+def build_game(
+    base: Base,
+    classes: Classes | None,
+    parameters: Mapping[str, Any],
+    new: Mapping[str, Any] | None = None,
+) -> Game:
+    """`base`, played by `classes`, with `parameters` set and the `new` ones declared."""
+    example, new = example_of(base), dict(new or {})
+    own = {} if classes is None else dict(classes.parameters)
+    if "degree" in own and "degree" not in example.parameters:
+        new.setdefault("degree", own["degree"])
+    values = new | own | dict(parameters)
+    key = example._spec.label_by
+    if own and key is not None and key not in values and example.classes > 1:
+        raise InputError(f"the classes need a {key}, which the game {example.name!r} tells apart")
+
+    by_label = {name: v for name, v in values.items() if isinstance(v, Mapping)}
+    values = {name: v for name, v in values.items() if name not in by_label}
+    values |= {name: own[name] for name in by_label if name in own}
+    # A formula may use a new parameter, so it has to wait until that is declared.
+    late = {n: v for n, v in values.items() if n in new or (new and callable(v))}
+    early = {name: value for name, value in values.items() if name not in late}
+    if callable(base):
+        game = base(**early)
+    else:
+        game = (base.with_class_names(None) if own else base).with_parameters(**early)
+    for name, value in new.items():
+        game = game.add_parameter(name, value if isinstance(value, bool | int | float) else 0.0)
+    if late:
+        game = game.with_parameters(**late)
+    if classes is not None and classes.names is not None:
+        game = game.with_class_names(classes.names)
+    if by_label:
+        types = None if classes is None else classes.types
+        spread = {name: _spread(game, types, name, v) for name, v in by_label.items()}
+        game = game.with_parameters(**spread)
+    return game
+
+
+def _spread(game: Game, types: Sequence[str] | None, name: str, given: Mapping[Any, Any]) -> Array:
+    """One value per class from values by type or class name. The rest keep what they have."""
+    labels = game.class_names if types is None else types
+    kind = "class" if types is None else "node type"
+    values = game.parameter(name).copy()
+    unset = np.ones(game.classes, bool)
+    for label, value in given.items():
+        chosen = np.array(labels) == check_name(kind, str(label), dict.fromkeys(labels))
+        if (number := numbers(f"{name} of {label!r}", value)).ndim:
+            raise InputError(f"{name} of {label!r} must be one number, got {brief(value)}")
+        values[chosen], unset[chosen] = number, False
+    if unset.any() and _varies_in_time(game, name):
+        raise InputError(f"{name} varies in time, so it needs a value for every {kind} or for none")
+    return values
+
+
+def _varies_in_time(game: Game, name: str) -> bool:
+    value = game._spec.parameters[name].value
+    if not isinstance(value, ca.SX):
+        return isinstance(value, Steps)
+    used = [symbol.name() for symbol in ca.symvar(value)]
+    return "t" in used or any(_varies_in_time(game, other) for other in used)

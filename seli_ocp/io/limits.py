@@ -1,0 +1,28 @@
+"""The most that the readers accept. The docs state each of these."""
+
+from ..errors import InputError
+
+MIB = 2**20
+
+# Each size holds for a file as it is stored, and again for what it unpacks to.
+NETWORK_BYTES = 1024 * MIB
+GML_BYTES = 64 * MIB
+TABLE_BYTES = 64 * MIB
+SCENARIO_BYTES = 4 * MIB
+
+LINES = 50_000_000
+LINE_LENGTH = MIB
+NODES = 50_000_000
+CELLS = 5_000_000
+CLASSES = 20_000
+DEGREE = 10_000_000
+STEPS = 200
+NEW_NAMES = 100
+EXPRESSION_LENGTH = 2000
+EXPRESSION_DEPTH = 100
+
+
+def check_limit(what: str, amount: int, limit: int, remedy: str = "") -> None:
+    if amount > limit:
+        advice = f"; {remedy}" if remedy else ""
+        raise InputError(f"{amount:,} {what} are more than the limit of {limit:,}{advice}")

@@ -1,0 +1,278 @@
+"""`read_classes`: a table with one row per class and one column per parameter."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from decimal import Decimal
+from itertools import islice
+
+import numpy as np
+
+from ..errors import InputError, brief, check_name
+from ..games import seli
+from ..model.spec import Parameter
+from ..model.values import describe
+from ..numerics import Array
+from . import limits
+from .classes import Base, Classes, example_of
+from .numerals import decimal_mark, read_number
+from .sheets import DELIMITERS, Cell, Row, as_text, choose_sheet, fold, text_rows
+from .source import FilePath, Source, naming, open_source
+
+_TITLE_ROWS = 50
+_NAME_COLUMNS = ("name", "class", "classname", "label")
+_PERCENT = re.compile(r"[\s_]*[(\[]?\s*(in )?(%|percent|pct)\s*[)\]]?$", re.IGNORECASE)
+_FLAGS = {
+    **dict.fromkeys(("true", "yes", "y", "t", "wahr", "ja", "vrai", "oui", "verdadero"), 1),
+    **dict.fromkeys(("false", "no", "n", "f", "falsch", "nein", "faux", "non", "falso"), 0),
+}
+# Shares that miss 1 by more than this are a mistake, however few digits they have.
+_ROUNDING = Decimal("0.002")
+
+
+@dataclass(frozen=True)
+class _Column:
+    title: str
+    cells: dict[int, Cell]  # by row number
+
+
+def read_classes(
+    path: FilePath,
+    *,
+    game: Base = seli,
+    sheet: str | None = None,
+    ignore: Collection[str] = (),
+    decimal: str | None = None,
+    encoding: str | None = None,
+) -> Classes:
+    """Read a CSV, TSV or xlsx table whose columns are parameters of `game`.
+
+    One column is `share` or `count`; `name` labels the classes. Any other column is refused unless
+    it is in `ignore`. `sheet`, `decimal` ("." or ",") and `encoding` are needed only when a message
+    asks for them.
+    """
+    parameters = example_of(game)._spec.parameters
+    if decimal not in (None, ".", ","):
+        raise InputError(f"decimal must be '.' or ',', got {brief(decimal)}")
+    ignore = [ignore] if isinstance(ignore, str) else ignore
+    if not isinstance(ignore, Collection):
+        raise InputError(f"ignore must be a list of column names, got {brief(ignore)}")
+    with naming(path):
+        source = open_source(path, limits.TABLE_BYTES, encoding)
+        rows, delimiter, notes = _rows(source, sheet, parameters)
+        header, body = _split(rows, notes)
+        columns = _columns(header, body, parameters, {fold(name) for name in ignore}, notes)
+        classes = _classes(columns, parameters, decimal, delimiter, notes)
+    summary = f"{source.path.name}: {len(classes):,} classes with {', '.join(classes.parameters)}"
+    return replace(classes, notes=(summary, *notes), _base=game)
+
+
+def _key(title: Cell) -> str:
+    return fold(_PERCENT.sub("", str(title)[:200]))
+
+
+def _header_index(rows: Iterable[Row]) -> int | None:
+    """The first row that names the classes' sizes and is not a remark such as "Count: 4"."""
+    for index, row in enumerate(islice(rows, _TITLE_ROWS)):
+        keys = [_key(cell) for cell in row.cells]
+        if {"share", "count"}.intersection(keys) and not any(key.isdigit() for key in keys):
+            return index
+    return None
+
+
+def _rows(
+    source: Source, sheet: str | None, parameters: Collection[str]
+) -> tuple[list[Row], str | None, list[str]]:
+    most = limits.CLASSES + 2 * _TITLE_ROWS
+    if source.is_zip:
+        delimiter = None
+        rows, notes = choose_sheet(source, sheet, lambda r: _header_index(r) is not None, most)
+    elif sheet is not None:
+        raise InputError(f"sheet={sheet!r} was given, but this is not a workbook")
+    else:
+        text, known = source.text(), {"count", *_NAME_COLUMNS, *map(fold, parameters)}
+
+        def names_found(delimiter: str) -> int:
+            top = islice(text_rows(text[:65536], delimiter), _TITLE_ROWS)
+            return max((sum(_key(c) in known for c in row.cells) for row in top), default=0)
+
+        delimiter = max(DELIMITERS, key=names_found)
+        if names_found(delimiter) < min(2, names_found(" ")):
+            delimiter = " "
+        rows, notes = list(islice(text_rows(text, delimiter), most)), source.notes
+    if len(rows) == most:
+        raise InputError(f"the table has more rows than the limit of {limits.CLASSES:,} classes")
+    return rows, delimiter, notes
+
+
+def _split(rows: list[Row], notes: list[str]) -> tuple[Row, list[Row]]:
+    """The header and the classes' rows, without title, comments and total."""
+    index = _header_index(rows)
+    if index is None:
+        widest = max(rows[:_TITLE_ROWS], key=lambda row: len(row.cells), default=Row(1, []))
+        raise InputError(
+            f"no header has a column 'share' or 'count'; row {widest.number} holds "
+            f"{brief(widest.cells)}. Give one row per class, under the parameters' names"
+        )
+    header = rows[index]
+    body = [row for row in rows[index + 1 :] if row.cells != header.cells and not _is_comment(row)]
+    if index:
+        notes.append(f"skipped what stands above the header in row {header.number}")
+    if len(body) > 1 and _is_total(body[-1]):
+        notes.append(f"skipped the total in row {body.pop().number}")
+    if not body:
+        raise InputError(f"there are no classes under the header in row {header.number}")
+    limits.check_limit("classes", len(body), limits.CLASSES)
+    return header, body
+
+
+def _is_comment(row: Row) -> bool:
+    first, *rest = row.cells
+    # A class may be named "#1", and a spreadsheet writes its errors as "#N/A".
+    return str(first).startswith("#") and not any(fold(cell).isdigit() for cell in rest)
+
+
+def _is_total(row: Row) -> bool:
+    first = next(cell for cell in row.cells if cell != "")
+    return fold(first) in ("total", "totals", "grandtotal", "sum")
+
+
+def _columns(
+    header: Row, body: list[Row], parameters: Collection[str], ignore: set[str], notes: list[str]
+) -> dict[str, _Column]:
+    known = dict.fromkeys(_NAME_COLUMNS, "name") | {fold(n): n for n in ("count", *parameters)}
+    columns: dict[str, _Column] = {}
+    for index in range(max(len(row.cells) for row in (header, *body))):
+        title = as_text(header.cells[index]) if index < len(header.cells) else ""
+        cells = {row.number: row.cells[index] if index < len(row.cells) else "" for row in body}
+        if not title:
+            _check_untitled(index, cells, notes)
+        elif fold(title) in ignore:
+            notes.append(f"ignored the column {title!r}")
+        else:
+            with naming(f"row {header.number}, column {index + 1}"):
+                name = title if title in parameters else _known_name(title, known)
+                if name in columns:
+                    raise InputError(f"{title!r} repeats the column {columns[name].title!r}")
+            columns[name] = _Column(title, cells)
+    return columns
+
+
+def _known_name(title: str, known: Mapping[str, str]) -> str:
+    try:
+        name = known.get(fold(title)) or known.get(_key(title))
+        return name or check_name("column", title, dict.fromkeys(known.values()))
+    except InputError as error:
+        raise InputError(f"{error} (to leave it out, list it under ignore)") from None
+
+
+def _check_untitled(index: int, cells: Mapping[int, Cell], notes: list[str]) -> None:
+    counts_rows = any(
+        list(cells.values()) == [str(start + i) for i in range(len(cells))] for start in (0, 1)
+    )
+    if index == 0 and counts_rows:
+        notes.append("ignored the row numbers in column 1")
+        return
+    for number, cell in cells.items():
+        if cell != "":
+            raise InputError(
+                f"row {number}, column {index + 1}: {brief(cell)} has no column name above it; "
+                "name the column or, if commas both part the cells and mark decimals, quote them"
+            )
+
+
+def _classes(
+    columns: dict[str, _Column],
+    parameters: Mapping[str, Parameter],
+    decimal: str | None,
+    delimiter: str | None,
+    notes: list[str],
+) -> Classes:
+    labels = None if "name" in parameters else columns.pop("name", None)
+    mark = decimal or decimal_mark(c for column in columns.values() for c in column.cells.values())
+    values: dict[str, Array] = {}
+    sizes: dict[str, list[Decimal]] = {}
+    for name, column in columns.items():
+        # With nothing to go by, 1.500 is a decimal, unless semicolons or a count hint otherwise.
+        fallback = None if delimiter == ";" or name == "count" else "."
+        if name in ("share", "count"):
+            sizes[name] = _numbers(column, mark or fallback, (0, math.inf))
+        else:
+            item = parameters[name]
+            found = _numbers(column, mark or fallback, item.bounds, item.is_flag)
+            values[name] = np.array(found, dtype=float)
+    if "horizon" in values:
+        if np.ptp(values["horizon"]):
+            raise InputError(
+                f"horizon must be the same in all rows, got {brief(values['horizon'])}"
+            )
+        values["horizon"] = values["horizon"][0]
+    return Classes(parameters=values | {"share": _shares(sizes, notes)}, names=_names(labels))
+
+
+def _numbers(
+    column: _Column, mark: str | None, bounds: tuple[float, float], is_flag: bool = False
+) -> list[Decimal]:
+    is_percent = bool(_PERCENT.search(column.title))
+    found = []
+    try:
+        for row, cell in column.cells.items():  # noqa: B007 (the message below names the row)
+            word = _FLAGS.get(fold(cell)) if is_flag else None
+            number = read_number(cell, mark, is_percent) if word is None else Decimal(word)
+            if is_flag and number not in (0, 1):
+                raise InputError(f"expected true or false, got {brief(cell)}")
+            if not (math.isfinite(number) and bounds[0] <= float(number) <= bounds[1]):
+                hint = "; write a percentage with its % sign" if bounds[1] == 1 < number else ""
+                raise InputError(f"the value must be {describe(bounds)}, got {brief(cell)}{hint}")
+            found.append(number)
+    except InputError as error:
+        raise InputError(f"row {row}, column {column.title!r}: {error}") from None
+    return found
+
+
+def _names(column: _Column | None) -> tuple[str, ...] | None:
+    if column is None:
+        return None
+    rows: dict[str, int] = {}
+    for row, cell in column.cells.items():
+        name = " ".join(as_text(cell).split())
+        if not name or name in rows:
+            problem = f"{name!r} is also in row {rows[name]}" if name else "the cell is empty"
+            raise InputError(f"row {row}, column {column.title!r}: {problem}")
+        rows[name] = row
+    return tuple(rows)
+
+
+def _shares(sizes: Mapping[str, Sequence[Decimal]], notes: list[str]) -> Array:
+    if not sizes:
+        raise InputError("the table needs a column 'share' or 'count'")
+    weights = sizes.get("count") or sizes["share"]
+    if not (total := sum(weights)):
+        raise InputError(f"every {'count' if 'count' in sizes else 'share'} is zero")
+    shares = np.array([weight / total for weight in weights], dtype=float)
+    if "share" not in sizes:
+        return shares
+    given = sizes["share"]
+    if abs(sum(given, Decimal(-100))) <= (Decimal(50) if "count" in sizes else 100 * _ROUNDING):
+        notes.append("read the shares as percentages")
+        given = [share.scaleb(-2) for share in given]
+    rounding = min(Decimal(5).scaleb(int(share.as_tuple().exponent) - 1) for share in given)
+    if "count" in sizes:
+        gaps = np.abs(shares - np.array(given, dtype=float))
+        if gaps.max() > float(rounding) + 1e-9:
+            worst = int(gaps.argmax())
+            raise InputError(
+                f"the columns share and count disagree: class {worst + 1} has the share "
+                f"{given[worst]}, but {shares[worst]:.6g} of the count; keep one of them"
+            )
+    elif (gap := abs(sum(given, Decimal(-1)))) > 1e-9:
+        if gap > min(_ROUNDING, rounding * len(given)):
+            raise InputError(
+                f"the column 'share' must sum to 1 or 100%, got {float(sum(given)):.10g}; "
+                "call it 'count' to have it scaled"
+            )
+        notes.append(f"scaled the rounded shares, which sum to {float(sum(given)):.10g}")
+    return shares

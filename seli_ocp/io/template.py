@@ -1,0 +1,115 @@
+"""The commented scenario file that `seli-ocp init` writes."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..errors import check_name
+from ..games import GALLERY
+from ..model.game import Game
+
+_TEXT = """\
+## A scenario for `seli-ocp solve THIS_FILE`. As it stands it solves the game with its defaults.
+## Remove the "# " before a line to use it, and before its [heading] too.
+
+game = "{name}"  # one of: {gallery}
+
+## Each parameter is a number, a list with one number per class, an expression in t and other
+## parameters such as "2 * horizon", or steps: {{ times = [0.3, 0.5], values = [0.2, 0.8, 0.2] }}.
+[parameters]
+{parameters}
+
+[solver]
+method = "direct"  # or "indirect", which is the fastest, or "sweep"
+tol = 1e-8
+# max_seconds = 60
+
+## For classes of your own, use one of the next four blocks. Paths are relative to this file.
+## A table (CSV, TSV or xlsx) with a row per class, and parameters and share or count as columns:
+# [classes]
+# file = "classes.csv"
+
+## The same, written here:
+# [classes]
+# name = ["sensor", "gateway"]
+# count = [900, 100]
+# {key} = {pair}
+
+## One class per degree of a network (edge list, Matrix Market, GML or GraphML):
+# [network]
+# file = "edges.csv"
+# bins = 20  # optional: gather the degrees into this many classes
+
+## One class per degree of a distribution ("power_law" takes exponent and max_degree):
+# [network]
+# distribution = "poisson"
+# mean = 6
+
+## Where the players start.
+# [initial]
+{initial}
+
+## Limits on a control.
+# [bounds]
+# {control} = [0, 0.8]
+
+## [add.*] adds to a term of the game; [replace.*] takes its place. An expression may use t, the
+## parameters, the mean fields ({fields}) and the controls of its state.
+# [add.parameters]
+# penalty = 5
+# [add.running_cost]
+# {state} = "penalty * {control}**2"
+
+# [add.terminal_cost]
+# {other} = 1
+
+# [add.rate]
+# "{other} -> {state}" = "0.1 * t"
+
+## A limit on a player's expected total of something: here, the time spent in {other}.
+# [budgets.stay]
+# usage = {{ {other} = 1 }}
+# limit = "0.9 * horizon"
+"""
+
+
+def template(game: str = "seli") -> str:
+    """A scenario for a game of the gallery, with each option as a comment."""
+    example = GALLERY[check_name("game", game, GALLERY)]()
+    spec = example._spec
+    control = example.controls[0]
+    state = spec.controls[control].state
+    key = spec.label_by or example.parameters[2]
+    typical = example.parameter(key).max()
+    return _TEXT.format(
+        name=game,
+        gallery=", ".join(GALLERY),
+        parameters="\n".join(_parameter_lines(example)),
+        key=key,
+        pair=_toml(np.array([typical / 2, typical])),
+        initial="\n".join(f"# {name} = {_toml(mass[0])}" for name, mass in example.initial.items()),
+        control=control,
+        fields=", ".join(example.mean_fields),
+        state=state,
+        other=next(name for name in reversed(example.states) if name != state),
+    )
+
+
+def _parameter_lines(game: Game) -> list[str]:
+    common: list[str] = []
+    by_class: list[str] = []
+    for name, item in game._spec.parameters.items():
+        if item.is_flag:
+            common.append(f"# {name} = {'true' if item.value else 'false'}")
+        elif isinstance(item.value, np.ndarray):
+            (by_class if item.value.ndim else common).append(f"# {name} = {_toml(item.value)}")
+        elif item.value is not None:
+            common.append(f'# {name} = "{item.value}"')
+    if not by_class:
+        return common
+    remark = f"## Setting {game._spec.label_by} starts new classes, so set the lists together."
+    return [*common, remark, *by_class]
+
+
+def _toml(values: np.ndarray) -> str:
+    return f"[{', '.join(map(_toml, values))}]" if values.ndim else f"{values:.15g}"
