@@ -1,0 +1,175 @@
+"""Run the players' Markov chain from 0 to T, window by window, and keep its counts and costs."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from ..errors import InputError
+from ..model.search import inset
+from ..numerics import Array
+from .intervals import Interval
+from .population import Population
+from .rates import Rates
+from .strategy import Strategy, inside
+from .thinning import Moves, Window, decide, draw
+
+_MOST_CANDIDATES = 100_000  # in one window of one replication
+_PATIENCE = 300  # windows in a row that may get nowhere
+
+
+class Chain:
+    """The size of a window and of its box affects the speed only, never the distribution."""
+
+    def __init__(self, population: Population, strategy: Strategy) -> None:
+        self.population, self.strategy, self.rates = population, strategy, Rates(strategy.game)
+        parts = population.part_range(*inside(strategy.edges[:-1], strategy.edges[1:]))
+        if not np.isfinite(parts).all():
+            raise InputError("what a player adds to a mean field must stay bounded over time")
+        self._seen = population.seen_range(parts)
+        self._controls = strategy.control_range(self._seen)
+        reach = (parts[1].max(axis=2) - parts[0].min(axis=2)).max(axis=0)  # (C, F)
+        self._jump = reach[population.size > 0].max(axis=0)
+        self._stride = population.size @ reach / 32 + 4 * self._jump
+
+    def run(
+        self, runs: int, times: Array, rng: np.random.Generator, report: Callable[[float], None]
+    ) -> tuple[Array, Array]:
+        """The counts (runs, len(times), C, n), and the total cost of each class (runs, C)."""
+        population, edges = self.population, self.strategy.edges
+        horizon, initial = edges[-1], population.system.initial
+        counts = rng.multinomial(population.size, initial, (runs, len(initial)))
+        changes = np.zeros((runs, len(times) + 1, *initial.shape), dtype=np.int32)
+        changes[:, 0] = counts
+        costs = np.zeros(counts.shape[:2])
+        now, longest, trust = np.zeros(runs), np.full(runs, horizon), np.ones(runs)
+        speed, stalls = np.zeros((runs, len(self._jump))), np.zeros(runs, dtype=int)
+        while len(live := np.flatnonzero(now < horizon)):
+            start = now[live]
+            span = edges.searchsorted(start, side="right") - 1
+            haste = (speed[live] / (self._stride + 1e-300)).max(axis=1, initial=1 / horizon)
+            planned = np.minimum(np.minimum(longest[live], 1 / haste), edges[span + 1] - start)
+            margin = 2 * (speed[live] * planned[:, None] + self._jump) * trust[live, None]
+            window, wanted = self._window(counts[live], start, span, planned, margin)
+            drawn = draw(window, rng)
+            moves, stop = decide(window, drawn, population, self.strategy, self.rates)
+
+            is_full = window.length == edges[span + 1] - start
+            end = np.minimum(stop, np.where(is_full, edges[span + 1], start + window.length))
+            _tally(changes, live[moves.run], times.searchsorted(moves.time), moves)
+            spent, after = self._running_costs(window, moves, end, rng)
+            costs[live] += spent
+            shift = np.abs(population.sums(after - window.counts, start))
+            counts[live], now[live] = after, end
+
+            speed[live] = (
+                speed[live] + shift / np.maximum(end - start, 1e-6 * horizon)[:, None]
+            ) / 2
+            is_cut = window.length < planned
+            longest[live] = np.where(
+                is_cut, 2 * np.maximum(window.length, planned / 8), 2 * longest[live]
+            )
+            longest[live] = np.clip(longest[live], 1e-15 * horizon, horizon)
+            # Few accepted candidates mean loose bounds, which a smaller box may tighten.
+            tried, accepted = (np.bincount(x.run, minlength=len(live)) for x in (drawn, moves))
+            is_idle = is_cut & np.isinf(stop) & (20 * accepted <= tried)
+            trust[live] = np.where(is_idle, trust[live] / 4, np.minimum(4 * trust[live] + 1e-3, 1))
+            stalls[live] = np.where(is_cut & (end - start < 1e-9 * horizon), stalls[live] + 1, 0)
+            if stalls.max() > _PATIENCE:
+                raise self._too_fast(window, wanted, int(stalls[live].argmax()))
+            report(now.mean() / horizon)
+        costs += self._costs(counts, np.full(runs, horizon), is_final=True)
+        return changes.cumsum(axis=1, dtype=np.int32)[:, :-1], costs
+
+    def _window(
+        self, counts: Array, start: Array, span: Array, length: Array, margin: Array
+    ) -> tuple[Window, Array]:
+        """Bound the rates and shorten the window to suit them. Also give the unclipped bounds."""
+        population = self.population
+        times = inside(start, np.minimum(start + length, self.strategy.edges[span + 1]))
+        parts = population.part_range(*times)
+        least, most = (end[span, :, None] for end in self._seen)
+        low, high = (
+            (np.einsum("rcn,rcnf->rf", counts, part) + sign * margin)[:, None, None] - part
+            for part, sign in zip(parts, (-1, 1), strict=True)
+        )
+        others = population.others[:, None]
+        seen: Interval = np.clip(low / others, least, most), np.clip(high / others, least, most)
+        slow, wanted = self.rates.bounds(
+            times, seen, (self._controls[0][span], self._controls[1][span])
+        )
+        wanted[:, population.size == 0] = 0.0
+        is_bounded = wanted.max(axis=(1, 2, 3)) < 1e100
+        fast = np.where(is_bounded[:, None, None, None], wanted, 0.0)
+        exits = fast.sum(axis=-1)
+        load = (counts * exits).sum(axis=2)
+        total = load.sum(axis=1) + 1e-300
+        # A player with one candidate should expect about one more at the most.
+        repeats = (load * exits.max(axis=2)).sum(axis=1) / np.maximum(
+            total, 1 / self.strategy.edges[-1]
+        )
+        length = np.minimum(length, 1 / np.maximum(repeats, total / _MOST_CANDIDATES + 1e-300))
+        return Window(counts, start, length * is_bounded, margin, parts, seen, (slow, fast)), wanted
+
+    def _too_fast(self, window: Window, bounds: Array, run: int) -> InputError:
+        owner, source, target = map(int, np.unravel_index(bounds[run].argmax(), bounds.shape[1:]))
+        problem = f"is too fast to simulate (up to {bounds[run].max():.3g})"
+        field = window.seen[0][run, owner, source]
+        return self.rates.refusal(problem, owner, source, target, window.start[run], field)
+
+    def _running_costs(
+        self, window: Window, moves: Moves, end: Array, rng: np.random.Generator
+    ) -> tuple[Array, Array]:
+        """Each class's cost over the window, and the counts at its end.
+
+        The cost is sampled at a random time and its mirror image. That has no bias, is exact for a
+        cost that changes steadily, and spares an evaluation for every class at every move.
+        """
+        offset = rng.random(len(end)) / 2
+        length = end - window.start
+        t = window.start[:, None] + length[:, None] * np.stack([offset, 1 - offset], axis=1)
+        changes = np.zeros((len(end), 3, *window.counts.shape[1:]), dtype=np.int64)
+        changes[:, 0] = window.counts
+        slot = (moves.time > t[moves.run, 0]).astype(int) + (moves.time > t[moves.run, 1])
+        _tally(changes, moves.run, slot, moves)
+        counts = changes.cumsum(axis=1)
+        costs = self._costs(counts[:, :2].reshape(-1, *counts.shape[2:]), t.ravel())
+        return costs.reshape(len(end), 2, -1).mean(axis=1) * length[:, None], counts[:, 2]
+
+    def _costs(self, counts: Array, t: Array, is_final: bool = False) -> Array:
+        """What each class pays per unit time, or at the horizon, (P, C) from counts (P, C, n)."""
+        population, system = self.population, self.population.system
+        point, owner, state = np.nonzero(counts)
+        field = population.seen(population.sums(counts, t)[point], owner, state, t[point])
+        points = system.points(owner, t[point], field)
+        if is_final:
+            cost = system.equations.terminal(*points)[0]
+        else:
+            control = self.strategy.control(owner, t[point], field)
+            control = np.clip(control, self._interior[0][owner], self._interior[1][owner])
+            cost = system.equations.generator(*points, control)[1]
+        cost = cost[np.arange(len(state)), state]
+        if not np.isfinite(cost).all():
+            k = np.argmin(np.isfinite(cost))
+            raise InputError(
+                f"the cost in {self.strategy.game.states[state[k]]} is {cost[k]} at "
+                f"t = {t[point[k]]:.4g} with the mean fields at {field[k].tolist()}, "
+                "which the finite game can reach"
+            )
+        paid = np.zeros(counts.shape)
+        paid[point, owner, state] = cost
+        return (paid * counts).sum(axis=2)
+
+    @cached_property
+    def _interior(self) -> Interval:
+        return inset(self.population.system.lower, self.population.system.upper)
+
+
+def _tally(changes: Array, run: Array, slot: Array, moves: Moves) -> None:
+    """Enter the moves in `changes`, shape (runs, slots, C, n)."""
+    group = np.ravel_multi_index((run, slot, moves.owner, 0), changes.shape)
+    one = changes.dtype.type(1)
+    np.add.at(changes.reshape(-1), group + moves.target, one)
+    np.subtract.at(changes.reshape(-1), group + moves.source, one)

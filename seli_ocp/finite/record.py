@@ -1,0 +1,108 @@
+"""What every finite result has: its players, and the times at which it was recorded."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..errors import InputError, brief, check_count, check_name
+from ..model.game import Game
+from ..model.values import check_times
+from ..numerics import Array
+from .estimate import Estimate
+from .population import Population
+
+_MOST_RECORDED = 250_000_000
+
+
+def recording_times(times: ArrayLike, horizon: float) -> Array:
+    """A number of evenly spaced times from 0 to the horizon, or the times themselves."""
+    if isinstance(times, int | np.integer):
+        return np.linspace(0.0, horizon, check_count("the number of times", times, 2, 100_000))
+    if not (chosen := np.unique(check_times(times, horizon))).size:
+        raise InputError(f"times must not be empty, got {brief(times)}")
+    return chosen
+
+
+def check_room(game: Game, replications: int, times: int) -> int:
+    """Return `replications` if the counts of that many fit in a gigabyte."""
+    size = check_count("replications", replications) * times * game.classes * len(game.states)
+    if size > _MOST_RECORDED:
+        raise InputError(
+            f"{replications:,} replications of {game.classes:,} classes at {times:,} times would "
+            f"record {size:,} counts; the limit is {_MOST_RECORDED:,}. "
+            "Use fewer replications or times"
+        )
+    return int(replications)
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Record:
+    game: Game
+    times: Array
+    _population: Population
+
+    @property
+    def players(self) -> int:
+        return int(self._population.size.sum())
+
+    @property
+    def class_sizes(self) -> Array:
+        """How many players each class has."""
+        return self._population.size.copy()
+
+    def _index(self, t: ArrayLike | None) -> Array:
+        """Where `t` is among the recorded times. Interpolating would give no true sample."""
+        if t is None:
+            return np.arange(len(self.times))
+        wanted, slack = check_times(t, self.game.horizon), 1e-12 * self.game.horizon
+        index = np.minimum(self.times.searchsorted(wanted - slack), len(self.times) - 1)
+        if (is_missing := np.abs(self.times[index] - wanted) > slack).any():
+            raise InputError(
+                f"t = {wanted[is_missing].flat[0]:g} is not among the recorded times "
+                f"{brief(self.times)}; leave t out for all of those, or pass times= to choose them"
+            )
+        return index
+
+    def _per_player(self, totals: Array) -> Array:
+        """Divide the last axis by the class sizes. A class with no players gets NaN."""
+        size = self._population.size
+        return totals / np.where(size > 0, size, np.nan)
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Replications(Record):
+    """Independent runs of a finite population.
+
+    Each function of time gives an `Estimate` whose mean is shaped as a `Solution`'s would be. `t`
+    must be among `times`, and is all of them if left out.
+    """
+
+    seed: int
+    _counts: Array  # (replications, times, C, n)
+
+    def __repr__(self) -> str:
+        return (
+            f"<{type(self).__name__} of {self.game.name!r}: players {self.players}; "
+            f"replications {self.replications}; seed {self.seed}>"
+        )
+
+    @property
+    def replications(self) -> int:
+        return len(self._counts)
+
+    def mean_field(self, name: str, t: ArrayLike | None = None) -> Estimate:
+        """A mean field of all the players, such as Θ_N."""
+        k, index = position("mean field", name, self.game.mean_fields), self._index(t)
+        return Estimate(self._population.fields(self._counts[:, index], self.times[index])[..., k])
+
+    def distribution(self, state: str, t: ArrayLike | None = None) -> Estimate:
+        """The fraction of each class that is in `state`."""
+        counts = self._counts[..., position("state", state, self.game.states)][:, self._index(t)]
+        return Estimate(np.moveaxis(self._per_player(counts), -1, 1))
+
+
+def position(kind: str, name: str, names: tuple[str, ...]) -> int:
+    return names.index(check_name(kind, name, names))

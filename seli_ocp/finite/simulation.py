@@ -1,0 +1,141 @@
+"""`simulate`: exact sample paths of a game with finitely many players."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..errors import InputError, brief, check_count
+from ..model.game import Game
+from ..numerics import Array
+from ..solvers.given import Given
+from ..solvers.options import check_game
+from .chain import Chain
+from .deviation import Epsilon, bracket, sample_times, time_grid
+from .estimate import Estimate
+from .population import Players, Population
+from .record import Replications, check_room, position, recording_times
+from .strategy import Strategy
+
+# Replications run together in groups of about this many players, which bounds the memory in use.
+_GROUP = 1_000_000
+
+Progress = Callable[[float], None]
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Simulation(Replications):
+    """The result of `simulate`."""
+
+    _strategy: Strategy
+    _costs: Array  # (replications, C) each class's total
+    _fields: Array  # (replications, times, F) for `epsilon`, on a grid of its own
+
+    @property
+    def cost(self) -> Estimate:
+        """The total cost that the players paid, on average over them."""
+        return Estimate(self._costs.sum(axis=1) / self.players)
+
+    @property
+    def class_costs(self) -> Estimate:
+        """The same within each class."""
+        return Estimate(self._per_player(self._costs))
+
+    def control(self, name: str, t: ArrayLike | None = None) -> Estimate:
+        """Each class's control, at the mean fields of all the players."""
+        k = position("control", name, self.game.controls)
+        return self._each_run(t, lambda time, field, control, mass: control[..., k])
+
+    def output(self, name: str, t: ArrayLike | None = None) -> Estimate:
+        """One of the game's named expressions, at the mean fields of all the players."""
+        k, system = position("output", name, self.game.outputs), self.game._system
+
+        def output(time: Array, field: Array, control: Array, mass: Array) -> Array:
+            points = system.points(np.arange(self.game.classes), time, field, self._strategy.price)
+            return system.equations.outputs(*points, control, mass)[0][..., k]
+
+        return self._each_run(t, output)
+
+    def epsilon(self) -> Epsilon:
+        """Bounds on what one deviating player could gain, with their errors.
+
+        They are for a player whose own moves do not change what the others do, which leaves out an
+        effect of order 1 / players. `solve_exact` includes it, for small games.
+        """
+        return bracket(self._strategy, self._fields)
+
+    def _each_run(self, t: ArrayLike | None, quantity: Callable[..., Array]) -> Estimate:
+        index, owner = self._index(t), np.arange(self.game.classes)
+        time, samples = self.times[index][..., None], []
+        group = max(100_000 // max(index.size * len(owner), 1), 1)
+        for first in range(0, self.replications, group):
+            counts = self._counts[first : first + group, index]
+            field = self._population.fields(counts, self.times[index])[..., None, :]
+            mass = self._per_player(counts.swapaxes(-1, -2)).swapaxes(-1, -2)
+            values = quantity(time, field, self._strategy.control(owner, time, field), mass)
+            samples.append(np.broadcast_to(values, counts.shape[:-1]))
+        return Estimate(np.moveaxis(np.concatenate(samples), -1, 1))
+
+
+def simulate(
+    game: Game,
+    policy: Given,
+    players: Players,
+    *,
+    replications: int = 100,
+    seed: int = 0,
+    feedback: bool = False,
+    times: ArrayLike = 101,
+    progress: Progress | None = None,
+) -> Simulation:
+    """Simulate `players` who follow `policy` and see one another, with no error but sampling's.
+
+    policy: a solution, or each control as for `evaluate`.
+    players: a total, which the shares are rounded to, or one number per class.
+    feedback: instead of following the solution's control, each player responds best to the mean
+        fields that it sees, by the solution's value function.
+    times: when to record; a number of evenly spaced times from 0 to T, or the times themselves.
+    progress: called with the fraction of the work that is done.
+    """
+    population = Population.of(check_game(game), players)
+    times = recording_times(times, game.horizon)
+    runs, report = check_room(game, replications, len(times)), check_progress(progress)
+    rng = np.random.default_rng(check_count("seed", seed, 0))
+    strategy = Strategy.of(game, policy, feedback)
+    chain, for_epsilon = Chain(population, strategy), sample_times(time_grid(strategy))
+    every = np.union1d(times, for_epsilon)
+
+    shape = game._system.initial.shape
+    counts = np.empty((runs, len(times), *shape), dtype=np.int32)
+    costs = np.empty((runs, game.classes))
+    fields = np.empty((runs, len(for_epsilon), len(game.mean_fields)))
+    group = max(_GROUP // max(population.size.sum(), len(every) * shape[0] * shape[1] // 10), 1)
+    for first in range(0, runs, group):
+        own, size = slice(first, first + group), min(group, runs - first)
+        recorded, costs[own] = chain.run(
+            size,
+            every,
+            rng,
+            lambda part: report((first + size * part) / runs),  # noqa: B023
+        )
+        counts[own] = recorded[:, every.searchsorted(times)]
+        fields[own] = population.fields(recorded[:, every.searchsorted(for_epsilon)], for_epsilon)
+    return Simulation(
+        game=game,
+        times=times,
+        seed=int(seed),
+        _population=population,
+        _counts=counts,
+        _strategy=strategy,
+        _costs=costs,
+        _fields=fields,
+    )
+
+
+def check_progress(progress: Progress | None) -> Progress:
+    if progress is not None and not callable(progress):
+        raise InputError(f"progress must be a function of one fraction, got {brief(progress)}")
+    return progress or (lambda fraction: None)

@@ -1,0 +1,152 @@
+"""What the players do: their controls at any moment, and bounds on them over spans of time."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import casadi as ca
+import numpy as np
+
+from ..errors import InputError, brief
+from ..model.game import Game
+from ..numerics import Array
+from ..numerics.mesh import FIXED, Cuts, Mesh
+from ..numerics.piecewise import Piecewise
+from ..numerics.polynomials import fitting, lobatto_points
+from ..solution.result import Solution
+from ..solvers.given import Given, policy_curve
+from .intervals import Enclosure, Interval
+
+_SPANS = 32
+_MOST_BORROWED = 32
+_RUNGS = 2.0 ** np.arange(-4, 42)
+
+
+@dataclass(frozen=True, eq=False)
+class Strategy:
+    """Follow `curve` or, given the mean-field `value`, respond best to the mean fields one sees."""
+
+    game: Game
+    curve: Piecewise
+    value: Piecewise | None
+    price: Array  # (C, B) the budgets' shadow prices
+
+    @classmethod
+    def of(cls, game: Game, policy: Given, feedback: bool) -> Strategy:
+        if not isinstance(feedback, bool | np.bool_):
+            raise InputError(f"feedback must be True or False, got {brief(feedback)}")
+        curve, price = policy_curve(game, policy, 1e-10), np.zeros_like(game._system.limit)
+        if isinstance(policy, Solution) and tuple(policy.shadow_prices) == game.budgets:
+            price = policy._curves.price
+        if not feedback:
+            return cls(game, curve, None, price)
+        if not isinstance(policy, Solution) or policy.states != game.states:
+            raise InputError(
+                "feedback needs a value function: give a solution with the game's states as the "
+                f"policy, got {brief(policy)}"
+            )
+        return cls(game, curve, policy._curves.value, price)
+
+    def control(self, owner: Array, t: Array, field: Array) -> Array:
+        """The controls of classes `owner` at times `t` when they see `field`, (..., A)."""
+        system = self.game._system
+        if self.value is None:
+            return np.clip(self.curve(t, owner), system.lower[owner], system.upper[owner])
+        points = system.points(owner, t, field, self.price)
+        return system.equations.minimiser(points, self.value(t, owner)).control
+
+    @cached_property
+    def jumps(self) -> Array:
+        """The times at which some class's control jumps, thinned if there are many."""
+        ends = self.curve.across(np.array([0.0, 1.0]))
+        is_jump = (np.abs(ends[1:, 0] - ends[:-1, 1]) > 1e-2).any(axis=1)
+        times = self.curve.mesh.start[1:][is_jump]
+        return _thinned(times[times > 0])
+
+    @cached_property
+    def edges(self) -> Array:
+        """Spans of time, common to all classes, within which no term of the game jumps."""
+        even = np.linspace(0.0, self.game.horizon, _SPANS + 1)
+        borrowed = _thinned(self.curve.mesh.start)
+        return np.unique(
+            np.concatenate([even, borrowed, self.jumps, self.game._system.breakpoints])
+        )
+
+    def control_range(self, seen: Interval) -> Interval:
+        """Bounds (spans, C, A) on the controls, given bounds (spans, C, F) on what players see."""
+        system = self.game._system
+        if self.value is None:
+            low, high = _curve_range(self.curve, self.edges)
+        else:
+            low, high = self._response_range(_curve_range(self.value, self.edges), seen)
+        return np.clip(low, system.lower, system.upper), np.clip(high, system.lower, system.upper)
+
+    def _response_range(self, value: Interval, seen: Interval) -> Interval:
+        """No minimum lies above a rung from which H surely rises, nor below one to which it falls.
+
+        This bounds the best response whatever the shape of H, also if the control has no bounds.
+        """
+        system, equations = self.game._system, self.game._system.equations
+        f = equations.formulas
+        ladder = np.concatenate([-_RUNGS[::-1], [0.0], _RUNGS])[:, None]
+        low, high = np.empty((2, len(self.edges) - 1, *system.lower.shape))
+        starts, ends = inside(self.edges[:-1], self.edges[1:])
+        for k, (name, state) in enumerate(zip(self.game.controls, f.control_state, strict=True)):
+            slope = Enclosure(
+                [*equations.point, equations.value, f.control],
+                ca.gradient(equations.hamiltonians[state], f.control[k]),
+                f"the Hamiltonian of {name}",
+            )
+            rungs = np.clip(ladder, system.lower[:, k], system.upper[:, k])  # (rungs, C)
+            below, above = (
+                np.tile(x, (len(rungs) - 1, 1, 1)) for x in (system.lower, system.upper)
+            )
+            below[..., k], above[..., k] = rungs[:-1], rungs[1:]
+            is_empty = rungs[:-1] == rungs[1:]
+            for span in range(len(starts)):
+                least, most = slope(
+                    (starts[span, None], ends[span, None]),
+                    (system.table, system.table),
+                    (seen[0][span], seen[1][span]),
+                    (self.price, self.price),
+                    (value[0][span], value[1][span]),
+                    (below, above),
+                )
+                rises, falls = (least[..., 0] > 0) | is_empty, (most[..., 0] < 0) | is_empty
+                high[span, :, k] = np.where(rises, rungs[0], rungs[1:]).max(axis=0)
+                low[span, :, k] = np.where(falls, rungs[-1], rungs[:-1]).min(axis=0)
+            if max(-low[..., k].min(), high[..., k].max()) >= _RUNGS[-1]:
+                raise InputError(
+                    f"no bound was found on the best response of {name} to every mean field that "
+                    "a player may see, and feedback needs one; set it with game.with_bounds"
+                )
+        return np.minimum(low, high), np.maximum(low, high)
+
+
+def inside(start: Array, end: Array) -> Interval:
+    """Spans without their last float, so that a jump at the end counts for the next span only."""
+    first = np.nextafter(start, end)
+    return first, np.maximum(first, np.nextafter(end, start))
+
+
+def _thinned(times: Array) -> Array:
+    times = np.unique(times)
+    return times[:: len(times) // _MOST_BORROWED + 1]
+
+
+def _curve_range(curve: Piecewise, edges: Array) -> Interval:
+    """Bounds (spans, C, k): a Chebyshev series stays within the sum of its terms' sizes."""
+    classes = len(curve.mesh.first)
+    common = Cuts.of(np.arange(classes)[:, None], edges[:-1], FIXED)
+    mesh = Mesh.cut(Cuts.join([curve.mesh.cuts, common]), edges[-1])
+    points = lobatto_points(max(curve.size, 2))
+    series = fitting(points) @ curve(mesh.times(points), mesh.owner[:, None])
+    reach = np.abs(series[:, 1:]).sum(axis=1) + 1e-9 * np.abs(series[:, 0])
+    low, high = (np.full((len(edges) - 1, classes, reach.shape[1]), x) for x in (np.inf, -np.inf))
+    where = edges.searchsorted((mesh.start + mesh.end) / 2) - 1, mesh.owner
+    np.minimum.at(low, where, series[:, 0] - reach)
+    np.maximum.at(high, where, series[:, 0] + reach)
+    # A span too short for a mesh to tell apart has no cell; it gets the range of all.
+    is_missed = low > high
+    return np.where(is_missed, low.min(axis=0), low), np.where(is_missed, high.max(axis=0), high)
