@@ -1,6 +1,8 @@
-"""Find the times at which a game's terms jump or have a kink, from the expressions themselves."""
+"""Find the times at which a game's terms jump, bend or change steeply, from their expressions."""
 
 from __future__ import annotations
+
+from functools import lru_cache
 
 import casadi as ca
 import numpy as np
@@ -9,66 +11,54 @@ from ..errors import InputError
 from ..numerics import Array
 from ..numerics.batch import Batch
 from .formulas import Formulas, column
-from .terms import nodes
+from .graph import changes, nodes, switch, turning
 
-_SCAN = 4096
 _MOST = 2000
-
-
-def time_switches(formulas: Formulas) -> ca.SX:
-    """Functions of t and the parameters that are constant except where a term is not smooth."""
-    f = formulas
-    terms = column(ca.vec(x) for x in (f.rates, f.running_cost, f.usage, f.quantity, f.parameters))
-    if not ca.depends_on(terms, f.time):
-        return column([])
-    unknowns = column([f.field, f.control])
-    # One root, so that a node shared by several terms is visited once.
-    found = (_switch(node) for node in nodes(ca.sumsqr(ca.densify(terms))))
-    return column(
-        switch
-        for switch in found
-        if switch is not None
-        and ca.depends_on(switch, f.time)
-        and not ca.depends_on(switch, unknowns)
-    )
-
-
-def _switch(node: ca.SX) -> ca.SX | None:
-    operation = node.op()
-    if operation in (ca.OP_LT, ca.OP_LE, ca.OP_FLOOR, ca.OP_CEIL):
-        return node
-    if operation in (ca.OP_FMIN, ca.OP_FMAX):
-        return node.dep(0) < node.dep(1)
-    if operation in (ca.OP_FABS, ca.OP_SIGN):
-        return node.dep(0) < 0
-    if operation == ca.OP_COPYSIGN:
-        return node.dep(1) < 0
-    if operation in (ca.OP_FMOD, ca.OP_REMAINDER):
-        return ca.floor((node.dep(0) - node) / node.dep(1) + 0.5)
-    return None
+# A smooth step or pulse can be too short for any mesh to notice. These functions do all their
+# changing while the argument is within ±_SPAN, so that stretch gets mesh points if the argument
+# moves _STEEP times faster than one unit per horizon.
+_SATURATING = (ca.OP_EXP, ca.OP_EXPM1, ca.OP_TANH, ca.OP_ERF, ca.OP_ATAN)
+_SPAN, _STEEP = 36.0, 1000.0
 
 
 def find_breakpoints(formulas: Formulas, table: Array, horizon: float) -> Array:
-    """Scan each switch over [0, T] and bisect every change down to neighbouring floats."""
-    switches = time_switches(formulas)
-    if switches.is_empty():
+    """The sorted breakpoints in (0, T) of all classes. Each is the first float of its new piece."""
+    if (compiled := _switches(formulas)) is None:
         return np.empty(0)
-    evaluate = Batch([formulas.time, formulas.row], [switches])
-    used = [ca.depends_on(switches, symbol) for symbol in ca.vertsplit(formulas.row)]
-    grid = np.linspace(0.0, horizon, _SCAN + 1)
-    found = []
-    for row in np.unique(table * used, axis=0):
-        (values,) = evaluate(grid[:, None], row)
-        cell, which = np.nonzero(values[1:] != values[:-1])
-        left, right = grid[cell], grid[cell + 1]
-        for _ in range(64):
-            middle = (left + right) / 2
-            now = evaluate(middle[:, None], row)[0][np.arange(len(cell)), which]
-            same = now == values[cell, which]
-            left, right = np.where(same, middle, left), np.where(same, right, middle)
-        found.append(right)
-    times = np.unique(np.concatenate(found))
+    switches, speeds, used = compiled
+    rows = np.unique(table * used, axis=0)
+    found = changes(switches, rows, np.zeros(len(rows)), np.full(len(rows), horizon))
+    if found is None:
+        raise InputError(f"the game's terms jump at more than {_MOST} times, which is the limit")
+    owner, _, after, changed = found
+    (speed,) = speeds(after[:, None], rows[owner])
+    times = np.unique(after[(changed & (np.abs(speed) * horizon > _STEEP)).any(axis=1)])
     times = times[(np.diff(times, prepend=0.0) > 1e-13 * horizon) & (times < horizon * (1 - 1e-13))]
     if len(times) > _MOST:
         raise InputError(f"the game's terms jump at {len(times)} times; the limit is {_MOST}")
     return times
+
+
+@lru_cache(maxsize=16)
+def _switches(f: Formulas) -> tuple[Batch, Batch, Array] | None:
+    """t, row → the switches; t, row → how abrupt each one's change is; the columns they use."""
+    parts = f.rates, f.running_cost, f.usage, f.quantity, f.parameters, f.outputs
+    terms = column(ca.vec(part) for part in parts)
+    if not ca.depends_on(terms, f.time):
+        return None
+    pairs = []
+    for node in nodes(ca.vertsplit(ca.densify(terms))):
+        if (found := switch(node)) is not None:
+            pairs.append((found, ca.SX(np.inf)))
+        elif node.op() in _SATURATING:
+            speed = ca.jacobian(node.dep(0), f.time)
+            pairs += [(node.dep(0) < level, speed) for level in (-_SPAN, _SPAN)]
+    unknowns = column([f.field, f.control, f.occupancy])
+    pairs = [(x, speed) for x, speed in pairs if not ca.depends_on(x, unknowns)]
+    pairs = [(x, speed) for x, speed in pairs if ca.depends_on(x, f.time)]
+    if not pairs:
+        return None
+    pairs += [(turn, ca.SX(0)) for x, _ in pairs if not (turn := turning(x, f.time)).is_constant()]
+    switches, speeds = (column(side) for side in zip(*pairs, strict=True))
+    used = np.array(ca.which_depends(switches, f.row, 1, False))
+    return Batch([f.time, f.row], [switches]), Batch([f.time, f.row], [speeds]), used

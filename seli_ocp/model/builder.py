@@ -11,6 +11,7 @@ import casadi as ca
 from ..errors import check_name
 from . import edits
 from .game import Game
+from .symbols import Symbol
 from .terms import Term
 
 
@@ -27,11 +28,11 @@ class Model:
     @property
     def t(self) -> ca.SX:
         """Time."""
-        return self._spec.time
+        return Symbol(self._spec.time)
 
     def occupancy(self, state: str) -> ca.SX:
         """The fraction of a class that is in `state`, for use in mean fields and outputs."""
-        return self._spec.occupancy[check_name("state", state, self._spec.states)]
+        return Symbol(self._spec.occupancy[check_name("state", state, self._spec.states)])
 
     def parameter(
         self, name: str, value: Any, *, bounds: tuple[float | None, float | None] = (None, None)
@@ -41,7 +42,7 @@ class Model:
         `value` is a number, one number per class, `Steps`, or a term in t and other parameters.
         """
         self._spec = edits.add_parameter(self._spec, name, value, bounds)
-        return self._spec.parameters[name].symbol
+        return Symbol(self._spec.parameters[name].symbol)
 
     def mean_field(self, name: str, quantity: Term, *, weight: Term = 1.0) -> ca.SX:
         """Declare Σ π·weight·quantity / Σ π·weight over classes with shares π.
@@ -49,12 +50,12 @@ class Model:
         `quantity` is linear in the occupancies; `weight` depends on constant parameters only.
         """
         self._spec = edits.add_mean_field(self._spec, name, quantity, weight)
-        return self._spec.mean_fields[name].symbol
+        return Symbol(self._spec.mean_fields[name].symbol)
 
     def control(self, name: str, state: str, *, bounds: edits.Bounds = (None, None)) -> ca.SX:
         """Declare a choice that a player makes while in `state`. A bound of None is no bound."""
         self._spec = edits.add_control(self._spec, name, state, bounds)
-        return self._spec.controls[name].symbol
+        return Symbol(self._spec.controls[name].symbol)
 
     def transition(self, source: str, target: str, rate: Term) -> None:
         """Add `rate` to the rate at which a player moves from `source` to `target`."""
@@ -75,7 +76,7 @@ class Model:
     def output(self, name: str, quantity: Term) -> ca.SX:
         """Name an expression, so that a solution reports it and later terms can use it."""
         self._spec = edits.add_output(self._spec, name, quantity)
-        return self._spec.outputs[name]
+        return Symbol(self._spec.outputs[name])
 
     def build(
         self,

@@ -4,14 +4,17 @@ from __future__ import annotations
 
 import keyword
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
+from numbers import Real
 from typing import Any, TypeAlias
 
 import casadi as ca
 import numpy as np
 
 from ..errors import InputError, brief, check_name, check_positive
+from ..numerics import Array
+from .graph import nodes, switch
 from .spec import Budget, Control, MeanField, Parameter, Spec
 from .terms import CONTROL, MEAN_FIELD, OCCUPANCY, PARAMETER, TIME, Term, expression
 from .values import Steps, numbers
@@ -28,6 +31,8 @@ def empty(states: Sequence[str], name: str) -> Spec:
         raise InputError(f"states must be a list of names, got {brief(states)}")
     if not all(isinstance(s, str) and s for s in states) or len(set(states)) < len(states):
         raise InputError(f"states must be distinct, non-empty strings, got {brief(states)}")
+    if not isinstance(name, str):
+        raise InputError(f"a game's name must be a string, got {brief(name)}")
     return Spec(
         name=name,
         states=tuple(states),
@@ -45,6 +50,8 @@ def add_parameter(
 ) -> Spec:
     _check_new(spec, name)
     lower, upper = _pair(f"the bounds of {name}", bounds)
+    if not (isinstance(lower, Real) and isinstance(upper, Real) and float(lower) <= float(upper)):
+        raise InputError(f"the bounds of {name} must be numbers in order, got {brief(bounds)}")
     is_flag = isinstance(value, bool | np.bool_)
     blank = Parameter(ca.SX.sym(name), None, (float(lower), float(upper)), is_flag)
     return set_parameter(replace(spec, parameters={**spec.parameters, name: blank}), name, value)
@@ -58,13 +65,11 @@ def set_parameter(spec: Spec, name: str, value: Any) -> Spec:
         value = numbers(name, value, parameter.bounds)
     elif isinstance(value, Steps):
         for level in value.values:
-            numbers(name, level, parameter.bounds)
+            _checked(name, level, parameter)
     elif callable(value) or isinstance(value, ca.SX):
         value = expression(spec, value, f"the parameter {name}", (TIME, PARAMETER))
     else:
-        value = numbers(name, value, parameter.bounds)
-        if parameter.is_flag and not np.isin(value, (0, 1)).all():
-            raise InputError(f"{name} must be True or False, got {brief(value)}")
+        value = _checked(name, value, parameter)
     return replace(spec, parameters={**spec.parameters, name: replace(parameter, value=value)})
 
 
@@ -86,7 +91,9 @@ def add_mean_field(spec: Spec, name: str, quantity: Term, weight: Term) -> Spec:
     _check_new(spec, name)
     what = f"the mean field {name}"
     quantity = expression(spec, quantity, what, (TIME, PARAMETER, OCCUPANCY))
-    if not ca.is_linear(quantity, ca.vertcat(*spec.occupancy.values())):
+    occupancy = ca.vertcat(*spec.occupancy.values())
+    switches = (found for node in nodes([quantity]) if (found := switch(node)) is not None)
+    if not ca.is_linear(quantity, occupancy) or any(ca.depends_on(x, occupancy) for x in switches):
         raise InputError(
             f"{what} must be linear in the occupancies, as it is an average over players; "
             "apply other functions to the mean field itself"
@@ -152,9 +159,19 @@ def set_initial(spec: Spec, initial: Initial) -> Spec:
 
 
 def set_class_names(spec: Spec, names: Sequence[str] | None) -> Spec:
-    if names is not None and (isinstance(names, str) or not all(isinstance(n, str) for n in names)):
+    if names is None:
+        return replace(spec, class_names=None)
+    labels = tuple(names) if isinstance(names, Iterable) and not isinstance(names, str) else ()
+    if not labels or not all(isinstance(label, str) for label in labels):
         raise InputError(f"class names must be a list of strings, got {brief(names)}")
-    return replace(spec, class_names=None if names is None else tuple(names))
+    return replace(spec, class_names=tuple(map(str, labels)))
+
+
+def _checked(name: str, value: Any, parameter: Parameter) -> Array:
+    array = numbers(name, value, parameter.bounds)
+    if parameter.is_flag and not np.isin(array, (0, 1)).all():
+        raise InputError(f"{name} must be True or False, got {brief(value)}")
+    return array
 
 
 def _merged(terms: Mapping[Any, ca.SX], key: Any, term: ca.SX, add: bool) -> dict[Any, ca.SX]:
@@ -162,6 +179,8 @@ def _merged(terms: Mapping[Any, ca.SX], key: Any, term: ca.SX, add: bool) -> dic
 
 
 def _pair(what: str, bounds: Any) -> tuple[Any, Any]:
+    if isinstance(bounds, np.ndarray):
+        bounds = bounds.tolist()
     if not isinstance(bounds, Sequence) or isinstance(bounds, str) or len(bounds) != 2:
         raise InputError(f"{what} must be a pair (lower, upper), got {brief(bounds)}")
     lower, upper = bounds
@@ -171,5 +190,7 @@ def _pair(what: str, bounds: Any) -> tuple[Any, Any]:
 def _check_new(spec: Spec, name: Any) -> None:
     if not (isinstance(name, str) and name.isidentifier()) or keyword.iskeyword(name):
         raise InputError(f"a name must be a Python identifier and no keyword, got {brief(name)}")
+    if name in ("t", "horizon", "share", "occupancy"):
+        raise InputError(f"the name {name!r} is taken: every game has it, as v.{name} in a term")
     if name in spec.symbols() or name in spec.budgets:
         raise InputError(f"the name {name!r} is already in use")

@@ -23,7 +23,7 @@ class Points(NamedTuple):
     price: Array  # (..., B)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Formulas:
     """Shapes use n states, A controls, F mean fields and B budgets.
 
@@ -80,9 +80,8 @@ class Formulas:
         terms = dict(
             zip(terms, ca.substitute([*terms.values()], [declared], [values]), strict=True)
         )
-        for key, what in _CONSTANT.items():
-            if ca.depends_on(terms[key], spec.time):
-                raise InputError(f"{what} may not use a parameter that varies in time")
+        if ca.depends_on(values, spec.time):
+            _check_constants(spec, terms)
         return cls(
             time=spec.time,
             row=row,
@@ -102,12 +101,16 @@ class Formulas:
         return f"{self.control_state}{ca.Function('game', inputs, terms).serialize()}"
 
 
-_CONSTANT = {
-    "lower": "a control's bounds",
-    "upper": "a control's bounds",
-    "weight": "a mean field's weight",
-    "limit": "a budget's limit",
-}
+def _check_constants(spec: Spec, terms: dict[str, ca.SX]) -> None:
+    for key, what, names in (
+        ("lower", "the bounds", spec.controls),
+        ("upper", "the bounds", spec.controls),
+        ("weight", "the weight", spec.mean_fields),
+        ("limit", "the limit", spec.budgets),
+    ):
+        for index, name in enumerate(names):
+            if ca.depends_on(terms[key][index], spec.time):
+                raise InputError(f"{what} of {name} may not use a parameter that varies in time")
 
 
 def column(items: Iterable[ca.SX]) -> ca.SX:
@@ -134,5 +137,6 @@ def _parameters(spec: Spec, declared: ca.SX) -> tuple[ca.SX, ca.SX]:
         if not ca.depends_on(resolved, declared):
             return column(row), resolved
         resolved = ca.substitute(column(values), declared, resolved)
-    stuck = [n for i, n in enumerate(spec.parameters) if ca.depends_on(resolved[i], declared)]
+    # After that many substitutions, only the members of a cycle can be left.
+    stuck = [name for name, item in spec.parameters.items() if ca.depends_on(resolved, item.symbol)]
     raise InputError(f"the parameter {stuck[0]} is defined in terms of itself")

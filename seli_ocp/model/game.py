@@ -7,16 +7,18 @@ from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
+import casadi as ca
 from numpy.typing import ArrayLike
 
 from ..errors import InputError, brief, check_name
 from ..numerics import Array
-from . import edits
+from . import edits, printing
 from .checks import check_values
+from .equations import Equations
 from .spec import Spec
 from .system import System
 from .terms import Term
-from .values import check_times
+from .values import Steps, check_times
 
 
 class Game:
@@ -26,15 +28,23 @@ class Game:
     parameters, mean fields, controls and outputs as attributes.
     """
 
-    def __init__(self, spec: Spec) -> None:
+    def __init__(self, spec: Spec, equations: Equations | None = None) -> None:
         self._spec = spec
-        self._system = System.of(spec)
+        self._system = System.of(spec, equations)
         check_values(spec, self._system)
         if spec.class_names is not None and len(spec.class_names) != self.classes:
             raise InputError(
                 f"there are {self.classes} classes but {len(spec.class_names)} class names: "
                 f"{brief(spec.class_names)}"
             )
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if not name.startswith("_"):
+            raise AttributeError(
+                f"cannot set {name!r}: games are immutable; with_parameters and the other tweaks "
+                "return a new game"
+            )
+        super().__setattr__(name, value)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Game, (self._spec,)
@@ -44,6 +54,12 @@ class Game:
             f"<Game {self.name!r}: states {', '.join(self.states)}; "
             f"classes {self.classes}; horizon {self.horizon:g}>"
         )
+
+    def __str__(self) -> str:
+        return printing.as_text(self._spec, self.classes)
+
+    def _repr_latex_(self) -> str:
+        return printing.as_latex(self._spec, self.classes)
 
     @property
     def name(self) -> str:
@@ -125,7 +141,9 @@ class Game:
         spec = self._spec if initial is None else edits.set_initial(self._spec, initial)
         for name, value in values.items():
             spec = edits.set_parameter(spec, name, value)
-        return Game(spec)
+        both = (x.parameters[name].value for x in (spec, self._spec) for name in values)
+        only_numbers = not any(isinstance(value, ca.SX | Steps) for value in both)
+        return Game(spec, self._system.equations if only_numbers else None)
 
     def add_parameter(
         self, name: str, value: Any, *, bounds: tuple[float | None, float | None] = (None, None)
@@ -171,8 +189,8 @@ class Game:
 
     def with_initial(self, initial: edits.Initial) -> Game:
         """Start everyone in one state, or with each state's probability (one, or one per class)."""
-        return Game(edits.set_initial(self._spec, initial))
+        return Game(edits.set_initial(self._spec, initial), self._system.equations)
 
     def with_class_names(self, names: Sequence[str] | None) -> Game:
         """Label the classes in plots and tables."""
-        return Game(edits.set_class_names(self._spec, names))
+        return Game(edits.set_class_names(self._spec, names), self._system.equations)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -35,7 +36,8 @@ class System:
     weight: Array  # (C, F) each class's part in each mean field; columns sum to 1
 
     @classmethod
-    def of(cls, spec: Spec) -> System:
+    def of(cls, spec: Spec, equations: Equations | None = None) -> System:
+        """`equations` are those of a game that is known to differ only in its numbers."""
         columns = _columns(spec)
         classes = _count_classes(spec, columns)
         share = np.broadcast_to(columns[1][1], classes)
@@ -47,7 +49,7 @@ class System:
             worst = totals[np.argmax(np.abs(totals - 1)), 0]
             raise InputError(f"the initial probabilities must sum to 1, got a sum of {worst:.12g}")
         table = _stack([values for _, values in columns], classes)
-        equations = Equations.of(Formulas.of(spec))
+        equations = equations or Equations.of(Formulas.of(spec))
         lower, upper, limit, weight = equations.constants(table)
         weight = weight * share[:, None]
         for name, part in zip(spec.mean_fields, weight.T, strict=True):
@@ -124,7 +126,9 @@ def _count_classes(spec: Spec, columns: list[tuple[str, Array]]) -> int:
     lists = [(name, values) for name, values in named if values.ndim]
     if not lists:
         return 1
-    first, classes = lists[0][0], len(lists[0][1])
+    # The odd one out is the likely mistake.
+    classes = Counter(len(values) for _, values in lists).most_common(1)[0][0]
+    first = next(name for name, values in lists if len(values) == classes)
     for name, values in lists:
         if len(values) != classes:
             raise InputError(

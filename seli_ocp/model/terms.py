@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import math
 import numbers
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection
 from typing import Any, TypeAlias
 
 import casadi as ca
+import numpy as np
 
-from ..errors import InputError, brief, check_name
+from ..errors import InputError, brief
 from .spec import Spec
+from .symbols import PYTHON_IF, PYTHON_MATH, Symbols
 
 # A number, a CasADi expression, or a function of the game's symbols that returns either.
 Term: TypeAlias = float | ca.SX | Callable[[Any], Any]
@@ -23,26 +25,6 @@ TIME, PARAMETER, MEAN_FIELD, CONTROL, OCCUPANCY = (
     "occupancy",
 )
 
-_ROUGH = {
-    *(ca.OP_LT, ca.OP_LE, ca.OP_EQ, ca.OP_NE, ca.OP_FMIN, ca.OP_FMAX, ca.OP_FABS, ca.OP_SIGN),
-    *(ca.OP_COPYSIGN, ca.OP_FLOOR, ca.OP_CEIL, ca.OP_FMOD, ca.OP_REMAINDER),
-}
-
-
-class Symbols:
-    """The `v` of `lambda v: ...`: t, parameters, mean fields, controls and outputs by name."""
-
-    def __init__(self, spec: Spec) -> None:
-        def occupancy(state: str) -> ca.SX:
-            return spec.occupancy[check_name("state", state, spec.states)]
-
-        self.__dict__.update({"occupancy": occupancy, **spec.symbols()})
-
-    def __getattr__(self, name: str) -> ca.SX:
-        if name.startswith("__"):
-            raise AttributeError(name)
-        return self.__dict__[check_name("name", name, self.__dict__)]
-
 
 def expression(
     spec: Spec, term: Term, what: str, allowed: Collection[str], state: str | None = None
@@ -52,8 +34,9 @@ def expression(
     It may use the `allowed` kinds of symbol and, if it belongs to a `state`, that state's controls.
     """
     result = _scalar(_called(spec, term, what) if callable(term) else term, what)
-    known = _kinds(spec)
-    for symbol in ca.symvar(result):
+    symbols = ca.symvar(result)
+    known = _kinds(spec) if symbols else {}
+    for symbol in symbols:
         if symbol.element_hash() not in known:
             raise InputError(
                 f"{what} uses the symbol {symbol.name()!r}, which is from another model; "
@@ -61,45 +44,26 @@ def expression(
             )
         kind, name = known[symbol.element_hash()]
         if kind not in allowed:
-            raise InputError(f"{what} may not depend on the {kind} {name!r}")
+            is_average = kind == OCCUPANCY and MEAN_FIELD in allowed
+            hint = "; declare a mean field of it and use that" if is_average else ""
+            raise InputError(f"{what} may not depend on the {kind} {name!r}{hint}")
         if kind == CONTROL and state not in (None, spec.controls[name].state):
             raise InputError(
                 f"{what} uses the control {name!r} outside its state {spec.controls[name].state!r}"
             )
-    _check_operations(spec, result, what, smooth=state is not None)
+    if _contains_nan(result, symbols):
+        raise InputError(f"{what} contains NaN. {PYTHON_MATH}")
     return result
 
 
-def _check_operations(spec: Spec, term: ca.SX, what: str, smooth: bool) -> None:
-    graph = ca.Function("term", ca.symvar(term), [term])
-    operations = [graph.instruction_id(k) for k in range(graph.n_instructions())]
-    constants = (
-        graph.instruction_constant(k) for k, op in enumerate(operations) if op == ca.OP_CONST
+def _contains_nan(term: ca.SX, symbols: list[ca.SX]) -> bool:
+    if term.is_constant():
+        return math.isnan(float(term))
+    graph = ca.Function("term", symbols, [term])
+    return any(
+        graph.instruction_id(k) == ca.OP_CONST and math.isnan(graph.instruction_constant(k))
+        for k in range(graph.n_instructions())
     )
-    if any(math.isnan(constant) for constant in constants):
-        raise InputError(
-            f"{what} contains NaN. math.exp, math.log, float and the like turn a symbol into NaN; "
-            "use casadi.exp, casadi.log and so on"
-        )
-    if smooth and _ROUGH.intersection(operations):
-        for node in nodes(term):
-            for name, control in spec.controls.items():
-                if node.op() in _ROUGH and ca.depends_on(node, control.symbol):
-                    raise InputError(
-                        f"{what} has a kink or a jump in the control {name!r}, which the NLP "
-                        "cannot follow; smooth it, or use one control for each side of the kink"
-                    )
-
-
-def nodes(root: ca.SX) -> Iterator[ca.SX]:
-    """Every distinct sub-expression of a scalar expression."""
-    seen, stack = set(), [root]
-    while stack:
-        node = stack.pop()
-        if (key := node.element_hash()) not in seen:
-            seen.add(key)
-            yield node
-            stack.extend(node.dep(index) for index in range(node.n_dep()))
 
 
 def _called(spec: Spec, function: Callable[[Any], Any], what: str) -> Any:
@@ -108,22 +72,25 @@ def _called(spec: Spec, function: Callable[[Any], Any], what: str) -> Any:
     except InputError as error:
         raise InputError(f"{what}: {error}") from None
     except Exception as error:
-        if "truth value" in str(error):
-            raise InputError(
-                f"{what} uses a Python `if`, `and`, `or`, `min` or `max` on a symbol; use "
-                "casadi.if_else, casadi.logic_and, casadi.logic_or, casadi.fmin or casadi.fmax"
-            ) from error
+        if "truth value of a CasADi" in str(error):
+            raise InputError(f"{what}: {PYTHON_IF}") from error
         raise InputError(f"{what} raised {type(error).__name__}: {error}") from error
 
 
 def _scalar(value: Any, what: str) -> ca.SX:
+    if isinstance(value, np.ndarray | np.generic) and value.ndim == 0:
+        value = value.item()
     if isinstance(value, numbers.Real):
-        return ca.SX(float(value))
+        try:
+            return ca.SX(float(value))
+        except OverflowError:
+            raise InputError(f"{what} is too large for a float: {brief(value)}") from None
     if isinstance(value, ca.SX | ca.DM) and value.is_scalar():
         return ca.densify(ca.SX(value))
+    is_list = isinstance(value, list | tuple | np.ndarray)
     raise InputError(
-        f"{what} must be one number or one scalar CasADi SX expression, got {brief(value)}; "
-        "declare a parameter for a value that differs between classes"
+        f"{what} must be one number or one scalar CasADi SX expression, got {brief(value)}"
+        + ("; declare a parameter for a value that differs between classes" if is_list else "")
     )
 
 

@@ -28,12 +28,13 @@ class Steps:
         times = np.atleast_1d(numbers("the times of Steps", self.times))
         if np.any(np.diff(times) <= 0):
             raise InputError(f"the times of Steps must increase, got {brief(self.times)}")
-        if not isinstance(self.values, Sequence | np.ndarray) or len(self.values) != len(times) + 1:
+        if not hasattr(self.values, "__len__") or len(self.values) != len(times) + 1:
             raise InputError(
                 f"Steps with {len(times)} times needs {len(times) + 1} values, "
                 f"got {brief(self.values)}"
             )
-        levels = tuple(numbers("a value of Steps", value).tolist() for value in self.values)
+        arrays = (numbers("a value of Steps", value) for value in self.values)
+        levels = tuple(tuple(x.tolist()) if x.ndim else float(x) for x in arrays)
         object.__setattr__(self, "times", tuple(times.tolist()))
         object.__setattr__(self, "values", levels)
 
@@ -42,7 +43,7 @@ def numbers(name: str, value: Any, bounds: tuple[float, float] = (-math.inf, mat
     """A read-only array of shape () or (classes,), finite and within `bounds`."""
     try:
         array = np.array(value)
-    except ValueError:
+    except Exception:  # ragged lists; CasADi raises a bare Exception for symbols
         array = np.array(None)
     if array.dtype.kind not in "biuf" or array.ndim > 1 or array.size == 0:
         raise InputError(f"{name} must be a number or a list of numbers, got {brief(value)}")

@@ -1,0 +1,104 @@
+"""Refuse a kink or a jump in a control, which neither the NLP nor Newton's method can follow.
+
+`if_else`, `fmax` and `fabs` are allowed where they leave a term smooth between the bounds, as in
+fmax(a − 0.5, 0)² or if_else(a > 0, a·log(a), 0).
+"""
+
+from __future__ import annotations
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import casadi as ca
+import numpy as np
+
+from ..errors import InputError
+from ..numerics import Array
+from ..numerics.batch import Batch
+from .formulas import Formulas, column
+from .graph import changes, may_switch, nodes, switch
+from .spec import Spec
+from .system import System
+from .trials import Trials, control_range
+
+_INSET = 1e-14
+_CLASSES = 32  # how many to try
+
+
+class _Suspect(NamedTuple):
+    """A term that switches between formulas along one control."""
+
+    term: int  # its place among the rates, running costs and budgets of the control's state
+    control: int
+    is_parabola: bool  # on each piece
+    switches: Batch  # a, (t, row, field, controls) → the switches
+    shape: Batch  # the same → the term and its slope
+
+
+def check_smooth(spec: Spec, system: System, tried: Trials) -> None:
+    for suspect in _suspects(system.equations.formulas):
+        name, control = list(spec.controls.items())[suspect.control]
+        what = [
+            *(f"the rate {control.state}→{target}" for target in spec.states),
+            f"the running cost in {control.state}",
+            *(f"the budget {budget} in {control.state}" for budget in spec.budgets),
+        ][suspect.term]
+        if (place := _rough_place(system, suspect, tried)) is not None:
+            raise InputError(
+                f"{what} has a kink or a jump in the control {name!r}, at "
+                f"{round(place, 15) + 0.0:.4g}; smooth it, or use one control for each side. "
+                "No term needs a guard at the control's bound, not even a·log(a)"
+            )
+
+
+@lru_cache(maxsize=16)
+def _suspects(f: Formulas) -> list[_Suspect]:
+    suspects = []
+    for k, state in enumerate(f.control_state):
+        a, along = f.control[k], ca.SX.sym("a")
+        terms = ca.densify(column([f.rates[state, :].T, f.running_cost[state], f.usage[:, state]]))
+        if not may_switch(terms):
+            continue
+        for index, term in enumerate(ca.vertsplit(ca.substitute(terms, a, along))):
+            found = [x for x in map(switch, nodes([term])) if x is not None]
+            if found := [x for x in found if ca.depends_on(x, along)]:
+                inputs = [along, column([f.time, f.row, f.field, f.control])]
+                shape = Batch(inputs, [column([term, ca.jacobian(term, along)])])
+                switches = Batch(inputs, [column(found)])
+                is_parabola = not ca.depends_on(ca.hessian(term, along)[0], along)
+                suspects.append(_Suspect(index, k, is_parabola, switches, shape))
+    return suspects
+
+
+def _rough_place(system: System, suspect: _Suspect, tried: Trials) -> float | None:
+    """A value of the control at which the term or its slope differs on the two sides."""
+    classes = np.unique(np.linspace(0, len(system.share) - 1, _CLASSES).astype(int))
+    interior = np.flatnonzero(tried.is_interior)
+    interior = interior[:: max(len(interior) // 16, 1)]
+    owner, at = (x.ravel() for x in np.meshgrid(classes, interior))
+    lower, upper = control_range(system, owner)
+    control = lower + (upper - lower) * tried.position[at]
+    rows: Array = np.hstack([tried.t[at, None], system.table[owner], tried.field[at], control])
+    bounds = np.array([lower, upper])[..., suspect.control]
+    inset = _INSET * np.maximum(np.abs(bounds), 1.0) * (bounds[1] > bounds[0])
+    low, high = inside = bounds + [[1], [-1]] * inset
+    if suspect.is_parabola:
+        # The best response reads a parabola's slope at zero, so that must lie on the same piece.
+        low, high = np.minimum(low, -_INSET), np.maximum(high, _INSET)
+    if (found := changes(suspect.switches, rows, low, high)) is None:
+        return float(low[0])
+    row, left, right, _ = found
+
+    def shape(a: Array, rows: Array) -> Array:
+        return suspect.shape(a[..., None], rows)[0]
+
+    typical = np.median(np.abs(shape(control[:, suspect.control], rows)), axis=0)
+
+    def differ(one: Array, other: Array) -> Array:
+        with np.errstate(invalid="ignore"):
+            return np.abs(one - other) > 1e-6 * (np.abs(one) + typical) + 1e-9
+
+    places = right[differ(shape(left, rows[row]), shape(right, rows[row])).any(axis=1)]
+    # On a bound the slope may be anything, but the value must not jump, as a set-up cost does.
+    places = np.append(places, bounds[differ(shape(inside, rows), shape(bounds, rows))[..., 0]])
+    return float(places[0]) if len(places) else None

@@ -1,0 +1,168 @@
+"""A game's equations as text and as LaTeX."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import Any, TypeAlias
+
+import casadi as ca
+import numpy as np
+
+from .notation import Notation, Written, applied, fill, label, number, symbol
+from .spec import Parameter, Spec
+from .values import Steps
+
+Line: TypeAlias = tuple[Written, Written]  # the two sides of an equation
+
+_MOST_VALUES = 8
+_RELATION = -1  # the binding of a right-hand side that brings its own relation in place of "="
+
+_DYNAMICS = [
+    (
+        Written("-du[i]/dt", r"-\dot u_i"),
+        Written(
+            "min over the controls of (#0 + sum_j rate[i -> j]*(u[j] - u[i]))",
+            r"\min_{\mathrm{controls}} \left(#0 + \sum_j q_{i \to j} (u_j - u_i)\right)",
+        ),
+    ),
+    (
+        Written("dm[i]/dt", r"\dot m_i"),
+        Written(
+            "sum_j (m[j]*rate[j -> i] - m[i]*rate[i -> j])",
+            r"\sum_j \left(m_j q_{j \to i} - m_i q_{i \to j}\right)",
+        ),
+    ),
+]
+
+
+def as_text(spec: Spec, classes: int) -> str:
+    """Right-hand sides are Python expressions, with m[i] for the occupancy of state i."""
+    lines = [_title(spec, classes).text]
+    for heading, equations in _sections(spec):
+        width = max(len(left.text) for left, _ in equations)
+        lines += ["", heading]
+        lines += [f"  {left.text:{width}} {_related(right).text}" for left, right in equations]
+    return "\n".join(lines)
+
+
+def as_latex(spec: Spec, classes: int) -> str:
+    rows = [f"& {_title(spec, classes).latex}"]
+    for heading, equations in _sections(spec):
+        rows.append(rf"& \textbf{{{heading}}}")
+        rows += [f"{left.latex} &{_related(right).latex}" for left, right in equations]
+    return "$$\\begin{aligned}\n" + " \\\\\n".join(rows) + "\n\\end{aligned}$$"
+
+
+def _related(right: Written) -> Written:
+    return right if right.binding == _RELATION else fill("= #0", "= #0", right)
+
+
+def _title(spec: Spec, classes: int) -> Written:
+    count = "1 class" if classes == 1 else f"{classes} classes"
+    return fill(
+        f"Game #0, with {count} and the states #1",
+        rf"\text{{Game }} #0 \text{{, with {count} and the states }} #1",
+        label(spec.name),
+        _joined([label(state) for state in spec.states]),
+    )
+
+
+def _sections(spec: Spec) -> list[tuple[str, list[Line]]]:
+    write = _notation(spec)
+
+    def by_state(text: str, latex: str, terms: Any) -> list[Line]:
+        return [(fill(text, latex, label(i)), write(terms[i])) for i in spec.states if i in terms]
+
+    rates = [
+        (fill("rate[#0 -> #1]", r"q_{#0 \to #1}", label(i), label(j)), write(rate))
+        for (i, j), rate in spec.rates.items()
+    ]
+    charge = ("cost[i] + sum_b price[b]*use[b, i]", r"c_i + \sum_b \mu_b\, b_i")
+    cost = Written(*charge) if spec.budgets else Written("cost[i]", "c_i")
+    initial = {state: spec.initial[state] for state in spec.states if state in spec.initial}
+    sections = {
+        "Mean fields (E averages over the classes by share)": list(_mean_fields(spec, write)),
+        "Controls": list(_controls(spec, write)),
+        "Rates": rates,
+        "Running costs": by_state("cost[#0]", "c_{#0}", spec.running_costs),
+        "Terminal costs": by_state("u[#0](T)", "u_{#0}(T)", spec.terminal_costs),
+        "Budgets (on a player's expected total use)": list(_budgets(spec, write)),
+        "Outputs": [(symbol(name), write(x, defining=name)) for name, x in spec.outputs.items()],
+        "Where": write.definitions,
+        "Parameters": [(symbol(name), _value(x, write)) for name, x in spec.parameters.items()],
+        "Initial distribution": [
+            (fill("m[#0](0)", "m_{#0}(0)", label(state)), _numbers(mass))
+            for state, mass in initial.items()
+        ],
+        "Equations of each class, up to the horizon T": [
+            (left, fill(right.text, right.latex, cost)) for left, right in _DYNAMICS
+        ],
+    }
+    return [(heading, lines) for heading, lines in sections.items() if lines]
+
+
+def _notation(spec: Spec) -> Notation:
+    roots = [x for item in spec.mean_fields.values() for x in (item.quantity, item.weight)]
+    roots += [x for item in spec.controls.values() for x in (item.lower, item.upper)]
+    roots += [*spec.rates.values(), *spec.outputs.values()]
+    roots += [*spec.running_costs.values(), *spec.terminal_costs.values()]
+    roots += [x for item in spec.budgets.values() for x in (*item.usage.values(), item.limit)]
+    roots += [item.value for item in spec.parameters.values() if isinstance(item.value, ca.SX)]
+    symbols = [(x, symbol(name)) for name, x in spec.symbols().items() if name not in spec.outputs]
+    symbols += [(x, fill("m[#0]", "m_{#0}", label(i))) for i, x in spec.occupancy.items()]
+    return Notation(roots, symbols, spec.outputs, [*spec.symbols(), *spec.budgets])
+
+
+def _mean_fields(spec: Spec, write: Notation) -> Iterator[Line]:
+    mean = r"\mathbb{E}\left[#0\right]"
+    for name, item in spec.mean_fields.items():
+        quantity, weight = write(item.quantity), write(item.weight)
+        if item.weight.is_constant():
+            yield symbol(name), fill("E[#0]", mean, quantity)
+        else:
+            parts = (fill("E[#0]", mean, x) for x in (applied("mul", [weight, quantity]), weight))
+            yield symbol(name), applied("div", list(parts))
+
+
+def _controls(spec: Spec, write: Notation) -> Iterator[Line]:
+    for name, item in spec.controls.items():
+        text, latex = "in [#0, #1], chosen in #2", r"\in \left[#0, #1\right] \text{, chosen in } #2"
+        parts = write(item.lower), write(item.upper), label(item.state)
+        yield symbol(name), fill(text, latex, *parts, binding=_RELATION)
+
+
+def _budgets(spec: Spec, write: Notation) -> Iterator[Line]:
+    for name, item in spec.budgets.items():
+        for state, use in item.usage.items():
+            yield fill("use[#0, #1]", "#0_{#1}", symbol(name), label(state)), write(use)
+        total = fill("total[#0]", r"\int_0^T \sum_i m_i\, #0_i \,dt", symbol(name))
+        yield total, fill("<= #0", r"\leq #0", write(item.limit), binding=_RELATION)
+
+
+def _value(parameter: Parameter, write: Notation) -> Written:
+    value = parameter.value
+    if isinstance(value, ca.SX):
+        return write(value)
+    if not isinstance(value, Steps):
+        return _numbers(1.0 if value is None else value, parameter.is_flag)
+    levels = [_numbers(level, parameter.is_flag) for level in value.values]
+    later = [
+        fill("#0 from t = #1", r"#0 \text{ from } t = #1", level, number(time))
+        for time, level in zip(value.times, levels[1:], strict=True)
+    ]
+    return _joined([levels[0], *later], most=_MOST_VALUES)
+
+
+def _numbers(values: Any, is_flag: bool = False) -> Written:
+    parts = [label(str(bool(x))) if is_flag else number(x) for x in np.ravel(values)]
+    if np.ndim(values) == 0:
+        return parts[0]
+    return fill("[#0]", r"\left[#0\right]", _joined(parts, most=_MOST_VALUES))
+
+
+def _joined(parts: Sequence[Written], most: int | None = None) -> Written:
+    if most is not None and len(parts) > most:
+        count = len(parts) - 4
+        gap = Written(f"... {count} more ...", rf"\ldots \text{{ {count} more }} \ldots")
+        parts = [*parts[:3], gap, parts[-1]]
+    return Written(", ".join(x.text for x in parts), r",\ ".join(x.latex for x in parts))

@@ -1,0 +1,71 @@
+"""Where to try a game's terms: at the extremes of all that can happen, and in between."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..numerics import Array
+from .system import System
+
+_INTERIOR = 16
+_DIRECTIONS = 8
+_EFFORT = 2**14  # trials times classes, unless trying each time and each setting once takes more
+_REACH = 10.0  # how far a control goes where it has no bound
+
+
+class Trials(NamedTuple):
+    t: Array  # (K,)
+    field: Array  # (K, F)
+    position: Array  # (K, A) each control as a fraction of its range
+    is_interior: Array  # (K,) false where the mean fields and the controls are at extremes
+
+
+def trial_times(system: System) -> Array:
+    """Enough times to see every piece between breakpoints, however short."""
+    if not system.equations.varies_in_time and system.equations.quantity_is_constant:
+        return np.zeros(1)
+    edges = np.concatenate([[0.0], system.breakpoints, [system.horizon]])
+    return np.union1d(np.linspace(0.0, system.horizon, 101), (edges[1:] + edges[:-1]) / 2)
+
+
+def trials(system: System, times: Array) -> Trials:
+    rng = np.random.default_rng(0)
+    directions = rng.normal(size=(_DIRECTIONS, system.weight.shape[1]))
+    distinct = times[:1] if system.equations.quantity_is_constant else times
+    extremes = np.array(
+        [_extremes(system, t, np.vstack([directions, -directions])) for t in distinct]
+    )
+    if len(distinct) == 1:
+        extremes = np.array(list({tuple(field) for field in extremes[0].tolist()}))[None]
+    vertices, controls = extremes.shape[1], system.lower.shape[1]
+    repeats = 2 if controls <= 1 else 8
+    corners = rng.integers(2, size=(vertices * repeats, controls)).astype(float)
+    corners[0::repeats], corners[1::repeats] = 0.0, 1.0
+    position = np.vstack([corners, rng.uniform(0.01, 0.99, (_INTERIOR, controls))])
+    blends = [np.eye(vertices).repeat(repeats, axis=0), rng.dirichlet(np.ones(vertices), _INTERIOR)]
+    field = np.broadcast_to(
+        np.vstack(blends) @ extremes, (len(times), len(position), *extremes.shape[2:])
+    )
+    # Pair times with settings diagonally, so that stopping early still covers both evenly.
+    enough = max(_EFFORT // len(system.share), len(times), len(position))
+    lap, when = np.divmod(np.arange(min(enough, len(times) * len(position))), len(times))
+    setting = (lap + when) % len(position)
+    return Trials(times[when], field[when, setting], position[setting], setting >= len(corners))
+
+
+def control_range(system: System, owner: Array) -> tuple[Array, Array]:
+    """The controls' bounds in the classes `owner`, made finite."""
+    lower, upper = system.lower[owner], system.upper[owner]
+    lower = np.where(np.isfinite(lower), lower, np.minimum(upper, 0.0) - _REACH)
+    return lower, np.where(np.isfinite(upper), upper, np.maximum(lower, 0.0) + _REACH)
+
+
+def _extremes(system: System, t: float, directions: Array) -> Array:
+    """The mean fields when each class sits in the state that pushes furthest in each direction."""
+    classes = np.arange(len(system.share))
+    parts = system.contributions(classes, np.full(len(classes), t))
+    spread = np.ptp(parts, axis=2).sum(axis=0)
+    furthest = ((directions / np.where(spread > 0, spread, 1.0)) @ parts).argmax(axis=2)
+    return parts[classes[:, None], :, furthest].sum(axis=0)
