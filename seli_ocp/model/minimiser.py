@@ -26,6 +26,7 @@ class Choice(NamedTuple):
     switch: Array
     noise: Array  # (..., A) how large rounding alone can make a switching function
     curvature: Array  # (..., A) ∂²H/∂a²
+    pull: Array  # (..., A) Σ |∂²H/∂a∂γ| over the mean fields γ
 
 
 class Minimiser:
@@ -40,31 +41,31 @@ class Minimiser:
         self, formulas: Formulas, point: Sequence[ca.SX], value: ca.SX, hamiltonians: ca.SX
     ) -> None:
         f = formulas
-        rows = [ca.SX(1, 6) for _ in f.control_state]
+        rows = [ca.SX(1, 7) for _ in f.control_state]
         self.searches: list[tuple[list[int], Search]] = []
         for state in sorted(set(f.control_state)):
             own = [k for k, i in enumerate(f.control_state) if i == state]
             control, hamiltonian = f.control[own], hamiltonians[state]
             hessian, gradient = ca.hessian(hamiltonian, control)
             size = _size_of_terms(f, state, control, value)
+            pull = ca.sum2(ca.fabs(ca.jacobian(gradient, f.field)))
+            lower, upper = f.lower[own], f.upper[own]
             if _is_sum_of_parabolas(hessian, control):
-                zero = ca.SX.zeros(len(own))
-                slope, size = ca.substitute([gradient, size], [control], [zero])
+                slope, size = ca.substitute([gradient, size], [control], [ca.SX.zeros(len(own))])
                 for j, k in enumerate(own):
-                    rows[k] = _parabola(hessian[j, j], slope[j], size[j], f.lower[k], f.upper[k])
+                    row = _parabola(hessian[j, j], slope[j], size[j], lower[j], upper[j])
+                    rows[k] = ca.horzcat(row, ca.substitute(pull[j], control[j], row[0]))
             else:
-                bounds = f.lower[own], f.upper[own]
-                self.searches.append(
-                    (own, Search([*point, value], control, hamiltonian, size, bounds))
-                )
-        self._closed_form = Batch([*point, value], [ca.vertcat(ca.SX(0, 6), *rows)], matrices=[0])
+                search = Search([*point, value], control, hamiltonian, size, pull, (lower, upper))
+                self.searches.append((own, search))
+        self._closed_form = Batch([*point, value], [ca.vertcat(ca.SX(0, 7), *rows)], matrices=[0])
 
     def __call__(self, points: Points, value: Array, near: Array | None = None) -> Choice:
         """Minimise globally or, given controls `near`, within the basins that those lie in."""
         (table,) = self._closed_form(*points, value)
         for own, search in self.searches:
             table[..., own, :] = search(points, value, None if near is None else near[..., own])
-        return Choice(table[..., 0], table[..., 1:4], table[..., 4], table[..., 5])
+        return Choice(table[..., 0], table[..., 1:4], table[..., 4], table[..., 5], table[..., 6])
 
 
 def _is_sum_of_parabolas(hessian: ca.SX, control: ca.SX) -> bool:
@@ -80,7 +81,7 @@ def _size_of_terms(f: Formulas, state: int, control: ca.SX, value: ca.SX) -> ca.
 
 
 def _parabola(curvature: ca.SX, slope: ca.SX, size: ca.SX, lower: ca.SX, upper: ca.SX) -> ca.SX:
-    """One row of a `Choice` for H = curvature·a²/2 + slope·a."""
+    """A row of a `Choice`, up to its curvature, for H = curvature·a²/2 + slope·a."""
     has_lower, has_upper = lower > -math.inf, upper < math.inf
     low, high = ca.if_else(has_lower, lower, 0), ca.if_else(has_upper, upper, 0)
     convex = curvature > 0

@@ -32,31 +32,36 @@ class Search:
         control: ca.SX,
         hamiltonian: ca.SX,
         size: ca.SX,
+        pull: ca.SX,
         bounds: tuple[ca.SX, ca.SX],
     ) -> None:
         given = ca.vertcat(*inputs)
         hessian, gradient = ca.hessian(hamiltonian, control)
         self._bounds = Batch([given], bounds)
         self._height = Batch([given, control], [hamiltonian])
-        self._shape = Batch([given, control], [hamiltonian, gradient, hessian, size], matrices=[2])
+        self._shape = Batch([given, control], [hamiltonian, gradient, hessian, size, pull], [2])
         self._along = _GRID.get(control.numel(), 3)
         axis = np.linspace(0.0, 1.0, self._along)
         self._grid = np.array(list(itertools.product(axis, repeat=control.numel())))
+        # One function for the whole grid computes what does not depend on the control only once.
+        grid = ca.SX.sym("grid", control.numel(), len(self._grid))
+        heights = ca.Function("height", [given, control], [hamiltonian])(given, grid)
+        self._heights = Batch([given, ca.vec(grid)], [heights.T])
 
     def __call__(self, points: Points, value: Array, near: Array | None) -> Array:
-        """The rows of a `Choice`, shape (..., k, 6)."""
+        """The rows of a `Choice`, shape (..., k, 7)."""
         parts = (*points, value)
         shape = np.broadcast_shapes(*(part.shape[:-1] for part in parts))
         given = np.concatenate([np.broadcast_to(p, shape + p.shape[-1:]) for p in parts], axis=-1)
         given = given.reshape(-1, given.shape[-1])
         k = self._grid.shape[1]
-        rows = np.empty((len(given), k, 6))
+        rows = np.empty((len(given), k, 7))
         with np.errstate(all="ignore"):
             for first in range(0, len(given), _BLOCK):
                 block = slice(first, first + _BLOCK)
                 start = None if near is None else near.reshape(-1, k)[block]
                 rows[block] = self._minimise(given[block], start)
-        return rows.reshape(*shape, k, 6)
+        return rows.reshape(*shape, k, 7)
 
     def _minimise(self, given: Array, start: Array | None) -> Array:
         lower, upper = self._bounds(given)
@@ -66,7 +71,7 @@ class Search:
         else:
             control, _ = self._descend(given, np.clip(start, low, high), low, high)
             basin = np.ones(len(given))
-        _, gradient, hessian, size = self._shape(given, control)
+        _, gradient, hessian, size, pull = self._shape(given, control)
         curvature = np.diagonal(hessian, axis1=1, axis2=2)
         # Off a bound, the slope that H would have there if it were a parabola: this keeps the
         # switching function continuous when the control leaves the bound gradually.
@@ -79,16 +84,16 @@ class Search:
         side = np.broadcast_to(basin[:, None], control.shape) * (1 + 2 * noise)
         # Report the bound itself, unless H is undefined there.
         snapped = np.where(inside, control, np.where(control <= low, lower, upper))
-        height, slope, bend, _ = self._shape(given, snapped)
+        height, slope, bend, *_ = self._shape(given, snapped)
         defined = np.isfinite(height[:, 0] + slope.sum(axis=1) + bend.sum(axis=(1, 2)))
         control = np.where(defined[:, None], snapped, control)
         control = np.where(np.abs(control) < 1e12, control, np.inf)
-        return np.stack([control, *switches, side, noise, curvature], axis=-1)
+        return np.stack([control, *switches, side, noise, curvature, pull], axis=-1)
 
     def _global(self, given: Array, low: Array, high: Array) -> tuple[Array, Array]:
         """The best minimum, and ±1 by the parity of its place among the basins."""
         grid = _spread(self._grid, low[:, None], high[:, None])
-        heights = np.nan_to_num(self._height(given[:, None], grid)[0][..., 0], nan=np.inf)
+        heights = np.nan_to_num(self._heights(given, grid.reshape(len(given), -1))[0], nan=np.inf)
         cube = heights.reshape(len(given), *[self._along] * low.shape[1])
         is_minimum = np.ones(cube.shape, dtype=bool)
         for axis in range(1, cube.ndim):
@@ -113,7 +118,7 @@ class Search:
         todo = np.arange(len(start))
         for _ in range(100):
             here, lo, hi = control[todo], low[todo], high[todo]
-            height, gradient, hessian, size = self._shape(given[todo], here)
+            height, gradient, hessian, size, _ = self._shape(given[todo], here)
             depth[todo] = np.nan_to_num(height[:, 0], nan=np.inf)
             held = ((here <= lo) & (gradient >= 0)) | ((here >= hi) & (gradient <= 0))
             gradient = np.where(held, 0.0, gradient)

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from . import Array
-from .mesh import Cuts, Mesh
+from .mesh import JUNCTION, KINK, Cuts, Mesh
 
 _DEPTH = 40
+_KINKS_PER_CELL = 3
+# Up to this many kinks enter every mesh unasked. Beyond it, that would make the cost quadratic.
+_FEW_KINKS = 24
 
 
 @dataclass(frozen=True)
@@ -24,26 +27,58 @@ class Lattice:
         step = np.ldexp(self.unit, -level)
         lowest = np.maximum(np.ceil(mesh.start / step), 1).astype(np.int64)
         counts = np.maximum(np.ceil(mesh.end / step).astype(np.int64) - lowest, 0)
-        cell = np.repeat(np.arange(len(mesh)), counts)
-        index = lowest[cell] + np.arange(len(cell)) - (counts.cumsum() - counts)[cell]
+        cell, index = _runs(lowest, counts)
         return Cuts(mesh.owner[cell], index * step[cell], index << (_DEPTH - level[cell]))
 
-    def adapt(self, mesh: Mesh, excess: Array, order: int, *, coarsen: bool) -> Cuts:
-        """The lattice points of a mesh on which the error should meet its tolerance.
+    def adapt(
+        self, mesh: Mesh, excess: Array, order: int, kinks: Array, *, coarsen: bool = False
+    ) -> Cuts:
+        """The lattice points and kinks of a mesh on which the error should meet its tolerance.
 
-        `excess` is each cell's error over the tolerance; the error shrinks like width^order.
+        `excess` is each cell's error over the tolerance, and shrinks like width^order. A poor cell
+        that holds a few of the sorted times `kinks` is cut at those, as they are the likely cause.
         """
-        keep = mesh.origin > 0
+        keep = (mesh.origin > 0) | (mesh.origin == KINK)
         if coarsen:
             keep &= ~_needless(mesh, excess, order)
         cuts = mesh.cuts.take(keep)
-        if not (poor := excess > 1).any():
+        if not (is_poor := excess > 1).any():
             return cuts
-        shrink = np.clip(excess[poor] ** (-1 / order), 0.25, 0.6)
-        return Cuts.join([cuts, self.fill(mesh.take(poor), mesh.width[poor] * shrink)])
+        poor, excess = mesh.take(is_poor), excess[is_poor]
+        margin = 1e-3 * poor.width
+        lowest = kinks.searchsorted(poor.start + margin)
+        counts = kinks.searchsorted(poor.end - margin) - lowest
+        counts[counts > _KINKS_PER_CELL] = 0
+        cell, index = _runs(lowest, counts)
+        shrink = np.clip(excess ** (-1 / order), np.where(counts, 0.6, 0.25), 0.6)
+        split = (counts == 0) | (excess > 30)
+        finer = self.fill(poor.take(split), (poor.width * shrink)[split])
+        return Cuts.join([cuts, finer, Cuts.of(poor.owner[cell], kinks[index], KINK)])
+
+    def recognise(self, mesh: Mesh) -> Mesh:
+        """Label a mesh from elsewhere: junctions stay, and what is off the lattice is a kink."""
+        position = np.ldexp(mesh.start / self.unit, 24)
+        nearest = np.rint(position).astype(np.int64)
+        origin = np.where(np.abs(position - nearest) < 1e-6, nearest << (_DEPTH - 24), KINK)
+        return replace(mesh, origin=np.where(mesh.origin == JUNCTION, JUNCTION, origin))
 
     def can_split(self, mesh: Mesh) -> Array:
         return mesh.width > np.ldexp(self.unit, 2 - _DEPTH)
+
+
+def following(cuts: Cuts, kinks: Array, classes: Array) -> Cuts:
+    """Move the cuts that were made at kinks to where those now are; or add all, if they are few."""
+    is_kink = cuts.origin == KINK
+    if len(kinks) <= _FEW_KINKS:
+        return Cuts.join([cuts.take(~is_kink), Cuts.of(classes[:, None], kinks, KINK)])
+    nearest = ((kinks[1:] + kinks[:-1]) / 2).searchsorted(cuts.time)
+    return cuts._replace(time=np.where(is_kink, kinks[nearest], cuts.time))
+
+
+def _runs(lowest: Array, counts: Array) -> tuple[Array, Array]:
+    """The ranges lowest[i], ..., lowest[i] + counts[i] − 1 joined; and the i of each entry."""
+    row = np.repeat(np.arange(len(counts)), counts)
+    return row, lowest[row] + np.arange(len(row)) - (counts.cumsum() - counts)[row]
 
 
 def _needless(mesh: Mesh, excess: Array, order: int) -> Array:

@@ -111,6 +111,10 @@ class Mesh:
     def classes(self) -> Array:
         return self.owner[self.first]
 
+    def times_of(self, origin: int) -> Array:
+        """The distinct times, in order, at which cells of this origin start."""
+        return np.unique(self.start[self.origin == origin])
+
     def times(self, fractions: Array) -> Array:
         """Points of every cell, (cells, len(fractions)).
 

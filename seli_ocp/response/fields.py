@@ -10,13 +10,11 @@ from scipy.sparse import csr_array
 
 from ..model.system import System
 from ..numerics import Array
+from ..numerics.lattice import following
 from ..numerics.mesh import FIXED, JUNCTION, KINK, Cuts, Mesh
 from ..numerics.piecewise import Piecewise, sampler
 from ..numerics.polynomials import basis, fitting, gauss_points, truncation_error
 from .problem import Discretisation, Problem
-
-# Up to this many junctions are all shared. Sharing makes the cost quadratic in the classes.
-_ALWAYS_SHARED = 16
 
 
 @cache
@@ -31,28 +29,12 @@ def interpolate(mesh: Mesh, size: int, function: Callable[[Array], Array]) -> Pi
     return Piecewise(mesh, to_coefficients @ function(mesh.times(nodes)))
 
 
-def find_kinks(system: System, control: Piecewise, tolerance: float) -> Cuts:
-    """The junctions that would spoil a polynomial for the mean fields.
-
-    A junction bends the mean fields in proportion to its class's weight in them, and a jump in the
-    control bends them one derivative lower. The factors are typical errors per unit of weight.
-    """
-    mesh = control.mesh
-    cells = np.flatnonzero(mesh.origin == JUNCTION)
-    if len(cells) > _ALWAYS_SHARED:
-        ends = control.across(np.array([0.0, 1.0]))
-        jumps = np.abs(ends[cells, 0] - ends[cells - 1, 1]).max(axis=1) > 1e-2
-        weight = system.weight[mesh.owner[cells]].max(axis=1, initial=0.0)
-        cells = cells[weight * np.where(jumps, 1e-2, 1e-5) > tolerance]
-    return mesh.cuts.take(cells)
-
-
-def field_mesh(problem: Problem, setup: Discretisation, cuts: Cuts, kinks: Cuts) -> Mesh:
-    """The mesh through the lattice points `cuts`, the kinks and the problem's breakpoints."""
+def field_mesh(problem: Problem, setup: Discretisation, cuts: Cuts, junctions: Array) -> Mesh:
+    """The mesh through `cuts`, which follow the classes' `junctions`, and the breakpoints."""
     if setup.edges is not None:
         return Mesh.common(setup.edges)
     zero = np.zeros(1, dtype=int)
-    parts = [cuts, Cuts.of(zero, kinks.time, KINK), Cuts.of(zero, problem.breakpoints, FIXED)]
+    parts = [following(cuts, junctions, zero), Cuts.of(zero, problem.breakpoints, FIXED)]
     mesh = Mesh.cut(Cuts.join(parts), problem.system.horizon)
     setup.check_limits(len(mesh))
     return mesh
@@ -94,23 +76,20 @@ def average(
     setup: Discretisation,
     mass: Piecewise,
     mesh: Mesh,
-    kinks: Cuts,
     tolerance: float,
     coarsen: bool,
 ) -> tuple[Averaging, Array]:
     """Adapt `mesh` to the mean fields of `mass`; return the map, and its (intervals, size, F)."""
-    size, lattice = mass.size, setup.lattice
-    cuts = mesh.cuts.take(mesh.origin > 0)
+    size, lattice, junctions = mass.size, setup.lattice, mass.mesh.times_of(JUNCTION)
+    cuts = mesh.cuts.take((mesh.origin > 0) | (mesh.origin == KINK))
     while True:
-        mesh = field_mesh(problem, setup, cuts, kinks)
+        mesh = field_mesh(problem, setup, cuts, junctions)
         averaging = Averaging(problem.system, mass.mesh, mesh, size)
         values = averaging(mass.coefficients[..., None])[..., 0]
         error = truncation_error(field_nodes(size)[1] @ values).max(axis=1, initial=0.0)
         excess = error / tolerance * lattice.can_split(mesh)
-        cuts = lattice.adapt(mesh, excess, size, coarsen=coarsen)
-        is_same = (
-            excess.max() <= 1 and len(cuts.time) > 0.75 * np.count_nonzero(mesh.origin > 0) - 1
-        )
-        if setup.edges is not None or is_same:
+        cuts = lattice.adapt(mesh, excess, size, junctions, coarsen=coarsen)
+        is_wasteful = coarsen and len(cuts.time) < 0.75 * len(mesh) - len(problem.breakpoints)
+        if setup.edges is not None or not (excess.max() > 1 or is_wasteful):
             return averaging, values
         coarsen = False

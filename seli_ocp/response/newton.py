@@ -14,12 +14,13 @@ from scipy.sparse.linalg import LinearOperator, gmres
 
 from ..numerics import Array
 from ..numerics.piecewise import Piecewise
-from .fields import Averaging, average, field_nodes, find_kinks
+from .fields import Averaging, average, field_nodes
 from .problem import Discretisation, Market, Problem
 from .respond import Response, curve
 from .tangent import Change, Tangent
 
 _MOST_PRODUCTS = 400
+_MOST_GAIN = 300.0
 
 
 class Step(NamedTuple):
@@ -29,6 +30,7 @@ class Step(NamedTuple):
     value: Piecewise
     mass: Piecewise
     shift: Array  # the change in z
+    overshoot: float  # how far the mean fields would have left their range, as a fraction of it
     unsolved: float  # the part of the residual that GMRES left, as a fraction
 
 
@@ -48,15 +50,16 @@ class FixedPoint:
         self.problem, self.setup, self.market, self.response = problem, setup, market, response
         system, mesh = problem.system, response.mesh
         self._size = setup.scheme.degree + 1
+        # The mean fields must be as much finer than the rest as the controls magnify their errors.
+        self.tolerance = max(tolerance / min(max(response.gain.max(), 2.0), _MOST_GAIN), 4e-15)
         self.averaging: Averaging | None = None
         self.field_mesh = market.field.mesh
         self._field = image = np.empty((len(self.field_mesh), self._size, system.weight.shape[1]))[
             :0
         ]
         if problem.field is None:
-            kinks = find_kinks(system, response.control_curve, tolerance)
             self.averaging, image = average(
-                problem, setup, response.mass_curve, self.field_mesh, kinks, tolerance / 4, coarsen
+                problem, setup, response.mass_curve, self.field_mesh, self.tolerance, coarsen
             )
             self.field_mesh = self.averaging.target
             self._field = market.field(self.field_mesh.times(field_nodes(self._size)[0]))
@@ -149,13 +152,19 @@ class FixedPoint:
 
     def step(self, damping: float, accuracy: float) -> Step:
         """An implicit Euler step of length 1/damping along dz/ds = Φ(z) − z; 0 gives Newton's."""
-        shift, unsolved = self.solve(self.residual, damping, accuracy)
+        return self.move(*self.solve(self.residual, damping, accuracy))
+
+    def move(self, shift: Array, unsolved: float = 0.0) -> Step:
+        """Add `shift` to z, as far as the mean fields' range and the prices' sign allow."""
+        shift = shift.copy()
         system, r, field = self.problem.system, self.response, self.market.field
-        count = self._field.size
+        count, overshoot = self._field.size, 0.0
         if count:
             nodes, to_coefficients, _ = field_nodes(self._size)
-            values = self._field + shift[:count].reshape(self._field.shape)
-            values = np.clip(values, *system.field_range(self.field_mesh.times(nodes)))
+            least, greatest = system.field_range(self.field_mesh.times(nodes))
+            wanted = self._field + shift[:count].reshape(self._field.shape)
+            values = np.clip(wanted, least, greatest)
+            overshoot = float(np.max(np.abs(wanted - values) / (greatest - least + 1e-9)))
             shift[:count] = (values - self._field).ravel()
             field = Piecewise(self.field_mesh, to_coefficients @ values)
         shift[count:] = np.maximum(shift[count:], -(self.market.price / self.scales[0]).ravel())
@@ -169,5 +178,6 @@ class FixedPoint:
             curve(r.mesh, r.scheme.backward_curve, r.value + value, r.value_end + value_end),
             curve(r.mesh, r.scheme.forward_curve, r.mass + mass, r.mass_start + mass_start),
             shift,
+            overshoot,
             unsolved,
         )

@@ -8,7 +8,9 @@ import numpy as np
 
 from ..model.formulas import Points
 from ..model.minimiser import FREE, LOWER, PINNED, UPPER, Choice
+from ..model.search import inset
 from ..numerics import Array
+from ..numerics.lattice import following
 from ..numerics.mesh import FIXED, JUNCTION, KINK, Cuts, Mesh
 from ..numerics.piecewise import Piecewise
 from .junctions import find_junctions, settled_sign
@@ -26,6 +28,7 @@ class Plan:
     regime: Array  # (cells, d, A)
     blur: Array  # (cells, A) how far rounding alone can move the control
     terminal: Array  # (classes, n)
+    gain: Array  # (cells,) how much the controls magnify an error in the mean fields
 
 
 def make_plan(
@@ -41,8 +44,7 @@ def make_plan(
     if setup.edges is not None:
         parts = [Cuts.of(classes[:, None], setup.edges[:-1], FIXED)]
     else:
-        kinks = market.field.mesh.start[market.field.mesh.origin == KINK]
-        parts = [cuts, problem.fixed_cuts(classes), Cuts.of(classes[:, None], kinks, KINK)]
+        parts = [following(cuts, market.kinks, classes), problem.fixed_cuts(classes)]
         if problem.policy is None:
             parts.append(find_junctions(market, value, 1e-4 * tolerance))
     mesh = Mesh.cut(Cuts.join(parts), system.horizon)
@@ -53,7 +55,8 @@ def make_plan(
     if problem.policy is not None:
         control = np.clip(problem.policy(t, owner), system.lower[owner], system.upper[owner])
         regime = np.full(control.shape, PINNED, dtype=np.int8)
-        return Plan(mesh, points, u, control, regime, np.zeros_like(control[:, 0]), terminal)
+        blur, gain = np.zeros_like(control[:, 0]), np.zeros(len(mesh))
+        return Plan(mesh, points, u, control, regime, blur, terminal, gain)
 
     minimiser = system.equations.minimiser
     choice = minimiser(points, u)
@@ -76,8 +79,10 @@ def make_plan(
             f"the Hamiltonian of class {mesh.owner[cell] + 1} has no minimum at t = "
             f"{t[cell, node]:.4g}; bound the control, or give it a convex cost"
         )
-    blur = np.where(regime == FREE, choice.noise / np.maximum(choice.curvature, 1e-200), 0.0)
-    return Plan(mesh, points, u, control, regime, blur.max(axis=1) / 4, terminal)
+    compliance = (regime == FREE) / np.maximum(choice.curvature, 1e-100)
+    blur = (choice.noise * compliance).max(axis=1) / 4
+    gain = (choice.pull * compliance).max(axis=(1, 2), initial=0.0)
+    return Plan(mesh, points, u, control, regime, blur, terminal, gain)
 
 
 def _regime(owner: Array, choice: Choice) -> Array:
@@ -106,5 +111,6 @@ def _on_bounds(choice: Choice, regime: Array, lower: Array, upper: Array) -> Arr
     """Hold a control on its bound for the whole cell, also at a node that lies on a junction."""
     bound = np.where(regime == LOWER, lower, upper)
     # A search stops just short of a bound at which H is undefined, and that is left as it is.
-    is_inset = np.abs(choice.control - bound) < 1e-13 * np.maximum(np.abs(bound), 1.0)
+    low, high = inset(lower, upper)
+    is_inset = choice.control == np.where(regime == LOWER, low, high)
     return np.where((regime == FREE) | is_inset, choice.control, bound)

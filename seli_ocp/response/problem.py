@@ -11,9 +11,9 @@ import numpy as np
 
 from ..model.formulas import Points
 from ..model.system import System
-from ..numerics import Array
+from ..numerics import Array, interrupts
 from ..numerics.lattice import Lattice
-from ..numerics.mesh import FIXED, Cuts
+from ..numerics.mesh import FIXED, KINK, Cuts
 from ..numerics.piecewise import Piecewise
 from ..numerics.schemes import Scheme
 
@@ -64,6 +64,7 @@ class Discretisation:
     deadline: float = math.inf  # on the clock of time.perf_counter
 
     def check_limits(self, intervals: int) -> None:
+        interrupts.check()
         if self.edges is None and intervals > self.max_intervals:
             raise Exhausted(f"the mesh needs more than max_intervals={self.max_intervals}")
         if time.perf_counter() > self.deadline:
@@ -77,6 +78,11 @@ class Market:
     system: System
     field: Piecewise  # one polynomial curve with F components
     price: Array  # (C, B) the budgets' shadow prices
+
+    @cached_property
+    def kinks(self) -> Array:
+        """The junctions at which the mean fields bend enough to show."""
+        return self.field.mesh.times_of(KINK)
 
     def points(self, owner: Array, t: Array) -> Points:
         least, greatest = self.system.field_range(t)

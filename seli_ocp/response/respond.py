@@ -53,6 +53,7 @@ class Response:
     mass_start: Array  # (cells, n)
     spent: Array  # (cells, B)
     blur: Array  # (cells, A) how far rounding alone can move the control
+    gain: Array  # (cells,) how much the controls magnify an error in the mean fields
     stiffness: Array  # (cells,) the width times the fastest rate
 
     @cached_property
@@ -67,21 +68,28 @@ class Response:
     def control_curve(self) -> Piecewise:
         return curve(self.mesh, self.scheme.node_curve, self.control, self.control[:, 0])
 
-    @cached_property
-    def error(self) -> Array:
+    def error(self, control_weight: float) -> Array:
         """An estimate of each cell's error, in the measure that `tol` bounds."""
+        return np.maximum(self._state_error, control_weight * self._control_error)
+
+    @cached_property
+    def _state_error(self) -> Array:
         value = truncation_error(self.value_curve.coefficients)
         if abs(self.scheme.carry) < 0.5:
             # In a stiff cell, an L-stable scheme's adjoint is only as good as its last term.
             last = np.abs(self.value_curve.coefficients[:, -1]) - 1e-14 * np.abs(self.value_end)
             value = np.maximum(value, last * np.minimum(self.stiffness / 8, 1.0)[:, None])
         value /= np.maximum(np.abs(self.value).min(axis=1), 1.0)
-        control = np.maximum(truncation_error(self.control_curve.coefficients) - self.blur, 0.0)
+        # The mean fields are made of the masses, and the controls magnify errors in those.
+        mass = 4 * truncation_error(self.mass_curve.coefficients)
+        return np.maximum(value, mass).max(axis=1)
+
+    @cached_property
+    def _control_error(self) -> Array:
+        error = np.maximum(truncation_error(self.control_curve.coefficients) - self.blur, 0.0)
         slope = np.ptp(self.control, axis=1) / self.mesh.width[:, None]
-        control /= np.where(slope > 4 * steepest(self.mesh.horizon), np.sqrt(slope), 1.0)
-        mass = truncation_error(self.mass_curve.coefficients)
-        # The mean fields are made of the masses, and controls magnify errors in those.
-        return np.concatenate([value, control, 4 * mass], axis=1).max(axis=1)
+        error /= np.where(slope > 4 * steepest(self.mesh.horizon), np.sqrt(slope), 1.0)
+        return error.max(axis=1, initial=0.0)
 
     def take(self, cells: Array | slice) -> Response:
         arrays = (getattr(self, item.name)[cells] for item in fields(self)[2:])
@@ -115,8 +123,12 @@ def respond(
     cuts: Cuts,
     tolerance: float,
     optimiser: Optimiser | None = None,
+    control_weight: float = 1.0,
 ) -> Response:
-    """Start from the value function `guess` and the lattice points `cuts`."""
+    """Start from the value function `guess` and the mesh points `cuts`.
+
+    A caller that has no use for the control between the nodes can lower `control_weight`.
+    """
     finished = []
     for block in guess.mesh.blocks(_BLOCK):
         value = guess if block == slice(0, len(guess.mesh)) else guess.take(block)
@@ -133,7 +145,7 @@ def respond(
             floor = _ROUNDING * scale.repeat(mesh.counts)
             size = np.maximum(np.abs(response.value).max(axis=(1, 2)), 1.0)
             unsettled = (change > tolerance * size + floor) & (problem.policy is None)
-            excess = response.error / tolerance * setup.lattice.can_split(mesh)
+            excess = response.error(control_weight) / tolerance * setup.lattice.can_split(mesh)
             if setup.edges is None:
                 unsettled |= excess > 1
             again = np.logical_or.reduceat(unsettled, mesh.first).repeat(mesh.counts)
@@ -143,9 +155,7 @@ def respond(
             if not again.all():
                 finished.append(response.take(~again))
             value = response.value_curve.take(again)
-            grid = setup.lattice.adapt(
-                value.mesh, excess[again], setup.scheme.degree, coarsen=False
-            )
+            grid = setup.lattice.adapt(value.mesh, excess[again], setup.scheme.degree, market.kinks)
     return Response.join(finished)
 
 
@@ -175,5 +185,5 @@ def _carry_out(system: System, scheme: Scheme, plan: Plan, optimiser: Optimiser 
     spent = mesh.width[:, None] * (scheme.weights @ (usage @ mass)[..., 0])
     return Response(
         scheme, mesh, plan.regime, control, value, value_end, mass[..., 0], mass_start[..., 0],
-        spent, plan.blur, mesh.width * np.abs(generator).max(axis=(1, 2, 3)),
+        spent, plan.blur, plan.gain, mesh.width * np.abs(generator).max(axis=(1, 2, 3)),
     )  # fmt: skip

@@ -13,10 +13,13 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
+import numpy as np
+
 from ..numerics import Array
 from ..numerics.lattice import Lattice
+from ..numerics.mesh import JUNCTION, KINK, Cuts
 from ..numerics.schemes import scheme
-from ..response.fields import field_mesh, find_kinks, interpolate
+from ..response.fields import field_mesh, interpolate
 from ..response.newton import FixedPoint
 from ..response.problem import Discretisation, Market, Problem
 from ..response.respond import respond
@@ -57,7 +60,7 @@ def certify(
 
     A fixed policy pays no shadow price, but a deviating player does; that is `rival_price`.
     """
-    system, tolerance = problem.system, max(tol / 30, 1e-14)
+    system, tolerance = problem.system, max(tol / 20, 1e-14)
     setup = Discretisation(
         scheme("galerkin", max(curves.control.size + 2, 7)),
         Lattice(system.horizon * 1.2 / math.sqrt(math.pi / 2)),
@@ -66,21 +69,19 @@ def certify(
         deadline=limits.deadline if limits else math.inf,
     )
     # The result's step sizes are the first guess at the check's, so no feature is stepped over.
-    cuts, field_cuts = (
-        setup.lattice.fill(mesh, mesh.width) for mesh in (curves.value.mesh, curves.field.mesh)
-    )
-    kinks = find_kinks(system, curves.control, tolerance)
-    field = problem.field or interpolate(
-        field_mesh(problem, setup, field_cuts, kinks), setup.scheme.degree + 1, curves.field
-    )
+    mesh, known = curves.value.mesh, curves.field.mesh
+    cuts = setup.lattice.fill(mesh, np.minimum(2 * mesh.width, system.horizon / 3))
+    hints = [setup.lattice.fill(known, 1.5 * known.width), known.cuts.take(known.origin == KINK)]
+    own = field_mesh(problem, setup, Cuts.join(hints), mesh.times_of(JUNCTION))
+    field = problem.field or interpolate(own, setup.scheme.degree + 1, curves.field)
     market = Market(system, field, curves.price)
-    response = respond(problem, setup, market, curves.value, cuts, tolerance)
+    response = respond(problem, setup, market, curves.value, cuts, tolerance, control_weight=0.0)
     step = FixedPoint(problem, setup, market, response, tolerance).step(0.0, 1e-4)
     error, worst = largest_error(problem, curves, step, names)
 
     if problem.policy is not None:
         market = Market(system, field, curves.price if rival_price is None else rival_price)
-        response = respond(Problem(system), setup, market, curves.value, cuts, tolerance)
+        response = respond(Problem(system), setup, market, curves.value, cuts, tolerance, None, 0.0)
     given = Market(system, curves.field, market.price)
     exploitability, gap = deviation(given, curves, response.value_curve)
     estimate = _SAFETY * error if step.unsolved < 1e-2 else math.inf

@@ -10,14 +10,14 @@ import numpy as np
 
 from ..errors import InputError, brief, check_count, check_name, check_positive
 from ..model.game import Game
-from ..numerics import Array
+from ..numerics import Array, interrupts
 from ..response.problem import Breakdown, Exhausted, Market, Problem
 from ..response.respond import Optimiser
 from ..solution.result import Iteration, Solution
 from . import sweep
 from .direct import solve_nlps
 from .given import Given, field_curve, policy_curve
-from .loop import iterate
+from .loop import first_floor, iterate
 from .options import MAX_INTERVALS, MAX_ITERATIONS, METHODS, check_game, check_tol, discretisation
 from .run import Run
 from .start import Start, cold_start, warm_start
@@ -25,6 +25,7 @@ from .start import Start, cold_start, warm_start
 _OPTIMISERS: dict[str, Optimiser | None] = {"direct": solve_nlps, "indirect": None}
 
 
+@interrupts.watched()
 def solve(
     game: Game,
     method: str = "direct",
@@ -66,9 +67,10 @@ def solve(
         return _sweep(run, guess, epsilon, damping)
     if epsilon is not None or damping != 0:
         raise InputError(f"epsilon and damping belong to method='sweep', not to {method!r}")
-    return iterate(run, _start(run, guess), _OPTIMISERS[method])
+    return _iterate(run, guess, _OPTIMISERS[method])
 
 
+@interrupts.watched()
 def evaluate(game: Game, policy: Given, tol: float = 1e-8) -> Solution:
     """What happens when everyone follows `policy`, and how much a player gains by leaving it.
 
@@ -85,9 +87,10 @@ def evaluate(game: Game, policy: Given, tol: float = 1e-8) -> Solution:
 
     run = Run(game, problem, discretisation(game, tol), "fixed policy", tol, MAX_ITERATIONS)
     run.rival_price = rival_price if game.budgets else None
-    return iterate(run, cold_start(problem, run.setup))
+    return _iterate(run, None, None)
 
 
+@interrupts.watched()
 def best_response(
     game: Game, mean_fields: Given, method: str = "direct", tol: float = 1e-8
 ) -> Solution:
@@ -103,7 +106,15 @@ def best_response(
 
 def _respond(game: Game, problem: Problem, method: str, tol: float) -> Solution:
     run = Run(game, problem, discretisation(game, tol), method, tol, MAX_ITERATIONS)
-    return iterate(run, cold_start(problem, run.setup), _OPTIMISERS[method])
+    return _iterate(run, None, _OPTIMISERS[method])
+
+
+def _iterate(run: Run, guess: Given | None, optimiser: Optimiser | None) -> Solution:
+    try:
+        start = _start(run, guess)
+    except (Breakdown, Exhausted) as reason:
+        raise run.failure(reason, None) from None
+    return iterate(run, start, optimiser)
 
 
 def _start(run: Run, guess: Given | None) -> Start:
@@ -115,12 +126,9 @@ def _start(run: Run, guess: Given | None) -> Start:
             raise InputError(
                 f"guess has the mean fields {guess.mean_fields}, the game {game.mean_fields}"
             )
-        return warm_start(run.problem, run.setup, guess._curves)
+        return warm_start(run.problem, run.setup, guess._curves, first_floor(run.tol))
     if _names_controls(game, guess):
-        try:
-            field = sweep.forward(run, policy_curve(game, guess, 1e-4), None, 1e-4).field
-        except (Breakdown, Exhausted) as reason:
-            raise run.failure(reason, None) from None
+        field = sweep.forward(run, policy_curve(game, guess, 1e-4), None, 1e-4).field
     else:
         field = field_curve(game, guess, 1e-4)
     return cold_start(run.problem, run.setup, field)

@@ -2,16 +2,12 @@
 
 from __future__ import annotations
 
-import signal
-import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any, cast
 
 import casadi as ca
 import numpy as np
 
-from ..numerics import Array
+from ..numerics import Array, interrupts
 
 _OPTIONS: dict[str, Any] = {
     "print_time": False,
@@ -31,10 +27,12 @@ _OPTIONS: dict[str, Any] = {
 
 
 class Ipopt:
-    """One NLP with variables x, parameters p and constraints lower ≤ g ≤ 0."""
+    """One NLP with variables x, parameters p and constraints g = 0 unless bounds are given."""
 
     def __init__(self, problem: dict[str, Any], options: dict[str, Any]) -> None:
-        self._solver = ca.nlpsol("nlp", "ipopt", problem, _OPTIONS | options)
+        self._stop = _StopOnInterrupt()  # CasADi does not keep it alive
+        options = _OPTIONS | options | {"iteration_callback": self._stop}
+        self._solver = ca.nlpsol("nlp", "ipopt", problem, options)
 
     def __call__(self, **arguments: Array) -> tuple[Array, Array, str]:
         """Takes `nlpsol`'s inputs by name; returns x, the multipliers of g, and the status."""
@@ -49,23 +47,23 @@ class Ipopt:
             buffer.set_arg(solver.index_in(name), array.data)
         for name, array in outputs.items():
             buffer.set_res(solver.index_out(name), array.data)
-        with _interrupt_afterwards():
+        with interrupts.held():
             run()
         return outputs["x"], outputs["lam_g"], buffer.stats()["return_status"]
 
 
-@contextmanager
-def _interrupt_afterwards() -> Iterator[None]:
-    """Hold Ctrl-C until IPOPT returns: CasADi would print a warning and report a failed solve."""
-    previous = signal.getsignal(signal.SIGINT)
-    if threading.current_thread() is not threading.main_thread() or not callable(previous):
-        yield
-        return
-    caught: list[Any] = []
-    signal.signal(signal.SIGINT, lambda *details: caught.append(details))
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGINT, previous)
-        if caught:
-            previous(*caught[0])
+class _StopOnInterrupt(ca.Callback):
+    """An iteration callback that takes no iterate, and so costs little."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.construct("stop", {})
+
+    def get_n_in(self) -> int:
+        return ca.nlpsol_n_out()
+
+    def get_sparsity_in(self, *_: Any) -> ca.Sparsity:
+        return ca.Sparsity(0, 0)
+
+    def eval(self, *_: Any) -> list[Any]:
+        return [float(interrupts.is_pending())]

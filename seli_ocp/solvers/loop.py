@@ -4,6 +4,9 @@ Plain iteration z ← Φ(z) can cycle, and Newton's method can diverge from a co
 follows the flow dz/ds = Φ(z) − z by implicit Euler steps instead (pseudo-transient continuation).
 A short step is damped iteration, and an infinite one is Newton's. Steps lengthen while the
 linearisation predicts the next residual well, and are taken back when it does not.
+
+Where the linearisation explodes, as it does ahead of an outbreak, no implicit step is of use, and
+the loop takes a plain one: the nonlinear response saturates where the linear one does not.
 """
 
 from __future__ import annotations
@@ -17,8 +20,9 @@ from ..solution.result import Solution
 from .run import Run
 from .start import Start
 
+TIGHTEST = 1e-14  # of the local tolerances
 _LOOSEST = 1e-3
-TIGHTEST = 1e-14
+_PATIENCE = 25  # steps without progress, once the residual is small, before giving up
 
 
 class Continuation:
@@ -28,21 +32,26 @@ class Continuation:
         self, problem: Problem, setup: Discretisation, start: Start, optimiser: Optimiser | None
     ) -> None:
         self.problem, self.setup, self.optimiser = problem, setup, optimiser
-        self.damping = start.damping
-        self.tolerance = _LOOSEST
+        self.damping, self.tolerance = start.damping, start.tolerance
+        self.explicit = 1.0  # the length of an explicit step
+        weight = 1.0 if start.tolerance < _LOOSEST else 0.0
         response = respond(
-            problem, setup, start.market, start.value, start.cuts, _LOOSEST, optimiser
+            problem, setup, start.market, start.value, start.cuts, self.tolerance, optimiser, weight
         )
-        self.point = self.nearest = FixedPoint(problem, setup, start.market, response, _LOOSEST)
+        self.point = FixedPoint(problem, setup, start.market, response, self.tolerance)
+        self.nearest = self.point  # the iterate with the least residual so far
 
     def settle(self, floor: float, check: Callable[[], None]) -> Iterator[FixedPoint]:
-        """Step until the residual is below `floor`, or is all rounding. Yields every trial."""
-        stalled = 0
-        while max(self.tolerance, self.point.norm) > floor and stalled < 3:
+        """Step until the tolerance is `floor` and the residual within it; yield each trial."""
+        idle, mark = 0, self.point.norm
+        while self.tolerance > floor or self.point.norm > self.point.tolerance:
+            if idle >= 3 and mark < 1e-11 and self.tolerance <= floor:
+                return  # only rounding is left
+            if idle >= _PATIENCE and mark < 1e-2:
+                raise Exhausted(f"the residual stalled at {self.nearest.norm:.1e}")
             check()
             trial = self.advance(floor) or self.point
-            is_rounding = self.tolerance <= floor and self.nearest.norm < 1e-11
-            stalled += is_rounding and trial.norm > self.nearest.norm / 2
+            idle, mark = (0, trial.norm) if trial.norm < mark / 3 else (idle + 1, mark)
             if self.point.norm < max(self.nearest.norm, 1e-11):
                 self.nearest = self.point
             yield trial
@@ -52,36 +61,51 @@ class Continuation:
         point, norm = self.point, self.point.norm
         damping = self.damping if self.damping > 1e-3 else 0.0
         expected = norm * min(max(norm, damping), 1.0)
-        tolerance = min(0.03 * expected, _LOOSEST)
+        # The step after this one can be no better than the response that this one ends with.
+        tolerance = min(expected * min(max(expected, damping**2), 0.03), _LOOSEST)
         tolerance = floor if tolerance < 30 * floor else tolerance
-        step = point.step(damping, min(max(0.3 * tolerance / max(norm, floor), 1e-8), 1e-2))
+        enough = max(0.01 * expected, 0.3 * point.tolerance * tolerance / self.tolerance)
+        step = point.step(damping, min(max(enough / max(norm, TIGHTEST), 1e-8), 1e-2))
+        if is_explosive := step.overshoot > 0.1:
+            step, tolerance = point.move(self.explicit * point.residual), _LOOSEST
         try:
-            trial = self._evaluate(step, tolerance, coarsen=self.tolerance > floor)
+            trial = self._evaluate(step, tolerance, floor)
         except Breakdown:
             if self.damping > 1e6:
                 raise
-            self.damping = max(4 * self.damping, 1.0)
+            self.damping, self.explicit = max(4 * self.damping, 1.0), self.explicit / 2
             return None
-        mismatch = trial.distance(point, damping * step.shift) / (point.size + 3 * self.tolerance)
-        if mismatch > 1 and trial.size > point.size:
-            self.damping = max(4 * self.damping, 0.1)
-            return trial
-        self.damping *= min(max(2 * mismatch, 0.02), 2.0) ** 1.5
+        if is_explosive:
+            has_reversed = trial.distance(point, -point.residual) < trial.distance(
+                point, point.residual
+            )
+            self.explicit *= 0.7 if has_reversed else 1.0
+            self.damping = max(self.damping, 0.3)
+        else:
+            surprise = trial.distance(point, damping * step.shift)
+            surprise /= point.size + 3 * self.tolerance
+            if surprise > 2 and trial.size > point.size:
+                self.damping = max(4 * self.damping, 0.1)
+                return trial
+            self.damping *= min(max(surprise, 0.02), 2.0) ** 1.5
+            self.damping *= min(trial.size / (point.size + TIGHTEST), 1.0)
         self.point, self.tolerance = trial, tolerance
         return trial
 
-    def _evaluate(self, step: Step, tolerance: float, coarsen: bool) -> FixedPoint:
-        problem, setup, old = self.problem, self.setup, self.point
-        response = old.response
-        excess = response.error / tolerance
-        cuts = setup.lattice.adapt(response.mesh, excess, setup.scheme.degree, coarsen=coarsen)
-        new = respond(problem, setup, step.market, step.value, cuts, tolerance, self.optimiser)
-        return FixedPoint(problem, setup, step.market, new, tolerance, old.scales, coarsen)
+    def _evaluate(self, step: Step, tolerance: float, floor: float) -> FixedPoint:
+        problem, setup, market, old = self.problem, self.setup, step.market, self.point.response
+        coarsen = self.tolerance > floor
+        # Only the final response needs its control between the nodes.
+        weight = 1.0 if tolerance <= floor else 0.0
+        excess, order = old.error(weight) / tolerance, setup.scheme.degree
+        cuts = setup.lattice.adapt(old.mesh, excess, order, market.kinks, coarsen=coarsen)
+        new = respond(problem, setup, market, step.value, cuts, tolerance, self.optimiser, weight)
+        return FixedPoint(problem, setup, market, new, tolerance, self.point.scales, coarsen)
 
 
 def iterate(run: Run, start: Start, optimiser: Optimiser | None = None) -> Solution:
     """Iterate until the certificate accepts the result, tightening the meshes when it does not."""
-    floor = max(run.tol / 8, TIGHTEST)
+    floor = first_floor(run.tol)
     best: Solution | None = None
     state: Continuation | None = None
     try:
@@ -97,7 +121,7 @@ def iterate(run: Run, start: Start, optimiser: Optimiser | None = None) -> Solut
             floor = tightened(floor, result)
     except (Breakdown, Exhausted) as reason:
         if best is None and state is not None:
-            best = run.solution(state.nearest.market, state.nearest.response)
+            best = run.solution(state.nearest.market, state.nearest.response, failed=True)
         if best is not None and best.converged:
             return best
         raise run.failure(reason, best) from None
@@ -107,6 +131,11 @@ def better(one: Solution | None, other: Solution) -> Solution:
     if one is None or other.certificate.error_estimate < one.certificate.error_estimate:
         return other
     return one
+
+
+def first_floor(tol: float) -> float:
+    """The local tolerance that usually gives a result within `tol`."""
+    return max(tol / 8, TIGHTEST)
 
 
 def tightened(floor: float, result: Solution) -> float:

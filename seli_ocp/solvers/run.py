@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -48,8 +48,19 @@ class Run:
             raise Exhausted(f"max_iterations={self.max_iterations} was reached")
         self.setup.check_limits(0)
 
-    def solution(self, market: Market, response: Response) -> Solution:
-        """Certify an iterate, and give it names."""
+    def solution(self, market: Market, response: Response, failed: bool = False) -> Solution:
+        """Certify an iterate, and give it names.
+
+        One that has `failed` is checked only to the accuracy that its residual deserves, and gets a
+        little extra time for that.
+        """
+        tol, limits = self.tol, self.setup
+        if failed:
+            tol = max(tol, min([1e-3, *(step.residual for step in self.history)]))
+            now = time.perf_counter()
+            limits = replace(
+                limits, deadline=max(limits.deadline, now + 1 + (now - self.started) / 4)
+            )
         system, names = self.problem.system, Names.of(self.game)
         curves = Curves(
             market.price,
@@ -61,7 +72,7 @@ class Run:
         rival = self.rival_price(market) if self.rival_price else None
         try:
             certificate = certify(
-                self.problem, curves, self.tol, names, limits=self.setup, rival_price=rival
+                self.problem, curves, tol, names, limits=limits, rival_price=rival
             )
         except (Breakdown, Exhausted) as reason:
             certificate = Certificate(math.inf, math.inf, math.inf, f"not checked, as {reason}")
@@ -120,13 +131,12 @@ class Run:
 def _regime_changes(market: Market, response: Response) -> list[Array]:
     """The cell boundaries across which a control changes its regime, or jumps between minima."""
     mesh, system = response.mesh, market.system
-    on_bound = (response.control == system.lower[mesh.owner, None]) | (
-        response.control == system.upper[mesh.owner, None]
-    )
+    bounds = system.lower[mesh.owner, None], system.upper[mesh.owner, None]
     # A search that stops just short of a bound has not met it.
-    regime = np.where(on_bound, response.regime, FREE)
+    on_bound = ((response.control == bounds[0]) | (response.control == bounds[1])).any(axis=1)
+    regime = np.where(on_bound, response.regime[:, 0], FREE)
     sides = response.control_curve.across(np.array([0.0, 1.0]))
-    changes = (regime[1:, 0] != regime[:-1, -1]).any(axis=1)
+    changes = (regime[1:] != regime[:-1]).any(axis=1)
     changes &= np.isin(mesh.origin[1:], (JUNCTION, FIXED))
     jumps = np.abs(sides[1:, 0] - sides[:-1, 1]).max(axis=1, initial=0.0) > 1e-3
     changes |= jumps & (mesh.origin[1:] == JUNCTION)

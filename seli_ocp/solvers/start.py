@@ -6,67 +6,71 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..numerics.mesh import Cuts, Mesh
+from ..numerics import Array
+from ..numerics.mesh import JUNCTION, Cuts, Mesh
 from ..numerics.piecewise import Piecewise
-from ..response.fields import field_mesh, find_kinks, interpolate
+from ..numerics.polynomials import truncation_error
+from ..response.fields import field_mesh, interpolate
 from ..response.problem import Discretisation, Market, Problem
 from ..solution.curves import Curves
-
-_NO_CUTS = Cuts.of(np.empty(0, dtype=int), np.empty(0), 0)
 
 
 @dataclass(frozen=True, eq=False)
 class Start:
     market: Market
     value: Piecewise  # a guess at every class's value function
-    cuts: Cuts  # lattice points for the classes' meshes
+    cuts: Cuts  # for the classes' meshes
     damping: float  # of the first step
+    tolerance: float = 1e-3  # of the first response
 
 
 def cold_start(problem: Problem, setup: Discretisation, field: Piecewise | None = None) -> Start:
     """Without a `field`, suppose that everyone stays in their initial state."""
-    system, lattice = problem.system, setup.lattice
+    system = problem.system
     classes, whole = np.arange(len(system.share)), np.array([0.0, system.horizon])
-    quarter = np.array([system.horizon / 4])
 
-    def staying(t: np.ndarray) -> np.ndarray:
+    def staying(t: Array) -> Array:
         parts = system.contributions(classes, t[..., None]) @ system.initial[..., None]
         return np.broadcast_to(parts[..., 0].sum(axis=-2), (*t.shape, system.weight.shape[1]))
 
-    mesh = Mesh.common(whole) if field is None else field.mesh
-    grid = lattice.fill(mesh, np.minimum(mesh.width, quarter))
-    field = problem.field or interpolate(
-        field_mesh(problem, setup, grid, _NO_CUTS), setup.scheme.degree + 1, field or staying
-    )
+    cuts = _like(setup, Mesh.common(whole) if field is None else field.mesh)
+    mesh = field_mesh(problem, setup, cuts, np.empty(0))
+    field = problem.field or interpolate(mesh, setup.scheme.degree + 1, field or staying)
     market = Market(system, field, np.zeros_like(system.limit))
     mesh = Mesh.common(whole, len(classes))
-    value = Piecewise(
-        mesh, market.terminal(classes)[0][:, None].repeat(4, axis=1) * [[1], [0], [0], [0]]
-    )
-    return Start(market, value, lattice.fill(mesh, quarter.repeat(len(classes))), 0.3)
+    constant = np.eye(4, 1) * market.terminal(classes)[0][:, None]
+    return Start(market, Piecewise(mesh, constant), _like(setup, mesh), 0.3)
 
 
-def warm_start(problem: Problem, setup: Discretisation, curves: Curves) -> Start:
+def warm_start(problem: Problem, setup: Discretisation, curves: Curves, tolerance: float) -> Start:
     """An earlier solution's mean fields and, if it has as many classes, its meshes and values."""
     system = problem.system
-    field, value, control = (
-        curve.stretched(system.horizon) for curve in (curves.field, curves.value, curves.control)
-    )
-    if (
-        curves.price.shape[0] != len(system.share)
-        or value.coefficients.shape[2] != system.initial.shape[1]
-    ):
+    field, value = curves.field.stretched(system.horizon), curves.value.stretched(system.horizon)
+    if (len(curves.price), value.coefficients.shape[2]) != system.initial.shape:
         return cold_start(problem, setup, field)
-    price = (
-        curves.price if curves.price.shape == system.limit.shape else np.zeros_like(system.limit)
-    )
-    kinks = find_kinks(system, control, 1e-8)
-    grid, cuts = (_lattice_points(setup, curve.mesh) for curve in (field, value))
-    field = problem.field or interpolate(
-        field_mesh(problem, setup, grid, kinks), setup.scheme.degree + 1, field
-    )
-    return Start(Market(system, field, price), value, cuts, 0.0)
+    price = curves.price if curves.price.shape == system.limit.shape else 0 * system.limit
+    junctions = value.mesh.times_of(JUNCTION)
+    mesh = field_mesh(problem, setup, _reused(setup, field, [field], tolerance / 30), junctions)
+    field = problem.field or interpolate(mesh, setup.scheme.degree + 1, field)
+    cuts = _reused(setup, value, [curves.value, curves.mass, curves.control], tolerance)
+    return Start(Market(system, field, price), value, cuts, 0.0, tolerance)
 
 
-def _lattice_points(setup: Discretisation, mesh: Mesh) -> Cuts:
+def _like(setup: Discretisation, mesh: Mesh) -> Cuts:
+    """Lattice points about as dense as `mesh`, and no sparser than a quarter of the horizon."""
     return setup.lattice.fill(mesh, np.minimum(1.5 * mesh.width, mesh.horizon / 4))
+
+
+def _reused(
+    setup: Discretisation, curve: Piecewise, parts: list[Piecewise], tolerance: float
+) -> Cuts:
+    """The cuts of an earlier curve's mesh, less those that `parts`, on that mesh, do not need."""
+    mesh = setup.lattice.recognise(curve.mesh)
+    errors = [
+        truncation_error(part.coefficients) / np.maximum(np.abs(part.coefficients[:, 0]), 1.0)
+        for part in parts
+    ]
+    excess = np.minimum(np.concatenate(errors, axis=1).max(axis=1, initial=0.0) / tolerance, 1.0)
+    quarters = setup.lattice.fill(mesh, np.full(len(mesh), mesh.horizon / 4))
+    kept = setup.lattice.adapt(mesh, excess, setup.scheme.degree, np.empty(0), coarsen=True)
+    return Cuts.join([quarters, kept])

@@ -55,7 +55,7 @@ def sweep(run: Run, policy: Piecewise, epsilon: float | None, damping: float) ->
             policy = _blend(new, policy, damping, floor) if damping else new
     except (Breakdown, Exhausted) as reason:
         if last is not None:
-            best = better(best, run.solution(*last))
+            best = better(best, run.solution(*last, failed=True))
         raise run.failure(reason, best) from None
 
 

@@ -1,0 +1,63 @@
+"""Make Ctrl-C reliable around CasADi, which swallows it or turns it into another error."""
+
+from __future__ import annotations
+
+import signal
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+
+class _State(threading.local):
+    pending = False
+    is_held = False
+    is_watched = False
+
+
+_state = _State()
+
+
+@contextmanager
+def watched() -> Iterator[None]:
+    """Remember a Ctrl-C, so that `check` raises it again if it was lost."""
+    previous = signal.getsignal(signal.SIGINT)
+    is_main = threading.current_thread() is threading.main_thread()
+    if _state.is_watched or not is_main or previous is not signal.default_int_handler:
+        yield
+        return
+
+    def handle(*_: Any) -> None:
+        _state.pending = True
+        if not _state.is_held:
+            raise KeyboardInterrupt
+
+    _state.is_watched = True
+    signal.signal(signal.SIGINT, handle)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, previous)
+        was_pending, _state.pending, _state.is_watched = _state.pending, False, False
+        if was_pending:
+            raise KeyboardInterrupt from None
+
+
+@contextmanager
+def held() -> Iterator[None]:
+    """Within `watched`, put off a Ctrl-C until the block ends."""
+    _state.is_held = True
+    try:
+        yield
+    finally:
+        _state.is_held = False
+    check()
+
+
+def is_pending() -> bool:
+    return _state.pending
+
+
+def check() -> None:
+    if _state.pending:
+        raise KeyboardInterrupt
