@@ -68,15 +68,15 @@ def _run(argv: Sequence[str]) -> int:
         epilog="Exit status: 0 done, 1 not converged, 2 bad input, 130 interrupted.",
     )
     parser.add_argument("--version", action="version", version=f"seli-ocp {__version__}")
-    commands = parser.add_subparsers(title="commands", dest="command", metavar="COMMAND", required=True)
+    commands = parser.add_subparsers(
+        title="commands", dest="command", metavar="COMMAND", required=True
+    )
     for name in COMMANDS:
         if find_spec(f"{__name__}.{name}") is None:
             continue
         module = import_module(f".{name}", __name__)
         about = module.__doc__ or ""
-        command = commands.add_parser(
-            name, help=about.partition("\n")[0], description=about
-        )
+        command = commands.add_parser(name, help=about.partition("\n")[0], description=about)
         module.add_arguments(command)
         command.set_defaults(run=module.run)
     if argv and not argv[0].startswith("-"):

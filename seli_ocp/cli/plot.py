@@ -39,7 +39,7 @@ def run(args: argparse.Namespace) -> int:
         check_companion("--baseline", baseline, solution, shared)
     name = str(path.with_name(f"{path.stem}_plots")) if args.out is None else args.out
     folder = output.prepare_folder(name)
-    with terminal.progress("Writing", quiet=args.quiet) as progress:
+    with terminal.progress("Plotting", quiet=args.quiet) as progress:
         files = write(folder, args.format, progress, solution, baseline)
     output.say_written(folder, files)
     return 0
@@ -59,6 +59,6 @@ def write(
     files = []
     for stem, figure in report.figures(solution, baseline, response):
         files.append(f"{stem}.{suffix}")
-        progress.update(files[-1])
+        progress.update(f"writing {files[-1]}")
         style.save(figure, folder / files[-1])
     return files

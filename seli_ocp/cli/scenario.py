@@ -4,11 +4,14 @@ from __future__ import annotations
 
 import argparse
 from collections.abc import Collection, Iterable
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
-from ..errors import InputError, brief, check_name
+from ..errors import InputError
+from . import terminal
 
 if TYPE_CHECKING:
+    from ..io import Classes, Scenario
     from ..model.game import Game
 
 _SOLVER_OPTIONS: dict[str, tuple[type, str, str]] = {
@@ -26,6 +29,15 @@ _SOLVER_OPTIONS: dict[str, tuple[type, str, str]] = {
 USUAL_OPTIONS = ("method", "tol", "max_seconds", "max_iterations", "max_intervals")
 ALL_OPTIONS = tuple(_SOLVER_OPTIONS)
 
+# Options that mean something only beside one of some others.
+_COMPANIONS = {
+    "bins": ("network", "poisson", "power_law"),
+    "types": ("network",),
+    "type_attribute": ("network",),
+    "min_degree": ("power_law",),
+    "max_degree": ("power_law",),
+}
+
 
 def add_game_arguments(parser: argparse.ArgumentParser) -> None:
     """Add SCENARIO.toml, --game, --network, --classes, --set and their companions."""
@@ -34,9 +46,6 @@ def add_game_arguments(parser: argparse.ArgumentParser) -> None:
         "scenario", nargs="?", metavar="SCENARIO.toml", help="default: the paper's scenario"
     )
     group.add_argument("--game", metavar="NAME", help="a game that `seli-ocp games` lists")
-    source = group.add_mutually_exclusive_group()
-    source.add_argument("--network", metavar="FILE", help="make one class for each degree")
-    source.add_argument("--classes", metavar="FILE", help="a table with one row for each class")
     group.add_argument(
         "--set",
         action="append",
@@ -44,6 +53,21 @@ def add_game_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="NAME=VALUE",
         help="set a parameter to a number, true or false, one number per class (0,0.4,0.3,0.5) "
         "or an expression (1.5*degree); may be repeated",
+    )
+    group = parser.add_argument_group("classes")
+    source = group.add_mutually_exclusive_group()
+    source.add_argument("--classes", metavar="FILE", help="a table with one row for each class")
+    source.add_argument("--network", metavar="FILE", help="one class for each degree of a graph")
+    source.add_argument("--poisson", type=float, metavar="MEAN", help="or of a Poisson law")
+    source.add_argument("--power-law", type=float, metavar="EXPONENT", help="or of a power law")
+    group.add_argument("--min-degree", type=int, metavar="K", help="of the power law (default 1)")
+    group.add_argument("--max-degree", type=int, metavar="K", help="of the power law")
+    group.add_argument("--bins", type=int, metavar="N", help="gather the degrees into N classes")
+    group.add_argument("--types", metavar="FILE", help="a table of the network's nodes and types")
+    group.add_argument(
+        "--type-attribute",
+        metavar="NAME",
+        help="the node attribute, or the column of --types, by which to split the classes",
     )
 
 
@@ -54,50 +78,64 @@ def add_solver_arguments(
     group = parser.add_argument_group("solver")
     for name in options:
         kind, metavar, meaning = _SOLVER_OPTIONS[name]
-        group.add_argument(f"--{name.replace('_', '-')}", type=kind, metavar=metavar, help=meaning)
+        group.add_argument(_flag(name), type=kind, metavar=metavar, help=meaning)
     parser.set_defaults(solver_options=tuple(options))
 
 
-def load(args: argparse.Namespace) -> tuple[Game, dict[str, Any]]:
-    """The game that the arguments describe, and keyword arguments for `solve`.
+def read(args: argparse.Namespace) -> Scenario:
+    """The scenario that the arguments describe. Flags win over the file. Its notes are shown."""
+    from ..io import read_scenario
 
-    Those are only what the scenario file or a flag gave; a flag overrides the file.
-    """
-    from .. import games
-
-    if args.scenario or args.network or args.classes:
-        raise InputError("this version reads no scenario, network or class files")
-    gallery = getattr(games, "GALLERY", {"seli": games.seli})
-    make = gallery[check_name("game", args.game or "seli", gallery)]
-    game = make(**settings(args.set))
+    for option, sources in _COMPANIONS.items():
+        if getattr(args, option) is not None and all(getattr(args, s) is None for s in sources):
+            raise InputError(f"{_flag(option)} goes with {' or '.join(map(_flag, sources))}")
+    parameters = settings(args.set)
+    with terminal.progress("Reading", quiet=getattr(args, "quiet", False)):
+        scenario = read_scenario(
+            args.scenario,
+            game=args.game,
+            network=_network(args),
+            classes=args.classes,
+            parameters=parameters,
+        )
+    for line in scenario.notes:
+        terminal.note(line)
     flags = {name: getattr(args, name) for name in getattr(args, "solver_options", ())}
-    return game, {name: value for name, value in flags.items() if value is not None}
+    given = {name: value for name, value in flags.items() if value is not None}
+    return replace(scenario, options={**scenario.options, **given})
+
+
+def load(args: argparse.Namespace) -> tuple[Game, dict[str, Any]]:
+    """The game, and those keyword arguments of `solve` that the file or a flag gave."""
+    scenario = read(args)
+    return scenario.game, dict(scenario.options)
 
 
 def settings(items: Iterable[str]) -> dict[str, Any]:
     """The values of a repeated NAME=VALUE flag. The last one for a name holds."""
-    return {name: parse_value(name, text) for name, text in map(split_setting, items)}
+    from ..io.settings import parse_setting
+
+    return dict(map(parse_setting, items))
 
 
-def split_setting(setting: str) -> tuple[str, str]:
-    name, equals, text = (part.strip() for part in setting.partition("="))
-    if not (name and equals and text):
-        raise InputError(f"expected NAME=VALUE, got {brief(setting)}")
-    return name, text
+def _network(args: argparse.Namespace) -> Classes | None:
+    from .. import io
+
+    if args.network is not None:
+        return io.read_network(
+            args.network, types=args.types, type_attribute=args.type_attribute, bins=args.bins
+        )
+    if args.poisson is not None:
+        return io.poisson_degrees(args.poisson, bins=args.bins)
+    if args.power_law is None:
+        return None
+    if args.max_degree is None:
+        raise InputError("--power-law needs --max-degree, the degree at which to cut its tail")
+    least = 1 if args.min_degree is None else args.min_degree
+    return io.power_law_degrees(
+        args.power_law, min_degree=least, max_degree=args.max_degree, bins=args.bins
+    )
 
 
-def parse_value(name: str, text: str) -> Any:
-    """A truth value, a number or a list of those. Any other text is left as an expression."""
-    is_list = text.startswith("[") and text.endswith("]")
-    try:
-        values = [_scalar(item) for item in (text[1:-1] if is_list else text).split(",")]
-    except ValueError:
-        if is_list:
-            raise InputError(f"{name} must be a list of numbers, got {brief(text)}") from None
-        return text
-    return values if is_list or len(values) > 1 else values[0]
-
-
-def _scalar(text: str) -> float | bool:
-    word = text.strip().lower()
-    return word == "true" if word in ("true", "false") else float(word)
+def _flag(name: str) -> str:
+    return f"--{name.replace('_', '-')}"

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import argparse
-from collections.abc import Callable
+from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -11,6 +11,8 @@ from ..errors import ConvergenceError, InputError
 from . import output, plot, scenario, summary, terminal
 
 if TYPE_CHECKING:
+    from ..io import Scenario
+    from ..model.game import Game
     from ..solution.result import Solution
 
 # The fixed policy that a game's own source compares its equilibrium with.
@@ -27,41 +29,33 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default=[],
         metavar="CONTROL=VALUE",
         help="compare with this fixed policy, given once for each control; with --out, "
-        "seli is compared with alpha=1 unless this says otherwise",
+        "seli is compared with alpha=1 unless this says otherwise, or is none",
     )
     plot.add_format_argument(group)
 
 
 def run(args: argparse.Namespace) -> int:
-    from ..solvers.api import evaluate, solve
-    from ..solvers.given import policy_curve
-
-    game, options = scenario.load(args)
-    policy = scenario.settings(args.baseline)
-    if policy:
-        policy_curve(game, policy, 1.0)  # refuse a bad one now, not after the solve
-    elif args.out:
-        policy = _BASELINES.get(game.name, {})
+    given = scenario.read(args)
+    policy = _baseline_policy(args, given.game)
     folder = output.prepare_folder(args.out)
-
-    failure = baseline = None
     with terminal.progress("Solving", quiet=args.quiet) as progress:
-        try:
-            eq = solve(game, progress=progress.iteration, **options)
-        except ConvergenceError as error:
-            eq, failure = error.best, error
+        eq, failure = _solve(given, progress)
+        record = summary.record(given, eq, failure)
+        # Each result is written once it is known, so that stopping what follows loses nothing.
+        if folder is not None:
+            _save(folder, "run", eq, record, progress)
+        baseline = None
         if eq is not None and policy:
             progress.update("the baseline")
-            baseline = _optional("baseline", lambda: evaluate(game, policy, max(eq.tol, 1e-10)))
-    if failure is None and not eq.converged:
-        failure = ConvergenceError(
-            f"the error is about {eq.certificate.error_estimate:.1e}, above tol={eq.tol:g}, as a "
-            "fixed mesh or epsilon stopped the solve. Leave that option out to reach tol."
-        )
+            if (baseline := _baseline(given, eq, policy)) is not None:
+                record["baseline"] = summary.baseline_record(baseline, policy)
+        if eq is not None and folder is not None:
+            _save(folder, "baseline", baseline, record, progress)
+            progress.update("the HJ best response")
+            response = _response(eq)
+            record["files"] += plot.write(folder, args.format, progress, eq, baseline, response)
+            output.write_json(folder / "summary.json", record)
 
-    record = summary.record(game, eq, baseline, policy, failure)
-    if folder is not None:
-        _write(folder, record, eq, baseline, args)
     if args.json:
         terminal.print_json(record)
     elif eq is not None:
@@ -74,36 +68,67 @@ def run(args: argparse.Namespace) -> int:
     return 0
 
 
-def _write(
-    folder: Path,
-    record: dict[str, Any],
-    eq: Solution | None,
-    baseline: Solution | None,
-    args: argparse.Namespace,
-) -> None:
-    """The numbers go first, so that stopping the slower plots loses nothing."""
+def _baseline_policy(args: argparse.Namespace, game: Game) -> Mapping[str, Any]:
+    from ..model.values import numbers
+    from ..solvers.given import policy_curve
+
+    if not args.baseline:
+        return _BASELINES.get(game.name, {}) if args.out else {}
+    if args.baseline == ["none"]:
+        return {}
+    policy = scenario.settings(args.baseline)
+    # Refuse a bad one now, not after the solve.
+    policy_curve(game, {name: numbers(name, value) for name, value in policy.items()}, 1.0)
+    return policy
+
+
+def _solve(
+    given: Scenario, progress: terminal.Progress
+) -> tuple[Solution | None, ConvergenceError | None]:
+    """The best iterate, if there is one, and why it is not good enough, if it is not."""
+    try:
+        eq = given.solve(progress=progress.iteration)
+    except ConvergenceError as error:
+        return error.best, error
+    if eq.converged:
+        return eq, None
+    return eq, ConvergenceError(
+        f"the error is about {eq.certificate.error_estimate:.1e}, above tol={eq.tol:g}, as a "
+        "fixed mesh or epsilon stopped the solve. Leave that option out to reach tol."
+    )
+
+
+def _baseline(given: Scenario, eq: Solution, policy: Mapping[str, Any]) -> Solution | None:
+    from ..solvers.api import evaluate
+
+    try:
+        return evaluate(given.game, policy, max(eq.tol, 1e-10))
+    except (ConvergenceError, InputError) as error:  # a scenario's bounds may exclude the policy
+        terminal.note(f"seli-ocp: left out the baseline: {error}")
+        return None
+
+
+def _response(eq: Solution) -> Solution | None:
     from ..plotting.check import hj_response
 
-    files = record["files"] = ["summary.json"]
-    if eq is not None:
-        with terminal.progress("Writing", quiet=args.quiet) as progress:
-            for stem, solution in (("run", eq), ("baseline", baseline)):
-                if solution is not None:
-                    progress.update(f"{stem}.npz and {stem}.csv")
-                    solution.save(folder / f"{stem}.npz")
-                    solution.to_csv(folder / f"{stem}.csv")
-                    files += [f"{stem}.npz", f"{stem}.csv"]
-            output.write_json(folder / "summary.json", record)
-            progress.update("the HJ best response")
-            response = _optional("plot of the control gap", lambda: hj_response(eq))
-            files += plot.write(folder, args.format, progress, eq, baseline, response)
-    output.write_json(folder / "summary.json", record)
-
-
-def _optional(what: str, compute: Callable[[], Solution]) -> Solution | None:
-    """A companion of the result, which is still worth having without it."""
     try:
-        return compute()
-    except (ConvergenceError, InputError) as error:
-        terminal.note(f"seli-ocp: left out the {what}: {error}")
+        return hj_response(eq)
+    except ConvergenceError as error:
+        terminal.note(f"seli-ocp: left out the plot of the control gap: {error}")
         return None
+
+
+def _save(
+    folder: Path,
+    stem: str,
+    solution: Solution | None,
+    record: dict[str, Any],
+    progress: terminal.Progress,
+) -> None:
+    if solution is not None:
+        progress.update(f"writing {stem}.npz and {stem}.csv")
+        solution.save(folder / f"{stem}.npz")
+        solution.to_csv(folder / f"{stem}.csv")
+        record["files"] += [f"{stem}.npz", f"{stem}.csv"]
+    record["files"] = sorted({*record["files"], "summary.json"})
+    output.write_json(folder / "summary.json", record)

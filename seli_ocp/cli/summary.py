@@ -11,7 +11,7 @@ from ..version import __version__
 from .terminal import say, table
 
 if TYPE_CHECKING:
-    from ..model.game import Game
+    from ..io import Scenario
     from ..numerics import Array
     from ..solution.result import Solution
 
@@ -19,16 +19,11 @@ _MOST_CLASSES = 12
 _MOST_JUNCTIONS = 3
 
 
-def record(
-    game: Game,
-    eq: Solution | None,
-    baseline: Solution | None,
-    policy: Mapping[str, Any],
-    failure: Exception | None,
-) -> dict[str, Any]:
+def record(scenario: Scenario, eq: Solution | None, failure: Exception | None) -> dict[str, Any]:
     """The object of --json. It has the same keys when a failed solve left no iterate."""
     from ..solution.certificate import Certificate
 
+    game = scenario.game
     fields = ("method", "tol", "cost", "iterations", "intervals", "seconds")
     unknown = Certificate(math.inf, math.inf, math.inf)
     return {
@@ -41,7 +36,8 @@ def record(
         "certificate": asdict(unknown if eq is None else eq.certificate),
         **{name: None if eq is None else getattr(eq, name) for name in fields},
         "by_class": None if eq is None else _by_class(eq),
-        "baseline": None if baseline is None else _baseline(baseline, policy),
+        "baseline": None,
+        "notes": scenario.notes,
         "files": [],
         "version": __version__,
     }
@@ -51,12 +47,11 @@ def _final(solution: Solution) -> dict[str, float]:
     return {n: float(solution.mean_field(n, solution.horizon)) for n in solution.mean_fields}
 
 
-def _baseline(baseline: Solution, policy: Mapping[str, Any]) -> dict[str, Any]:
-    certificate = asdict(baseline.certificate)
+def baseline_record(baseline: Solution, policy: Mapping[str, Any]) -> dict[str, Any]:
     return {
         "policy": policy,
         "final": _final(baseline),
-        "certificate": certificate,
+        "certificate": asdict(baseline.certificate),
         "cost": baseline.cost,
     }
 
@@ -105,7 +100,8 @@ def show(eq: Solution, baseline: Solution | None, policy: Mapping[str, Any]) -> 
     ]
     prices = [(f"price of {name}", values) for name, values in eq.shadow_prices.items()]
     junctions = [_junctions(times) for times in eq.junctions]
-    totals = [("share", eq.share), ("cost", eq.class_costs), *prices, ("junctions", junctions)]
+    shares = [f"{share:.6g}" for share in eq.share]
+    totals = [("share", shares), ("cost", eq.class_costs), *prices, ("junctions", junctions)]
     for group in (final, totals):
         say()
         _class_table(eq, group)

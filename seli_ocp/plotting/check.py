@@ -49,8 +49,8 @@ def plot_control_gap(
     gap = np.abs(solution._controls(t, owner) - response._controls(t, owner))
     lines = sampling.by_class(mesh, t, np.maximum(gap[..., known.index(name)], _FLOOR))
     names = [solution.class_names[k] for k in chosen]
-    ax.set(yscale="log", xlabel="time", ylabel=f"gap in {style.plain(name)} (0 is shown as 1e-16)")
-    style.class_curves(ax, lines, names, linewidth=0.7)
+    ax.set(yscale="log", xlabel="time", ylabel=f"gap in {style.plain(name)} (0 at 1e-16)")
+    style.class_curves(ax, lines, names, linewidth=0.7, path_effects=[])
     limit = ax.axhline(solution.tol, color="0.3", linestyle=":", label=f"tol = {solution.tol:g}")
     top = 30 * max(solution.tol, *(line[:, 1].max() for line in lines))
     ax.set(xlim=(0.0, solution.horizon), ylim=(_FLOOR / 2, top))
@@ -80,13 +80,12 @@ def hj_response(solution: Solution) -> Solution:
 def _draw_both(ax: Axes, solution: Solution, response: Solution, name: str, chosen: Array) -> None:
     names = [solution.class_names[k] for k in chosen]
     style.class_curves(ax, sampling.class_lines(solution, sampling.CONTROL, name, chosen), names)
-    # Circles on hundreds of lines would hide them all.
-    marked = np.unique(np.linspace(0, len(chosen) - 1, len(style.PALETTE)).round().astype(int))
+    marked = style.named_classes(len(chosen))
     colours, component = style.class_colours(len(chosen)), solution.controls.index(name)
     for turn, k in enumerate(marked):
         t = (np.arange(_MARKS) + (turn + 0.5) / len(marked)) / _MARKS * solution.horizon
         best = response._controls(t, chosen[k : k + 1])[:, component]
-        ax.plot(t, best, "o", markersize=4.5, markerfacecolor="none", color=colours[k], zorder=2.1)
+        ax.plot(t, best, "o", markersize=4.5, markerfacecolor="white", color=colours[k], zorder=2.1)
     key = [
         Line2D([], [], color="0.3", label=style.plain(solution.method)),
         Line2D([], [], color="0.3", linestyle="", marker="o", fillstyle="none", label="HJ formula"),

@@ -7,8 +7,9 @@ classes by name or index. `baseline` is a second solution, drawn behind the firs
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
-from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
@@ -125,14 +126,14 @@ def _draw(
     return ax
 
 
-def _draw_baseline(ax: Axes, lines: list[Array]) -> Artist:
+def _draw_baseline(ax: Axes, lines: list[Array]) -> Line2D:
     """Dashed lines for a few classes; for many, the band that they span. Returns its key."""
+    dashed: dict[str, Any] = {"linestyle": "--", "linewidth": 1.1}
     if len(lines) <= len(style.PALETTE):
-        style.class_curves(ax, lines, linestyle="--", linewidth=1.1, zorder=1.9)
-        return Line2D([], [], color="0.3", linestyle="--", linewidth=1.1, label="baseline")
-    t = np.union1d(lines[0][:, 0], lines[-1][:, 0])
+        style.class_curves(ax, lines, zorder=1.9, **dashed)
+        return Line2D([], [], color="0.2", label="baseline", **dashed)
+    t = np.unique(np.concatenate([lines[k][:, 0] for k in style.named_classes(len(lines))]))
     values = np.array([np.interp(t, *line.T) for line in lines])
     least, greatest = values.min(axis=0), values.max(axis=0)
-    return ax.fill_between(
-        t, least, greatest, facecolor="0.88", edgecolor="0.55", label="baseline, range of classes"
-    )
+    ax.fill_between(t, least, greatest, color="0.9", linewidth=0)
+    return ax.plot(t, least, t, greatest, color="0.2", label="baseline's range", **dashed)[0]

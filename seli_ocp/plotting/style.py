@@ -16,6 +16,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import ListedColormap, Normalize, to_rgba_array
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.patheffects import withStroke
 
 from ..errors import InputError, brief
 from ..files import atomic_write
@@ -26,6 +27,7 @@ from ..text import printable
 PALETTE = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000", "#999999")
 PANEL_INCHES = (5.6, 3.7)
 _LONGEST_LABEL = 32
+_HALO = withStroke(linewidth=3, foreground="white")
 
 
 def axes(ax: Axes | None) -> Axes:
@@ -78,19 +80,28 @@ def class_colours(count: int) -> Array:
     return mpl.colormaps["viridis"](np.linspace(0.0, 0.92, count))
 
 
+def named_classes(count: int) -> list[int]:
+    """The classes that a key names: all of a few, or six of many."""
+    if count <= len(PALETTE):
+        return list(range(count))
+    return np.linspace(0, count - 1, 6).round().astype(int).tolist()
+
+
 def class_curves(
     ax: Axes, lines: Sequence[Array], names: Sequence[str] = (), **options: Any
 ) -> None:
-    """Draw each class's line, (points, 2), in its colour. Many become one thin collection."""
+    """Draw each class's line, (points, 2), in its colour.
+
+    Many become one thin collection, in which the classes that the colour bar names stand out.
+    """
     colours = class_colours(len(lines))
     if len(lines) > len(PALETTE):
         width = min(max(8 / len(lines) ** 0.5, 0.5), 1.3)
         ax.add_collection(LineCollection(lines, colors=colours, **{"linewidth": width} | options))
-        ax.autoscale_view()
-        return
-    for k, line in enumerate(lines):
+        options = {"linewidth": 1.3, "path_effects": [_HALO]} | options
+    for k in named_classes(len(lines)):
         label = plain(names[k]) if names else None
-        ax.plot(*line.T, color=colours[k], label=label, **options)
+        ax.plot(*lines[k].T, color=colours[k], label=label, **options)
 
 
 def class_key(ax: Axes, names: Sequence[str], extra: Sequence[Artist] = ()) -> None:
@@ -101,7 +112,7 @@ def class_key(ax: Axes, names: Sequence[str], extra: Sequence[Artist] = ()) -> N
     colours, handles = class_colours(len(names)), list(extra)
     if len(names) > len(PALETTE):
         scale = ScalarMappable(Normalize(-0.5, len(names) - 0.5), ListedColormap(colours))
-        ticks = np.linspace(0, len(names) - 1, 6).round().astype(int).tolist()
+        ticks = named_classes(len(names))
         bar = ax.figure.colorbar(scale, ax=ax, pad=0.02, aspect=30)
         bar.set_ticks(ticks, labels=[plain(names[k]) for k in ticks], fontsize="small")
     elif len(names) > 1:
