@@ -1,0 +1,132 @@
+"""The points of a sweep: what varies, over which values, and the game at each."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Mapping, Sequence, Sized
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import casadi as ca
+import numpy as np
+
+from ..errors import InputError, brief, check_name
+from ..model import edits
+from ..model.game import Game
+from ..model.values import Steps, numbers
+
+MAX_POINTS = 100_000
+
+Point: TypeAlias = tuple[float, ...]  # a value for each axis
+
+
+@dataclass(frozen=True)
+class Axis:
+    label: str  # as the user wrote it
+    parameter: str
+    entry: int | None  # the one class that it applies to, if not to all
+
+
+def read_grid(game: Game, grid: Any) -> tuple[tuple[Axis, ...], list[list[float]]]:
+    """Check a user's grid; return its axes, and the values along each."""
+    if not isinstance(grid, Mapping) or len(grid) not in (1, 2):
+        raise InputError(
+            "grid must map one or two parameters to their values, such as "
+            f"{{'attack_rate': [0.1, 0.2]}}; got {brief(grid)}"
+        )
+    for label, given in grid.items():
+        is_list = isinstance(given, Sized) and not isinstance(given, str)
+        if not is_list or getattr(given, "ndim", 1) != 1:
+            raise InputError(f"the grid needs a list of values for {label}, got {brief(given)}")
+    check_size([len(given) for given in grid.values()])
+    axes = tuple(_axis(game, label) for label in grid)
+    if len({(axis.parameter, axis.entry) for axis in axes}) < len(axes):
+        raise InputError(f"{axes[0].label} and {axes[1].label} are the same parameter")
+    return axes, [_values(game, axis, grid[axis.label]) for axis in axes]
+
+
+def check_size(lengths: Sequence[int]) -> None:
+    if (size := math.prod(lengths)) > MAX_POINTS:
+        raise InputError(f"the grid has {size:,} points; the limit is {MAX_POINTS:,}")
+
+
+def split_entry(game: Game, label: Any, kind: str, names: Sequence[str]) -> tuple[str, int | None]:
+    """Read "name", or "name[class]" with a class's index from 0 or its name."""
+    if isinstance(label, str) and label not in names:
+        for name in sorted(names, key=len, reverse=True):
+            if label.startswith(f"{name}[") and label.endswith("]"):
+                return name, _class_index(game, label, label[len(name) + 1 : -1])
+    return check_name(kind, label, names), None
+
+
+def chain(values: Sequence[Sequence[float]]) -> list[Point]:
+    """Every point, each beside the one before: to and fro along the longer axis."""
+    if len(values) == 1:
+        return [(x,) for x in sorted(values[0])]
+    if len(values[0]) > len(values[1]):
+        return [point[::-1] for point in chain(values[::-1])]
+    outer, inner = map(sorted, values)
+    return [(x, y) for row, x in enumerate(outer) for y in (inner[::-1] if row % 2 else inner)]
+
+
+def game_at(game: Game, axes: Sequence[Axis], point: Point) -> Game:
+    """Settings for all classes come first, so that one class's entry can override them."""
+    pairs = list(zip(axes, point, strict=True))
+    settings: dict[str, Any] = {axis.parameter: x for axis, x in pairs if axis.entry is None}
+    entries: dict[str, dict[int, float]] = {}
+    for axis, x in pairs:
+        if axis.entry is not None:
+            entries.setdefault(axis.parameter, {})[axis.entry] = x
+    for name in sorted(entries, key=lambda name: _is_formula(game, name)):
+        if settings and _is_formula(game, name):  # the other classes follow the formula
+            game, settings = game.with_parameters(**settings), {}
+        column = np.full(game.classes, settings.get(name, game.parameter(name)))
+        chosen = np.isin(np.arange(game.classes), list(entries[name]))
+        column[list(entries[name])] = list(entries[name].values())
+        if name == "share" and (rest := column[~chosen].sum()) > 0:
+            column[~chosen] *= max(1 - column[chosen].sum(), 0.0) / rest
+        settings[name] = column
+    return game.with_parameters(**settings)
+
+
+def _axis(game: Game, label: Any) -> Axis:
+    name, entry = split_entry(game, label, "parameter", game.parameters)
+    if name == "horizon" and entry is not None:
+        raise InputError(f"all classes share the horizon, so sweep 'horizon', not {label!r}")
+    if name == "share" and entry is None:
+        raise InputError("shares must sum to 1, so sweep one class's, such as 'share[0]'")
+    formulas = game._system.equations.formulas
+    formula = formulas.parameters[game.parameters.index(name)]
+    if entry is not None and ca.depends_on(formula, formulas.time):
+        raise InputError(
+            f"{name} varies in time, so {label!r} cannot be set to a number; write {name} in terms "
+            "of a new parameter, and sweep that"
+        )
+    return Axis(label, name, entry)
+
+
+def _values(game: Game, axis: Axis, given: Any) -> list[float]:
+    values = numbers(f"the values of {axis.label}", given)
+    distinct, counts = np.unique(values, return_counts=True)
+    if counts.max() > 1:
+        raise InputError(f"the grid has {axis.label} = {distinct[counts.argmax()]:g} twice")
+    is_flag = game._spec.parameters[axis.parameter].is_flag
+    for value in distinct if is_flag else distinct[[0, -1]]:
+        edits.set_parameter(game._spec, axis.parameter, value)
+    return (values + 0.0).tolist()  # no negative zero
+
+
+def _class_index(game: Game, label: str, text: str) -> int:
+    if re.fullmatch(r"\s*[0-9]{1,9}\s*", text) and int(text) < game.classes:
+        return int(text)
+    if game.class_names.count(text) == 1:
+        return game.class_names.index(text)
+    raise InputError(
+        f"{brief(label)} must name one class: by an index from 0 to {game.classes - 1}, "
+        f"or by one of {brief(game.class_names)}"
+    )
+
+
+def _is_formula(game: Game, name: str) -> bool:
+    return isinstance(game._spec.parameters[name].value, ca.SX | Steps)

@@ -1,0 +1,195 @@
+"""`sweep`: solve a game over a grid of one or two parameters."""
+
+from __future__ import annotations
+
+import inspect
+import itertools
+import math
+import os
+import pickle
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import Executor
+from contextlib import ExitStack, closing, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..errors import ConvergenceError, InputError, brief, check_count, check_name, check_positive
+from ..files import write_csv
+from ..model.game import Game
+from ..numerics import Array
+from ..solution.archive import load
+from ..solution.export import data_frame
+from ..solution.result import Solution
+from ..solvers.api import solve
+from ..solvers.options import METHODS, check_game, check_tol
+from ..version import __version__
+from .chains import InThisProcess, run_chains
+from .grid import Point, chain, read_grid
+from .journal import Journal, fingerprint
+from .points import FIGURES, SOLVED, Job, Record, own_name, read_columns
+from .workers import Workers, usable_cores
+
+_MOST_WORKERS = 4096
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Sweep:
+    """A sweep's table. `sweep[column]` is an array with one axis for each parameter."""
+
+    grid: dict[str, Array]  # each parameter's values, in the order given
+    quantities: tuple[str, ...]  # the columns of results, which are NaN where a point failed
+    solved: Array  # whether each point met the tolerance
+    resumed: int  # how many points were found already finished
+    _table: dict[str, Array]
+    _solutions: Mapping[Point, Solution | Path] | None
+
+    def __repr__(self) -> str:
+        count = f"{self.solved.sum()} of {self.solved.size}"
+        return f"<Sweep of {' and '.join(self.grid)}: {count} solved>"
+
+    def __getitem__(self, column: str) -> Array:
+        return self._table[check_name("column", column, self.columns)].copy()
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return tuple(self._table)
+
+    def solution(self, *index: int) -> Solution:
+        """The solution at one index for each parameter, if the sweep had `keep=True`."""
+        if self._solutions is None:
+            raise InputError("the solutions were not kept; sweep with keep=True")
+        if len(index) != len(self.grid):
+            raise InputError(f"give one index for each of {', '.join(self.grid)}; got {index}")
+        point = tuple(
+            float(values[check_count(f"the index of {name}", k, -len(values), len(values) - 1)])
+            for k, (name, values) in zip(index, self.grid.items(), strict=True)
+        )
+        if not self.solved[index]:
+            raise InputError(f"the point {point} was not solved; the table says why")
+        kept = self._solutions[point]
+        return load(kept) if isinstance(kept, Path) else kept
+
+    def to_csv(self, path: str | os.PathLike[str]) -> None:
+        """Write a row for each point. A number that is not known is an empty cell."""
+        rows = zip(*(column.ravel().tolist() for column in self._table.values()), strict=True)
+        write_csv(path, self.columns, (["" if x != x else x for x in row] for row in rows))
+
+    def to_pandas(self) -> Any:
+        """The table of `to_csv` as a pandas DataFrame."""
+        return data_frame({name: column.ravel() for name, column in self._table.items()})
+
+
+def sweep(
+    game: Game,
+    grid: Mapping[str, ArrayLike],
+    *,
+    method: str = "direct",
+    tol: float = 1e-8,
+    report: str | Sequence[str] = (),
+    keep: bool = False,
+    out: str | os.PathLike[str] | None = None,
+    warm_start: bool = True,
+    workers: int | None = None,
+    executor: Executor | None = None,
+    progress: Callable[[int, int], None] | None = None,
+    **options: Any,
+) -> Sweep:
+    """Solve `game` at every point of `grid`. A point that fails is recorded, and the rest go on.
+
+    grid: the values of one or two parameters. "delay" sets every class; "delay[3]" sets one, by
+        its index from 0 or by its name.
+    report: more columns at the horizon, such as "qoi" (the population's mean) or "alpha[3]".
+    keep: keep every solution, in `out` if there is one.
+    out: a folder to which points are written as they finish. The same sweep resumes from it.
+    warm_start: start each point from its neighbours. If false, each is solved as by `solve` alone.
+    workers: how many points to solve at once; by default, one for each core. With 1 and no
+        executor, they are solved in this process.
+    executor: any `concurrent.futures.Executor`, in place of local processes. It is left running.
+    progress: called with how many points are finished, and how many there are.
+    options: any other keyword arguments of `solve`.
+    """
+    axes, values = read_grid(check_game(game), grid)
+    options = _checked_options(game, method, tol, options)
+    width = usable_cores() if workers is None else check_count("workers", workers, 1, _MOST_WORKERS)
+    if executor is not None and not isinstance(executor, Executor):
+        raise InputError(
+            "executor must be a concurrent.futures.Executor, such as a Dask client's "
+            f"get_executor(); got {brief(executor)}"
+        )
+    if progress is not None and not callable(progress):
+        raise InputError(f"progress must be a function of (done, total), got {brief(progress)}")
+    columns = read_columns(game, report)
+    job = Job(pickle.dumps(game), axes, columns, options, bool(keep), __version__)
+    journal = None if out is None else Journal.of(out, fingerprint(game, job))
+    records = journal.resume(job) if journal else {}
+    points = chain(values)
+    pending = [point for point in points if point not in records]
+    resumed = len(points) - len(pending)
+    kept: dict[Point, Solution | Path] = {}
+    if progress:
+        progress(resumed, len(points))
+    with ExitStack() as stack:
+        if executor is None:
+            executor = stack.enter_context(Workers(width) if width > 1 else InThisProcess())
+        finished = stack.enter_context(
+            closing(run_chains(job, pending, executor, width, warm_start))
+        )
+        for done, (record, solution) in enumerate(finished, resumed + 1):
+            records[record.point] = record
+            if journal:
+                journal.add(record, solution if keep else None)
+            elif keep and solution is not None:
+                kept[record.point] = solution
+            if progress:
+                progress(done, len(points))
+    if keep and journal:
+        kept = {point: journal.solution_path(point) for point in points}
+    table = _table(game, job, values, records)
+    return Sweep(
+        grid={axis.label: np.array(own) for axis, own in zip(axes, values, strict=True)},
+        quantities=tuple(column.label for column in columns),
+        solved=table[own_name(game, "status")] == SOLVED,
+        resumed=resumed,
+        _table=table,
+        _solutions=kept if keep else None,
+    )
+
+
+def _checked_options(game: Game, method: str, tol: float, given: dict[str, Any]) -> dict[str, Any]:
+    """Refuse a bad option now, not once at every point."""
+    options: dict[str, Any] = {
+        "method": check_name("method", method, METHODS),
+        "tol": check_tol(tol),
+    }
+    known = {*inspect.signature(solve).parameters, *inspect.signature(sweep).parameters}
+    for name in given:
+        check_name("option", name, sorted(known - {"game", "grid", "guess", "options"}))
+    given = {name: value for name, value in given.items() if value is not None}
+    if "max_seconds" in given:
+        check_positive("max_seconds", given["max_seconds"])
+    if given.keys() - {"max_seconds"}:
+        # Given no time, `solve` checks its arguments and stops.
+        with suppress(ConvergenceError):
+            solve(game, **dict(options | given, max_seconds=1e-9))
+    return options | given
+
+
+def _table(
+    game: Game, job: Job, values: list[list[float]], records: dict[Point, Record]
+) -> dict[str, Array]:
+    rows = [records[point] for point in itertools.product(*values)]
+    table: dict[str, list[Any]] = {
+        axis.label: [row.point[k] for row in rows] for k, axis in enumerate(job.axes)
+    }
+    for column in job.columns:
+        table[column.label] = [row.results.get(column.label, math.nan) for row in rows]
+    for name in FIGURES:
+        table[own_name(game, name)] = [row.figures.get(name, math.nan) for row in rows]
+    arrays = {name: np.array(cells, dtype=float) for name, cells in table.items()}
+    for name in ("status", "message"):
+        arrays[own_name(game, name)] = np.array([getattr(row, name) for row in rows], dtype=object)
+    return {name: cells.reshape([len(own) for own in values]) for name, cells in arrays.items()}

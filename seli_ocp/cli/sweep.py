@@ -1,0 +1,191 @@
+"""Solve over a grid of one or two parameters.
+
+With --out, each point is written as it finishes, and the same command resumes a sweep that was
+stopped. A point that fails is recorded and the rest go on; the exit status is then 1.
+"""
+
+from __future__ import annotations
+
+import argparse
+import math
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from ..errors import ConvergenceError, InputError, brief
+from . import output, plot, scenario, terminal
+
+if TYPE_CHECKING:
+    from ..analysis.sweeps import Sweep
+
+_MOST_ROWS = 100  # shown when the table is also written to a file
+_CONNECT_SECONDS = 10
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("sweep")
+    group.add_argument(
+        "--vary",
+        action="append",
+        required=True,
+        metavar="NAME=VALUES",
+        help="a parameter (delay), or one class's entry counted from 0 (delay[3]), and its values: "
+        "0.1,0.2,0.5 or FIRST:LAST:COUNT or FIRST:LAST:COUNT:log; give it once or twice",
+    )
+    group.add_argument(
+        "--report",
+        action="append",
+        default=[],
+        metavar="QUANTITY",
+        help="add a column at T: qoi or distribution[I] for the population's mean, qoi[3] for one "
+        "class; may be repeated",
+    )
+    group.add_argument("--keep", action="store_true", help="save every solution under --out")
+    group.add_argument("--cold", action="store_true", help="start no point from its neighbours")
+    group.add_argument(
+        "--workers",
+        type=int,
+        metavar="N",
+        help="points to solve at once (default: one for each core, or for each Dask worker)",
+    )
+    group.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
+    scenario.add_game_arguments(parser)
+    scenario.add_solver_arguments(parser)
+    plot.add_format_argument(
+        output.add_output_arguments(parser, "finished points, sweep.csv and a plot")
+    )
+
+
+def run(args: argparse.Namespace) -> int:
+    from ..analysis.sweeps import sweep
+
+    grid = dict(map(_axis, args.vary))
+    if len(grid) != len(args.vary) or len(grid) > 2:
+        raise InputError(f"--vary takes one or two different parameters, got {brief(args.vary)}")
+    if args.keep and args.out is None:
+        raise InputError("--keep needs --out, the folder to keep the solutions in")
+    game, options = scenario.load(args)
+    folder = output.prepare_folder(args.out)
+    with ExitStack() as stack:
+        executor, workers = None, args.workers
+        if args.scheduler is not None:
+            executor, size = stack.enter_context(_cluster(args.scheduler))
+            workers = size if workers is None else workers
+        progress = stack.enter_context(terminal.progress("Sweeping", quiet=args.quiet))
+        result = sweep(
+            game,
+            grid,
+            report=args.report,
+            keep=args.keep,
+            out=folder,
+            warm_start=not args.cold,
+            workers=workers,
+            executor=executor,
+            progress=lambda done, total: progress.update("points", done=done, total=total),
+            **options,
+        )
+    columns = [result[name].ravel().tolist() for name in result.columns]
+    rows = [dict(zip(result.columns, row, strict=True)) for row in zip(*columns, strict=True)]
+    files = _write(result, folder, args.format) if folder else []
+    solved = int(result.solved.sum())
+    if args.json:
+        counts = {"points": len(rows), "solved": solved, "resumed": result.resumed}
+        terminal.print_json({"converged": solved == len(rows), **counts, "rows": rows})
+    else:
+        _show(result, rows, _MOST_ROWS if folder else len(rows))
+        if folder:
+            output.say_written(folder, files)
+    if solved < len(rows):
+        first = rows[int(result.solved.argmin())]
+        where = ", ".join(f"{name} = {first[name]:g}" for name in result.grid)
+        raise ConvergenceError(
+            f"{len(rows) - solved} of {len(rows)} points failed; the first, at {where}: "
+            f"{first[result.columns[-1]]}"
+        )
+    return 0
+
+
+def _axis(setting: str) -> tuple[str, Any]:
+    import numpy as np
+
+    from ..analysis.grid import check_size
+
+    name, _, text = (part.strip() for part in setting.rpartition("="))
+    parts = [part.strip() for part in text.lower().split(":")]
+    try:
+        if name and len(parts) == 1:
+            flags = {"true": "1", "false": "0"}
+            items = (item.strip() for item in parts[0].strip("[]").split(","))
+            return name, [float(flags.get(item, item)) for item in items]
+        first, last, count = float(parts[0]), float(parts[1]), int(parts[2])
+        is_valid = name and parts[3:] in ([], ["log"]) and count > 1 and math.isfinite(last - first)
+    except (ValueError, IndexError):
+        is_valid = False
+    if not is_valid:
+        raise InputError(
+            "--vary takes NAME=A,B,C or NAME=FIRST:LAST:COUNT[:log] with a whole COUNT of at least "
+            f"2, got {brief(setting)}"
+        )
+    check_size([count])
+    if parts[3:] and min(first, last) <= 0:
+        raise InputError(f"a log range needs positive ends, got {brief(setting)}")
+    values = (np.geomspace if parts[3:] else np.linspace)(first, last, count)
+    # 0.3, not 0.30000000000000004: it reads better, and a finer grid finds the points it shares.
+    digits = 14 - math.floor(math.log10(max(abs(first), abs(last)) or 1.0))
+    return name, [float(f"{x:.14g}") if parts[3:] else round(x, digits) for x in values.tolist()]
+
+
+@contextmanager
+def _cluster(address: str) -> Iterator[tuple[Any, int]]:
+    """An executor on a Dask cluster, and how many workers that has."""
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError("--scheduler needs Dask: pip install 'seli-ocp[dask]'") from None
+    if not address.strip():  # Dask would start a cluster of its own
+        raise InputError("--scheduler needs an address, such as tcp://HOST:8786")
+    try:
+        client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(f"cannot reach a Dask scheduler at {brief(address)}: {error}") from None
+    with client:
+        if not (size := len(client.nthreads())):
+            terminal.note("seli-ocp: waiting for a worker to join the cluster")
+            client.wait_for_workers(1)
+            size = len(client.nthreads())
+        yield client.get_executor(pure=False), size
+
+
+def _show(result: Sweep, rows: list[dict[str, Any]], most: int) -> None:
+    numbers = [*result.grid, *result.quantities]
+    error, *_, status, _ = result.columns[len(numbers) :]
+    terminal.table(
+        [*numbers, "error", "status"],
+        [
+            [
+                *(None if math.isnan(row[name]) else row[name] for name in numbers),
+                None if math.isnan(row[error]) else f"{row[error]:.1e}",
+                row[status],
+            ]
+            for row in rows[:most]
+        ],
+        labels=0,
+    )
+    if len(rows) > most:
+        terminal.say(f"... and {len(rows) - most} more rows in sweep.csv")
+    terminal.say()
+    earlier = f" ({result.resumed} were finished earlier)" if result.resumed else ""
+    terminal.say(f"Solved {result.solved.sum()} of {len(rows)} points{earlier}.")
+
+
+def _write(result: Sweep, folder: Path, extension: str) -> list[str]:
+    from ..plotting import style
+    from ..plotting.sweeps import plot_sweep
+
+    result.to_csv(folder / "sweep.csv")
+    figure, panels = style.panels(len(result.quantities))
+    for ax, quantity in zip(panels, result.quantities, strict=True):
+        plot_sweep(result, quantity, ax=ax)
+    style.save(figure, folder / f"sweep.{extension}")
+    return ["sweep.jsonl", "sweep.csv", f"sweep.{extension}"]

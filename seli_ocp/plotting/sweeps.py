@@ -1,0 +1,87 @@
+"""A sweep's results, as lines or as a heat map."""
+
+from __future__ import annotations
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from ..analysis.sweeps import Sweep
+from ..errors import InputError, brief, check_name
+from ..numerics import Array
+from . import style
+
+_MOST_MARKERS = 30
+
+
+def plot_sweep(
+    sweep: Sweep, column: str | None = None, *, kind: str | None = None, ax: Axes | None = None
+) -> Axes:
+    """Plot a column, by default the cost, against the first parameter. Crosses mark failed points.
+
+    `kind` is "line", or for two parameters "heatmap" (their default), where "line" draws one line
+    for each value of the second.
+    """
+    if not isinstance(sweep, Sweep):
+        raise InputError(f"sweep must be the result of so.sweep, got {brief(sweep)}")
+    kinds = ("line", "heatmap")[: len(sweep.grid)]
+    kind = kinds[-1] if kind is None else check_name("kind", kind, kinds)
+    column = sweep.quantities[0] if column is None else column
+    if sweep[column].dtype == object:
+        raise InputError(f"the column {column!r} holds text; choose from {brief(sweep.quantities)}")
+    order = np.ix_(*map(np.argsort, sweep.grid.values()))
+    values, failed = sweep[column][order], ~sweep.solved[order]
+    grid = {name: np.sort(own) for name, own in sweep.grid.items()}
+    is_final = column in sweep.quantities and column.partition("[")[0] != sweep.quantities[0]
+    label = style.plain(column) + (" at T" if is_final else "")
+
+    ax = style.axes(ax)
+    name, x = next(iter(grid.items()))
+    ax.set(xlabel=style.plain(name), xscale=_scale(x))
+    (_lines if kind == "line" else _heat_map)(ax, grid, values, failed, label)
+    return ax
+
+
+def _lines(ax: Axes, grid: dict[str, Array], values: Array, failed: Array, label: str) -> None:
+    (_, x), *second = grid.items()
+    names = [f"{name} = {value:g}" for name, own in second for value in own]
+    lines = values.reshape(len(x), -1).T
+    marker = "o" if len(x) <= _MOST_MARKERS else ""
+    for line, colour in zip(lines, style.class_colours(len(lines)), strict=True):
+        ax.plot(x, line, color=colour, marker=marker, markersize=3.5)
+    ax.set_ylabel(label)
+    crosses = []
+    if failed.any():
+        at = x[np.nonzero(failed)[0]]
+        along_axis = {"transform": ax.get_xaxis_transform(), "clip_on": False}
+        crosses = ax.plot(at, 0 * at, "kx", label="not solved", **along_axis)  # type: ignore[arg-type]
+    style.class_key(ax, names, crosses)
+
+
+def _heat_map(ax: Axes, grid: dict[str, Array], values: Array, failed: Array, label: str) -> None:
+    (_, x), (name, y) = grid.items()
+    ax.set(ylabel=style.plain(name), yscale=_scale(y))
+    ax.grid(False)
+    cells = ax.pcolormesh(_edges(x), _edges(y), np.ma.masked_invalid(values.T), rasterized=True)
+    ax.figure.colorbar(cells, ax=ax, label=label, pad=0.02)
+    if failed.any():
+        i, j = np.nonzero(failed)
+        ax.plot(x[i], y[j], "kx", label="not solved")
+        ax.legend(loc="lower right", bbox_to_anchor=(1, 1), fontsize="small", frameon=False)
+
+
+def _scale(x: Array) -> str:
+    """Logarithmic for values that span a decade or more in roughly equal ratios."""
+    if len(x) < 3 or x[0] <= 0 or x[-1] < 10 * x[0]:
+        return "linear"
+    ratios, steps = np.diff(np.log(x)), np.diff(x)
+    return "log" if ratios.max() / ratios.min() < steps.max() / steps.min() else "linear"
+
+
+def _edges(x: Array) -> Array:
+    """Cells meet halfway between the values, as the axis shows them."""
+    if len(x) == 1:
+        return x + np.array([-0.05, 0.05]) * (abs(x[0]) or 1.0)
+    is_log = _scale(x) == "log"
+    padded = np.pad(np.log(x) if is_log else x, 1, mode="reflect", reflect_type="odd")
+    middles = (padded[1:] + padded[:-1]) / 2
+    return np.exp(middles) if is_log else middles
