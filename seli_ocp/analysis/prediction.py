@@ -21,6 +21,8 @@ from ..solution.result import Solution
 
 MOST_NEIGHBOURS = 6
 
+# Bending time makes the curves change faster, which pays only from the second order on.
+_FEWEST_TO_BEND = 3
 _PROBES = np.linspace(0.0, 1.0, 5)[1:]
 
 
@@ -30,14 +32,11 @@ def predict(neighbours: Sequence[Solution], offsets: Sequence[float]) -> Solutio
     Only the curves of what is returned mean anything.
     """
     nearest = neighbours[0]
-    straight = np.array([[0.0, solution.horizon] for solution in neighbours])
-    _, weights, knots = min(
-        (
-            _extrapolation(neighbours, np.array(offsets), knots)
-            for knots in (straight, _matching_knots(neighbours))
-        ),
-        key=lambda candidate: candidate[0],
-    )
+    knots = _matching_knots(neighbours)
+    if len(knots) < _FEWEST_TO_BEND:
+        knots = np.array([[0.0, solution.horizon] for solution in neighbours])
+    weights = _weights(neighbours, np.array(offsets), knots)
+    knots = knots[: len(weights)]
     target = knots[0] + weights @ (knots - knots[0])
     if len(weights) == 1 or (np.diff(target) <= 0).any():
         return nearest
@@ -81,13 +80,8 @@ def _matching_knots(neighbours: Sequence[Solution]) -> Array:
     return np.array(rows)
 
 
-def _extrapolation(
-    neighbours: Sequence[Solution], offsets: Array, knots: Array
-) -> tuple[float, Array, Array]:
-    """Take one more neighbour for as long as that changes the mean fields less and less.
-
-    Returns the last change, which estimates the error; Lagrange's weights; and their knots.
-    """
+def _weights(neighbours: Sequence[Solution], offsets: Array, knots: Array) -> Array:
+    """Lagrange's, taking one more neighbour for as long as that changes less and less."""
     samples = []
     for solution, own in zip(neighbours, knots, strict=False):
         t = own[:-1, None] + np.diff(own)[:, None] * _PROBES
@@ -100,7 +94,7 @@ def _extrapolation(
         if not change < last_change:
             break
         best, last_change = weights, change
-    return last_change, best, knots[: len(best)]
+    return best
 
 
 def _moved(mesh: Mesh, old: Array, new: Array) -> Mesh:

@@ -21,6 +21,7 @@ from ..errors import ConvergenceError, InputError, brief, check_count, check_nam
 from ..files import write_csv
 from ..model.game import Game
 from ..numerics import Array
+from ..response.problem import Exhausted
 from ..solution.archive import load
 from ..solution.export import data_frame
 from ..solution.result import Solution
@@ -173,8 +174,9 @@ def _checked_options(game: Game, method: str, tol: float, given: dict[str, Any])
         check_positive("max_seconds", given["max_seconds"])
     if given.keys() - {"max_seconds"}:
         # Given no time, `solve` checks its arguments and stops.
-        with suppress(ConvergenceError):
-            solve(game, **dict(options | given, max_seconds=1e-9))
+        trial: dict[str, Any] = options | given | {"max_seconds": 1e-9}
+        with suppress(ConvergenceError, Exhausted):
+            solve(game, **trial)
     return options | given
 
 

@@ -11,6 +11,7 @@ from ..numerics import Array
 from . import style
 
 _MOST_MARKERS = 30
+_MOST_TICKS = 7
 
 
 def plot_sweep(
@@ -63,6 +64,10 @@ def _heat_map(ax: Axes, grid: dict[str, Array], values: Array, failed: Array, la
     ax.grid(False)
     cells = ax.pcolormesh(_edges(x), _edges(y), np.ma.masked_invalid(values.T), rasterized=True)
     ax.figure.colorbar(cells, ax=ax, label=label, pad=0.02)
+    for axis, own in ((ax.xaxis, x), (ax.yaxis, y)):
+        if len(own) <= _MOST_TICKS:
+            axis.set_ticks(own, labels=[f"{value:.4g}" for value in own])
+            axis.set_ticks([], minor=True)
     if failed.any():
         i, j = np.nonzero(failed)
         ax.plot(x[i], y[j], "kx", label="not solved")
