@@ -13,6 +13,7 @@ from ..errors import InputError, brief, check_count, check_name
 from .sheets import DELIMITERS, fold, tidy
 
 NUMBER = re.compile(r"[-+]?(\d+([.,]\d*)?|\.\d+)([eE][-+]?\d+)?")
+SHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]{3,5}[!?])")
 
 _COMMENTS = ("#", "%", "//")
 _TWO_NUMBERS = re.compile(r"\s*\d+\s+\d+(\s|$)")
@@ -37,7 +38,11 @@ class Layout:
 
 def content(lines: Iterable[str]) -> list[str]:
     """The lines that are neither blank nor comments."""
-    return [line for line in lines if (bare := line.lstrip()) and not bare.startswith(_COMMENTS)]
+    return [
+        line
+        for line in lines
+        if (bare := line.lstrip()) and (not bare.startswith(_COMMENTS) or SHEET_ERROR.match(bare))
+    ]
 
 
 def split(
@@ -70,6 +75,8 @@ def find_layout(lines: list[str], header: bool | None, columns: Any) -> Layout:
     start = _after_title(rows)
     first, rest = rows[start], rows[start + 1 :]
     named = _named_columns(first)
+    if named and rest and max(named) >= max(map(len, rest)):
+        named = None  # a header such as "From Node To Node", whose words are not columns
     if columns is not None:
         chosen = _chosen_columns(columns, first)
         header = True if any(isinstance(name, str) for name in columns) else header
@@ -82,15 +89,18 @@ def find_layout(lines: list[str], header: bool | None, columns: Any) -> Layout:
         if header is None and margin and rest and all(row[0] for row in rest):
             header = True
         _check_shape(rest)
-    if header is None and _is_text_over_numbers(first, rest, chosen):
+    is_sure = _says_source_and_target(first) or _is_text_over_numbers(first, rest)
+    if header is None and is_sure and not _recurs(first, chosen, rest):
         header = True
     return Layout(delimiter, start + 1, first, header, chosen)
 
 
 def is_header(names: Sequence[str], nodes: Collection[str], line: str) -> bool:
     """Whether the first row's two `names` are a header, given the `nodes` of all other rows."""
-    if not nodes or any(name in nodes or NUMBER.fullmatch(name) for name in names):
+    if any(name in nodes or NUMBER.fullmatch(name) for name in names):
         return False
+    if not nodes:
+        return bool(_named_columns(names)) and len(names[0]) > 2
     shapes = {_shape(node) for _, node in zip(range(10 * _SAMPLE), nodes, strict=False)}
     if all(_shape(name) in shapes for name in names):
         return False
@@ -133,19 +143,21 @@ def _after_title(rows: list[list[str]]) -> int:
     start = next((i for i, row in enumerate(filled[: len(top)]) if len(row) > 1), 0)
     if any(NUMBER.fullmatch(cell) for row in filled[:start] for cell in row):
         return 0  # a lone number is a broken edge or a count, not a title
+    if _named_columns(rows[start]) and len(rows[start]) == len(rows[-1]):
+        return start
     later = {cell for row in filled[start + 1 :] for cell in row}
     if 2 in numeric[: len(top)] and all(numeric[numeric.index(2) :]):
         above = filled[start : numeric.index(2)]
         if len(above) > 1 and not later.intersection(above[0][:1]):
             return start + len(above) - 1
     for index in range(start, len(top)):
-        if _named_columns(rows[index], stems=False) and len(rows[index]) == len(rows[-1]):
+        if _says_source_and_target(rows[index]) and len(rows[index]) == len(rows[-1]):
             is_title = not any(later.intersection(row[:1]) for row in filled[start:index][:1])
             return index if is_title and index - start < 4 else start
     return start
 
 
-def _named_columns(row: Sequence[str], stems: bool = True) -> tuple[int, int] | None:
+def _named_columns(row: Sequence[str]) -> tuple[int, int] | None:
     """Two columns named like source and target, or like id_1 and id_2."""
     row = [cell[:100] for cell in row[:100]]
     words = [set(re.findall("[a-z]+", re.sub("(?<=[a-z])(?=[A-Z])", " ", c).lower())) for c in row]
@@ -163,14 +175,14 @@ def _named_columns(row: Sequence[str], stems: bool = True) -> tuple[int, int] | 
         return min(
             pairs, key=lambda p: sum(len(words[i]) + bool(words[i] & {"time", "date"}) for i in p)
         )
-    for i, j in combinations(range(len(row) if stems else 0), 2):
+    for i, j in combinations(range(len(row)), 2):
         if _TWINS.fullmatch(f"{fold(row[i])} {fold(row[j])}"):
             return i, j
     return None
 
 
 def _recurs(first: list[str], columns: tuple[int, int], rest: list[list[str]]) -> bool:
-    names = {first[index] for index in columns}
+    names = {first[index] for index in columns if index < len(first)} - {""}
     return any(names.intersection(row) for row in rest if row != first)
 
 
@@ -189,19 +201,20 @@ def _chosen_columns(columns: Any, first: list[str]) -> tuple[int, int]:
     return source, target
 
 
-def _is_text_over_numbers(first: list[str], rest: list[list[str]], ends: tuple[int, int]) -> bool:
-    """Whether a column such as the weight shows that the first row is a header."""
-    if any(NUMBER.fullmatch(cell) for cell in first):
+def _is_text_over_numbers(first: list[str], rest: list[list[str]]) -> bool:
+    """Whether a column of numbers, be they nodes or weights, shows the first row to be a header."""
+    rest = [row for row in rest if row != first and any(row)]
+    if not rest or len(first) != len(rest[0]) or any(map(NUMBER.fullmatch, first)):
         return False
-    return (
-        bool(rest)
-        and any(
-            title and all(index < len(row) and NUMBER.fullmatch(row[index]) for row in rest)
-            for index, title in enumerate(first)
-            if index not in ends and not title.startswith("{")
-        )
-        and len(first) == len(rest[0])
+    return any(
+        title and all(index < len(row) and NUMBER.fullmatch(row[index]) for row in rest)
+        for index, title in enumerate(first)
     )
+
+
+def _says_source_and_target(row: list[str]) -> bool:
+    titles = set(map(fold, row))
+    return bool(titles & _SOURCES and titles & _TARGETS)
 
 
 def _check_shape(rest: list[list[str]]) -> None:
@@ -212,7 +225,8 @@ def _check_shape(rest: list[list[str]]) -> None:
         return
     widths = {len(row) for row in rows}
     width = max(widths)
-    only_bits = all(set(row[1:]) <= {"0", "1", "0.0", "1.0"} for row in rows)
+    # A wide matrix may have its rows' names in the first column.
+    only_bits = all(set(row[width > 3 :]) <= {"0", "1", "0.0", "1.0"} for row in rows)
     is_square = widths == {width} and 0 <= width - len(rows) <= 1
     is_numeric = all(NUMBER.fullmatch(cell) for row in rows for cell in row[1:])
     if (width > 2 and only_bits and (is_square or width > 8)) or (

@@ -19,6 +19,7 @@ from . import limits
 from .classes import Classes
 from .degrees import bin_starts, check_bins, check_classes, gather
 from .edges import read_edges
+from .layout import content
 from .links import Links, from_networkx
 from .markup import GML_START, read_gml, read_graphml
 from .matrix import read_matrix
@@ -109,14 +110,14 @@ def _read(file: Source, header: bool | None, columns: Any, bipartite: bool) -> L
     if re.match("%+ ?MatrixMarket", opening, re.IGNORECASE):
         _check_unused("a matrix", header=header, columns=columns)
         return read_matrix(file, bipartite)
+    start = "\n".join(content(opening[:4096].split("\n"))).lstrip()
+    for pattern, name in _OTHER_FORMATS.items():
+        if re.match(pattern, start, re.IGNORECASE):
+            raise InputError(f"this is {name}; give an edge list, Matrix Market, GML or GraphML")
     is_xml = re.match(r"<[?!]|<[\w:]*(graphml|gexf|html)\b", opening)
     if is_xml or GML_START.search(opening):
         _check_unused("GML or GraphML", header=header, columns=columns, bipartite=bipartite or None)
         return read_graphml(file) if is_xml else read_gml(file)
-    start = re.sub(r"\A(?:[%#].*\s*)+", "", opening[:4096])
-    for pattern, name in _OTHER_FORMATS.items():
-        if re.match(pattern, start, re.IGNORECASE):
-            raise InputError(f"this is {name}; give an edge list, Matrix Market, GML or GraphML")
     return read_edges(file.blocks(), header, columns, bipartite)
 
 

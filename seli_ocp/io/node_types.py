@@ -40,11 +40,12 @@ def node_types(
         else:
             raise InputError("type_attribute does not apply when types is a mapping")
         values = [given.get(name) for name in names]
-        if absent := len(given.keys() - set(names)):
-            notes.append(f"ignored the types of nodes that are not in the network: {absent:,}")
+        if absent := sorted(given.keys() - set(names)):
+            notes.append(f"ignored the types of {brief(absent)}, which are not in the network")
     labels = ["" if value is None or value != value else str(value) for value in values]
     if missing := [node for node, label in zip(links.nodes, labels, strict=True) if not label]:
-        raise InputError(f"{len(missing):,} of the nodes have no type: {brief(missing)}")
+        problem = f"no type for {len(missing):,} of the nodes: {brief(missing)}"
+        raise InputError("; ".join([problem, *notes]))
     # Numbered types sort as numbers.
     kinds = sorted(set(labels), key=lambda x: (len(x) if x.isdecimal() else np.inf, x))
     limits.check_limit("types of node", len(kinds), limits.CLASSES)

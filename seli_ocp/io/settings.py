@@ -1,13 +1,13 @@
-"""A parameter's value as a scenario file or the command line writes it."""
+"""Values as a scenario file or the command line writes them."""
 
 from __future__ import annotations
 
 import re
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
-from ..errors import InputError, brief
+from ..errors import InputError, brief, check_name
 from ..model.values import Steps
 from . import limits
 from .expressions import Expression, parse_expression
@@ -46,6 +46,17 @@ def parse_toml(text: str) -> dict[str, Any]:
         shown = f": {line[:80]!r}" if line else ""
         hint = "; put a path with backslashes in 'single quotes'" if "\\" in line else ""
         raise InputError(f"not valid TOML: {error}{shown}{hint}") from None
+
+
+def subtable(parent: Mapping[str, Any], key: str, known: Collection[str] = ()) -> dict[str, Any]:
+    """A copy of the table under `key`, empty if absent. Its keys must be among any `known`."""
+    table = parent.get(key, {})
+    if not isinstance(table, dict):
+        raise InputError(f"{key} must be a table, such as [{key}], got {brief(table)}")
+    with naming(f"[{key}]"):
+        for name in table if known else ():
+            check_name("key", name, known)
+    return dict(table)
 
 
 def parameter_value(value: Any) -> Any:

@@ -38,6 +38,8 @@ _MARKS = {
 }
 _BLOCK = 2**18
 _WESTERN = "cp1252"
+# What Cyrillic, Greek or Chinese, or UTF-8 with a damaged byte, look like in that code page.
+_GARBLED = re.compile(r"[^\0-\xa0–—‘’“”…€]{4,}|[ÂÃ][\xa1-\xbf]")
 
 
 @contextmanager
@@ -106,8 +108,7 @@ class Source:
     def text(self) -> str:
         """The whole text."""
         text = "".join(self.pieces())
-        # Western words seldom hold such runs; Cyrillic, Greek or Chinese read this way always do.
-        if self.is_guess and (run := re.search(r"[^\0-\xa0–—‘’“”…€]{4,}", text)):
+        if self.is_guess and (run := _GARBLED.search(text)):
             line = text.count("\n", 0, run.start()) + 1
             column = run.start() - text.rfind("\n", 0, run.start())
             raise InputError(

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, replace
 from decimal import Decimal
 from itertools import islice
@@ -19,6 +19,7 @@ from ..numerics import Array
 from . import limits
 from .classes import Base, Classes, example_of
 from .numerals import decimal_mark, read_number
+from .shares import read_shares
 from .sheets import DELIMITERS, Cell, Row, as_text, choose_sheet, fold, text_rows
 from .source import FilePath, Source, naming, open_source
 
@@ -29,8 +30,6 @@ _FLAGS = {
     **dict.fromkeys(("true", "yes", "y", "t", "wahr", "ja", "vrai", "oui", "verdadero"), 1),
     **dict.fromkeys(("false", "no", "n", "f", "falsch", "nein", "faux", "non", "falso"), 0),
 }
-# Shares that miss 1 by more than this are a mistake, however few digits they have.
-_ROUNDING = Decimal("0.002")
 
 
 @dataclass(frozen=True)
@@ -196,13 +195,12 @@ def _classes(
     values: dict[str, Array] = {}
     sizes: dict[str, list[Decimal]] = {}
     for name, column in columns.items():
-        # With nothing to go by, 1.500 is a decimal, unless semicolons or a count hint otherwise.
-        fallback = None if delimiter == ";" or name == "count" else "."
+        own_mark = mark or _assumed_mark(name, column, delimiter)
         if name in ("share", "count"):
-            sizes[name] = _numbers(column, mark or fallback, (0, math.inf))
+            sizes[name] = _numbers(column, own_mark, (0, math.inf))
         else:
             item = parameters[name]
-            found = _numbers(column, mark or fallback, item.bounds, item.is_flag)
+            found = _numbers(column, own_mark, item.bounds, item.is_flag)
             values[name] = np.array(found, dtype=float)
     if "horizon" in values:
         if np.ptp(values["horizon"]):
@@ -210,7 +208,15 @@ def _classes(
                 f"horizon must be the same in all rows, got {brief(values['horizon'])}"
             )
         values["horizon"] = values["horizon"][0]
-    return Classes(parameters=values | {"share": _shares(sizes, notes)}, names=_names(labels))
+    return Classes(parameters=values | {"share": read_shares(sizes, notes)}, names=_names(labels))
+
+
+def _assumed_mark(name: str, column: _Column, delimiter: str | None) -> str | None:
+    """The decimal mark for a column of a file that shows none, or None if it is in doubt."""
+    marks = {mark for mark in ".," for cell in column.cells.values() if mark in as_text(cell)}
+    if name == "count" and len(marks) == 1:
+        return "," if "." in marks else "."  # counts are whole, so theirs groups thousands
+    return "." if marks == {"."} and delimiter != ";" else None
 
 
 def _numbers(
@@ -244,35 +250,3 @@ def _names(column: _Column | None) -> tuple[str, ...] | None:
             raise InputError(f"row {row}, column {column.title!r}: {problem}")
         rows[name] = row
     return tuple(rows)
-
-
-def _shares(sizes: Mapping[str, Sequence[Decimal]], notes: list[str]) -> Array:
-    if not sizes:
-        raise InputError("the table needs a column 'share' or 'count'")
-    weights = sizes.get("count") or sizes["share"]
-    if not (total := sum(weights)):
-        raise InputError(f"every {'count' if 'count' in sizes else 'share'} is zero")
-    shares = np.array([weight / total for weight in weights], dtype=float)
-    if "share" not in sizes:
-        return shares
-    given = sizes["share"]
-    if abs(sum(given, Decimal(-100))) <= (Decimal(50) if "count" in sizes else 100 * _ROUNDING):
-        notes.append("read the shares as percentages")
-        given = [share.scaleb(-2) for share in given]
-    rounding = min(Decimal(5).scaleb(int(share.as_tuple().exponent) - 1) for share in given)
-    if "count" in sizes:
-        gaps = np.abs(shares - np.array(given, dtype=float))
-        if gaps.max() > float(rounding) + 1e-9:
-            worst = int(gaps.argmax())
-            raise InputError(
-                f"the columns share and count disagree: class {worst + 1} has the share "
-                f"{given[worst]}, but {shares[worst]:.6g} of the count; keep one of them"
-            )
-    elif (gap := abs(sum(given, Decimal(-1)))) > 1e-9:
-        if gap > min(_ROUNDING, rounding * len(given)):
-            raise InputError(
-                f"the column 'share' must sum to 1 or 100%, got {float(sum(given)):.10g}; "
-                "call it 'count' to have it scaled"
-            )
-        notes.append(f"scaled the rounded shares, which sum to {float(sum(given)):.10g}")
-    return shares
