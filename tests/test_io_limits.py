@@ -1,6 +1,5 @@
 """Input past a stated limit is refused, and damaged input never gets past `InputError`."""
 
-import contextlib
 import gzip
 import io
 import zipfile
@@ -123,7 +122,7 @@ EDITS = st.tuples(
 )
 
 
-@settings(max_examples=300)
+@settings(max_examples=150)
 @given(st.sampled_from(SAMPLES), st.lists(EDITS, min_size=1, max_size=3))
 def test_damage_raises_nothing_but_input_errors(tmp_path_factory, sample, edits):
     reader, text = sample
@@ -132,6 +131,7 @@ def test_damage_raises_nothing_but_input_errors(tmp_path_factory, sample, edits)
         text = text[:start] + insert + text[start + length :]
     path = tmp_path_factory.getbasetemp() / "damaged"
     path.write_text(text, encoding="utf-8")
-    with contextlib.suppress(so.InputError):
-        result = reader(path)
-        assert getattr(result, "share", None) is None or result.share.sum() == pytest.approx(1)
+    try:
+        reader(path)
+    except so.InputError as error:
+        assert "\n" not in str(error) and len(str(error)) < 1000

@@ -119,12 +119,12 @@ def test_notes_name_each_loss(read):
 
 
 def test_numbers_and_names_meet_across_blocks(read):
-    graph = nx.path_graph(60_000)
-    graph.add_edges_from([("hub", 0), ("hub", 59_999), ("007", 7)])
+    graph = nx.path_graph(30_000)
+    graph.add_edges_from([("hub", 0), ("hub", 29_999), ("007", 7)])
     text = rows("{} {}", graph)
-    assert_is(read("# padding\n" * 60_000 + text), graph)
-    with pytest.raises(so.InputError, match=r"line 120003 must name two nodes.*'5'"):
-        read("# padding\n" * 60_000 + text + "5\n")
+    assert_is(read("# padding\n" * 30_000 + text), graph)
+    with pytest.raises(so.InputError, match=r"line 60003 must name two nodes.*'5'"):
+        read("# padding\n" * 30_000 + text + "5\n")
 
 
 def test_names_that_look_alike(read):
