@@ -9,13 +9,13 @@ from ..model.builder import Model
 from ..model.edits import Initial
 from ..model.game import Game
 
-_PAPER = {
-    "degree": [1, 10, 15, 20],
-    "share": [0.4, 0.3, 0.2, 0.1],
-    "delay": [0.0, 0.4, 0.3, 0.3],
-    "accept_false": [0.5, 0.3, 0.2, 0.1],
-    "accept_true": [0.5, 0.6, 0.7, 0.8],
-    "infection_cost": [1, 10, 20, 30],
+# What takes the place of the paper's per-class values in any other set of classes.
+_OTHER_CLASSES = {
+    "share": None,
+    "delay": 0.3,
+    "accept_false": 0.2,
+    "accept_true": 0.7,
+    "infection_cost": lambda v: 1.5 * v.degree,
 }
 
 
@@ -24,20 +24,20 @@ def seli(*, initial: Initial | None = None, **parameters: Any) -> Game:
 
     With no arguments this is the paper's four-class scenario, and each argument changes one of its
     parameters. Giving `degree` starts your own set of classes instead: give `share` too, and the
-    rest take the defaults below. Everyone starts in S unless `initial` says otherwise.
+    rest take defaults. Everyone starts in S unless `initial` says otherwise.
     """
-    values = parameters if "degree" in parameters else _PAPER | parameters
-    return _one_class()._changed(values, initial)
+    values = _OTHER_CLASSES | parameters if "degree" in parameters else parameters
+    return _paper()._changed(values, initial)
 
 
 @cache
-def _one_class() -> Game:
+def _paper() -> Game:
     m = Model(["S", "E", "L", "I"], name="seli")
-    k = m.parameter("degree", 1, bounds=(0, None))
-    delay = m.parameter("delay", 0.3, bounds=(0, 1))  # δ
-    accept_false = m.parameter("accept_false", 0.2, bounds=(0, 1))  # β_E
-    accept_true = m.parameter("accept_true", 0.7, bounds=(0, 1))  # β_L
-    infection_cost = m.parameter("infection_cost", 1.5 * k, bounds=(0, None))  # c
+    k = m.parameter("degree", [1, 10, 15, 20], bounds=(0, None))
+    delay = m.parameter("delay", [0.0, 0.4, 0.3, 0.3], bounds=(0, 1))  # δ
+    accept_false = m.parameter("accept_false", [0.5, 0.3, 0.2, 0.1], bounds=(0, 1))  # β_E
+    accept_true = m.parameter("accept_true", [0.5, 0.6, 0.7, 0.8], bounds=(0, 1))  # β_L
+    infection_cost = m.parameter("infection_cost", [1, 10, 20, 30], bounds=(0, None))  # c
     attack = m.parameter("attack_rate", 0.2, bounds=(0, 1))  # λ
     target = m.parameter("target_qoi", k)  # Q_T
     recovery = m.parameter("recovery_rate", 0.4, bounds=(0, None))  # ν
@@ -72,4 +72,4 @@ def _one_class() -> Game:
     m.output("qoi", qoi(0))
     m.running_cost("S", (qoi(shifted * (k + 2)) - target) ** 2)
     m.running_cost("I", infection_cost)
-    return m.build(horizon=0.9, initial="S", label_by="degree")
+    return m.build(horizon=0.9, initial="S", share=[0.4, 0.3, 0.2, 0.1], label_by="degree")

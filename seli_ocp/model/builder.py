@@ -93,8 +93,7 @@ class Model:
         `label_by` names a parameter whose values label the classes in plots and tables.
         """
         spec = edits.set_initial(edits.set_parameter(self._spec, "horizon", horizon), initial)
-        if share is not None:
-            spec = edits.set_parameter(spec, "share", share)
+        spec = edits.set_parameter(spec, "share", share)
         if label_by is not None:
             spec = replace(spec, label_by=check_name("parameter", label_by, spec.parameters))
         return Game(spec)

@@ -62,7 +62,7 @@ def set_parameter(spec: Spec, name: str, value: Any) -> Spec:
     if name == "horizon":
         value = np.array(check_positive(name, value))
     elif name == "share":
-        value = numbers(name, value, parameter.bounds)
+        value = None if value is None else numbers(name, value, parameter.bounds)
     elif isinstance(value, Steps):
         for level in value.values:
             _checked(name, level, parameter)
