@@ -46,7 +46,11 @@ def test_direct_and_indirect_agree(tweak, paper):
 
 @pytest.mark.parametrize("method", ["direct", "indirect"])
 def test_a_shadow_price_is_what_more_budget_saves(method):
-    fields, limit, step = {"theta": lambda t: 0.02 * t, "eta": 0.6}, np.array([0.2, 0.5, 0.15, 0.21]), 1e-4
+    fields, limit, step = (
+        {"theta": lambda t: 0.02 * t, "eta": 0.6},
+        np.array([0.2, 0.5, 0.15, 0.21]),
+        1e-4,
+    )
     less, at, more = (
         so.best_response(with_budget(so.seli(), limit + change), fields, method, tol=1e-9)
         for change in (-step, 0, step)
