@@ -11,7 +11,7 @@ from ..errors import InputError
 from ..model.search import inset
 from ..numerics import Array
 from .intervals import Interval
-from .population import Population
+from .population import Population, weighted
 from .rates import Rates
 from .strategy import Strategy, inside
 from .thinning import Moves, Window, decide, draw
@@ -25,11 +25,13 @@ class Chain:
 
     def __init__(self, population: Population, strategy: Strategy) -> None:
         self.population, self.strategy, self.rates = population, strategy, Rates(strategy.game)
-        parts = population.part_range(*inside(strategy.edges[:-1], strategy.edges[1:]))
+        # The more players, the less noise there is to hide that of sampling their costs.
+        edges = self._edges = strategy.edges(int(np.clip(population.size.sum() ** 0.5, 10, 32)))
+        parts = population.part_range(*inside(edges[:-1], edges[1:]))
         if not np.isfinite(parts).all():
             raise InputError("what a player adds to a mean field must stay bounded over time")
         self._seen = population.seen_range(parts)
-        self._controls = strategy.control_range(self._seen)
+        self._controls = strategy.control_range(edges, self._seen)
         reach = (parts[1].max(axis=2) - parts[0].min(axis=2)).max(axis=0)  # (C, F)
         self._jump = reach[population.size > 0].max(axis=0)
         self._stride = population.size @ reach / 32 + 4 * self._jump
@@ -38,7 +40,7 @@ class Chain:
         self, runs: int, times: Array, rng: np.random.Generator, report: Callable[[float], None]
     ) -> tuple[Array, Array]:
         """The counts (runs, len(times), C, n), and the total cost of each class (runs, C)."""
-        population, edges = self.population, self.strategy.edges
+        population, edges = self.population, self._edges
         horizon, initial = edges[-1], population.system.initial
         counts = rng.multinomial(population.size, initial, (runs, len(initial)))
         changes = np.zeros((runs, len(times) + 1, *initial.shape), dtype=np.int32)
@@ -88,11 +90,11 @@ class Chain:
     ) -> tuple[Window, Array]:
         """Bound the rates and shorten the window to suit them. Also give the unclipped bounds."""
         population = self.population
-        times = inside(start, np.minimum(start + length, self.strategy.edges[span + 1]))
+        times = inside(start, np.minimum(start + length, self._edges[span + 1]))
         parts = population.part_range(*times)
         least, most = (end[span, :, None] for end in self._seen)
         low, high = (
-            (np.einsum("rcn,rcnf->rf", counts, part) + sign * margin)[:, None, None] - part
+            (weighted(counts, part) + sign * margin)[:, None, None] - part
             for part, sign in zip(parts, (-1, 1), strict=True)
         )
         others = population.others[:, None]
@@ -107,9 +109,7 @@ class Chain:
         load = (counts * exits).sum(axis=2)
         total = load.sum(axis=1) + 1e-300
         # A player with one candidate should expect about one more at the most.
-        repeats = (load * exits.max(axis=2)).sum(axis=1) / np.maximum(
-            total, 1 / self.strategy.edges[-1]
-        )
+        repeats = (load * exits.max(axis=2)).sum(axis=1) / np.maximum(total, 1 / self._edges[-1])
         length = np.minimum(length, 1 / np.maximum(repeats, total / _MOST_CANDIDATES + 1e-300))
         return Window(counts, start, length * is_bounded, margin, parts, seen, (slow, fast)), wanted
 

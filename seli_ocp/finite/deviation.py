@@ -13,6 +13,7 @@ large costs are subtracted.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -23,7 +24,7 @@ from ..model.search import inset
 from ..model.system import System
 from ..numerics import Array
 from .estimate import Estimate
-from .strategy import Strategy
+from .strategy import Strategy, thinned
 
 _RUNS_PER_COEFFICIENT = 5
 
@@ -48,7 +49,9 @@ def time_grid(strategy: Strategy) -> Array:
     # Deviating from a bang-bang control means moving its switch a little.
     near = horizon * 2.0 ** -np.arange(6, 15 if len(jumps) <= 8 else 9)
     graded = (jumps[:, None] + np.concatenate([-near, near])).ravel()
-    coarse = np.union1d(_divided(strategy.edges, 2), graded[(graded > 0) & (graded < horizon)])
+    # The solver's mesh is dense where the game is fast.
+    edges = np.union1d(strategy.edges(24), thinned(strategy.curve.mesh.start))
+    coarse = np.union1d(_divided(edges, 2), graded[(graded > 0) & (graded < horizon)])
     return _divided(coarse, 3)
 
 
@@ -57,14 +60,16 @@ def sample_times(grid: Array) -> Array:
     return np.append((grid[1:] + grid[:-1]) / 2, grid[-1])
 
 
-def bracket(strategy: Strategy, fields: Array) -> Epsilon:
+def bracket(strategy: Strategy, fields: Array, report: Callable[[float], None]) -> Epsilon:
     """From mean fields (replications, times, F) at the `sample_times` of `time_grid`."""
     if len(fields) < 4:
         raise InputError(f"epsilon needs at least 4 replications, got {len(fields)}")
     grid = time_grid(strategy)
     with np.errstate(invalid="ignore", over="ignore"):
-        fine = _gains(strategy, grid, fields[:, :-1], fields[:, -1])
-        coarse = _gains(strategy, grid[::3], fields[:, 1:-1:3], fields[:, -1])
+        fine = _gains(strategy, grid, fields[:, :-1], fields[:, -1], lambda x: report(0.75 * x))
+        coarse = _gains(
+            strategy, grid[::3], fields[:, 1:-1:3], fields[:, -1], lambda x: report(0.75 + x / 4)
+        )
     if not np.isfinite([fine, coarse]).all():
         raise InputError(
             "a deviating player's cost is not finite at some mean field that the simulation "
@@ -75,7 +80,9 @@ def bracket(strategy: Strategy, fields: Array) -> Epsilon:
     return Epsilon(gain.mean[0], error[0], gain.mean[1], error[1])
 
 
-def _gains(strategy: Strategy, grid: Array, fields: Array, final: Array) -> Array:
+def _gains(
+    strategy: Strategy, grid: Array, fields: Array, final: Array, report: Callable[[float], None]
+) -> Array:
     """The gains below and above, (replications, 2, C), by the implicit midpoint rule."""
     system = strategy.game._system
     owner, minimiser = np.arange(len(system.share)), system.equations.minimiser
@@ -100,6 +107,7 @@ def _gains(strategy: Strategy, grid: Array, fields: Array, final: Array) -> Arra
         excess = hamiltonian[1:] - hamiltonian[0]
         losses = 2 * _implicit(generator[1:], half, losses + half * excess) - losses
         value = 2 * middle - value
+        report(1 - cell / len(grid))
     followed, fitted = (losses * system.initial).sum(axis=-1)
     return np.stack([followed - fitted, followed], axis=1)
 

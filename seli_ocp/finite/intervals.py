@@ -126,6 +126,11 @@ def _angle(y: Interval, x: Interval) -> Interval:
     return _either((x[0] <= 0) & (y[0] <= 0) & (y[1] >= 0), (-np.pi, np.pi), corners)
 
 
+def _erfinv(x: Array) -> Array:
+    """CasADi's own, which differs from SciPy's in the sixth digit."""
+    return ca.erfinv(ca.DM(np.ravel(x))).full().reshape(np.shape(x))
+
+
 def _flag(surely: Array, possibly: Array) -> Interval:
     return 1.0 * surely, 1.0 * possibly
 
@@ -175,7 +180,7 @@ _RULES: dict[int, Callable[..., Interval]] = {
     ca.OP_ACOSH: _rising(np.arccosh, 1.0),
     ca.OP_ATANH: _rising(np.arctanh, -1.0, 1.0),
     ca.OP_ERF: _rising(special.erf),
-    ca.OP_ERFINV: _rising(special.erfinv, -1.0, 1.0),
+    ca.OP_ERFINV: _rising(_erfinv, -1.0, 1.0),
     ca.OP_COS: _cosine,
     ca.OP_SIN: lambda x: _cosine((x[0] - np.pi / 2, x[1] - np.pi / 2)),
     ca.OP_TAN: _tangent,

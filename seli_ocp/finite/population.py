@@ -103,7 +103,7 @@ class Population:
     def sums(self, counts: Array, t: Array) -> Array:
         """From counts (..., C, n) at times (...), shape (..., F)."""
         parts = self.parts(np.arange(len(self.size)), t[..., None])
-        return np.einsum("...cn,...cnf->...f", counts, parts)
+        return weighted(counts, parts)
 
     def fields(self, counts: Array, t: Array) -> Array:
         """The mean fields of everyone, (..., F)."""
@@ -116,6 +116,14 @@ class Population:
         else:
             own = self._parts(owner, t)[np.arange(len(owner)), state]
         return (sums - own) / self.others[owner]
+
+
+def weighted(counts: Array, parts: Array) -> Array:
+    """Σ counts·parts over classes and states, from shapes (..., C, n) and (..., C, n, F)."""
+    groups = counts.shape[-2] * counts.shape[-1]
+    flat = counts.reshape(*counts.shape[:-2], groups).astype(float)
+    matrix = parts.reshape(*parts.shape[:-3], groups, parts.shape[-1])
+    return flat @ matrix if matrix.ndim == 2 else (flat[..., None, :] @ matrix)[..., 0, :]
 
 
 def _sizes(share: Array, players: Players) -> Array:

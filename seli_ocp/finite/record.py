@@ -14,7 +14,7 @@ from ..numerics import Array
 from .estimate import Estimate
 from .population import Population
 
-_MOST_RECORDED = 250_000_000
+_MOST_BYTES = 10**9
 
 
 def recording_times(times: ArrayLike, horizon: float) -> Array:
@@ -26,13 +26,13 @@ def recording_times(times: ArrayLike, horizon: float) -> Array:
     return chosen
 
 
-def check_room(game: Game, replications: int, times: int) -> int:
-    """Return `replications` if the counts of that many fit in a gigabyte."""
-    size = check_count("replications", replications) * times * game.classes * len(game.states)
-    if size > _MOST_RECORDED:
+def check_room(game: Game, replications: int, times: int, extra_bytes: int = 0) -> int:
+    """Return `replications` if that many fit in memory, each with its counts and `extra_bytes`."""
+    each = 4 * times * game.classes * len(game.states) + extra_bytes
+    if (size := check_count("replications", replications) * each) > _MOST_BYTES:
         raise InputError(
             f"{replications:,} replications of {game.classes:,} classes at {times:,} times would "
-            f"record {size:,} counts; the limit is {_MOST_RECORDED:,}. "
+            f"take {size / 1e9:.3g} GB; the limit is {_MOST_BYTES / 1e9:g} GB. "
             "Use fewer replications or times"
         )
     return int(replications)

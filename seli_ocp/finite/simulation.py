@@ -59,13 +59,13 @@ class Simulation(Replications):
 
         return self._each_run(t, output)
 
-    def epsilon(self) -> Epsilon:
+    def epsilon(self, *, progress: Progress | None = None) -> Epsilon:
         """Bounds on what one deviating player could gain, with their errors.
 
         They are for a player whose own moves do not change what the others do, which leaves out an
         effect of order 1 / players. `solve_exact` includes it, for small games.
         """
-        return bracket(self._strategy, self._fields)
+        return bracket(self._strategy, self._fields, check_progress(progress))
 
     def _each_run(self, t: ArrayLike | None, quantity: Callable[..., Array]) -> Estimate:
         index, owner = self._index(t), np.arange(self.game.classes)
@@ -102,25 +102,24 @@ def simulate(
     """
     population = Population.of(check_game(game), players)
     times = recording_times(times, game.horizon)
-    runs, report = check_room(game, replications, len(times)), check_progress(progress)
-    rng = np.random.default_rng(check_count("seed", seed, 0))
+    rng, report = np.random.default_rng(check_count("seed", seed, 0)), check_progress(progress)
     strategy = Strategy.of(game, policy, feedback)
-    chain, for_epsilon = Chain(population, strategy), sample_times(time_grid(strategy))
-    every = np.union1d(times, for_epsilon)
+    for_epsilon = sample_times(time_grid(strategy))
+    runs = check_room(game, replications, len(times), for_epsilon.nbytes * len(game.mean_fields))
+    chain, every = Chain(population, strategy), np.union1d(times, for_epsilon)
 
     shape = game._system.initial.shape
     counts = np.empty((runs, len(times), *shape), dtype=np.int32)
     costs = np.empty((runs, game.classes))
     fields = np.empty((runs, len(for_epsilon), len(game.mean_fields)))
     group = max(_GROUP // max(population.size.sum(), len(every) * shape[0] * shape[1] // 10), 1)
+
+    def advance(first: int, size: int) -> tuple[Array, Array]:
+        return chain.run(size, every, rng, lambda part: report((first + size * part) / runs))
+
     for first in range(0, runs, group):
-        own, size = slice(first, first + group), min(group, runs - first)
-        recorded, costs[own] = chain.run(
-            size,
-            every,
-            rng,
-            lambda part: report((first + size * part) / runs),  # noqa: B023
-        )
+        own = slice(first, first + group)
+        recorded, costs[own] = advance(first, min(group, runs - first))
         counts[own] = recorded[:, every.searchsorted(times)]
         fields[own] = population.fields(recorded[:, every.searchsorted(for_epsilon)], for_epsilon)
     return Simulation(

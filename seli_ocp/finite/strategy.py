@@ -18,8 +18,7 @@ from ..solution.result import Solution
 from ..solvers.given import Given, policy_curve
 from .intervals import Enclosure, Interval
 
-_SPANS = 32
-_MOST_BORROWED = 32
+_MOST_TIMES = 32
 _RUNGS = 2.0 ** np.arange(-4, 42)
 
 
@@ -62,27 +61,23 @@ class Strategy:
         ends = self.curve.across(np.array([0.0, 1.0]))
         is_jump = (np.abs(ends[1:, 0] - ends[:-1, 1]) > 1e-2).any(axis=1)
         times = self.curve.mesh.start[1:][is_jump]
-        return _thinned(times[times > 0])
+        return thinned(times[times > 0])
 
-    @cached_property
-    def edges(self) -> Array:
-        """Spans of time, common to all classes, within which no term of the game jumps."""
-        even = np.linspace(0.0, self.game.horizon, _SPANS + 1)
-        borrowed = _thinned(self.curve.mesh.start)
-        return np.unique(
-            np.concatenate([even, borrowed, self.jumps, self.game._system.breakpoints])
-        )
+    def edges(self, spans: int) -> Array:
+        """Cut [0, T] into equal spans, and again wherever a control or a term of the game jumps."""
+        even = np.linspace(0.0, self.game.horizon, spans + 1)
+        return np.unique(np.concatenate([even, self.jumps, self.game._system.breakpoints]))
 
-    def control_range(self, seen: Interval) -> Interval:
+    def control_range(self, edges: Array, seen: Interval) -> Interval:
         """Bounds (spans, C, A) on the controls, given bounds (spans, C, F) on what players see."""
         system = self.game._system
         if self.value is None:
-            low, high = _curve_range(self.curve, self.edges)
+            low, high = _curve_range(self.curve, edges)
         else:
-            low, high = self._response_range(_curve_range(self.value, self.edges), seen)
+            low, high = self._response_range(edges, _curve_range(self.value, edges), seen)
         return np.clip(low, system.lower, system.upper), np.clip(high, system.lower, system.upper)
 
-    def _response_range(self, value: Interval, seen: Interval) -> Interval:
+    def _response_range(self, edges: Array, value: Interval, seen: Interval) -> Interval:
         """No minimum lies above a rung from which H surely rises, nor below one to which it falls.
 
         This bounds the best response whatever the shape of H, also if the control has no bounds.
@@ -90,8 +85,8 @@ class Strategy:
         system, equations = self.game._system, self.game._system.equations
         f = equations.formulas
         ladder = np.concatenate([-_RUNGS[::-1], [0.0], _RUNGS])[:, None]
-        low, high = np.empty((2, len(self.edges) - 1, *system.lower.shape))
-        starts, ends = inside(self.edges[:-1], self.edges[1:])
+        low, high = np.empty((2, len(edges) - 1, *system.lower.shape))
+        starts, ends = inside(edges[:-1], edges[1:])
         for k, (name, state) in enumerate(zip(self.game.controls, f.control_state, strict=True)):
             slope = Enclosure(
                 [*equations.point, equations.value, f.control],
@@ -130,9 +125,10 @@ def inside(start: Array, end: Array) -> Interval:
     return first, np.maximum(first, np.nextafter(end, start))
 
 
-def _thinned(times: Array) -> Array:
+def thinned(times: Array) -> Array:
+    """A few of the times, as dense as they are: all, if there are few."""
     times = np.unique(times)
-    return times[:: len(times) // _MOST_BORROWED + 1]
+    return times[:: len(times) // _MOST_TIMES + 1]
 
 
 def _curve_range(curve: Piecewise, edges: Array) -> Interval:

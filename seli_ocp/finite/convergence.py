@@ -1,0 +1,170 @@
+"""The paper's Theorem 1: how fast the finite game approaches its mean-field limit.
+
+For a class c with N_c players, and with the largest entry over the states as the norm,
+
+    V_c(t) = E ‖n_c(t) / N_c − m_c(t)‖²        W_c(t) = E ‖u_c^{N,n(t)}(t) − u_c(t)‖²
+
+Each study reports the sum over the classes, at the time when that is largest.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..errors import InputError, brief, check_count
+from ..model.game import Game
+from ..numerics import Array
+from ..solution.result import Solution
+from .configurations import check_size
+from .estimate import Estimate
+from .exact import solve_exact
+from .population import Population
+from .simulation import Progress, check_progress, simulate
+
+_TIMES = 11
+
+
+@dataclass(frozen=True, eq=False)
+class Convergence:
+    """A mean squared error against N, and the straight line through it on logarithmic axes."""
+
+    name: str  # "V" or "W"
+    sizes: Array  # N
+    errors: Array
+    standard_errors: Array  # of `errors`; zero where nothing was sampled
+
+    @property
+    def slope(self) -> float:
+        """By least squares. Theorem 1 says −1 or steeper. NaN if an error is zero."""
+        return float(self._weights @ np.log(self._positive))
+
+    @property
+    def slope_error(self) -> float:
+        """The standard error that sampling gives the slope."""
+        return float(np.linalg.norm(self._weights * self.standard_errors / self._positive))
+
+    @property
+    def _weights(self) -> Array:
+        x = np.log(self.sizes) - np.log(self.sizes).mean()
+        return x / (x @ x)
+
+    @property
+    def _positive(self) -> Array:
+        return np.where(self.errors > 0, self.errors, np.nan)
+
+
+def distribution_error(
+    solution: Solution,
+    sizes: Sequence[int] = (100, 1_000, 10_000, 100_000),
+    *,
+    replications: int = 100,
+    seed: int = 0,
+    feedback: bool = False,
+    progress: Progress | None = None,
+) -> Convergence:
+    """V^N, from simulations of N players who follow `solution`, for each N in `sizes`."""
+    game, counts = _check_limit(solution), _check_sizes(solution, sizes, extra=0)
+    check_count("replications", replications, 2)
+    seeds = np.random.SeedSequence(check_count("seed", seed, 0)).generate_state(len(counts))
+
+    def measure(k: int, report: Progress) -> tuple[float, float]:
+        runs = simulate(
+            game,
+            solution,
+            int(counts[k]),
+            replications=replications,
+            seed=int(seeds[k]),
+            feedback=feedback,
+            times=_TIMES,
+            progress=report,
+        )
+        gaps = [
+            runs.distribution(i).samples - solution.distribution(i, runs.times) for i in game.states
+        ]
+        squared = Estimate(np.square(gaps).max(axis=0).sum(axis=1))
+        return squared.mean.max(), squared.error[squared.mean.argmax()]
+
+    return _study("V", counts, measure, progress)
+
+
+def value_error(
+    solution: Solution,
+    sizes: Sequence[int] = (2, 4, 8, 16),
+    *,
+    tol: float = 1e-4,
+    progress: Progress | None = None,
+) -> Convergence:
+    """W^N, from the exact equilibrium of N + 1 players, for each N in `sizes`."""
+    game, counts = _check_limit(solution), _check_sizes(solution, sizes, extra=1)
+    if (gain := solution.certificate.exploitability) > max(solution.tol, 1e-6):
+        raise InputError(f"solution must be an equilibrium, but a player can gain {gain:.3g}")
+    check_size(Population.of(game, int(counts[-1]) + 1).size, len(game.states))
+
+    def measure(k: int, report: Progress) -> tuple[float, float]:
+        exact = solve_exact(game, int(counts[k]) + 1, tol=tol, times=_TIMES, progress=report)
+        space, squared = exact._master.space, []
+        for t, values, probability in zip(
+            exact.times, exact._values, exact._probability, strict=True
+        ):
+            limit = np.stack([solution.value(state, t) for state in game.states], axis=1)
+            gaps = space.options(space.table(values[0])) - limit[space.owner]
+            squared.append(
+                space.mean(probability, np.square(gaps).max(axis=1)) @ (1 / exact.class_sizes)
+            )
+        return float(np.max(squared)), 0.0
+
+    return _study("W", counts, measure, progress)
+
+
+def _study(
+    name: str,
+    sizes: Array,
+    measure: Callable[[int, Progress], tuple[float, float]],
+    progress: Progress | None,
+) -> Convergence:
+    report, done = check_progress(progress), np.append(0, sizes.cumsum())
+
+    def at(k: int) -> tuple[float, float]:
+        return measure(k, lambda part: report((done[k] + part * sizes[k]) / done[-1]))
+
+    errors, standard_errors = np.array([at(k) for k in range(len(sizes))]).T
+    return Convergence(name, sizes, errors, standard_errors)
+
+
+def _check_limit(solution: Solution) -> Game:
+    """The solution's game, if the solution describes a whole population of it."""
+    if not isinstance(solution, Solution) or solution.game is None:
+        raise InputError(
+            "solution must come from solve or evaluate, as one from a file has no game; "
+            f"got {brief(solution)}"
+        )
+    game, t = solution.game, np.linspace(0.0, solution.horizon, _TIMES)
+    parts = game._system.contributions(np.arange(game.classes)[:, None], t)
+    mass = np.stack([solution.distribution(state, t) for state in game.states], axis=-1)
+    for name, made in zip(
+        game.mean_fields, (parts @ mass[..., None]).sum(axis=0).T[0], strict=True
+    ):
+        if not np.allclose(made, solution.mean_field(name, t), 1e-3, max(100 * solution.tol, 1e-3)):
+            raise InputError(
+                f"the solution's {name} is not the one that its own players make, so it is no "
+                "limit of a finite game; use a solution from solve or evaluate"
+            )
+    return game
+
+
+def _check_sizes(solution: Solution, sizes: Sequence[int], extra: int) -> Array:
+    given = list(sizes) if isinstance(sizes, Sequence | np.ndarray) else []
+    counts = np.unique([check_count("each of sizes", size, 2 - extra) for size in given])
+    if len(counts) < 2:
+        raise InputError(f"a slope needs at least two different sizes, got {brief(sizes)}")
+    assert solution.game is not None
+    for count in counts.tolist():
+        if not (players := Population.of(solution.game, count + extra).size).all():
+            raise InputError(
+                f"N = {count} leaves {solution.class_names[players.argmin()]!r} without a player; "
+                "use larger sizes"
+            )
+    return counts

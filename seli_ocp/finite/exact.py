@@ -1,0 +1,203 @@
+"""`solve_exact`: the game of a few players, with no sampling and no mean-field limit."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..errors import ConvergenceError, InputError, check_positive
+from ..model.game import Game
+from ..numerics import Array
+from ..solvers.given import Given
+from ..solvers.options import check_game
+from .configurations import check_size
+from .master import Master, integrate
+from .population import Players, Population
+from .record import Record, position, recording_times
+from .simulation import Progress, check_progress
+from .strategy import Strategy
+
+_MOST_STORED = 50_000_000
+_FINEST = 1e-13
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class ExactSolution(Record):
+    """The result of `solve_exact`, over S configurations of the counts.
+
+    `t` must be among `times`, and is all of them if left out. Its shape comes last in a result.
+    """
+
+    error_estimate: float
+    class_costs: Array  # (classes,) a player's expected total cost
+    epsilon: Array  # (classes,) the most that a player gains by any deviation
+    _master: Master
+    _values: Array  # (times, rows, seats)
+    _probability: Array  # (times, S)
+
+    def __repr__(self) -> str:
+        return (
+            f"<ExactSolution of {self.game.name!r}: players {self.players}; "
+            f"configurations {self._probability.shape[1]}; cost {self.cost:.8g}>"
+        )
+
+    @property
+    def cost(self) -> float:
+        """The expected total cost, on average over the players."""
+        return float(np.nansum(self.class_costs * self._population.size) / self.players)
+
+    @property
+    def counts(self) -> Array:
+        """How many of all the players are in each class and state, (S, classes, states)."""
+        return self._master.space.counts.copy()
+
+    def probability(self, t: ArrayLike | None = None) -> Array:
+        """Of each configuration, (S, ...)."""
+        return self._probability.T[:, self._index(t)].copy()
+
+    def mean_field(self, name: str, t: ArrayLike | None = None) -> Array:
+        """The expected mean field of all the players."""
+        k, index = position("mean field", name, self.game.mean_fields), self._index(t)
+        counts = np.tensordot(self._probability[index], self._master.space.counts, 1)
+        return self._population.fields(counts, self.times[index])[..., k]
+
+    def distribution(self, state: str, t: ArrayLike | None = None) -> Array:
+        """A player's probability of being in `state`, (classes, ...)."""
+        counts = self._master.space.counts[..., position("state", state, self.game.states)]
+        return np.moveaxis(self._per_player(self._probability[self._index(t)] @ counts), -1, 0)
+
+    def value(self, state: str, t: ArrayLike | None = None) -> Array:
+        """The expected cost onward of a player in `state`, (classes, S, ...).
+
+        It is NaN in a configuration that has no such player.
+        """
+        i = position("state", state, self.game.states)
+        return self._by_configuration(i, t, lambda k: self._values[k, 0])
+
+    def control(self, name: str, t: ArrayLike | None = None) -> Array:
+        """The choice of a player in the control's state, shaped like `value`."""
+        a = position("control", name, self.game.controls)
+        i = self.game._system.equations.formulas.control_state[a]
+        return self._by_configuration(
+            i, t, lambda k: self._master.controls(self.times[k], self._values[k])[:, a]
+        )
+
+    def _by_configuration(
+        self, state: int, t: ArrayLike | None, by_seat: Callable[[int], Array]
+    ) -> Array:
+        index, space = self._index(t), self._master.space
+        result = np.empty((self.game.classes, len(space.counts), index.size))
+        for column, k in enumerate(index.ravel().tolist()):
+            result[..., column] = space.table(by_seat(k), np.nan)[..., state].T
+        return result.reshape(result.shape[:2] + index.shape)
+
+
+def solve_exact(
+    game: Game,
+    players: Players,
+    *,
+    policy: Given | None = None,
+    feedback: bool = False,
+    tol: float = 1e-5,
+    times: ArrayLike = 11,
+    progress: Progress | None = None,
+) -> ExactSolution:
+    """The equilibrium of `players` who each see the counts of all the others.
+
+    `players` is the paper's N + 1. Given a `policy` (and `feedback`, as for `simulate`), everyone
+    follows that instead, and the result's `epsilon` is what the best deviation gains. `tol` bounds
+    the estimated error of values, relative to max(1, |u|). A game with over 200,000 values, one for
+    each class, state and configuration, is refused before any work is done.
+    """
+    population = Population.of(check_game(game), players)
+    values = check_size(population.size, len(game.states)) * game.classes * len(game.states)
+    times, report = recording_times(times, game.horizon), check_progress(progress)
+    if not 1e-10 <= check_positive("tol", tol) <= 1e-2:
+        raise InputError(f"tol must be from 1e-10 to 1e-2, got {tol}")
+    if game.budgets:
+        raise InputError(f"the exact game cannot price the budget {game.budgets[0]!r}; simulate it")
+    if policy is None and feedback:
+        raise InputError("feedback says how to follow a policy, but no policy was given")
+    strategy = None if policy is None else Strategy.of(game, policy, feedback)
+    edges = np.concatenate([times, np.linspace(0.0, game.horizon, 11), game._system.breakpoints])
+    edges = np.unique(edges if strategy is None else np.append(edges, strategy.jumps))
+    if len(edges) * values > _MOST_STORED:
+        raise InputError(
+            f"{values:,} values at {len(edges):,} times exceed the limit of {_MOST_STORED:,}; "
+            "use fewer times"
+        )
+
+    master = Master(game, population, strategy)
+    step = tol / 30
+    rough = _backward(master, edges, step, lambda part: report(0.2 * part))
+    while True:
+        step = max(step / 10, _FINEST)
+        stored = _backward(master, edges, step, lambda part: report(0.2 + 0.3 * part))
+        if (error := _distance(rough, stored)) <= tol or step == _FINEST:
+            break
+        rough = stored
+    probability, paid = _forward(master, edges, stored, step, lambda part: report(0.5 + part / 2))
+
+    # Each class's cost comes out twice, from the values and from the probabilities.
+    size = np.where(population.size > 0, population.size, np.nan)
+    expected = np.array([master.space.mean(probability[0], row) for row in stored[0]]) / size
+    paid += master.space.mean(probability[-1], stored[-1, 0]) / size
+    error = max(error, _distance(paid, expected[0]))
+    if not error <= tol:
+        raise ConvergenceError(f"the exact game's error is about {error:.1e}; try a tol above that")
+    kept = edges.searchsorted(times)
+    return ExactSolution(
+        game=game,
+        times=times,
+        error_estimate=error,
+        class_costs=expected[0],
+        epsilon=np.maximum(expected[0] - expected[-1], 0.0),
+        _population=population,
+        _master=master,
+        _values=stored[kept],
+        _probability=np.maximum(probability[kept], 0.0),
+    )
+
+
+def _backward(master: Master, edges: Array, tol: float, report: Progress) -> Array:
+    values = [master.terminal()]
+    if not np.isfinite(values).all():
+        raise InputError("a terminal cost is not finite at counts that the finite game can reach")
+    for k in reversed(range(len(edges) - 1)):
+        values.append(integrate(master.backward, edges[k + 1], edges[k], values[-1], tol)[0])
+        report(1 - edges[k] / edges[-1])
+    return np.array(values[::-1])
+
+
+def _forward(
+    master: Master, edges: Array, stored: Array, tol: float, report: Progress
+) -> tuple[Array, Array]:
+    """The probabilities at `edges`, and each class's running cost per player.
+
+    The values between edges are computed again, one stretch at a time, rather than all kept.
+    """
+
+    def advance(k: int, state: Array) -> Array:
+        def values(t: float) -> Array:
+            return stored[k]  # a strategy does not look at them
+
+        curve: Callable[[float], Array] = values
+        if master.strategy is None:
+            curve = integrate(master.backward, edges[k + 1], edges[k], stored[k + 1], tol)[1]
+        return integrate(
+            lambda t, y: master.forward(t, y, curve(t)), edges[k], edges[k + 1], state, tol
+        )[0]
+
+    classes = master.game.classes
+    states = [np.append(master.space.probability(master.game._system.initial), np.zeros(classes))]
+    for k in range(len(edges) - 1):
+        states.append(advance(k, states[-1]))
+        report(edges[k + 1] / edges[-1])
+    return np.array(states)[:, :-classes], states[-1][-classes:]
+
+
+def _distance(x: Array, y: Array) -> float:
+    return float(np.nanmax(np.abs(x - y) / np.maximum(np.abs(y), 1.0)))

@@ -1,0 +1,179 @@
+"""`simulate_graph`: SELI on an actual graph, where each node sees its own neighbours.
+
+With j infected neighbours, a node's rates of false and of true information are
+
+    R = λ + j        L = 1 − λ if j = 0, and 0 otherwise
+
+If each of its k neighbours were infected independently with probability Θ, their means would be
+the mean-field model's λ + kΘ and (1 − λ)(1 − Θ)^k.
+
+So a node has the game's own rates at Θ = 0, except that an infected neighbour rules out S→L; and
+every link carries messages at rate 1, which are false when the sender is infected. None of these
+clocks depends on the states, so all are drawn first and then played in order.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.sparse import csr_array
+
+from ..errors import InputError, check_count
+from ..model.game import Game
+from ..numerics import Array
+from ..solvers.given import Given
+from ..solvers.options import check_game
+from .population import Population
+from .rates import Rates
+from .record import Replications, check_room, recording_times
+from .simulation import Progress, check_progress
+from .strategy import Strategy, inside
+from .topology import topology
+
+_STATES = ("S", "E", "L", "I")
+SUSCEPTIBLE, EXPOSED, LATENT, INFECTED = range(4)
+_NOBODY = -1
+_CHUNK = 200_000  # ticks drawn at once
+_MOST_TICKS = 1e10
+
+
+def simulate_graph(
+    game: Game,
+    policy: Given,
+    graph: Any,
+    *,
+    replications: int = 20,
+    seed: int = 0,
+    times: ArrayLike = 101,
+    progress: Progress | None = None,
+) -> Replications:
+    """Simulate SELI exactly on `graph`, each node following its class's control in `policy`.
+
+    `graph` is a `Network` from `io.read_network`, a NetworkX graph or an array of edges. For the
+    last two, each degree must be that of exactly one class. Direction, weights, self-loops and
+    repeated edges are ignored. The other arguments are those of `simulate`.
+    """
+    _check_seli(check_game(game))
+    adjacency, node_class = topology(game, graph)
+    population = Population.of(game, np.bincount(node_class, minlength=game.classes))
+    times = recording_times(times, game.horizon)
+    runs, report = check_room(game, replications, len(times)), check_progress(progress)
+    rng = np.random.default_rng(check_count("seed", seed, 0))
+    clocks = _Clocks(Strategy.of(game, policy, False), adjacency, node_class)
+    neighbours = [row.tolist() for row in np.split(adjacency.indices, adjacency.indptr[1:-1])]
+    thresholds = game._system.initial.cumsum(axis=1)[node_class, :-1]
+
+    counts = np.empty((runs, len(times), game.classes, len(_STATES)), dtype=np.int32)
+    for run in range(runs):
+        first = (rng.random(len(node_class))[:, None] >= thresholds).sum(axis=1)
+        changes = np.zeros((len(times) + 1, *counts.shape[2:]), dtype=np.int32)
+        np.add.at(changes[0], (node_class, first), 1)
+        state = first.tolist()
+        for end, time, ticks in clocks.draw(rng):
+            moved = _play(state, neighbours, ticks)
+            node, _, source, target = ticks[:, moved]
+            where = times.searchsorted(time[moved]), node_class[node]
+            np.add.at(changes, (*where, target), 1)
+            np.add.at(changes, (*where, source), -1)
+            report((run + end / game.horizon) / runs)
+        counts[run] = changes.cumsum(axis=0)[:-1]
+    return Replications(
+        game=game, times=times, seed=int(seed), _population=population, _counts=counts
+    )
+
+
+def _play(state: list[int], neighbours: list[list[int]], ticks: Array) -> list[int]:
+    """Apply the ticks in order, and say which of them moved a node."""
+    moved = []
+    for k, (node, sender, source, target) in enumerate(zip(*ticks.tolist(), strict=True)):
+        if state[node] != source or (sender != _NOBODY and state[sender] != INFECTED):
+            continue
+        is_true_news = source == SUSCEPTIBLE and target == LATENT
+        if not (is_true_news and INFECTED in map(state.__getitem__, neighbours[node])):
+            state[node] = target
+            moved.append(k)
+    return moved
+
+
+class _Clocks:
+    """A tick (node, sender, source, target) moves the node if it is in the source state."""
+
+    def __init__(self, strategy: Strategy, adjacency: csr_array, node_class: Array) -> None:
+        game = strategy.game
+        self._strategy, self._rates, self._node_class = strategy, Rates(game), node_class
+        self._links = adjacency.nonzero()
+        self._size = np.bincount(node_class, minlength=game.classes)
+        self._members = np.argsort(node_class, kind="stable")
+        edges = self._edges = strategy.edges(16)
+        calm = np.zeros((len(edges) - 1, game.classes, len(_STATES), len(game.mean_fields)))
+        controls = strategy.control_range(edges, (calm[:, :, 0], calm[:, :, 0]))
+        self._bounds = self._rates.bounds(inside(edges[:-1], edges[1:]), (calm, calm), controls)[1]
+        rate = self._bounds.max(axis=0).sum(axis=(1, 2)) @ self._size + adjacency.nnz
+        if not rate * game.horizon < _MOST_TICKS:
+            raise InputError(f"the rates are too fast to simulate: up to {rate:.3g} over all nodes")
+        self._chunks = int(rate * game.horizon / _CHUNK) + 1
+
+    def draw(self, rng: np.random.Generator) -> Iterator[tuple[float, Array, Array]]:
+        """Stretches of time: the end of each, and the times (P,) and ticks (4, P) within it."""
+        edges = np.linspace(0.0, self._strategy.game.horizon, self._chunks + 1)
+        for start, end in pairwise(edges):
+            own, sent = self._own(start, end, rng), self._messages(start, end, rng)
+            time = np.append(own[0], sent[0])
+            order = time.argsort()
+            yield end, time[order], np.hstack([own[1], sent[1]])[:, order]
+
+    def _own(self, start: float, end: float, rng: np.random.Generator) -> tuple[Array, Array]:
+        """Thin candidates that are drawn at the bounds on the rates."""
+        edges = np.clip(self._edges, start, end)
+        widths, bounds = np.diff(edges), self._bounds
+        expected = bounds * widths[:, None, None, None] * self._size[:, None, None]
+        slot = np.repeat(np.arange(bounds.size), rng.poisson(expected).ravel())
+        span, owner, source, target = np.unravel_index(slot, bounds.shape)
+        time = edges[span] + widths[span] * rng.random(len(slot))
+        node = self._members[self._size.cumsum()[owner] - 1 - rng.integers(self._size[owner])]
+        calm = np.zeros((len(slot), len(self._strategy.game.mean_fields)))
+        control = self._strategy.control(owner, time, calm)
+        rate = self._rates.at(owner, source, target, time, calm, control)
+        kept = rng.random(len(slot)) * bounds.take(slot) < rate
+        return time[kept], np.array([node, np.full_like(node, _NOBODY), source, target])[:, kept]
+
+    def _messages(self, start: float, end: float, rng: np.random.Generator) -> tuple[Array, Array]:
+        links = len(self._links[0])
+        link = rng.integers(links, size=rng.poisson(links * (end - start)))
+        node, sender = (ends[link] for ends in self._links)
+        time = rng.uniform(start, end, len(link))
+        alpha = self._strategy.control(self._node_class[node], time, np.empty(0))[:, 0]
+        target = np.where(rng.random(len(link)) < alpha, INFECTED, EXPOSED)
+        return time, np.array([node, sender, np.full_like(node, SUSCEPTIBLE), target])
+
+
+def _check_seli(game: Game) -> None:
+    """Try the rates at some points, to see that they depend on the mean fields as SELI's do."""
+    names = game.states, game.controls, game.mean_fields
+    if names != (_STATES, ("alpha",), ("theta", "eta")) or "degree" not in game.parameters:
+        raise InputError(f"only SELI can be simulated on a graph, not {game.name!r}")
+    system, rng = game._system, np.random.default_rng(0)
+    if system.lower.min() < 0 or system.upper.max() > 1:
+        raise InputError("on a graph alpha is a probability, so its bounds must lie within [0, 1]")
+    edges = np.concatenate([[0.0], system.breakpoints, [game.horizon]])
+    t = np.append(np.linspace(0.0, game.horizon, 33), (edges[1:] + edges[:-1]) / 2)
+    owner, k = np.arange(game.classes)[:, None], game.parameter("degree")[:, None]
+    field, alpha = rng.random((len(t), 2)), rng.random(len(t))
+    rates, expected = (
+        system.equations.generator(*system.points(owner, t, seen), alpha[:, None])[0]
+        for seen in (field, 0 * field)
+    )
+    expected[..., SUSCEPTIBLE, INFECTED] += alpha * k * field[:, 0]
+    expected[..., SUSCEPTIBLE, EXPOSED] += (1 - alpha) * k * field[:, 0]
+    expected[..., SUSCEPTIBLE, LATENT] *= (1 - field[:, 0]) ** k
+    differs = ~np.isclose(rates, expected, 1e-9, 1e-12) & ~np.eye(len(_STATES), dtype=bool)
+    if differs.any():
+        source, target = np.argwhere(differs)[0][-2:]
+        raise InputError(
+            f"the rate {_STATES[source]}→{_STATES[target]} does not depend on the mean fields as "
+            "in SELI, so there is no rule to turn it into one of a node's neighbours"
+        )
