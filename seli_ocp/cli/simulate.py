@@ -1,0 +1,225 @@
+"""Simulate a finite population, beside the mean-field prediction."""
+
+from __future__ import annotations
+
+import argparse
+from collections.abc import Callable, Iterator
+from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from ..errors import InputError, check_count
+from ..version import __version__
+from . import output, plot, scenario, terminal
+
+if TYPE_CHECKING:
+    from ..finite import Estimate, Replications
+    from ..io import Scenario
+    from ..solution.result import Solution
+
+_PLAYERS = 10_000
+_MOST_CLASSES = 12
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    scenario.add_game_arguments(parser)
+    group = parser.add_argument_group("simulation")
+    size = group.add_mutually_exclusive_group()
+    size.add_argument("--players", type=int, metavar="N", help=f"default {_PLAYERS}")
+    size.add_argument(
+        "--on-graph",
+        action="store_true",
+        help="put SELI on the network's own graph, where each node sees its neighbours only",
+    )
+    group.add_argument(
+        "--replications", type=int, metavar="N", help="default 100, or 20 with --on-graph"
+    )
+    group.add_argument("--seed", type=int, default=0, metavar="N", help="default 0")
+    group.add_argument(
+        "--policy",
+        action="append",
+        default=[],
+        metavar="CONTROL=VALUE",
+        help="follow this fixed policy, given once for each control, and not the equilibrium",
+    )
+    group.add_argument(
+        "--feedback", action="store_true", help="respond best to the mean fields that one sees"
+    )
+    group.add_argument(
+        "--no-epsilon",
+        action="store_true",
+        help="leave out the gain from deviating, which is slow with many classes",
+    )
+    scenario.add_solver_arguments(parser)
+    files = output.add_output_arguments(parser, "a plot, simulation.csv and summary.json")
+    plot.add_format_argument(files)
+
+
+def run(args: argparse.Namespace) -> int:
+    from ..finite import Simulation
+    from ..solvers.api import evaluate
+
+    setting, policy = scenario.read(args), scenario.settings(args.policy)
+    game = setting.game
+    simulate = _simulator(args, setting)
+    folder = output.prepare_folder(args.out)
+    with terminal.progress("Solving", quiet=args.quiet) as progress:
+        if policy:
+            limit = evaluate(game, policy, setting.options.get("tol", 1e-8))
+        else:
+            limit = setting.solve(progress=progress.iteration)
+    with terminal.progress("Simulating", quiet=args.quiet) as progress:
+        runs = simulate(limit, _percent(progress))
+
+    record = _record(runs, limit, args, policy)
+    if isinstance(runs, Simulation) and runs.replications >= 4 and not args.no_epsilon:
+        with terminal.progress("Deviating", quiet=args.quiet) as progress:
+            record["epsilon"] = asdict(runs.epsilon(progress=_percent(progress)))
+    if folder is not None:
+        record["files"] = ["summary.json", "simulation.csv", f"simulation.{args.format}"]
+        output.write_json(folder / "summary.json", record)
+        _write(folder, args.format, runs, limit)
+    if args.json:
+        terminal.print_json(record)
+    else:
+        _show(record)
+        if folder is not None:
+            terminal.say()
+            output.say_written(folder, record["files"])
+    return 0
+
+
+def _simulator(args: argparse.Namespace, setting: Scenario) -> Callable[..., Replications]:
+    """Check the flags now, so that a mistake does not wait for the solve."""
+    from .. import finite
+
+    game, options = setting.game, {"seed": check_count("--seed", args.seed, 0)}
+    if args.replications is not None:
+        options["replications"] = check_count("--replications", args.replications)
+    if not args.on_graph:
+        players = _PLAYERS if args.players is None else check_count("--players", args.players, 2)
+        return lambda limit, progress: finite.simulate(
+            game, limit, players, feedback=args.feedback, progress=progress, **options
+        )
+    if not hasattr(setting.classes, "adjacency"):
+        raise InputError("--on-graph needs a network file, from --network or the scenario")
+    if args.feedback:
+        raise InputError("--feedback needs the mean fields, which a node does not see --on-graph")
+    return lambda limit, progress: finite.simulate_graph(
+        game, limit, setting.classes, progress=progress, **options
+    )
+
+
+def _percent(progress: terminal.Progress) -> Callable[[float], None]:
+    return lambda part: progress.update(done=int(100 * part), total=100)
+
+
+def _beside(estimate: Estimate, limit: Any) -> dict[str, Any]:
+    return {"mean": estimate.mean, "error": estimate.error, "limit": limit}
+
+
+def _record(
+    runs: Replications, limit: Solution, args: argparse.Namespace, policy: dict[str, Any]
+) -> dict[str, Any]:
+    from ..finite import Simulation
+
+    game, end = runs.game, runs.game.horizon
+    costs: dict[str, Any] = {"cost": None, "class_costs": None}
+    if isinstance(runs, Simulation):
+        costs["cost"] = _beside(runs.cost, limit.cost)
+        costs["class_costs"] = _beside(runs.class_costs, limit.class_costs)
+    return {
+        "game": game.name,
+        "classes": game.classes,
+        "players": runs.players,
+        "replications": runs.replications,
+        "seed": runs.seed,
+        "on_graph": args.on_graph,
+        "policy": policy or None,
+        "feedback": args.feedback,
+        "final": {
+            name: _beside(runs.mean_field(name, end), limit.mean_field(name, end))
+            for name in game.mean_fields
+        },
+        "class_names": game.class_names,
+        "class_sizes": runs.class_sizes,
+        **costs,
+        "epsilon": None,
+        "files": [],
+        "version": __version__,
+    }
+
+
+def _show(record: dict[str, Any]) -> None:
+    who = "nodes on their graph" if record["on_graph"] else "players"
+    policy = "a fixed policy" if record["policy"] else "the mean-field equilibrium"
+    how = f"respond to what they see by the values of {policy}"
+    terminal.say(
+        f"{record['game']}: {record['players']:,} {who} "
+        f"{how if record['feedback'] else f'follow {policy}'}"
+    )
+    terminal.say(f"Replications {record['replications']:,}; seed {record['seed']}")
+    terminal.say()
+    rows = {f"{name}(T)": data for name, data in record["final"].items()}
+    if record["cost"] is not None:
+        rows["mean cost"] = record["cost"]
+    terminal.table(
+        ["", "simulated", "standard error", "mean-field limit"],
+        (
+            [name, float(x["mean"]), f"{x['error']:.2g}", float(x["limit"])]
+            for name, x in rows.items()
+        ),
+    )
+    if record["class_costs"] is not None:
+        terminal.say()
+        _show_classes(record)
+
+
+def _show_classes(record: dict[str, Any]) -> None:
+    def pair(value: Any, error: Any, digits: int) -> list[str]:
+        return [f"{x:z.{digits}g} ± {e:.2g}" for x, e in zip(value, error, strict=True)]
+
+    costs, epsilon = record["class_costs"], record["epsilon"]
+    columns = {
+        "class": record["class_names"],
+        "players": record["class_sizes"],
+        "cost": pair(costs["mean"], costs["error"], 5),
+        "limit": [f"{cost:.5g}" for cost in costs["limit"]],
+    }
+    if epsilon is not None:
+        columns["gain at least"] = pair(epsilon["lower"], epsilon["lower_error"], 3)
+        columns["gain at most"] = pair(epsilon["upper"], epsilon["upper_error"], 3)
+    rows = list(zip(*columns.values(), strict=True))
+    if (hidden := len(rows) - _MOST_CLASSES) > 0:
+        rows[_MOST_CLASSES // 2 : -_MOST_CLASSES // 2] = [("...",) * len(columns)]
+    terminal.table(list(columns), rows)
+    if hidden > 0:
+        terminal.say(f"({hidden} classes are not shown; --json and --out have all.)")
+    if epsilon is not None:
+        terminal.say(
+            "The gain (epsilon) is that of one deviating player whom the others do not see."
+        )
+
+
+def _write(folder: Path, suffix: str, runs: Replications, limit: Solution) -> None:
+    from ..files import write_csv
+    from ..plotting import finite, style
+
+    shown = finite.quantities(runs)
+
+    def rows() -> Iterator[tuple[Any, ...]]:
+        for kind, name in shown:
+            estimate = getattr(runs, kind)(name)
+            columns = estimate.mean, estimate.error, getattr(limit, kind)(name, runs.times)
+            classes = [""] if kind == "mean_field" else runs.game.class_names
+            by_class = (column.reshape(len(classes), -1).tolist() for column in columns)
+            for label, *curves in zip(classes, *by_class, strict=True):
+                for numbers in zip(runs.times.tolist(), *curves, strict=True):
+                    yield kind, name, label, *numbers
+
+    header = ["quantity", "name", "class", "t", "mean", "standard_error", "limit"]
+    write_csv(folder / "simulation.csv", header, rows())
+    figure, axes = style.panels(len(shown))
+    for ax, (_, name) in zip(axes, shown, strict=True):
+        finite.plot_simulation(runs, name, ax=ax, prediction=limit)
+    style.save(figure, folder / f"simulation.{suffix}")

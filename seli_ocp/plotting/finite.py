@@ -1,0 +1,119 @@
+"""The finite game beside its mean-field limit."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+from matplotlib.ticker import NullFormatter
+
+from ..errors import InputError, brief, check_name
+from ..finite import Convergence, Replications, Simulation
+from ..numerics import Array
+from ..solution.result import Solution
+from . import sampling, style
+from .sampling import Classes
+
+_DASHED: dict[str, Any] = {"linestyle": "--", "linewidth": 1.1}
+_STUDIES = {"V": "distribution error $V^N$", "W": "value error $W^N$"}
+
+
+def plot_simulation(
+    simulation: Replications,
+    name: str | None = None,
+    *,
+    ax: Axes | None = None,
+    classes: Classes = None,
+    prediction: Solution | None = None,
+    level: float = 0.95,
+) -> Axes:
+    """Draw the mean over the replications of a mean field, a state, a control or an output.
+
+    The band is the mean's confidence interval at `level`. A mean field (by default the first) also
+    gets the range of single replications. `prediction` is the mean-field solution, drawn dashed.
+    """
+    if not isinstance(simulation, Replications):
+        raise InputError(
+            f"simulation must come from simulate or simulate_graph, got {brief(simulation)}"
+        )
+    game, t = simulation.game, simulation.times
+    kinds = {name: kind for kind, name in reversed(quantities(simulation))}
+    name = check_name("quantity", quantities(simulation)[0][1] if name is None else name, kinds)
+    is_field = kinds[name] == "mean_field"
+    shaped_like: Any = game  # it has the attributes that these two helpers read
+    chosen = sampling.chosen_classes(shaped_like, classes)
+    if prediction is not None:
+        compared = ["horizon"] if is_field else ["horizon", "classes"]
+        sampling.check_companion("prediction", prediction, shaped_like, compared)
+
+    def rows(values: Array) -> Array:
+        return values[None] if is_field else values[chosen]
+
+    estimate = getattr(simulation, kinds[name])(name)
+    low, high = map(rows, estimate.band(level))
+    ax, colours = style.axes(ax), style.class_colours(len(low))
+    shade = colours[0] if is_field else "0.3"
+    key: list[Artist] = [Line2D([], [], color=shade, label=f"mean, N = {simulation.players:,}")]
+    if simulation.replications > 1 and len(low) <= len(style.PALETTE):
+        for colour, below, above in zip(colours, low, high, strict=True):
+            ax.fill_between(t, below, above, color=colour, alpha=0.35, linewidth=0)
+        key.append(
+            Patch(color=shade, alpha=0.35, linewidth=0, label=f"{100 * level:g}% confidence")
+        )
+        if is_field:
+            label = f"{100 * level:g}% of runs"
+            spread = estimate.spread(level)
+            key.append(
+                ax.fill_between(t, *spread, color=shade, alpha=0.1, linewidth=0, label=label)
+            )
+    style.class_curves(ax, [np.column_stack([t, mean]) for mean in rows(estimate.mean)])
+    if prediction is not None:
+        fine = np.linspace(t[0], t[-1], 401)
+        curves = rows(getattr(prediction, kinds[name])(name, fine))
+        if len(curves) <= len(style.PALETTE):
+            ax.plot(fine, curves.T, color="black", **_DASHED)
+        else:
+            lines = [np.column_stack([fine, curve]) for curve in curves]
+            style.class_curves(ax, lines, linestyle="--")
+        key.append(Line2D([], [], color="black", label="mean-field limit", **_DASHED))
+    style.class_key(ax, [name] if is_field else [game.class_names[k] for k in chosen], key)
+    label = style.plain(name)
+    ax.set(xlabel="time", ylabel=f"fraction in {label}" if kinds[name] == "distribution" else label)
+    ax.set_xlim(0.0, game.horizon)
+    return ax
+
+
+def quantities(simulation: Replications) -> list[tuple[str, str]]:
+    """The accessor and the name of everything that a simulation recorded."""
+    game = simulation.game
+    names = {"mean_field": game.mean_fields, "distribution": game.states}
+    if isinstance(simulation, Simulation):
+        names |= {"control": game.controls, "output": game.outputs}
+    return [(kind, name) for kind in names for name in names[kind]]
+
+
+def plot_finite_convergence(*studies: Convergence, ax: Axes | None = None) -> Axes:
+    """Draw studies of Theorem 1 against N, each with its fitted slope and a 1/N line."""
+    if not studies or not all(isinstance(study, Convergence) for study in studies):
+        raise InputError(f"give results of distribution_error or value_error, got {brief(studies)}")
+    ax, key = style.axes(ax), []
+    for study, colour in zip(studies, style.class_colours(len(studies)), strict=True):
+        if not (study.errors > 0).all():
+            raise InputError(f"an error of zero has no logarithm; got {brief(study.errors)}")
+        slope = f"slope {study.slope:.2f}".replace("-", "−")
+        slope += f" ± {study.slope_error:.2f}" if study.slope_error else ""
+        label = f"{_STUDIES[study.name]}, {slope}"
+        bars = 2 * study.standard_errors if study.slope_error else None
+        key.append(
+            ax.errorbar(study.sizes, study.errors, bars, fmt="o-", color=colour, label=label)
+        )
+        guide = 2 * study.errors[0] * study.sizes[0] / study.sizes
+        (line,) = ax.plot(study.sizes, guide, color="0.5", label="1 / N", **_DASHED)
+    ax.set(xscale="log", yscale="log", xlabel="N", ylabel="mean squared error")
+    ax.xaxis.set_minor_formatter(NullFormatter())
+    ax.legend(handles=[*key, line], fontsize="small", framealpha=0.85, edgecolor="none")
+    return ax
