@@ -10,7 +10,7 @@ import time
 import numpy as np
 import psutil
 import pytest
-from distributed import LocalCluster
+from distributed import Client, LocalCluster
 from test_sweeps import decay, majority
 
 import seli_ocp as so
@@ -82,7 +82,7 @@ def test_a_crashed_worker_loses_one_point_which_a_resume_solves(tmp_path):
     assert result["left"] == pytest.approx(np.exp(-grid["rate"]), abs=1e-8)
 
 
-def test_a_dask_cluster_on_loopback(capsys):
+def test_a_dask_cluster_on_loopback_and_the_loss_of_its_scheduler(capsys):
     loopback = {"host": "127.0.0.1", "dashboard_address": None}
     scheduler = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
     with LocalCluster(
@@ -91,6 +91,15 @@ def test_a_dask_cluster_on_loopback(capsys):
         command = ["sweep", "--game=two_state", "--vary=horizon=0.2:1:5", "--method=indirect"]
         assert main([*command, "--json", "--scheduler", cluster.scheduler_address]) == 0
         assert cluster.scheduler.n_tasks == 5
+
+        def close(done, total):
+            if done == 1:
+                cluster.close()
+
+        with Client(cluster.scheduler_address, timeout=3, set_as_default=False) as client:
+            cut = so.sweep(decay(), {"rate": range(6)}, executor=client, progress=close)
+    assert 1 <= cut.solved.sum() <= 2
+    assert set(cut["status"]) == {"solved", "crashed"}
     rows = json.loads(capsys.readouterr().out)["rows"]
     exact = [majority(row["horizon"]) for row in rows]
     assert [row["mean"] for row in rows] == pytest.approx(exact, abs=1e-8)

@@ -8,8 +8,7 @@ import math
 import os
 import pickle
 from collections.abc import Callable, Mapping, Sequence
-from concurrent.futures import Executor
-from contextlib import ExitStack, closing, suppress
+from contextlib import closing, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -21,20 +20,17 @@ from ..errors import ConvergenceError, InputError, brief, check_count, check_nam
 from ..files import write_csv
 from ..model.game import Game
 from ..numerics import Array
-from ..response.problem import Exhausted
 from ..solution.archive import load
 from ..solution.export import data_frame
 from ..solution.result import Solution
 from ..solvers.api import solve
 from ..solvers.options import METHODS, check_game, check_tol
 from ..version import __version__
-from .chains import InThisProcess, run_chains
+from .chains import run_chains
+from .executors import choose
 from .grid import Point, chain, read_grid
 from .journal import Journal, fingerprint
 from .points import FIGURES, SOLVED, Job, Record, own_name, read_columns
-from .workers import Workers, usable_cores
-
-_MOST_WORKERS = 4096
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -95,7 +91,7 @@ def sweep(
     out: str | os.PathLike[str] | None = None,
     warm_start: bool = True,
     workers: int | None = None,
-    executor: Executor | None = None,
+    executor: Any = None,
     progress: Callable[[int, int], None] | None = None,
     **options: Any,
 ) -> Sweep:
@@ -107,20 +103,16 @@ def sweep(
     keep: keep every solution, in `out` if there is one.
     out: a folder to which points are written as they finish. The same sweep resumes from it.
     warm_start: start each point from its neighbours. If false, each is solved as by `solve` alone.
-    workers: how many points to solve at once; by default, one for each core. With 1 and no
-        executor, they are solved in this process.
-    executor: any `concurrent.futures.Executor`, in place of local processes. It is left running.
+    workers: how many points to solve at once; by default, one for each core or Dask worker. With 1
+        and no executor, they are solved in this process.
+    executor: any `concurrent.futures.Executor` or a Dask client, in place of local processes. It
+        is left running.
     progress: called with how many points are finished, and how many there are.
     options: any other keyword arguments of `solve`.
     """
     axes, values = read_grid(check_game(game), grid)
     options = _checked_options(game, method, tol, options)
-    width = usable_cores() if workers is None else check_count("workers", workers, 1, _MOST_WORKERS)
-    if executor is not None and not isinstance(executor, Executor):
-        raise InputError(
-            "executor must be a concurrent.futures.Executor, such as a Dask client's "
-            f"get_executor(); got {brief(executor)}"
-        )
+    place, width = choose(executor, workers)
     if progress is not None and not callable(progress):
         raise InputError(f"progress must be a function of (done, total), got {brief(progress)}")
     columns = read_columns(game, report)
@@ -133,12 +125,7 @@ def sweep(
     kept: dict[Point, Solution | Path] = {}
     if progress:
         progress(resumed, len(points))
-    with ExitStack() as stack:
-        if executor is None:
-            executor = stack.enter_context(Workers(width) if width > 1 else InThisProcess())
-        finished = stack.enter_context(
-            closing(run_chains(job, pending, executor, width, warm_start))
-        )
+    with place as pool, closing(run_chains(job, pending, pool, width, warm_start)) as finished:
         for done, (record, solution) in enumerate(finished, resumed + 1):
             records[record.point] = record
             if journal:
@@ -175,7 +162,7 @@ def _checked_options(game: Game, method: str, tol: float, given: dict[str, Any])
     if given.keys() - {"max_seconds"}:
         # Given no time, `solve` checks its arguments and stops.
         trial: dict[str, Any] = options | given | {"max_seconds": 1e-9}
-        with suppress(ConvergenceError, Exhausted):
+        with suppress(ConvergenceError):
             solve(game, **trial)
     return options | given
 

@@ -9,7 +9,7 @@ from __future__ import annotations
 import argparse
 import math
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -67,12 +67,8 @@ def run(args: argparse.Namespace) -> int:
         raise InputError("--keep needs --out, the folder to keep the solutions in")
     game, options = scenario.load(args)
     folder = output.prepare_folder(args.out)
-    with ExitStack() as stack:
-        executor, workers = None, args.workers
-        if args.scheduler is not None:
-            executor, size = stack.enter_context(_cluster(args.scheduler))
-            workers = size if workers is None else workers
-        progress = stack.enter_context(terminal.progress("Sweeping", quiet=args.quiet))
+    cluster = nullcontext() if args.scheduler is None else _client(args.scheduler)
+    with cluster as client, terminal.progress("Sweeping", quiet=args.quiet) as progress:
         result = sweep(
             game,
             grid,
@@ -80,8 +76,8 @@ def run(args: argparse.Namespace) -> int:
             keep=args.keep,
             out=folder,
             warm_start=not args.cold,
-            workers=workers,
-            executor=executor,
+            workers=args.workers,
+            executor=client,
             progress=lambda done, total: progress.update("points", done=done, total=total),
             **options,
         )
@@ -137,8 +133,7 @@ def _axis(setting: str) -> tuple[str, Any]:
 
 
 @contextmanager
-def _cluster(address: str) -> Iterator[tuple[Any, int]]:
-    """An executor on a Dask cluster, and how many workers that has."""
+def _client(address: str) -> Iterator[Any]:
     try:
         from distributed import Client
     except ImportError:
@@ -150,11 +145,10 @@ def _cluster(address: str) -> Iterator[tuple[Any, int]]:
     except (OSError, ValueError) as error:
         raise InputError(f"cannot reach a Dask scheduler at {brief(address)}: {error}") from None
     with client:
-        if not (size := len(client.nthreads())):
+        if not client.nthreads():
             terminal.note("seli-ocp: waiting for a worker to join the cluster")
             client.wait_for_workers(1)
-            size = len(client.nthreads())
-        yield client.get_executor(pure=False), size
+        yield client
 
 
 def _show(result: Sweep, rows: list[dict[str, Any]], most: int) -> None:

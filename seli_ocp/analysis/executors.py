@@ -1,0 +1,56 @@
+"""Choose where a sweep's points are solved."""
+
+from __future__ import annotations
+
+import os
+import time
+from collections.abc import Callable
+from concurrent.futures import Executor, Future
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+
+from ..errors import InputError, brief, check_count
+from .workers import Workers
+
+_MOST_WORKERS = 4096
+
+
+def choose(executor: Any, workers: int | None) -> tuple[AbstractContextManager[Executor], int]:
+    """An executor, which shuts down on exit only if it is ours; and how many tasks to give it."""
+    if workers is not None:
+        workers = check_count("workers", workers, most=_MOST_WORKERS)
+    if hasattr(executor, "get_executor"):
+        return nullcontext(_OnDask(executor)), workers or max(len(executor.nthreads()), 1)
+    width = workers or _usable_cores()
+    if executor is None:
+        return Workers(width) if width > 1 else _InThisProcess(), width
+    if not isinstance(executor, Executor):
+        raise InputError(
+            f"executor must be a concurrent.futures Executor or Dask Client, got {brief(executor)}"
+        )
+    return nullcontext(executor), width
+
+
+def _usable_cores() -> int:
+    affinity = getattr(os, "sched_getaffinity", None)
+    return len(affinity(0)) if affinity else os.cpu_count() or 1
+
+
+class _InThisProcess(Executor):
+    def submit(self, fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
+        future: Future[Any] = Future()
+        future.set_result(fn(*args, **kwargs))
+        return future
+
+
+class _OnDask(Executor):
+    def __init__(self, client: Any) -> None:
+        self._client, self._executor = client, client.get_executor(pure=False)
+
+    def submit(self, fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
+        # A task given to a client that then fails to reconnect would never end.
+        while self._client.status == "connecting":
+            time.sleep(0.05)
+        if self._client.status != "running":
+            raise ConnectionError("the connection to the Dask scheduler was lost")
+        return self._executor.submit(fn, *args, **kwargs)
