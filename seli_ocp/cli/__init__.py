@@ -8,8 +8,6 @@ whatever needs NumPy, CasADi or Matplotlib is imported inside the function that 
 from __future__ import annotations
 
 import argparse
-import io
-import os
 import re
 import sys
 import warnings
@@ -22,7 +20,6 @@ from typing import Any, NoReturn
 from ..errors import ConvergenceError, InputError, brief, check_name
 from ..version import __version__
 from . import terminal
-from .interrupts import interruptible
 
 COMMANDS = ("solve", "compare", "sweep", "simulate", "reproduce", "plot", "games", "init")
 NOT_CONVERGED, BAD_INPUT, INTERRUPTED, BROKEN_PIPE = 1, 2, 130, 141
@@ -30,11 +27,9 @@ NOT_CONVERGED, BAD_INPUT, INTERRUPTED, BROKEN_PIPE = 1, 2, 130, 141
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command with `argv`, by default the process's own, and return its exit status."""
-    for stream in (sys.stdout, sys.stderr):
-        if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(errors="backslashreplace")
+    terminal.prepare_streams()
     try:
-        with interruptible(), _brief_warnings():
+        with _brief_warnings():
             return _run(sys.argv[1:] if argv is None else argv)
     except InputError as error:
         terminal.note(f"seli-ocp: error: {error}")
@@ -45,10 +40,16 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         terminal.note("seli-ocp: interrupted")
         return INTERRUPTED
+    except MemoryError:
+        terminal.note("seli-ocp: out of memory; try fewer classes (--bins) or a larger --tol")
+        return NOT_CONVERGED
     except BrokenPipeError:
-        # Python flushes standard output once more as it exits, and would complain again.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        terminal.drop_unwritable_output()
         return BROKEN_PIPE
+    except OSError as error:
+        terminal.drop_unwritable_output()
+        terminal.note(f"seli-ocp: error: {error}")
+        return BAD_INPUT
 
 
 class _Parser(argparse.ArgumentParser):
@@ -91,7 +92,10 @@ def _run(argv: Sequence[str]) -> int:
         if unknown[0].startswith("-"):
             check_name("option", unknown[0].partition("=")[0], command._option_string_actions)
         command.error(f"unexpected argument {brief(unknown[0])}")
-    return args.run(args)
+    from ..numerics import interrupts
+
+    with interrupts.watched():
+        return args.run(args)
 
 
 @contextmanager

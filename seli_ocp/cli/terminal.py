@@ -5,8 +5,11 @@ Nothing here reads markup, so a user's text is shown as it was written.
 
 from __future__ import annotations
 
+import codecs
+import io
 import json
 import math
+import os
 import sys
 import time
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -21,6 +24,31 @@ if TYPE_CHECKING:
     from ..solution.result import Iteration
 
 _SECONDS_BETWEEN_LOG_LINES = 5.0
+_ASCII_SIGNS = str.maketrans({"−": "-", "–": "-", "→": "->", "…": "...", "≤": "<=", "≥": ">="})
+
+
+def prepare_streams() -> None:
+    """Let standard output and error take any text, whatever their encoding, even if closed."""
+    codecs.register_error(__name__, _spell_in_ascii)
+    for name in ("stdout", "stderr"):
+        if (stream := getattr(sys, name)) is None:
+            setattr(sys, name, io.StringIO())
+        elif isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors=__name__)
+
+
+def _spell_in_ascii(error: Any) -> tuple[str, int]:
+    text = error.object[error.start : error.end].translate(_ASCII_SIGNS)
+    return text.encode("ascii", "backslashreplace").decode(), error.end
+
+
+def drop_unwritable_output() -> None:
+    """Python flushes both streams as it exits, and would complain of a broken one again."""
+    for stream in (sys.stdout, sys.stderr):
+        try:
+            stream.flush()
+        except OSError:
+            os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
 
 
 def say(line: str = "") -> None:
