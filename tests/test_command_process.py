@@ -52,7 +52,7 @@ def test_a_reader_that_has_left_ends_the_command_silently():
 def test_a_terminal_shows_live_progress_and_ctrl_c_stops_the_solve():
     ours, theirs = os.openpty()
     process = subprocess.Popen(
-        [*COMMAND, "solve", "--power-law", "2.5", "--max-degree", "40", "--tol", "1e-10"],
+        [*COMMAND, "solve", "--power-law", "2.5", "--max-degree", "80", "--tol", "1e-10"],
         env=ENVIRONMENT | {"TERM": "xterm", "COLUMNS": "100"},
         stdout=subprocess.PIPE,
         stderr=theirs,

@@ -22,6 +22,7 @@ from ..version import __version__
 from . import terminal
 
 COMMANDS = ("solve", "compare", "sweep", "simulate", "reproduce", "plot", "games", "init")
+COMMANDS = tuple(name for name in COMMANDS if find_spec(f"{__name__}.{name}"))  # type: ignore
 NOT_CONVERGED, BAD_INPUT, INTERRUPTED, BROKEN_PIPE = 1, 2, 130, 141
 
 
@@ -73,8 +74,6 @@ def _run(argv: Sequence[str]) -> int:
         title="commands", dest="command", metavar="COMMAND", required=True
     )
     for name in COMMANDS:
-        if find_spec(f"{__name__}.{name}") is None:
-            continue
         module = import_module(f".{name}", __name__)
         about = module.__doc__ or ""
         command = commands.add_parser(name, help=about.partition("\n")[0], description=about)
