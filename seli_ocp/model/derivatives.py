@@ -18,22 +18,20 @@ if TYPE_CHECKING:
 class Derivatives:
     """Exact derivatives by the value function u and by Y further symbols y.
 
-    The flow g has n + B rows: dm/dt, and then the rate at which each budget is spent.
+    The flow g has n + B rows: dm/dt, and then the rate at which each budget is spent. Only
+    `control_response` allows for bounds that depend on y.
     """
 
     def __init__(self, equations: Equations, y: ca.SX) -> None:
         self._equations, self._y = equations, y
         f = equations.formulas
         self._moves = ca.horzcat(equations.rate_matrix, f.usage.T)  # (n, n + B): g = movesᵀ·m
+        self.regime = ca.SX.sym("regime", f.control.numel())
 
     @cached_property
-    def smooth(self) -> Batch:
-        """*points, u, control, m, regime → ∂H/∂y (n, Y), ∂g/∂u (n + B, n), ∂g/∂y (n + B, Y).
-
-        A free control keeps ∂H/∂a = 0, and one on a bound stays on it.
-        """
-        e, f = self._equations, self._equations.formulas
-        regime = ca.SX.sym("regime", f.control.numel())
+    def control_response(self) -> ca.SX:
+        """∂a/∂(u, y), (A, n + Y). A free control keeps ∂H/∂a = 0; one on a bound stays on it."""
+        e, f, regime = self._equations, self._equations.formulas, self.regime
         both = column([e.value, self._y])
         response = ca.SX(f.control.numel(), both.numel())
         for state in set(f.control_state):
@@ -47,13 +45,18 @@ class Derivatives:
                 matrix[j, :] = ca.if_else(is_free, hessian[j, :], matrix[j, :])
                 right[j, :] = ca.if_else(is_free, -ca.jacobian(gradient[j], both), bound)
             response[own, :] = ca.solve(matrix, right)
+        return response
+
+    @cached_property
+    def smooth(self) -> Batch:
+        """*points, u, control, m, regime → ∂H/∂y (n, Y), ∂g/∂u (n + B, n), ∂g/∂y (n + B, Y)."""
+        e, f = self._equations, self._equations.formulas
+        both, response = column([e.value, self._y]), self.control_response
         n = e.value.numel()
         flow = self._moves.T @ f.occupancy
         flow_by = ca.jacobian(flow, both) + ca.jacobian(flow, f.control) @ response
         hamiltonian_by = ca.jacobian(e.hamiltonians, self._y)
-        if ca.depends_on(column([f.lower, f.upper]), self._y):
-            hamiltonian_by += ca.jacobian(e.hamiltonians, f.control) @ response[:, n:]
-        inputs = [*e.point, e.value, f.control, f.occupancy, regime]
+        inputs = [*e.point, e.value, f.control, f.occupancy, self.regime]
         return Batch(inputs, [hamiltonian_by, flow_by[:, :n], flow_by[:, n:]], matrices=[0, 1, 2])
 
     @cached_property

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..model.derivatives import Derivatives
-from ..model.minimiser import PINNED
+from ..model.minimiser import LOWER, PINNED, UPPER
 from ..numerics import Array
 from ..numerics.mesh import JUNCTION, Mesh
 from ..numerics.piecewise import sampler
@@ -21,6 +21,8 @@ from .respond import Response
 
 _BLOCK = 4096
 _COMPACT_ABOVE = 1 << 24  # entries in the cells' inverses
+# The mean fields bend at a jump, so they are read this fraction of the horizon before it.
+JUST_BEFORE = 1e-10
 
 
 class Forcing(NamedTuple):
@@ -31,6 +33,9 @@ class Forcing(NamedTuple):
     terminal: Array  # (classes, n, R)
     initial: Array  # (classes, n, R)
     jump: Array  # (jumps, n + B, R) added to the flow's integral at each of `Tangent.jumps`
+    # Steps at the cells' starts: in u going backward (cells, n, R), and in the flow's integral.
+    value_steps: Array | None = None
+    flow_steps: Array | None = None  # (cells, n + B, R)
 
 
 class Change(NamedTuple):
@@ -44,9 +49,14 @@ class Change(NamedTuple):
 
 
 class Tangent:
-    """Linear in y: the mean fields, as polynomials on `field_mesh`, and the shadow prices."""
+    """Linear in y: the mean fields, as polynomials on `field_mesh`, and the shadow prices.
 
-    def __init__(self, market: Market, response: Response, field_mesh: Mesh) -> None:
+    A large problem is linearised in single precision, unless `precise` is set.
+    """
+
+    def __init__(
+        self, market: Market, response: Response, field_mesh: Mesh, precise: bool = False
+    ) -> None:
         self.market, self.response = market, response
         mesh, scheme = response.mesh, response.scheme
         derivatives = market.system.equations.derivatives
@@ -54,18 +64,21 @@ class Tangent:
             self.node_derivatives(derivatives)
         )
         is_large = response.value.size * response.value[0].size > _COMPACT_ABOVE
-        self._propagator = Propagator(mesh, scheme, generator, compact=is_large)
+        self._propagator = Propagator(mesh, scheme, generator, compact=is_large and not precise)
         self._terminal_by = market.terminal(mesh.classes)[1]
 
         sides = response.control_curve.across(np.array([0.0, 1.0]))
         cells = np.flatnonzero((mesh.origin == JUNCTION) & (response.regime != PINNED).any((1, 2)))
-        self.jumps = cells[np.abs(sides[cells, 0] - sides[cells - 1, 1]).max(1, initial=0) > 1e-3]
+        old, new = response.regime[cells - 1, -1], response.regime[cells, 0]
+        swaps = (np.minimum(old, new) == LOWER) & (np.maximum(old, new) == UPPER)
+        self.jumps = cells[(swaps | (np.abs(sides[cells, 0] - sides[cells - 1, 1]) > 1e-3)).any(1)]
         self._before, self._after = sides[self.jumps - 1, 1], sides[self.jumps, 0]
         self._jump_times = mesh.take(self.jumps - 1).times(np.ones(1))[:, 0]
+        self._field_times = np.maximum(self._jump_times - JUST_BEFORE * mesh.horizon, 0.0)
         if len(self.jumps):
-            self._kick, by_value, by_y = self._saltation(derivatives)
-            self._jump_by_value, self._jump_by = self._kick @ by_value, self._kick @ by_y
-        times = [mesh.times(scheme.nodes).ravel(), self._jump_times, np.array([mesh.horizon])]
+            self.kick, by_value, by_y = self._saltation(derivatives)
+            self._jump_by_value, self._jump_by = self.kick @ by_value, self.kick @ by_y
+        times = [mesh.times(scheme.nodes).ravel(), self._field_times, np.array([mesh.horizon])]
         self._sample = sampler(field_mesh, scheme.degree + 1, np.concatenate(times))
 
     def node_derivatives(self, derivatives: Derivatives) -> list[Array]:
@@ -95,7 +108,7 @@ class Tangent:
         Returns the kick per unit of δσ, (jumps, n + B, n), and σ's derivatives by u and by y.
         """
         _, by_time, by_y, moves, hamiltonian = self.jump_derivatives(derivatives)
-        n, drift = hamiltonian.shape[1], self.market.field.derivative()(self._jump_times)
+        n, drift = hamiltonian.shape[1], self.market.field.derivative()(self._field_times)
         rate = by_time - np.einsum("jik,jk->ji", moves[..., :n], hamiltonian)
         rate += np.einsum("jif,jf->ji", by_y[..., : drift.shape[1]], drift)
         mass = self.response.mass_start[self.jumps]
@@ -124,11 +137,15 @@ class Tangent:
 
     def __call__(self, forcing: Forcing) -> Change:
         mesh, n = self.response.mesh, forcing.initial.shape[1]
-        value, value_end = self._propagator.backward(forcing.terminal, forcing.hamiltonian)
+        value, value_end = self._propagator.backward(
+            forcing.terminal, forcing.hamiltonian, forcing.value_steps
+        )
         flow = forcing.flow + _times(self._flow_by_value, value)
         kicks = np.zeros_like(flow[:, 0])
         if len(self.jumps):
             kicks[self.jumps] = forcing.jump + self._jump_by_value @ value_end[self.jumps - 1]
+        if forcing.flow_steps is not None:
+            kicks += forcing.flow_steps
         mass, mass_start = self._propagator.forward(forcing.initial, flow[:, :, :n], kicks[:, :n])
         spent = kicks[:, n:]
         if spent.size:

@@ -1,0 +1,134 @@
+"""`sensitivities`: exact derivatives of an equilibrium by its game's parameters."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...errors import ConvergenceError, InputError, brief, check_positive
+from ...model.game import Game
+from ...numerics import interrupts
+from ...response.problem import Breakdown, Exhausted, Problem
+from ...solution.result import Solution
+from ...solvers.options import METHODS
+from .derivative import Derivative
+from .directions import Directions, choose_keys, level, objection, read_key
+from .refinement import refinements
+
+_SMALLEST_TOL = 1e-11
+_MOST_BYTES = 4e9
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Sensitivities(Mapping[str, Derivative]):
+    """A `Derivative` for each parameter, under names such as "delay" and "delay[3]"."""
+
+    solution: Solution
+    unavailable: dict[str, str]  # why there is no derivative by these
+    _game: Game
+    _derivatives: dict[str, Derivative]
+
+    def __repr__(self) -> str:
+        return f"<Sensitivities of {self._game.name!r} to {brief(list(self))}>"
+
+    def __getitem__(self, key: str) -> Derivative:
+        entry = read_key(self._game, key)
+        if str(entry) in self._derivatives:
+            return self._derivatives[str(entry)]
+        reason = self.unavailable.get(str(entry)) or objection(self._game, entry)
+        raise InputError(reason or f"{key!r} was not asked for; see parameters= and by_class=")
+
+    def __contains__(self, key: object) -> bool:
+        return key in self._derivatives
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._derivatives)
+
+    def __len__(self) -> int:
+        return len(self._derivatives)
+
+    def get(self, key: str, default: object = None) -> object:  # type: ignore[override]
+        return self._derivatives.get(key, default)
+
+
+@interrupts.watched()
+def sensitivities(
+    solution: Solution,
+    parameters: str | Iterable[str] | None = None,
+    *,
+    by_class: bool = False,
+    tol: float = 1e-7,
+) -> Sensitivities:
+    """Differentiate an equilibrium by parameters, with the implicit function theorem.
+
+    parameters: "delay" moves that parameter in all classes by the same amount; "delay[3]" moves it
+        in one, given by its index from 0 or by its name. Parameters defined from it follow.
+        "share[3]" takes the added share from the other classes in proportion. One that has no
+        derivative raises. The default is all, with any such one listed in `unavailable`.
+    by_class: also differentiate by each class's entry of every parameter given by name alone.
+    tol: bounds each derivative's estimated error, relative to the largest change that its
+        parameter causes.
+    """
+    game = _check_solution(solution)
+    if check_positive("tol", tol) < _SMALLEST_TOL:
+        raise InputError(f"tol for derivatives must be at least {_SMALLEST_TOL:g}, got {tol:g}")
+    keys = choose_keys(game, parameters, by_class)
+    _check_size(solution, len(keys))
+    directions = Directions.of(game, keys)
+    try:
+        for variation, errors, refused in refinements(  # noqa: B007
+            solution, Problem(game._system), directions, tol
+        ):
+            if np.delete(errors, list(refused)).max(initial=0.0) <= tol:
+                break
+    except (Breakdown, Exhausted, np.linalg.LinAlgError) as reason:
+        raise ConvergenceError(f"the equilibrium cannot be differentiated: {reason}") from None
+
+    derivatives, unavailable = {}, {}
+    for index, key in enumerate(keys):
+        name, owner = key
+        label = name if owner is None else f"{name} of {game.class_names[owner]}"
+        if index in refused:
+            unavailable[str(key)] = f"there is no derivative by {label}: {refused[index]}"
+            if parameters is not None:
+                raise InputError(unavailable[str(key)])
+        elif errors[index] > tol:
+            raise ConvergenceError(
+                f"the derivative by {label} did not reach tol={tol:g}; its error is about "
+                f"{errors[index]:.1e}. The equilibrium may be close to merging with another, or a "
+                "control may be singular. Try a larger tol, or name the other parameters."
+            )
+        else:
+            share = directions.weight[:, index] * (name == "share")
+            own = variation.take(slice(index, index + 1))
+            error = float(errors[index])
+            value = level(game, key)
+            derivatives[str(key)] = Derivative(label, value, error, solution, own, share)
+    return Sensitivities(solution, unavailable, game, derivatives)
+
+
+def _check_size(solution: Solution, count: int) -> None:
+    """Every class's mesh gets every class's junctions, so memory grows with their product."""
+    junctions, states = sum(map(len, solution.junctions)), len(solution.states)
+    cells = solution.classes * (solution.intervals + junctions)
+    if (need := cells * states * (1500 * states + 1000 * count)) > _MOST_BYTES:
+        raise InputError(
+            f"{count} derivatives for {solution.classes} classes with {junctions} junctions need "
+            f"about {need / 1e9:.0f} GB, and the limit is {_MOST_BYTES / 1e9:.0f}; name fewer "
+            "parameters at a time, or bin the classes"
+        )
+
+
+def _check_solution(solution: Solution) -> Game:
+    if not isinstance(solution, Solution) or solution.method not in METHODS:
+        raise InputError(f"sensitivities need an equilibrium, from solve(); got {solution!r:.120}")
+    if solution.game is None:
+        raise InputError("a loaded solution has no game; use solve(game, guess=loaded) first")
+    if not solution.converged:
+        raise InputError(
+            f"sensitivities need a converged equilibrium; this one's error is about "
+            f"{solution.certificate.error_estimate:.1e}, with tol={solution.tol:g}"
+        )
+    return solution.game

@@ -1,0 +1,127 @@
+"""Where the game is not smooth: how such places move, and when they leave no derivative."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ...numerics import Array
+from ...numerics.mesh import FIXED
+from .directions import Directions
+from .partials import Place
+from .variation import Trajectory, Variation
+
+# An edge is touched if this much of a large change in the parameter would carry us across it.
+_TOUCHING = 1e-9
+_NEGLIGIBLE = 1e-7
+
+
+def break_speeds(path: Trajectory, directions: Directions) -> tuple[Array, dict[int, str]]:
+    """How fast the jumps in time of the game's terms move, (cells, R); and any refusals."""
+    mesh, system, partials = path.response.mesh, path.market.system, path.partials
+    speed = np.zeros((len(mesh), len(directions.column)))
+    cells = np.flatnonzero((mesh.origin == FIXED) & (mesh.start > 0))
+    if not len(cells):
+        return speed, {}
+    before, after = path.around(cells)
+    first = 4 * system.lower.shape[1]
+    value, by_time, _, by_row = (part[:, first:] for part in partials.edges(before))
+    is_here = (np.abs(value) < 1e-12 * system.horizon * np.abs(by_time)) & ~partials.is_endogenous
+    with np.errstate(all="ignore"):
+        each = -directions.along(by_row, before.owner) / by_time[..., None]
+    is_here, is_step = is_here[..., None], (is_here & partials.is_step)[..., None]
+    # A kink that moves matters only to the time of a junction on it.
+    each = np.ma.array(each, mask=np.broadcast_to(
+        ~np.where(is_step.any(axis=1, keepdims=True), is_step, is_here), each.shape
+    ))  # fmt: skip
+    speed[cells] = each.max(axis=1).filled(0.0)
+    parting = speed[cells] - each.min(axis=1).filled(0.0) > 1e-12 * np.abs(speed[cells])
+    old, new = (system.contributions(side.owner, side.points.t[:, 0]) for side in (before, after))
+    is_redefined = np.abs(new - old).max(axis=(1, 2), initial=0.0) > 1e-12
+    at_redefinition = np.isin(mesh.start[cells], mesh.start[cells[is_redefined]])
+    moved = (speed[cells[at_redefinition]] != 0).any(axis=0)
+    return speed, {
+        **_each(parting.any(axis=0), "it pulls apart two jumps that happen at the same time"),
+        **_each(moved, "it moves a time at which the definition of a mean field jumps"),
+    }
+
+
+def corners(variation: Variation) -> dict[int, str]:
+    """The directions in which the equilibrium has a corner or cannot be followed, and why."""
+    path, directions = variation.trajectory, variation.directions
+    mesh, system, partials = path.response.mesh, path.market.system, path.partials
+    unit, controls = directions.unit(system.table), system.lower.shape[1]
+    everywhere = np.ones(len(unit), dtype=bool)
+
+    def touched(value: Array, change: Array) -> Array:
+        size = np.abs(change) * unit
+        return (size > _NEGLIGIBLE) & (np.abs(value)[..., None] < _TOUCHING * size)
+
+    with np.errstate(all="ignore"):
+        jet = partials.edges(path.nodes)
+        # Three nodes tell an edge that is crossed from one that is followed.
+        some = [0, jet.value.shape[1] // 2, -1]
+        place = _at_nodes(path.nodes, some)
+        lasting: Any = touched(jet.value[:, some], variation.change(partials.edges(place), place))
+        lasting = lasting.all(axis=1)[mesh.width > 1e-4 * mesh.horizon].any(axis=0)
+        at_ends = np.zeros_like(lasting)
+        for place, stretch in zip(path.ends, (0 * unit, directions.stretch), strict=True):
+            end = partials.edges(place)
+            later = np.where(stretch, path.rate(end, place)[..., None], 0.0)
+            at_ends |= touched(end.value, variation.change(end, place) + later).any(axis=0)
+
+    terms = jet.value[..., 4 * controls :][..., partials.is_step & partials.is_endogenous]
+    above, below = (
+        np.logical_or.reduceat(side.any(axis=1), mesh.first) for side in (terms > 0, terms < 0)
+    )
+    spare = system.limit - np.add.reduceat(path.response.spent, mesh.first)
+    is_poised = (np.abs(spare) < 1e-8 * np.abs(system.limit)) & (path.market.price < 1e-8)
+    return {
+        **_each(
+            lasting[: 3 * controls].any(axis=0),
+            "players are indifferent about leaving a bound for a span of time, and it tips them",
+        ),
+        **_each(
+            at_ends[3 * controls : 4 * controls].any(axis=0),
+            "a control is about to jump at t = 0 or at the horizon",
+        ),
+        **_each(
+            (lasting | at_ends)[4 * controls :].any(axis=0),
+            "a term of the game has a kink or a step exactly here",
+        ),
+        **_each(everywhere & is_poised.any(), "a budget is spent in full and yet has no price"),
+        **_each(_parts_jumps(variation), "several controls jump at one time, and it may part them"),
+        **_each(
+            everywhere & (above & below).any(),
+            "a term switches when a mean field or a control passes a threshold; smooth that term",
+        ),
+    }
+
+
+def _parts_jumps(variation: Variation) -> Array:
+    """Whether it matters in which order jumps happen that now coincide, (R,)."""
+    path, cells = variation.trajectory, variation.jumps
+    if not len(cells):
+        return np.zeros(len(variation.directions.column), dtype=bool)
+    equations = path.market.system.equations
+    state = np.array(equations.formulas.control_state)
+    before, after = path.around(cells)
+    jumping = before.regime != after.regime
+    early, late = (
+        variation.root_speed(path.partials.dynamics, cells, side)[:, state][jumping]
+        for side in (-1, 1)
+    )
+    across_classes = (np.abs(early - late) > 1e-6 * np.abs(early) + _NEGLIGIBLE).any(axis=0)
+    for joint, _ in equations.minimiser.searches:
+        jumping[:, joint] = False
+    return across_classes | (jumping.astype(int) @ (state[:, None] == state) > 1).any()
+
+
+def _at_nodes(place: Place, nodes: list[int]) -> Place:
+    points = place.points._replace(t=place.points.t[:, nodes], field=place.points.field[:, nodes])
+    return Place(place.owner, points, *(part[:, nodes] for part in place[2:]))
+
+
+def _each(is_refused: Any, reason: str) -> dict[int, str]:
+    return dict.fromkeys(np.flatnonzero(is_refused).tolist(), reason)

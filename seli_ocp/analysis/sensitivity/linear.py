@@ -1,0 +1,118 @@
+"""The implicit function theorem on one discretisation.
+
+An equilibrium solves r(z, p) = 0, so dz/dp = −(∂r/∂z)⁻¹ ∂r/∂p. A parameter enters r through the
+classes' responses, and directly through the mean fields' weights and the budgets' limits.
+
+Changes are taken at fixed times. A longer horizon then adds H(T) to the terminal cost, and a term
+that jumps later keeps the old H and the old flow in force for that much longer.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ...numerics import Array
+from ...numerics.piecewise import Piecewise
+from ...response.fields import field_nodes
+from ...response.newton import FixedPoint
+from ...response.respond import curve
+from ...response.tangent import Change, Forcing, Tangent
+from .corners import break_speeds
+from .directions import Directions
+from .variation import Trajectory, Variation
+
+_ENTRIES = 1 << 21  # in one batch of linearised responses
+_LARGEST_DENSE = 2000
+# A dense Jacobian costs a column for each unknown. GMRES costs about this many for each direction.
+_PRODUCTS = 40
+
+
+def vary(point: FixedPoint, directions: Directions) -> tuple[Variation, dict[int, str]]:
+    """The equilibrium's changes; and for each direction in which there is none, the reason."""
+    path = Trajectory(point.market, point.response)
+    mesh, scheme = point.response.mesh, point.response.scheme
+    tangent = point.tangent = Tangent(point.market, point.response, point.field_mesh, precise=True)
+    speed, refused = break_speeds(path, directions)
+    with np.errstate(all="ignore"):
+        forcing, overtime = _forcing(path, tangent, directions, speed)
+        direct = tangent(forcing)
+        direct = direct._replace(spent=direct.spent + overtime)
+        right = point.effect(direct) + _shortcuts(point, path, directions)
+    undefined = ~np.isfinite(right.sum(axis=0) + (direct.value + direct.mass).sum(axis=(0, 1, 2)))
+    for index in np.flatnonzero(undefined):
+        refused[int(index)] = "a term of the game has no finite derivative by it at this value"
+    field, price = point.split(_solve(point, np.where(undefined, 0.0, right)))
+    induced = tangent(tangent.forcing(field, price))
+    total = Change(*(np.where(undefined, 0.0, a + b) for a, b in zip(direct, induced, strict=True)))
+
+    def flat(array: Array) -> Array:
+        return array.reshape(*array.shape[:-2], array.shape[-2] * array.shape[-1])
+
+    value = curve(mesh, scheme.backward_curve, flat(total.value), flat(total.value_end))
+    mass = curve(mesh, scheme.forward_curve, flat(total.mass), flat(total.mass_start))
+    start = value.take(mesh.first).across(np.zeros(1)).reshape(forcing.initial.shape)
+    charged = price * point.spent[..., None] + point.market.price[..., None] * total.spent
+    costs = (point.problem.system.initial[..., None] * start).sum(axis=1) - charged.sum(axis=1)
+    fields = Piecewise(point.field_mesh, flat(field))
+    variation = Variation(path, directions, fields, value, mass, price, costs, speed, tangent.jumps)
+    return variation, refused
+
+
+def _forcing(
+    path: Trajectory, tangent: Tangent, directions: Directions, speed: Array
+) -> tuple[Forcing, Array]:
+    """What drives the classes when the mean fields stay; and what they spend in added time."""
+    dynamics, n = path.partials.dynamics, path.response.value.shape[2]
+    inside = directions.along(dynamics(path.nodes).by_row, path.nodes.owner)
+
+    end = path.ends[1]
+    ends, last = path.partials.ends(end), dynamics(end).value
+    growth = last[:, :n] + path.rate(ends, end)[:, :n]
+    terminal = directions.along(ends.by_row[:, :n], end.owner)
+    terminal += np.where(directions.stretch, growth[..., None], 0.0)
+
+    jump = np.empty(0)
+    if len(tangent.jumps):
+        before, after = path.around(tangent.jumps)
+        by_row = dynamics(after).by_row - dynamics(before).by_row
+        jump = tangent.kick @ directions.along(by_row[:, :n], before.owner)
+
+    steps = np.zeros_like(inside[:, 0])
+    if len(moving := np.flatnonzero(speed.any(axis=1))):
+        before, after = path.around(moving)
+        lag = dynamics(before).value - dynamics(after).value
+        steps[moving] = lag[..., None] * speed[moving, None]
+
+    forcing = Forcing(
+        inside[:, :, :n], inside[:, :, n:], terminal, np.zeros_like(terminal), jump,
+        value_steps=steps[:, :n], flow_steps=steps[:, n:],
+    )  # fmt: skip
+    return forcing, last[:, 2 * n :, None] * directions.stretch
+
+
+def _shortcuts(point: FixedPoint, path: Trajectory, directions: Directions) -> Array:
+    """The change in the residual when no class responds: by weights, shares and limits."""
+    system, end = point.problem.system, path.ends[1]
+    t = point.field_mesh.times(field_nodes(point.setup.scheme.degree + 1)[0])[..., None]
+    rows = []
+    for times in np.array_split(t, min(len(t), 1 + t.size * len(end.owner) // 4096)):
+        mass = point.response.mass_curve(times, end.owner)
+        below, by_above, by_below = path.partials.averages(times[..., None], system.table, mass)
+        by_row = by_above - point.market.field(times)[..., None] * by_below
+        change = directions.along(by_row, end.owner).sum(axis=2) / below.sum(axis=2)[..., None]
+        rows.append(change.reshape(-1, change.shape[-1]))
+    limit = directions.along(path.partials.ends(end).by_row[:, end.mass.shape[1] :], end.owner)
+    slack = -limit * (point.binding / point.scales[1])[..., None]
+    return np.concatenate([*rows, slack.reshape(-1, slack.shape[-1])])
+
+
+def _solve(point: FixedPoint, right: Array) -> Array:
+    """−Jacobian⁻¹·right. Its accuracy is checked by the caller, on another discretisation."""
+    size, count = right.shape
+    if size > min(_PRODUCTS * count, _LARGEST_DENSE):
+        return np.column_stack([point.solve(column, 0.0, 1e-12)[0] for column in right.T])
+    if not size:
+        return right
+    batches = min(size, 1 + size * point.response.value.size // _ENTRIES)
+    parts = np.array_split(np.eye(size), batches, axis=1)
+    return np.linalg.solve(np.hstack([point.jacobian(part) for part in parts]), -right)

@@ -1,0 +1,135 @@
+"""Expressions of a game with their partial derivatives, the optimal control following along."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property, lru_cache
+from typing import NamedTuple
+
+import casadi as ca
+import numpy as np
+
+from ...model.derivatives import Derivatives
+from ...model.equations import Equations
+from ...model.formulas import Points, column
+from ...model.graph import may_switch, nodes
+from ...numerics import Array
+from ...numerics.batch import Batch
+
+
+class Place(NamedTuple):
+    """Points on the classes' trajectories. The leading axes broadcast together."""
+
+    owner: Array
+    points: Points
+    value: Array
+    control: Array
+    mass: Array
+    regime: Array
+
+
+class Jet(NamedTuple):
+    """K expressions at some points, and their derivatives."""
+
+    value: Array  # (..., K)
+    by_time: Array  # (..., K)
+    by_state: Array  # (..., K, 2n + F + B) by the values, mean fields, prices and masses
+    by_row: Array  # (..., K, columns) by the class's numbers
+
+
+class Expressions:
+    def __init__(self, equations: Equations, derivatives: Derivatives, terms: ca.SX) -> None:
+        f = equations.formulas
+        causes = column([equations.value, f.field, f.price, f.time, f.row])
+        by = ca.jacobian(terms, causes)
+        by += ca.jacobian(terms, f.control) @ derivatives.control_response
+        time = causes.numel() - f.row.numel() - 1
+        by_state = ca.horzcat(by[:, :time], ca.jacobian(terms, f.occupancy))
+        inputs = [*equations.point, equations.value, f.control, f.occupancy, derivatives.regime]
+        self._batch = Batch(inputs, [terms, by[:, time], by_state, by[:, time + 1 :]], [2, 3])
+
+    def __call__(self, place: Place) -> Jet:
+        return Jet(*self._batch(*place.points, *place[2:]))
+
+
+class Partials:
+    """Shapes use n states, A controls, F mean fields and B budgets."""
+
+    def __init__(self, equations: Equations) -> None:
+        self._equations, f = equations, equations.formulas
+        self._derivatives = Derivatives(equations, column([f.field, f.price, f.time, f.row]))
+        terms = (f.rates, f.running_cost, f.terminal_cost, f.usage, f.limit, f.lower, f.upper)
+        whole = column(ca.vec(term) for term in (*terms, f.quantity, f.weight))
+        rough = nodes(ca.vertsplit(whole)) if may_switch(whole) else ()
+        found = [edge for node in rough if (edge := _edge(node))]
+        self._edges = column(edge for edge, _ in found)
+        unknowns = column([f.field, f.control])
+        self.is_step = np.array([is_step for _, is_step in found], dtype=bool)
+        self.is_endogenous = np.array([ca.depends_on(edge, unknowns) for edge, _ in found], bool)
+
+    def _of(self, *terms: ca.SX) -> Expressions:
+        return Expressions(self._equations, self._derivatives, column(terms))
+
+    @cached_property
+    def dynamics(self) -> Expressions:
+        """H (n), dm/dt (n), and the rate at which each budget is spent (B)."""
+        e, f = self._equations, self._equations.formulas
+        return self._of(e.hamiltonians, e.flow, f.usage @ f.occupancy)
+
+    @cached_property
+    def ends(self) -> Expressions:
+        """The terminal cost (n) and the budgets' limits (B)."""
+        return self._of(self._equations.formulas.terminal_cost, self._equations.formulas.limit)
+
+    @cached_property
+    def reported(self) -> Expressions:
+        """The controls (A), and then the outputs."""
+        return self._of(self._equations.formulas.control, self._equations.formulas.outputs)
+
+    @cached_property
+    def averages(self) -> Batch:
+        """t, row, m → a class's terms in the mean fields' denominators (F,); and the derivatives
+        by its row of its terms in their numerators and denominators, (F, columns) each."""
+        f = self._equations.formulas
+        below = f.weight * f.row[1]
+        above = below * (f.quantity @ f.occupancy)
+        outputs = [below, ca.jacobian(above, f.row), ca.jacobian(below, f.row)]
+        return Batch([f.time, f.row, f.occupancy], outputs, matrices=[1, 2])
+
+    @cached_property
+    def edges(self) -> Expressions:
+        """Functions that are zero where the game is not smooth.
+
+        First come each control's distances from its lower and upper bounds (2A), and its ∂H/∂a
+        twice: in general (A), and only where H is not convex in it (A). Then comes one function for
+        each step or kink in the game's terms, as described by `is_step` and `is_endogenous`.
+        """
+        e, f = self._equations, self._equations.formulas
+        slopes, linear = [], []
+        for k, state in enumerate(f.control_state):
+            curvature, slope = ca.hessian(e.hamiltonians[state], f.control[k])
+            slopes.append(slope)
+            linear.append(ca.if_else(curvature > 0, 1, slope))
+        return self._of(f.control - f.lower, f.upper - f.control, *slopes, *linear, self._edges)
+
+
+@lru_cache(maxsize=16)
+def partials(equations: Equations) -> Partials:
+    return Partials(equations)
+
+
+def _edge(node: ca.SX) -> tuple[ca.SX, bool] | None:
+    """A function that changes sign where `node` is not smooth, and whether `node` jumps there."""
+    operation = node.op()
+    if operation in (ca.OP_LT, ca.OP_LE, ca.OP_EQ, ca.OP_NE, ca.OP_FMIN, ca.OP_FMAX):
+        return node.dep(0) - node.dep(1), operation not in (ca.OP_FMIN, ca.OP_FMAX)
+    if operation in (ca.OP_FABS, ca.OP_SIGN):
+        return node.dep(0), operation == ca.OP_SIGN
+    if operation == ca.OP_COPYSIGN:
+        return node.dep(1), True
+    if operation in (ca.OP_FLOOR, ca.OP_CEIL):
+        return ca.sin(math.pi * node.dep(0)), True
+    if operation in (ca.OP_FMOD, ca.OP_REMAINDER):
+        wave = ca.sin if operation == ca.OP_FMOD else ca.cos
+        return wave(math.pi * node.dep(0) / node.dep(1)), True
+    return None

@@ -1,0 +1,66 @@
+"""Rank the parameters by how much they move one quantity."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from ..analysis.sensitivity import Sensitivities
+from ..errors import InputError, brief, check_count, check_name
+from . import style
+
+
+def plot_sensitivities(
+    sensitivities: Sensitivities,
+    quantity: str | Callable[[Any], Any] = "cost",
+    *,
+    scaled: bool = True,
+    most: int = 12,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw a bar for each of the `most` parameters that matter most, largest first.
+
+    quantity: "cost"; a mean field, at the horizon; or a function that reads one number from a
+        `Derivative`, such as `lambda d: d.output("qoi", 0.5)[3]`.
+    scaled: show the change when a parameter grows by 1% of its value, so that parameters in
+        different units compare. Otherwise show the derivative itself.
+    """
+    if not isinstance(sensitivities, Sensitivities):
+        raise InputError(f"give the result of so.sensitivities, got {brief(sensitivities)}")
+    if not sensitivities:
+        raise InputError("there are no derivatives to plot; see `unavailable` for the reasons")
+    check_count("most", most)
+    eq, derivatives = sensitivities.solution, list(sensitivities.values())
+    if callable(quantity):
+        name, heights = "the quantity", [_number(quantity(each)) for each in derivatives]
+    elif check_name("quantity", quantity, ("cost", *eq.mean_fields)) == "cost":
+        name, heights = "cost", [each.cost for each in derivatives]
+    else:
+        name = f"{style.plain(quantity)}(T)"
+        heights = [float(each.mean_field(quantity, eq.horizon)) for each in derivatives]
+    sizes = np.array(heights) * [abs(each.level) / 100 if scaled else 1.0 for each in derivatives]
+    order = np.argsort(-np.abs(sizes), kind="stable")[:most]
+
+    ax = style.axes(ax)
+    colours = [style.PALETTE[int(size > 0)] for size in sizes[order]]
+    bars = ax.barh(np.arange(len(order)), sizes[order], color=colours)
+    ax.bar_label(bars, [f"{size:+z.2g}" for size in sizes[order]], padding=3, fontsize="small")
+    labels = [style.plain(derivatives[k].label, 40) for k in order]
+    ax.set_yticks(np.arange(len(order)), labels, fontsize="small")
+    ax.yaxis.set_inverted(True)
+    ax.yaxis.grid(False)
+    ax.axvline(0.0, color="0.3", linewidth=0.8)
+    ax.locator_params(axis="x", nbins=5)
+    ax.use_sticky_edges = False
+    ax.margins(x=0.25, y=0.02)
+    ax.set_xlabel(f"change in {name} for +1% in a parameter" if scaled else f"derivative of {name}")
+    return ax
+
+
+def _number(value: Any) -> float:
+    if np.size(value) != 1 or np.asarray(value).dtype.kind not in "fiu":
+        raise InputError(f"quantity must return one number; pick a class and time: {brief(value)}")
+    return float(np.ravel(value)[0])
