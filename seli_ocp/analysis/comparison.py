@@ -1,0 +1,152 @@
+"""`compare`: the methods side by side on one game."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from functools import partial
+from itertools import combinations
+from typing import Any
+
+from ..errors import ConvergenceError, InputError, brief, check_count, check_name
+from ..model.game import Game
+from ..solution.result import Iteration, Solution
+from ..solvers.api import best_response, solve
+from ..solvers.options import METHODS, SMALLEST_TOL, check_game, check_tol
+from .differences import Difference, difference, value_difference
+
+_SWEEP_ONLY = ("epsilon", "damping")
+_OPTIONS = ("guess", "scheme", "degree", "mesh", "max_iterations", "max_intervals", "max_seconds")
+
+
+@dataclass(frozen=True)
+class Trial:
+    """One method's part in a comparison."""
+
+    solution: Solution | None  # after a failure, the best iterate if there was one
+    seconds: float
+    failure: str | None = None
+
+    @property
+    def status(self) -> str:
+        """One of "converged", "failed", and "above tol" for a fixed mesh or epsilon."""
+        if self.failure is not None or self.solution is None:
+            return "failed"
+        return "converged" if self.solution.converged else "above tol"
+
+
+@dataclass(frozen=True, repr=False)
+class Comparison:
+    """Printing it gives tables."""
+
+    tol: float
+    trials: dict[str, Trial]  # by method
+    differences: dict[tuple[str, str], Difference]  # for each pair of methods that did not fail
+    # From the direct method's multipliers to the HJ value function under the same mean fields,
+    # relative to max(1, |u|). None if either is missing.
+    costate_gap: float | None
+
+    def __repr__(self) -> str:
+        header = "method,status,seconds,iterations,intervals,error,exploitability,control gap"
+        rows = [[method, *_cells(trial)] for method, trial in self.trials.items()]
+        parts = [_table(header.split(","), rows, labels=2)]
+        if self.differences:
+            names = [name.replace("_", " ") for name in Difference._fields]
+            rows = [
+                [" - ".join(pair), *(f"{x:.1e}" for x in figures)]
+                for pair, figures in self.differences.items()
+            ]
+            parts.append(_table(["difference", *names], rows, labels=1))
+        if self.costate_gap is not None:
+            parts.append(f"Direct costates against the HJ value function: {self.costate_gap:.1e}")
+        parts += [f"{m} failed: {t.failure}" for m, t in self.trials.items() if t.failure]
+        return "\n\n".join(parts)
+
+
+def compare(
+    game: Game,
+    methods: Iterable[str] = METHODS,
+    tol: float = 1e-8,
+    *,
+    repeats: int = 1,
+    progress: Callable[[str, Iteration], None] | None = None,
+    **options: Any,
+) -> Comparison:
+    """Solve `game` by each method. One that fails is reported as failed, and the rest go on.
+
+    repeats: each method first runs untimed, which compiles what it needs. Its time is the least of
+        this many further runs, certificate included. One that fails is timed on its only run.
+    progress: called with the method and each `Iteration` of the untimed runs.
+    options: keyword arguments of `solve`. With `scheme`, `degree` and `mesh` all methods use one
+        discretisation; `epsilon` and `damping` go to "sweep" alone.
+    """
+    check_game(game)
+    chosen, tol, repeats = _check_methods(methods), check_tol(tol), check_count("repeats", repeats)
+    if progress is not None and not callable(progress):
+        raise InputError(f"progress must be a function of two arguments, got {brief(progress)}")
+    for name in options:
+        check_name("option", name, _OPTIONS + _SWEEP_ONLY)
+        if name in _SWEEP_ONLY and "sweep" not in chosen:
+            raise InputError(f"{name} belongs to the method 'sweep', which is not among {chosen}")
+    trials = {}
+    for method in chosen:
+        own = {k: v for k, v in options.items() if method == "sweep" or k not in _SWEEP_ONLY}
+        if method == "sweep" and game.budgets:
+            trials[method] = Trial(None, 0.0, "Algorithm 1 cannot price a budget.")
+        else:
+            report = None if progress is None else partial(progress, method)
+            trials[method] = _trial(partial(solve, game, method, tol, **own), repeats, report)
+    solved = {m: t.solution for m, t in trials.items() if t.solution and t.failure is None}
+    pairs = {(a, b): difference(solved[a], solved[b]) for a, b in combinations(solved, 2)}
+    gap = _costate_gap(game, solved["direct"]) if "direct" in solved else None
+    return Comparison(tol, trials, pairs, gap)
+
+
+def _check_methods(methods: Any) -> list[str]:
+    names = [methods] if isinstance(methods, str) or not isinstance(methods, Iterable) else methods
+    chosen = list(dict.fromkeys(check_name("method", name, METHODS) for name in names))
+    if not chosen:
+        raise InputError(f"methods is empty; choose from {', '.join(METHODS)}")
+    return chosen
+
+
+def _trial(run: Callable[..., Solution], repeats: int, progress: Any) -> Trial:
+    timed = []
+    for index in range(repeats + 1):
+        started = time.perf_counter()
+        try:
+            solution = run(progress=None if index else progress)
+        except ConvergenceError as error:
+            return Trial(error.best, time.perf_counter() - started, str(error))
+        timed.append(Trial(solution, time.perf_counter() - started))
+    return min(timed[1:], key=lambda trial: trial.seconds)
+
+
+def _costate_gap(game: Game, direct: Solution) -> float | None:
+    for tol in (max(min(direct.tol, 1e-8) / 100, 10 * SMALLEST_TOL), direct.tol):
+        try:
+            return value_difference(direct, best_response(game, direct, "indirect", tol))
+        except ConvergenceError:
+            continue
+    return None
+
+
+def _cells(trial: Trial) -> list[str]:
+    cells, eq = [trial.status, f"{trial.seconds:.3f}"], trial.solution
+    if eq is None:
+        return cells + [""] * 5
+    check = eq.certificate
+    figures = (check.error_estimate, check.exploitability, check.control_gap)
+    return [*cells, str(eq.iterations), str(eq.intervals), *(f"{x:.1e}" for x in figures)]
+
+
+def _table(header: list[str], rows: list[list[str]], labels: int) -> str:
+    widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
+    return "\n".join(
+        "  ".join(
+            cell.ljust(width) if index < labels else cell.rjust(width)
+            for index, (cell, width) in enumerate(zip(line, widths, strict=True))
+        ).rstrip()
+        for line in (header, ["-" * width for width in widths], *rows)
+    )

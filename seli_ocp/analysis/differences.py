@@ -1,0 +1,105 @@
+"""How far apart two solutions of one game are, between their nodes as well as on them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ..numerics import Array
+from ..numerics.mesh import Cuts, Mesh
+from ..numerics.piecewise import Piecewise
+from ..numerics.polynomials import lobatto_points
+from ..response.respond import steepest
+from ..solution.result import Solution
+
+_BLOCK = 2048
+_JUMP = 1e-3  # a smaller step in a control is an error like any other
+
+
+class Difference(NamedTuple):
+    """The largest differences at any time in any class, measured as `tol` measures errors."""
+
+    mean_field: float
+    distribution: float
+    value: float  # relative to max(1, |u|)
+    control: float  # apart from the time between one solution's jump and the other's
+    junction: float  # from a junction to the other solution's nearest; inf if its class has none
+    cost: float  # of a class, relative to max(1, |cost|)
+
+
+def difference(one: Solution, other: Solution) -> Difference:
+    junctions = zip(one.junctions, other.junctions, strict=True)
+    return Difference(
+        mean_field=field_difference(one, other),
+        distribution=_largest(one._curves.mass, other._curves.mass),
+        value=value_difference(one, other),
+        control=_control_difference(one, other),
+        junction=max(max(_farthest(a, b), _farthest(b, a)) for a, b in junctions),
+        cost=float(_relative(one.class_costs, other.class_costs).max()),
+    )
+
+
+def field_difference(one: Solution, other: Solution) -> float:
+    return _largest(one._curves.field, other._curves.field)
+
+
+def value_difference(one: Solution, other: Solution) -> float:
+    a, b = one._curves.value, other._curves.value
+    return max(float(_relative(a(*at), b(*at)).max()) for at in _samples(a, b))
+
+
+def _largest(a: Piecewise, b: Piecewise) -> float:
+    return max(float(np.abs(a(*at) - b(*at)).max(initial=0.0)) for at in _samples(a, b))
+
+
+def _relative(a: Array, b: Array) -> Array:
+    return np.abs(a - b) / np.maximum(np.maximum(np.abs(a), np.abs(b)), 1.0)
+
+
+def _samples(a: Piecewise, b: Piecewise) -> Iterator[tuple[Array, Array]]:
+    """Blocks of times and classes, dense in every cell on which both curves are polynomials."""
+    mesh = Mesh.cut(Cuts.join([a.mesh.cuts, b.mesh.cuts]), a.mesh.horizon)
+    fractions = lobatto_points(3 * max(a.size, b.size))
+    for block in mesh.blocks(_BLOCK):
+        yield mesh.take(block).times(fractions), mesh.owner[block, None]
+
+
+def _farthest(times: Array, others: Array) -> float:
+    return float(np.abs(times[:, None] - others).min(axis=1, initial=np.inf).max(initial=0.0))
+
+
+def _control_difference(one: Solution, other: Solution) -> float:
+    curves = one._curves.control, other._curves.control
+    spans = [_disputed(one, other, k) for k in range(len(one.controls))]
+    slopes, largest = [curve.derivative() for curve in curves], 0.0
+    for t, owner in _samples(*curves):
+        gap = np.abs(one._controls(t, owner) - other._controls(t, owner))
+        # A control as steep as a jump is early or late, rather than too high or too low.
+        slope = np.minimum(*(np.abs(each(t, owner)) for each in slopes))
+        gap /= np.where(slope > steepest(one.horizon), slope, 1.0)
+        for k, (begins, ends) in enumerate(spans):
+            where = owner + 1j * t  # NumPy orders these by class, and then by time
+            gap[begins.searchsorted(where, "right") > ends.searchsorted(where), k] = 0.0
+        largest = max(largest, float(gap.max(initial=0.0)))
+    return largest
+
+
+def _disputed(one: Solution, other: Solution, k: int) -> tuple[Array, Array]:
+    """The spans between matching jumps of control `k`, as class + time·i: their starts and ends."""
+    spans = [np.empty((2, 0))]
+    for owner, (a, b) in enumerate(zip(_jumps(one, k), _jumps(other, k), strict=True)):
+        if len(a) == len(b):
+            spans.append(owner + 1j * np.sort([a, b], axis=0))
+    begins, ends = np.concatenate(spans, axis=1)
+    return begins, ends
+
+
+def _jumps(solution: Solution, k: int) -> list[Array]:
+    """For each class, the junctions at which control `k` jumps."""
+    curve = solution._curves.control
+    mesh, sides = curve.mesh, curve.across(np.array([0.0, 1.0]))[..., k]
+    cells = np.flatnonzero(np.abs(sides[1:, 0] - sides[:-1, 1]) > _JUMP) + 1
+    steps = np.split(mesh.start[cells], cells.searchsorted(mesh.first[1:]))
+    return [np.intersect1d(*pair) for pair in zip(steps, solution.junctions, strict=True)]

@@ -1,0 +1,75 @@
+"""The methods side by side: how each converges, and what its accuracy costs."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from ..analysis.comparison import Comparison
+from ..errors import InputError, brief, check_name
+from ..solution.result import Solution
+from . import style
+
+_LOOKS: dict[str, dict[str, Any]] = {
+    "direct": {"color": style.PALETTE[0], "marker": "o"},
+    "indirect": {"color": style.PALETTE[1], "marker": "s", "linestyle": "--"},
+    "sweep": {"color": style.PALETTE[2], "marker": "^"},
+}
+_SMALLEST = 1e-16  # a logarithmic axis has no place for an exact zero
+
+
+def plot_history(
+    result: Comparison | Solution, *, against: str = "iteration", ax: Axes | None = None
+) -> Axes:
+    """Draw the residual of each method's iterations, against "iteration" or "seconds"."""
+    check_name("axis", against, ("iteration", "seconds"))
+    if isinstance(result, Solution):
+        runs = [(result, False)]
+    elif isinstance(result, Comparison):
+        trials = result.trials.values()
+        runs = [(t.solution, t.failure is not None) for t in trials if t.solution is not None]
+    else:
+        raise InputError(f"result must come from compare or solve, got {brief(result)}")
+    ax = style.axes(ax)
+    for solution, has_failed in runs:
+        x = [step.number if against == "iteration" else step.seconds for step in solution.history]
+        residuals = np.maximum([step.residual for step in solution.history], _SMALLEST)
+        label = style.plain(solution.method) + " (failed)" * has_failed
+        size = 4 if len(x) < 60 else 0
+        ax.plot(x, residuals, label=label, markersize=size, **_LOOKS.get(solution.method, {}))
+    if against == "iteration":
+        ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    return _finish(ax, xlabel=against, ylabel="residual", yscale="log")
+
+
+def plot_work_precision(comparisons: Iterable[Comparison], *, ax: Axes | None = None) -> Axes:
+    """Draw time against certified error, from comparisons at several tolerances or meshes.
+
+    A run that failed is left out.
+    """
+    given = list(comparisons) if isinstance(comparisons, Iterable) else [comparisons]
+    if not given or not all(isinstance(item, Comparison) for item in given):
+        raise InputError(f"comparisons must be a list of results of compare, got {brief(given)}")
+    ax = style.axes(ax)
+    for method, look in _LOOKS.items():
+        trials = [item.trials[method] for item in given if method in item.trials]
+        points = sorted(
+            (max(trial.solution.certificate.error_estimate, _SMALLEST), trial.seconds)
+            for trial in trials
+            if trial.solution is not None and trial.failure is None
+        )
+        if points:
+            ax.plot(*zip(*points, strict=True), label=method, markersize=4, **look)
+    ax.xaxis.set_inverted(True)
+    return _finish(ax, xlabel="certified error", ylabel="seconds", xscale="log", yscale="log")
+
+
+def _finish(ax: Axes, **settings: str) -> Axes:
+    if ax.lines:
+        ax.set(**settings)
+        ax.legend(fontsize="small", framealpha=0.85, edgecolor="none")
+    return ax
