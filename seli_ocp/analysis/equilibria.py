@@ -1,0 +1,211 @@
+"""`find_equilibria`: search from many starts, and keep the distinct results.
+
+Iteration finds the equilibria that attract it. Between two of those there is usually one that
+repels it, which Newton's method finds if it starts close enough. So the search first starts from
+random mean fields, and then bisects between each pair of its finds for where the drift turns.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from ..errors import ConvergenceError, InputError, brief, check_count, check_name
+from ..model.game import Game
+from ..numerics import Array, interrupts
+from ..numerics.mesh import Mesh
+from ..numerics.piecewise import Piecewise
+from ..numerics.polynomials import gauss_points
+from ..response.fields import interpolate
+from ..response.newton import FixedPoint
+from ..response.problem import Breakdown, Exhausted, Problem
+from ..response.respond import respond
+from ..solution.result import Solution
+from ..solvers.api import solve
+from ..solvers.loop import iterate
+from ..solvers.options import check_game, check_tol, discretisation
+from ..solvers.run import Run
+from ..solvers.start import cold_start
+from .differences import field_difference
+
+_SEARCH_TOL = 1e-6
+_SEARCH_ITERATIONS = 80
+_MOST_STARTS = 100_000
+_PIECES = 4  # of a random start
+_BISECTIONS = 10
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Equilibria(Sequence[Solution]):
+    """The distinct equilibria that were found, cheapest first. There may be others."""
+
+    _solutions: tuple[Solution, ...]
+    hits: tuple[int, ...]  # how many starts led to each
+    failed: int  # how many led to none
+    uncertified: tuple[Solution, ...]  # further equilibria, at 1e-6, that could not reach `tol`
+
+    def __repr__(self) -> str:
+        costs = ", ".join(f"{solution.cost:.8g}" for solution in self)
+        extra = f"; {len(self.uncertified)} uncertified" if self.uncertified else ""
+        return f"<Equilibria: {len(self)}, with costs {costs}; {self.failed} starts failed{extra}>"
+
+    def __getitem__(self, index: Any) -> Any:
+        return self._solutions[index]
+
+    def __len__(self) -> int:
+        return len(self._solutions)
+
+
+@interrupts.watched()
+def find_equilibria(
+    game: Game,
+    *,
+    starts: int = 20,
+    seed: int = 0,
+    method: str = "indirect",
+    tol: float = 1e-8,
+    max_seconds: float | None = None,
+    progress: Callable[[int, int], None] | None = None,
+) -> Equilibria:
+    """Search for several equilibria, stable under iteration or not, and certify each to `tol`.
+
+    starts: how many to try first. Up to as many again are placed between the equilibria found.
+    method: "indirect" or "direct", for each one's final solve. The search itself is indirect.
+    max_seconds: a limit on each solve.
+    progress: called with how many starts have been tried, and how many equilibria found.
+
+    Equilibria count as distinct if their mean fields differ by more than 2e-5, or 20·tol if larger.
+    """
+    check_count("starts", starts, 1, _MOST_STARTS)
+    check_name("method", method, ("indirect", "direct"))
+    if progress is not None and not callable(progress):
+        raise InputError(f"progress must be a function of two counts, got {brief(progress)}")
+    random = np.random.default_rng(check_count("seed", seed, 0))
+    search = _Search(check_game(game), max(check_tol(tol), _SEARCH_TOL), max_seconds, progress)
+    search.attempt(None, is_newton=False)
+    for index in range(starts - 1 if game.mean_fields else 0):
+        is_newton = index >= len(game.states) and index % 2 == 1
+        search.attempt(_random_field(game, index, random), is_newton)
+    for _, pair in zip(range(starts), search.pairs(), strict=False):
+        search.attempt(search.watershed(*pair), is_newton=True)
+
+    certified, uncertified = [], []
+    for rough, hits in zip(search.found, search.hits, strict=True):
+        try:
+            eq = solve(game, method, tol, guess=rough, max_seconds=max_seconds)
+        except ConvergenceError as error:
+            eq, search.error = None, error
+        if eq is not None and search.is_same(eq, rough):
+            certified.append((eq, hits))
+        else:
+            uncertified.append(rough)
+    if not certified:
+        message = (
+            f"none of {search.tried} starts led to an equilibrium. In the last, {search.error}"
+        )
+        raise ConvergenceError(message, search.error.best if search.error else None)
+    solutions, counts = zip(*sorted(certified, key=lambda item: item[0].cost), strict=True)
+    return Equilibria(solutions, counts, search.tried - sum(search.hits), tuple(uncertified))
+
+
+@dataclass
+class _Search:
+    game: Game
+    tol: float
+    max_seconds: float | None
+    progress: Callable[[int, int], None] | None
+    found: list[Solution] = field(default_factory=list)
+    hits: list[int] = field(default_factory=list)
+    tried: int = 0
+    error: ConvergenceError | None = None  # the latest
+
+    def attempt(self, guess: Piecewise | None, is_newton: bool) -> None:
+        problem = Problem(self.game._system)
+        setup = discretisation(self.game, self.tol, max_seconds=self.max_seconds)
+        run = Run(self.game, problem, setup, "indirect", self.tol, _SEARCH_ITERATIONS)
+        self.tried += 1
+        try:
+            start = cold_start(problem, setup, guess)
+            self._keep(iterate(run, replace(start, damping=0.0) if is_newton else start))
+        except ConvergenceError as error:
+            self.error = error
+        except Exhausted as reason:
+            self.error = run.failure(reason, None)
+        if self.progress is not None:
+            self.progress(self.tried, len(self.found))
+
+    def _keep(self, solution: Solution) -> None:
+        for index, known in enumerate(self.found):
+            if self.is_same(solution, known):
+                self.hits[index] += 1
+                return
+        self.found.append(solution)
+        self.hits.append(1)
+
+    def is_same(self, one: Solution, other: Solution) -> bool:
+        return field_difference(one, other) <= 20 * self.tol
+
+    def pairs(self) -> Iterator[tuple[Solution, Solution]]:
+        """Every pair of equilibria, also of those that are found meanwhile."""
+        for index, later in enumerate(self.found):
+            for earlier in self.found[:index]:
+                yield earlier, later
+
+    def watershed(self, one: Solution, other: Solution) -> Piecewise:
+        """Mean fields between two equilibria, from which iteration drifts towards neither."""
+        ends = one._curves.field, other._curves.field
+        mesh = Mesh.common(
+            np.union1d(np.append(ends[0].mesh.start, one.horizon), ends[1].mesh.start)
+        )
+        nodes = gauss_points(ends[0].size)
+        t = mesh.times(nodes)
+        across = (ends[1](t) - ends[0](t)) * mesh.width[:, None, None]
+
+        def between(part: float) -> Piecewise:
+            return interpolate(
+                mesh, len(nodes), lambda t: ends[0](t) * (1 - part) + ends[1](t) * part
+            )
+
+        low, high = 0.0, 1.0
+        for _ in range(_BISECTIONS):
+            middle = (low + high) / 2
+            try:
+                # The first response forgets whatever is unnatural in a blend; the second drifts.
+                once = self._image(between(middle))
+                drift = np.sum((self._image(once)(t) - once(t)) * across)
+            except (Breakdown, Exhausted):
+                break
+            low, high = (low, middle) if drift > 0 else (middle, high)
+        return between((low + high) / 2)
+
+    def _image(self, mean_fields: Piecewise) -> Piecewise:
+        """The mean fields of the best responses to these, with any budgets left unpriced."""
+        problem = Problem(self.game._system)
+        setup = discretisation(self.game, self.tol, max_seconds=self.max_seconds)
+        start = cold_start(problem, setup, mean_fields)
+        response = respond(problem, setup, start.market, start.value, start.cuts, 1e-5)
+        point = FixedPoint(problem, setup, start.market, response, 1e-5)
+        return point.move(point.residual).market.field
+
+
+def _random_field(game: Game, index: int, random: np.random.Generator) -> Piecewise:
+    """The mean fields of some path of distributions, so that a population could produce them.
+
+    The first paths keep everyone in one state. Later ones are straight between random
+    distributions, which are drawn once for all times or all classes as often as not.
+    """
+    system, states = game._system, len(game.states)
+    if index < states:
+        masses = np.eye(states)[index]
+    else:
+        times, classes = random.choice([1, _PIECES + 1]), random.choice([1, game.classes])
+        masses = random.dirichlet(np.full(states, 0.5), size=(times, classes))
+    masses = np.broadcast_to(masses, (_PIECES + 1, game.classes, states))
+    knots = np.linspace(0.0, game.horizon, _PIECES + 1)
+    parts = system.contributions(np.arange(game.classes), knots[:, None])
+    values: Array = (parts @ masses[..., None]).sum(axis=1)[..., 0]
+    lines = np.stack([values[1:] + values[:-1], values[1:] - values[:-1]], axis=1) / 2
+    return Piecewise(Mesh.common(knots), lines)

@@ -1,0 +1,68 @@
+import numpy as np
+import pytest
+
+import seli_ocp as so
+
+
+def cubic_roots(horizon, mean):
+    """The two-state game's equilibria: T²M³ + T(2−T)·M·|M| + (1−2T)·M = m₀."""
+    T = horizon
+    sides = [(s, np.roots([T**2, s * T * (2 - T), 1 - 2 * T, -mean])) for s in (1, -1)]
+    return np.unique([x.real for s, roots in sides for x in roots if not x.imag and s * x >= 0])
+
+
+def final_means(found):
+    return sorted(float(eq.mean_field("mean", eq.horizon)) for eq in found)
+
+
+@pytest.mark.parametrize(
+    ("horizon", "mean", "count"),
+    [(2, 0.25, 3), (0.5, 0.25, 1), (1.13, 0.25, 3), (10, -0.5, 3), (2, 0, 3)],
+)
+def test_every_root_of_the_cubic(horizon, mean, count):
+    game = so.games.two_state(horizon=horizon, initial_mean=mean)
+    found = so.find_equilibria(game, starts=4, tol=1e-9)
+    assert len(found) == count
+    assert final_means(found) == pytest.approx(cubic_roots(horizon, mean), abs=1e-9)
+    assert all(eq.converged and eq.tol == 1e-9 for eq in found)
+    assert [eq.cost for eq in found] == sorted(eq.cost for eq in found)
+
+
+def test_the_unstable_one_is_found_between_the_stable_ones_and_certified_directly():
+    seen = []
+    game = so.games.two_state(horizon=2)
+    found = so.find_equilibria(game, starts=3, method="direct", progress=lambda *x: seen.append(x))
+    assert final_means(found) == pytest.approx(
+        [-0.8208917637, -0.0841272009, 0.9050189646], abs=1e-8
+    )
+    assert {eq.method for eq in found} == {"direct"}
+    assert seen[2] == (3, 2)
+    assert seen[-1] == (sum(found.hits) + found.failed, 3)
+
+
+def test_seli_gives_the_papers_equilibrium_and_a_seed_repeats(paper):
+    one, other = (so.find_equilibria(so.seli(), starts=6, seed=5, tol=1e-5) for _ in range(2))
+    assert len(one) == 1
+    assert one[0].cost == pytest.approx(paper.cost, rel=1e-5)
+    assert (one[0].cost, one.hits) == (other[0].cost, other.hits)
+
+
+def test_finding_none_raises():
+    with pytest.raises(so.ConvergenceError, match=r"none of 2 starts.*max_seconds"):
+        so.find_equilibria(so.seli(), starts=2, max_seconds=1e-6)
+
+
+@pytest.mark.parametrize(
+    "option",
+    [
+        {"starts": 0},
+        {"seed": -1},
+        {"method": "sweep"},
+        {"tol": 0},
+        {"progress": 1},
+        {"max_seconds": -1},
+    ],
+)
+def test_bad_arguments(option):
+    with pytest.raises(so.InputError, match=next(iter(option))):
+        so.find_equilibria(so.seli(), **option)
