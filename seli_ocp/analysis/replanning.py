@@ -1,0 +1,199 @@
+"""`replan`: solve one window after another, each from where the last left the population."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, is_dataclass, replace
+from functools import partial
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from ..errors import ConvergenceError, InputError, brief, check_count
+from ..model.game import Game
+from ..model.values import Steps
+from ..numerics import Array
+from ..numerics.mesh import FIXED, JUNCTION, Mesh
+from ..numerics.piecewise import Piecewise
+from ..solution.certificate import Certificate
+from ..solution.curves import Curves
+from ..solution.result import Iteration, Solution
+from ..solution.tabulate import stored_curves
+from ..solvers.api import solve
+from ..solvers.options import check_game
+
+_MOST_WINDOWS = 10_000
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Replanned(Solution):
+    """Windows joined into one `Solution` over their total time. Its `game` is None.
+
+    Each window is certified as an equilibrium from its own start, and `certificate` holds the worst
+    figure of any. The whole is no equilibrium of a longer game: a player looks ahead, and `value`
+    counts costs, only to the end of the current window. `cost` is the sum over windows.
+    """
+
+    windows: tuple[Solution, ...]  # each on its own clock, from 0
+    starts: Array  # (windows,) when each begins
+
+
+def replan(
+    game: Game,
+    windows: int | Sequence[Mapping[str, Any]],
+    *,
+    restart_clock: bool = False,
+    progress: Callable[[int, Iteration], None] | None = None,
+    **options: Any,
+) -> Replanned:
+    """Solve over the game's horizon, restart from the distribution reached, and repeat.
+
+    windows: how many; or, for each, a dict of the parameters that change as it begins. A change
+        lasts until it is changed again, and no player foresees it. "horizon" is a window's length.
+    restart_clock: in the game's terms and `Steps`, t is the time since the first window began. With
+        this set it is the time since the current one began.
+    progress: called with a window's index and each `Iteration`.
+    options: keyword arguments of `solve`, such as `method` and `tol`.
+    """
+    if progress is not None and not callable(progress):
+        raise InputError(f"progress must be a function of two arguments, got {brief(progress)}")
+    solved: list[Solution] = []
+    for index, each in enumerate(_games(check_game(game), windows, restart_clock)):
+        if solved:
+            each = each.with_initial(_final_distribution(solved[-1]))
+        report = None if progress is None else partial(progress, index)
+        try:
+            solved.append(solve(each, progress=report, **options))
+        except ConvergenceError as error:
+            best = None if error.best is None else _stitch([*solved, error.best])
+            raise ConvergenceError(f"in window {index + 1}, {error}", best) from None
+    return _stitch(solved)
+
+
+def _games(game: Game, windows: Any, restart_clock: bool) -> list[Game]:
+    """Every window's game, so that a mistake in the last is found before the first is solved."""
+    if isinstance(windows, str) or not isinstance(windows, Sequence):
+        windows = [{}] * check_count("windows (unless a list of dicts)", windows, 1, _MOST_WINDOWS)
+    check_count("the number of windows", len(windows), 1, _MOST_WINDOWS)
+    games: list[Game] = []
+    start = 0.0
+    for number, changes in enumerate(windows, 1):
+        try:
+            if not (isinstance(changes, Mapping) and all(isinstance(k, str) for k in changes)):
+                raise InputError(f"give a dict of parameters, got {brief(changes)}")
+            game = game.with_parameters(**changes) if changes else game
+            if games and not np.array_equal(game.share, games[0].share):
+                raise InputError(f"the classes' shares must stay the same, got {brief(game.share)}")
+            games.append(game if restart_clock else _starting_at(game, start))
+        except InputError as error:
+            raise InputError(f"in window {number}: {error}") from None
+        start += game.horizon
+    return games
+
+
+def _starting_at(game: Game, start: float) -> Game:
+    """The game as seen from `start`: its terms at t are the given game's at `start` + t."""
+    time, has_changed = game._spec.time, False
+
+    def later(item: Any) -> Any:
+        nonlocal has_changed
+        if isinstance(item, Steps):
+            has_changed = True
+            return Steps([t - start for t in item.times], item.values)
+        if isinstance(item, ca.SX) and ca.depends_on(item, time):
+            has_changed = True
+            return ca.substitute(item, time, time + start)
+        if isinstance(item, Mapping):
+            return {key: later(value) for key, value in item.items()}
+        if is_dataclass(item) and not isinstance(item, type):
+            return replace(item, **later(vars(item)))
+        return item
+
+    # The clock itself is set aside, as a term may be that very symbol.
+    spec = replace(later(replace(game._spec, time=ca.SX(0))), time=time)
+    return Game(spec) if has_changed else game
+
+
+def _final_distribution(solution: Solution) -> dict[str, Array]:
+    masses = {state: solution.distribution(state, solution.horizon) for state in solution.states}
+    total = sum(masses.values())
+    return {state: mass / total for state, mass in masses.items()}
+
+
+def _stitch(windows: list[Solution]) -> Replanned:
+    first = windows[0]
+    edges = np.cumsum([0.0, *(window.horizon for window in windows)])
+    stored = [stored_curves(window) for window in windows]
+    curves = {
+        name: _joined([getattr(window._curves, name) for window in windows], edges)
+        for name in ("field", "mass", "value", "control")
+    }
+    history: list[Iteration] = []
+    seconds = 0.0
+    for window in windows:
+        steps = enumerate(window.history, len(history) + 1)
+        history += [step._replace(number=k, seconds=seconds + step.seconds) for k, step in steps]
+        seconds += window.seconds
+    return Replanned(
+        game=None,
+        method=first.method,
+        tol=first.tol,
+        certificate=_worst([window.certificate for window in windows]),
+        history=tuple(history),
+        seconds=seconds,
+        share=first.share,
+        class_costs=np.sum([window.class_costs for window in windows], axis=0),
+        junctions=_junctions(windows, edges),
+        windows=tuple(windows),
+        starts=edges[:-1],
+        # A budget is renewed in each window, and has its price there.
+        _names=replace(first._names, budgets=()),
+        _curves=Curves(price=np.empty((first.classes, 0)), **curves),
+        _bounds=_envelope([window._bounds for window in windows]),
+        _field_range=_envelope([window._field_range for window in windows]),
+        _stored={name: _joined([each[name] for each in stored], edges) for name in stored[0]},
+        _stored_parameters=first.parameters,
+    )
+
+
+def _joined(curves: list[Piecewise], edges: Array) -> Piecewise:
+    """Curves one after another, for each class."""
+    size, meshes, coefficients = max(curve.size for curve in curves), [], []
+    for curve, start in zip(curves, edges, strict=False):
+        mesh = curve.mesh
+        origin = np.where(mesh.origin == JUNCTION, JUNCTION, FIXED)
+        meshes.append(Mesh(mesh.owner, start + mesh.start, start + mesh.end, origin))
+        coefficients.append(np.pad(curve.coefficients, [(0, 0), (0, size - curve.size), (0, 0)]))
+    whole = Piecewise(Mesh.join(meshes), np.concatenate(coefficients))
+    order = np.argsort(whole.mesh.owner, kind="stable")
+    # Far from 0, rounding can close up the shortest cells.
+    return whole.take(order[whole.mesh.width[order] > 0])
+
+
+def _junctions(windows: list[Solution], edges: Array) -> list[Array]:
+    """The windows' own, and each restart at which a control jumps."""
+    times: list[list[float]] = [[] for _ in range(windows[0].classes)]
+    for index, window in enumerate(windows):
+        jumps = np.zeros(window.classes, dtype=bool)
+        for name in window.controls if index else ():
+            before = windows[index - 1].control(name, windows[index - 1].horizon)
+            jumps |= np.abs(window.control(name, 0.0) - before) > 10 * window.tol
+        for own, inside, has_jump in zip(times, window.junctions, jumps, strict=True):
+            own += [edges[index]] * int(has_jump) + list(edges[index] + inside)
+    return [np.unique(own) for own in times]
+
+
+def _worst(certificates: list[Certificate]) -> Certificate:
+    index = int(np.argmax([each.error_estimate for each in certificates]))
+    return replace(
+        certificates[index],
+        exploitability=max(each.exploitability for each in certificates),
+        control_gap=max(each.control_gap for each in certificates),
+        worst=f"window {index + 1}: {certificates[index].worst}",
+    )
+
+
+def _envelope(bounds: list[tuple[Array, Array]]) -> tuple[Array, Array]:
+    lower, upper = zip(*bounds, strict=True)
+    return np.min(lower, axis=0), np.max(upper, axis=0)
