@@ -14,7 +14,6 @@ import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from importlib import import_module
-from importlib.util import find_spec
 from typing import Any, NoReturn
 
 from ..errors import ConvergenceError, InputError, brief, check_name
@@ -22,7 +21,6 @@ from ..version import __version__
 from . import terminal
 
 COMMANDS = ("solve", "compare", "sweep", "simulate", "reproduce", "plot", "games", "init")
-COMMANDS = tuple(name for name in COMMANDS if find_spec(f"{__name__}.{name}"))  # type: ignore
 NOT_CONVERGED, BAD_INPUT, INTERRUPTED, BROKEN_PIPE = 1, 2, 130, 141
 
 
