@@ -79,8 +79,6 @@ def _submit(executor: Executor, *arguments: Any) -> Future[Any]:
     try:
         return executor.submit(solve_point, *arguments)
     except Exception as error:  # such as a pool that an earlier crash has broken
-        if isinstance(error.__cause__, KeyboardInterrupt):  # as compiled code passes it on
-            raise error.__cause__ from None
         future: Future[Any] = Future()
         future.set_exception(error)
         return future

@@ -15,6 +15,7 @@ import numpy as np
 
 from ..errors import ConvergenceError, InputError
 from ..model.game import Game
+from ..numerics import interrupts
 from ..solution.export import quantities
 from ..solution.result import Solution
 from ..solution.tabulate import stored_curves
@@ -80,6 +81,7 @@ def read_columns(game: Game, report: Any) -> tuple[Column, ...]:
     return tuple(columns.values())
 
 
+@interrupts.watched()
 def solve_point(
     job: Job, point: Point, neighbours: Sequence[tuple[Point, Solution]]
 ) -> tuple[Record, Solution | None]:

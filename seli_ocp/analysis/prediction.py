@@ -32,14 +32,16 @@ def predict(neighbours: Sequence[Solution], offsets: Sequence[float]) -> Solutio
     Only the curves of what is returned mean anything.
     """
     nearest = neighbours[0]
-    knots = _matching_knots(neighbours)
-    if len(knots) < _FEWEST_TO_BEND:
-        knots = np.array([[0.0, solution.horizon] for solution in neighbours])
+    knots = _knots(neighbours)
     weights = _weights(neighbours, np.array(offsets), knots)
     knots = knots[: len(weights)]
     target = knots[0] + weights @ (knots - knots[0])
-    if len(weights) == 1 or (np.diff(target) <= 0).any():
+    if len(weights) == 1:
         return nearest
+    # A junction may be about to pass another, or to leave the horizon.
+    in_order = (target[1:-1] > np.maximum.accumulate(target)[:-2]) & (target[1:-1] < target[-1])
+    keep = np.concatenate([[True], in_order, [True]])
+    knots, target = knots[:, keep], target[keep]
     sources = [solution._curves for solution in neighbours[: len(weights)]]
 
     def combined(name: str, mesh: Mesh) -> Piecewise:
@@ -66,18 +68,34 @@ def predict(neighbours: Sequence[Solution], offsets: Sequence[float]) -> Solutio
     return replace(nearest, _curves=curves)
 
 
-def _matching_knots(neighbours: Sequence[Solution]) -> Array:
-    """0, the junctions and T, a row for each neighbour until one has them in another order."""
-    rows, patterns = [], []
-    for solution in neighbours:
-        times, pattern = np.unique(
-            np.concatenate([[0.0, solution.horizon], *solution.junctions]), return_inverse=True
-        )
-        patterns.append(([len(own) for own in solution.junctions], pattern.tolist()))
-        if patterns[-1] != patterns[0]:
-            break
-        rows.append(times)
-    return np.array(rows)
+def _knots(neighbours: Sequence[Solution]) -> Array:
+    """Times that correspond, a row for each neighbour: 0, some junctions, and T.
+
+    Fewer neighbours are used if that lets all the nearest one's junctions be among them.
+    """
+    if len(neighbours) < _FEWEST_TO_BEND:
+        return np.array([[0.0, solution.horizon] for solution in neighbours])
+    junctions = len(np.unique(np.concatenate(neighbours[0].junctions)))
+    for count in range(len(neighbours), _FEWEST_TO_BEND - 1, -1):
+        if (knots := _shared_knots(neighbours[:count])).shape[1] == junctions + 2:
+            return knots
+    return _shared_knots(neighbours)
+
+
+def _shared_knots(neighbours: Sequence[Solution]) -> Array:
+    """Leaves out a class whose junctions come or go, and a junction that passes another."""
+    horizons = np.array([solution.horizon for solution in neighbours])
+    tracks = [
+        track
+        for own in zip(*(solution.junctions for solution in neighbours), strict=True)
+        if len(set(map(len, own))) == 1
+        for track in np.transpose(own)
+    ]
+    kept = [0 * horizons]
+    for track in sorted(tracks, key=lambda track: track[0]):
+        if ((kept[-1] < track) & (track < horizons)).all():
+            kept.append(track)
+    return np.transpose([*kept, horizons])
 
 
 def _weights(neighbours: Sequence[Solution], offsets: Array, knots: Array) -> Array:
