@@ -46,12 +46,15 @@ PAST = {
     "line is over the limit": (read_network, lambda: "1 2\n" + "3" * 2**21),
     "limit of 20,000": (read_classes, lambda: "degree,count\n" + "1,1\n" * 20_001),
     "more rows than the limit": (read_classes, lambda: "degree,count\n" + "1,1\n" * 10**6),
+    "columns are more": (read_classes, lambda: "degree,count" + "," * 1000 + "x\n1,1\n"),
     "nodes are more than": (read_network, lambda: MARKET + f"{10**12} {10**12} 1\n1 2\n"),
     "entries are more than": (read_network, lambda: MARKET + f"5 5 {10**12}\n1 2\n"),
     "declares the entity 'a'": (read_network, lambda: LAUGHS),
     "entities are not allowed": (read_classes, lambda: archive(LAUGHS)),
     "XML nests deeper": (read_network, lambda: "<graphml>" + "<a>" * 1000),
     "nest too deeply": (read_scenario, lambda: "game = " + "[" * 10_000),
+    "tables nest too deeply": (read_scenario, lambda: "a" + ".a" * 100_000 + " = 1"),
+    "number is too large": (read_scenario, lambda: "parameters.horizon = " + "9" * 400),
     "values in a list": (read_scenario, lambda: f"parameters.delay = {[0] * 20_001}"),
     "steps are more": (read_scenario, lambda: f"parameters.delay={{times={[0] * 201},values=0}}"),
 }
@@ -70,7 +73,7 @@ def test_a_sheet_of_far_flung_cells(tmp_path, monkeypatch):
     monkeypatch.setattr(limits, "CELLS", 50_000)
     book = openpyxl.Workbook()
     for row in range(1, 5):
-        book.active.cell(row, 16_000, 1)
+        book.active.cell(row, 16_000).number_format = "0"
     book.save(tmp_path / "wide.xlsx")
     with pytest.raises(so.InputError, match="50,000 cells"):
         read_classes(tmp_path / "wide.xlsx")

@@ -233,6 +233,8 @@ REFUSED = [
     ("bounds.alpha = 1", "must be a pair"),
     ("add.runing_cost.S = 1", "did you mean 'running_cost'"),
     ("replace.parameters.a = 1", "unknown key 'parameters'"),
+    ("add.parameters.x = { 'degree 1' = 2 }", "no value for the class 'degree 10'"),
+    ("classes = { degree = 1, count = 1, delay = 't' }", r"belong under \[parameters\]"),
     ("add.parameters.delay = 1", "already in use"),
     ("add.running_cost.I = 'alpha'", r"\[add.running_cost\] I: .*outside its state"),
     ("add.rate.S = 1", "S -> I"),

@@ -79,7 +79,8 @@ def build_game(
 
     by_label = {name: v for name, v in values.items() if isinstance(v, Mapping)}
     values = {name: v for name, v in values.items() if name not in by_label}
-    values |= {name: own[name] for name in by_label if name in own}
+    earlier = {name: v for name, v in (new | own).items() if not isinstance(v, Mapping)}
+    values |= {name: earlier[name] for name in by_label if name in earlier}
     # A formula may use a new parameter, so it has to wait until that is declared.
     late = {n: v for n, v in values.items() if n in new or (new and callable(v))}
     early = {name: value for name, value in values.items() if name not in late}
@@ -95,12 +96,17 @@ def build_game(
         game = game.with_class_names(classes.names)
     if by_label:
         types = None if classes is None else classes.types
-        spread = {name: _spread(game, types, name, v) for name, v in by_label.items()}
+        spread = {
+            name: _spread(game, types, name, given, has_value=name in values or name not in new)
+            for name, given in by_label.items()
+        }
         game = game.with_parameters(**spread)
     return game
 
 
-def _spread(game: Game, types: Sequence[str] | None, name: str, given: Mapping[Any, Any]) -> Array:
+def _spread(
+    game: Game, types: Sequence[str] | None, name: str, given: Mapping[Any, Any], has_value: bool
+) -> Array:
     """One value per class from values by type or class name. The rest keep what they have."""
     labels = game.class_names if types is None else types
     kind = "class" if types is None else "node type"
@@ -111,6 +117,8 @@ def _spread(game: Game, types: Sequence[str] | None, name: str, given: Mapping[A
         if (number := numbers(f"{name} of {label!r}", value)).ndim:
             raise InputError(f"{name} of {label!r} must be one number, got {brief(value)}")
         values[chosen], unset[chosen] = number, False
+    if unset.any() and not has_value:
+        raise InputError(f"{name} has no value for the {kind} {labels[int(unset.argmax())]!r}")
     if unset.any() and _varies_in_time(game, name):
         raise InputError(f"{name} varies in time, so it needs a value for every {kind} or for none")
     return values

@@ -26,6 +26,7 @@ _LEADING_ZERO = re.compile(r"0(?<![\d.:/-]0)\d")
 _NOT_NODES = ("na", "nan", "null", "none", "total", "sum", "")
 # Names in which tidying could change something: spaces, marks beyond ASCII, or a fraction.
 _UNTIDY = re.compile(r"[^!-~\n]|\.0+$|[eE]\+", re.MULTILINE)
+_ROUNDED = re.compile(r"\d[.,]\d{1,5}E\+1[1-9]")
 _WHOLE = re.compile(r"\d{1,20}\.0+|\d(\.\d+)?[eE]\+\d\d?")
 
 
@@ -158,6 +159,8 @@ def _broken(where: str, line: str, layout: Layout) -> InputError:
 def node_name(text: str) -> str:
     """One spelling for names that look the same, and for 12, 12.0 and 1.2e+01."""
     name = " ".join(unicodedata.normalize("NFC", tidy(text)).split())
+    if _ROUNDED.fullmatch(name):
+        raise InputError(f"a spreadsheet has rounded the node {name}; save the column as text")
     if _WHOLE.fullmatch(name) and (number := Decimal(name)) == int(number):
         return str(int(number))
     return name
@@ -193,8 +196,9 @@ def _settle_first_row(
 
 def _gives_sizes(row: list[str], nodes: list[str], edges: int) -> bool:
     """Whether a first row holds the numbers of nodes and of edges, and cannot be an edge."""
-    sizes = [str(len(nodes))] * (len(row) - 1) + [str(edges)]
-    return edges >= 10 and row == sizes and row[-1] not in nodes
+    if len(row) == 3:  # Matrix Market's size line, without its banner
+        return row[0] == row[1] and row[2] == str(edges) and edges > 1
+    return edges >= 10 and row == [str(len(nodes)), str(edges)] and row[1] not in nodes
 
 
 def _check_strays(nodes: list[str], notes: list[str]) -> None:

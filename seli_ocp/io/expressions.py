@@ -53,7 +53,10 @@ class Expression:
     """A checked formula. Like `lambda v: ...`, it serves wherever a game takes a term."""
 
     text: str
-    tree: ast.expr = field(repr=False, compare=False)
+    tree: ast.expr = field(compare=False)
+
+    def __repr__(self) -> str:
+        return repr(self.text)
 
     def __call__(self, v: Any) -> ca.SX:
         symbols = {name: item for name, item in vars(v).items() if isinstance(item, ca.SX)}

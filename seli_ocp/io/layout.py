@@ -82,6 +82,8 @@ def find_layout(lines: list[str], header: bool | None, columns: Any) -> Layout:
         header = True if any(isinstance(name, str) for name in columns) else header
     elif named is not None and header is not False and not _recurs(first, named, rest):
         chosen = named
+    elif len(first) > 2 and first[1] in ("->", "--", "→"):
+        chosen = (0, 2)
     else:
         # pandas and R leave the name of the row numbers empty, and a sheet may have a margin.
         margin = next((index for index, cell in enumerate(first) if cell), 0)
@@ -116,6 +118,8 @@ def _shape(name: str) -> str:
     """What names such as n1 and n27, or a and b, have in common."""
     if NUMBER.fullmatch(name):
         return "0"
+    if "@" in name or "://" in name:
+        return "address"
     return "a" if len(name) == 1 else re.sub(r"\d+", "0", name)
 
 
@@ -127,10 +131,11 @@ def find_delimiter(lines: list[str]) -> str | None:
         rows = list(split(lines, delimiter))
         if 2 * sum(len(row) > 1 for row in rows) > len(rows):
             # KONECT mixes spaces and tabs, and people line columns up with several tabs.
-            is_loose = delimiter == "\t" and any(
-                _TWO_NUMBERS.match(row[0]) or (re.search(r"\S\t\t+\S", line) and " " not in line)
-                for row, line in zip(rows, lines, strict=True)
+            is_mixed = any(_TWO_NUMBERS.match(row[0]) for row in rows)
+            is_even = len({len(line.split()) for line in lines}) == 1 and any(
+                re.search(r"\S\t\t+\S", line) and " " not in line for line in lines
             )
+            is_loose = delimiter == "\t" and (is_mixed or is_even)
             return None if is_loose else delimiter
     return None
 
@@ -228,13 +233,16 @@ def _check_shape(rest: list[list[str]]) -> None:
     # A wide matrix may have its rows' names in the first column.
     only_bits = all(set(row[width > 3 :]) <= {"0", "1", "0.0", "1.0"} for row in rows)
     is_square = widths == {width} and 0 <= width - len(rows) <= 1
+    is_ragged = len(widths) > 2 and width > 4
     is_numeric = all(NUMBER.fullmatch(cell) for row in rows for cell in row[1:])
     if (width > 2 and only_bits and (is_square or width > 8)) or (
         is_numeric and width > 5 and (is_square or width > _SAMPLE)
     ):
         looks = "an adjacency matrix"
-    elif is_numeric and len(widths) > 2 and width > 4:
+    elif is_numeric and (is_ragged or all(row[0].endswith(":") for row in rows)):
         looks = "an adjacency list"
+    elif all(row[0][0] in "([" and row[0][-1] not in ")]" and row[-1][-1] in ")]" for row in rows):
+        looks = "pairs in brackets"
     elif widths == {3} and len(rows) > 2 and any(_is_tag(rows, index) for index in (0, 1)):
         looks = "rows with a tag, such as 'e 1 2' or 'a links b'"
     else:

@@ -16,7 +16,7 @@ from . import limits
 from .links import Links, edge_data_notes, from_networkx
 from .source import Source, require
 
-GML_START = re.compile(r"^\s{0,200}graph\s*\[", re.MULTILINE)
+GML_START = re.compile(r'(^|")\s{0,200}graph\s*\[', re.MULTILINE)
 
 
 def read_gml(source: Source) -> Links:

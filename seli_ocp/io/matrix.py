@@ -35,7 +35,7 @@ def read_matrix(source: Source, bipartite: bool) -> Links:
     symmetry = check_name("Matrix Market symmetry", words[4], _SYMMETRIES)
     rows, columns, *declared = _sizes(lines, 3 if layout == "coordinate" else 2)
     is_two_sided = bipartite or rows != columns
-    limits.check_limit("nodes", rows + columns * is_two_sided, limits.NODES)
+    limits.check_limit("nodes", rows + columns * is_two_sided, limits.MATRIX_NODES)
     if is_two_sided and symmetry != "general":
         raise InputError(f"a {symmetry} matrix must be square, and cannot be read as bipartite")
 

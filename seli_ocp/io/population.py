@@ -13,8 +13,9 @@ from ..errors import InputError, brief, check_name
 from ..model.values import numbers
 from .classes import Base, Classes, example_of
 from .degrees import poisson_degrees, power_law_degrees
+from .expressions import Expression
 from .network import read_network
-from .settings import constant, subtable
+from .settings import constant, subtable, term
 from .source import naming
 from .table import read_classes
 
@@ -90,6 +91,8 @@ def _inline(table: dict[str, Any], base: Base) -> Classes:
     columns = {}
     for key, value in table.items():
         with naming(key):
+            if isinstance(term(value), Expression | dict):
+                raise InputError("expressions and steps belong under [parameters]")
             given = constant(value)
         columns[key] = numbers(key, given, (0 if key == "count" else -math.inf, math.inf))
     if "count" in columns:

@@ -13,6 +13,7 @@ from . import limits
 from .expressions import Expression, parse_expression
 from .source import naming
 
+_LONG_KEY = re.compile(r"""(?:\.[ \t]*+(?:[\w-]++|"(?:\\.|[^"\\\n])*+"|'[^'\n]*+')[ \t]*+){20}""")
 _WORDS = {"true": True, "false": False}
 
 
@@ -36,6 +37,8 @@ def parse_value(text: str) -> Any:
 
 
 def parse_toml(text: str) -> dict[str, Any]:
+    if _LONG_KEY.search(text):  # tomllib's time and memory are quadratic in a key's parts
+        raise InputError("lists or tables nest too deeply")
     try:
         return tomllib.loads(text)
     except RecursionError:
@@ -74,6 +77,9 @@ def parameter_value(value: Any) -> Any:
 
 
 def term(value: Any) -> Any:
+    """An expression for text; anything else is left for the game to check."""
+    if isinstance(value, int) and abs(value) > 1e308:
+        raise InputError("the number is too large")
     if not isinstance(value, str):
         return value
     word = value.strip().lower()

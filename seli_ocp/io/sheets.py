@@ -7,9 +7,10 @@ import io
 import re
 import warnings
 import zipfile
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import closing
 from decimal import Decimal
+from itertools import islice
 from typing import Any, NamedTuple, TypeAlias
 
 from ..errors import InputError, check_name
@@ -46,7 +47,7 @@ def text_rows(text: str, delimiter: str) -> Iterator[Row]:
     """The rows that hold something. A space as `delimiter` stands for any run of them."""
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
     try:
-        yield from _filled(map(tidy, cells) for cells in reader)
+        yield from _filled(map(tidy, cells) for cells in _counted(reader))
     except csv.Error as error:
         raise InputError(f"row {reader.line_num}: {error}; is a quote left open?") from None
 
@@ -101,18 +102,11 @@ def _check_archive(archive: zipfile.ZipFile) -> None:
 
 
 def _sheet_rows(values: Any, formulas: Any, most: int) -> list[Row]:
-    def cells() -> Iterator[Iterable[Cell]]:
-        seen = 0
-        for row, written in zip(values.rows, formulas.values, strict=True):
-            seen += len(row) + 1
-            if seen > limits.CELLS:
-                raise InputError(f"a sheet spans more than the limit of {limits.CELLS:,} cells")
-            yield map(_cell, row, written)
-
     # Some programs write a wrong extent, and openpyxl would stop at it.
     values.reset_dimensions()
     formulas.reset_dimensions()
-    return [row for _, row in zip(range(most), _filled(cells()), strict=False)]
+    pairs = zip(_counted(values.rows), formulas.values, strict=True)
+    return list(islice(_filled(map(_cell, *pair) for pair in pairs), most))
 
 
 def _cell(cell: Any, written: Any) -> Cell:
@@ -125,10 +119,20 @@ def _cell(cell: Any, written: Any) -> Cell:
     return str(value) if isinstance(value, int) else value
 
 
+def _counted(rows: Iterable[Sequence[Any]]) -> Iterator[Sequence[Any]]:
+    seen = 0
+    for row in rows:
+        seen += len(row) or 1
+        if seen > limits.CELLS:
+            raise InputError(f"the table spans more than the limit of {limits.CELLS:,} cells")
+        yield row
+
+
 def _filled(rows: Iterable[Iterable[Cell]]) -> Iterator[Row]:
     for number, row in enumerate(rows, 1):
         cells = list(row)
         while cells and cells[-1] == "":
             cells.pop()
         if cells:
+            limits.check_limit("columns", len(cells), limits.COLUMNS)
             yield Row(number, cells)

@@ -38,8 +38,8 @@ _MARKS = {
 }
 _BLOCK = 2**18
 _WESTERN = "cp1252"
-# What Cyrillic, Greek or Chinese, or UTF-8 with a damaged byte, look like in that code page.
-_GARBLED = re.compile(r"[^\0-\xa0–—‘’“”…€]{4,}|[ÂÃ][\xa1-\xbf]")
+# In that code page: Cyrillic, Greek or Chinese; Japanese; Polish; UTF-8 with a damaged byte.
+_GARBLED = re.compile(r"[^\0-\xa0–—‘’“”…€]{4,}|ƒ\w*|[£¥³¹¯][^\W\d]+|[ÂÃ][\xa1-\xbf]")
 
 
 @contextmanager

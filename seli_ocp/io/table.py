@@ -74,12 +74,13 @@ def _key(title: Cell) -> str:
 
 
 def _header_index(rows: Iterable[Row]) -> int | None:
-    """The first row that names the classes' sizes and is not a remark such as "Count: 4"."""
+    """The first row that names the classes' sizes, and is no title or remark like "Count, 4"."""
+    found = []
     for index, row in enumerate(islice(rows, _TITLE_ROWS)):
         keys = [_key(cell) for cell in row.cells]
         if {"share", "count"}.intersection(keys) and not any(key.isdigit() for key in keys):
-            return index
-    return None
+            found.append((sum(map(bool, keys)) == 1, index))
+    return min(found)[1] if found else None
 
 
 def _rows(
@@ -213,10 +214,15 @@ def _classes(
 
 def _assumed_mark(name: str, column: _Column, delimiter: str | None) -> str | None:
     """The decimal mark for a column of a file that shows none, or None if it is in doubt."""
-    marks = {mark for mark in ".," for cell in column.cells.values() if mark in as_text(cell)}
-    if name == "count" and len(marks) == 1:
-        return "," if "." in marks else "."  # counts are whole, so theirs groups thousands
-    return "." if marks == {"."} and delimiter != ";" else None
+    texts = [as_text(cell) for cell in column.cells.values()]
+    marks = {mark for mark in ".," for text in texts if mark in text}
+    usual = "," if delimiter == ";" else "."
+    if name != "count":
+        return "." if marks == {"."} == {usual} else None
+    # Counts are whole, so the other mark groups thousands. If every count has one mark, both
+    # readings give the same shares.
+    is_everywhere = all(text.count(usual) == 1 for text in texts)
+    return usual if usual not in marks or (len(marks) == 1 and is_everywhere) else None
 
 
 def _numbers(
