@@ -318,6 +318,7 @@ REFUSED = [
     ("1,2\n1.23457E+17,2\n", "rounded the node"),
     ("(1, 2)\n(2, 3)\n", "pairs in brackets"),
     ("1: 2 3\n2: 1\n3: 1\n", "like an adjacency list"),
+    ("time,who,whom\n5,1,2\n", "'time' holds no nodes"),
     ("0,1,1\n1,0,0\n1,0,0\n", "adjacency matrix"),
     (",a,b,c\na,0,1,1\nb,1,0,0\nc,1,0,0\n", "adjacency matrix"),
     ("\n".join(nx.generate_adjlist(KARATE)), "adjacency list"),

@@ -23,6 +23,7 @@ _SOURCES = {"source", "src", "from", "start", "origin", "sender", "tail", "paren
 _TARGETS = {"target", "tgt", "dst", "dest", "destination", "to", "end", "head", "child"}
 _TARGETS |= {"receiver", "recipient"}
 _TWINS = re.compile(r"u v|i j|(\D+)(1(\D*) \1[2]\3|0 \1[1]|a \1b|x \1y|u \1v|i \1j)")
+_DATA = {"weight", "time", "timestamp", "date"}
 _SAMPLE = 200
 _TITLE_ROWS = 20
 
@@ -91,6 +92,9 @@ def find_layout(lines: list[str], header: bool | None, columns: Any) -> Layout:
         if header is None and margin and rest and all(row[0] for row in rest):
             header = True
         _check_shape(rest)
+        data = [title for title in first[margin : margin + 2] if fold(title) in _DATA]
+        if data and header is not False and not _recurs(first, chosen, rest):
+            raise InputError(f"the column {data[0]!r} holds no nodes; set columns to two that do")
     is_sure = _says_source_and_target(first) or _is_text_over_numbers(first, rest)
     if header is None and is_sure and not _recurs(first, chosen, rest):
         header = True

@@ -166,7 +166,7 @@ def _known_name(title: str, known: Mapping[str, str]) -> str:
         name = known.get(fold(title)) or known.get(_key(title))
         return name or check_name("column", title, dict.fromkeys(known.values()))
     except InputError as error:
-        raise InputError(f"{error} (to leave it out, list it under ignore)") from None
+        raise InputError(f"{error} (else delete it, or list it under ignore)") from None
 
 
 def _check_untitled(index: int, cells: Mapping[int, Cell], notes: list[str]) -> None:
