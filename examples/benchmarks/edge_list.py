@@ -1,12 +1,13 @@
 """Time and memory of reading an edge list, against its size.
 
-    python examples/benchmarks/edge_list.py [ROWS ...]
+    python examples/benchmarks/edge_list.py [--names] [ROWS ...]
 
 Each file has heavy-tailed degrees and one node for every ten rows. Each reading runs in a fresh
 process; time is CPU time, and memory is the growth of that process's peak (Linux and macOS).
 NetworkX reads the smallest file too, as a peer and as a check of the counts.
 """
 
+import argparse
 import multiprocessing
 import resource
 import sys
@@ -21,11 +22,11 @@ import numpy as np
 from seli_ocp.io import read_network
 
 
-def write(path, rows):
+def write(path, rows, prefix):
     ends = rows // 10 * np.random.default_rng(0).random((rows, 2)) ** 1.5
     with open(path, "w") as stream:
         for part in np.array_split(ends.astype(int), 100):
-            stream.writelines(f"{a}\t{b}\n" for a, b in part.tolist())
+            stream.writelines(f"{prefix}{a}\t{prefix}{b}\n" for a, b in part.tolist())
 
 
 def ours(path):
@@ -54,12 +55,12 @@ def in_fresh_process(function, *arguments):
         return pool.submit(function, *arguments).result()
 
 
-def main(sizes):
+def main(sizes, prefix):
     print(f"{'reader':9}{'rows':>11}{'seconds':>9}{'MB':>7}   per row, against the first line")
     with tempfile.TemporaryDirectory() as folder:
         path, first = Path(folder, "edges.txt"), None
         for rows in sizes:
-            in_fresh_process(write, path, rows)
+            in_fresh_process(write, path, rows, prefix)
             counts = set()
             for reader in (ours,) if first else (ours, networkx):
                 seconds, memory, found = in_fresh_process(measure, reader, path)
@@ -73,4 +74,8 @@ def main(sizes):
 
 
 if __name__ == "__main__":
-    main([int(rows) for rows in sys.argv[1:]] or [500_000, 1_500_000, 5_000_000])
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("rows", nargs="*", type=int, default=[500_000, 1_500_000, 5_000_000])
+    parser.add_argument("--names", action="store_true", help="name nodes with text, not numbers")
+    arguments = parser.parse_args()
+    main(arguments.rows, "user" if arguments.names else "")
