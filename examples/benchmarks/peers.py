@@ -119,7 +119,11 @@ def opti_loop(p, intervals: int, tol: float) -> Answer:
     h, nodes = p.horizon / intervals, 3 * intervals
     opti = ca.Opti()
     mass, alpha = opti.variable(4, nodes), opti.variable(1, nodes)
-    theta, eta, numbers = opti.parameter(1, nodes), opti.parameter(1, nodes), opti.parameter(len(NAMES))
+    theta, eta, numbers = (
+        opti.parameter(1, nodes),
+        opti.parameter(1, nodes),
+        opti.parameter(len(NAMES)),
+    )
     q = SimpleNamespace(**dict(zip(NAMES, ca.vertsplit(numbers), strict=True)))
     rates = ca.vertcat(*kolmogorov(q, theta, eta, ca.vertsplit(mass), alpha))
     path = ca.horzcat(ca.DM([1, 0, 0, 0]), mass)
