@@ -62,7 +62,9 @@ def test_a_late_switch_is_measured_in_time():
     old = curves.control.mesh
     moved = (np.where(abs(t - switch) < 1e-7, t + 1e-6, t) for t in (old.start, old.end))
     mesh = Mesh(old.owner, *moved, old.origin)
-    late = {name: replace(getattr(curves, name), mesh=mesh) for name in ("control", "mass", "value")}
+    late = {
+        name: replace(getattr(curves, name), mesh=mesh) for name in ("control", "mass", "value")
+    }
     assert 0.9e-6 <= recertified(eq, **late).control_gap <= 1e-5
 
 

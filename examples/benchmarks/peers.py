@@ -75,7 +75,11 @@ def _analytic_jacobian(p):
 
 def algorithm_1(p, epsilon: float) -> Answer:
     """The forward–backward sweep over `solve_ivp`, from α = 1/2."""
-    options = {"method": "DOP853", "rtol": max(epsilon / 100, 1e-13), "dense_output": True}
+    options = {
+        "method": "DOP853",
+        "rtol": np.clip(epsilon / 100, 1e-13, 1e-9),
+        "dense_output": True,
+    }
     options["atol"] = options["rtol"] / 10
     t, initial = sample_times(p.horizon), np.repeat([1.0, 0, 0, 0], p.classes)
 

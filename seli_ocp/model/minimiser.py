@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import casadi as ca
+import numpy as np
 
 from ..numerics import EPSILON, Array
 from ..numerics.batch import Batch
@@ -58,6 +59,8 @@ class Minimiser:
             else:
                 search = Search([*point, value], control, hamiltonian, size, pull, (lower, upper))
                 self.searches.append((own, search))
+        searched = [k for own, _ in self.searches for k in own]
+        self.is_searched = np.isin(np.arange(len(rows)), searched)
         self._closed_form = Batch([*point, value], [ca.vertcat(ca.SX(0, 7), *rows)], matrices=[0])
 
     def __call__(self, points: Points, value: Array, near: Array | None = None) -> Choice:

@@ -8,7 +8,6 @@ import numpy as np
 
 from ..model.formulas import Points
 from ..model.minimiser import FREE, LOWER, PINNED, UPPER, Choice
-from ..model.search import inset
 from ..numerics import Array
 from ..numerics.lattice import following
 from ..numerics.mesh import FIXED, JUNCTION, KINK, Cuts, Mesh
@@ -72,7 +71,10 @@ def make_plan(
             near = minimiser(market.points(owner, early), value(early, owner)).control
             at_end = market.points(owner, t[:, -1:])
             choice.control[:, -1:] = minimiser(at_end, u[:, -1:], near).control
-    control = _on_bounds(choice, regime, system.lower[owner], system.upper[owner])
+    # Hold a control on its bound for the whole cell, also at a node that lies on a junction. A
+    # search knows better: it stops just short of a bound at which H is undefined.
+    bound = np.where(regime == LOWER, system.lower[owner], system.upper[owner])
+    control = np.where((regime == FREE) | minimiser.is_searched, choice.control, bound)
     if not np.isfinite(control).all():
         cell, node, _ = np.argwhere(~np.isfinite(control))[0]
         raise Breakdown(
@@ -105,12 +107,3 @@ def _relabelled(mesh: Mesh, regime: Array, keep: bool) -> Mesh:
     changes = np.append(False, (regime[1:] != regime[:-1]).any(axis=1)) & (mesh.origin != FIXED)
     others = mesh.origin if keep else np.where(mesh.origin == JUNCTION, KINK, mesh.origin)
     return replace(mesh, origin=np.where(changes, JUNCTION, others))
-
-
-def _on_bounds(choice: Choice, regime: Array, lower: Array, upper: Array) -> Array:
-    """Hold a control on its bound for the whole cell, also at a node that lies on a junction."""
-    bound = np.where(regime == LOWER, lower, upper)
-    # A search stops just short of a bound at which H is undefined, and that is left as it is.
-    low, high = inset(lower, upper)
-    is_inset = choice.control == np.where(regime == LOWER, low, high)
-    return np.where((regime == FREE) | is_inset, choice.control, bound)

@@ -29,6 +29,14 @@ class Exhausted(Exception):
     """A limit on time, iterations or mesh size has been reached."""
 
 
+class Stalled(Exhausted):
+    """The residual has stopped falling."""
+
+
+class Overgrown(Exhausted):
+    """A mesh needs more intervals than it may have."""
+
+
 @dataclass(frozen=True, eq=False)
 class Problem:
     """An equilibrium; or, with one of the two held fixed, a policy's outcome or a best response."""
@@ -66,7 +74,7 @@ class Discretisation:
     def check_limits(self, intervals: int) -> None:
         interrupts.check()
         if self.edges is None and intervals > self.max_intervals:
-            raise Exhausted(f"the mesh needs more than max_intervals={self.max_intervals}")
+            raise Overgrown(f"the mesh needs more than max_intervals={self.max_intervals}")
         if time.perf_counter() > self.deadline:
             raise Exhausted("the time allowed by max_seconds ran out")
 

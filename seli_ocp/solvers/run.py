@@ -108,13 +108,13 @@ class Run:
         )
         return [times[1:] for times in np.split(mesh.start, mesh.first[1:])]
 
-    def failure(self, reason: object, best: Solution | None) -> ConvergenceError:
+    def failure(self, reason: object, best: Solution | None, advice: str = "") -> ConvergenceError:
         message = f"the {self.method} method did not reach tol={self.tol:g}: {reason}."
         if best is not None and math.isfinite(estimate := best.certificate.error_estimate):
             message += (
                 f" The best iterate's error is about {estimate:.1e}, in {best.certificate.worst}."
             )
-        return ConvergenceError(f"{message} {self._advice(best)}", best)
+        return ConvergenceError(f"{message} {advice or self._advice(best)}", best)
 
     def _advice(self, best: Solution | None) -> str:
         if self.method == "sweep":

@@ -18,12 +18,12 @@ from ..numerics.polynomials import fitting, gauss_points
 from ..response.problem import Breakdown, Exhausted, Market, Problem
 from ..response.respond import Response, respond
 from ..solution.result import Solution
-from .loop import TIGHTEST, Continuation, better, tightened
+from .continuation import TIGHTEST, Continuation
+from .loop import better, tightened
 from .run import Run
 from .start import cold_start
 
 _NORM_POINTS = 1001  # ‖α − α_old‖ is the largest difference on this many equally spaced times
-_MOST_FORWARD_STEPS = 100
 
 
 def sweep(run: Run, policy: Piecewise, epsilon: float | None, damping: float) -> Solution:
@@ -68,9 +68,8 @@ def forward(
     if last is not None:
         start = replace(start, market=last[0], damping=0.0)
     state = Continuation(problem, run.setup, start, None)
-    for steps, _ in enumerate(state.settle(floor, lambda: run.setup.check_limits(0))):
-        if steps == _MOST_FORWARD_STEPS:
-            raise Exhausted("a forward sweep did not converge")
+    for _ in state.settle(floor, lambda: run.setup.check_limits(0)):
+        pass
     # The mean fields bend where the old control did, so the backward sweep's mesh should too.
     market = state.point.market
     mesh = market.field.mesh
