@@ -131,6 +131,21 @@ def test_the_two_state_cubic(guess):
     assert derivative.mean_field("mean", 2) == pytest.approx(expected, rel=1e-9)
 
 
+def test_near_a_fold_the_derivative_is_right_or_withheld():
+    """At T = 2 and m₀ = 1 − ε, two roots lie about √(ε/6) either side of −1/2."""
+
+    def derivative(epsilon):
+        game = so.games.two_state(horizon=2, initial_mean=1 - epsilon)
+        guess = so.best_response(game, {"mean": -0.55}, "indirect")
+        eq = so.solve(game, "indirect", 1e-6, guess=guess)
+        return so.sensitivities(eq, "horizon")["horizon"].mean_field("mean", 2)
+
+    M = np.roots([4, 0, -3, -(1 - 1e-6)]).min()
+    assert derivative(1e-6) == pytest.approx(-(4 * M**3 + 2 * M**2 - 2 * M) / (12 * M**2 - 3), 1e-7)
+    with pytest.raises(so.ConvergenceError, match="merging"):
+        derivative(1e-11)
+
+
 def test_a_rough_solution_gives_the_same_derivatives(derivatives):
     rough = so.sensitivities(so.solve(so.seli(), "indirect", 1e-3), "attack_rate")
     assert rough["attack_rate"].cost == pytest.approx(derivatives["attack_rate"].cost, rel=1e-8)

@@ -125,7 +125,10 @@ def _check_solution(solution: Solution) -> Game:
     if not isinstance(solution, Solution) or solution.method not in METHODS:
         raise InputError(f"sensitivities need an equilibrium, from solve(); got {solution!r:.120}")
     if solution.game is None:
-        raise InputError("a loaded solution has no game; use solve(game, guess=loaded) first")
+        raise InputError(
+            "this solution has no game; use solve(game, guess=loaded) on a loaded one, or one of "
+            "the windows of a re-planned one"
+        )
     if not solution.converged:
         raise InputError(
             f"sensitivities need a converged equilibrium; this one's error is about "

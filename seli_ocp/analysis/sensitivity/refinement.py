@@ -84,13 +84,18 @@ def _polish(
     tolerance: float,
     source: Solution | Variation,
 ) -> FixedPoint:
-    """Take Newton's steps until the residual is below `tolerance`, or stops falling."""
+    """Take Newton's steps until the residual is below `tolerance`, or stops falling.
+
+    Near a fold a tiny residual hides a large error. So each round after the first takes one step at
+    least, and the distance between the rounds shows that error.
+    """
     last = np.inf
     for steps in range(_MOST_NEWTON_STEPS):
         cuts = _through(cuts, market.kinks, len(market.price))
         response = respond(problem, setup, market, value, cuts, tolerance)
         point = FixedPoint(problem, setup, market, response, tolerance)
-        if point.norm > last / 2 or point.norm <= tolerance:
+        may_stop = steps or isinstance(source, Solution)
+        if may_stop and (point.norm > last / 2 or point.norm <= tolerance):
             break
         step = point.step(0.0, 1e-5)
         if isinstance(source, Solution) and not steps:
