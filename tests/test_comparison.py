@@ -84,7 +84,7 @@ def test_the_first_run_is_not_timed(monkeypatch, result):
         return result.trials["indirect"].solution
 
     monkeypatch.setattr(comparison, "solve", solve)
-    monkeypatch.setattr(time, "perf_counter", lambda: clock[0])
+    monkeypatch.setattr(time, "thread_time", lambda: clock[0])
     assert so.compare(so.seli(), "indirect", repeats=3).trials["indirect"].seconds == 3.0
 
 

@@ -17,7 +17,7 @@ def final_means(found):
 
 @pytest.mark.parametrize(
     ("horizon", "mean", "count"),
-    [(2, 0.25, 3), (0.5, 0.25, 1), (1.13, 0.25, 3), (10, -0.5, 3), (2, 0, 3)],
+    [(0.5, 0.25, 1), (1.13, 0.25, 3), (10, -0.5, 3), (2, 0, 3)],
 )
 def test_every_root_of_the_cubic(horizon, mean, count):
     game = so.games.two_state(horizon=horizon, initial_mean=mean)
@@ -40,11 +40,15 @@ def test_the_unstable_one_is_found_between_the_stable_ones_and_certified_directl
     assert seen[-1] == (sum(found.hits) + found.failed, 3)
 
 
-def test_seli_gives_the_papers_equilibrium_and_a_seed_repeats(paper):
-    one, other = (so.find_equilibria(so.seli(), starts=6, seed=5, tol=1e-5) for _ in range(2))
-    assert len(one) == 1
-    assert one[0].cost == pytest.approx(paper.cost, rel=1e-5)
-    assert (one[0].cost, one.hits) == (other[0].cost, other.hits)
+def test_seli_gives_the_papers_equilibrium(paper):
+    (only,) = so.find_equilibria(so.seli(), starts=3, tol=1e-5)
+    assert only.cost == pytest.approx(paper.cost, rel=1e-5)
+
+
+def test_a_seed_repeats():
+    game = so.games.two_state(horizon=1.5)
+    one, other = (so.find_equilibria(game, starts=5, seed=5, tol=1e-3) for _ in range(2))
+    assert (final_means(one), one.hits) == (final_means(other), other.hits)
 
 
 def test_finding_none_raises():

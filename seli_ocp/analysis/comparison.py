@@ -25,7 +25,7 @@ class Trial:
     """One method's part in a comparison."""
 
     solution: Solution | None  # after a failure, the best iterate if there was one
-    seconds: float
+    seconds: float  # of CPU time, which other work on the machine hardly disturbs
     failure: str | None = None
 
     @property
@@ -114,12 +114,12 @@ def _check_methods(methods: Any) -> list[str]:
 def _trial(run: Callable[..., Solution], repeats: int, progress: Any) -> Trial:
     timed = []
     for index in range(repeats + 1):
-        started = time.perf_counter()
+        started = time.thread_time()
         try:
             solution = run(progress=None if index else progress)
         except ConvergenceError as error:
-            return Trial(error.best, time.perf_counter() - started, str(error))
-        timed.append(Trial(solution, time.perf_counter() - started))
+            return Trial(error.best, time.thread_time() - started, str(error))
+        timed.append(Trial(solution, time.thread_time() - started))
     return min(timed[1:], key=lambda trial: trial.seconds)
 
 

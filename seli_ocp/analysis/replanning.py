@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, is_dataclass, replace
 from functools import partial
@@ -10,7 +11,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from ..errors import ConvergenceError, InputError, brief, check_count
+from ..errors import ConvergenceError, InputError, brief, check_count, check_name
 from ..model.game import Game
 from ..model.values import Steps
 from ..numerics import Array
@@ -58,6 +59,8 @@ def replan(
     """
     if progress is not None and not callable(progress):
         raise InputError(f"progress must be a function of two arguments, got {brief(progress)}")
+    for name in options:
+        check_name("option", name, list(inspect.signature(solve).parameters)[1:])
     solved: list[Solution] = []
     for index, each in enumerate(_games(check_game(game), windows, restart_clock)):
         if solved:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from ..analysis.comparison import Comparison
 from ..errors import InputError, brief, check_name
@@ -65,7 +65,13 @@ def plot_work_precision(comparisons: Iterable[Comparison], *, ax: Axes | None = 
         if points:
             ax.plot(*zip(*points, strict=True), label=method, markersize=4, **look)
     ax.xaxis.set_inverted(True)
-    return _finish(ax, xlabel="certified error", ylabel="seconds", xscale="log", yscale="log")
+    _finish(ax, xlabel="certified error", ylabel="CPU seconds", xscale="log", yscale="log")
+    if ax.lines:
+        ax.xaxis.set_major_locator(LogLocator(numticks=7))
+        ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        ax.yaxis.set_major_formatter("{x:g}")
+        ax.yaxis.set_minor_formatter(NullFormatter())
+    return ax
 
 
 def _finish(ax: Axes, **settings: str) -> Axes:

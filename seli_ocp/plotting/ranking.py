@@ -47,7 +47,7 @@ def plot_sensitivities(
     ax = style.axes(ax)
     colours = [style.PALETTE[int(size > 0)] for size in sizes[order]]
     bars = ax.barh(np.arange(len(order)), sizes[order], color=colours)
-    ax.bar_label(bars, [f"{size:+z.2g}" for size in sizes[order]], padding=3, fontsize="small")
+    ax.bar_label(bars, [f"{size:+z.1e}" for size in sizes[order]], padding=3, fontsize="small")
     labels = [style.plain(derivatives[k].label, 40) for k in order]
     ax.set_yticks(np.arange(len(order)), labels, fontsize="small")
     ax.yaxis.set_inverted(True)
