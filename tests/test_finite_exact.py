@@ -1,10 +1,10 @@
 import itertools
 
+import finite_reference as reference
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 
-import finite_reference as reference
 import seli_ocp as so
 
 

@@ -1,8 +1,8 @@
+import finite_reference as reference
 import networkx as nx
 import numpy as np
 import pytest
 
-import finite_reference as reference
 import seli_ocp as so
 
 PATH = so.seli(

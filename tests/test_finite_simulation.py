@@ -1,10 +1,10 @@
 import casadi as ca
+import finite_reference as reference
 import numpy as np
 import pytest
 from scipy import sparse, stats
 from scipy.sparse.linalg import expm_multiply
 
-import finite_reference as reference
 import seli_ocp as so
 
 

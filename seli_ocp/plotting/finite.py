@@ -12,7 +12,7 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import NullFormatter
 
 from ..errors import InputError, brief, check_name
-from ..finite import Convergence, Replications, Simulation
+from ..finite import Convergence, Estimate, Replications, Simulation
 from ..numerics import Array
 from ..solution.result import Solution
 from . import sampling, style
@@ -33,8 +33,9 @@ def plot_simulation(
 ) -> Axes:
     """Draw the mean over the replications of a mean field, a state, a control or an output.
 
-    The band is the mean's confidence interval at `level`. A mean field (by default the first) also
-    gets the range of single replications. `prediction` is the mean-field solution, drawn dashed.
+    The band is the mean's confidence interval at `level`. A single curve, such as the first mean
+    field (the default), also gets the range of the replications. More than eight classes are drawn
+    as one mean over their players. `prediction` is the mean-field solution, drawn dashed.
     """
     if not isinstance(simulation, Replications):
         raise InputError(
@@ -50,41 +51,48 @@ def plot_simulation(
         compared = ["horizon"] if is_field else ["horizon", "classes"]
         sampling.check_companion("prediction", prediction, shaped_like, compared)
 
-    def rows(values: Array) -> Array:
-        return values[None] if is_field else values[chosen]
+    is_pooled = len(chosen) > len(style.PALETTE) and not is_field
 
-    estimate = getattr(simulation, kinds[name])(name)
-    low, high = map(rows, estimate.band(level))
-    ax, colours = style.axes(ax), style.class_colours(len(low))
-    shade = colours[0] if is_field else "0.3"
-    key: list[Artist] = [Line2D([], [], color=shade, label=f"mean, N = {simulation.players:,}")]
-    if simulation.replications > 1 and len(low) <= len(style.PALETTE):
-        for colour, below, above in zip(colours, low, high, strict=True):
-            ax.fill_between(t, below, above, color=colour, alpha=0.35, linewidth=0)
-        key.append(
-            Patch(color=shade, alpha=0.35, linewidth=0, label=f"{100 * level:g}% confidence")
-        )
+    def rows(values: Array) -> Array:
+        """The curves to draw, on the last axis but one."""
         if is_field:
-            label = f"{100 * level:g}% of runs"
-            spread = estimate.spread(level)
-            key.append(
-                ax.fill_between(t, *spread, color=shade, alpha=0.1, linewidth=0, label=label)
-            )
-    style.class_curves(ax, [np.column_stack([t, mean]) for mean in rows(estimate.mean)])
+            return values[..., None, :]
+        if not is_pooled:
+            return values[..., chosen, :]
+        present = chosen[simulation.class_sizes[chosen] > 0]
+        sizes = simulation.class_sizes[present]
+        return (sizes / sizes.sum())[None] @ values[..., present, :]
+
+    estimate = Estimate(rows(getattr(simulation, kinds[name])(name).samples))
+    ax = style.axes(ax)
+    key = _draw(ax, t, estimate, level, f"mean, N = {simulation.players:,}")
     if prediction is not None:
         fine = np.linspace(t[0], t[-1], 401)
-        curves = rows(getattr(prediction, kinds[name])(name, fine))
-        if len(curves) <= len(style.PALETTE):
-            ax.plot(fine, curves.T, color="black", **_DASHED)
-        else:
-            lines = [np.column_stack([fine, curve]) for curve in curves]
-            style.class_curves(ax, lines, linestyle="--")
+        ax.plot(fine, rows(getattr(prediction, kinds[name])(name, fine)).T, "k", **_DASHED)
         key.append(Line2D([], [], color="black", label="mean-field limit", **_DASHED))
-    style.class_key(ax, [name] if is_field else [game.class_names[k] for k in chosen], key)
-    label = style.plain(name)
-    ax.set(xlabel="time", ylabel=f"fraction in {label}" if kinds[name] == "distribution" else label)
-    ax.set_xlim(0.0, game.horizon)
+    names = [game.class_names[k] for k in chosen]
+    style.class_key(ax, [name] if is_field or is_pooled else names, key)
+    label = ("fraction in " if kinds[name] == "distribution" else "") + style.plain(name)
+    ax.set(xlabel="time", ylabel=label + ", mean over classes" * is_pooled, xlim=(0, game.horizon))
     return ax
+
+
+def _draw(ax: Axes, t: Array, estimate: Estimate, level: float, title: str) -> list[Artist]:
+    """Each mean with its bands. Returns their key."""
+    colours, (low, high) = style.class_colours(len(estimate.mean)), estimate.band(level)
+    shade = colours[0] if len(colours) == 1 else "0.3"
+    style.class_curves(ax, [np.column_stack([t, mean]) for mean in estimate.mean])
+    key: list[Artist] = [Line2D([], [], color=shade, label=title)]
+    if len(estimate.samples) == 1:
+        return key
+    for colour, below, above in zip(colours, low, high, strict=True):
+        ax.fill_between(t, below, above, color=colour, alpha=0.35, linewidth=0)
+    key.append(Patch(color=shade, alpha=0.35, linewidth=0, label=f"{100 * level:g}% confidence"))
+    if len(colours) == 1:
+        (low,), (high,) = estimate.spread(level)
+        label = f"{100 * level:g}% of runs"
+        key.append(ax.fill_between(t, low, high, color=shade, alpha=0.1, linewidth=0, label=label))
+    return key
 
 
 def quantities(simulation: Replications) -> list[tuple[str, str]]:
