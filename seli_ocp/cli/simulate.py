@@ -8,7 +8,7 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ..errors import InputError, check_count
+from ..errors import ConvergenceError, InputError, check_count
 from ..version import __version__
 from . import output, plot, scenario, terminal
 
@@ -68,6 +68,11 @@ def run(args: argparse.Namespace) -> int:
             limit = evaluate(game, policy, setting.options.get("tol", 1e-8))
         else:
             limit = setting.solve(progress=progress.iteration)
+    if not limit.converged:
+        raise ConvergenceError(
+            f"the solution's error is about {limit.certificate.error_estimate:.1e}, above "
+            f"tol={limit.tol:g}; leave the fixed mesh or epsilon out of the scenario"
+        )
     with terminal.progress("Simulating", quiet=args.quiet) as progress:
         runs = simulate(limit, _percent(progress))
 

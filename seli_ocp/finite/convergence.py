@@ -32,13 +32,14 @@ class Convergence:
     """A mean squared error against N, and the straight line through it on logarithmic axes."""
 
     name: str  # "V" or "W"
+    game_name: str
     sizes: Array  # N
     errors: Array
     standard_errors: Array  # of `errors`; zero where nothing was sampled
 
     @property
     def slope(self) -> float:
-        """By least squares. Theorem 1 says −1 or steeper. NaN if an error is zero."""
+        """By least squares. Theorem 1 says −1 or steeper for large N. NaN if an error is zero."""
         return float(self._weights @ np.log(self._positive))
 
     @property
@@ -87,7 +88,7 @@ def distribution_error(
         squared = Estimate(np.square(gaps).max(axis=0).sum(axis=1))
         return squared.mean.max(), squared.error[squared.mean.argmax()]
 
-    return _study("V", counts, measure, progress)
+    return _study("V", game, counts, measure, progress)
 
 
 def value_error(
@@ -116,11 +117,12 @@ def value_error(
             )
         return float(np.max(squared)), 0.0
 
-    return _study("W", counts, measure, progress)
+    return _study("W", game, counts, measure, progress)
 
 
 def _study(
     name: str,
+    game: Game,
     sizes: Array,
     measure: Callable[[int, Progress], tuple[float, float]],
     progress: Progress | None,
@@ -131,7 +133,7 @@ def _study(
         return measure(k, lambda part: report((done[k] + part * sizes[k]) / done[-1]))
 
     errors, standard_errors = np.array([at(k) for k in range(len(sizes))]).T
-    return Convergence(name, sizes, errors, standard_errors)
+    return Convergence(name, game.name, sizes, errors, standard_errors)
 
 
 def _check_limit(solution: Solution) -> Game:

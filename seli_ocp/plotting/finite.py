@@ -9,7 +9,6 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
-from matplotlib.ticker import NullFormatter
 
 from ..errors import InputError, brief, check_name
 from ..finite import Convergence, Estimate, Replications, Simulation
@@ -19,7 +18,6 @@ from . import sampling, style
 from .sampling import Classes
 
 _DASHED: dict[str, Any] = {"linestyle": "--", "linewidth": 1.1}
-_STUDIES = {"V": "distribution error $V^N$", "W": "value error $W^N$"}
 
 
 def plot_simulation(
@@ -114,7 +112,7 @@ def plot_finite_convergence(*studies: Convergence, ax: Axes | None = None) -> Ax
             raise InputError(f"an error of zero has no logarithm; got {brief(study.errors)}")
         slope = f"slope {study.slope:.2f}".replace("-", "−")
         slope += f" ± {study.slope_error:.2f}" if study.slope_error else ""
-        label = f"{_STUDIES[study.name]}, {slope}"
+        label = f"${study.name}^N$ of {style.plain(study.game_name)}, {slope}"
         bars = 2 * study.standard_errors if study.slope_error else None
         key.append(
             ax.errorbar(study.sizes, study.errors, bars, fmt="o-", color=colour, label=label)
@@ -122,6 +120,9 @@ def plot_finite_convergence(*studies: Convergence, ax: Axes | None = None) -> Ax
         guide = 2 * study.errors[0] * study.sizes[0] / study.sizes
         (line,) = ax.plot(study.sizes, guide, color="0.5", label="1 / N", **_DASHED)
     ax.set(xscale="log", yscale="log", xlabel="N", ylabel="mean squared error")
-    ax.xaxis.set_minor_formatter(NullFormatter())
+    ticks = np.unique(np.concatenate([study.sizes for study in studies]))
+    ticks = ticks[:: len(ticks) // 9 + 1]
+    ax.set_xticks(ticks, [f"{size:,}" for size in ticks])
+    ax.set_xticks([], minor=True)
     ax.legend(handles=[*key, line], fontsize="small", framealpha=0.85, edgecolor="none")
     return ax
