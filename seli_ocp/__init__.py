@@ -35,6 +35,8 @@ _HOMES = {
     "evaluate": "solvers.api",
     "find_equilibria": "analysis.equilibria",
     "load": "solution.archive",
+    "price_of_anarchy": "analysis.planner",
+    "solve_planner": "analysis.planner",
     "replan": "analysis.replanning",
     "sensitivities": "analysis.sensitivity",
     "simulate": "finite",

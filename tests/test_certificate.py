@@ -83,7 +83,7 @@ def test_exploitability_is_the_gain_from_deviating(paper):
 
 def test_the_estimate_allows_for_feedback():
     """Just before two equilibria merge, a residual understates the error many times over."""
-    game = so.games.two_state(horizon=1.415)
+    game = so.games.two_state(horizon=1.118)
     exact = so.solve(game, "indirect", 1e-11, guess={"mean": -0.45})
     final = float(exact.mean_field("mean", game.horizon))
     near = so.best_response(game, {"mean": final + 1e-5}, "indirect", 1e-11)

@@ -49,11 +49,14 @@ class Derivatives:
 
     @cached_property
     def smooth(self) -> Batch:
-        """*points, u, control, m, regime → ∂H/∂y (n, Y), ∂g/∂u (n + B, n), ∂g/∂y (n + B, Y)."""
+        """*points, u, control, m, regime → ∂H/∂y (n, Y), ∂g/∂u (n + B, n), ∂g/∂y (n + B, Y).
+
+        For a planner, g has a further row for each externality.
+        """
         e, f = self._equations, self._equations.formulas
         both, response = column([e.value, self._y]), self.control_response
         n = e.value.numel()
-        flow = self._moves.T @ f.occupancy
+        flow = ca.horzcat(self._moves, e.external.T).T @ f.occupancy
         flow_by = ca.jacobian(flow, both) + ca.jacobian(flow, f.control) @ response
         hamiltonian_by = ca.jacobian(e.hamiltonians, self._y)
         inputs = [*e.point, e.value, f.control, f.occupancy, self.regime]

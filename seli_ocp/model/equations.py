@@ -35,6 +35,8 @@ class Equations:
         differences = ca.repmat(self.value.T, n, 1) - ca.repmat(self.value, 1, n)
         self.hamiltonians = self.cost + ca.sum2(f.rates * differences)
         self.flow = self.rate_matrix.T @ f.occupancy
+        # (X, n) For the planner: what a player adds to the last X mean fields. See externalities.py.
+        self.external = ca.SX(0, n)
         self.quantity_is_constant = not ca.depends_on(f.quantity, f.time)
         self.varies_in_time = ca.depends_on(column([self.hamiltonians, f.parameters]), f.time)
 
@@ -80,6 +82,11 @@ class Equations:
     def hamiltonian(self) -> Batch:
         """*points, u, control → H (n,)."""
         return Batch([*self.point, self.value, self.formulas.control], [self.hamiltonians])
+
+    @cached_property
+    def externalities(self) -> Batch:
+        """*points, u, control → `external` (X, n)."""
+        return Batch([*self.point, self.value, self.formulas.control], [self.external], [0])
 
     @cached_property
     def outputs(self) -> Batch:

@@ -104,7 +104,10 @@ class System:
 
     def _range(self, t: Array) -> tuple[Array, Array]:
         parts = self.contributions(np.arange(len(self.share)), t[..., None])
-        return parts.min(axis=-1).sum(axis=-2), parts.max(axis=-1).sum(axis=-2)
+        least, greatest = parts.min(axis=-1).sum(axis=-2), parts.max(axis=-1).sum(axis=-2)
+        ordinary = least.shape[-1] - self.equations.external.size1()
+        least[..., ordinary:], greatest[..., ordinary:] = -np.inf, np.inf
+        return least, greatest
 
 
 def _columns(spec: Spec) -> list[tuple[str, Array]]:

@@ -14,7 +14,8 @@ from ..numerics.lattice import following
 from ..numerics.mesh import FIXED, JUNCTION, KINK, Cuts, Mesh
 from ..numerics.piecewise import Piecewise, sampler
 from ..numerics.polynomials import basis, fitting, gauss_points, truncation_error
-from .problem import Discretisation, Problem
+from .problem import Discretisation, Market, Problem
+from .respond import Response
 
 
 @cache
@@ -41,22 +42,27 @@ def field_mesh(problem: Problem, setup: Discretisation, cuts: Cuts, junctions: A
 
 
 class Averaging:
-    """The linear map from the classes' distributions on `source` to the mean fields on `target`."""
+    """The linear map from a response's distributions to the mean fields on the mesh `target`."""
 
-    def __init__(self, system: System, source: Mesh, target: Mesh, size: int) -> None:
-        self.target, self._size = target, size
+    def __init__(self, system: System, response: Response, target: Mesh) -> None:
+        source, self._scheme, self.target = response.mesh, response.scheme, target
+        size = self._scheme.degree + 1
         nodes = field_nodes(size)[0]
-        self._parts = system.contributions(
-            source.owner[:, None], source.times(nodes)
-        )  # (cells, ·, F, n)
+        # (cells, 1 or size, F, n)
+        self._parts = system.contributions(source.owner[:, None], source.times(nodes))
+        self._share = system.share[source.owner, None, None]
         t = target.times(nodes).reshape(-1, 1)
         self._sums: list[tuple[slice, csr_array]] = []
         for block in source.blocks(1 << 13):
             part = source.take(block)
             self._sums.append((block, sampler(part, size, t, part.classes)))
 
-    def __call__(self, mass: Array) -> Array:
-        """From coefficients (cells, size, n, R) to values at the nodes, (intervals, size, F, R)."""
+    def __call__(self, mass: Array, external: Array) -> Array:
+        """The values at the target's nodes, (intervals, size, F, R).
+
+        `mass` is coefficients (cells, size, n, R). `external` is what each class adds to a planner's
+        externalities at the scheme's nodes, (cells, d, X, R).
+        """
         cells, size, _, columns = mass.shape
         if self._parts.shape[1] == 1:
             shares = self._parts @ mass
@@ -65,6 +71,10 @@ class Averaging:
             values = (to_values @ mass.reshape(cells, size, -1)).reshape(mass.shape)
             shares = to_coefficients @ (self._parts @ values).reshape(cells, size, -1)
         width = self._parts.shape[2] * columns
+        shares = shares.reshape(cells, size, width)
+        if external.size:
+            added = self._share * (self._scheme.node_curve @ external.reshape(cells, size - 1, -1))
+            shares[:, :-1, width - added.shape[2] :] += added
         total = sum(
             matrix @ shares[block].reshape(matrix.shape[1], width) for block, matrix in self._sums
         )
@@ -74,20 +84,33 @@ class Averaging:
 def average(
     problem: Problem,
     setup: Discretisation,
-    mass: Piecewise,
-    mesh: Mesh,
+    market: Market,
+    response: Response,
     tolerance: float,
     coarsen: bool,
 ) -> tuple[Averaging, Array]:
-    """Adapt `mesh` to the mean fields of `mass`; return the map, and its (intervals, size, F)."""
+    """Adapt the market's mesh to the response's mean fields; return the map, and their values."""
+    system, mass, mesh = problem.system, response.mass_curve, market.field.mesh
     size, lattice, junctions = mass.size, setup.lattice, mass.mesh.times_of(JUNCTION)
+    external = np.empty(0)
+    if system.equations.external.size1():
+        points = market.points(mass.mesh.owner[:, None], mass.mesh.times(setup.scheme.nodes))
+        (parts,) = system.equations.externalities(*points, response.value, response.control)
+        external = parts @ response.mass[..., None]
     cuts = mesh.cuts.take((mesh.origin > 0) | (mesh.origin == KINK))
     while True:
         mesh = field_mesh(problem, setup, cuts, junctions)
-        averaging = Averaging(problem.system, mass.mesh, mesh, size)
-        values = averaging(mass.coefficients[..., None])[..., 0]
-        error = truncation_error(field_nodes(size)[1] @ values).max(axis=1, initial=0.0)
-        excess = error / tolerance * lattice.can_split(mesh)
+        averaging = Averaging(system, response, mesh)
+        values = averaging(mass.coefficients[..., None], external)[..., 0]
+        coefficients = field_nodes(size)[1] @ values
+        error = truncation_error(coefficients)
+        # With a junction inside an interval, its series decays too slowly to extrapolate.
+        margin = 1e-3 * mesh.width
+        is_bent = junctions.searchsorted(mesh.end - margin) > junctions.searchsorted(
+            mesh.start + margin
+        )
+        error[is_bent] = np.abs(coefficients[is_bent, -2:]).sum(axis=1) / 2
+        excess = error.max(axis=1, initial=0.0) / tolerance * lattice.can_split(mesh)
         cuts = lattice.adapt(mesh, excess, size, junctions, coarsen=coarsen)
         is_wasteful = coarsen and len(cuts.time) < 0.75 * len(mesh) - len(problem.breakpoints)
         if setup.edges is not None or not (excess.max() > 1 or is_wasteful):

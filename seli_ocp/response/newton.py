@@ -35,7 +35,7 @@ class Step(NamedTuple):
 
 
 class FixedPoint:
-    """`price_scale` (C, B) and `usage_scale` (C, B) make prices and budgets of order one."""
+    """`scales` are the typical sizes of the shadow prices and of the budgets, each (C, B)."""
 
     def __init__(
         self,
@@ -54,12 +54,10 @@ class FixedPoint:
         self.tolerance = max(tolerance / min(max(response.gain.max(), 2.0), _MOST_GAIN), 4e-15)
         self.averaging: Averaging | None = None
         self.field_mesh = market.field.mesh
-        self._field = image = np.empty((len(self.field_mesh), self._size, system.weight.shape[1]))[
-            :0
-        ]
+        self._field = image = np.empty((0, self._size, system.weight.shape[1]))
         if problem.field is None:
             self.averaging, image = average(
-                problem, setup, response.mass_curve, self.field_mesh, self.tolerance, coarsen
+                problem, setup, market, response, self.tolerance, coarsen
             )
             self.field_mesh = self.averaging.target
             self._field = market.field(self.field_mesh.times(field_nodes(self._size)[0]))
@@ -123,7 +121,9 @@ class FixedPoint:
         if self.averaging is not None:
             stages, starts = change.mass.reshape(cells, d, -1), change.mass_start.reshape(cells, -1)
             mass = curve(self.response.mesh, self.setup.scheme.forward_curve, stages, starts)
-            fields = self.averaging(mass.coefficients.reshape(cells, d + 1, n, columns))
+            fields = self.averaging(
+                mass.coefficients.reshape(cells, d + 1, n, columns), change.external
+            )
             parts.insert(0, fields.reshape(self._field.size, columns))
         return np.concatenate(parts)
 
@@ -170,7 +170,7 @@ class FixedPoint:
         shift[count:] = np.maximum(shift[count:], -(self.market.price / self.scales[0]).ravel())
         changes = self.split(shift[:, None])
         market = Market(system, field, np.maximum(self.market.price + changes[1][..., 0], 0.0))
-        value, value_end, mass, mass_start, _ = (
+        value, value_end, mass, mass_start, *_ = (
             part[..., 0] for part in self.tangent(self.tangent.forcing(*changes))
         )
         return Step(

@@ -46,6 +46,7 @@ class Change(NamedTuple):
     mass: Array
     mass_start: Array
     spent: Array  # (classes, B, R)
+    external: Array  # (cells, d, X, R) a planner's externalities
 
 
 class Tangent:
@@ -91,6 +92,9 @@ class Tangent:
             points = self.market.points(mesh.owner[:, None], mesh.times(r.scheme.nodes))
             generator, _, usage = equations.generator(*points, r.control[b])
             smooth = derivatives.smooth(*points, r.value[b], r.control[b], r.mass[b], r.regime[b])
+            if equations.external.size1():
+                (external,) = equations.externalities(*points, r.value[b], r.control[b])
+                usage = np.concatenate([usage, external], axis=2)
             parts.append([generator, usage, *smooth])
         return [np.concatenate(arrays) for arrays in zip(*parts, strict=True)]
 
@@ -141,19 +145,18 @@ class Tangent:
             forcing.terminal, forcing.hamiltonian, forcing.value_steps
         )
         flow = forcing.flow + _times(self._flow_by_value, value)
-        kicks = np.zeros_like(flow[:, 0])
+        rows = n + self.market.price.shape[1]
+        kicks = np.zeros_like(flow[:, 0, :rows])
         if len(self.jumps):
             kicks[self.jumps] = forcing.jump + self._jump_by_value @ value_end[self.jumps - 1]
         if forcing.flow_steps is not None:
             kicks += forcing.flow_steps
         mass, mass_start = self._propagator.forward(forcing.initial, flow[:, :, :n], kicks[:, :n])
-        spent = kicks[:, n:]
-        if spent.size:
-            quadrature = mesh.width[:, None] * self.response.scheme.weights
-            spent = spent + np.einsum(
-                "cj,cjbr->cbr", quadrature, flow[:, :, n:] + self._usage @ mass
-            )
-        return Change(value, value_end, mass, mass_start, np.add.reduceat(spent, mesh.first))
+        others = flow[:, :, n:] + self._usage @ mass if flow.shape[2] > n else flow[:, :, n:]
+        quadrature = mesh.width[:, None] * self.response.scheme.weights
+        spent = kicks[:, n:] + np.einsum("cj,cjbr->cbr", quadrature, others[:, :, : rows - n])
+        spent = np.add.reduceat(spent, mesh.first)
+        return Change(value, value_end, mass, mass_start, spent, others[:, :, rows - n :])
 
 
 def _times(matrices: Array, columns: Array) -> Array:

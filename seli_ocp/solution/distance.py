@@ -39,7 +39,7 @@ def largest_error(problem: Problem, curves: Curves, exact: Step, names: Names) -
 
     for mesh, fractions in _overlay(curves.field, exact.market.field):
         t = mesh.times(fractions)
-        errors = np.abs(curves.field(t) - exact.market.field(t))
+        errors = np.abs(curves.field(t) - exact.market.field(t))[..., : len(names.mean_fields)]
         note(errors, "the mean field", names.mean_fields, t, None)
     for mesh, fractions in _overlay(curves.value, exact.value):
         t, owner = mesh.times(fractions), mesh.owner[:, None]

@@ -71,7 +71,9 @@ def solve(
 
 
 @interrupts.watched()
-def evaluate(game: Game, policy: Given, tol: float = 1e-8) -> Solution:
+def evaluate(
+    game: Game, policy: Given, tol: float = 1e-8, *, max_seconds: float | None = None
+) -> Solution:
     """What happens when everyone follows `policy`, and how much a player gains by leaving it.
 
     `policy` is a solution, or gives each control as a number, one number per class, or a function
@@ -80,19 +82,25 @@ def evaluate(game: Game, policy: Given, tol: float = 1e-8) -> Solution:
     tol = check_tol(tol)
     problem = Problem(check_game(game)._system, policy=policy_curve(game, policy, tol / 100))
 
-    def rival_price(market: Market) -> Array:
-        return _respond(
-            game, Problem(market.system, field=market.field), "indirect", tol
-        )._curves.price
+    setup = discretisation(game, tol, max_seconds=max_seconds)
 
-    run = Run(game, problem, discretisation(game, tol), "fixed policy", tol, MAX_ITERATIONS)
+    def rival_price(market: Market) -> Array:
+        rival = Run(game, Problem(market.system, field=market.field), setup, "indirect", tol)
+        return _iterate(rival, None, None)._curves.price
+
+    run = Run(game, problem, setup, "fixed policy", tol)
     run.rival_price = rival_price if game.budgets else None
     return _iterate(run, None, None)
 
 
 @interrupts.watched()
 def best_response(
-    game: Game, mean_fields: Given, method: str = "direct", tol: float = 1e-8
+    game: Game,
+    mean_fields: Given,
+    method: str = "direct",
+    tol: float = 1e-8,
+    *,
+    max_seconds: float | None = None,
 ) -> Solution:
     """Each class's optimal control against `mean_fields`, and what follows for one who uses it.
 
@@ -101,11 +109,7 @@ def best_response(
     check_name("method", method, tuple(_OPTIMISERS))
     tol = check_tol(tol)
     problem = Problem(check_game(game)._system, field=field_curve(game, mean_fields, tol / 1000))
-    return _respond(game, problem, method, tol)
-
-
-def _respond(game: Game, problem: Problem, method: str, tol: float) -> Solution:
-    run = Run(game, problem, discretisation(game, tol), method, tol, MAX_ITERATIONS)
+    run = Run(game, problem, discretisation(game, tol, max_seconds=max_seconds), method, tol)
     return _iterate(run, None, _OPTIMISERS[method])
 
 

@@ -20,6 +20,7 @@ from ..response.respond import Response
 from ..solution.certificate import Certificate, certify
 from ..solution.curves import Curves, Names
 from ..solution.result import Iteration, Solution
+from .options import MAX_ITERATIONS
 
 
 @dataclass
@@ -29,7 +30,7 @@ class Run:
     setup: Discretisation
     method: str
     tol: float
-    max_iterations: int
+    max_iterations: int = MAX_ITERATIONS
     progress: Callable[[Iteration], None] | None = None
     # The shadow prices that a player who deviates from a fixed policy would face.
     rival_price: Callable[[Market], Array] | None = None

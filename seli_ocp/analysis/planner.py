@@ -1,0 +1,150 @@
+"""The planner's optimum and the price of anarchy.
+
+One collocation NLP over all classes finds the optimum, on a modest mesh. Its optimality conditions
+are a game with externalities, so the usual loop then refines it to `tol` and certifies it.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..errors import ConvergenceError, InputError, brief
+from ..model.externalities import with_externalities
+from ..model.game import Game
+from ..model.search import inset
+from ..model.system import System
+from ..numerics import Array, interrupts
+from ..numerics.mesh import Mesh
+from ..numerics.piecewise import Piecewise
+from ..numerics.polynomials import gauss_points, integrals
+from ..numerics.schemes import scheme
+from ..response.problem import Breakdown, Discretisation, Exhausted, Market, Problem
+from ..solution.curves import Curves
+from ..solution.result import Solution
+from ..solvers.api import evaluate, solve
+from ..solvers.given import Given
+from ..solvers.loop import iterate
+from ..solvers.options import check_game, check_tol, discretisation
+from ..solvers.population import Optimum, optimise_population
+from ..solvers.run import Run
+from ..solvers.start import Start, cold_start
+
+_SCHEME = scheme("radau", 3)
+_INTERVALS = 40
+_ROUGH = 1e-4  # the tolerance of the policy that the NLP starts from
+
+
+@interrupts.watched()
+def solve_planner(
+    game: Game, tol: float = 1e-8, *, guess: Given | None = None, max_seconds: float | None = None
+) -> Solution:
+    """The controls that minimise the population's mean cost, or `ConvergenceError`.
+
+    The search descends from the policy `guess`, by default the equilibrium, to a local minimum.
+    `value` is then the cost to the whole population of one more player in a state, and the
+    certificate refers to the planner's own optimality conditions.
+    """
+    setup = discretisation(check_game(game), check_tol(tol), max_seconds=max_seconds)
+    run = Run(game, Problem(game._system), setup, "planner's", tol)
+    if guess is None:
+        try:
+            guess = solve(game, "indirect", _ROUGH, max_seconds=max_seconds)
+        except ConvergenceError as error:
+            guess = error.best or dict.fromkeys(game.controls, 0.0)
+    before = evaluate(game, guess, _ROUGH, max_seconds=max_seconds)._curves
+    mesh = _mesh_like(before.field.mesh)
+    try:
+        found = optimise_population(game._system, mesh, _SCHEME, before)
+        run.problem, start = _refinement(game._system, setup, mesh, found)
+    except (Breakdown, Exhausted) as reason:
+        raise run.failure(reason, None) from None
+    try:
+        result = _for_the_game(game, iterate(run, start))
+    except ConvergenceError as error:
+        error.best = error.best and _for_the_game(game, error.best)
+        raise
+    if result.cost > found.cost + 1e-2 * np.abs(result.class_costs).max() + tol:
+        raise ConvergenceError(
+            f"refining the planner's optimum raised its cost from {found.cost:.6g} to "
+            f"{result.cost:.6g}, so it is another stationary point. Try another guess."
+        )
+    return result
+
+
+def price_of_anarchy(equilibrium: Solution) -> float:
+    """An equilibrium's mean cost over the planner's, who starts from that equilibrium."""
+    if not isinstance(equilibrium, Solution) or equilibrium.game is None:
+        raise InputError(f"price_of_anarchy needs the result of a solve, got {brief(equilibrium)}")
+    if not equilibrium.converged:
+        raise InputError("price_of_anarchy needs a solution that has converged")
+    least = solve_planner(equilibrium.game, equilibrium.tol, guess=equilibrium).cost
+    if least <= 0:
+        raise InputError(
+            f"the planner's cost is {least:.6g}, so a ratio means nothing; "
+            "subtract solve_planner(game).cost from the equilibrium's instead"
+        )
+    return equilibrium.cost / least
+
+
+def _mesh_like(mesh: Mesh) -> Mesh:
+    """Intervals no longer than an even share of the horizon, and as short as `mesh` has them."""
+    parts = np.ceil(np.maximum(mesh.width / mesh.horizon * _INTERVALS, 1)).astype(int)
+    positions = np.repeat(np.arange(len(mesh)), parts) + np.concatenate(
+        [np.arange(k) / k for k in parts]
+    )
+    edges = np.interp(positions, np.arange(len(mesh) + 1), np.append(mesh.start, mesh.horizon))
+    edges = edges[np.diff(edges, append=mesh.horizon) > 1e-5 * mesh.horizon]
+    return Mesh.common(np.concatenate([[0.0], edges[1:], [mesh.horizon]]))
+
+
+def _refinement(
+    system: System, setup: Discretisation, mesh: Mesh, found: Optimum
+) -> tuple[Problem, Start]:
+    """The planner's optimality conditions, and the NLP's solution as a start for them."""
+    classes, fields = system.weight.shape
+    plain = with_externalities(system, np.ones(2 * fields))
+    field = np.pad(found.field, [(0, 0), (0, 0), (0, 2 * fields)])
+    t = mesh.times(_SCHEME.nodes)[..., None]
+    points = plain.points(np.arange(classes), t, field[:, :, None], found.price)
+    (parts,) = plain.equations.externalities(*points, found.value, found.control)
+    external = np.einsum("c,kjcxi,kjci->kjx", system.share, parts, found.mass)
+    scale = np.maximum(np.abs(external).max(axis=(0, 1)), 1.0)
+    field[..., fields:] = external / scale
+    problem = Problem(with_externalities(system, scale))
+    start = cold_start(problem, setup, Piecewise(mesh, _SCHEME.node_curve @ field))
+    return problem, replace(start, market=replace(start.market, price=found.price), damping=0.01)
+
+
+def _for_the_game(game: Game, result: Solution) -> Solution:
+    """Drop the externalities, from the mean fields and from the costs."""
+    curves, count = result._curves, len(game.mean_fields)
+    curves = replace(
+        curves, field=Piecewise(curves.field.mesh, curves.field.coefficients[..., :count])
+    )
+    least, greatest = result._field_range
+    return replace(
+        result,
+        method="planner",
+        class_costs=_costs(game._system, curves),
+        _curves=curves,
+        _field_range=(least[:count], greatest[:count]),
+    )
+
+
+def _costs(system: System, curves: Curves) -> Array:
+    market, mesh = Market(system, curves.field, 0 * curves.price), curves.mass.mesh
+    nodes = gauss_points(curves.mass.size + 2)
+    control = curves.control.across(nodes)
+    if system.equations.minimiser.searches:
+        control = np.clip(
+            control, *inset(system.lower[mesh.owner, None], system.upper[mesh.owner, None])
+        )
+    _, running, _ = system.equations.generator(
+        *market.points(mesh.owner[:, None], mesh.times(nodes)), control
+    )
+    means = (running * curves.mass.across(nodes)).sum(axis=-1) @ integrals(nodes, np.ones(1))[0]
+    final = curves.mass.take(mesh.last).across(np.ones(1))[:, 0]
+    terminal = (final * market.terminal(mesh.classes)[0]).sum(axis=1)
+    return np.add.reduceat(mesh.width * means, mesh.first) + terminal

@@ -1,0 +1,52 @@
+"""The game whose equilibria are the planner's stationary points.
+
+A planner minimises the population's mean cost, and so counts what each player does to the others
+through the mean fields γ. The conditions for an optimum are those of a game in which every player
+also pays for that: ψ·∂γ/∂m per unit time, and χ·∂γ/∂m at the horizon, where
+
+    ψ = Σ π m·∂H/∂γ            χ = Σ π m·∂g/∂γ
+
+These externalities are further mean fields, but ones that depend on values and controls too.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import casadi as ca
+import numpy as np
+
+from ..numerics import Array
+from .equations import Equations
+from .system import System
+
+
+def with_externalities(system: System, scale: Array) -> System:
+    """Append ψ and χ to the mean fields, each divided by its `scale` (2F,)."""
+    f = system.equations.formulas
+    fields, n = f.quantity.shape
+    toll, reach = ca.SX.sym("toll", 2 * fields), ca.SX.sym("reach", fields)
+    unit = ca.DM(scale)
+    running, terminal = (
+        f.quantity.T @ (reach * part) for part in ca.vertsplit(toll * unit, [0, fields, 2 * fields])
+    )
+    equations = Equations(
+        replace(
+            f,
+            row=ca.vertcat(f.row, reach),
+            field=ca.vertcat(f.field, toll),
+            running_cost=f.running_cost + running,
+            terminal_cost=f.terminal_cost + terminal,
+            quantity=ca.vertcat(f.quantity, ca.SX(2 * fields, n)),
+        )
+    )
+    slopes = [ca.jacobian(x, f.field).T for x in (equations.hamiltonians, f.terminal_cost)]
+    equations.external = ca.vertcat(*slopes) / ca.repmat(unit, 1, n)
+    # How much one player of each class counts in each mean field, relative to the average player.
+    weight = system.equations.constants(system.table)[3]
+    return replace(
+        system,
+        equations=equations,
+        table=np.hstack([system.table, weight / (system.share @ weight)]),
+        weight=np.hstack([system.weight, system.share[:, None].repeat(2 * fields, axis=1)]),
+    )
