@@ -26,7 +26,7 @@ def exact(request):
 
 
 def recertified(eq, **curves):
-    return certify(Problem(eq.game._system), replace(eq._curves, **curves), eq.tol, eq._names)
+    return certify(Problem(eq.game._system), replace(eq._curves, **curves), eq.tol / 20, eq._names)
 
 
 @pytest.mark.parametrize("method", ["direct", "indirect"])
@@ -96,7 +96,7 @@ def test_the_estimate_allows_for_feedback():
     spoiled = replace(near._curves, field=followed._curves.field)
     error = abs(float(followed.mean_field("mean", game.horizon)) - final)
     assert (
-        certify(Problem(game._system), spoiled, 1e-8, exact._names).error_estimate >= error > 5e-6
+        certify(Problem(game._system), spoiled, 1e-9, exact._names).error_estimate >= error > 5e-6
     )
 
 

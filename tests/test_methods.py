@@ -101,6 +101,10 @@ def test_every_limit_stops_the_solve(method, limit):
         assert caught.value.best.iterations == 2 and not caught.value.best.converged
 
 
+def test_worker_processes_give_the_same_answer(paper):
+    assert difference(so.solve(paper.game, tol=1e-9, workers=2), paper) <= 1e-9
+
+
 def test_a_budget_that_cannot_be_kept_is_suggested():
     game = so.seli(degree=5).add_budget("ill", {"I": 1}, limit=-1)
     with pytest.raises(so.ConvergenceError, match="budget"):
@@ -157,6 +161,8 @@ def test_ctrl_c_raises_keyboard_interrupt(delay):
         ({"damping": 0.5}, "belong to method='sweep'"),
         ({"method": "sweep", "damping": 1}, "damping.*1"),
         ({"guess": {"thetta": 0, "eta": 1}}, "did you mean 'theta'"),
+        ({"workers": 0}, "workers.*0"),
+        ({"executor": 2}, "executor.*2"),
         ({"guess": 3}, "got 3"),
         ({"progress": True}, "progress.*True"),
     ],

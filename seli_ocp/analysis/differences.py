@@ -11,7 +11,7 @@ from ..numerics import Array
 from ..numerics.mesh import Cuts, Mesh
 from ..numerics.piecewise import Piecewise
 from ..numerics.polynomials import lobatto_points
-from ..response.respond import steepest
+from ..response.accuracy import steepest
 from ..solution.result import Solution
 
 _BLOCK = 2048

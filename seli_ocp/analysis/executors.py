@@ -10,7 +10,7 @@ from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 from ..errors import InputError, brief, check_count
-from .workers import Workers
+from ..numerics.workers import Workers
 
 _MOST_WORKERS = 4096
 

@@ -9,7 +9,8 @@ With rates q, running cost c, and budgets that use b at shadow prices μ,
 from __future__ import annotations
 
 from collections import OrderedDict
-from functools import cached_property
+from functools import cached_property, lru_cache
+from typing import Any
 
 import casadi as ca
 
@@ -17,6 +18,7 @@ from ..numerics.batch import Batch
 from .derivatives import Derivatives
 from .formulas import Formulas, column
 from .minimiser import Minimiser
+from .spec import packed, unpacked
 
 _KEPT = 16
 _compiled: OrderedDict[str, Equations] = OrderedDict()
@@ -49,6 +51,13 @@ class Equations:
         if len(_compiled) > _KEPT:
             _compiled.popitem(last=False)
         return equations
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _received, (self._packed,)
+
+    @cached_property
+    def _packed(self) -> bytes:
+        return packed(self.formulas)
 
     @cached_property
     def constants(self) -> Batch:
@@ -84,6 +93,12 @@ class Equations:
         return Batch([*self.point, self.value, self.formulas.control], [self.hamiltonians])
 
     @cached_property
+    def exposure(self) -> Batch:
+        """*points, u, control → ∂H/∂γ (n, F), by the mean fields γ."""
+        slope = ca.jacobian(self.hamiltonians, self.formulas.field)
+        return Batch([*self.point, self.value, self.formulas.control], [slope], [0])
+
+    @cached_property
     def externalities(self) -> Batch:
         """*points, u, control → `external` (X, n)."""
         return Batch([*self.point, self.value, self.formulas.control], [self.external], [0])
@@ -103,3 +118,8 @@ class Equations:
     def derivatives(self) -> Derivatives:
         """By y = (mean fields, shadow prices)."""
         return Derivatives(self, column([self.formulas.field, self.formulas.price]))
+
+
+@lru_cache(maxsize=_KEPT)
+def _received(payload: bytes) -> Equations:
+    return Equations.of(unpacked(payload))

@@ -73,11 +73,19 @@ class Spec:
         }
 
     def __reduce__(self) -> tuple[Any, ...]:
-        # Only for sending a game to a worker process. One context keeps shared symbols shared.
-        with ca.global_pickle_context():
-            return _received, (pickle.dumps(vars(self)),)
+        return _received, (packed(vars(self)),)
 
 
 def _received(payload: bytes) -> Spec:
+    return Spec(**unpacked(payload))
+
+
+def packed(expressions: Any) -> bytes:
+    """Only for sending to a worker process. One context keeps shared symbols shared."""
+    with ca.global_pickle_context():
+        return pickle.dumps(expressions)
+
+
+def unpacked(payload: bytes) -> Any:
     with ca.global_unpickle_context():
-        return Spec(**pickle.loads(payload))
+        return pickle.loads(payload)

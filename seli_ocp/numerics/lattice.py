@@ -11,8 +11,6 @@ from .mesh import JUNCTION, KINK, Cuts, Mesh
 
 _DEPTH = 40
 _KINKS_PER_CELL = 3
-# Up to this many kinks enter every mesh unasked. Beyond it, that would make the cost quadratic.
-_FEW_KINKS = 24
 
 
 @dataclass(frozen=True)
@@ -45,9 +43,7 @@ class Lattice:
         if not (is_poor := excess > 1).any():
             return cuts
         poor, excess = mesh.take(is_poor), excess[is_poor]
-        margin = 1e-3 * poor.width
-        lowest = kinks.searchsorted(poor.start + margin)
-        counts = kinks.searchsorted(poor.end - margin) - lowest
+        lowest, counts = poor.holds(kinks)
         counts[counts > _KINKS_PER_CELL] = 0
         cell, index = _runs(lowest, counts)
         shrink = np.clip(excess ** (-1 / order), np.where(counts, 0.6, 0.25), 0.6)
@@ -66,10 +62,10 @@ class Lattice:
         return mesh.width > np.ldexp(self.unit, 2 - _DEPTH)
 
 
-def following(cuts: Cuts, kinks: Array, classes: Array) -> Cuts:
-    """Move the cuts that were made at kinks to where those now are; or add all, if they are few."""
+def following(cuts: Cuts, kinks: Array, classes: Array, take_all: bool) -> Cuts:
+    """Move the cuts that were made at kinks to where those now are; or `take_all` the kinks."""
     is_kink = cuts.origin == KINK
-    if len(kinks) <= _FEW_KINKS:
+    if take_all or not len(kinks):
         return Cuts.join([cuts.take(~is_kink), Cuts.of(classes[:, None], kinks, KINK)])
     nearest = ((kinks[1:] + kinks[:-1]) / 2).searchsorted(cuts.time)
     return cuts._replace(time=np.where(is_kink, kinks[nearest], cuts.time))

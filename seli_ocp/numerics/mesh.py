@@ -126,6 +126,12 @@ class Mesh:
             np.maximum(times, self.start[:, None] * (1 + 2 * EPSILON)), self.end[:, None] - inset
         )
 
+    def holds(self, times: Array) -> tuple[Array, Array]:
+        """For each cell, the first of the sorted `times` that lies inside it, and how many do."""
+        margin = 1e-5 * self.width
+        first = times.searchsorted(self.start + margin)
+        return first, times.searchsorted(self.end - margin) - first
+
     def locate(self, owner: Array | int, t: Array) -> tuple[Array, Array]:
         """The cell that holds each point, and the point's fraction of the way through it."""
         if len(self.first) == 1:

@@ -9,8 +9,8 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from . import Array
-from .mesh import RESOLUTION, Mesh
-from .polynomials import basis, fitting, integrals, lobatto_points
+from .mesh import KINK, RESOLUTION, Mesh
+from .polynomials import basis, fitting, lobatto_points
 
 _BLOCK = 1 << 14
 
@@ -52,15 +52,26 @@ class Piecewise:
         moved = Mesh(mesh.owner, mesh.start / old * horizon, mesh.end / old * horizon, mesh.origin)
         return Piecewise(moved, self.coefficients)
 
+    def mismatch(self) -> Array:
+        """The larger of the jumps at each cell's two ends, (cells, k), where none is expected.
+
+        It shows a kink that lies between a cell's end and its nearest node.
+        """
+        ends, origin = self.across(np.array([0.0, 1.0])), self.mesh.origin[1:, None]
+        jumps = np.zeros((len(ends) + 1, ends.shape[2]))
+        jumps[1:-1] = np.abs(ends[1:, 0] - ends[:-1, 1]) * ((origin > 0) | (origin == KINK))
+        return np.maximum(jumps[1:], jumps[:-1])
+
     def derivative(self) -> Piecewise:
         slopes = np.polynomial.chebyshev.chebder(self.coefficients, scl=2, axis=1)
         return Piecewise(self.mesh, slopes / self.mesh.width[:, None, None])
 
-    def integral(self) -> Array:
-        """The integral over [0, T] for each class, (classes, k)."""
-        points = lobatto_points(max(self.size, 2))
-        means = integrals(points, np.ones(1))[0] @ self.across(points)
-        return np.add.reduceat(self.mesh.width[:, None] * means, self.mesh.first)
+    def antiderivative(self) -> Piecewise:
+        """The integral from 0, for a curve of one class."""
+        parts = np.polynomial.chebyshev.chebint(self.coefficients, lbnd=-1, scl=0.5, axis=1)
+        parts *= self.mesh.width[:, None, None]
+        parts[1:, 0] += parts[:-1].sum(axis=1).cumsum(axis=0)
+        return Piecewise(self.mesh, parts)
 
 
 def sampler(mesh: Mesh, size: int, t: Array, owner: Array | int = 0) -> csr_array:

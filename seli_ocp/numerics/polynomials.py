@@ -50,10 +50,11 @@ def lobatto_points(count: int) -> Array:
     return (1 - np.cos(np.linspace(0.0, np.pi, count))) / 2
 
 
-def truncation_error(coefficients: Array) -> Array:
+def truncation_error(coefficients: Array, is_rough: Array | bool = False) -> Array:
     """Estimate what a series (cells, size, k) leaves out, from how its terms decay; (cells, k).
 
-    Terms are taken in pairs, since every other one vanishes for an even or an odd function.
+    Terms are taken in pairs, since every other one vanishes for an even or an odd function. In a
+    cell that `is_rough`, a small kink may hide behind a fast decay, so none is assumed.
     """
     terms = np.abs(coefficients)
     rounding = 8 * EPSILON * terms[:, 0]
@@ -61,4 +62,5 @@ def truncation_error(coefficients: Array) -> Array:
         return np.maximum(terms[:, -1] - rounding, 0.0)
     last, earlier = terms[:, -1] + terms[:, -2], terms[:, -3] + terms[:, -4]
     decay = np.sqrt(last / np.maximum(earlier, last + 1e-300))
-    return np.maximum(2 * decay * np.maximum(terms[:, -1], decay * terms[:, -2]) - rounding, 0.0)
+    beyond = np.maximum(2 * decay, np.reshape(is_rough, (-1, 1)))
+    return np.maximum(beyond * np.maximum(terms[:, -1], decay * terms[:, -2]) - rounding, 0.0)

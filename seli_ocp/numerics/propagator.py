@@ -14,36 +14,48 @@ from . import Array
 from .mesh import Mesh
 from .schemes import Scheme
 
-_BLOCK = 1024
+_BLOCK = 64  # cells whose matrices fit in the cache together
 
 
 class Propagator:
     """Shapes use d nodes and n states; a trailing axis of length R holds several right-hand sides.
 
     `generator` is Q at the nodes, (cells, d, n, n). With `compact`, the inverses are kept in single
-    precision, which halves the memory and is enough for a Jacobian.
+    precision, which halves the memory and is enough for a Jacobian. `inverse` is that of an earlier
+    propagator with the same generator.
     """
 
-    def __init__(self, mesh: Mesh, scheme: Scheme, generator: Array, compact: bool = False) -> None:
+    def __init__(
+        self,
+        mesh: Mesh,
+        scheme: Scheme,
+        generator: Array,
+        compact: bool = False,
+        inverse: Array | None = None,
+    ) -> None:
         cells, d, n, _ = generator.shape
         self._mesh, self._shape = mesh, (cells, d, n, -1)
         self._quadrature = (mesh.width[:, None] * scheme.weights)[..., None, None]
         identity = np.eye(n)
         self._inflow = (scheme.inflow[:, None, None] * identity).reshape(d * n, n)
         self._outflow = (scheme.outflow[:, None, None] * identity).reshape(d * n, n)
-        self._inverse = np.empty((cells, d * n, d * n), dtype=np.float32 if compact else float)
-        self._from_start = np.empty((cells, d * n, n))
-        self._from_end = np.empty((cells, d * n, n))
+        size = cells, d * n, d * n
+        self.inverse = (
+            np.empty(size, np.float32 if compact else float) if inverse is None else inverse
+        )
+        self._from_start, self._from_end = np.empty((2, cells, d * n, n))
         derivative = scheme.derivative[:, None, :, None] * identity[:, None, :]
         for first in range(0, cells, _BLOCK):
             block = slice(first, first + _BLOCK)
-            weighted = self._quadrature[block] * generator[block]
-            matrix = np.tile(derivative, (len(weighted), 1, 1, 1, 1))
-            np.einsum("cjajb->cjba", matrix)[...] -= weighted
-            inverse = np.linalg.inv(matrix.reshape(-1, d * n, d * n))
-            self._inverse[block] = inverse
-            self._from_start[block] = inverse @ self._inflow
-            self._from_end[block] = inverse.mT @ self._outflow
+            if inverse is None:
+                weighted = self._quadrature[block] * generator[block]
+                matrix = np.broadcast_to(derivative, (len(weighted), d, n, d, n)).copy()
+                np.einsum("cjajb->cjba", matrix)[...] -= weighted
+                self.inverse[block] = exact = np.linalg.inv(matrix.reshape(-1, d * n, d * n))
+            else:
+                exact = inverse[block]
+            self._from_start[block] = exact @ self._inflow
+            self._from_end[block] = exact.mT @ self._outflow
         self._transition = self._outflow.T @ self._from_start + scheme.carry * identity
         band = np.zeros((cells, n, 2 * n))
         for column in range(n):
@@ -62,7 +74,7 @@ class Propagator:
         right = np.zeros((len(self._mesh), *initial.shape[1:]))
         forced: Array | float = 0.0
         if source is not None:
-            forced = self._eliminate(self._inverse, source)
+            forced = self._eliminate(self.inverse, source)
             right[1:] = (self._outflow.T @ forced)[:-1]
         if kicks is not None:
             right += kicks
@@ -75,7 +87,7 @@ class Propagator:
     ) -> tuple[Array, Array]:
         """The stages and each cell's end. Going backward, `kicks` are added at cells' starts."""
         last = self._mesh.last
-        forced = self._eliminate(self._inverse.mT, source)
+        forced = self._eliminate(self.inverse.mT, source)
         right = self._inflow.T @ forced
         if kicks is not None:
             right += kicks

@@ -13,6 +13,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cache
+from typing import Any
 
 import numpy as np
 
@@ -24,6 +25,7 @@ from .polynomials import basis, fitting, gauss_points, integrals, radau_points
 class Scheme:
     """A scheme with d nodes, whose solutions are polynomials of degree d."""
 
+    name: str
     nodes: Array  # (d,) in [0, 1]
     weights: Array  # (d,) b
     derivative: Array  # (d, d) D
@@ -33,6 +35,9 @@ class Scheme:
     forward_curve: Array  # (d + 1, d) from Y − y₀ to the coefficients of y(t) − y₀
     backward_curve: Array  # (d + 1, d) likewise, relative to the value at the interval's end
     node_curve: Array  # (d, d) from values at the nodes to the coefficients of their interpolant
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return scheme, (self.name, self.degree)
 
     @property
     def degree(self) -> int:
@@ -57,6 +62,7 @@ def scheme(name: str, degree: int) -> Scheme:
     samples = gauss_points(degree + 1)
     rising = integrals(nodes, samples) / weights
     return Scheme(
+        name=name,
         nodes=nodes,
         weights=weights,
         derivative=derivative,

@@ -14,8 +14,8 @@ from ..numerics.lattice import following
 from ..numerics.mesh import FIXED, JUNCTION, KINK, Cuts, Mesh
 from ..numerics.piecewise import Piecewise, sampler
 from ..numerics.polynomials import basis, fitting, gauss_points, truncation_error
+from .cells import Response
 from .problem import Discretisation, Market, Problem
-from .respond import Response
 
 
 @cache
@@ -35,7 +35,10 @@ def field_mesh(problem: Problem, setup: Discretisation, cuts: Cuts, junctions: A
     if setup.edges is not None:
         return Mesh.common(setup.edges)
     zero = np.zeros(1, dtype=int)
-    parts = [following(cuts, junctions, zero), Cuts.of(zero, problem.breakpoints, FIXED)]
+    parts = [
+        following(cuts, junctions, zero, len(junctions) <= 24),
+        Cuts.of(zero, problem.breakpoints, FIXED),
+    ]
     mesh = Mesh.cut(Cuts.join(parts), problem.system.horizon)
     setup.check_limits(len(mesh))
     return mesh
@@ -102,14 +105,11 @@ def average(
         mesh = field_mesh(problem, setup, cuts, junctions)
         averaging = Averaging(system, response, mesh)
         values = averaging(mass.coefficients[..., None], external)[..., 0]
-        coefficients = field_nodes(size)[1] @ values
-        error = truncation_error(coefficients)
-        # With a junction inside an interval, its series decays too slowly to extrapolate.
-        margin = 1e-3 * mesh.width
-        is_bent = junctions.searchsorted(mesh.end - margin) > junctions.searchsorted(
-            mesh.start + margin
-        )
-        error[is_bent] = np.abs(coefficients[is_bent, -2:]).sum(axis=1) / 2
+        field = Piecewise(mesh, field_nodes(size)[1] @ values)
+        is_bent = mesh.holds(junctions)[1] > 0
+        error = truncation_error(field.coefficients, is_bent)
+        if is_bent.any():
+            error[is_bent] = np.maximum(error, field.mismatch() / 2)[is_bent]
         excess = error.max(axis=1, initial=0.0) / tolerance * lattice.can_split(mesh)
         cuts = lattice.adapt(mesh, excess, size, junctions, coarsen=coarsen)
         is_wasteful = coarsen and len(cuts.time) < 0.75 * len(mesh) - len(problem.breakpoints)

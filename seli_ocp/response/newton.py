@@ -13,11 +13,12 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, gmres
 
 from ..numerics import Array
+from ..numerics.mesh import JUNCTION
 from ..numerics.piecewise import Piecewise
+from .cells import Response, curve
 from .fields import Averaging, average, field_nodes
 from .problem import Discretisation, Market, Problem
-from .respond import Response, curve
-from .tangent import Change, Tangent
+from .tangent import Change, Forcing, Tangent
 
 _MOST_PRODUCTS = 400
 _MOST_GAIN = 300.0
@@ -73,6 +74,13 @@ class FixedPoint:
         self.binding = (overspent > -market.price / scales[0]) & (problem.policy is None)
         slack = np.where(self.binding, overspent, -market.price / scales[0])
         self.residual = np.concatenate([(image - self._field).ravel(), slack.ravel()])
+        # Correcting for the lag to first order is much cheaper than a further response.
+        if response.is_lagging(tolerance).any():
+            self.residual += self.effect(self.tangent(self.tangent.catching_up(self.rest())))[:, 0]
+
+    def rest(self) -> Forcing:
+        """One column of no forcing at all."""
+        return self.tangent.forcing(*self.split(np.zeros((len(self.residual), 1))))
 
     @cached_property
     def norm(self) -> float:
@@ -169,7 +177,8 @@ class FixedPoint:
             field = Piecewise(self.field_mesh, to_coefficients @ values)
         shift[count:] = np.maximum(shift[count:], -(self.market.price / self.scales[0]).ravel())
         changes = self.split(shift[:, None])
-        market = Market(system, field, np.maximum(self.market.price + changes[1][..., 0], 0.0))
+        price = np.maximum(self.market.price + changes[1][..., 0], 0.0)
+        market = Market(system, field, price, r.mesh.times_of(JUNCTION))
         value, value_end, mass, mass_start, *_ = (
             part[..., 0] for part in self.tangent(self.tangent.forcing(*changes))
         )

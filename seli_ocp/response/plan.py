@@ -22,7 +22,7 @@ class Plan:
 
     mesh: Mesh
     points: Points  # (cells, d, ·)
-    value: Array  # (cells, d, n) the value function that the plan was made from
+    value: Array | None  # (cells, d, n) the value function that the plan was made from, if any
     control: Array  # (cells, d, A)
     regime: Array  # (cells, d, A)
     blur: Array  # (cells, A) how far rounding alone can move the control
@@ -43,21 +43,23 @@ def make_plan(
     if setup.edges is not None:
         parts = [Cuts.of(classes[:, None], setup.edges[:-1], FIXED)]
     else:
-        parts = [following(cuts, market.kinks, classes), problem.fixed_cuts(classes)]
+        # Giving every class every kink saves a search, but makes the cost quadratic.
+        is_cheap = len(system.share) * len(market.kinks) <= 200
+        parts = [following(cuts, market.kinks, classes, is_cheap), problem.fixed_cuts(classes)]
         if problem.policy is None:
             parts.append(find_junctions(market, value, 1e-4 * tolerance))
     mesh = Mesh.cut(Cuts.join(parts), system.horizon)
     setup.check_limits(mesh.counts.max())
     owner, t = mesh.owner[:, None], mesh.times(setup.scheme.nodes)
-    points, u = market.points(owner, t), value(t, owner)
+    points = market.points(owner, t)
     terminal = market.terminal(classes)[0]
     if problem.policy is not None:
         control = np.clip(problem.policy(t, owner), system.lower[owner], system.upper[owner])
         regime = np.full(control.shape, PINNED, dtype=np.int8)
         blur, gain = np.zeros_like(control[:, 0]), np.zeros(len(mesh))
-        return Plan(mesh, points, u, control, regime, blur, terminal, gain)
+        return Plan(mesh, points, None, control, regime, blur, terminal, gain)
 
-    minimiser = system.equations.minimiser
+    minimiser, u = system.equations.minimiser, value(t, owner)
     choice = minimiser(points, u)
     if setup.edges is not None:
         by_node = Choice(*(part.reshape(t.size, 1, *part.shape[2:]) for part in choice))

@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 import time
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Executor
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -13,12 +17,13 @@ from ..model.formulas import Points
 from ..model.system import System
 from ..numerics import Array, interrupts
 from ..numerics.lattice import Lattice
-from ..numerics.mesh import FIXED, KINK, Cuts
+from ..numerics.mesh import FIXED, KINK, Cuts, Mesh
 from ..numerics.piecewise import Piecewise
 from ..numerics.schemes import Scheme
 
 # The mean fields' mesh takes over this many of a fixed policy's breakpoints at most.
 _MOST_POLICY_BREAKS = 500
+_BLOCK = 2048  # cells worked on at a time
 
 
 class Breakdown(Exception):
@@ -70,6 +75,21 @@ class Discretisation:
     edges: Array | None = None  # a mesh to keep as it is, in place of an adaptive one
     max_intervals: int = 2000  # for any one class, and for the mean fields
     deadline: float = math.inf  # on the clock of time.perf_counter
+    executor: Executor | None = None  # shares the classes out
+    workers: int = 1
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A worker has no workers of its own, and may have another clock.
+        return vars(self) | {"executor": None, "workers": 1, "deadline": math.inf}
+
+    def blocks(self, mesh: Mesh) -> list[slice]:
+        """Runs of classes small enough for memory, and enough of them for the workers."""
+        # Twice as many as workers evens out their loads.
+        count = max(math.ceil(len(mesh) / _BLOCK), 2 * self.workers if self.executor else 1)
+        return list(mesh.blocks(math.ceil(len(mesh) / count)))
+
+    def map(self, function: Callable[..., Any], *arguments: Iterable[Any]) -> Iterator[Any]:
+        return (self.executor.map if self.executor else map)(function, *arguments)
 
     def check_limits(self, intervals: int) -> None:
         interrupts.check()
@@ -86,11 +106,17 @@ class Market:
     system: System
     field: Piecewise  # one polynomial curve with F components
     price: Array  # (C, B) the budgets' shadow prices
+    # Where the classes last had junctions, sorted. The mean fields bend a little at each.
+    junctions: Array = dataclasses.field(default_factory=lambda: np.empty(0))
 
     @cached_property
     def kinks(self) -> Array:
         """The junctions at which the mean fields bend enough to show."""
         return self.field.mesh.times_of(KINK)
+
+    @cached_property
+    def cumulative(self) -> Piecewise:
+        return self.field.antiderivative()
 
     def points(self, owner: Array, t: Array) -> Points:
         least, greatest = self.system.field_range(t)

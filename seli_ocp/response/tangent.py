@@ -16,8 +16,8 @@ from ..numerics import Array
 from ..numerics.mesh import JUNCTION, Mesh
 from ..numerics.piecewise import sampler
 from ..numerics.propagator import Propagator
+from .cells import Response
 from .problem import Market
-from .respond import Response
 
 _BLOCK = 4096
 _COMPACT_ABOVE = 1 << 24  # entries in the cells' inverses
@@ -65,7 +65,8 @@ class Tangent:
             self.node_derivatives(derivatives)
         )
         is_large = response.value.size * response.value[0].size > _COMPACT_ABOVE
-        self._propagator = Propagator(mesh, scheme, generator, compact=is_large and not precise)
+        kept = response.inverse if response.inverse.size else None
+        self._propagator = Propagator(mesh, scheme, generator, is_large and not precise, kept)
         self._terminal_by = market.terminal(mesh.classes)[1]
 
         sides = response.control_curve.across(np.array([0.0, 1.0]))
@@ -137,6 +138,16 @@ class Tangent:
             terminal=self._terminal_by @ sampled[-1],
             initial=np.zeros((len(mesh.first), n, columns)),
             jump=self._jump_by @ at_jumps if len(self.jumps) else np.empty(0),
+        )
+
+    def catching_up(self, rest: Forcing) -> Forcing:
+        """`rest`, which is zero, plus what the controls would do by making up for their lag."""
+        r = self.response
+        flow = _times(self._flow_by_value, r.lag[..., None]) * ~r.is_optimised[:, None, None, None]
+        if not len(self.jumps):
+            return rest._replace(flow=flow)
+        return rest._replace(
+            flow=flow, jump=self._jump_by_value @ r.lag[self.jumps - 1, -1, :, None]
         )
 
     def __call__(self, forcing: Forcing) -> Change:

@@ -11,7 +11,7 @@ the exact equilibrium, and measures the distance to where that lands.
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -28,6 +28,8 @@ from .distance import deviation, largest_error
 
 # Covers what sampling misses of the largest error, and the check's own error.
 _SAFETY = 2.0
+# Of the check's lattice, in horizons. It is irrational, so no point is also one of a solver's.
+_UNIT = 3 / math.pi
 
 
 @dataclass(frozen=True)
@@ -50,38 +52,42 @@ class Certificate:
 def certify(
     problem: Problem,
     curves: Curves,
-    tol: float,
+    tolerance: float,
     names: Names,
     *,
     limits: Discretisation | None = None,
     rival_price: Array | None = None,
 ) -> Certificate:
-    """Certify `curves` to a small fraction of `tol`.
+    """Certify `curves` by an integration with the local `tolerance`, which should be well below tol.
 
     A fixed policy pays no shadow price, but a deviating player does; that is `rival_price`.
     """
-    system, tolerance = problem.system, max(tol / 20, 1e-14)
+    system, mesh, known = problem.system, curves.value.mesh, curves.field.mesh
     setup = Discretisation(
         scheme("galerkin", max(curves.control.size + 2, 7)),
-        Lattice(system.horizon * 1.2 / math.sqrt(math.pi / 2)),
-        max_intervals=4
-        * max(curves.value.mesh.counts.max(), limits.max_intervals if limits else 2000),
-        deadline=limits.deadline if limits else math.inf,
+        Lattice(_UNIT * system.horizon),
+        max_intervals=4 * max(mesh.counts.max(), limits.max_intervals if limits else 2000),
     )
+    if limits is not None:
+        setup = replace(
+            setup, deadline=limits.deadline, executor=limits.executor, workers=limits.workers
+        )
     # The result's step sizes are the first guess at the check's, so no feature is stepped over.
-    mesh, known = curves.value.mesh, curves.field.mesh
     cuts = setup.lattice.fill(mesh, np.minimum(2 * mesh.width, system.horizon / 3))
     hints = [setup.lattice.fill(known, 1.5 * known.width), known.cuts.take(known.origin == KINK)]
-    own = field_mesh(problem, setup, Cuts.join(hints), mesh.times_of(JUNCTION))
+    junctions = mesh.times_of(JUNCTION)
+    own = field_mesh(problem, setup, Cuts.join(hints), junctions)
     field = problem.field or interpolate(own, setup.scheme.degree + 1, curves.field)
-    market = Market(system, field, curves.price)
-    response = respond(problem, setup, market, curves.value, cuts, tolerance, control_weight=0.0)
+    market = Market(system, field, curves.price, junctions)
+    response = respond(problem, setup, market, curves.value, cuts, tolerance, with_control=False)
     step = FixedPoint(problem, setup, market, response, tolerance).step(0.0, 1e-4)
     error, worst = largest_error(problem, curves, step, names)
 
     if problem.policy is not None:
-        market = Market(system, field, curves.price if rival_price is None else rival_price)
-        response = respond(Problem(system), setup, market, curves.value, cuts, tolerance, None, 0.0)
+        market = market if rival_price is None else replace(market, price=rival_price)
+        response = respond(
+            Problem(system), setup, market, curves.value, cuts, tolerance, with_control=False
+        )
     given = Market(system, curves.field, market.price)
     exploitability, gap = deviation(given, curves, response.value_curve)
     estimate = _SAFETY * error if step.unsolved < 1e-2 else math.inf

@@ -11,9 +11,9 @@ from ..numerics import EPSILON, Array
 from ..numerics.mesh import Cuts, Mesh
 from ..numerics.piecewise import Piecewise
 from ..numerics.polynomials import integrals, lobatto_points
+from ..response.accuracy import steepest
 from ..response.newton import Step
 from ..response.problem import Market, Problem
-from ..response.respond import steepest
 from .curves import Curves, Names
 
 _BLOCK = 2048

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from concurrent.futures import Executor
 from numbers import Real
 from typing import Any
 
@@ -18,7 +19,15 @@ from . import sweep
 from .direct import solve_nlps
 from .given import Given, field_curve, policy_curve
 from .loop import first_floor, iterate
-from .options import MAX_INTERVALS, MAX_ITERATIONS, METHODS, check_game, check_tol, discretisation
+from .options import (
+    MAX_INTERVALS,
+    MAX_ITERATIONS,
+    METHODS,
+    check_game,
+    check_tol,
+    discretisation,
+    shared_out,
+)
 from .run import Run
 from .start import Start, cold_start, warm_start
 
@@ -40,6 +49,8 @@ def solve(
     max_iterations: int = MAX_ITERATIONS,
     max_intervals: int = MAX_INTERVALS,
     max_seconds: float | None = None,
+    workers: int | None = None,
+    executor: Executor | None = None,
     progress: Callable[[Iteration], None] | None = None,
 ) -> Solution:
     """Find an equilibrium whose error is below `tol` at every time, or raise `ConvergenceError`.
@@ -53,6 +64,8 @@ def solve(
     epsilon, damping: for "sweep". Given `epsilon`, it stops once the control moves by no more, and
         returns as for a fixed mesh. `damping` in [0, 1) is the part of the old control to keep.
     max_iterations, max_intervals, max_seconds: limits; reaching one raises `ConvergenceError`.
+    workers, executor: share the classes among `workers` new processes, or those of a
+        `concurrent.futures` process pool, which saves starting them. By default there are none.
     progress: called with every `Iteration`.
     """
     check_game(game)
@@ -62,12 +75,13 @@ def solve(
         raise InputError(f"progress must be a function of one Iteration, got {brief(progress)}")
     setup = discretisation(game, tol, scheme, degree, mesh, max_intervals, max_seconds)
     limit = check_count("max_iterations", max_iterations)
-    run = Run(game, Problem(game._system), setup, method, tol, limit, progress)
-    if method == "sweep":
-        return _sweep(run, guess, epsilon, damping)
-    if epsilon is not None or damping != 0:
+    if method != "sweep" and (epsilon is not None or damping != 0):
         raise InputError(f"epsilon and damping belong to method='sweep', not to {method!r}")
-    return _iterate(run, guess, _OPTIMISERS[method])
+    with shared_out(setup, workers, executor) as setup:
+        run = Run(game, Problem(game._system), setup, method, tol, limit, progress)
+        if method == "sweep":
+            return _sweep(run, guess, epsilon, damping)
+        return _iterate(run, guess, _OPTIMISERS[method])
 
 
 @interrupts.watched()

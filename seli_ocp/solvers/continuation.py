@@ -13,13 +13,18 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 
+from ..numerics import Array
+from ..numerics.mesh import Cuts
+from ..numerics.piecewise import Piecewise
+from ..response.cells import Response
 from ..response.newton import FixedPoint, Step
-from ..response.problem import Breakdown, Discretisation, Problem, Stalled
+from ..response.problem import Breakdown, Discretisation, Market, Problem, Stalled
 from ..response.respond import Optimiser, respond
 from .start import Start
 
 TIGHTEST = 1e-14  # of the local tolerances
 _LOOSEST = 1e-3
+_MOST_LAG = 0.03
 
 
 class Continuation:
@@ -29,14 +34,16 @@ class Continuation:
         self, problem: Problem, setup: Discretisation, start: Start, optimiser: Optimiser | None
     ) -> None:
         self.problem, self.setup, self.optimiser = problem, setup, optimiser
-        self.damping, self.tolerance = start.damping, start.tolerance
+        self.damping = start.damping  # one over the length of an implicit step
+        self.explicit = 1.0  # the length of an explicit one
         self.contraction = 0.0  # by how much the last step shrank the residual
-        self.explicit = 1.0  # the length of an explicit step
-        weight = 1.0 if start.tolerance < _LOOSEST else 0.0
-        response = respond(
-            problem, setup, start.market, start.value, start.cuts, self.tolerance, optimiser, weight
+        self.tolerance = start.tolerance  # of the iterate's meshes
+        self.is_polished = start.tolerance < _LOOSEST  # whether it could serve as the result
+        market, lag = start.market, _MOST_LAG
+        response = self._respond(
+            market, start.value, start.cuts, self.tolerance, self.is_polished, lag
         )
-        self.point = FixedPoint(problem, setup, start.market, response, self.tolerance)
+        self.point = FixedPoint(problem, setup, market, response, self.tolerance)
         self.nearest = self.point  # the iterate with the least residual so far
 
     def settle(
@@ -47,9 +54,11 @@ class Continuation:
         Give up after `patience` steps without progress, or thrice as many while still far away.
         """
         idle, mark = 0, self.point.norm
-        while self.tolerance > floor or self.point.norm > self.point.tolerance:
-            if idle >= 3 and mark < 1e-11 and self.tolerance <= floor:
-                return  # only rounding is left
+        while True:
+            is_all_rounding = idle >= 3 and mark < 1e-11
+            is_small = self.point.norm <= self.point.tolerance or is_all_rounding
+            if is_small and self.is_polished and self.tolerance <= floor:
+                return
             if idle >= patience * (1 if self.nearest.norm < 2e-2 else 3):
                 raise Stalled(f"the residual stalled at {self.nearest.norm:.1e}")
             check()
@@ -67,43 +76,63 @@ class Continuation:
         # The step after this one can be no better than the response that this one ends with.
         tolerance = min(expected * min(max(expected, damping**2), 0.03), _LOOSEST)
         tolerance = floor if tolerance < 30 * floor else tolerance
-        enough = max(0.01 * expected, 0.3 * point.tolerance * tolerance / self.tolerance)
-        step = point.step(damping, min(max(enough / max(norm, TIGHTEST), 1e-8), 1e-2))
+        target = point.tolerance * tolerance / self.tolerance
+        enough = max(0.01 * expected, 0.3 * target) / max(norm, TIGHTEST)
+        step = point.step(damping, min(max(enough, 1e-8), 1e-2))
         if is_explosive := step.overshoot > 0.1:
             step, tolerance = point.move(self.explicit * point.residual), _LOOSEST
+        polish = tolerance <= floor and norm**2 < 10 * target
         try:
-            trial = self._evaluate(step, tolerance, floor)
+            trial = self._evaluate(step, tolerance, polish, coarsen=self.tolerance > floor)
         except Breakdown:
             if self.damping > 1e6:
                 raise
             self.damping, self.explicit = max(4 * self.damping, 1.0), self.explicit / 2
             return None
         if is_explosive:
-            has_reversed = trial.distance(point, -point.residual) < trial.distance(
-                point, point.residual
-            )
-            self.explicit *= 0.7 if has_reversed else 1.0
+            opposite, same = (trial.distance(point, sign * point.residual) for sign in (-1, 1))
+            self.explicit *= 0.7 if opposite < same else 1.0
             self.damping = max(self.damping, 0.3)
-        else:
-            surprise = trial.distance(point, damping * step.shift)
-            surprise /= point.size + 3 * self.tolerance
-            if surprise > 2 and trial.size > point.size:
-                self.damping = max(4 * self.damping, 0.1)
-                return trial
-            self.damping *= min(max(surprise, 0.02), 2.0) ** 1.5
-            self.contraction = min(trial.size / (point.size + 3 * self.tolerance), 1.0)
-            if surprise > 0.7 and self.contraction > 0.7:
-                self.damping = max(1.5 * self.damping, 0.1)  # Newton's steps are going in circles
-            self.damping *= self.contraction
-        self.point, self.tolerance = trial, tolerance
+        elif not self._judge(trial, damping * step.shift):
+            return trial
+        self.point, self.tolerance, self.is_polished = trial, tolerance, polish
         return trial
 
-    def _evaluate(self, step: Step, tolerance: float, floor: float) -> FixedPoint:
-        problem, setup, market, old = self.problem, self.setup, step.market, self.point.response
-        coarsen = self.tolerance > floor
-        # Only the final response needs its control between the nodes.
-        weight = 1.0 if tolerance <= floor else 0.0
-        excess, order = old.error(weight) / tolerance, setup.scheme.degree
-        cuts = setup.lattice.adapt(old.mesh, excess, order, market.kinks, coarsen=coarsen)
-        new = respond(problem, setup, market, step.value, cuts, tolerance, self.optimiser, weight)
-        return FixedPoint(problem, setup, market, new, tolerance, self.point.scales, coarsen)
+    def _judge(self, trial: FixedPoint, predicted: Array) -> bool:
+        """Set the next step's length by how well this one was predicted; say whether to keep it."""
+        size = self.point.size + 3 * self.tolerance
+        surprise = trial.distance(self.point, predicted) / size
+        if surprise > 2 and trial.size > self.point.size:
+            self.damping = max(4 * self.damping, 0.1)
+            return False
+        self.damping *= min(max(surprise, 0.02), 2.0) ** 1.5
+        self.contraction = min(trial.size / size, 1.0)
+        if surprise > 0.7 and self.contraction > 0.7:
+            self.damping = max(1.5 * self.damping, 0.1)  # Newton's steps are going in circles
+        self.damping *= self.contraction
+        return True
+
+    def _evaluate(self, step: Step, tolerance: float, polish: bool, coarsen: bool) -> FixedPoint:
+        market, old, setup = step.market, self.point.response, self.setup
+        excess = old.error(with_control=polish) / tolerance
+        cuts = setup.lattice.adapt(
+            old.mesh, excess, setup.scheme.degree, market.kinks, coarsen=coarsen
+        )
+        lag = min(self.point.norm, _MOST_LAG)
+        new = self._respond(market, step.value, cuts, tolerance, polish, lag)
+        return FixedPoint(self.problem, setup, market, new, tolerance, self.point.scales, coarsen)
+
+    def _respond(
+        self,
+        market: Market,
+        value: Piecewise,
+        cuts: Cuts,
+        tolerance: float,
+        polish: bool,
+        lag: float,
+    ) -> Response:
+        """Only a result needs its control up to date, and accurate between the nodes."""
+        return respond(
+            self.problem, self.setup, market, value, cuts, tolerance, self.optimiser,
+            with_control=polish, lag=0.0 if polish else lag,
+        )  # fmt: skip

@@ -42,7 +42,7 @@ def iterate(run: Run, start: Start, optimiser: Optimiser | None = None) -> Solut
                 enough = 4 * smooth.response.mesh.counts.max() + 200
                 state, setup = None, replace(setup, max_intervals=min(setup.max_intervals, enough))
                 continue
-            result = run.solution(state.point.market, state.point.response)
+            result = run.solution(state.point.market, state.point.response, floor)
             if result.converged or run.setup.edges is not None:
                 return result
             best = better(best, result)
@@ -50,7 +50,7 @@ def iterate(run: Run, start: Start, optimiser: Optimiser | None = None) -> Solut
     except (Breakdown, Exhausted) as reason:
         if best is None and (last := smooth or (state and state.nearest)):
             market = Market(problem.system, last.market.field, last.market.price)
-            best = run.solution(market, last.response, failed=True)
+            best = run.solution(market, last.response, None)
         if best is not None and best.converged:
             return best
         if smooth and isinstance(reason, Stalled | Overgrown):

@@ -4,6 +4,10 @@ from __future__ import annotations
 
 import math
 import time
+from collections.abc import Iterator
+from concurrent.futures import Executor, ThreadPoolExecutor
+from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +18,7 @@ from ..model.values import numbers
 from ..numerics import Array, schemes
 from ..numerics.lattice import Lattice
 from ..numerics.mesh import RESOLUTION
+from ..numerics.workers import Workers, usable_cores
 from ..response.problem import Discretisation
 
 METHODS = ("direct", "indirect", "sweep")
@@ -57,8 +62,28 @@ def discretisation(
         Lattice(game.horizon),
         None if mesh is None else _edges(mesh, game.horizon, max_intervals),
         max_intervals,
-        time.perf_counter() + seconds,
+        deadline=time.perf_counter() + seconds,
     )
+
+
+@contextmanager
+def shared_out(
+    setup: Discretisation, workers: int | None, executor: Executor | None
+) -> Iterator[Discretisation]:
+    """`setup` with the processes that the user asked for, if any."""
+    if executor is not None:
+        if not isinstance(executor, Executor) or isinstance(executor, ThreadPoolExecutor):
+            raise InputError(
+                "executor must be a concurrent.futures executor of processes, as IPOPT is not "
+                f"safe in threads; got {brief(executor)}"
+            )
+        count = usable_cores() if workers is None else check_count("workers", workers)
+        yield replace(setup, executor=executor, workers=count)
+    elif workers is None or check_count("workers", workers, most=256) == 1:
+        yield setup
+    else:
+        with Workers(workers) as started:
+            yield replace(setup, executor=started, workers=workers)
 
 
 def _edges(mesh: Any, horizon: float, most: int) -> Array:

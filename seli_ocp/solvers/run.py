@@ -14,9 +14,9 @@ from ..model.game import Game
 from ..model.minimiser import FREE
 from ..numerics import Array
 from ..numerics.mesh import FIXED, JUNCTION, Cuts, Mesh
+from ..response.cells import Response
 from ..response.junctions import find_junctions
 from ..response.problem import Breakdown, Discretisation, Exhausted, Market, Problem
-from ..response.respond import Response
 from ..solution.certificate import Certificate, certify
 from ..solution.curves import Curves, Names
 from ..solution.result import Iteration, Solution
@@ -49,19 +49,18 @@ class Run:
             raise Exhausted(f"max_iterations={self.max_iterations} was reached")
         self.setup.check_limits(0)
 
-    def solution(self, market: Market, response: Response, failed: bool = False) -> Solution:
-        """Certify an iterate, and give it names.
+    def solution(self, market: Market, response: Response, floor: float | None) -> Solution:
+        """Certify an iterate that was computed to the local tolerance `floor`, and give it names.
 
-        One that has `failed` is checked only to the accuracy that its residual deserves, and gets a
-        little extra time for that.
+        One that reached no floor is checked only to the accuracy that its residual deserves, and
+        gets a little extra time for that.
         """
-        tol, limits = self.tol, self.setup
-        if failed:
-            tol = max(tol, min([1e-3, *(step.residual for step in self.history)]))
+        limits = self.setup
+        if floor is None:
+            floor = max(self.tol, min([1e-3, *(step.residual for step in self.history)])) / 8
             now = time.perf_counter()
-            limits = replace(
-                limits, deadline=max(limits.deadline, now + 1 + (now - self.started) / 4)
-            )
+            grace = now + 1 + (now - self.started) / 4
+            limits = replace(limits, deadline=max(limits.deadline, grace))
         system, names = self.problem.system, Names.of(self.game)
         curves = Curves(
             market.price,
@@ -73,7 +72,7 @@ class Run:
         rival = self.rival_price(market) if self.rival_price else None
         try:
             certificate = certify(
-                self.problem, curves, tol, names, limits=limits, rival_price=rival
+                self.problem, curves, max(floor / 2, 1e-14), names, limits=limits, rival_price=rival
             )
         except (Breakdown, Exhausted) as reason:
             certificate = Certificate(math.inf, math.inf, math.inf, f"not checked, as {reason}")

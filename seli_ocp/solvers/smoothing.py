@@ -18,9 +18,10 @@ from ..model.derivatives import Derivatives
 from ..model.equations import Equations
 from ..model.system import System
 from ..numerics import Array
+from ..response.cells import curve
 from ..response.newton import FixedPoint
 from ..response.problem import Breakdown, Overgrown, Problem, Stalled
-from ..response.respond import Optimiser, curve
+from ..response.respond import Optimiser
 from .continuation import Continuation
 from .run import Run
 from .start import Start, cold_start
@@ -71,8 +72,7 @@ def _predicted(
     tangent, response = point.tangent, point.response
     *_, hamiltonian, _, flow = tangent.node_derivatives(by_epsilon)
     amount = change[response.mesh.owner, None, None, None]
-    rest = tangent.forcing(*point.split(np.zeros((len(point.residual), 1))))
-    direct = tangent(rest._replace(hamiltonian=amount * hamiltonian, flow=amount * flow))
+    direct = tangent(point.rest()._replace(hamiltonian=amount * hamiltonian, flow=amount * flow))
     step = point.move(*point.solve(point.residual + point.effect(direct)[:, 0], 0.0, 1e-6))
     moved = curve(
         response.mesh,
@@ -81,7 +81,7 @@ def _predicted(
         direct.value_end[..., 0],
     )
     value = replace(moved, coefficients=moved.coefficients + step.value.coefficients)
-    excess, order = response.error(0.0) / _TOLERANCE, response.scheme.degree
+    excess, order = response.error(with_control=False) / _TOLERANCE, response.scheme.degree
     market = replace(step.market, system=problem.system)
     cuts = point.setup.lattice.adapt(response.mesh, excess, order, market.kinks, coarsen=True)
     return Start(market, value, cuts, 0.0, _TOLERANCE)

@@ -20,13 +20,13 @@ class Start:
     market: Market
     value: Piecewise  # a guess at every class's value function
     cuts: Cuts  # for the classes' meshes
-    damping: float  # of the first step
+    damping: float = 0.0  # of the first step
     tolerance: float = 1e-3  # of the first response
 
 
 def cold_start(problem: Problem, setup: Discretisation, field: Piecewise | None = None) -> Start:
     """Without a `field`, suppose that everyone stays in their initial state."""
-    system = problem.system
+    system, is_cold = problem.system, field is None
     classes, whole = np.arange(len(system.share)), np.array([0.0, system.horizon])
 
     def staying(t: Array) -> Array:
@@ -39,7 +39,7 @@ def cold_start(problem: Problem, setup: Discretisation, field: Piecewise | None 
     market = Market(system, field, np.zeros_like(system.limit))
     mesh = Mesh.common(whole, len(classes))
     constant = np.eye(4, 1) * market.terminal(classes)[0][:, None]
-    return Start(market, Piecewise(mesh, constant), _like(setup, mesh), 0.3)
+    return Start(market, Piecewise(mesh, constant), _like(setup, mesh), 0.0 if is_cold else 0.3)
 
 
 def warm_start(problem: Problem, setup: Discretisation, curves: Curves, tolerance: float) -> Start:
@@ -53,7 +53,7 @@ def warm_start(problem: Problem, setup: Discretisation, curves: Curves, toleranc
     mesh = field_mesh(problem, setup, _reused(setup, field, [field], tolerance / 30), junctions)
     field = problem.field or interpolate(mesh, setup.scheme.degree + 1, field)
     cuts = _reused(setup, value, [curves.value, curves.mass, curves.control], tolerance)
-    return Start(Market(system, field, price), value, cuts, 0.0, tolerance)
+    return Start(Market(system, field, price, junctions), value, cuts, 0.0, tolerance)
 
 
 def _like(setup: Discretisation, mesh: Mesh) -> Cuts:

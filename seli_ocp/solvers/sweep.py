@@ -15,8 +15,9 @@ from ..numerics import Array
 from ..numerics.mesh import JUNCTION, KINK, Cuts, Mesh
 from ..numerics.piecewise import Piecewise
 from ..numerics.polynomials import fitting, gauss_points
+from ..response.cells import Response
 from ..response.problem import Breakdown, Exhausted, Market, Problem
-from ..response.respond import Response, respond
+from ..response.respond import respond
 from ..solution.result import Solution
 from .continuation import TIGHTEST, Continuation
 from .loop import better, tightened
@@ -45,7 +46,7 @@ def sweep(run: Run, policy: Piecewise, epsilon: float | None, damping: float) ->
             change = float(np.abs(new(t, owner) - policy(t, owner)).max(initial=0.0))
             run.record(change, last[1])
             if change <= threshold:
-                result = run.solution(*last)
+                result = run.solution(*last, floor)
                 if result.converged or epsilon is not None or setup.edges is not None:
                     return result
                 best = better(best, result)
@@ -55,7 +56,7 @@ def sweep(run: Run, policy: Piecewise, epsilon: float | None, damping: float) ->
             policy = _blend(new, policy, damping, floor) if damping else new
     except (Breakdown, Exhausted) as reason:
         if last is not None:
-            best = better(best, run.solution(*last, failed=True))
+            best = better(best, run.solution(*last, None))
         raise run.failure(reason, best) from None
 
 

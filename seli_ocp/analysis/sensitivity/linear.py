@@ -13,9 +13,9 @@ import numpy as np
 
 from ...numerics import Array
 from ...numerics.piecewise import Piecewise
+from ...response.cells import curve
 from ...response.fields import field_nodes
 from ...response.newton import FixedPoint
-from ...response.respond import curve
 from ...response.tangent import Change, Forcing, Tangent
 from .corners import break_speeds
 from .directions import Directions

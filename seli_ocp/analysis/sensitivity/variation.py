@@ -10,8 +10,8 @@ import numpy as np
 from ...model.search import inset
 from ...numerics import Array
 from ...numerics.piecewise import Piecewise
+from ...response.cells import Response
 from ...response.problem import Market
-from ...response.respond import Response
 from ...response.tangent import JUST_BEFORE
 from .directions import Directions
 from .partials import Expressions, Jet, Partials, Place, partials

@@ -1,0 +1,59 @@
+"""Estimate each cell's error, to steer the mesh. Only the certificate's estimate is relied on."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..numerics import Array
+from ..numerics.polynomials import truncation_error
+from .cells import Response
+from .plan import Plan
+from .problem import Market
+
+
+def steepest(horizon: float) -> float:
+    """A control that changes faster than this counts as a jump, whose error is one of timing."""
+    return 1e4 * max(1.0, 1.0 / horizon)
+
+
+def estimate_errors(market: Market, plan: Plan, response: Response, generator: Array) -> Array:
+    """The error in the values and masses, and that in the controls; (cells, 2)."""
+    r, mesh = response, response.mesh
+    is_rough = mesh.holds(market.junctions)[1] > 0
+    stiffness = mesh.width[:, None] * np.abs(generator).max(axis=(1, 3))
+
+    value = truncation_error(r.value_curve.coefficients, is_rough)
+    if abs(r.scheme.carry) < 0.5:
+        # In a stiff cell, an L-stable scheme's adjoint is only as good as its last term.
+        last = np.abs(r.value_curve.coefficients[:, -1]) - 1e-14 * np.abs(r.value_end)
+        value = np.maximum(value, last * np.minimum(stiffness / 8, 1.0))
+    control = truncation_error(r.control_curve.coefficients, is_rough)
+    if (has_kink := mesh.holds(market.kinks)[1] > 0).any():
+        control = np.maximum(control, r.control_curve.mismatch() * has_kink[:, None] / 2)
+    if is_rough.any():
+        missed = _missed_cost(market, plan, r) / np.maximum(stiffness / 4, 1.0)
+        value = np.maximum(value, missed * is_rough[:, None])
+
+    value /= np.maximum(np.abs(r.value).min(axis=1), 1.0)
+    # The mean fields are made of the masses, and the controls magnify errors in those.
+    mass = 4 * truncation_error(r.mass_curve.coefficients, is_rough)
+    slope = np.ptp(r.control, axis=1) / mesh.width[:, None]
+    control = np.maximum(control - plan.blur, 0.0)
+    control /= np.where(slope > 4 * steepest(mesh.horizon), np.sqrt(slope), 1.0)
+    return np.column_stack([np.maximum(value, mass).max(axis=1), control.max(axis=1, initial=0.0)])
+
+
+def _missed_cost(market: Market, plan: Plan, response: Response) -> Array:
+    """What the value loses because a cell's nodes miss kinks in the mean fields, (cells, n).
+
+    No polynomial shows this: it is the quadrature's error in the fields, times their effect on H.
+    """
+    mesh, middle = plan.mesh, response.scheme.degree // 2
+    sampled = mesh.width[:, None] * (response.scheme.weights @ plan.points.field)
+    exact = market.cumulative(mesh.end) - market.cumulative(mesh.start)
+    missed = np.maximum(np.abs(exact - sampled) - 1e-15 * mesh.horizon, 0.0)
+    at = [
+        x[:, min(middle, x.shape[1] - 1)] for x in (*plan.points, response.value, response.control)
+    ]
+    (exposure,) = market.system.equations.exposure(*at)
+    return np.einsum("cnf,cf->cn", np.abs(exposure), missed)
