@@ -7,7 +7,10 @@ from types import SimpleNamespace
 
 import numpy as np
 
-NAMES = ["degree", "share", "delay", "accept_false", "accept_true", "infection_cost", "attack_rate", "target_qoi", "recovery_rate", "delay_weight", "qoi_shift"]
+NAMES = [
+    *("degree", "share", "delay", "accept_false", "accept_true", "infection_cost"),
+    *("attack_rate", "target_qoi", "recovery_rate", "delay_weight", "qoi_shift"),
+]
 
 
 def numbers_of(game) -> SimpleNamespace:

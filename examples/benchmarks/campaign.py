@@ -59,8 +59,9 @@ def main(games: int = 200, first: int = 0) -> None:
     for method in METHODS:
         seconds, steps = np.array([row[method] for row in rows if method in row]).T
         print(
-            f"{method}: {len(seconds)} of {games} solved; seconds: median {np.median(seconds):.2f}, "
-            f"most {seconds.max():.1f}; iterations: median {np.median(steps):g}, most {steps.max():g}"
+            f"{method}: {len(seconds)} of {games} solved; "
+            f"seconds: median {np.median(seconds):.2f}, most {seconds.max():.1f}; "
+            f"iterations: median {np.median(steps):g}, most {steps.max():g}"
         )
     for name in ("difference", "recheck"):
         worst = max(range(games), key=lambda k, name=name: rows[k].get(name, 0))

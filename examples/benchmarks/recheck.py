@@ -1,5 +1,7 @@
 """Recheck a SELI solution with SciPy and the equations typed in by hand."""
 
+from itertools import pairwise
+
 import numpy as np
 from by_hand import best_response, hamilton_jacobi, kolmogorov, mean_fields, numbers_of
 from scipy.integrate import solve_ivp
@@ -27,7 +29,7 @@ def recheck(solution, rtol: float = 1e-11) -> dict[str, float]:
 
     def integrate(function, y, edges):
         times, values = [], []
-        for start, end in zip(edges, edges[1:], strict=False):
+        for start, end in pairwise(edges):
             # Stay off the junctions themselves, where the control may be on either side.
             low, high = np.sort([start, end]) + 1e-14 * np.array([1, -1]) * p.horizon
             result = solve_ivp(

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 import time
 from collections.abc import Callable
 from concurrent.futures import Executor, Future
@@ -10,7 +9,7 @@ from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 from ..errors import InputError, brief, check_count
-from ..numerics.workers import Workers
+from ..numerics.workers import Workers, usable_cores
 
 _MOST_WORKERS = 4096
 
@@ -21,7 +20,7 @@ def choose(executor: Any, workers: int | None) -> tuple[AbstractContextManager[E
         workers = check_count("workers", workers, most=_MOST_WORKERS)
     if hasattr(executor, "get_executor"):
         return nullcontext(_OnDask(executor)), workers or max(len(executor.nthreads()), 1)
-    width = workers or _usable_cores()
+    width = workers or usable_cores()
     if executor is None:
         return Workers(width) if width > 1 else _InThisProcess(), width
     if not isinstance(executor, Executor):
@@ -29,11 +28,6 @@ def choose(executor: Any, workers: int | None) -> tuple[AbstractContextManager[E
             f"executor must be a concurrent.futures Executor or Dask Client, got {brief(executor)}"
         )
     return nullcontext(executor), width
-
-
-def _usable_cores() -> int:
-    affinity = getattr(os, "sched_getaffinity", None)
-    return len(affinity(0)) if affinity else os.cpu_count() or 1
 
 
 class _InThisProcess(Executor):

@@ -52,7 +52,7 @@ def run(args: argparse.Namespace) -> int:
         if eq is not None and folder is not None:
             _save(folder, "baseline", baseline, record, progress)
             progress.update("the HJ best response")
-            response = _response(eq)
+            response = _response(given, eq)
             record["files"] += plot.write(folder, args.format, progress, eq, baseline, response)
             output.write_json(folder / "summary.json", record)
 
@@ -102,17 +102,18 @@ def _baseline(given: Scenario, eq: Solution, policy: Mapping[str, Any]) -> Solut
     from ..solvers.api import evaluate
 
     try:
-        return evaluate(given.game, policy, max(eq.tol, 1e-10))
+        limit = given.options.get("max_seconds")
+        return evaluate(given.game, policy, max(eq.tol, 1e-10), max_seconds=limit)
     except (ConvergenceError, InputError) as error:  # a scenario's bounds may exclude the policy
         terminal.note(f"seli-ocp: left out the baseline: {error}")
         return None
 
 
-def _response(eq: Solution) -> Solution | None:
+def _response(given: Scenario, eq: Solution) -> Solution | None:
     from ..plotting.check import hj_response
 
     try:
-        return hj_response(eq)
+        return hj_response(eq, given.options.get("max_seconds"))
     except ConvergenceError as error:
         terminal.note(f"seli-ocp: left out the plot of the control gap: {error}")
         return None

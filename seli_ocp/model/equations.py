@@ -37,7 +37,7 @@ class Equations:
         differences = ca.repmat(self.value.T, n, 1) - ca.repmat(self.value, 1, n)
         self.hamiltonians = self.cost + ca.sum2(f.rates * differences)
         self.flow = self.rate_matrix.T @ f.occupancy
-        # (X, n) For the planner: what a player adds to the last X mean fields. See externalities.py.
+        # (X, n) What a player adds to a planner's last X mean fields. See externalities.py.
         self.external = ca.SX(0, n)
         self.quantity_is_constant = not ca.depends_on(f.quantity, f.time)
         self.varies_in_time = ca.depends_on(column([self.hamiltonians, f.parameters]), f.time)

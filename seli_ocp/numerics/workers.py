@@ -28,6 +28,11 @@ class WorkerDied(RuntimeError):
     """The process ended in the middle of a task."""
 
 
+def usable_cores() -> int:
+    affinity = getattr(os, "sched_getaffinity", None)
+    return len(affinity(0)) if affinity else os.cpu_count() or 1
+
+
 class Workers(Executor):
     """Runs importable functions. Each process is started when needed, and again if it dies."""
 

@@ -1,20 +1,23 @@
 """Plots. Each function takes Matplotlib axes, or makes them, and returns them."""
 
-from importlib import import_module
-from typing import Any
+from .check import plot_control_gap
+from .comparison import plot_history, plot_work_precision
+from .curves import plot_control, plot_distribution, plot_mean_field, plot_output, plot_value
+from .finite import plot_finite_convergence, plot_simulation
+from .ranking import plot_sensitivities
+from .sweeps import plot_sweep
 
-_HOMES = {
-    "curves": "plot_control plot_distribution plot_mean_field plot_output plot_value",
-    "check": "plot_control_gap",
-    "comparison": "plot_history plot_work_precision",
-    "ranking": "plot_sensitivities",
-    "sweeps": "plot_sweep",
-    "finite": "plot_simulation plot_finite_convergence",
-}
-
-
-def __getattr__(name: str) -> Any:
-    for module, names in _HOMES.items():
-        if name in names.split():
-            return getattr(import_module(f".{module}", __name__), name)
-    raise AttributeError(name)
+__all__ = [
+    "plot_control",
+    "plot_control_gap",
+    "plot_distribution",
+    "plot_finite_convergence",
+    "plot_history",
+    "plot_mean_field",
+    "plot_output",
+    "plot_sensitivities",
+    "plot_simulation",
+    "plot_sweep",
+    "plot_value",
+    "plot_work_precision",
+]

@@ -60,7 +60,7 @@ def plot_control_gap(
     return ax
 
 
-def hj_response(solution: Solution) -> Solution:
+def hj_response(solution: Solution, max_seconds: float | None = None) -> Solution:
     """The HJ equations' best response to a solution's mean fields, if possible more accurate."""
     if solution.game is None:
         raise InputError(
@@ -70,7 +70,7 @@ def hj_response(solution: Solution) -> Solution:
     estimate = solution.certificate.error_estimate
     try:
         tol = min(max(estimate / 10, 1e-12), 1e-6)
-        return best_response(solution.game, solution, "indirect", tol)
+        return best_response(solution.game, solution, "indirect", tol, max_seconds=max_seconds)
     except ConvergenceError as error:
         if error.best is None or error.best.certificate.error_estimate > solution.tol:
             raise

@@ -63,8 +63,8 @@ class Averaging:
     def __call__(self, mass: Array, external: Array) -> Array:
         """The values at the target's nodes, (intervals, size, F, R).
 
-        `mass` is coefficients (cells, size, n, R). `external` is what each class adds to a planner's
-        externalities at the scheme's nodes, (cells, d, X, R).
+        `mass` is coefficients (cells, size, n, R). `external` is what each class adds to a
+        planner's externalities at the scheme's nodes, (cells, d, X, R).
         """
         cells, size, _, columns = mass.shape
         if self._parts.shape[1] == 1:

@@ -47,7 +47,7 @@ def respond(
     """Start from the value function `guess` and the mesh points `cuts`.
 
     A caller that has no use for the control between the nodes can turn `with_control` off. One
-    that corrects for the control's lag behind the value function can allow a `lag` beyond `tolerance`.
+    that corrects for the control's lag behind the value function can allow a larger `lag`.
     """
     task = partial(
         _respond, problem, setup, market, tolerance, optimiser, with_control, max(lag, tolerance)
@@ -70,7 +70,7 @@ def _respond(
     cuts: Cuts,
 ) -> list[Response]:
     """The responses of one block of classes, grouped by the round in which they settled."""
-    finished = []
+    finished: list[Response] = []
     for _ in range(_MOST_ROUNDS):
         plan = make_plan(problem, setup, market, value, cuts, tolerance)
         response = _carry_out(market, setup.scheme, plan, optimiser)

@@ -58,7 +58,7 @@ def certify(
     limits: Discretisation | None = None,
     rival_price: Array | None = None,
 ) -> Certificate:
-    """Certify `curves` by an integration with the local `tolerance`, which should be well below tol.
+    """Certify `curves` by an integration with the local `tolerance`, well below their own.
 
     A fixed policy pays no shadow price, but a deviating player does; that is `rival_price`.
     """

@@ -1,7 +1,8 @@
 """The planner's problem as one collocation NLP over all classes.
 
 At each node the variables are every class's distribution and spent budgets, every class's controls,
-and the mean fields. Keeping those as variables leaves the classes' blocks uncoupled but for a border.
+and the mean fields. Keeping those as variables leaves the classes' blocks uncoupled but for a
+border.
 """
 
 from __future__ import annotations
