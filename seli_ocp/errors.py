@@ -6,7 +6,7 @@ import difflib
 import math
 import numbers
 import reprlib
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from typing import Any
 
 
@@ -42,6 +42,17 @@ def check_name(kind: str, name: object, known: Collection[str]) -> str:
     else:
         hint = f"choose from {', '.join(known)}" if known else "there are none"
     raise InputError(f"unknown {kind} {brief(name)}; {hint}")
+
+
+def check_index(kind: str, name: object, known: Sequence[str]) -> int:
+    """Return the place of `name` among the known ones, or raise as `check_name` does."""
+    return known.index(check_name(kind, name, known))
+
+
+def check_progress(progress: object, arguments: str) -> None:
+    """Refuse a `progress` that is neither None nor a function, which is to take `arguments`."""
+    if progress is not None and not callable(progress):
+        raise InputError(f"progress must be a function of {arguments}, got {brief(progress)}")
 
 
 def check_positive(name: str, value: Any) -> float:

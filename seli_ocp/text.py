@@ -1,8 +1,10 @@
-"""Make a user's text safe to show."""
+"""Make a user's text safe to show, and lay it out in tables."""
 
 from __future__ import annotations
 
 import unicodedata
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
 
 # Control characters, line and paragraph separators, and halves of surrogate pairs.
 _UNPRINTABLE = ("Cc", "Zl", "Zp", "Cs")
@@ -19,3 +21,30 @@ def printable(text: str) -> str:
         else letter
         for letter in text
     )
+
+
+def table_lines(
+    header: Sequence[str], rows: Iterable[Sequence[Any]], *, labels: int = 1
+) -> Iterator[str]:
+    """A table whose first `labels` columns are aligned left, and the others right.
+
+    A float gets six digits; format it yourself for any other number. No cell is ever cut short.
+    """
+    from rich.cells import cell_len
+
+    lines = [[printable(_cell(cell)) for cell in row] for row in (header, *rows)]
+    widths = [max(map(cell_len, column)) for column in zip(*lines, strict=True)]
+    lines.insert(1, ["-" * width for width in widths])
+    for line in lines:
+        gaps = [" " * (width - cell_len(cell)) for cell, width in zip(line, widths, strict=True)]
+        cells = [
+            cell + gap if index < labels else gap + cell
+            for index, (cell, gap) in enumerate(zip(line, gaps, strict=True))
+        ]
+        yield "  ".join(cells).rstrip()
+
+
+def _cell(value: Any) -> str:
+    if value is None:
+        return ""
+    return f"{value:.6g}" if isinstance(value, float) else str(value)

@@ -9,11 +9,12 @@ from functools import partial
 from itertools import combinations
 from typing import Any
 
-from ..errors import ConvergenceError, InputError, brief, check_count, check_name
+from ..errors import ConvergenceError, InputError, check_count, check_name, check_progress
 from ..model.game import Game
 from ..solution.result import Iteration, Solution
 from ..solvers.api import best_response, solve
 from ..solvers.options import METHODS, SMALLEST_TOL, check_game, check_tol
+from ..text import table_lines
 from .differences import Difference, difference, value_difference
 
 _SWEEP_ONLY = ("epsilon", "damping")
@@ -50,14 +51,14 @@ class Comparison:
     def __repr__(self) -> str:
         header = "method,status,seconds,iterations,intervals,error,exploitability,control gap"
         rows = [[method, *_cells(trial)] for method, trial in self.trials.items()]
-        parts = [_table(header.split(","), rows, labels=2)]
+        parts = ["\n".join(table_lines(header.split(","), rows, labels=2))]
         if self.differences:
             names = [name.replace("_", " ") for name in Difference._fields]
             rows = [
                 [" - ".join(pair), *(f"{x:.1e}" for x in figures)]
                 for pair, figures in self.differences.items()
             ]
-            parts.append(_table(["difference", *names], rows, labels=1))
+            parts.append("\n".join(table_lines(["difference", *names], rows)))
         if self.costate_gap is not None:
             parts.append(f"Direct costates against the HJ value function: {self.costate_gap:.1e}")
         parts += [f"{m} failed: {t.failure}" for m, t in self.trials.items() if t.failure]
@@ -83,8 +84,7 @@ def compare(
     """
     check_game(game)
     chosen, tol, repeats = _check_methods(methods), check_tol(tol), check_count("repeats", repeats)
-    if progress is not None and not callable(progress):
-        raise InputError(f"progress must be a function of two arguments, got {brief(progress)}")
+    check_progress(progress, "(method, iteration)")
     for name in options:
         check_name("option", name, _OPTIONS + _SWEEP_ONLY)
         if name in _SWEEP_ONLY and "sweep" not in chosen:
@@ -139,14 +139,3 @@ def _cells(trial: Trial) -> list[str]:
     check = eq.certificate
     figures = (check.error_estimate, check.exploitability, check.control_gap)
     return [*cells, str(eq.iterations), str(eq.intervals), *(f"{x:.1e}" for x in figures)]
-
-
-def _table(header: list[str], rows: list[list[str]], labels: int) -> str:
-    widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
-    return "\n".join(
-        "  ".join(
-            cell.ljust(width) if index < labels else cell.rjust(width)
-            for index, (cell, width) in enumerate(zip(line, widths, strict=True))
-        ).rstrip()
-        for line in (header, ["-" * width for width in widths], *rows)
-    )

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import ConvergenceError, InputError, brief, check_count, check_name
+from ..errors import ConvergenceError, check_count, check_name, check_progress
 from ..model.game import Game
 from ..numerics import Array, interrupts
 from ..numerics.mesh import Mesh
@@ -81,8 +81,7 @@ def find_equilibria(
     """
     check_count("starts", starts, 1, _MOST_STARTS)
     check_name("method", method, ("indirect", "direct"))
-    if progress is not None and not callable(progress):
-        raise InputError(f"progress must be a function of two counts, got {brief(progress)}")
+    check_progress(progress, "(tried, found)")
     random = np.random.default_rng(check_count("seed", seed, 0))
     search = _Search(check_game(game), max(check_tol(tol), _SEARCH_TOL), max_seconds, progress)
     search.attempt(None, is_newton=False)

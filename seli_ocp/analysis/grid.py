@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import re
 from collections.abc import Mapping, Sequence, Sized
 from dataclasses import dataclass
 from typing import Any, TypeAlias
@@ -11,10 +10,11 @@ from typing import Any, TypeAlias
 import casadi as ca
 import numpy as np
 
-from ..errors import InputError, brief, check_name
+from ..errors import InputError, brief
 from ..model import edits
 from ..model.game import Game
 from ..model.values import Steps, numbers
+from .entries import split_entry
 
 MAX_POINTS = 100_000
 
@@ -49,15 +49,6 @@ def read_grid(game: Game, grid: Any) -> tuple[tuple[Axis, ...], list[list[float]
 def check_size(lengths: Sequence[int]) -> None:
     if (size := math.prod(lengths)) > MAX_POINTS:
         raise InputError(f"the grid has {size:,} points; the limit is {MAX_POINTS:,}")
-
-
-def split_entry(game: Game, label: Any, kind: str, names: Sequence[str]) -> tuple[str, int | None]:
-    """Read "name", or "name[class]" with a class's index from 0 or its name."""
-    if isinstance(label, str) and label not in names:
-        for name in sorted(names, key=len, reverse=True):
-            if label.startswith(f"{name}[") and label.endswith("]"):
-                return name, _class_index(game, label, label[len(name) + 1 : -1])
-    return check_name(kind, label, names), None
 
 
 def chain(values: Sequence[Sequence[float]]) -> list[Point]:
@@ -115,17 +106,6 @@ def _values(game: Game, axis: Axis, given: Any) -> list[float]:
     for value in distinct if is_flag else distinct[[0, -1]]:
         edits.set_parameter(game._spec, axis.parameter, value)
     return (values + 0.0).tolist()  # no negative zero
-
-
-def _class_index(game: Game, label: str, text: str) -> int:
-    if re.fullmatch(r"\s*[0-9]{1,9}\s*", text) and int(text) < game.classes:
-        return int(text)
-    if game.class_names.count(text) == 1:
-        return game.class_names.index(text)
-    raise InputError(
-        f"{brief(label)} must name one class: by an index from 0 to {game.classes - 1}, "
-        f"or by one of {brief(game.class_names)}"
-    )
 
 
 def _is_formula(game: Game, name: str) -> bool:

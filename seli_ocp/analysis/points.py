@@ -21,7 +21,8 @@ from ..solution.result import Solution
 from ..solution.tabulate import stored_curves
 from ..solvers.api import solve
 from ..version import __version__
-from .grid import Axis, Point, game_at, split_entry
+from .entries import split_entry
+from .grid import Axis, Point, game_at
 from .prediction import predict
 
 SOLVED, NOT_CONVERGED, INVALID, CRASHED = "solved", "not converged", "invalid", "crashed"

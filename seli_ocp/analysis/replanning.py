@@ -11,7 +11,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from ..errors import ConvergenceError, InputError, brief, check_count, check_name
+from ..errors import ConvergenceError, InputError, brief, check_count, check_name, check_progress
 from ..model.game import Game
 from ..model.values import Steps
 from ..numerics import Array
@@ -57,8 +57,7 @@ def replan(
     progress: called with a window's index and each `Iteration`.
     options: keyword arguments of `solve`, such as `method` and `tol`.
     """
-    if progress is not None and not callable(progress):
-        raise InputError(f"progress must be a function of two arguments, got {brief(progress)}")
+    check_progress(progress, "(window, iteration)")
     for name in options:
         check_name("option", name, list(inspect.signature(solve).parameters)[1:])
     solved: list[Solution] = []

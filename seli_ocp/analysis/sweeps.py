@@ -16,7 +16,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..errors import ConvergenceError, InputError, brief, check_count, check_name, check_positive
+from ..errors import (
+    ConvergenceError,
+    InputError,
+    check_count,
+    check_name,
+    check_positive,
+    check_progress,
+)
 from ..files import write_csv
 from ..model.game import Game
 from ..numerics import Array
@@ -113,8 +120,7 @@ def sweep(
     axes, values = read_grid(check_game(game), grid)
     options = _checked_options(game, method, tol, options)
     place, width = choose(executor, workers)
-    if progress is not None and not callable(progress):
-        raise InputError(f"progress must be a function of (done, total), got {brief(progress)}")
+    check_progress(progress, "(done, total)")
     columns = read_columns(game, report)
     job = Job(pickle.dumps(game), axes, columns, options, bool(keep), __version__)
     journal = None if out is None else Journal.of(out, fingerprint(game, job))

@@ -64,7 +64,7 @@ def run(args: argparse.Namespace) -> int:
             record["work_precision"] = [_record(rung) for rung in ladder]
             output.write_json(folder / "comparison.json", record)
     if args.json:
-        terminal.print_json(record)
+        output.print_json(record)
     else:
         for line in str(result).splitlines():
             terminal.say(line)

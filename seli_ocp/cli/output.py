@@ -1,16 +1,18 @@
-"""The arguments that say where results go."""
+"""Where results go: the folder of --out, and the object of --json."""
 
 from __future__ import annotations
 
 import argparse
+import json
+import math
 import tempfile
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any, overload
 
 from ..errors import InputError
 from ..files import atomic_write
-from .terminal import say, to_json
+from .terminal import say
 
 
 def add_output_arguments(parser: argparse.ArgumentParser, files: str) -> argparse._ArgumentGroup:
@@ -49,4 +51,23 @@ def say_written(folder: Path, files: Iterable[str]) -> None:
 
 def write_json(path: Path, data: Any) -> None:
     with atomic_write(path) as stream:
-        stream.write(f"{to_json(data)}\n".encode())
+        stream.write(f"{_to_json(data)}\n".encode())
+
+
+def print_json(data: Any) -> None:
+    print(_to_json(data), flush=True)
+
+
+def _to_json(data: Any) -> str:
+    """Strict JSON in ASCII. Arrays become lists, and NaN and infinities become null."""
+    return json.dumps(_plain(data), indent=2, allow_nan=False)
+
+
+def _plain(value: Any) -> Any:
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

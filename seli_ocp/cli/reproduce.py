@@ -54,7 +54,7 @@ def run(args: argparse.Namespace) -> int:
     if args.json:
         rows = [dict(zip(_COLUMNS, (*x, x.verdict), strict=True)) for x in table]
         record = {"method": args.method, "tol": _TOL, "rule": RULE, "numbers": rows}
-        terminal.print_json(record | {"simulation": simulation, "files": files})
+        output.print_json(record | {"simulation": simulation, "files": files})
         return 0
     _show(table, simulation)
     terminal.say()

@@ -18,7 +18,6 @@ if TYPE_CHECKING:
     from ..solution.result import Solution
 
 _PLAYERS = 10_000
-_MOST_CLASSES = 12
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -85,7 +84,7 @@ def run(args: argparse.Namespace) -> int:
         output.write_json(folder / "summary.json", record)
         _write(folder, args.format, runs, limit)
     if args.json:
-        terminal.print_json(record)
+        output.print_json(record)
     else:
         _show(record)
         if folder is not None:
@@ -194,12 +193,8 @@ def _show_classes(record: dict[str, Any]) -> None:
     if epsilon is not None:
         columns["gain at least"] = pair(epsilon["lower"], epsilon["lower_error"], 3)
         columns["gain at most"] = pair(epsilon["upper"], epsilon["upper_error"], 3)
-    rows = list(zip(*columns.values(), strict=True))
-    if (hidden := len(rows) - _MOST_CLASSES) > 0:
-        rows[_MOST_CLASSES // 2 : -_MOST_CLASSES // 2] = [("...",) * len(columns)]
-    terminal.table(list(columns), rows)
-    if hidden > 0:
-        terminal.say(f"({hidden} classes are not shown; --json and --out have all.)")
+    terminal.class_table(list(columns.items()))
+    terminal.say_hidden_classes(record["classes"])
     if epsilon is not None:
         terminal.say(
             "The gain (epsilon) is that of one deviating player whom the others do not see."

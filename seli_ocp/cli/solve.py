@@ -57,7 +57,7 @@ def run(args: argparse.Namespace) -> int:
             output.write_json(folder / "summary.json", record)
 
     if args.json:
-        terminal.print_json(record)
+        output.print_json(record)
     elif eq is not None:
         summary.show(eq, baseline, policy)
         if folder is not None:

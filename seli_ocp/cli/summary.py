@@ -8,14 +8,13 @@ from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
 from ..version import __version__
-from .terminal import say, table
+from .terminal import class_table, say, say_hidden_classes, table
 
 if TYPE_CHECKING:
     from ..io import Scenario
     from ..numerics import Array
     from ..solution.result import Solution
 
-_MOST_CLASSES = 12
 _MOST_JUNCTIONS = 3
 
 
@@ -104,9 +103,8 @@ def show(eq: Solution, baseline: Solution | None, policy: Mapping[str, Any]) -> 
     totals = [("share", shares), ("cost", eq.class_costs), *prices, ("junctions", junctions)]
     for group in (final, totals):
         say()
-        _class_table(eq, group)
-    if eq.classes > _MOST_CLASSES:
-        say(f"({eq.classes - _MOST_CLASSES} classes are not shown; --json and --out have all.)")
+        _show_classes(eq, group)
+    say_hidden_classes(eq.classes)
 
 
 def _headline(solution: Solution) -> list[str]:
@@ -119,16 +117,11 @@ def _headline(solution: Solution) -> list[str]:
     return [*(f"{value:z.{decimals}f}" for value in _final(solution).values()), cost]
 
 
-def _class_table(eq: Solution, columns: Sequence[tuple[str, Any]]) -> None:
-    def row(k: int) -> list[str]:
-        cells = (values[k] for _, values in columns)
-        return [eq.class_names[k], *(x if isinstance(x, str) else f"{x:z.6f}" for x in cells)]
+def _show_classes(eq: Solution, columns: Sequence[tuple[str, Any]]) -> None:
+    def cells(values: Any) -> list[str]:
+        return [x if isinstance(x, str) else f"{x:z.6f}" for x in values]
 
-    header, half = ["class", *(title for title, _ in columns)], _MOST_CLASSES // 2
-    if eq.classes <= _MOST_CLASSES:
-        table(header, map(row, range(eq.classes)))
-    else:
-        table(header, [*map(row, range(half)), ["..."] * len(header), *map(row, range(-half, 0))])
+    class_table([("class", eq.class_names), *((title, cells(values)) for title, values in columns)])
 
 
 def _junctions(times: Array) -> str:

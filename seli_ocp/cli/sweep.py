@@ -87,7 +87,7 @@ def run(args: argparse.Namespace) -> int:
     solved = int(result.solved.sum())
     if args.json:
         counts = {"points": len(rows), "solved": solved, "resumed": result.resumed}
-        terminal.print_json({"converged": solved == len(rows), **counts, "rows": rows})
+        output.print_json({"converged": solved == len(rows), **counts, "rows": rows})
     else:
         _show(result, rows, _MOST_ROWS if folder else len(rows))
         if folder:

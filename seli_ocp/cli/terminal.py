@@ -7,22 +7,22 @@ from __future__ import annotations
 
 import codecs
 import io
-import json
 import math
 import os
 import sys
 import time
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
-from ..text import printable
+from ..text import printable, table_lines
 
 if TYPE_CHECKING:
     import rich.progress
 
     from ..solution.result import Iteration
 
+_MOST_CLASSES = 12
 _SECONDS_BETWEEN_LOG_LINES = 5.0
 _ASCII_SIGNS = str.maketrans({"−": "-", "–": "-", "→": "->", "…": "...", "≤": "<=", "≥": ">="})
 
@@ -62,47 +62,22 @@ def note(line: str) -> None:
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[Any]], *, labels: int = 1) -> None:
-    """Print a table whose first `labels` columns are aligned left, and the others right.
-
-    A float gets six digits; format it yourself for any other number. No cell is ever cut short.
-    """
-    from rich.cells import cell_len
-
-    lines = [[printable(_cell(cell)) for cell in row] for row in (header, *rows)]
-    widths = [max(map(cell_len, column)) for column in zip(*lines, strict=True)]
-    lines.insert(1, ["-" * width for width in widths])
-    for line in lines:
-        gaps = [" " * (width - cell_len(cell)) for cell, width in zip(line, widths, strict=True)]
-        cells = [
-            cell + gap if index < labels else gap + cell
-            for index, (cell, gap) in enumerate(zip(line, gaps, strict=True))
-        ]
-        say("  ".join(cells).rstrip())
+    for line in table_lines(header, rows, labels=labels):
+        say(line)
 
 
-def _cell(value: Any) -> str:
-    if value is None:
-        return ""
-    return f"{value:.6g}" if isinstance(value, float) else str(value)
+def class_table(columns: Sequence[tuple[str, Sequence[Any]]]) -> None:
+    """Print titled columns with a row for each class, leaving out the middle ones of many."""
+    header, cells = zip(*columns, strict=True)
+    rows = list(zip(*cells, strict=True))
+    if len(rows) > _MOST_CLASSES:
+        rows[_MOST_CLASSES // 2 : -_MOST_CLASSES // 2] = [("...",) * len(header)]
+    table(header, rows)
 
 
-def to_json(data: Any) -> str:
-    """Strict JSON in ASCII. Arrays become lists, and NaN and infinities become null."""
-    return json.dumps(_plain(data), indent=2, allow_nan=False)
-
-
-def print_json(data: Any) -> None:
-    print(to_json(data), flush=True)
-
-
-def _plain(value: Any) -> Any:
-    if hasattr(value, "tolist"):
-        value = value.tolist()
-    if isinstance(value, Mapping):
-        return {key: _plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+def say_hidden_classes(count: int) -> None:
+    if count > _MOST_CLASSES:
+        say(f"({count - _MOST_CLASSES} classes are not shown; --json and --out have all.)")
 
 
 class Progress:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..errors import ConvergenceError, InputError, check_positive
+from ..errors import ConvergenceError, InputError, check_index, check_positive
 from ..model.game import Game
 from ..numerics import Array
 from ..solvers.given import Given
@@ -16,7 +16,7 @@ from ..solvers.options import check_game
 from .configurations import check_size
 from .master import Master, integrate
 from .population import Players, Population
-from .record import Record, position, recording_times
+from .record import Record, recording_times
 from .simulation import Progress, check_progress
 from .strategy import Strategy
 
@@ -60,13 +60,13 @@ class ExactSolution(Record):
 
     def mean_field(self, name: str, t: ArrayLike | None = None) -> Array:
         """The expected mean field of all the players."""
-        k, index = position("mean field", name, self.game.mean_fields), self._index(t)
+        k, index = check_index("mean field", name, self.game.mean_fields), self._index(t)
         counts = np.tensordot(self._probability[index], self._master.space.counts, 1)
         return self._population.fields(counts, self.times[index])[..., k]
 
     def distribution(self, state: str, t: ArrayLike | None = None) -> Array:
         """A player's probability of being in `state`, (classes, ...)."""
-        counts = self._master.space.counts[..., position("state", state, self.game.states)]
+        counts = self._master.space.counts[..., check_index("state", state, self.game.states)]
         return np.moveaxis(self._per_player(self._probability[self._index(t)] @ counts), -1, 0)
 
     def value(self, state: str, t: ArrayLike | None = None) -> Array:
@@ -74,12 +74,12 @@ class ExactSolution(Record):
 
         It is NaN in a configuration that has no such player.
         """
-        i = position("state", state, self.game.states)
+        i = check_index("state", state, self.game.states)
         return self._by_configuration(i, t, lambda k: self._values[k, 0])
 
     def control(self, name: str, t: ArrayLike | None = None) -> Array:
         """The choice of a player in the control's state, shaped like `value`."""
-        a = position("control", name, self.game.controls)
+        a = check_index("control", name, self.game.controls)
         i = self.game._system.equations.formulas.control_state[a]
         return self._by_configuration(
             i, t, lambda k: self._master.controls(self.times[k], self._values[k])[:, a]

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..errors import InputError, brief, check_count, check_name
+from ..errors import InputError, brief, check_count, check_index
 from ..model.game import Game
 from ..model.values import check_times
 from ..numerics import Array
@@ -95,14 +95,10 @@ class Replications(Record):
 
     def mean_field(self, name: str, t: ArrayLike | None = None) -> Estimate:
         """A mean field of all the players, such as Θ_N."""
-        k, index = position("mean field", name, self.game.mean_fields), self._index(t)
+        k, index = check_index("mean field", name, self.game.mean_fields), self._index(t)
         return Estimate(self._population.fields(self._counts[:, index], self.times[index])[..., k])
 
     def distribution(self, state: str, t: ArrayLike | None = None) -> Estimate:
         """The fraction of each class that is in `state`."""
-        counts = self._counts[..., position("state", state, self.game.states)][:, self._index(t)]
+        counts = self._counts[..., check_index("state", state, self.game.states)][:, self._index(t)]
         return Estimate(np.moveaxis(self._per_player(counts), -1, 1))
-
-
-def position(kind: str, name: str, names: tuple[str, ...]) -> int:
-    return names.index(check_name(kind, name, names))

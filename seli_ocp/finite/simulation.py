@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..errors import InputError, brief, check_count
+from ..errors import InputError, brief, check_count, check_index
 from ..model.game import Game
 from ..numerics import Array
 from ..solvers.given import Given
@@ -17,7 +17,7 @@ from .chain import Chain
 from .deviation import Epsilon, bracket, sample_times, time_grid
 from .estimate import Estimate
 from .population import Players, Population
-from .record import Replications, check_room, position, recording_times
+from .record import Replications, check_room, recording_times
 from .strategy import Strategy
 
 # Replications run together in groups of about this many players, which bounds the memory in use.
@@ -46,12 +46,12 @@ class Simulation(Replications):
 
     def control(self, name: str, t: ArrayLike | None = None) -> Estimate:
         """Each class's control, at the mean fields of all the players."""
-        k = position("control", name, self.game.controls)
+        k = check_index("control", name, self.game.controls)
         return self._each_run(t, lambda time, field, control, mass: control[..., k])
 
     def output(self, name: str, t: ArrayLike | None = None) -> Estimate:
         """One of the game's named expressions, at the mean fields of all the players."""
-        k, system = position("output", name, self.game.outputs), self.game._system
+        k, system = check_index("output", name, self.game.outputs), self.game._system
 
         def output(time: Array, field: Array, control: Array, mass: Array) -> Array:
             points = system.points(np.arange(self.game.classes), time, field, self._strategy.price)

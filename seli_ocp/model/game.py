@@ -10,7 +10,7 @@ from typing import Any
 import casadi as ca
 from numpy.typing import ArrayLike
 
-from ..errors import InputError, brief, check_name
+from ..errors import InputError, brief, check_index
 from ..numerics import Array
 from . import edits, printing
 from .checks import check_values
@@ -125,7 +125,7 @@ class Game:
 
     def parameter(self, name: str, t: ArrayLike = 0.0) -> Array:
         """A parameter's value in each class, shape (classes,) + shape of `t`."""
-        column = self.parameters.index(check_name("parameter", name, self.parameters))
+        column = check_index("parameter", name, self.parameters)
         times = check_times(t, self.horizon)
         (values,) = self._system.equations.parameter_values(
             times.reshape(1, -1, 1), self._system.table[:, None]

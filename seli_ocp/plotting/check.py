@@ -11,7 +11,7 @@ from ..numerics import Array
 from ..solution.result import Solution
 from ..solvers.api import best_response
 from . import sampling, style
-from .sampling import Classes
+from .sampling import ClassChoice
 
 # Inside the cells only: at a jump, a switch that is late by rounding would show as a full-size gap.
 _FRACTIONS = np.linspace(0.01, 0.99, 15)
@@ -25,7 +25,7 @@ def plot_control_gap(
     *,
     ax: Axes | None = None,
     control_ax: Axes | None = None,
-    classes: Classes = None,
+    classes: ClassChoice = None,
     response: Solution | None = None,
 ) -> Axes:
     """Draw a control's distance from the HJ best response in `ax`, and return that.

@@ -77,5 +77,5 @@ def plot_work_precision(comparisons: Iterable[Comparison], *, ax: Axes | None = 
 def _finish(ax: Axes, **settings: str) -> Axes:
     if ax.lines:
         ax.set(**settings)
-        ax.legend(fontsize="small", framealpha=0.85, edgecolor="none")
+        style.legend(ax)
     return ax

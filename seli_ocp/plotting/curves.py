@@ -7,8 +7,6 @@ classes by name or index. `baseline` is a second solution, drawn behind the firs
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
@@ -16,7 +14,7 @@ from matplotlib.lines import Line2D
 from ..numerics import Array
 from ..solution.result import Solution
 from . import sampling, style
-from .sampling import Classes, Kind
+from .sampling import ClassChoice, Kind
 
 
 def plot_control(
@@ -24,7 +22,7 @@ def plot_control(
     name: str | None = None,
     *,
     ax: Axes | None = None,
-    classes: Classes = None,
+    classes: ClassChoice = None,
     baseline: Solution | None = None,
 ) -> Axes:
     """Draw a control against time."""
@@ -36,7 +34,7 @@ def plot_distribution(
     state: str | None = None,
     *,
     ax: Axes | None = None,
-    classes: Classes = None,
+    classes: ClassChoice = None,
     baseline: Solution | None = None,
 ) -> Axes:
     """Draw the probability of being in a state against time."""
@@ -48,7 +46,7 @@ def plot_value(
     state: str | None = None,
     *,
     ax: Axes | None = None,
-    classes: Classes = None,
+    classes: ClassChoice = None,
     baseline: Solution | None = None,
 ) -> Axes:
     """Draw the expected cost from a state onward against time."""
@@ -60,7 +58,7 @@ def plot_output(
     name: str | None = None,
     *,
     ax: Axes | None = None,
-    classes: Classes = None,
+    classes: ClassChoice = None,
     baseline: Solution | None = None,
 ) -> Axes:
     """Draw one of the game's named expressions against time."""
@@ -93,7 +91,7 @@ def _plot(
     solution: Solution,
     name: str | None,
     ax: Axes | None,
-    classes: Classes,
+    classes: ClassChoice,
     baseline: Solution | None,
 ) -> Axes:
     known = getattr(sampling.check_solution("solution", solution), kind.attribute)
@@ -128,12 +126,11 @@ def _draw(
 
 def _draw_baseline(ax: Axes, lines: list[Array]) -> Line2D:
     """Dashed lines for a few classes; for many, the band that they span. Returns its key."""
-    dashed: dict[str, Any] = {"linestyle": "--", "linewidth": 1.1}
     if len(lines) <= len(style.PALETTE):
-        style.class_curves(ax, lines, zorder=1.9, **dashed)
-        return Line2D([], [], color="0.2", label="baseline", **dashed)
+        style.class_curves(ax, lines, zorder=1.9, **style.DASHED)
+        return Line2D([], [], color="0.2", label="baseline", **style.DASHED)
     t = np.unique(np.concatenate([lines[k][:, 0] for k in style.named_classes(len(lines))]))
     values = np.array([np.interp(t, *line.T) for line in lines])
     least, greatest = values.min(axis=0), values.max(axis=0)
     ax.fill_between(t, least, greatest, color="0.9", linewidth=0)
-    return ax.plot(t, least, t, greatest, color="0.2", label="baseline's range", **dashed)[0]
+    return ax.plot(t, least, t, greatest, color="0.2", label="baseline's range", **style.DASHED)[0]

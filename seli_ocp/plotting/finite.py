@@ -15,9 +15,7 @@ from ..finite import Convergence, Estimate, Replications, Simulation
 from ..numerics import Array
 from ..solution.result import Solution
 from . import sampling, style
-from .sampling import Classes
-
-_DASHED: dict[str, Any] = {"linestyle": "--", "linewidth": 1.1}
+from .sampling import ClassChoice
 
 
 def plot_simulation(
@@ -25,7 +23,7 @@ def plot_simulation(
     name: str | None = None,
     *,
     ax: Axes | None = None,
-    classes: Classes = None,
+    classes: ClassChoice = None,
     prediction: Solution | None = None,
     level: float = 0.95,
 ) -> Axes:
@@ -66,8 +64,8 @@ def plot_simulation(
     key = _draw(ax, t, estimate, level, f"mean, N = {simulation.players:,}")
     if prediction is not None:
         fine = np.linspace(t[0], t[-1], 401)
-        ax.plot(fine, rows(getattr(prediction, kinds[name])(name, fine)).T, "k", **_DASHED)
-        key.append(Line2D([], [], color="black", label="mean-field limit", **_DASHED))
+        ax.plot(fine, rows(getattr(prediction, kinds[name])(name, fine)).T, "k", **style.DASHED)
+        key.append(Line2D([], [], color="black", label="mean-field limit", **style.DASHED))
     names = [game.class_names[k] for k in chosen]
     style.class_key(ax, [name] if is_field or is_pooled else names, key)
     label = ("fraction in " if kinds[name] == "distribution" else "") + style.plain(name)
@@ -118,11 +116,11 @@ def plot_finite_convergence(*studies: Convergence, ax: Axes | None = None) -> Ax
             ax.errorbar(study.sizes, study.errors, bars, fmt="o-", color=colour, label=label)
         )
         guide = 2 * study.errors[0] * study.sizes[0] / study.sizes
-        (line,) = ax.plot(study.sizes, guide, color="0.5", label="1 / N", **_DASHED)
+        (line,) = ax.plot(study.sizes, guide, color="0.5", label="1 / N", **style.DASHED)
     ax.set(xscale="log", yscale="log", xlabel="N", ylabel="mean squared error")
     ticks = np.unique(np.concatenate([study.sizes for study in studies]))
     ticks = ticks[:: len(ticks) // 9 + 1]
     ax.set_xticks(ticks, [f"{size:,}" for size in ticks])
     ax.set_xticks([], minor=True)
-    ax.legend(handles=[*key, line], fontsize="small", framealpha=0.85, edgecolor="none")
+    style.legend(ax, [*key, line])
     return ax

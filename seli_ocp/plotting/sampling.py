@@ -7,13 +7,13 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from ..errors import InputError, brief, check_count, check_name
+from ..errors import InputError, brief, check_count, check_index, check_name
 from ..numerics import Array
 from ..numerics.mesh import FIXED, Cuts, Mesh
 from ..solution.result import Solution
 
 # Classes by name or by index from 0: one, several, or None for all.
-Classes: TypeAlias = int | str | Iterable[int | str] | None
+ClassChoice: TypeAlias = int | str | Iterable[int | str] | None
 
 _LEAST_CELLS = 24
 _FRACTIONS = np.linspace(0.0, 1.0, 9)
@@ -64,7 +64,7 @@ def chosen_names(noun: str, name: str | None, known: tuple[str, ...]) -> tuple[s
     return known if name is None else (check_name(noun, name, known),)
 
 
-def chosen_classes(solution: Solution, classes: Classes) -> Array:
+def chosen_classes(solution: Solution, classes: ClassChoice) -> Array:
     """The indices of `classes`, in order and without repeats."""
     if classes is None:
         return np.arange(solution.classes)
@@ -73,7 +73,7 @@ def chosen_classes(solution: Solution, classes: Classes) -> Array:
         classes if isinstance(classes, Iterable) and not isinstance(classes, str) else [classes]
     )
     indices = [
-        names.index(check_name("class", item, names))
+        check_index("class", item, names)
         if isinstance(item, str)
         else check_count("a class's index", item, 0, solution.classes - 1)
         for item in wanted

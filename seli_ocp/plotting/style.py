@@ -26,6 +26,7 @@ from ..text import printable
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
 PALETTE = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000", "#999999")
 PANEL_INCHES = (5.6, 3.7)
+DASHED: dict[str, Any] = {"linestyle": "--", "linewidth": 1.1}  # a baseline, or a limit
 _LONGEST_LABEL = 32
 _HALO = withStroke(linewidth=3, foreground="white")
 
@@ -119,7 +120,11 @@ def class_key(ax: Axes, names: Sequence[str], extra: Sequence[Artist] = ()) -> N
         pairs = zip(colours, names, strict=True)
         handles[:0] = [Line2D([], [], color=colour, label=plain(name)) for colour, name in pairs]
     if handles:
-        ax.legend(handles=handles, loc="best", fontsize="small", framealpha=0.85, edgecolor="none")
+        legend(ax, handles)
+
+
+def legend(ax: Axes, handles: Sequence[Any] | None = None) -> None:
+    ax.legend(handles=handles, loc="best", fontsize="small", framealpha=0.85, edgecolor="none")
 
 
 def save(drawing: Figure | Axes, path: str | os.PathLike[str], **options: Any) -> None:

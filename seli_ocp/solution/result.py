@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..errors import check_name
+from ..errors import check_index
 from ..model.game import Game
 from ..model.values import check_times
 from ..numerics import Array
@@ -123,32 +123,32 @@ class Solution:
         return self._stored_parameters if self.game is None else self.game.parameters
 
     def mean_field(self, name: str, t: ArrayLike) -> Array:
-        k = _index("mean field", name, self.mean_fields)
+        k = check_index("mean field", name, self.mean_fields)
         values = self._curves.field(check_times(t, self.horizon))[..., k]
         return np.clip(values, self._field_range[0][k], self._field_range[1][k])
 
     def control(self, name: str, t: ArrayLike) -> Array:
-        k = _index("control", name, self.controls)
+        k = check_index("control", name, self.controls)
         return self._controls(*self._where(t))[..., k]
 
     def distribution(self, state: str, t: ArrayLike) -> Array:
         """The probability of being in `state`."""
-        k = _index("state", state, self.states)
+        k = check_index("state", state, self.states)
         return np.clip(self._curves.mass(*self._where(t))[..., k], 0.0, 1.0)
 
     def value(self, state: str, t: ArrayLike) -> Array:
         """The expected cost from `state` at `t` onward, with budgets charged at their prices."""
-        k = _index("state", state, self.states)
+        k = check_index("state", state, self.states)
         return self._curves.value(*self._where(t))[..., k]
 
     def output(self, name: str, t: ArrayLike) -> Array:
         """One of the game's named expressions."""
-        k = _index("output", name, self.outputs)
+        k = check_index("output", name, self.outputs)
         return self._outputs(*self._where(t))[..., k]
 
     def parameter(self, name: str, t: ArrayLike = 0.0) -> Array:
         """The value that a parameter of the game had in each class."""
-        k = _index("parameter", name, self.parameters)
+        k = check_index("parameter", name, self.parameters)
         return self._parameters(*self._where(t))[..., k]
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -188,7 +188,3 @@ class Solution:
             return self._stored["parameters"](t, owner)
         system = self.game._system
         return system.equations.parameter_values(t[..., None], system.table[owner])[0]
-
-
-def _index(kind: str, name: str, names: tuple[str, ...]) -> int:
-    return names.index(check_name(kind, name, names))

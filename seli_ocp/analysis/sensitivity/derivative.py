@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ...errors import InputError, check_name
+from ...errors import InputError, check_index
 from ...model.minimiser import FREE, UPPER
 from ...model.values import check_times
 from ...numerics import Array
@@ -69,25 +69,25 @@ class Derivative:
         return np.split(speeds, np.cumsum([len(own) for own in times])[:-1])
 
     def mean_field(self, name: str, t: ArrayLike) -> Array:
-        k = _index("mean field", name, self._solution.mean_fields)
+        k = check_index("mean field", name, self._solution.mean_fields)
         times, variation = check_times(t, self._solution.horizon), self._variation
         drift = variation.trajectory.market.field.derivative()(times)
         return (variation.field(times) + self._delay(times) * drift)[..., k]
 
     def control(self, name: str, t: ArrayLike) -> Array:
         """Away from its jumps, whose times are among the `junctions`."""
-        return self._reported(t)[..., _index("control", name, self._solution.controls)]
+        return self._reported(t)[..., check_index("control", name, self._solution.controls)]
 
     def distribution(self, state: str, t: ArrayLike) -> Array:
         states = self._solution.states
-        return self._state(t)[..., _index("state", state, states) - len(states)]
+        return self._state(t)[..., check_index("state", state, states) - len(states)]
 
     def value(self, state: str, t: ArrayLike) -> Array:
-        return self._state(t)[..., _index("state", state, self._solution.states)]
+        return self._state(t)[..., check_index("state", state, self._solution.states)]
 
     def output(self, name: str, t: ArrayLike) -> Array:
         eq = self._solution
-        return self._reported(t)[..., len(eq.controls) + _index("output", name, eq.outputs)]
+        return self._reported(t)[..., len(eq.controls) + check_index("output", name, eq.outputs)]
 
     def _where(self, t: ArrayLike) -> tuple[Array, Array]:
         times = check_times(t, self._solution.horizon)
@@ -136,7 +136,3 @@ class Derivative:
                 f"{self.label}: two controls share it, or a control only grazes its bound"
             )
         return high
-
-
-def _index(kind: str, name: str, names: tuple[str, ...]) -> int:
-    return names.index(check_name(kind, name, names))

@@ -12,7 +12,7 @@ from ...errors import InputError, brief
 from ...model.game import Game
 from ...model.values import Steps
 from ...numerics import Array
-from ..grid import split_entry
+from ..entries import split_entry
 
 _HORIZON = 0  # its column in the table of numbers
 
