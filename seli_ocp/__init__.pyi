@@ -11,7 +11,7 @@ from .analysis.sensitivity import sensitivities as sensitivities
 from .analysis.sweeps import sweep as sweep
 from .errors import ConvergenceError as ConvergenceError
 from .errors import InputError as InputError
-from .finite import simulate as simulate
+from .finite.simulation import simulate as simulate
 from .games import seli as seli
 from .model.builder import Model as Model
 from .model.game import Game as Game

@@ -12,6 +12,7 @@ import pytest
 
 import seli_ocp as so
 from seli_ocp.cli import main, terminal
+from seli_ocp.io.scenario import Scenario
 
 QUICK = ["--method", "indirect", "--tol", "1e-6"]
 ODD_NAMES = ["=1+1", "$x_$ [red]"]
@@ -151,7 +152,7 @@ def test_the_json_keeps_its_keys_when_there_is_no_iterate(solve, monkeypatch):
     def give_up(*_, **__):
         raise so.ConvergenceError("no time")
 
-    monkeypatch.setattr(so.io.Scenario, "solve", give_up)
+    monkeypatch.setattr(Scenario, "solve", give_up)
     result = solve("--out", "run", status=1)
     assert result.keys() == keys and result["classes"] == 4
     assert result["final"] == {"theta": None, "eta": None}

@@ -6,6 +6,7 @@ from scipy import sparse, stats
 from scipy.sparse.linalg import expm_multiply
 
 import seli_ocp as so
+from seli_ocp.finite.estimate import Estimate
 
 
 def within(estimate, expected, errors=4.0):
@@ -163,7 +164,7 @@ def test_a_seed_fixes_the_result():
 
 def test_bands_are_students_intervals():
     samples = np.random.default_rng(0).normal(size=9)
-    estimate = so.finite.Estimate(samples)
+    estimate = Estimate(samples)
     expected = stats.t.interval(0.9, 8, samples.mean(), stats.sem(samples))
     np.testing.assert_allclose(estimate.band(0.9), expected)
     assert estimate.spread(0.5) == pytest.approx(np.sort(samples)[[2, 6]])
@@ -197,3 +198,17 @@ def test_a_rate_that_the_finite_game_makes_infinite_is_reported():
     game = epidemic(lambda v: 1 / v.infected, initial=0.0)
     with pytest.raises(so.InputError, match=r"S→I is too fast to simulate.*infected = 0"):
         so.simulate(game, {}, 5, replications=2)
+
+
+@pytest.mark.parametrize(
+    "study",
+    [
+        lambda eq, **options: so.simulate(eq.game, eq, 10, replications=4, **options),
+        lambda eq, **options: so.finite.distribution_error(eq, [4, 8], replications=4, **options),
+        lambda eq, **options: so.finite.solve_exact(eq.game, 2, tol=1e-3, **options),
+    ],
+)
+def test_progress_counts_up_to_its_total(study):
+    seen = []
+    study(so.solve(so.games.two_state(), "indirect", 1e-4), progress=lambda *x: seen.append(x))
+    assert seen == sorted(seen) and seen[0][0] < 100 and seen[-1] == (100, 100)

@@ -6,6 +6,7 @@ import pytest
 
 import seli_ocp as so
 from seli_ocp.cli import main
+from seli_ocp.finite.convergence import Convergence
 from seli_ocp.plotting import style
 
 QUICK = ["simulate", "--method", "indirect", "--tol", "1e-6", "--quiet", "--replications", "6"]
@@ -63,6 +64,6 @@ def test_the_plot_shows_the_mean_its_band_and_the_limit(paper):
 
 def test_the_convergence_plot_states_the_slope():
     sizes = np.array([10, 100])
-    study = so.finite.Convergence("W", "seli", sizes, 3.0 / sizes**2, np.zeros(2))
+    study = Convergence("W", "seli", sizes, 3.0 / sizes**2, np.zeros(2))
     ax = so.plotting.plot_finite_convergence(study, ax=style.panels(1)[1][0])
     assert ax.get_legend().get_texts()[0].get_text().endswith("slope −2.00")

@@ -11,7 +11,8 @@ from ..errors import InputError
 from . import terminal
 
 if TYPE_CHECKING:
-    from ..io import Classes, Scenario
+    from ..io.classes import Classes
+    from ..io.scenario import Scenario
     from ..model.game import Game
 
 _SOLVER_OPTIONS: dict[str, tuple[type, str, str]] = {

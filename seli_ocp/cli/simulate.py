@@ -13,8 +13,9 @@ from ..version import __version__
 from . import output, plot, scenario, terminal
 
 if TYPE_CHECKING:
-    from ..finite import Estimate, Replications
-    from ..io import Scenario
+    from ..finite.estimate import Estimate
+    from ..finite.record import Replications
+    from ..io.scenario import Scenario
     from ..solution.result import Solution
 
 _PLAYERS = 10_000
@@ -55,7 +56,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from ..finite import Simulation
+    from ..finite.simulation import Simulation
     from ..solvers.api import evaluate
 
     setting, policy = scenario.read(args), scenario.settings(args.policy)
@@ -73,12 +74,12 @@ def run(args: argparse.Namespace) -> int:
             f"tol={limit.tol:g}; leave the fixed mesh or epsilon out of the scenario"
         )
     with terminal.progress("Simulating", quiet=args.quiet) as progress:
-        runs = simulate(limit, _percent(progress))
+        runs = simulate(limit, progress.count)
 
     record = _record(runs, limit, args, policy)
     if isinstance(runs, Simulation) and runs.replications >= 4 and not args.no_epsilon:
         with terminal.progress("Deviating", quiet=args.quiet) as progress:
-            record["epsilon"] = asdict(runs.epsilon(progress=_percent(progress)))
+            record["epsilon"] = asdict(runs.epsilon(progress=progress.count))
     if folder is not None:
         record["files"] = ["summary.json", "simulation.csv", f"simulation.{args.format}"]
         output.write_json(folder / "summary.json", record)
@@ -95,27 +96,24 @@ def run(args: argparse.Namespace) -> int:
 
 def _simulator(args: argparse.Namespace, setting: Scenario) -> Callable[..., Replications]:
     """Check the flags now, so that a mistake does not wait for the solve."""
-    from .. import finite
+    from ..finite.graph import simulate_graph
+    from ..finite.simulation import simulate
 
     game, options = setting.game, {"seed": check_count("--seed", args.seed, 0)}
     if args.replications is not None:
         options["replications"] = check_count("--replications", args.replications)
     if not args.on_graph:
         players = _PLAYERS if args.players is None else check_count("--players", args.players, 2)
-        return lambda limit, progress: finite.simulate(
+        return lambda limit, progress: simulate(
             game, limit, players, feedback=args.feedback, progress=progress, **options
         )
     if not hasattr(setting.classes, "adjacency"):
         raise InputError("--on-graph needs a network file, from --network or the scenario")
     if args.feedback:
         raise InputError("--feedback needs the mean fields, which a node does not see --on-graph")
-    return lambda limit, progress: finite.simulate_graph(
+    return lambda limit, progress: simulate_graph(
         game, limit, setting.classes, progress=progress, **options
     )
-
-
-def _percent(progress: terminal.Progress) -> Callable[[float], None]:
-    return lambda part: progress.update(done=int(100 * part), total=100)
 
 
 def _beside(estimate: Estimate, limit: Any) -> dict[str, Any]:
@@ -125,7 +123,7 @@ def _beside(estimate: Estimate, limit: Any) -> dict[str, Any]:
 def _record(
     runs: Replications, limit: Solution, args: argparse.Namespace, policy: dict[str, Any]
 ) -> dict[str, Any]:
-    from ..finite import Simulation
+    from ..finite.simulation import Simulation
 
     game, end = runs.game, runs.game.horizon
     costs: dict[str, Any] = {"cost": None, "class_costs": None}

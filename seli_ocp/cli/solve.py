@@ -11,7 +11,7 @@ from ..errors import ConvergenceError, InputError
 from . import output, plot, scenario, summary, terminal
 
 if TYPE_CHECKING:
-    from ..io import Scenario
+    from ..io.scenario import Scenario
     from ..model.game import Game
     from ..solution.result import Solution
 

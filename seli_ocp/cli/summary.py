@@ -11,7 +11,7 @@ from ..version import __version__
 from .terminal import class_table, say, say_hidden_classes, table
 
 if TYPE_CHECKING:
-    from ..io import Scenario
+    from ..io.scenario import Scenario
     from ..numerics import Array
     from ..solution.result import Solution
 

@@ -97,6 +97,10 @@ class Progress:
             self._next_line = time.monotonic() + _SECONDS_BETWEEN_LOG_LINES
             note(line)
 
+    def count(self, done: int, total: int) -> None:
+        """To be passed as a simulation's `progress`."""
+        self.update(done=done, total=total)
+
     def iteration(self, step: Iteration) -> None:
         """To be passed as a solve's `progress`."""
         self.update(

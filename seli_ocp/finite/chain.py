@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -12,6 +11,7 @@ from ..model.search import inset
 from ..numerics import Array
 from .intervals import Interval
 from .population import Population, weighted
+from .progress import Report
 from .rates import Rates
 from .strategy import Strategy, inside
 from .thinning import Moves, Window, decide, draw
@@ -37,7 +37,7 @@ class Chain:
         self._stride = population.size @ reach / 32 + 4 * self._jump
 
     def run(
-        self, runs: int, times: Array, rng: np.random.Generator, report: Callable[[float], None]
+        self, runs: int, times: Array, rng: np.random.Generator, report: Report
     ) -> tuple[Array, Array]:
         """The counts (runs, len(times), C, n), and the total cost of each class (runs, C)."""
         population, edges = self.population, self._edges

@@ -22,7 +22,8 @@ from .configurations import check_size
 from .estimate import Estimate
 from .exact import solve_exact
 from .population import Population
-from .simulation import Progress, check_progress, simulate
+from .progress import Progress, reporter
+from .simulation import simulate
 
 _TIMES = 11
 
@@ -71,7 +72,7 @@ def distribution_error(
     check_count("replications", replications, 2)
     seeds = np.random.SeedSequence(check_count("seed", seed, 0)).generate_state(len(counts))
 
-    def measure(k: int, report: Progress) -> tuple[float, float]:
+    def measure(k: int, own: Progress) -> tuple[float, float]:
         runs = simulate(
             game,
             solution,
@@ -80,7 +81,7 @@ def distribution_error(
             seed=int(seeds[k]),
             feedback=feedback,
             times=_TIMES,
-            progress=report,
+            progress=own,
         )
         gaps = [
             runs.distribution(i).samples - solution.distribution(i, runs.times) for i in game.states
@@ -104,8 +105,8 @@ def value_error(
         raise InputError(f"solution must be an equilibrium, but a player can gain {gain:.3g}")
     check_size(Population.of(game, int(counts[-1]) + 1).size, len(game.states))
 
-    def measure(k: int, report: Progress) -> tuple[float, float]:
-        exact = solve_exact(game, int(counts[k]) + 1, tol=tol, times=_TIMES, progress=report)
+    def measure(k: int, own: Progress) -> tuple[float, float]:
+        exact = solve_exact(game, int(counts[k]) + 1, tol=tol, times=_TIMES, progress=own)
         space, squared = exact._master.space, []
         for t, values, probability in zip(
             exact.times, exact._values, exact._probability, strict=True
@@ -127,10 +128,12 @@ def _study(
     measure: Callable[[int, Progress], tuple[float, float]],
     progress: Progress | None,
 ) -> Convergence:
-    report, done = check_progress(progress), np.append(0, sizes.cumsum())
+    report, before = reporter(progress), np.append(0, sizes.cumsum())
 
     def at(k: int) -> tuple[float, float]:
-        return measure(k, lambda part: report((done[k] + part * sizes[k]) / done[-1]))
+        return measure(
+            k, lambda done, total: report((before[k] + sizes[k] * done / total) / before[-1])
+        )
 
     errors, standard_errors = np.array([at(k) for k in range(len(sizes))]).T
     return Convergence(name, game.name, sizes, errors, standard_errors)

@@ -13,7 +13,6 @@ large costs are subtracted.
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -24,6 +23,7 @@ from ..model.search import inset
 from ..model.system import System
 from ..numerics import Array
 from .estimate import Estimate
+from .progress import Report
 from .strategy import Strategy, thinned
 
 _RUNS_PER_COEFFICIENT = 5
@@ -60,7 +60,7 @@ def sample_times(grid: Array) -> Array:
     return np.append((grid[1:] + grid[:-1]) / 2, grid[-1])
 
 
-def bracket(strategy: Strategy, fields: Array, report: Callable[[float], None]) -> Epsilon:
+def bracket(strategy: Strategy, fields: Array, report: Report) -> Epsilon:
     """From mean fields (replications, times, F) at the `sample_times` of `time_grid`."""
     if len(fields) < 4:
         raise InputError(f"epsilon needs at least 4 replications, got {len(fields)}")
@@ -80,9 +80,7 @@ def bracket(strategy: Strategy, fields: Array, report: Callable[[float], None]) 
     return Epsilon(gain.mean[0], error[0], gain.mean[1], error[1])
 
 
-def _gains(
-    strategy: Strategy, grid: Array, fields: Array, final: Array, report: Callable[[float], None]
-) -> Array:
+def _gains(strategy: Strategy, grid: Array, fields: Array, final: Array, report: Report) -> Array:
     """The gains below and above, (replications, 2, C), by the implicit midpoint rule."""
     system = strategy.game._system
     owner, minimiser = np.arange(len(system.share)), system.equations.minimiser

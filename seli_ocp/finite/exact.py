@@ -16,8 +16,8 @@ from ..solvers.options import check_game
 from .configurations import check_size
 from .master import Master, integrate
 from .population import Players, Population
+from .progress import Progress, Report, reporter
 from .record import Record, recording_times
-from .simulation import Progress, check_progress
 from .strategy import Strategy
 
 _MOST_STORED = 50_000_000
@@ -114,7 +114,7 @@ def solve_exact(
     """
     population = Population.of(check_game(game), players)
     values = check_size(population.size, len(game.states)) * game.classes * len(game.states)
-    times, report = recording_times(times, game.horizon), check_progress(progress)
+    times, report = recording_times(times, game.horizon), reporter(progress)
     if not 1e-10 <= check_positive("tol", tol) <= 1e-2:
         raise InputError(f"tol must be from 1e-10 to 1e-2, got {tol}")
     if game.budgets:
@@ -162,7 +162,7 @@ def solve_exact(
     )
 
 
-def _backward(master: Master, edges: Array, tol: float, report: Progress) -> Array:
+def _backward(master: Master, edges: Array, tol: float, report: Report) -> Array:
     values = [master.terminal()]
     if not np.isfinite(values).all():
         raise InputError("a terminal cost is not finite at counts that the finite game can reach")
@@ -173,7 +173,7 @@ def _backward(master: Master, edges: Array, tol: float, report: Progress) -> Arr
 
 
 def _forward(
-    master: Master, edges: Array, stored: Array, tol: float, report: Progress
+    master: Master, edges: Array, stored: Array, tol: float, report: Report
 ) -> tuple[Array, Array]:
     """The probabilities at `edges`, and each class's running cost per player.
 

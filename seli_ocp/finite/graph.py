@@ -28,9 +28,9 @@ from ..numerics import Array
 from ..solvers.given import Given
 from ..solvers.options import check_game
 from .population import Population
+from .progress import Progress, reporter
 from .rates import Rates
 from .record import Replications, check_room, recording_times
-from .simulation import Progress, check_progress
 from .strategy import Strategy, inside
 from .topology import topology
 
@@ -61,7 +61,7 @@ def simulate_graph(
     adjacency, node_class = topology(game, graph)
     population = Population.of(game, np.bincount(node_class, minlength=game.classes))
     times = recording_times(times, game.horizon)
-    runs, report = check_room(game, replications, len(times)), check_progress(progress)
+    runs, report = check_room(game, replications, len(times)), reporter(progress)
     rng = np.random.default_rng(check_count("seed", seed, 0))
     clocks = _Clocks(Strategy.of(game, policy, False), adjacency, node_class)
     neighbours = [row.tolist() for row in np.split(adjacency.indices, adjacency.indptr[1:-1])]

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..errors import InputError, brief, check_count, check_index
+from ..errors import check_count, check_index
 from ..model.game import Game
 from ..numerics import Array
 from ..solvers.given import Given
@@ -17,13 +17,12 @@ from .chain import Chain
 from .deviation import Epsilon, bracket, sample_times, time_grid
 from .estimate import Estimate
 from .population import Players, Population
+from .progress import Progress, reporter
 from .record import Replications, check_room, recording_times
 from .strategy import Strategy
 
 # Replications run together in groups of about this many players, which bounds the memory in use.
 _GROUP = 1_000_000
-
-Progress = Callable[[float], None]
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -65,7 +64,7 @@ class Simulation(Replications):
         They are for a player whose own moves do not change what the others do, which leaves out an
         effect of order 1 / players. `solve_exact` includes it, for small games.
         """
-        return bracket(self._strategy, self._fields, check_progress(progress))
+        return bracket(self._strategy, self._fields, reporter(progress))
 
     def _each_run(self, t: ArrayLike | None, quantity: Callable[..., Array]) -> Estimate:
         index, owner = self._index(t), np.arange(self.game.classes)
@@ -98,11 +97,11 @@ def simulate(
     feedback: instead of following the solution's control, each player responds best to the mean
         fields that it sees, by the solution's value function.
     times: when to record; a number of evenly spaced times from 0 to T, or the times themselves.
-    progress: called with the fraction of the work that is done.
+    progress: called with (done, total), which count the work in percent.
     """
     population = Population.of(check_game(game), players)
     times = recording_times(times, game.horizon)
-    rng, report = np.random.default_rng(check_count("seed", seed, 0)), check_progress(progress)
+    rng, report = np.random.default_rng(check_count("seed", seed, 0)), reporter(progress)
     strategy = Strategy.of(game, policy, feedback)
     for_epsilon = sample_times(time_grid(strategy))
     runs = check_room(game, replications, len(times), for_epsilon.nbytes * len(game.mean_fields))
@@ -132,9 +131,3 @@ def simulate(
         _costs=costs,
         _fields=fields,
     )
-
-
-def check_progress(progress: Progress | None) -> Progress:
-    if progress is not None and not callable(progress):
-        raise InputError(f"progress must be a function of one fraction, got {brief(progress)}")
-    return progress or (lambda fraction: None)

@@ -11,7 +11,10 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from ..errors import InputError, brief, check_name
-from ..finite import Convergence, Estimate, Replications, Simulation
+from ..finite.convergence import Convergence
+from ..finite.estimate import Estimate
+from ..finite.record import Replications
+from ..finite.simulation import Simulation
 from ..numerics import Array
 from ..solution.result import Solution
 from . import sampling, style

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from ...finite import Simulation, simulate
+from ...finite.simulation import Simulation, simulate
 from ...games import seli
 from ...solution.result import Solution
 from ...solvers.api import evaluate, solve
