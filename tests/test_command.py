@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 import seli_ocp as so
+from seli_ocp.analysis.executors import choose
 from seli_ocp.cli import main, terminal
 from seli_ocp.io.scenario import Scenario
 
@@ -243,3 +244,40 @@ def test_a_closed_standard_error_does_not_spoil_the_json(solve, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(sys, "stderr", None)
         assert solve()["converged"] is True
+
+
+def test_workers_come_from_the_flag_or_else_the_file(solve, monkeypatch):
+    asked = []
+
+    def here(game, workers, **options):
+        asked.append(workers)
+        return so.solve(game, **options)
+
+    monkeypatch.setattr("seli_ocp.io.scenario.solve", here)
+    Path("s.toml").write_text('game = "two_state"\n[solver]\nworkers = 3')
+    solve("s.toml")
+    solve("s.toml", "--workers", "2")
+    assert asked == [3, 2]
+
+
+def test_a_files_workers_suit_sweep_and_compare(monkeypatch):
+    asked = []
+
+    def here(executor, workers):
+        asked.append(workers)
+        return choose(executor, 1)
+
+    monkeypatch.setattr("seli_ocp.analysis.sweeps.choose", here)
+    Path("s.toml").write_text('game = "two_state"\n[solver]\nworkers = 3')
+    sweep = ["sweep", "s.toml", "--vary", "reward=1", *QUICK]
+    assert main(sweep) == main([*sweep, "--workers", "2"]) == 0
+    assert asked == [3, 2]
+    assert main(["compare", "s.toml", "--methods", "indirect", "--tol", "1e-4"]) == 0
+
+
+@pytest.mark.parametrize("line", ["workers = 0", 'executor = "pool"'])
+def test_a_file_cannot_ask_for_impossible_processes(line, capsys):
+    Path("s.toml").write_text(f"[solver]\n{line}")
+    assert main(["solve", "s.toml"]) == 2
+    error = capsys.readouterr().err
+    assert "[solver]" in error and line.split()[0] in error

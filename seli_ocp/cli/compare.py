@@ -18,12 +18,14 @@ if TYPE_CHECKING:
     from ..analysis.comparison import Comparison, Trial
     from ..model.game import Game
 
+# Every method runs, and in this process, whose CPU time is what is compared.
+_UNUSED = ("method", "workers")
 _RUNGS = 3  # further points of the work-against-precision plot
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     scenario.add_game_arguments(parser)
-    scenario.add_solver_arguments(parser, [x for x in scenario.ALL_OPTIONS if x != "method"])
+    scenario.add_solver_arguments(parser, [x for x in scenario.ALL_OPTIONS if x not in _UNUSED])
     group = parser.add_argument_group("comparison")
     group.add_argument(
         "--methods", default="direct,indirect,sweep", metavar="M,M", help="default: %(default)s"
@@ -39,7 +41,7 @@ def run(args: argparse.Namespace) -> int:
     from ..analysis.comparison import compare
 
     game, options = scenario.load(args)
-    options.pop("method", None)  # a scenario file's
+    options = {name: value for name, value in options.items() if name not in _UNUSED}
     folder = output.prepare_folder(args.out)
     methods = [name.strip() for name in args.methods.split(",")]
     with terminal.progress("Comparing", quiet=args.quiet) as progress:

@@ -26,6 +26,7 @@ _SOLVER_OPTIONS: dict[str, tuple[type, str, str]] = {
     "mesh": (int, "N", "keep to this many equal intervals, and measure the error"),
     "epsilon": (float, "X", "for --method sweep: stop when the control moves by no more"),
     "damping": (float, "X", "for --method sweep: the part of the old control to keep"),
+    "workers": (int, "N", "share the classes among this many processes (default 1)"),
 }
 USUAL_OPTIONS = ("method", "tol", "max_seconds", "max_iterations", "max_intervals")
 ALL_OPTIONS = tuple(_SOLVER_OPTIONS)

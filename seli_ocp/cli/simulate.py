@@ -65,7 +65,8 @@ def run(args: argparse.Namespace) -> int:
     folder = output.prepare_folder(args.out)
     with terminal.progress("Solving", quiet=args.quiet) as progress:
         if policy:
-            limit = evaluate(game, policy, setting.options.get("tol", 1e-8))
+            options = {k: v for k, v in setting.options.items() if k in ("tol", "max_seconds")}
+            limit = evaluate(game, policy, **options)
         else:
             limit = setting.solve(progress=progress.iteration)
     if not limit.converged:

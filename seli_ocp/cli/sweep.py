@@ -66,6 +66,8 @@ def run(args: argparse.Namespace) -> int:
     if args.keep and args.out is None:
         raise InputError("--keep needs --out, the folder to keep the solutions in")
     game, options = scenario.load(args)
+    if args.workers is not None:  # a sweep gives its workers, and a file's, whole points
+        options["workers"] = args.workers
     folder = output.prepare_folder(args.out)
     cluster = nullcontext() if args.scheduler is None else _client(args.scheduler)
     with cluster as client, terminal.progress("Sweeping", quiet=args.quiet) as progress:
@@ -76,7 +78,6 @@ def run(args: argparse.Namespace) -> int:
             keep=args.keep,
             out=folder,
             warm_start=not args.cold,
-            workers=args.workers,
             executor=client,
             progress=lambda done, total: progress.update("points", done=done, total=total),
             **options,

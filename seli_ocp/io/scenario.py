@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import inspect
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from contextlib import nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from .. import games
-from ..errors import InputError, check_name
+from ..errors import InputError, check_count, check_name
 from ..model.game import Game
 from ..solution.result import Solution
 from ..solvers.api import solve
@@ -27,6 +27,11 @@ from .table import read_classes
 _KEYS = ["game", "parameters", "classes", "network", "initial", "bounds"]
 _KEYS += ["add", "replace", "budgets", "solver"]
 _TERMS = ("running_cost", "terminal_cost", "rate")
+_OPTIONS = [
+    name
+    for name in inspect.signature(solve).parameters
+    if name not in ("game", "executor", "progress")
+]
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,7 +106,7 @@ def _load(path: FilePath) -> tuple[dict[str, Any], Path, list[str]]:
     for key in document:
         if key in _TERMS:
             raise InputError(f"unknown key {key!r}; did you mean [add.{key}] or [replace.{key}]?")
-        if key not in _KEYS and key in _keywords(solve, "game", "progress"):
+        if key not in _KEYS and key in _OPTIONS:
             raise InputError(f"unknown key {key!r}; did you mean it under [solver]?")
         if key not in _KEYS and any(key in make().parameters for make in games.GALLERY.values()):
             raise InputError(f"unknown key {key!r}; did you mean it under [parameters]?")
@@ -117,18 +122,16 @@ def _values(table: Mapping[str, Any], section: str | None) -> dict[str, Any]:
     return values
 
 
-def _keywords(function: Callable[..., Any], *excluded: str) -> list[str]:
-    return [name for name in inspect.signature(function).parameters if name not in excluded]
-
-
 def _solver_options(table: dict[str, Any]) -> dict[str, Any]:
     with naming("[solver]"):
         for key in table:
-            check_name("key", key, _keywords(solve, "game", "progress"))
+            check_name("key", key, _OPTIONS)
         if "method" in table:
             check_name("method", table["method"], METHODS)
         if "tol" in table:
             table["tol"] = check_tol(constant(table["tol"]))
+        if "workers" in table:
+            check_count("workers", table["workers"])
     return table
 
 

@@ -23,6 +23,7 @@ game = "{name}"  # one of: {gallery}
 method = "direct"  # or "indirect", which is the fastest, or "sweep"
 tol = 1e-8
 # max_seconds = 60
+# workers = 2  # processes to share the classes among, or the points of a sweep
 
 ## For classes of your own, use one of the next four blocks. Paths are relative to this file.
 ## A table (CSV, TSV or xlsx) with a row per class, and parameters and share or count as columns:
