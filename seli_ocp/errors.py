@@ -6,7 +6,8 @@ import difflib
 import math
 import numbers
 import reprlib
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 
@@ -24,6 +25,15 @@ class ConvergenceError(RuntimeError):
     def __init__(self, message: str, best: Any = None) -> None:
         super().__init__(message)
         self.best = best
+
+
+@contextmanager
+def naming(place: object) -> Iterator[None]:
+    """Begin the message of any `InputError` from inside with `place`."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from None
 
 
 def brief(value: object) -> str:

@@ -87,9 +87,7 @@ def _axis(game: Game, label: Any) -> Axis:
         raise InputError(f"all classes share the horizon, so sweep 'horizon', not {label!r}")
     if name == "share" and entry is None:
         raise InputError("shares must sum to 1, so sweep one class's, such as 'share[0]'")
-    formulas = game._system.equations.formulas
-    formula = formulas.parameters[game.parameters.index(name)]
-    if entry is not None and ca.depends_on(formula, formulas.time):
+    if entry is not None and game._varies_in_time(name):
         raise InputError(
             f"{name} varies in time, so {label!r} cannot be set to a number; write {name} in terms "
             "of a new parameter, and sweep that"

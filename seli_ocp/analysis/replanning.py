@@ -11,7 +11,15 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from ..errors import ConvergenceError, InputError, brief, check_count, check_name, check_progress
+from ..errors import (
+    ConvergenceError,
+    InputError,
+    brief,
+    check_count,
+    check_name,
+    check_progress,
+    naming,
+)
 from ..model.game import Game
 from ..model.values import Steps
 from ..numerics import Array
@@ -81,15 +89,13 @@ def _games(game: Game, windows: Any, restart_clock: bool) -> list[Game]:
     games: list[Game] = []
     start = 0.0
     for number, changes in enumerate(windows, 1):
-        try:
+        with naming(f"in window {number}"):
             if not (isinstance(changes, Mapping) and all(isinstance(k, str) for k in changes)):
                 raise InputError(f"give a dict of parameters, got {brief(changes)}")
             game = game.with_parameters(**changes) if changes else game
             if games and not np.array_equal(game.share, games[0].share):
                 raise InputError(f"the classes' shares must stay the same, got {brief(game.share)}")
             games.append(game if restart_clock else _starting_at(game, start))
-        except InputError as error:
-            raise InputError(f"in window {number}: {error}") from None
         start += game.horizon
     return games
 

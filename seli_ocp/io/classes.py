@@ -6,13 +6,12 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
-import casadi as ca
 import numpy as np
 
 from ..errors import InputError, brief, check_name
 from ..games import seli
 from ..model.game import Game
-from ..model.values import Steps, numbers
+from ..model.values import numbers
 from ..numerics import Array
 
 # A game to change, or a function such as `seli` that makes one from keyword parameters.
@@ -119,14 +118,6 @@ def _spread(
         values[chosen], unset[chosen] = number, False
     if unset.any() and not has_value:
         raise InputError(f"{name} has no value for the {kind} {labels[int(unset.argmax())]!r}")
-    if unset.any() and _varies_in_time(game, name):
+    if unset.any() and game._varies_in_time(name):
         raise InputError(f"{name} varies in time, so it needs a value for every {kind} or for none")
     return values
-
-
-def _varies_in_time(game: Game, name: str) -> bool:
-    value = game._spec.parameters[name].value
-    if not isinstance(value, ca.SX):
-        return isinstance(value, Steps)
-    used = [symbol.name() for symbol in ca.symvar(value)]
-    return "t" in used or any(_varies_in_time(game, other) for other in used)

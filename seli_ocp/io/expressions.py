@@ -13,9 +13,8 @@ from typing import Any
 
 import casadi as ca
 
-from ..errors import InputError, brief, check_name
+from ..errors import InputError, brief, check_name, naming
 from . import limits
-from .source import naming
 
 _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: operator.add,

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ..errors import InputError, brief
+from ..errors import InputError, brief, naming
 from ..numerics import Array
 from . import limits
 from .classes import Classes
@@ -25,7 +25,7 @@ from .markup import GML_START, read_gml, read_graphml
 from .matrix import read_matrix
 from .node_types import node_types
 from .sheets import as_text, choose_sheet
-from .source import FilePath, Source, naming, open_source
+from .source import FilePath, Source, open_source
 
 _OTHER_FORMATS = {
     r"\*(vertices|network)\b": "a Pajek file",

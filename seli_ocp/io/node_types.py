@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError, brief, check_name
+from ..errors import InputError, brief, check_name, naming
 from ..numerics import Array
 from . import limits
 from .edges import node_name
 from .layout import content, find_delimiter
 from .links import Links
 from .sheets import Row, as_text, choose_sheet, fold, text_rows
-from .source import naming, open_source
+from .source import open_source
 
 _NODE_COLUMNS = ("node", "nodeid", "id", "name")
 

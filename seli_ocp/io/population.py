@@ -9,14 +9,13 @@ from collections.abc import Callable, Collection, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from ..errors import InputError, brief, check_name
+from ..errors import InputError, brief, check_name, naming
 from ..model.values import numbers
 from .classes import Base, Classes, example_of
 from .degrees import poisson_degrees, power_law_degrees
 from .expressions import Expression
 from .network import read_network
 from .settings import constant, subtable, term
-from .source import naming
 from .table import read_classes
 
 _DISTRIBUTIONS: dict[str, Callable[..., Classes]] = {

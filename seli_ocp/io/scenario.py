@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from .. import games
-from ..errors import InputError, check_count, check_name
+from ..errors import InputError, check_count, check_name, naming
 from ..model.game import Game
 from ..solution.result import Solution
 from ..solvers.api import solve
@@ -21,7 +21,7 @@ from .classes import Base, Classes, build_game
 from .network import read_network
 from .population import population_notes, read_population
 from .settings import constant, parameter_value, parse_toml, subtable, term
-from .source import FilePath, naming, open_source
+from .source import FilePath, open_source
 from .table import read_classes
 
 _KEYS = ["game", "parameters", "classes", "network", "initial", "bounds"]

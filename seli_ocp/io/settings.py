@@ -7,11 +7,10 @@ import tomllib
 from collections.abc import Collection, Mapping
 from typing import Any
 
-from ..errors import InputError, brief, check_name
+from ..errors import InputError, brief, check_name, naming
 from ..model.values import Steps
 from . import limits
 from .expressions import Expression, parse_expression
-from .source import naming
 
 _LONG_KEY = re.compile(r"""(?:\.[ \t]*+(?:[\w-]++|"(?:\\.|[^"\\\n])*+"|'[^'\n]*+')[ \t]*+){20}""")
 _WORDS = {"true": True, "false": False}

@@ -12,7 +12,7 @@ import re
 import stat
 import zlib
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from dataclasses import dataclass
 from importlib import import_module
 from pathlib import Path
@@ -40,15 +40,6 @@ _BLOCK = 2**18
 _WESTERN = "cp1252"
 # In that code page: Cyrillic, Greek or Chinese; Japanese; Polish; UTF-8 with a damaged byte.
 _GARBLED = re.compile(r"[^\0-\xa0–—‘’“”…€]{4,}|ƒ\w*|[£¥³¹¯][^\W\d]+|[ÂÃ][\xa1-\xbf]")
-
-
-@contextmanager
-def naming(place: object) -> Iterator[None]:
-    """Begin the message of any `InputError` from inside with `place`."""
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{place}: {error}") from None
 
 
 def require(package: str, purpose: str) -> Any:

@@ -11,7 +11,7 @@ from itertools import islice
 
 import numpy as np
 
-from ..errors import InputError, brief, check_name
+from ..errors import InputError, brief, check_name, naming
 from ..games import seli
 from ..model.spec import Parameter
 from ..model.values import describe
@@ -21,7 +21,7 @@ from .classes import Base, Classes, example_of
 from .numerals import decimal_mark, read_number
 from .shares import read_shares
 from .sheets import DELIMITERS, Cell, Row, as_text, choose_sheet, fold, text_rows
-from .source import FilePath, Source, naming, open_source
+from .source import FilePath, Source, open_source
 
 _TITLE_ROWS = 50
 _NAME_COLUMNS = ("name", "class", "classname", "label")

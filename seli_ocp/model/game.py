@@ -132,6 +132,10 @@ class Game:
         )
         return values[..., column].reshape(self.classes, *times.shape)
 
+    def _varies_in_time(self, name: str) -> bool:
+        formulas = self._system.equations.formulas
+        return ca.depends_on(formulas.parameters[self.parameters.index(name)], formulas.time)
+
     def with_parameters(self, /, **values: Any) -> Game:
         """Set parameters: a number, one per class, `Steps`, or a term in t and other parameters."""
         return self._changed(values, None)

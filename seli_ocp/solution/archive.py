@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError, brief
+from ..errors import InputError, brief, naming
 from ..files import atomic_write
 from ..numerics import Array
 from ..numerics.mesh import FIXED, JUNCTION, Mesh
@@ -57,11 +57,9 @@ def save(solution: Solution, path: str | os.PathLike[str]) -> None:
     arrays: dict[str, Any] = {"header": np.array(json.dumps(_header(solution)).encode())}
     arrays |= {name: np.asarray(values, dtype="<f8") for name, values in numbers.items()}
     arrays |= {name: np.asarray(values, dtype="<i8") for name, values in counts.items()}
-    try:
+    with naming(f"cannot write {path}"):
         # A file that could not be loaded is not written. The 128 is an array's own header.
         check_size(sum(values.nbytes + 128 for values in arrays.values()))
-    except InputError as reason:
-        raise InputError(f"cannot write {path}: {reason}") from None
     with atomic_write(path) as stream:
         np.savez_compressed(stream, **arrays)
 
@@ -69,11 +67,8 @@ def save(solution: Solution, path: str | os.PathLike[str]) -> None:
 def load(path: str | os.PathLike[str]) -> Solution:
     """Read a file from `Solution.save`. The result is as it was saved, but its `game` is None."""
     _check_path(path)
-    try:
-        with open_arrays(path) as arrays:
-            return _read_version_1(arrays, _read_header(arrays))
-    except InputError as reason:
-        raise InputError(f"cannot load {path}: {reason}") from None
+    with naming(f"cannot load {path}"), open_arrays(path) as arrays:
+        return _read_version_1(arrays, _read_header(arrays))
 
 
 def _check_path(path: Any) -> None:

@@ -89,23 +89,19 @@ class Derivative:
         eq = self._solution
         return self._reported(t)[..., len(eq.controls) + check_index("output", name, eq.outputs)]
 
-    def _where(self, t: ArrayLike) -> tuple[Array, Array]:
-        times = check_times(t, self._solution.horizon)
-        return times, np.arange(self._solution.classes).reshape(-1, *[1] * times.ndim)
-
     def _delay(self, t: Array) -> Array:
         """How fast each of these times moves, (..., 1)."""
         is_end = t >= self._solution.horizon * (1 - 1e-14)
         return is_end[..., None] * self._variation.directions.stretch
 
     def _state(self, t: ArrayLike) -> Array:
-        times, owner = self._where(t)
+        times, owner = self._solution._where(t)
         path = self._variation.trajectory
         place = path.at(times, owner)
         return self._variation.state(place)[..., 0] + self._delay(times) * path.velocity(place)
 
     def _reported(self, t: ArrayLike) -> Array:
-        times, owner = self._where(t)
+        times, owner = self._solution._where(t)
         path = self._variation.trajectory
         place = path.at(times, owner)
         jet, delay = path.partials.reported(place), self._delay(times)
