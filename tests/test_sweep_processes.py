@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 import time
+from concurrent.futures import Executor, Future
 
 import numpy as np
 import psutil
@@ -103,3 +104,21 @@ def test_a_dask_cluster_on_loopback_and_the_loss_of_its_scheduler(capsys):
     rows = json.loads(capsys.readouterr().out)["rows"]
     exact = [majority(row["horizon"]) for row in rows]
     assert [row["mean"] for row in rows] == pytest.approx(exact, abs=1e-8)
+
+
+def test_a_task_that_dask_never_finishes_does_not_hang_the_sweep():
+    class Vanishing(Executor):
+        """A client that loses its scheduler while it has one task."""
+
+        status = "running"
+
+        def get_executor(self, pure):
+            return self
+
+        def submit(self, *_):
+            self.status = "closed"
+            return Future()
+
+    result = so.sweep(decay(), {"rate": [1, 2]}, executor=Vanishing(), workers=1)
+    assert result["status"].tolist() == ["crashed", "crashed"]
+    assert all("scheduler was lost" in message for message in result["message"])

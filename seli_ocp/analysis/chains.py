@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from ..solution.result import Solution
+from .executors import LOST, is_lost
 from .grid import Point
 from .points import CRASHED, Job, Record, solve_point
 from .prediction import MOST_NEIGHBOURS
@@ -56,7 +57,7 @@ def run_chains(
         while running:
             # Neither a cancelled future nor, on Windows, Ctrl-C would end an endless wait.
             wait(running, timeout=0.5, return_when=FIRST_COMPLETED)
-            for future in [future for future in running if future.done()]:
+            for future in [future for future in running if future.done() or is_lost(executor)]:
                 chain, point = running.pop(future)
                 record, solution = _outcome(future, point)
                 if solution is not None and warm_start:
@@ -85,6 +86,8 @@ def _submit(executor: Executor, *arguments: Any) -> Future[Any]:
 
 
 def _outcome(future: Future[Any], point: Point) -> tuple[Record, Solution | None]:
+    if not future.done():
+        return Record(point, CRASHED, f"ConnectionError: {LOST}"), None
     try:
         return future.result()
     except Exception as error:

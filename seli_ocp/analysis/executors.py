@@ -12,6 +12,7 @@ from ..errors import InputError, brief, check_count
 from ..numerics.workers import Workers, usable_cores
 
 _MOST_WORKERS = 4096
+LOST = "the connection to the Dask scheduler was lost"
 
 
 def choose(executor: Any, workers: int | None) -> tuple[AbstractContextManager[Executor], int]:
@@ -30,6 +31,11 @@ def choose(executor: Any, workers: int | None) -> tuple[AbstractContextManager[E
     return nullcontext(executor), width
 
 
+def is_lost(executor: Executor) -> bool:
+    """Whether the tasks under way may never end: Dask can drop one along with its scheduler."""
+    return isinstance(executor, _OnDask) and executor._client.status != "running"
+
+
 class _InThisProcess(Executor):
     def submit(self, fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
         future: Future[Any] = Future()
@@ -46,5 +52,5 @@ class _OnDask(Executor):
         while self._client.status == "connecting":
             time.sleep(0.05)
         if self._client.status != "running":
-            raise ConnectionError("the connection to the Dask scheduler was lost")
+            raise ConnectionError(LOST)
         return self._executor.submit(fn, *args, **kwargs)
