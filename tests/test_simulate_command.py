@@ -67,3 +67,10 @@ def test_the_convergence_plot_states_the_slope():
     study = Convergence("W", "seli", sizes, 3.0 / sizes**2, np.zeros(2))
     ax = so.plotting.plot_finite_convergence(study, ax=style.panels(1)[1][0])
     assert ax.get_legend().get_texts()[0].get_text().endswith("slope −2.00")
+
+
+def test_a_class_without_players_shows_no_cost(capsys):
+    arguments = ["--players", "3", "--replications", "2", "--method", "indirect", "--tol", "1e-3"]
+    assert main(["simulate", *arguments]) == 0
+    row = next(x for x in capsys.readouterr().out.splitlines() if x.startswith("degree 20"))
+    assert row.split() == ["degree", "20", "0", row.split()[-1]]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import asdict
 from pathlib import Path
@@ -180,7 +181,11 @@ def _show(record: dict[str, Any]) -> None:
 
 def _show_classes(record: dict[str, Any]) -> None:
     def pair(value: Any, error: Any, digits: int) -> list[str]:
-        return [f"{x:z.{digits}g} ± {e:.2g}" for x, e in zip(value, error, strict=True)]
+        """A class without players has no cost, and one replication has no error."""
+        return [
+            "" if math.isnan(x) else f"{x:z.{digits}g}" + ("" if math.isnan(e) else f" ± {e:.2g}")
+            for x, e in zip(value, error, strict=True)
+        ]
 
     costs, epsilon = record["class_costs"], record["epsilon"]
     columns = {
