@@ -3,9 +3,12 @@
 python examples/benchmarks/campaign.py [GAMES [FIRST_SEED]]
 """
 
+import os
 import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
+
+os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 import numpy as np
 from random_games import random_parameters
