@@ -57,8 +57,8 @@ def test_the_recheck_fails_a_wrong_answer():
 
 @both_methods
 def test_splitting_a_class_changes_nothing(method):
-    one = so.solve(so.seli(degree=12), method, 1e-10)
-    three = so.solve(so.seli(degree=12, share=[0.5, 0.5, 0.0]), method, 1e-10)
+    one = so.solve(so.seli(degree=20), method, 1e-10)
+    three = so.solve(so.seli(degree=20, share=[0.5, 0.5, 0.0]), method, 1e-10)
     t = np.linspace(0, 0.9, 50)
     assert one.control("alpha", t).max() > 0.01
     assert_allclose(three.control("alpha", t), one.control("alpha", t).repeat(3, 0), atol=2e-10)

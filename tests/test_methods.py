@@ -105,9 +105,9 @@ def test_worker_processes_give_the_same_answer(paper):
     assert difference(so.solve(paper.game, tol=1e-9, workers=2), paper) <= 1e-9
 
 
-def test_a_budget_that_cannot_be_kept_is_suggested():
+def test_a_budget_that_cannot_be_kept_is_named():
     game = so.seli(degree=5).add_budget("ill", {"I": 1}, limit=-1)
-    with pytest.raises(so.ConvergenceError, match="budget"):
+    with pytest.raises(so.ConvergenceError, match="class 1 cannot keep its budget"):
         so.solve(game, "indirect")
 
 

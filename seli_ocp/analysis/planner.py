@@ -13,7 +13,6 @@ import numpy as np
 from ..errors import ConvergenceError, InputError, brief
 from ..model.externalities import with_externalities
 from ..model.game import Game
-from ..model.search import inset
 from ..model.system import System
 from ..numerics import Array, interrupts
 from ..numerics.mesh import Mesh
@@ -53,10 +52,10 @@ def solve_planner(
             guess = solve(game, "indirect", _ROUGH, max_seconds=max_seconds)
         except ConvergenceError as error:
             guess = error.best or dict.fromkeys(game.controls, 0.0)
-    before = evaluate(game, guess, _ROUGH, max_seconds=max_seconds)._curves
-    mesh = _mesh_like(before.field.mesh)
+    before = evaluate(game, guess, _ROUGH, max_seconds=max_seconds)
+    mesh = _mesh_like(before._curves.field.mesh)
     try:
-        found = optimise_population(game._system, mesh, _SCHEME, before)
+        found = optimise_population(game._system, mesh, _SCHEME, before._curves)
         run.problem, start = _refinement(game._system, setup, mesh, found)
     except (Breakdown, Exhausted) as reason:
         raise run.failure(reason, None) from None
@@ -65,9 +64,10 @@ def solve_planner(
     except ConvergenceError as error:
         error.best = error.best and _for_the_game(game, error.best)
         raise
-    if result.cost > found.cost + 1e-2 * np.abs(result.class_costs).max() + tol:
+    reached = before.cost if found.cost is None else found.cost
+    if result.cost > reached + 1e-2 * np.abs(result.class_costs).max() + tol:
         raise ConvergenceError(
-            f"refining the planner's optimum raised its cost from {found.cost:.6g} to "
+            f"refining the planner's optimum raised its cost from {reached:.6g} to "
             f"{result.cost:.6g}, so it is another stationary point. Try another guess."
         )
     return result
@@ -136,11 +136,7 @@ def _for_the_game(game: Game, result: Solution) -> Solution:
 def _costs(system: System, curves: Curves) -> Array:
     market, mesh = Market(system, curves.field, 0 * curves.price), curves.mass.mesh
     nodes = gauss_points(curves.mass.size + 2)
-    control = curves.control.across(nodes)
-    if system.equations.minimiser.searches:
-        control = np.clip(
-            control, *inset(system.lower[mesh.owner, None], system.upper[mesh.owner, None])
-        )
+    control = system.clip(curves.control.across(nodes), mesh.owner[:, None])
     _, running, _ = system.equations.generator(
         *market.points(mesh.owner[:, None], mesh.times(nodes)), control
     )

@@ -19,6 +19,7 @@ from .derivatives import Derivatives
 from .formulas import Formulas, column
 from .minimiser import Minimiser
 from .spec import packed, unpacked
+from .thresholds import find_thresholds
 
 _KEPT = 16
 _compiled: OrderedDict[str, Equations] = OrderedDict()
@@ -91,6 +92,15 @@ class Equations:
     def hamiltonian(self) -> Batch:
         """*points, u, control → H (n,)."""
         return Batch([*self.point, self.value, self.formulas.control], [self.hamiltonians])
+
+    @cached_property
+    def thresholds(self) -> Batch | None:
+        """*points, control → each threshold function, its slope in t, and in the mean fields."""
+        f = self.formulas
+        if (levels := find_thresholds(f)).is_empty():
+            return None
+        outputs = [levels, ca.jacobian(levels, f.time), ca.jacobian(levels, f.field)]
+        return Batch([*self.point, f.control], outputs, matrices=[2])
 
     @cached_property
     def exposure(self) -> Batch:

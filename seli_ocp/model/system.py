@@ -14,6 +14,7 @@ from ..numerics import Array
 from .breakpoints import find_breakpoints
 from .equations import Equations
 from .formulas import Formulas, Points
+from .search import inset
 from .spec import Spec
 from .values import Steps
 
@@ -83,6 +84,11 @@ class System:
         price = np.zeros_like(self.limit) if price is None else price
         return Points(t[..., None], self.table[owner], field, price[owner])
 
+    def clip(self, control: Array, owner: Array) -> Array:
+        """Keep controls within their bounds; just inside, if a term may be undefined on them."""
+        bounds = self.lower[owner], self.upper[owner]
+        return np.clip(control, *(inset(*bounds) if self.equations.minimiser.searches else bounds))
+
     def contributions(self, owner: Array, t: Array) -> Array:
         """What a unit of a class's mass in each state adds to each mean field, (..., F, n)."""
         if self.equations.quantity_is_constant:
@@ -97,6 +103,13 @@ class System:
     def field_range(self, t: Array) -> tuple[Array, Array]:
         """The least and greatest values of the mean fields; they broadcast to (..., F)."""
         return self._constant_range if self.equations.quantity_is_constant else self._range(t)
+
+    @cached_property
+    def field_span(self) -> Array:
+        """The width of each mean field's range, (F,): the unit in which iterations measure it."""
+        least, greatest = self.field_range(np.linspace(0.0, self.horizon, 9))
+        span = np.broadcast_to(greatest - least, (9, self.weight.shape[1])).max(axis=0)
+        return np.where(np.isfinite(span) & (span > 0), span, 1.0)
 
     @cached_property
     def _constant_range(self) -> tuple[Array, Array]:

@@ -87,19 +87,24 @@ def sampler(mesh: Mesh, size: int, t: Array, owner: Array | int = 0) -> csr_arra
 
 
 def approximate(
-    function: Callable[[Array], Array], edges: Array, tolerance: float, most: int
+    function: Callable[[Array], Array], edges: Array, tolerance: float, most: int, probes: int = 0
 ) -> Piecewise | None:
     """Fit a function of time, (points,) → (points, k), by halving the intervals between `edges`.
 
-    Both ends of every interval are sampled, so that no jump goes unseen. Returns None if `most`
-    intervals are not enough.
+    Both ends of every interval are sampled, so that no jump goes unseen, and `probes` equally
+    spaced times look for pulses. Returns None if `most` intervals are not enough.
     """
     points = lobatto_points(13)
+    times = (np.arange(probes) + 0.5**0.5) / max(probes, 1) * edges[-1]
+    probed = function(times) if probes else None
     while len(edges) <= most:
         mesh = Mesh.common(edges)
         values = function(mesh.times(points).ravel()).reshape(len(mesh), len(points), -1)
-        coefficients = fitting(points) @ values
+        curve = Piecewise(mesh, coefficients := fitting(points) @ values)
         rough = np.abs(coefficients[:, -3:]).max(axis=(1, 2), initial=0.0)
+        if probed is not None:
+            missed = np.abs(curve(times) - probed).max(axis=1, initial=0.0)
+            np.maximum.at(rough, mesh.locate(0, times)[0], missed / 4)
         scale = np.abs(values).max(axis=(1, 2), initial=1.0)
         # Beside a steep slope, the rounding of t itself shows in the values.
         rounding = 1e-14 * (scale + np.abs(coefficients[:, 1]).max(axis=1, initial=0.0))
@@ -107,6 +112,6 @@ def approximate(
         poor = is_rough & (mesh.width > 4 * RESOLUTION * edges[-1])
         if not poor.any():
             coefficients[is_rough, 1:] = 0.0  # a jump, now within an instant
-            return Piecewise(mesh, coefficients)
+            return curve
         edges = np.sort(np.concatenate([edges, (mesh.start + mesh.end)[poor] / 2]))
     return None

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from ..numerics import Array
@@ -11,12 +13,24 @@ from .plan import Plan
 from .problem import Market
 
 
-def steepest(horizon: float) -> float:
+def steepest(horizon: float, size: Array | float = 1.0) -> Any:
     """A control that changes faster than this counts as a jump, whose error is one of timing."""
-    return 1e4 * max(1.0, 1.0 / horizon)
+    return 1e4 * max(1.0, 1.0 / horizon) * np.maximum(size, 1.0)
 
 
-def estimate_errors(market: Market, plan: Plan, response: Response, generator: Array) -> Array:
+def magnification(level: Array, tolerance: float, relative: float) -> Array:
+    """By how much to weigh errors in a quantity of size `level`, to hold it to `relative` too."""
+    return tolerance / np.clip(max(relative, tolerance) * level, 1e-16, max(tolerance, 1e-16))
+
+
+def estimate_errors(
+    market: Market,
+    plan: Plan,
+    response: Response,
+    generator: Array,
+    tolerance: float,
+    relative: float | None,
+) -> Array:
     """The error in the values and masses, and that in the controls; (cells, 2)."""
     r, mesh = response, response.mesh
     is_rough = mesh.holds(market.junctions)[1] > 0
@@ -37,9 +51,13 @@ def estimate_errors(market: Market, plan: Plan, response: Response, generator: A
     value /= np.maximum(np.abs(r.value).min(axis=1), 1.0)
     # The mean fields are made of the masses, and the controls magnify errors in those.
     mass = 4 * truncation_error(r.mass_curve.coefficients, is_rough)
+    if relative is not None:
+        mass *= magnification(np.abs(r.mass).max(axis=1), tolerance, relative)
     slope = np.ptp(r.control, axis=1) / mesh.width[:, None]
     control = np.maximum(control - plan.blur, 0.0)
-    control /= np.where(slope > 4 * steepest(mesh.horizon), np.sqrt(slope), 1.0)
+    control /= np.where(
+        slope > 4 * steepest(mesh.horizon, np.abs(r.control).max(axis=(0, 1))), np.sqrt(slope), 1.0
+    )
     return np.column_stack([np.maximum(value, mass).max(axis=1), control.max(axis=1, initial=0.0)])
 
 
@@ -56,4 +74,4 @@ def _missed_cost(market: Market, plan: Plan, response: Response) -> Array:
         x[:, min(middle, x.shape[1] - 1)] for x in (*plan.points, response.value, response.control)
     ]
     (exposure,) = market.system.equations.exposure(*at)
-    return np.einsum("cnf,cf->cn", np.abs(exposure), missed)
+    return np.einsum("cnf,cf->cn", np.fmin(np.abs(exposure), 1e12), missed)

@@ -12,14 +12,29 @@ from ..numerics.roots import bracketed_roots
 from .problem import Market
 
 
-def find_junctions(market: Market, value: Piecewise, tolerance: float) -> Cuts:
-    """The roots of the switching functions along a value function, for each of its classes."""
-    mesh = value.mesh
+def find_junctions(
+    market: Market, value: Piecewise, tolerance: float, policy: Piecewise | None = None
+) -> Cuts:
+    """The roots of the switching functions along a value function, for each of its classes.
+
+    The terms' thresholds count as switching functions, and under a fixed `policy` only they do.
+    """
+    mesh, equations = value.mesh, market.system.equations
 
     def switches(owner: Array, t: Array, u: Array | None = None) -> tuple[Array, Array]:
-        u = value(t, owner) if u is None else u
-        choice = market.system.equations.minimiser(market.points(owner, t), u)
-        return choice.switch.reshape(len(t), -1), choice.noise.repeat(3, axis=-1)
+        points = market.points(owner, t)
+        if policy is None:
+            choice = equations.minimiser(points, value(t, owner) if u is None else u)
+            control, switch = choice.control, choice.switch.reshape(len(t), -1)
+            noise = choice.noise.repeat(3, axis=-1)
+        else:
+            control, (switch, noise) = policy(t, owner), np.empty((2, len(t), 0))
+        if equations.thresholds is None:
+            return switch, noise
+        levels = np.nan_to_num(
+            equations.thresholds(*points, control)[0], posinf=1e300, neginf=-1e300
+        )
+        return np.hstack([switch, levels]), np.hstack([noise, np.full_like(levels, 1e-15)])
 
     fractions = lobatto_points(value.size + 1)
     owner, t = mesh.owner.repeat(len(fractions)), mesh.times(fractions).ravel()

@@ -52,7 +52,9 @@ class FixedPoint:
         system, mesh = problem.system, response.mesh
         self._size = setup.scheme.degree + 1
         # The mean fields must be as much finer than the rest as the controls magnify their errors.
-        self.tolerance = max(tolerance / min(max(response.gain.max(), 2.0), _MOST_GAIN), 4e-15)
+        gain = response.gain.max() * system.field_span.max(initial=0.0)
+        gain = gain if system.equations.thresholds is None else _MOST_GAIN
+        self.tolerance = max(tolerance / min(max(gain, 2.0), _MOST_GAIN), 4e-15)
         self.averaging: Averaging | None = None
         self.field_mesh = market.field.mesh
         self._field = image = np.empty((0, self._size, system.weight.shape[1]))
@@ -78,13 +80,31 @@ class FixedPoint:
         if response.is_lagging(tolerance).any():
             self.residual += self.effect(self.tangent(self.tangent.catching_up(self.rest())))[:, 0]
 
+    @property
+    def slack(self) -> Array:
+        """The residual's part for the prices, (C·B,): positive where a budget is overspent."""
+        return self.residual[self._field.size :]
+
     def rest(self) -> Forcing:
         """One column of no forcing at all."""
         return self.tangent.forcing(*self.split(np.zeros((len(self.residual), 1))))
 
     @cached_property
     def norm(self) -> float:
-        return float(np.abs(self.residual).max(initial=0.0))
+        return self.length(self.residual)
+
+    def length(self, z: Array) -> float:
+        return float(np.abs(z / self._units).max(initial=0.0))
+
+    def towards(self, field: Piecewise) -> Array:
+        """The shift to these mean fields, with a plain step in the prices."""
+        values = field(self.field_mesh.times(field_nodes(self._size)[0]))
+        return np.append(values - self._field, self.slack)
+
+    @cached_property
+    def _units(self) -> Array:
+        spans = np.broadcast_to(self.problem.system.field_span, self._field.shape)
+        return np.append(spans, np.ones(self.binding.size))
 
     @cached_property
     def size(self) -> float:
@@ -101,7 +121,7 @@ class FixedPoint:
         )
 
     def _root_mean_square(self, z: Array) -> float:
-        count, mesh = self._field.size, self.field_mesh
+        z, count, mesh = z / self._units, self._field.size, self.field_mesh
         squares = (z[:count] ** 2).reshape(self._field.shape).sum(axis=(1, 2)) / self._size
         in_time = squares @ mesh.width[: len(squares)] / mesh.horizon
         return float(np.sqrt(in_time + np.max(z[count:] ** 2, initial=0.0)))
@@ -140,25 +160,26 @@ class FixedPoint:
         own = np.concatenate([np.ones(self._field.size), ~self.binding.ravel()])
         return self.effect(self.tangent(self.tangent.forcing(*self.split(z)))) - own[:, None] * z
 
-    def solve(self, right: Array, damping: float, accuracy: float) -> tuple[Array, float]:
+    def solve(self, right: Array, damping: Array | float, accuracy: float) -> tuple[Array, float]:
         """Solve (damping − Jacobian)·x = right; return x and the relative residual left."""
         if not right.any():
             return np.zeros_like(right), 0.0
+        latest = [np.zeros_like(right), np.zeros_like(right)]
 
         def product(x: Array) -> Array:
             self.setup.check_limits(0)
-            return damping * x - self.jacobian(x[:, None])[:, 0]
+            latest[:] = x.copy(), damping * x - self.jacobian(x[:, None])[:, 0]
+            return latest[1].copy()
 
-        left: list[float] = []
         operator = LinearOperator((len(right), len(right)), product, dtype=float)
         with np.errstate(all="ignore"):
-            solution, _ = gmres(
-                operator, right, rtol=accuracy, restart=_MOST_PRODUCTS, maxiter=1,
-                callback=left.append, callback_type="pr_norm",
-            )  # fmt: skip
-        return solution, left[-1]
+            x, _ = gmres(operator, right, rtol=accuracy, restart=_MOST_PRODUCTS, maxiter=1)
+            # GMRES's own running estimate is zero after a breakdown, so measure what is left.
+            reached = latest[1] if np.array_equal(latest[0], x) else product(x)
+            left = float(np.linalg.norm(right - reached) / np.linalg.norm(right))
+        return (x, left) if np.isfinite(left) else (np.zeros_like(right), 1.0)
 
-    def step(self, damping: float, accuracy: float) -> Step:
+    def step(self, damping: Array | float, accuracy: float) -> Step:
         """An implicit Euler step of length 1/damping along dz/ds = Φ(z) − z; 0 gives Newton's."""
         return self.move(*self.solve(self.residual, damping, accuracy))
 
@@ -172,7 +193,7 @@ class FixedPoint:
             least, greatest = system.field_range(self.field_mesh.times(nodes))
             wanted = self._field + shift[:count].reshape(self._field.shape)
             values = np.clip(wanted, least, greatest)
-            overshoot = float(np.max(np.abs(wanted - values) / (greatest - least + 1e-9)))
+            overshoot = float(np.max(np.abs(wanted - values) / system.field_span))
             shift[:count] = (values - self._field).ravel()
             field = Piecewise(self.field_mesh, to_coefficients @ values)
         shift[count:] = np.maximum(shift[count:], -(self.market.price / self.scales[0]).ravel())

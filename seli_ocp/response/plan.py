@@ -10,7 +10,7 @@ from ..model.formulas import Points
 from ..model.minimiser import FREE, LOWER, PINNED, UPPER, Choice
 from ..numerics import Array
 from ..numerics.lattice import following
-from ..numerics.mesh import FIXED, JUNCTION, KINK, Cuts, Mesh
+from ..numerics.mesh import FIXED, JUNCTION, KINK, RESOLUTION, Cuts, Mesh
 from ..numerics.piecewise import Piecewise
 from .junctions import find_junctions, settled_sign
 from .problem import Breakdown, Discretisation, Market, Problem
@@ -40,21 +40,27 @@ def make_plan(
 ) -> Plan:
     """Plan for the classes of `value`, on a mesh that has at least `cuts`."""
     system, classes = problem.system, value.mesh.classes
+    has_thresholds = system.equations.thresholds is not None
+    precision = 1e-4 * tolerance * min(system.horizon, 1.0)  # of the junctions
     if setup.edges is not None:
         parts = [Cuts.of(classes[:, None], setup.edges[:-1], FIXED)]
     else:
         # Giving every class every kink saves a search, but makes the cost quadratic.
         is_cheap = len(system.share) * len(market.kinks) <= 200
         parts = [following(cuts, market.kinks, classes, is_cheap), problem.fixed_cuts(classes)]
-        if problem.policy is None:
-            parts.append(find_junctions(market, value, 1e-4 * tolerance))
+        if problem.policy is None or has_thresholds:
+            parts.append(find_junctions(market, value, precision, problem.policy))
     mesh = Mesh.cut(Cuts.join(parts), system.horizon)
     setup.check_limits(mesh.counts.max())
     owner, t = mesh.owner[:, None], mesh.times(setup.scheme.nodes)
+    if has_thresholds:
+        # A node on a junction must see its own cell's side of a step.
+        inset = np.minimum(3 * (precision + RESOLUTION * system.horizon), mesh.width / 4)
+        t = np.minimum(t, (mesh.end - inset)[:, None])
     points = market.points(owner, t)
     terminal = market.terminal(classes)[0]
     if problem.policy is not None:
-        control = np.clip(problem.policy(t, owner), system.lower[owner], system.upper[owner])
+        control = system.clip(problem.policy(t, owner), owner)
         regime = np.full(control.shape, PINNED, dtype=np.int8)
         blur, gain = np.zeros_like(control[:, 0]), np.zeros(len(mesh))
         return Plan(mesh, points, None, control, regime, blur, terminal, gain)
@@ -66,7 +72,7 @@ def make_plan(
         regime = _regime(mesh.owner.repeat(t.shape[1]), by_node).reshape(choice.control.shape)
     else:
         regime = _regime(mesh.owner, choice).repeat(t.shape[1], axis=1)
-        mesh = _relabelled(mesh, regime[:, 0], keep=bool(minimiser.searches))
+        mesh = _relabelled(mesh, regime[:, 0], keep=bool(minimiser.searches) or has_thresholds)
         if minimiser.searches and setup.scheme.nodes[-1] == 1:
             # On a junction two basins tie, so the last node takes the one just before it.
             early = mesh.times(np.array([1 - 1e-4]))
@@ -85,7 +91,7 @@ def make_plan(
         )
     compliance = (regime == FREE) / np.maximum(choice.curvature, 1e-100)
     blur = (choice.noise * compliance).max(axis=1) / 4
-    gain = (choice.pull * compliance).max(axis=(1, 2), initial=0.0)
+    gain = (np.fmin(choice.pull, 1e100) * compliance).max(axis=(1, 2), initial=0.0)
     return Plan(mesh, points, u, control, regime, blur, terminal, gain)
 
 
@@ -104,7 +110,8 @@ def _relabelled(mesh: Mesh, regime: Array, keep: bool) -> Mesh:
     """Mark as junctions the boundaries at which the regime does change.
 
     That can be the neighbour of a root, when the cell between them is too short to classify. With
-    `keep`, roots stay marked in any case: a jump between two minima changes no regime.
+    `keep`, roots stay marked in any case: neither a jump between two minima nor
+    a threshold changes a regime.
     """
     changes = np.append(False, (regime[1:] != regime[:-1]).any(axis=1)) & (mesh.origin != FIXED)
     others = mesh.origin if keep else np.where(mesh.origin == JUNCTION, KINK, mesh.origin)

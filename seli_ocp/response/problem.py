@@ -33,6 +33,10 @@ class Breakdown(Exception):
 class Exhausted(Exception):
     """A limit on time, iterations or mesh size has been reached."""
 
+    def __init__(self, reason: str, advice: str = "") -> None:
+        super().__init__(reason)
+        self.advice = advice
+
 
 class Stalled(Exhausted):
     """The residual has stopped falling."""
@@ -74,6 +78,9 @@ class Discretisation:
     lattice: Lattice
     edges: Array | None = None  # a mesh to keep as it is, in place of an adaptive one
     max_intervals: int = 2000  # for any one class, and for the mean fields
+    # If set, small masses and mean fields are also held to this relative error, or to the tolerance
+    # if that is larger. An absolute tolerance alone would not notice the seed of an outbreak.
+    relative: float | None = None
     deadline: float = math.inf  # on the clock of time.perf_counter
     executor: Executor | None = None  # shares the classes out
     workers: int = 1

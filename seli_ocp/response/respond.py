@@ -73,7 +73,7 @@ def _respond(
     finished: list[Response] = []
     for _ in range(_MOST_ROUNDS):
         plan = make_plan(problem, setup, market, value, cuts, tolerance)
-        response = _carry_out(market, setup.scheme, plan, optimiser)
+        response = _carry_out(market, setup, plan, optimiser, tolerance)
         mesh = response.mesh
         excess = response.error(with_control) / tolerance * setup.lattice.can_split(mesh)
         unsettled = response.is_lagging(lag) | ((excess > 1) & (setup.edges is None))
@@ -87,9 +87,11 @@ def _respond(
     return [*finished, response.take(again)]
 
 
-def _carry_out(market: Market, scheme: Scheme, plan: Plan, optimiser: Optimiser | None) -> Response:
+def _carry_out(
+    market: Market, setup: Discretisation, plan: Plan, optimiser: Optimiser | None, tolerance: float
+) -> Response:
     """Without an optimiser, the plan's own control is used and valued."""
-    system, mesh, control = market.system, plan.mesh, plan.control
+    system, scheme, mesh, control = market.system, setup.scheme, plan.mesh, plan.control
     generator, cost, usage = system.equations.generator(*plan.points, control)
     if not (is_finite := np.isfinite(cost + generator.sum(axis=-1))).all():
         cell, node, _ = np.argwhere(~is_finite)[0]
@@ -127,7 +129,9 @@ def _carry_out(market: Market, scheme: Scheme, plan: Plan, optimiser: Optimiser 
         is_optimised=np.full(len(mesh), optimiser is not None),
         inverse=propagator.inverse if is_small else np.empty((len(mesh), 0, 0)),
     )
-    response.errors[:] = estimate_errors(market, plan, response, generator)
+    response.errors[:] = estimate_errors(
+        market, plan, response, generator, tolerance, setup.relative
+    )
     if plan.value is not None:
         response.lag[:] = response.value_curve.across(scheme.nodes) - plan.value
     return response

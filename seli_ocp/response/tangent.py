@@ -17,6 +17,7 @@ from ..numerics.mesh import JUNCTION, Mesh
 from ..numerics.piecewise import sampler
 from ..numerics.propagator import Propagator
 from .cells import Response
+from .crossings import find_crossings
 from .problem import Market
 
 _BLOCK = 4096
@@ -71,6 +72,9 @@ class Tangent:
 
         sides = response.control_curve.across(np.array([0.0, 1.0]))
         cells = np.flatnonzero((mesh.origin == JUNCTION) & (response.regime != PINNED).any((1, 2)))
+        self._crossings = find_crossings(market, response)
+        crossed = np.empty(0, dtype=int) if self._crossings is None else self._crossings.cells
+        cells = np.setdiff1d(cells, crossed) if len(crossed) else cells
         old, new = response.regime[cells - 1, -1], response.regime[cells, 0]
         swaps = (np.minimum(old, new) == LOWER) & (np.maximum(old, new) == UPPER)
         self.jumps = cells[(swaps | (np.abs(sides[cells, 0] - sides[cells - 1, 1]) > 1e-3)).any(1)]
@@ -80,8 +84,9 @@ class Tangent:
         if len(self.jumps):
             self.kick, by_value, by_y = self._saltation(derivatives)
             self._jump_by_value, self._jump_by = self.kick @ by_value, self.kick @ by_y
-        times = [mesh.times(scheme.nodes).ravel(), self._field_times, np.array([mesh.horizon])]
-        self._sample = sampler(field_mesh, scheme.degree + 1, np.concatenate(times))
+        times = [mesh.times(scheme.nodes).ravel(), self._field_times]
+        times += [mesh.start[crossed] - JUST_BEFORE * mesh.horizon, np.array([mesh.horizon])]
+        self._sample = sampler(field_mesh, scheme.degree + 1, np.concatenate(times).clip(min=0))
 
     def node_derivatives(self, derivatives: Derivatives) -> list[Array]:
         """Q, the budgets' usage, and the outputs of `Derivatives.smooth`, at every node."""
@@ -96,6 +101,8 @@ class Tangent:
             if equations.external.size1():
                 (external,) = equations.externalities(*points, r.value[b], r.control[b])
                 usage = np.concatenate([usage, external], axis=2)
+            if not np.isfinite(sum(x.sum() for x in smooth)):  # such as √γ at γ = 0
+                smooth = [np.where(np.isfinite(x), x, 0.0) for x in smooth]
             parts.append([generator, usage, *smooth])
         return [np.concatenate(arrays) for arrays in zip(*parts, strict=True)]
 
@@ -128,7 +135,12 @@ class Tangent:
         sampled = self._sample @ field.reshape(intervals * size, fields * columns)
         sampled = sampled.reshape(len(sampled), fields, columns)
         y = sampled[: cells * d].reshape(cells, d, fields, columns)
-        at_jumps = sampled[cells * d : -1]
+        at_jumps, at_crossings = np.split(sampled[cells * d : -1], [len(self.jumps)])
+        steps: list[Array | None] = [None, None]
+        if self._crossings is not None:
+            for k, by_field in enumerate(self._crossings[1:]):
+                steps[k] = step = np.zeros((cells, by_field.shape[1], columns))
+                step[self._crossings.cells] = by_field @ at_crossings
         if price.shape[1]:
             y = np.concatenate([y, price[mesh.owner, None].repeat(d, axis=1)], axis=2)
             at_jumps = np.concatenate([at_jumps, price[mesh.owner[self.jumps]]], axis=1)
@@ -138,6 +150,8 @@ class Tangent:
             terminal=self._terminal_by @ sampled[-1],
             initial=np.zeros((len(mesh.first), n, columns)),
             jump=self._jump_by @ at_jumps if len(self.jumps) else np.empty(0),
+            value_steps=steps[0],
+            flow_steps=steps[1],
         )
 
     def catching_up(self, rest: Forcing) -> Forcing:

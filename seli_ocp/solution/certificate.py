@@ -30,6 +30,8 @@ from .distance import deviation, largest_error
 _SAFETY = 2.0
 # Of the check's lattice, in horizons. It is irrational, so no point is also one of a solver's.
 _UNIT = 3 / math.pi
+# Small quantities are resolved this well at least, or a coarse mesh could hide their growth.
+_RELATIVE = 1e-2
 
 
 @dataclass(frozen=True)
@@ -67,10 +69,15 @@ def certify(
         scheme("galerkin", max(curves.control.size + 2, 7)),
         Lattice(_UNIT * system.horizon),
         max_intervals=4 * max(mesh.counts.max(), limits.max_intervals if limits else 2000),
+        relative=_RELATIVE,
     )
     if limits is not None:
         setup = replace(
-            setup, deadline=limits.deadline, executor=limits.executor, workers=limits.workers
+            setup,
+            relative=_RELATIVE if limits.relative is None else limits.relative,
+            deadline=limits.deadline,
+            executor=limits.executor,
+            workers=limits.workers,
         )
     # The result's step sizes are the first guess at the check's, so no feature is stepped over.
     cuts = setup.lattice.fill(mesh, np.minimum(2 * mesh.width, system.horizon / 3))
@@ -80,8 +87,13 @@ def certify(
     field = problem.field or interpolate(own, setup.scheme.degree + 1, curves.field)
     market = Market(system, field, curves.price, junctions)
     response = respond(problem, setup, market, curves.value, cuts, tolerance, with_control=False)
-    step = FixedPoint(problem, setup, market, response, tolerance).step(0.0, 1e-4)
+    point = FixedPoint(problem, setup, market, response, tolerance)
+    step = point.step(0.0, 1e-7)
     error, worst = largest_error(problem, curves, step, names)
+    # Where the step is cut short or cannot be taken, its length says nothing about the error.
+    error = max(error, step.overshoot, np.abs(point.slack).max(initial=0.0))
+    if step.unsolved > 1e-2 and step.unsolved * point.norm > 1e-14:
+        error = math.inf
 
     if problem.policy is not None:
         market = market if rival_price is None else replace(market, price=rival_price)
@@ -90,5 +102,4 @@ def certify(
         )
     given = Market(system, curves.field, market.price)
     exploitability, gap = deviation(given, curves, response.value_curve)
-    estimate = _SAFETY * error if step.unsolved < 1e-2 else math.inf
-    return Certificate(estimate, exploitability, gap, worst)
+    return Certificate(_SAFETY * float(error), exploitability, gap, worst)

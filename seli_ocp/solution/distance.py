@@ -6,7 +6,6 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..model.search import inset
 from ..numerics import EPSILON, Array
 from ..numerics.mesh import Cuts, Mesh
 from ..numerics.piecewise import Piecewise
@@ -33,7 +32,8 @@ def largest_error(problem: Problem, curves: Curves, exact: Step, names: Names) -
             whose = ""
             if owner is not None:
                 large &= owner == owner[cell]
-                whose = f" of class {owner[cell, 0] + 1} ({names.classes[owner[cell, 0]]})"
+                number, label = f"class {owner[cell, 0] + 1}", names.classes[owner[cell, 0]]
+                whose = f" of {number}" if label == number else f" of {number} ({label})"
             span = f"t from {t[large].min():.4g} to {t[large].max():.4g}"
             found.append((largest, f"{kind} {labels[component]}{whose}, {span}"))
 
@@ -48,13 +48,11 @@ def largest_error(problem: Problem, curves: Curves, exact: Step, names: Names) -
         value = exact.value(t, owner)
         errors = np.abs(curves.value(t, owner) - value) / np.maximum(np.abs(value), 1.0)
         note(errors, "the value in", names.states, t, owner)
-        control = _control(exact.market, curves, t, owner)
+        control = problem.system.clip(curves.control(t, owner), owner)
         if problem.policy is None:
             errors = _control_distance(exact.market, exact.value, value, control, t, owner)[0]
         else:
-            system = problem.system
-            wanted = np.clip(problem.policy(t, owner), system.lower[owner], system.upper[owner])
-            errors = np.abs(control - wanted)
+            errors = np.abs(control - problem.system.clip(problem.policy(t, owner), owner))
         note(errors, "the control", names.controls, t, owner)
     price = exact.market.price
     errors = np.abs(curves.price - price) / np.maximum(price, 1.0)
@@ -76,7 +74,7 @@ def deviation(market: Market, curves: Curves, value: Piecewise) -> tuple[float, 
         points, u, control = (
             market.points(owner, t),
             value(t, owner),
-            _control(market, curves, t, owner),
+            system.clip(curves.control(t, owner), owner),
         )
         distance, best = _control_distance(market, value, u, control, t, owner)
         gap = max(gap, distance.max(initial=0.0))
@@ -98,14 +96,6 @@ def _overlay(one: Piecewise, other: Piecewise) -> Iterator[tuple[Mesh, Array]]:
     return ((mesh.take(block), fractions) for block in mesh.blocks(_BLOCK))
 
 
-def _control(market: Market, curves: Curves, t: Array, owner: Array) -> Array:
-    system = market.system
-    lower, upper = system.lower[owner], system.upper[owner]
-    if system.equations.minimiser.searches:
-        lower, upper = inset(lower, upper)
-    return np.clip(curves.control(t, owner), lower, upper)
-
-
 def _control_distance(
     market: Market, value: Piecewise, u: Array, control: Array, t: Array, owner: Array
 ) -> tuple[Array, Array]:
@@ -121,7 +111,8 @@ def _control_distance(
     distance[is_flat] = 0.0
 
     shortest = 8 * EPSILON * horizon
-    where = np.nonzero((distance > steepest(horizon) * shortest) & np.isfinite(distance))
+    steep = steepest(horizon, np.abs(control).max(axis=(0, 1)))
+    where = np.nonzero((distance > steep * shortest) & np.isfinite(distance))
     times, classes = t[where[:2]][:, None], owner[where[0]]
     own, best, component = control[where], choice.control[where], where[2]
 
@@ -133,7 +124,7 @@ def _control_distance(
         towards = (seen - best[index, None]) / (own - best)[index, None]
         return (towards >= 1 - 1e-6).any(axis=1)
 
-    longest = distance[where] / steepest(horizon)
+    longest = distance[where] / steep[component]
     if len(longest) and len(index := np.flatnonzero(is_reached(np.arange(len(longest)), longest))):
         low, high = np.full(len(index), shortest), longest[index]
         for _ in range(7):

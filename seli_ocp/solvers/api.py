@@ -144,7 +144,7 @@ def _start(run: Run, guess: Given | None) -> Start:
             raise InputError(
                 f"guess has the mean fields {guess.mean_fields}, the game {game.mean_fields}"
             )
-        return warm_start(run.problem, run.setup, guess._curves, first_floor(run.tol))
+        return warm_start(run.problem, run.setup, guess._curves, first_floor(run))
     if _names_controls(game, guess):
         field = sweep.forward(run, policy_curve(game, guess, 1e-4), None, 1e-4).field
     else:

@@ -45,7 +45,11 @@ class _Instance:
             p=self.parameters,
         )
         nodes = z[: -self.mass_end.size].reshape(*self.mass.shape[:2], -1)
-        return nodes[..., self.mass.shape[2] :], multipliers, status in _SOLVED
+        control = nodes[..., self.mass.shape[2] :]
+        # Beside a logarithm's pole, rounding keeps IPOPT from its tolerance while nothing moves.
+        is_still = status == "Maximum_Iterations_Exceeded" and not interior
+        is_still &= np.abs(control - self.control).max(initial=0.0) < 1e-6
+        return control, multipliers, status in _SOLVED or is_still
 
 
 def solve_nlps(system: System, scheme: Scheme, plan: Plan) -> tuple[Array, Array, Array]:
@@ -88,9 +92,14 @@ def solve_nlps(system: System, scheme: Scheme, plan: Plan) -> tuple[Array, Array
             control[cells],
             scale * np.append(at_nodes, value_end[cells]),
         )
-        found, multipliers = _best_response(
-            system, mesh.classes[k], instance, plan.regime[cells], count
-        )
+        solved = _best_response(system, mesh.classes[k], instance, plan.regime[cells], count)
+        if solved is None:
+            # A plan that is still far off cannot be the last, so its own values may stand in.
+            change = np.abs(value - plan.value)[own].max() / np.abs(value[own]).max(initial=1.0)
+            if change > 0.01:
+                continue
+            raise Breakdown(f"IPOPT failed on the NLP of class {mesh.classes[k] + 1}")
+        found, multipliers = solved
         control[own] = found[:count]
         value[own] = multipliers[: stages.size].reshape(stages.shape)[:count] / scale
         value_end[own] = multipliers[stages.size :].reshape(len(cells), -1)[:count] / scale
@@ -99,7 +108,7 @@ def solve_nlps(system: System, scheme: Scheme, plan: Plan) -> tuple[Array, Array
 
 def _best_response(
     system: System, owner: int, instance: _Instance, regime: Array, count: int
-) -> tuple[Array, Array]:
+) -> tuple[Array, Array] | None:
     lower, upper = system.lower[owner], system.upper[owner]
     if system.equations.minimiser.searches:
         lower, upper = inset(lower, upper)
@@ -117,9 +126,7 @@ def _best_response(
         held, is_free = np.where(strays, clipped, held), is_free & ~strays
     bounds = np.where(is_real, lower, held), np.where(is_real, upper, held)
     control, multipliers, solved = instance.solve(*bounds, interior=True)
-    if not solved:
-        raise Breakdown(f"IPOPT failed on the NLP of class {owner + 1}")
-    return control, multipliers
+    return (control, multipliers) if solved else None
 
 
 def _padded(intervals: int) -> int:

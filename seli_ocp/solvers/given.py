@@ -9,16 +9,17 @@ import numpy as np
 
 from ..errors import InputError, brief, check_name
 from ..model.game import Game
-from ..model.values import numbers
+from ..model.values import Steps, numbers
 from ..numerics import Array
 from ..numerics.mesh import Mesh
 from ..numerics.piecewise import Piecewise, approximate
 from ..solution.result import Solution
 
-# A solution to take them from, or each by name: a constant, or a function of an array of times.
+# A solution to take them from, or each by name: a constant, `Steps`, or a function of time.
 Given: TypeAlias = Solution | Mapping[str, Any]
 
 _MOST_INTERVALS = 20_000
+_PROBES = 20_000  # a pulse in a user's function is seen if it covers one of these
 
 
 def policy_curve(game: Game, policy: Given, tolerance: float) -> Piecewise:
@@ -84,9 +85,12 @@ def _fit(
             )
         return values.transpose(1, 0, 2).reshape(len(t), -1)
 
-    pieces = 16 if any(map(callable, given.values())) else 1
-    edges = np.union1d(np.linspace(0.0, game.horizon, pieces + 1), game._system.breakpoints)
-    curve = approximate(sample, edges, tolerance, _MOST_INTERVALS)
+    jumps = [
+        t for x in given.values() if isinstance(x, Steps) for t in x.times if 0 < t < game.horizon
+    ]
+    edges = np.union1d([0.0, game.horizon, *jumps], game._system.breakpoints)
+    probes = min(_PROBES, 10**7 // rows) if any(map(callable, given.values())) else 0
+    curve = approximate(sample, edges, tolerance, _MOST_INTERVALS, probes)
     if curve is None:
         raise InputError(
             f"the given {kind}s are too rough to follow in {_MOST_INTERVALS} intervals"
@@ -95,6 +99,11 @@ def _fit(
 
 
 def _values(name: str, given: Any, t: Array, rows: int) -> Array:
+    if isinstance(given, Steps):
+        levels = np.stack(
+            [_values(name, level, t[:1], rows)[:, 0] for level in given.values], axis=1
+        )
+        return levels[:, np.searchsorted(given.times, t, side="right")]
     if not callable(given):
         values = numbers(name, given)[..., None]
     else:

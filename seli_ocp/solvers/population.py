@@ -26,7 +26,7 @@ from .nlp import Node, Transcription
 class Optimum:
     """The NLP's solution at the nodes of K intervals, for C classes."""
 
-    cost: float
+    cost: float | None  # None if IPOPT was still descending
     field: Array  # (K, d, F)
     mass: Array  # (K, d, C, n)
     control: Array  # (K, d, C, A)
@@ -66,7 +66,8 @@ def optimise_population(system: System, mesh: Mesh, scheme: Scheme, guess: Curve
         ubx=variables(np.inf, upper, np.inf, capped),
         p=np.concatenate([data.ravel(), start.ravel(), np.zeros(start.size)]),
     )
-    if status not in ("Solve_Succeeded", "Solved_To_Acceptable_Level"):
+    is_solved = status in ("Solve_Succeeded", "Solved_To_Acceptable_Level")
+    if not is_solved and status != "Maximum_Iterations_Exceeded":
         raise Breakdown(f"IPOPT stopped with {status}")
     at_nodes = z[: -free.size].reshape(*t.shape, -1)
     state, control, field = np.split(at_nodes, np.cumsum([start.size, lower.size]), axis=-1)
@@ -74,7 +75,7 @@ def optimise_population(system: System, mesh: Mesh, scheme: Scheme, guess: Curve
     costates = costates.reshape(*t.shape, *start.shape) / importance[:, None]
     costs = node.terms.map(t.size)(at_nodes.reshape(t.size, -1).T, data.reshape(t.size, -1).T)[1]
     return Optimum(
-        cost=size * float(ca.sum2(costs)),
+        cost=size * float(ca.sum2(costs)) if is_solved else None,
         field=field,
         mass=state.reshape(costates.shape)[..., :n],
         control=control.reshape(*t.shape, *lower.shape),

@@ -108,13 +108,14 @@ class Run:
         )
         return [times[1:] for times in np.split(mesh.start, mesh.first[1:])]
 
-    def failure(self, reason: object, best: Solution | None, advice: str = "") -> ConvergenceError:
+    def failure(self, reason: Exception, best: Solution | None) -> ConvergenceError:
         message = f"the {self.method} method did not reach tol={self.tol:g}: {reason}."
         if best is not None and math.isfinite(estimate := best.certificate.error_estimate):
             message += (
                 f" The best iterate's error is about {estimate:.1e}, in {best.certificate.worst}."
             )
-        return ConvergenceError(f"{message} {advice or self._advice(best)}", best)
+        advice = getattr(reason, "advice", "") or self._advice(best)
+        return ConvergenceError(f"{message} {advice}", best)
 
     def _advice(self, best: Solution | None) -> str:
         if self.method == "sweep":
@@ -124,7 +125,7 @@ class Run:
             return f"Try tol={looser:g}, or a higher limit if one was reached."
         advice = "Try a higher limit if one was reached, or guess= the solution of a nearby game."
         if self.game.budgets:
-            advice += " Check also that some policy can keep within each budget."
+            advice += " Check also that each budget can be kept, and spent exactly at some price."
         return advice
 
 

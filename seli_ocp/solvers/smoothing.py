@@ -42,8 +42,8 @@ def smoothed_path(
     by_epsilon = Derivatives(equations, equations.formulas.row[-1])
     scale = np.maximum.reduceat(np.abs(response.value).max(axis=(1, 2)), response.mesh.first)
     scale = np.maximum(scale, 1e-3 * scale.max()) / system.horizon
-    point, reached, ratio, failures = None, _FIRST * 4, 4.0, 0
-    while reached > _LAST and failures < 3:
+    point, reached, ratio = None, _FIRST * 4, 4.0
+    while reached > _LAST and ratio > (1.15 if point else 1e-3):
         epsilon = reached / ratio
         table = np.column_stack([system.table, epsilon * scale])
         problem = replace(run.problem, system=replace(system, equations=equations, table=table))
@@ -56,10 +56,12 @@ def smoothed_path(
             state = Continuation(problem, setup, start, optimiser)
             for trial in state.settle(_TOLERANCE, run.check_limits, patience=4 if point else 12):
                 run.record(trial.norm, trial.response)
+                if point and trial.norm > 10 * state.nearest.norm + _TOLERANCE:
+                    raise Stalled("the path was lost")
         except (Stalled, Overgrown, Breakdown):
-            ratio, failures = math.sqrt(ratio) if point else ratio / 30, failures + 1
+            ratio = math.sqrt(ratio) if point else ratio / 30  # a shorter step, or a smoother start
             continue
-        is_easy = len(run.history) - before <= 2
+        is_easy = len(run.history) - before <= 3
         ratio = min(ratio**1.5 if is_easy else ratio, 30.0) if point else 4.0
         point, reached = state.point, epsilon
         yield point, _predicted(run.problem, point, by_epsilon, -reached * scale)
