@@ -4,7 +4,7 @@ import casadi as ca
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy.special import expit, logit
+from scipy.special import expit, lambertw, logit
 
 import seli_ocp as so
 
@@ -33,6 +33,16 @@ def test_logistic_growth(seed, horizon, unit, tol):
     eq = so.solve(contagion(lambda i: i, lambda i: 1, seed, horizon, unit), "indirect", tol)
     t = np.linspace(0, horizon, 401)
     assert_allclose(eq.mean_field("i", t), unit * expit(t + logit(seed)), rtol=0, atol=tol)
+
+
+def test_an_outbreak_that_ends_is_not_missed():
+    """With R₀ = 3, the fraction s that escapes solves log s = −3(1 − s)."""
+    m = so.Model(["S", "I", "R"])
+    m.transition("S", "I", 3 * m.mean_field("i", m.occupancy("I")))
+    m.transition("I", "R", 1)
+    eq = so.solve(m.build(100, {"S": 1 - 1e-10, "I": 1e-10}), "indirect", 1e-2)
+    escaped = -lambertw(-3 * np.exp(-3)).real / 3
+    assert eq.distribution("S", 100)[0] == pytest.approx(escaped, abs=1e-2)
 
 
 def test_vaccination_from_a_small_seed():
@@ -125,3 +135,18 @@ def test_a_policy_on_a_bound_where_the_cost_is_undefined():
 def test_a_fixed_mesh_across_a_jump_gets_its_error():
     eq = so.solve(so.games.vaccination(), mesh=8, degree=2)
     assert not eq.converged and eq.certificate.error_estimate > 1e-3
+
+
+def test_every_kind_of_jump_is_a_junction():
+    m = so.Model(["A"])
+    effort, split = (m.control(name, "A", bounds=(0, 1)) for name in ("effort", "split"))
+    m.running_cost(
+        "A", effort * (split * (m.t - 0.7) + (1 - split) * (0.3 - m.t) + 0.1) + effort**2
+    )
+    games = {
+        0.5: m.build(1, "A"),
+        0.3: alone(lambda a, t: (a - ca.if_else(t > 0.3, 0.7, 0.2)) ** 2),
+        0.4: alone(lambda a, t: 1e12 * (a**2 - 1e-8) ** 2 + a * (t - 0.4), (-1e-3, 1e-3)),
+    }
+    for time, game in games.items():
+        assert_allclose(so.solve(game, "indirect").junctions, [[time]], rtol=0, atol=1e-8)

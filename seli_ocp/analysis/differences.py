@@ -8,13 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ..numerics import Array
-from ..numerics.mesh import Cuts, Mesh
 from ..numerics.piecewise import Piecewise
-from ..numerics.polynomials import lobatto_points
 from ..response.accuracy import steepest
+from ..solution.distance import overlay
 from ..solution.result import Solution
 
-_BLOCK = 2048
 _JUMP = 1e-3  # a smaller step in a control is an error like any other
 
 
@@ -60,10 +58,7 @@ def _relative(a: Array, b: Array) -> Array:
 
 def _samples(a: Piecewise, b: Piecewise) -> Iterator[tuple[Array, Array]]:
     """Blocks of times and classes, dense in every cell on which both curves are polynomials."""
-    mesh = Mesh.cut(Cuts.join([a.mesh.cuts, b.mesh.cuts]), a.mesh.horizon)
-    fractions = lobatto_points(3 * max(a.size, b.size))
-    for block in mesh.blocks(_BLOCK):
-        yield mesh.take(block).times(fractions), mesh.owner[block, None]
+    return ((mesh.times(at), mesh.owner[:, None]) for mesh, at in overlay(a, b, density=3))
 
 
 def _farthest(times: Array, others: Array) -> float:

@@ -77,8 +77,8 @@ class Search:
         # switching function continuous when the control leaves the bound gradually.
         stiffness = np.clip(curvature, 1e-100, 1e100)
         inside = (control > low) & (control < high)
-        at_lower = np.where(control <= low, gradient, 0.0) - stiffness * (control - low)
-        at_upper = np.where(control >= high, -gradient, 0.0) - stiffness * (high - control)
+        at_lower = np.where(inside, 0.0, gradient) - stiffness * (control - low)
+        at_upper = np.where(inside, 0.0, -gradient) - stiffness * (high - control)
         switches = np.clip([at_lower, at_upper], -1e300, 1e300)
         noise = 16 * EPSILON * size
         side = np.broadcast_to(basin[:, None], control.shape) * (1 + 2 * noise)
@@ -139,7 +139,7 @@ class Search:
             control[todo] = trial
             # Near a bound the step is judged against the distance to it, as log terms demand.
             scale = np.minimum(np.minimum(trial - lo, hi - trial), 1 + np.abs(trial))
-            moving = np.abs(trial - here) > 1e-9 * scale + 2 * EPSILON * np.abs(trial)
+            moving = np.abs(trial - here) > 1e-7 * scale + 2 * EPSILON * np.abs(trial)
             moving &= np.abs(gradient) > 4 * EPSILON * size
             todo = todo[moving.any(axis=1)]
             if not len(todo):
@@ -149,6 +149,9 @@ class Search:
 
 def _newton_step(gradient: Array, hessian: Array, held: Array, longest: Array) -> Array:
     """Newton's step in the free controls, with the curvature made positive."""
+    if held.shape[1] == 1:
+        least = np.abs(gradient) / np.maximum(longest, 1e-150) + 1e-300
+        return np.nan_to_num(-gradient / np.fmax(hessian[:, 0], least))
     free = ~held[:, :, None] & ~held[:, None, :]
     hessian = np.nan_to_num(np.where(free, hessian, np.eye(held.shape[1])), posinf=1e150)
     curvature, axes = np.linalg.eigh(hessian)
@@ -167,6 +170,8 @@ def _spread(fraction: Array, low: Array, high: Array) -> Array:
     """Place fractions of [0, 1] between the bounds; geometrically towards a missing one."""
     stretch = np.arcsinh(10 * _REACH)
     has_low, has_high = np.isfinite(low), np.isfinite(high)
+    if has_low.all() and has_high.all():
+        return low + (high - low) * fraction
     return np.select(
         [has_low & has_high, has_low, has_high],
         [

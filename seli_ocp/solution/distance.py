@@ -37,11 +37,11 @@ def largest_error(problem: Problem, curves: Curves, exact: Step, names: Names) -
             span = f"t from {t[large].min():.4g} to {t[large].max():.4g}"
             found.append((largest, f"{kind} {labels[component]}{whose}, {span}"))
 
-    for mesh, fractions in _overlay(curves.field, exact.market.field):
+    for mesh, fractions in overlay(curves.field, exact.market.field):
         t = mesh.times(fractions)
         errors = np.abs(curves.field(t) - exact.market.field(t))[..., : len(names.mean_fields)]
         note(errors, "the mean field", names.mean_fields, t, None)
-    for mesh, fractions in _overlay(curves.value, exact.value):
+    for mesh, fractions in overlay(curves.value, exact.value):
         t, owner = mesh.times(fractions), mesh.owner[:, None]
         errors = np.abs(curves.mass(t, owner) - exact.mass(t, owner))
         note(errors, "the probability of", names.states, t, owner)
@@ -69,7 +69,7 @@ def deviation(market: Market, curves: Curves, value: Piecewise) -> tuple[float, 
     """
     system = market.system
     gain, gap = (market.price * system.limit).sum(axis=1), 0.0
-    for mesh, fractions in _overlay(curves.value, value):
+    for mesh, fractions in overlay(curves.value, value):
         t, owner = mesh.times(fractions), mesh.owner[:, None]
         points, u, control = (
             market.points(owner, t),
@@ -89,10 +89,10 @@ def deviation(market: Market, curves: Curves, value: Piecewise) -> tuple[float, 
     return max(float(gain.max()), 0.0), float(gap)
 
 
-def _overlay(one: Piecewise, other: Piecewise) -> Iterator[tuple[Mesh, Array]]:
+def overlay(one: Piecewise, other: Piecewise, density: int = 1) -> Iterator[tuple[Mesh, Array]]:
     """Blocks of the cells on which both curves are smooth, and where to sample those."""
     mesh = Mesh.cut(Cuts.join([one.mesh.cuts, other.mesh.cuts]), one.mesh.horizon)
-    fractions = lobatto_points(max(one.size, other.size))
+    fractions = lobatto_points(density * max(one.size, other.size))
     return ((mesh.take(block), fractions) for block in mesh.blocks(_BLOCK))
 
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError, brief, check_count, check_name, check_positive
+from ..errors import InputError, brief, check_count, check_name, check_positive, check_progress
 from ..model.game import Game
 from ..numerics import Array, interrupts
 from ..response.problem import Breakdown, Exhausted, Market, Problem
@@ -71,8 +71,7 @@ def solve(
     check_game(game)
     check_name("method", method, METHODS)
     tol = check_tol(tol)
-    if progress is not None and not callable(progress):
-        raise InputError(f"progress must be a function of one Iteration, got {brief(progress)}")
+    check_progress(progress, "one Iteration")
     setup = discretisation(game, tol, scheme, degree, mesh, max_intervals, max_seconds)
     limit = check_count("max_iterations", max_iterations)
     if method != "sweep" and (epsilon is not None or damping != 0):

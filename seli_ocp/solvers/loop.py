@@ -82,9 +82,12 @@ class _Search:
             if result.converged or run.setup.edges is not None:
                 return result
             self.best = better(self.best, result)
-            if result.certificate.error_estimate > 30 * run.tol and self._may_restart():
-                state.amplification = math.inf
-                raise Stalled("the mean fields magnify small errors too much")
+            estimate = result.certificate.error_estimate
+            if estimate > 30 * run.tol and self._may_restart():
+                if estimate > 1e-3:  # it may be the solution without an outbreak
+                    state.amplification = math.inf
+                    raise Stalled("the mean fields magnify small errors too much")
+                run.setup = state.setup = replace(run.setup, relative=0.0)
             self.floor = tightened(self.floor, result)
 
     def _may_restart(self) -> bool:

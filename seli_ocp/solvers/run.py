@@ -13,7 +13,7 @@ from ..errors import ConvergenceError
 from ..model.game import Game
 from ..model.minimiser import FREE
 from ..numerics import Array
-from ..numerics.mesh import FIXED, JUNCTION, Cuts, Mesh
+from ..numerics.mesh import FIXED, JUNCTION, RESOLUTION, Cuts, Mesh
 from ..response.cells import Response
 from ..response.junctions import find_junctions
 from ..response.problem import Breakdown, Discretisation, Exhausted, Market, Problem
@@ -101,7 +101,7 @@ class Run:
 
     def _junctions(self, market: Market, response: Response) -> list[Array]:
         if self.setup.edges is None or self.problem.policy is not None:
-            return _regime_changes(market, response)
+            return _regime_changes(market, response, self.tol)
         roots = find_junctions(market, response.value_curve, 0.0)
         mesh = Mesh.cut(
             Cuts.join([roots, response.mesh.take(response.mesh.first).cuts]), self.game.horizon
@@ -129,8 +129,8 @@ class Run:
         return advice
 
 
-def _regime_changes(market: Market, response: Response) -> list[Array]:
-    """The cell boundaries across which a control changes its regime, or jumps between minima."""
+def _regime_changes(market: Market, response: Response, tol: float) -> list[Array]:
+    """The cell boundaries across which a control changes its regime, or jumps."""
     mesh, system = response.mesh, market.system
     bounds = system.lower[mesh.owner, None], system.upper[mesh.owner, None]
     # A search that stops just short of a bound has not met it.
@@ -138,8 +138,10 @@ def _regime_changes(market: Market, response: Response) -> list[Array]:
     regime = np.where(on_bound, response.regime[:, 0], FREE)
     sides = response.control_curve.across(np.array([0.0, 1.0]))
     changes = (regime[1:] != regime[:-1]).any(axis=1)
-    changes &= np.isin(mesh.origin[1:], (JUNCTION, FIXED))
-    jumps = np.abs(sides[1:, 0] - sides[:-1, 1]).max(axis=1, initial=0.0) > 1e-3
-    changes |= jumps & (mesh.origin[1:] == JUNCTION)
+    gaps = np.abs(sides[1:, 0] - sides[:-1, 1]).max(axis=1, initial=0.0)
+    changes |= (gaps > min(100 * tol, 1e-3)) & np.isin(mesh.origin[1:], (JUNCTION, FIXED))
     cells = np.flatnonzero(changes & (mesh.start[1:] > 0)) + 1
+    # A jump may be spread over a few cells that last an instant.
+    is_repeat = np.abs(np.diff(mesh.start[cells], prepend=-1.0)) < 16 * RESOLUTION * mesh.horizon
+    cells = cells[~(is_repeat & (np.diff(mesh.owner[cells], prepend=-1) == 0))]
     return np.split(mesh.start[cells], cells.searchsorted(mesh.first[1:]))
