@@ -49,9 +49,13 @@ def two_processes():
     one = elapsed()
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
         two = elapsed(executor=pool, workers=2)
+        started = time.perf_counter()
+        list(pool.map(solve, ["direct"] * 6, [1e-6] * 6, [{"classes": 100}] * 6))
+        ceiling = 6 * one / (time.perf_counter() - started)
     print(
         f"\n100 classes, direct: {one:.2f} s on one process, {two:.2f} s on two; × {one / two:.2f}"
     )
+    print(f"  whole solves side by side, the most that this machine gives: × {ceiling:.2f}")
     print(f"  starting the two processes as well: × {one / elapsed(workers=2):.2f}")
 
 

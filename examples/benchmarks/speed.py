@@ -1,7 +1,7 @@
 """Our methods against their peers, at equal measured error; and work against precision.
 
-Each peer runs at the loosest of its settings that reaches the error. Ours runs with that error as
-its `tol`, and usually does better. Errors are against the indirect method at tol=1e-12.
+Every contestant runs at the loosest of its settings that reaches the error, as measured against the
+indirect method at a far tighter tolerance. Ours are also timed with that error as their `tol`.
 """
 
 import sys
@@ -20,7 +20,7 @@ BVP = [10 ** (-k / 2) for k in range(4, 17)]
 PEERS = {
     "solve_bvp": (peers.scipy_bvp, BVP),
     "solve_bvp, analytic Jacobian": (partial(peers.scipy_bvp, jacobian=True), BVP),
-    "Algorithm 1 on solve_ivp": (peers.algorithm_1, [10.0**-k for k in range(2, 11)]),
+    "Algorithm 1 on solve_ivp": (peers.algorithm_1, [10.0**-k for k in (2, 4, 6, 8, 9, 10)]),
     "Opti loop": (partial(peers.opti_loop, tol=1e-7), [12, 25, 50, 70, 100, 140, 200]),
 }
 
@@ -30,68 +30,59 @@ def ours(method, classes, tol):
     return peers.answer_of(eq, peers.sample_times(eq.horizon))
 
 
-def ladder(name, exact, error):
-    """A peer's (seconds, error) at each setting, up to the first that reaches `error`."""
-    (function, settings), numbers, runs = PEERS[name], numbers_of(exact.game), []
+def ladder(work, settings, exact, error):
+    """(seconds, error) at each setting, up to the first that reaches `error`, which is repeated."""
+    runs = []
     for setting in settings:
-        seconds, answer = fresh(function, numbers, setting, limit=300)
+        seconds, answer = fresh(work, setting, limit=300)
         if answer is None:
             break
         runs.append((seconds, peers.error(answer, exact)))
         if runs[-1][1] <= error:
-            if seconds < 5:
-                runs[-1] = (
-                    min(seconds, fresh(function, numbers, setting, repeats=2)[0]),
-                    runs[-1][1],
-                )
-            break
+            again = fresh(work, setting, repeats=4 if seconds < 3 else 1)[0]
+            return [*runs[:-1], (min(seconds, again), runs[-1][1])]
     return runs
 
 
 def contest(classes, error, methods, names):
     exact = so.solve(game_with(classes), "indirect", 1e-12 if classes is None else 1e-9)
     print(f"\n{exact.classes} classes, error {error:g}")
-    times = {}
+    curves, numbers = {}, numbers_of(exact.game)
     for method in methods:
-        times[method], answer = fresh(ours, method, classes, error, repeats=3)
-        print(f"  {method:30}{times[method]:8.3f} s  error {peers.error(answer, exact):.1e}")
-    curves = {name: ladder(name, exact, error) for name in names}
-    for name, runs in curves.items():
-        seconds, reached = runs[-1]
-        ratios = ", ".join(f"{seconds / times[method]:.1f} × {method}" for method in methods)
+        work = partial(ours, method, classes)
+        curves[method] = ladder(work, [10.0**-k for k in range(3, 11)], exact, error)
+        asked = ladder(work, [error], exact, error)
+        for label, runs in ((method, curves[method]), (f"{method}, tol={error:g}", asked)):
+            print(f"  {label:30}{runs[-1][0]:8.3f} s  error {runs[-1][1]:.1e}")
+    for name in names:
+        function, settings = PEERS[name]
+        curves[name] = ladder(partial(function, numbers), settings, exact, error)
+        seconds, reached = curves[name][-1]
+        ratios = ", ".join(f"{seconds / curves[m][-1][0]:.1f} × {m}" for m in methods)
         missed = "" if reached <= error else " (short of the error)"
         print(f"  {name:30}{seconds:8.3f} s  error {reached:.1e}  = {ratios}{missed}", flush=True)
-    return exact, curves
+    return curves
 
 
-def draw(exact, curves, path):
-    for method in ("direct", "indirect"):
-        runs = [fresh(ours, method, None, 10.0**-k, repeats=2) for k in range(2, 11, 2)]
-        curves[method] = [(seconds, peers.error(answer, exact)) for seconds, answer in runs]
-    figure = Figure(figsize=(7.5, 4.2), layout="constrained")
+def draw(curves, path):
+    figure = Figure(figsize=(8, 4.4), layout="constrained")
     ax = figure.subplots()
     for name, runs in curves.items():
         seconds, errors = zip(*runs, strict=True)
-        is_peer = name in PEERS
-        ax.loglog(
-            errors,
-            seconds,
-            ".--" if is_peer else "o-",
-            label=name if is_peer else f"seli_ocp, {name}",
-        )
+        style, label = (".--", name) if name in PEERS else ("o-", f"seli_ocp, {name}")
+        ax.loglog(errors, seconds, style, label=label)
     ax.set(xlabel="Measured error", ylabel="CPU seconds, with set-up", title="The paper's scenario")
     ax.invert_xaxis()
     ax.grid(alpha=0.3)
-    ax.legend(fontsize="small", frameon=False)
+    figure.legend(loc="outside lower center", ncols=3, fontsize="small", frameon=False)
     figure.savefig(path, dpi=100)
     print(f"Wrote {path}")
 
 
 def main(picture="work_precision.png"):
     names = list(PEERS)
-    exact, curves = contest(None, 1e-10, ("indirect", "direct"), names[:3])
-    curves |= contest(None, 1e-7, ("direct",), names[3:])[1]
-    draw(exact, curves, picture)
+    curves = contest(None, 1e-10, ("indirect", "direct"), names[:3])
+    draw(contest(None, 1e-7, ("direct",), names[3:]) | curves, picture)
     contest(32, 1e-6, ("indirect",), names[:2])
 
 

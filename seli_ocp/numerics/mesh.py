@@ -29,7 +29,8 @@ class Cuts(NamedTuple):
     @classmethod
     def of(cls, owner: Array, time: Array, origin: int | Array) -> Cuts:
         """Arguments broadcast together."""
-        return cls(*(part.ravel() for part in np.broadcast_arrays(owner, time, origin)))
+        shape = np.broadcast(owner, time, origin).shape
+        return cls(*(np.full(shape, part).ravel() for part in (owner, time, origin)))
 
     @classmethod
     def join(cls, parts: Sequence[Cuts]) -> Cuts:
@@ -134,7 +135,7 @@ class Mesh:
 
     def locate(self, owner: Array | int, t: Array) -> tuple[Array, Array]:
         """The cell that holds each point, and the point's fraction of the way through it."""
-        if len(self.first) == 1:
+        if isinstance(owner, int) and len(self.first) == 1:
             cell = self.start.searchsorted(t, side="right") - 1
         else:
             # NumPy orders complex numbers by real and then by imaginary part.

@@ -12,7 +12,7 @@ from . import Array
 from .mesh import KINK, RESOLUTION, Mesh
 from .polynomials import basis, fitting, lobatto_points
 
-_BLOCK = 1 << 14
+_BLOCK = 1 << 11
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,14 +28,14 @@ class Piecewise:
 
     def __call__(self, t: Array, owner: Array | int = 0) -> Array:
         """Values for classes `owner` at times `t`, which broadcast together; shape (..., k)."""
-        shape = np.broadcast(t, owner).shape
-        cell, fraction = (x.ravel() for x in self.mesh.locate(owner, np.broadcast_to(t, shape)))
-        values = np.empty((len(cell), self.coefficients.shape[2]))
+        cell, fraction = self.mesh.locate(owner, t)
+        shape, cell, fraction = cell.shape, cell.ravel(), fraction.ravel()
+        values = np.empty((len(cell), 1, self.coefficients.shape[2]))
         for first in range(0, len(cell), _BLOCK):
             block = slice(first, first + _BLOCK)
-            polynomials = basis(fraction[block], self.size)
-            values[block] = np.einsum("nj,njk->nk", polynomials, self.coefficients[cell[block]])
-        return values.reshape(*shape, values.shape[1])
+            polynomials = basis(fraction[block], self.size)[:, None]
+            np.matmul(polynomials.copy(), self.coefficients.take(cell[block], 0), out=values[block])
+        return values.reshape(*shape, values.shape[2])
 
     def across(self, fractions: Array) -> Array:
         """Values at the same fractions of every cell, (cells, len(fractions), k)."""
@@ -79,7 +79,7 @@ def sampler(mesh: Mesh, size: int, t: Array, owner: Array | int = 0) -> csr_arra
 
     Given `owner` of shape (classes,) and `t` of shape (points, 1), it sums over those classes.
     """
-    cell, fraction = mesh.locate(owner, np.broadcast_to(t, np.broadcast(t, owner).shape))
+    cell, fraction = mesh.locate(owner, t)
     columns = (cell[..., None] * size).astype(np.int32) + np.arange(size, dtype=np.int32)
     row_starts = np.arange(len(t) + 1, dtype=np.int32) * (columns.size // max(len(t), 1))
     entries = basis(fraction, size).ravel(), columns.ravel(), row_starts

@@ -12,6 +12,9 @@ from . import EPSILON, Array
 
 def basis(x: Array, size: int) -> Array:
     """The first `size` Chebyshev polynomials of [0, 1] at `x`, shape x.shape + (size,)."""
+    if x.size < 100:  # fewer calls, though more work for each point
+        angles = np.arccos(np.minimum(np.maximum(2 * x - 1, -1.0), 1.0))
+        return np.cos(angles[..., None] * np.arange(size))
     values = np.empty((max(size, 2), *x.shape))
     values[0], values[1] = 1.0, 2 * x - 1
     twice = 2 * values[1]

@@ -34,8 +34,8 @@ class _Instance:
         """With these bounds on the controls; returns them, the multipliers, and success."""
 
         def variables(mass: Array | float, control: Array, end: Array | float) -> Array:
-            nodes = np.concatenate([np.broadcast_to(mass, self.mass.shape), control], axis=-1)
-            return np.append(nodes, np.broadcast_to(end, self.mass_end.shape))
+            nodes = np.concatenate([np.full(self.mass.shape, mass), control], axis=-1)
+            return np.append(nodes, np.full(self.mass_end.shape, end))
 
         z, multipliers, status = (self.nlp.interior if interior else self.nlp.active_set)(
             x0=variables(self.mass, self.control, self.mass_end),

@@ -24,29 +24,30 @@ _OPTIONS: dict[str, Any] = {
     "ipopt.mumps_scaling": 0,
     "ipopt.mumps_permuting_scaling": 0,
 }
+_INPUTS, _OUTPUTS = (
+    {name: k for k, name in enumerate(names)} for names in (ca.nlpsol_in(), ca.nlpsol_out())
+)
 
 
 class Ipopt:
-    """One NLP with variables x, parameters p and constraints g = 0 unless bounds are given."""
+    """One NLP with variables x, parameters p and constraints g = 0."""
 
     def __init__(self, problem: dict[str, Any], options: dict[str, Any]) -> None:
         self._stop = _StopOnInterrupt()  # CasADi does not keep it alive
         options = _OPTIONS | options | {"iteration_callback": self._stop}
         self._solver = ca.nlpsol("nlp", "ipopt", problem, options)
+        self._zeros = np.zeros(problem["g"].numel())
 
     def __call__(self, **arguments: Array) -> tuple[Array, Array, str]:
         """Takes `nlpsol`'s inputs by name; returns x, the multipliers of g, and the status."""
-        solver = self._solver
-        inputs = {"lbg": np.zeros(solver.nnz_in("lbg")), "ubg": np.zeros(solver.nnz_in("ubg"))}
-        inputs |= {
-            name: np.ascontiguousarray(x, dtype=float).ravel() for name, x in arguments.items()
-        }
-        outputs = {name: np.empty(solver.nnz_out(name)) for name in ("x", "lam_g")}
-        buffer, run = cast(Any, solver.buffer())
+        inputs = {"lbg": self._zeros, "ubg": self._zeros}
+        inputs |= {name: np.ascontiguousarray(x, float).ravel() for name, x in arguments.items()}
+        outputs = {"x": np.empty_like(inputs["x0"]), "lam_g": np.empty_like(self._zeros)}
+        buffer, run = cast(Any, self._solver.buffer())
         for name, array in inputs.items():
-            buffer.set_arg(solver.index_in(name), array.data)
+            buffer.set_arg(_INPUTS[name], array.data)
         for name, array in outputs.items():
-            buffer.set_res(solver.index_out(name), array.data)
+            buffer.set_res(_OUTPUTS[name], array.data)
         with interrupts.held():
             run()
         return outputs["x"], outputs["lam_g"], buffer.stats()["return_status"]

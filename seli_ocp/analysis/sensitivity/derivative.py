@@ -54,6 +54,7 @@ class Derivative:
         mesh, regime = path.response.mesh, path.response.regime
         changes = np.append(False, (regime[1:, 0] != regime[:-1, -1]).any(axis=1))
         changes[self._variation.jumps] = True
+        changes |= mesh.origin == FIXED  # a step in a term can make a free control jump
         changes &= (mesh.start > 0) & np.isin(mesh.origin, (FIXED, JUNCTION))
         cells = []
         for owner, own in enumerate(times):
