@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import signal
+import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -32,12 +33,19 @@ def watched() -> Iterator[None]:
         if not _state.is_held:
             raise KeyboardInterrupt
 
+    def report(unraisable: Any) -> None:
+        # Since Python 3.13, a Ctrl-C that compiled code drops is also printed.
+        if unraisable.exc_type is not KeyboardInterrupt:
+            hook(unraisable)
+
     _state.is_watched = True
+    hook, sys.unraisablehook = sys.unraisablehook, report
     signal.signal(signal.SIGINT, handle)
     try:
         yield
     finally:
         signal.signal(signal.SIGINT, previous)
+        sys.unraisablehook = hook
         was_pending, _state.pending, _state.is_watched = _state.pending, False, False
         if was_pending:
             raise KeyboardInterrupt from None
