@@ -11,14 +11,12 @@ from ..errors import InputError
 from ..numerics import Array
 from ..numerics.batch import Batch
 from .formulas import Formulas, column
-from .graph import changes, nodes, switch, turning
+from .graph import SATURATING, SPAN, changes, nodes, switch, turning
 
 _MOST = 2000
-# A smooth step or pulse can be too short for any mesh to notice. These functions do all their
-# changing while the argument is within ±_SPAN, so that stretch gets mesh points if the argument
-# moves _STEEP times faster than one unit per horizon.
-_SATURATING = (ca.OP_EXP, ca.OP_EXPM1, ca.OP_TANH, ca.OP_ERF, ca.OP_ATAN)
-_SPAN, _STEEP = 36.0, 1000.0
+# A smooth step or pulse can be too short for any mesh to notice. So a `SATURATING` function's span
+# gets mesh points if its argument moves this many times faster than one unit per horizon.
+_STEEP = 1000.0
 
 
 def find_breakpoints(formulas: Formulas, table: Array, horizon: float) -> Array:
@@ -50,9 +48,9 @@ def _switches(f: Formulas) -> tuple[Batch, Batch, Array] | None:
     for node in nodes(ca.vertsplit(ca.densify(terms))):
         if (found := switch(node)) is not None:
             pairs.append((found, ca.SX(np.inf)))
-        elif node.op() in _SATURATING:
+        elif node.op() in SATURATING:
             speed = ca.jacobian(node.dep(0), f.time)
-            pairs += [(node.dep(0) < level, speed) for level in (-_SPAN, _SPAN)]
+            pairs += [(node.dep(0) < level, speed) for level in (-SPAN, SPAN)]
     unknowns = column([f.field, f.control, f.occupancy])
     pairs = [(x, speed) for x, speed in pairs if not ca.depends_on(x, unknowns)]
     pairs = [(x, speed) for x, speed in pairs if ca.depends_on(x, f.time)]

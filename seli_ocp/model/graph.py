@@ -18,6 +18,9 @@ _ROUGH = {
     *(ca.OP_LT, ca.OP_LE, ca.OP_FLOOR, ca.OP_CEIL, ca.OP_FMIN, ca.OP_FMAX, ca.OP_FABS),
     *(ca.OP_SIGN, ca.OP_COPYSIGN, ca.OP_FMOD, ca.OP_REMAINDER, ca.OP_EQ, ca.OP_NE),
 }
+# These do all their changing while the argument is within ±SPAN, which may be an instant.
+SATURATING = (ca.OP_EXP, ca.OP_EXPM1, ca.OP_TANH, ca.OP_ERF, ca.OP_ATAN)
+SPAN = 36.0
 
 
 def operands(node: ca.SX) -> list[ca.SX]:
@@ -43,8 +46,12 @@ def nodes(roots: Iterable[ca.SX]) -> Iterator[ca.SX]:
 
 def may_switch(terms: ca.SX) -> bool:
     """Whether any node has a `switch`. This is much faster than asking each."""
+    return has_any(terms, _ROUGH)
+
+
+def has_any(terms: ca.SX, operations: set[int]) -> bool:
     graph = ca.Function("terms", ca.symvar(terms), [terms])
-    return not _ROUGH.isdisjoint(map(graph.instruction_id, range(graph.n_instructions())))
+    return not operations.isdisjoint(map(graph.instruction_id, range(graph.n_instructions())))
 
 
 def switch(node: ca.SX) -> ca.SX | None:
