@@ -23,10 +23,9 @@ from ..response.newton import FixedPoint, Step
 from ..response.problem import Breakdown, Discretisation, Exhausted, Market, Problem, Stalled
 from ..response.respond import Optimiser, respond
 from .marching import march
-from .start import Start
+from .start import LOOSEST, Start
 
 TIGHTEST = 1e-14  # of the local tolerances
-_LOOSEST = 1e-3
 _MOST_LAG = 0.03
 _HIGHEST_PRICE = 1e5  # relative to a class's whole cost per unit of its budget
 
@@ -43,7 +42,7 @@ class Continuation:
         self.amplification = 0.0  # the most by which a step has exceeded its residual
         self.contraction = 0.0  # by how much the last step shrank the residual
         self.tolerance = start.tolerance  # of the iterate's meshes
-        self.is_polished = start.tolerance < _LOOSEST  # whether it could serve as the result
+        self.is_polished = start.tolerance < LOOSEST  # whether it could serve as the result
         market, lag = start.market, _MOST_LAG
         response = self._respond(
             market, start.value, start.cuts, self.tolerance, self.is_polished, lag
@@ -81,7 +80,7 @@ class Continuation:
         damping = self.damping if self.damping > 1e-3 else 0.0
         expected = norm * min(max(norm, damping, self.contraction**2 / 4), 1.0)
         # The step after this one can be no better than the response that this one ends with.
-        tolerance = min(expected * min(max(expected, damping**2), 0.03), _LOOSEST)
+        tolerance = min(expected * min(max(expected, damping**2), 0.03), LOOSEST)
         tolerance = floor if tolerance < 30 * floor else tolerance
         target = point.tolerance * tolerance / self.tolerance
         enough = max(0.01 * expected, 0.3 * target) / max(norm, TIGHTEST)
@@ -95,7 +94,7 @@ class Continuation:
         try:
             if is_explosive:
                 self.amplification = max(self.amplification, step.overshoot / max(norm, 1e-12))
-                step, tolerance = point.move(self.explicit * self._plain_step()), _LOOSEST
+                step, tolerance = point.move(self.explicit * self._plain_step()), LOOSEST
             trial = self._evaluate(step, tolerance, polish, coarsen=self.tolerance > floor)
         except Breakdown:
             if self.damping > 1e6:

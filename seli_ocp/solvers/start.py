@@ -14,6 +14,8 @@ from ..response.fields import field_mesh, interpolate
 from ..response.problem import Discretisation, Market, Problem
 from ..solution.curves import Curves
 
+LOOSEST = 1e-3  # of the local tolerances
+
 
 @dataclass(frozen=True, eq=False)
 class Start:
@@ -21,7 +23,7 @@ class Start:
     value: Piecewise  # a guess at every class's value function
     cuts: Cuts  # for the classes' meshes
     damping: float = 0.0  # of the first step
-    tolerance: float = 1e-3  # of the first response
+    tolerance: float = LOOSEST  # of the first response
 
 
 def cold_start(problem: Problem, setup: Discretisation, field: Piecewise | None = None) -> Start:

@@ -36,10 +36,10 @@ def sweep(run: Run, policy: Piecewise, epsilon: float | None, damping: float) ->
     best: Solution | None = None
     last: tuple[Market, Response] | None = None
     try:
+        start = cold_start(run.problem, setup)
         while True:
             run.check_limits()
             market = forward(run, policy, last, floor)
-            start = cold_start(run.problem, setup)
             guess = start.value if last is None else last[1].value_curve
             last = market, respond(run.problem, setup, market, guess, start.cuts, floor)
             new = last[1].control_curve
@@ -67,7 +67,7 @@ def forward(
     problem = Problem(run.problem.system, policy)
     start = cold_start(problem, run.setup)
     if last is not None:
-        start = replace(start, market=last[0], damping=0.0)
+        start = replace(start, market=last[0])
     state = Continuation(problem, run.setup, start, None)
     for _ in state.settle(floor, lambda: run.setup.check_limits(0)):
         pass
