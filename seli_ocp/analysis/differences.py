@@ -94,7 +94,7 @@ def _disputed(one: Solution, other: Solution, k: int) -> tuple[Array, Array]:
 def _jumps(solution: Solution, k: int) -> list[Array]:
     """For each class, the junctions at which control `k` jumps."""
     curve = solution._curves.control
-    mesh, sides = curve.mesh, curve.across(np.array([0.0, 1.0]))[..., k]
+    mesh, sides = curve.mesh, curve.ends()[..., k]
     cells = np.flatnonzero(np.abs(sides[1:, 0] - sides[:-1, 1]) > _JUMP) + 1
     steps = np.split(mesh.start[cells], cells.searchsorted(mesh.first[1:]))
     return [np.intersect1d(*pair) for pair in zip(steps, solution.junctions, strict=True)]

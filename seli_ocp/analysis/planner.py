@@ -17,7 +17,7 @@ from ..model.system import System
 from ..numerics import Array, interrupts
 from ..numerics.mesh import Mesh
 from ..numerics.piecewise import Piecewise
-from ..numerics.polynomials import gauss_points, integrals
+from ..numerics.polynomials import gauss_points, quadrature
 from ..numerics.schemes import scheme
 from ..response.problem import Breakdown, Discretisation, Exhausted, Market, Problem
 from ..solution.curves import Curves
@@ -140,7 +140,7 @@ def _costs(system: System, curves: Curves) -> Array:
     _, running, _ = system.equations.generator(
         *market.points(mesh.owner[:, None], mesh.times(nodes)), control
     )
-    means = (running * curves.mass.across(nodes)).sum(axis=-1) @ integrals(nodes, np.ones(1))[0]
+    means = (running * curves.mass.across(nodes)).sum(axis=-1) @ quadrature(nodes)
     final = curves.mass.take(mesh.last).across(np.ones(1))[:, 0]
     terminal = (final * market.terminal(mesh.classes)[0]).sum(axis=1)
     return np.add.reduceat(mesh.width * means, mesh.first) + terminal

@@ -58,7 +58,7 @@ class Strategy:
     @cached_property
     def jumps(self) -> Array:
         """The times at which some class's control jumps, thinned if there are many."""
-        ends = self.curve.across(np.array([0.0, 1.0]))
+        ends = self.curve.ends()
         is_jump = (np.abs(ends[1:, 0] - ends[:-1, 1]) > 1e-2).any(axis=1)
         times = self.curve.mesh.start[1:][is_jump]
         return thinned(times[times > 0])

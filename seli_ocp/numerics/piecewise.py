@@ -41,6 +41,10 @@ class Piecewise:
         """Values at the same fractions of every cell, (cells, len(fractions), k)."""
         return basis(fractions, self.size) @ self.coefficients
 
+    def ends(self) -> Array:
+        """Each cell's own values at its start and at its end, (cells, 2, k)."""
+        return self.across(np.array([0.0, 1.0]))
+
     def take(self, cells: Array | slice) -> Piecewise:
         return Piecewise(self.mesh.take(cells), self.coefficients[cells])
 
@@ -57,7 +61,7 @@ class Piecewise:
 
         It shows a kink that lies between a cell's end and its nearest node.
         """
-        ends, origin = self.across(np.array([0.0, 1.0])), self.mesh.origin[1:, None]
+        ends, origin = self.ends(), self.mesh.origin[1:, None]
         jumps = np.zeros((len(ends) + 1, ends.shape[2]))
         jumps[1:-1] = np.abs(ends[1:, 0] - ends[:-1, 1]) * ((origin > 0) | (origin == KINK))
         return np.maximum(jumps[1:], jumps[:-1])

@@ -35,6 +35,11 @@ def integrals(x: Array, upto: Array) -> Array:
     return basis(upto, len(x) + 1) @ antiderivative
 
 
+def quadrature(x: Array) -> Array:
+    """The weights that take values at `x` to the interpolant's integral over [0, 1]."""
+    return integrals(x, np.ones(1))[0]
+
+
 @cache
 def gauss_points(count: int) -> Array:
     return (np.polynomial.legendre.leggauss(count)[0] + 1) / 2

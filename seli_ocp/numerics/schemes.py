@@ -18,7 +18,7 @@ from typing import Any
 import numpy as np
 
 from . import Array
-from .polynomials import basis, fitting, gauss_points, integrals, radau_points
+from .polynomials import basis, fitting, gauss_points, integrals, quadrature, radau_points
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +51,7 @@ def scheme(name: str, degree: int) -> Scheme:
     Gauss has order 2d. Radau and discontinuous Galerkin have order 2d − 1 and are L-stable.
     """
     nodes = radau_points(degree) if name == "radau" else gauss_points(degree)
-    weights = integrals(nodes, np.ones(1))[0]
+    weights = quadrature(nodes)
     if name == "galerkin":
         slopes = np.polynomial.chebyshev.chebder(np.eye(degree), scl=2)
         differentiation = basis(nodes, len(slopes)) @ slopes @ fitting(nodes)

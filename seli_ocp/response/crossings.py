@@ -27,7 +27,7 @@ def find_crossings(market: Market, response: Response) -> Crossings | None:
         return None
     cells = np.flatnonzero(mesh.origin == JUNCTION)
     inset = np.minimum(1e-7 * mesh.horizon, mesh.width / 2)
-    controls = response.control_curve.across(np.array([0.0, 1.0]))
+    controls = response.control_curve.ends()
     value, mass = response.value_end[cells - 1], response.mass_start[cells]
     sides = []
     for t, control in (

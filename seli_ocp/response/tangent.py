@@ -70,7 +70,7 @@ class Tangent:
         self._propagator = Propagator(mesh, scheme, generator, is_large and not precise, kept)
         self._terminal_by = market.terminal(mesh.classes)[1]
 
-        sides = response.control_curve.across(np.array([0.0, 1.0]))
+        sides = response.control_curve.ends()
         cells = np.flatnonzero((mesh.origin == JUNCTION) & (response.regime != PINNED).any((1, 2)))
         self._crossings = find_crossings(market, response)
         crossed = np.empty(0, dtype=int) if self._crossings is None else self._crossings.cells

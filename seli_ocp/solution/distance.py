@@ -9,7 +9,7 @@ import numpy as np
 from ..numerics import EPSILON, Array
 from ..numerics.mesh import Cuts, Mesh
 from ..numerics.piecewise import Piecewise
-from ..numerics.polynomials import integrals, lobatto_points
+from ..numerics.polynomials import lobatto_points, quadrature
 from ..response.accuracy import steepest
 from ..response.newton import Step
 from ..response.problem import Market, Problem
@@ -83,8 +83,7 @@ def deviation(market: Market, curves: Curves, value: Piecewise) -> tuple[float, 
         if market.price.any():
             usage = system.equations.generator(*points, control)[2]
             excess -= (points.price[..., None, :] @ usage)[..., 0, :]
-        weights = integrals(fractions, np.ones(1))[0]
-        total = mesh.width * ((curves.mass(t, owner) * excess).sum(axis=-1) @ weights)
+        total = mesh.width * ((curves.mass(t, owner) * excess).sum(axis=-1) @ quadrature(fractions))
         gain[mesh.classes] += np.add.reduceat(total, mesh.first)
     return max(float(gain.max()), 0.0), float(gap)
 

@@ -136,7 +136,7 @@ def _regime_changes(market: Market, response: Response, tol: float) -> list[Arra
     # A search that stops just short of a bound has not met it.
     on_bound = ((response.control == bounds[0]) | (response.control == bounds[1])).any(axis=1)
     regime = np.where(on_bound, response.regime[:, 0], FREE)
-    sides = response.control_curve.across(np.array([0.0, 1.0]))
+    sides = response.control_curve.ends()
     changes = (regime[1:] != regime[:-1]).any(axis=1)
     gaps = np.abs(sides[1:, 0] - sides[:-1, 1]).max(axis=1, initial=0.0)
     changes |= (gaps > min(100 * tol, 1e-3)) & np.isin(mesh.origin[1:], (JUNCTION, FIXED))
