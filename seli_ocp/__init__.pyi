@@ -16,10 +16,10 @@ from .games import seli as seli
 from .model.builder import Model as Model
 from .model.game import Game as Game
 from .model.values import Steps as Steps
-from .solution.archive import load as load
 from .solution.certificate import Certificate as Certificate
-from .solution.result import Solution as Solution
 from .solvers.api import best_response as best_response
 from .solvers.api import evaluate as evaluate
 from .solvers.api import solve as solve
+from .storage.solution import Solution as Solution
+from .storage.solution import load as load
 from .version import __version__ as __version__

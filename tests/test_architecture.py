@@ -2,6 +2,7 @@
 
 import ast
 import re
+from graphlib import TopologicalSorter
 from importlib.util import resolve_name
 from pathlib import Path
 
@@ -15,7 +16,8 @@ PACKAGE = ROOT / "seli_ocp"
 # Each part may import only itself and those before it.
 ORDER = [
     *("version", "errors", "text", "files"),
-    *("numerics", "model", "response", "solution", "solvers", "games"),
+    *("numerics", "model", "response", "hamiltonian", "solution", "storage"),
+    *("methods", "equilibrium", "certificate", "solvers", "games"),
     *("finite", "analysis", "io", "plotting", "cli"),
     *("__main__", "__init__"),
 ]
@@ -23,8 +25,8 @@ NAMESPACES = ("finite", "games", "io", "plotting")
 REFERENCE = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
 
 
-def imported_parts(source, package):
-    """The parts that a module of `package` imports, at any depth. A public name is `__init__`'s."""
+def imported_names(source, package):
+    """Everything that a module of `package` imports, at any depth, by its full name."""
     names = []
     for node in ast.walk(ast.parse(source)):
         if isinstance(node, ast.Import):
@@ -32,7 +34,12 @@ def imported_parts(source, package):
         elif isinstance(node, ast.ImportFrom):
             module = resolve_name("." * node.level + (node.module or ""), package)
             names += [f"{module}.{alias.name}" for alias in node.names]
-    paths = (f"{name}.".split(".") for name in names)
+    return names
+
+
+def imported_parts(source, package):
+    """A public name is `__init__`'s."""
+    paths = (f"{name}.".split(".") for name in imported_names(source, package))
     return {part if part in ORDER else "__init__" for top, part, *_ in paths if top == "seli_ocp"}
 
 
@@ -67,6 +74,41 @@ def test_imports_point_one_way():
         parts = imported_parts(path.read_text(encoding="utf-8"), package)
         upward += [f"{path.relative_to(ROOT)} imports {part}" for part in parts if part in above]
     assert not upward
+
+
+def module_imports():
+    """For each module of the package, the others that it imports itself."""
+    paths = {".".join(p.relative_to(ROOT).with_suffix("").parts): p for p in PACKAGE.rglob("*.py")}
+    graph = {}
+    for module, path in paths.items():
+        names = imported_names(path.read_text(encoding="utf-8"), module.rpartition(".")[0])
+        graph[module] = {x for name in names for x in (name, name.rpartition(".")[0]) if x in paths}
+    return graph
+
+
+def parts_reached_from(prefix):
+    graph = module_imports()
+    reached = todo = {module for module in graph if module.startswith(prefix)}
+    assert reached
+    while todo := set().union(*(graph[module] for module in todo)) - reached:
+        reached = reached | todo
+    return {module.split(".")[1] for module in reached}
+
+
+@pytest.mark.parametrize("prefix", ["seli_ocp.methods.direct.", "seli_ocp.equilibrium."])
+def test_the_direct_method_and_its_loop_cannot_reach_the_formula(prefix):
+    assert "hamiltonian" not in parts_reached_from(prefix)
+    assert "hamiltonian" in parts_reached_from("seli_ocp.methods.indirect")
+
+
+def test_the_certificate_knows_no_method():
+    assert not {"methods", "equilibrium"} & parts_reached_from("seli_ocp.certificate.")
+
+
+def test_no_imports_go_in_a_circle():
+    core = ORDER[ORDER.index("numerics") : ORDER.index("games")]
+    graph = {name: x for name, x in module_imports().items() if name.split(".")[1] in core}
+    assert len(list(TopologicalSorter(graph).static_order())) >= len(graph)
 
 
 def indexed(prefix):

@@ -16,7 +16,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import seli_ocp as so
-from seli_ocp.solution import npz
+from seli_ocp.storage import npz
 
 # Written by the first release from `fixture_game()`, solved by the indirect method at tol=1e-10.
 # Never write it again: it stands for the files that users already have.

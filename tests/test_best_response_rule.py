@@ -7,16 +7,17 @@ from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 import seli_ocp as so
+from seli_ocp.hamiltonian.minimiser import minimiser_of
 
 UNIT = st.floats(0, 1, allow_subnormal=False)
 
 
 def best(game, field, values):
     """The first class's controls for each row of `values`."""
-    system, values = game._system, np.array(values, dtype=float)
+    system, values = game.system, np.array(values, dtype=float)
     count = len(values)
     points = system.points(np.zeros(count, int), np.zeros(count), np.tile(field, (count, 1)))
-    return system.equations.minimiser(points, values).control
+    return minimiser_of(system.equations)(points, values).control
 
 
 @settings(max_examples=60)

@@ -9,11 +9,11 @@ from recheck import recheck
 from references import game_of
 
 import seli_ocp as so
+from seli_ocp.certificate import check
+from seli_ocp.certificate.check import certify
 from seli_ocp.numerics.mesh import Mesh
 from seli_ocp.numerics.piecewise import Piecewise
 from seli_ocp.response.problem import Problem
-from seli_ocp.solution import certificate as certificate_module
-from seli_ocp.solution.certificate import certify
 
 T = np.linspace(0, 0.9, 901)
 
@@ -26,7 +26,8 @@ def exact(request):
 
 
 def recertified(eq, **curves):
-    return certify(Problem(eq.game._system), replace(eq._curves, **curves), eq.tol / 20, eq._names)
+    spoiled = replace(eq.curves, **curves)
+    return certify(Problem(eq.game.system), spoiled, eq.tol / 20, eq.names).certificate
 
 
 @pytest.mark.parametrize("method", ["direct", "indirect"])
@@ -46,7 +47,7 @@ def test_a_fixed_mesh_gets_its_measured_error(exact, intervals, degree):
 @pytest.mark.parametrize("size", [1e-3, 1e-7])
 @pytest.mark.parametrize("name", ["control", "field", "mass", "value"])
 def test_a_spoiled_interval_is_exposed(paper, name, size):
-    curve = getattr(paper._curves, name)
+    curve = getattr(paper.curves, name)
     coefficients = curve.coefficients.copy()
     coefficients[-1, 0, 0] += size
     found = recertified(paper, **{name: Piecewise(curve.mesh, coefficients)})
@@ -58,10 +59,10 @@ def test_a_spoiled_interval_is_exposed(paper, name, size):
 
 def test_a_late_switch_is_measured_in_time():
     eq = so.solve(so.games.vaccination(), "indirect", 1e-10)
-    curves, (switch,) = eq._curves, eq.junctions[0]
+    curves, (switch,) = eq.curves, eq.junctions[0]
     old = curves.control.mesh
     moved = (np.where(abs(t - switch) < 1e-7, t + 1e-6, t) for t in (old.start, old.end))
-    mesh = Mesh(old.owner, *moved, old.origin)
+    mesh = Mesh(old.class_index, *moved, old.origin)
     late = {
         name: replace(getattr(curves, name), mesh=mesh) for name in ("control", "mass", "value")
     }
@@ -93,23 +94,25 @@ def test_the_estimate_allows_for_feedback():
     residual = abs(produced[0] - final - 1e-5)
     assert final < 0 and residual < 2e-6
     followed = so.evaluate(game, near, tol=1e-11)
-    spoiled = replace(near._curves, field=followed._curves.field)
+    spoiled = replace(near.curves, field=followed.curves.field)
     error = abs(float(followed.mean_field("mean", game.horizon)) - final)
     assert (
-        certify(Problem(game._system), spoiled, 1e-9, exact._names).error_estimate >= error > 5e-6
+        certify(Problem(game.system), spoiled, 1e-9, exact.names).certificate.error_estimate
+        >= error
+        > 5e-6
     )
 
 
 def test_the_check_has_a_mesh_of_its_own(paper, monkeypatch):
-    meshes, respond = [], certificate_module.respond
+    meshes, respond = [], check.solve_hj
 
     def spy(*arguments, **options):
         response = respond(*arguments, **options)
         meshes.append(response.mesh)
         return response
 
-    monkeypatch.setattr(certificate_module, "respond", spy)
+    monkeypatch.setattr(check, "solve_hj", spy)
     recertified(paper)
-    shared = np.intersect1d(meshes[0].start, paper._curves.value.mesh.start)
+    shared = np.intersect1d(meshes[0].start, paper.curves.value.mesh.start)
     junctions = np.concatenate([[0.0], *paper.junctions])
     assert np.abs(shared[:, None] - junctions).min(axis=1).max() < 1e-9

@@ -6,7 +6,7 @@ import pytest
 from test_archive import NAMES, VERSION_1
 
 import seli_ocp as so
-from seli_ocp.solution import export
+from seli_ocp.storage import export
 
 
 def test_each_row_holds_one_class_at_one_time(paper):

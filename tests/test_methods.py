@@ -14,7 +14,6 @@ from numpy.testing import assert_allclose
 from peers import algorithm_1
 
 import seli_ocp as so
-from seli_ocp.response import plan
 
 T = np.linspace(0, 0.9, 301)
 
@@ -22,7 +21,7 @@ T = np.linspace(0, 0.9, 301)
 @pytest.mark.parametrize("method", ["direct", "indirect", "sweep"])
 def test_probability_is_conserved(method):
     eq = so.solve(so.seli(), method, 1e-4)
-    mass = eq._curves.mass(T, np.arange(4)[:, None])
+    mass = eq.curves.mass(T, np.arange(4)[:, None])
     assert_allclose(mass.sum(axis=-1), 1, rtol=0, atol=1e-13)
 
 
@@ -39,18 +38,6 @@ def test_order_on_meshes_through_the_junctions(paper, method, scheme, degree, or
         return abs(eq.distribution("I", 0.9) - paper.distribution("I", 0.9)).max()
 
     assert np.log2(error(4) / error(8)) == pytest.approx(order, abs=0.35)
-
-
-def test_the_direct_control_is_the_nlps_and_not_the_formulas(paper, monkeypatch):
-    """Spoil the control that the formula hands to IPOPT as a start: IPOPT must mend it."""
-    from seli_ocp.solvers import api, direct
-
-    def from_a_poor_start(system, scheme, planned):
-        planned.control[planned.regime == plan.FREE] += 0.01
-        return direct.solve_nlps(system, scheme, planned)
-
-    monkeypatch.setitem(api._OPTIMISERS, "direct", from_a_poor_start)
-    assert difference(so.solve(paper.game, "direct", 1e-9), paper) <= 1e-9
 
 
 @pytest.mark.parametrize("guess", [0.0, 0.5, 1.0, lambda t: np.sin(9 * t) ** 2])

@@ -166,7 +166,7 @@ def between(start, end):
 def test_a_pulse_is_seen_however_short_and_however_written(style, width):
     start = 0.31234
     game = decay().add_parameter("pulse", between(start, start + width)[style])
-    assert_allclose(game._system.breakpoints[[0, -1]], [start, start + width], rtol=0, atol=1e-14)
+    assert_allclose(game.system.breakpoints[[0, -1]], [start, start + width], rtol=0, atol=1e-14)
     eq = so.solve(game.with_rate("A", "B", lambda v: v.pulse / width), "indirect", tol=1e-7)
     assert_allclose(eq.distribution("A", [0.3, 2]), [[1, np.exp(-1)]], atol=1e-7)
 
@@ -190,7 +190,7 @@ def test_a_short_continuous_pulse_is_seen(method, bump):
 def test_breakpoints_of_each_kind():
     def found(term, **values):
         game = decay().with_parameters(**values).with_running_cost("A", term)
-        return game._system.breakpoints
+        return game.system.breakpoints
 
     assert_allclose(found(lambda v: ca.fabs(v.t - 0.7)), [0.7])
     assert_allclose(found(lambda v: ca.floor(2 * v.t)), [0.5, 1, 1.5])
@@ -206,6 +206,6 @@ def test_steps_take_their_new_value_at_the_jump():
     game = so.seli(attack_rate=so.Steps([0.3, 0.5], [0.2, [0.5, 0.6, 0.7, 0.8], 0.1]))
     values = game.parameter("attack_rate", [0, np.nextafter(0.3, 0), 0.3, 0.5])
     assert values[[0, 3]].tolist() == [[0.2, 0.2, 0.5, 0.1], [0.2, 0.2, 0.8, 0.1]]
-    assert game._system.breakpoints.tolist() == [0.3, 0.5]
-    assert game.with_parameters(horizon=0.4)._system.breakpoints.tolist() == [0.3]
-    assert len(game.with_parameters(attack_rate=0.3)._system.breakpoints) == 0
+    assert game.system.breakpoints.tolist() == [0.3, 0.5]
+    assert game.with_parameters(horizon=0.4).system.breakpoints.tolist() == [0.3]
+    assert len(game.with_parameters(attack_rate=0.3).system.breakpoints) == 0

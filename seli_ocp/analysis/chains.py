@@ -8,7 +8,7 @@ from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
 from dataclasses import dataclass, field
 from typing import Any
 
-from ..solution.result import Solution
+from ..storage.solution import Solution
 from .executors import LOST, is_lost
 from .grid import Point
 from .points import CRASHED, Job, Record, solve_point

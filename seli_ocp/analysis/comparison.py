@@ -11,9 +11,10 @@ from typing import Any
 
 from ..errors import ConvergenceError, InputError, check_count, check_name, check_progress
 from ..model.game import Game
-from ..solution.result import Iteration, Solution
+from ..solution.result import Iteration
 from ..solvers.api import best_response, solve
 from ..solvers.options import METHODS, SMALLEST_TOL, check_game, check_tol
+from ..storage.solution import Solution
 from ..text import table_lines
 from .differences import Difference, difference, value_difference
 
@@ -49,7 +50,7 @@ class Comparison:
     costate_gap: float | None
 
     def __repr__(self) -> str:
-        header = "method,status,seconds,iterations,intervals,error,exploitability,control gap"
+        header = "method,status,seconds,iterations,IPOPT,intervals,error,exploitability,control gap"
         rows = [[method, *_cells(trial)] for method, trial in self.trials.items()]
         parts = ["\n".join(table_lines(header.split(","), rows, labels=2))]
         if self.differences:
@@ -135,7 +136,13 @@ def _costate_gap(game: Game, direct: Solution) -> float | None:
 def _cells(trial: Trial) -> list[str]:
     cells, eq = [trial.status, f"{trial.seconds:.3f}"], trial.solution
     if eq is None:
-        return cells + [""] * 5
+        return cells + [""] * 6
     check = eq.certificate
     figures = (check.error_estimate, check.exploitability, check.control_gap)
-    return [*cells, str(eq.iterations), str(eq.intervals), *(f"{x:.1e}" for x in figures)]
+    return [
+        *cells,
+        str(eq.iterations),
+        str(eq.ipopt_iterations or "-"),
+        str(eq.intervals),
+        *(f"{x:.1e}" for x in figures),
+    ]

@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..certificate.distance import overlay
 from ..numerics import Array
 from ..numerics.piecewise import Piecewise
 from ..response.accuracy import steepest
-from ..solution.distance import overlay
-from ..solution.result import Solution
+from ..storage.solution import Solution
 
 _JUMP = 1e-3  # a smaller step in a control is an error like any other
 
@@ -31,7 +31,7 @@ def difference(one: Solution, other: Solution) -> Difference:
     junctions = zip(one.junctions, other.junctions, strict=True)
     return Difference(
         mean_field=field_difference(one, other),
-        distribution=_largest(one._curves.mass, other._curves.mass),
+        distribution=_largest(one.curves.mass, other.curves.mass),
         value=value_difference(one, other),
         control=_control_difference(one, other),
         junction=max(max(_farthest(a, b), _farthest(b, a)) for a, b in junctions),
@@ -40,11 +40,11 @@ def difference(one: Solution, other: Solution) -> Difference:
 
 
 def field_difference(one: Solution, other: Solution) -> float:
-    return _largest(one._curves.field, other._curves.field)
+    return _largest(one.curves.field, other.curves.field)
 
 
 def value_difference(one: Solution, other: Solution) -> float:
-    a, b = one._curves.value, other._curves.value
+    a, b = one.curves.value, other.curves.value
     return max(float(_relative(a(*at), b(*at)).max()) for at in _samples(a, b))
 
 
@@ -58,7 +58,7 @@ def _relative(a: Array, b: Array) -> Array:
 
 def _samples(a: Piecewise, b: Piecewise) -> Iterator[tuple[Array, Array]]:
     """Blocks of times and classes, dense in every cell on which both curves are polynomials."""
-    return ((mesh.times(at), mesh.owner[:, None]) for mesh, at in overlay(a, b, density=3))
+    return ((mesh.times(at), mesh.class_index[:, None]) for mesh, at in overlay(a, b, density=3))
 
 
 def _farthest(times: Array, others: Array) -> float:
@@ -66,16 +66,16 @@ def _farthest(times: Array, others: Array) -> float:
 
 
 def _control_difference(one: Solution, other: Solution) -> float:
-    curves = one._curves.control, other._curves.control
+    curves = one.curves.control, other.curves.control
     spans = [_disputed(one, other, k) for k in range(len(one.controls))]
     slopes, largest = [curve.derivative() for curve in curves], 0.0
-    for t, owner in _samples(*curves):
-        gap = np.abs(one._controls(t, owner) - other._controls(t, owner))
+    for t, class_index in _samples(*curves):
+        gap = np.abs(one.controls_at(t, class_index) - other.controls_at(t, class_index))
         # A control as steep as a jump is early or late, rather than too high or too low.
-        slope = np.minimum(*(np.abs(each(t, owner)) for each in slopes))
+        slope = np.minimum(*(np.abs(each(t, class_index)) for each in slopes))
         gap /= np.where(slope > steepest(one.horizon), slope, 1.0)
         for k, (begins, ends) in enumerate(spans):
-            where = owner + 1j * t  # NumPy orders these by class, and then by time
+            where = class_index + 1j * t  # NumPy orders these by class, and then by time
             gap[begins.searchsorted(where, "right") > ends.searchsorted(where), k] = 0.0
         largest = max(largest, float(gap.max(initial=0.0)))
     return largest
@@ -84,16 +84,16 @@ def _control_difference(one: Solution, other: Solution) -> float:
 def _disputed(one: Solution, other: Solution, k: int) -> tuple[Array, Array]:
     """The spans between matching jumps of control `k`, as class + time·i: their starts and ends."""
     spans = [np.empty((2, 0))]
-    for owner, (a, b) in enumerate(zip(_jumps(one, k), _jumps(other, k), strict=True)):
+    for class_index, (a, b) in enumerate(zip(_jumps(one, k), _jumps(other, k), strict=True)):
         if len(a) == len(b):
-            spans.append(owner + 1j * np.sort([a, b], axis=0))
+            spans.append(class_index + 1j * np.sort([a, b], axis=0))
     begins, ends = np.concatenate(spans, axis=1)
     return begins, ends
 
 
 def _jumps(solution: Solution, k: int) -> list[Array]:
     """For each class, the junctions at which control `k` jumps."""
-    curve = solution._curves.control
+    curve = solution.curves.control
     mesh, sides = curve.mesh, curve.ends()[..., k]
     cells = np.flatnonzero(np.abs(sides[1:, 0] - sides[:-1, 1]) > _JUMP) + 1
     steps = np.split(mesh.start[cells], cells.searchsorted(mesh.first[1:]))

@@ -13,22 +13,25 @@ from typing import Any
 
 import numpy as np
 
+from ..equilibrium.loop import History
+from ..equilibrium.start import cold_start
 from ..errors import ConvergenceError, check_count, check_name, check_progress
+from ..methods.indirect import Indirect
 from ..model.game import Game
 from ..numerics import Array, interrupts
 from ..numerics.mesh import Mesh
 from ..numerics.piecewise import Piecewise
 from ..numerics.polynomials import gauss_points
+from ..response.failures import Breakdown, Exhausted
 from ..response.fields import interpolate
-from ..response.newton import FixedPoint
-from ..response.problem import Breakdown, Exhausted, Problem
-from ..response.respond import respond
-from ..solution.result import Solution
+from ..response.fixed_point import FixedPoint
+from ..response.problem import Problem
+from ..response.rounds import Request
 from ..solvers.api import solve
-from ..solvers.loop import iterate
 from ..solvers.options import check_game, check_tol, discretisation
+from ..solvers.refinement import solve_to_tolerance
 from ..solvers.run import Run
-from ..solvers.start import cold_start
+from ..storage.solution import Solution
 from .differences import field_difference
 
 _SEARCH_TOL = 1e-6
@@ -122,13 +125,15 @@ class _Search:
     error: ConvergenceError | None = None  # the latest
 
     def attempt(self, guess: Piecewise | None, is_newton: bool) -> None:
-        problem = Problem(self.game._system)
+        problem = Problem(self.game.system)
         setup = discretisation(self.game, self.tol, max_seconds=self.max_seconds)
-        run = Run(self.game, problem, setup, "indirect", self.tol, _SEARCH_ITERATIONS)
+        run = Run(
+            self.game, problem, setup, Indirect(), "indirect", self.tol, History(_SEARCH_ITERATIONS)
+        )
         self.tried += 1
         try:
             start = cold_start(problem, setup, guess)
-            self._keep(iterate(run, replace(start, damping=0.0) if is_newton else start))
+            self._keep(solve_to_tolerance(run, replace(start, damping=0.0) if is_newton else start))
         except ConvergenceError as error:
             self.error = error
         except Exhausted as reason:
@@ -155,7 +160,7 @@ class _Search:
 
     def watershed(self, one: Solution, other: Solution) -> Piecewise:
         """Mean fields between two equilibria, from which iteration drifts towards neither."""
-        ends = one._curves.field, other._curves.field
+        ends = one.curves.field, other.curves.field
         mesh = Mesh.common(
             np.union1d(np.append(ends[0].mesh.start, one.horizon), ends[1].mesh.start)
         )
@@ -182,12 +187,12 @@ class _Search:
 
     def _image(self, mean_fields: Piecewise) -> Piecewise:
         """The mean fields of the best responses to these, with any budgets left unpriced."""
-        problem = Problem(self.game._system)
+        problem = Problem(self.game.system)
         setup = discretisation(self.game, self.tol, max_seconds=self.max_seconds)
         start = cold_start(problem, setup, mean_fields)
-        response = respond(problem, setup, start.market, start.value, start.cuts, 1e-5)
-        point = FixedPoint(problem, setup, start.market, response, 1e-5)
-        return point.move(point.residual).market.field
+        response = Indirect().respond(Request(problem, setup, start.flow, 1e-5), start.guess)
+        point = FixedPoint(problem, setup, start.flow, response, 1e-5)
+        return point.move(point.residual).flow.field
 
 
 def _random_field(game: Game, index: int, random: np.random.Generator) -> Piecewise:
@@ -196,7 +201,7 @@ def _random_field(game: Game, index: int, random: np.random.Generator) -> Piecew
     The first paths keep everyone in one state. Later ones are straight between random
     distributions, which are drawn once for all times or all classes as often as not.
     """
-    system, states = game._system, len(game.states)
+    system, states = game.system, len(game.states)
     if index < states:
         masses = np.eye(states)[index]
     else:

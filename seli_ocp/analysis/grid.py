@@ -87,7 +87,7 @@ def _axis(game: Game, label: Any) -> Axis:
         raise InputError(f"all classes share the horizon, so sweep 'horizon', not {label!r}")
     if name == "share" and entry is None:
         raise InputError("shares must sum to 1, so sweep one class's, such as 'share[0]'")
-    if entry is not None and game._varies_in_time(name):
+    if entry is not None and game.varies_in_time(name):
         raise InputError(
             f"{name} varies in time, so {label!r} cannot be set to a number; write {name} in terms "
             "of a new parameter, and sweep that"
@@ -100,11 +100,11 @@ def _values(game: Game, axis: Axis, given: Any) -> list[float]:
     distinct, counts = np.unique(values, return_counts=True)
     if counts.max() > 1:
         raise InputError(f"the grid has {axis.label} = {distinct[counts.argmax()]:g} twice")
-    is_flag = game._spec.parameters[axis.parameter].is_flag
+    is_flag = game.spec.parameters[axis.parameter].is_flag
     for value in distinct if is_flag else distinct[[0, -1]]:
-        edits.set_parameter(game._spec, axis.parameter, value)
+        edits.set_parameter(game.spec, axis.parameter, value)
     return (values + 0.0).tolist()  # no negative zero
 
 
 def _is_formula(game: Game, name: str) -> bool:
-    return isinstance(game._spec.parameters[name].value, ca.SX | Steps)
+    return isinstance(game.spec.parameters[name].value, ca.SX | Steps)

@@ -20,7 +20,7 @@ import numpy as np
 
 from ..errors import InputError, brief
 from ..model.game import Game
-from ..solution.result import Solution
+from ..storage.solution import Solution
 from .grid import Point
 from .points import INVALID, NOT_CONVERGED, SOLVED, Job, Record
 
@@ -30,7 +30,7 @@ _LONGEST_LINE = 1 << 24
 
 def fingerprint(game: Game, job: Job) -> str:
     """Of everything that a point's record depends on, except the point itself."""
-    system = game._system
+    system = game.system
     facts = [
         system.equations.formulas.fingerprint(),
         [game.states, game.controls, game.mean_fields, game.outputs, game.parameters],

@@ -10,7 +10,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..equilibrium.start import Start, cold_start
 from ..errors import ConvergenceError, InputError, brief
+from ..methods.indirect import Indirect
 from ..model.externalities import with_externalities
 from ..model.game import Game
 from ..model.system import System
@@ -19,16 +21,17 @@ from ..numerics.mesh import Mesh
 from ..numerics.piecewise import Piecewise
 from ..numerics.polynomials import gauss_points, quadrature
 from ..numerics.schemes import scheme
-from ..response.problem import Breakdown, Discretisation, Exhausted, Market, Problem
+from ..response.failures import Breakdown, Exhausted
+from ..response.flow import MeanFieldFlow
+from ..response.problem import Discretisation, Problem
 from ..solution.curves import Curves
-from ..solution.result import Solution
 from ..solvers.api import evaluate, solve
 from ..solvers.given import Given
-from ..solvers.loop import iterate
 from ..solvers.options import check_game, check_tol, discretisation
-from ..solvers.population import Optimum, optimise_population
+from ..solvers.refinement import solve_to_tolerance
 from ..solvers.run import Run
-from ..solvers.start import Start, cold_start
+from ..storage.solution import Solution
+from .planner_nlp import Optimum, optimise_population
 
 _SCHEME = scheme("radau", 3)
 _INTERVALS = 40
@@ -46,21 +49,21 @@ def solve_planner(
     certificate refers to the planner's own optimality conditions.
     """
     setup = discretisation(check_game(game), check_tol(tol), max_seconds=max_seconds)
-    run = Run(game, Problem(game._system), setup, "planner's", tol)
+    run = Run(game, Problem(game.system), setup, Indirect(), "planner's", tol)
     if guess is None:
         try:
             guess = solve(game, "indirect", _ROUGH, max_seconds=max_seconds)
         except ConvergenceError as error:
             guess = error.best or dict.fromkeys(game.controls, 0.0)
     before = evaluate(game, guess, _ROUGH, max_seconds=max_seconds)
-    mesh = _mesh_like(before._curves.field.mesh)
+    mesh = _mesh_like(before.curves.field.mesh)
     try:
-        found = optimise_population(game._system, mesh, _SCHEME, before._curves)
-        run.problem, start = _refinement(game._system, setup, mesh, found)
+        found = optimise_population(game.system, mesh, _SCHEME, before.curves)
+        run.problem, start = _refinement(game.system, setup, mesh, found)
     except (Breakdown, Exhausted) as reason:
         raise run.failure(reason, None) from None
     try:
-        result = _for_the_game(game, iterate(run, start))
+        result = _for_the_game(game, solve_to_tolerance(run, start))
     except ConvergenceError as error:
         error.best = error.best and _for_the_game(game, error.best)
         raise
@@ -114,33 +117,33 @@ def _refinement(
     field[..., fields:] = external / scale
     problem = Problem(with_externalities(system, scale))
     start = cold_start(problem, setup, Piecewise(mesh, _SCHEME.node_curve @ field))
-    return problem, replace(start, market=replace(start.market, price=found.price), damping=0.01)
+    return problem, replace(start, flow=replace(start.flow, price=found.price), damping=0.01)
 
 
 def _for_the_game(game: Game, result: Solution) -> Solution:
     """Drop the externalities, from the mean fields and from the costs."""
-    curves, count = result._curves, len(game.mean_fields)
+    curves, count = result.curves, len(game.mean_fields)
     curves = replace(
         curves, field=Piecewise(curves.field.mesh, curves.field.coefficients[..., :count])
     )
-    least, greatest = result._field_range
+    least, greatest = result.field_bounds
     return replace(
         result,
         method="planner",
-        class_costs=_costs(game._system, curves),
-        _curves=curves,
-        _field_range=(least[:count], greatest[:count]),
+        class_costs=_costs(game.system, curves),
+        curves=curves,
+        field_bounds=(least[:count], greatest[:count]),
     )
 
 
 def _costs(system: System, curves: Curves) -> Array:
-    market, mesh = Market(system, curves.field, 0 * curves.price), curves.mass.mesh
+    flow, mesh = MeanFieldFlow(system, curves.field, 0 * curves.price), curves.mass.mesh
     nodes = gauss_points(curves.mass.size + 2)
-    control = system.clip(curves.control.across(nodes), mesh.owner[:, None])
+    control = system.clip(curves.control.across(nodes), mesh.class_index[:, None])
     _, running, _ = system.equations.generator(
-        *market.points(mesh.owner[:, None], mesh.times(nodes)), control
+        *flow.points(mesh.class_index[:, None], mesh.times(nodes)), control
     )
     means = (running * curves.mass.across(nodes)).sum(axis=-1) @ quadrature(nodes)
     final = curves.mass.take(mesh.last).across(np.ones(1))[:, 0]
-    terminal = (final * market.terminal(mesh.classes)[0]).sum(axis=1)
+    terminal = (final * flow.terminal(mesh.classes)[0]).sum(axis=1)
     return np.add.reduceat(mesh.width * means, mesh.first) + terminal

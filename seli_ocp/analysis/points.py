@@ -16,10 +16,10 @@ import numpy as np
 from ..errors import ConvergenceError, InputError
 from ..model.game import Game
 from ..numerics import interrupts
-from ..solution.export import quantities
-from ..solution.result import Solution
-from ..solution.tabulate import stored_curves
 from ..solvers.api import solve
+from ..storage.export import quantities
+from ..storage.solution import Solution
+from ..storage.tabulate import stored_curves
 from ..version import __version__
 from .entries import split_entry
 from .grid import Axis, Point, game_at
@@ -61,7 +61,7 @@ class Record:
 
 def own_name(game: Game, name: str) -> str:
     """The name of one of the table's own columns, which gives way to any that the game uses."""
-    while name in game._spec.symbols():
+    while name in game.spec.symbols():
         name += "_"
     return name
 
@@ -113,7 +113,7 @@ def solve_point(
         # Without its game, a solution travels as plain arrays.
         stored = stored_curves(solution) if job.keep else {}
         names = solution.parameters
-        return record, replace(solution, game=None, _stored=stored, _stored_parameters=names)
+        return record, replace(solution, game=None, stored=stored, stored_parameters=names)
 
 
 @lru_cache(maxsize=2)

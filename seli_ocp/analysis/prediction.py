@@ -17,7 +17,7 @@ from ..numerics.mesh import Mesh
 from ..numerics.piecewise import Piecewise
 from ..response.fields import interpolate
 from ..solution.curves import Curves
-from ..solution.result import Solution
+from ..storage.solution import Solution
 
 MOST_NEIGHBOURS = 6
 
@@ -42,12 +42,12 @@ def predict(neighbours: Sequence[Solution], offsets: Sequence[float]) -> Solutio
     in_order = (target[1:-1] > np.maximum.accumulate(target)[:-2]) & (target[1:-1] < target[-1])
     keep = np.concatenate([[True], in_order, [True]])
     knots, target = knots[:, keep], target[keep]
-    sources = [solution._curves for solution in neighbours[: len(weights)]]
+    sources = [solution.curves for solution in neighbours[: len(weights)]]
 
     def combined(name: str, mesh: Mesh) -> Piecewise:
         def values(t: Array) -> Array:
             samples = [
-                getattr(curves, name)(np.interp(t, target, own), mesh.owner[:, None])
+                getattr(curves, name)(np.interp(t, target, own), mesh.class_index[:, None])
                 for curves, own in zip(sources, knots, strict=True)
             ]
             return np.tensordot(weights, samples, axes=1)
@@ -65,7 +65,7 @@ def predict(neighbours: Sequence[Solution], offsets: Sequence[float]) -> Solutio
         value=combined("value", mesh),
         control=combined("control", mesh),
     )
-    return replace(nearest, _curves=curves)
+    return replace(nearest, curves=curves)
 
 
 def _knots(neighbours: Sequence[Solution]) -> Array:
@@ -103,7 +103,7 @@ def _weights(neighbours: Sequence[Solution], offsets: Array, knots: Array) -> Ar
     samples = []
     for solution, own in zip(neighbours, knots, strict=False):
         t = own[:-1, None] + np.diff(own)[:, None] * _PROBES
-        samples.append(np.append(solution._curves.field(t), own / own[-1]))
+        samples.append(np.append(solution.curves.field(t), own / own[-1]))
     best, last_change = np.ones(1), np.inf
     for count in range(2, len(samples) + 1):
         x = offsets[:count]

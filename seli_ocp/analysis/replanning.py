@@ -27,10 +27,11 @@ from ..numerics.mesh import FIXED, JUNCTION, Mesh
 from ..numerics.piecewise import Piecewise
 from ..solution.certificate import Certificate
 from ..solution.curves import Curves
-from ..solution.result import Iteration, Solution
-from ..solution.tabulate import stored_curves
+from ..solution.result import Iteration
 from ..solvers.api import solve
 from ..solvers.options import check_game
+from ..storage.solution import Solution
+from ..storage.tabulate import stored_curves
 
 _MOST_WINDOWS = 10_000
 
@@ -102,7 +103,7 @@ def _games(game: Game, windows: Any, restart_clock: bool) -> list[Game]:
 
 def _starting_at(game: Game, start: float) -> Game:
     """The game as seen from `start`: its terms at t are the given game's at `start` + t."""
-    time, has_changed = game._spec.time, False
+    time, has_changed = game.spec.time, False
 
     def later(item: Any) -> Any:
         nonlocal has_changed
@@ -119,7 +120,7 @@ def _starting_at(game: Game, start: float) -> Game:
         return item
 
     # The clock itself is set aside, as a term may be that very symbol.
-    spec = replace(later(replace(game._spec, time=ca.SX(0))), time=time)
+    spec = replace(later(replace(game.spec, time=ca.SX(0))), time=time)
     return Game(spec) if has_changed else game
 
 
@@ -134,7 +135,7 @@ def _stitch(windows: list[Solution]) -> Replanned:
     edges = np.cumsum([0.0, *(window.horizon for window in windows)])
     stored = [stored_curves(window) for window in windows]
     curves = {
-        name: _joined([getattr(window._curves, name) for window in windows], edges)
+        name: _joined([getattr(window.curves, name) for window in windows], edges)
         for name in ("field", "mass", "value", "control")
     }
     history: list[Iteration] = []
@@ -153,15 +154,17 @@ def _stitch(windows: list[Solution]) -> Replanned:
         share=first.share,
         class_costs=np.sum([window.class_costs for window in windows], axis=0),
         junctions=_junctions(windows, edges),
+        ipopt_iterations=sum(window.ipopt_iterations for window in windows),
+        restarts=sum(window.restarts for window in windows),
         windows=tuple(windows),
         starts=edges[:-1],
         # A budget is renewed in each window, and has its price there.
-        _names=replace(first._names, budgets=()),
-        _curves=Curves(price=np.empty((first.classes, 0)), **curves),
-        _bounds=_envelope([window._bounds for window in windows]),
-        _field_range=_envelope([window._field_range for window in windows]),
-        _stored={name: _joined([each[name] for each in stored], edges) for name in stored[0]},
-        _stored_parameters=first.parameters,
+        names=replace(first.names, budgets=()),
+        curves=Curves(price=np.empty((first.classes, 0)), **curves),
+        control_bounds=_envelope([window.control_bounds for window in windows]),
+        field_bounds=_envelope([window.field_bounds for window in windows]),
+        stored={name: _joined([each[name] for each in stored], edges) for name in stored[0]},
+        stored_parameters=first.parameters,
     )
 
 
@@ -171,10 +174,10 @@ def _joined(curves: list[Piecewise], edges: Array) -> Piecewise:
     for curve, start in zip(curves, edges, strict=False):
         mesh = curve.mesh
         origin = np.where(mesh.origin == JUNCTION, JUNCTION, FIXED)
-        meshes.append(Mesh(mesh.owner, start + mesh.start, start + mesh.end, origin))
+        meshes.append(Mesh(mesh.class_index, start + mesh.start, start + mesh.end, origin))
         coefficients.append(np.pad(curve.coefficients, [(0, 0), (0, size - curve.size), (0, 0)]))
     whole = Piecewise(Mesh.join(meshes), np.concatenate(coefficients))
-    order = np.argsort(whole.mesh.owner, kind="stable")
+    order = np.argsort(whole.mesh.class_index, kind="stable")
     # Far from 0, rounding can close up the shortest cells.
     return whole.take(order[whole.mesh.width[order] > 0])
 

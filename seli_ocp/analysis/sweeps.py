@@ -27,11 +27,10 @@ from ..errors import (
 from ..files import write_csv
 from ..model.game import Game
 from ..numerics import Array
-from ..solution.archive import load
-from ..solution.export import data_frame
-from ..solution.result import Solution
 from ..solvers.api import solve
 from ..solvers.options import METHODS, check_game, check_tol
+from ..storage.export import data_frame
+from ..storage.solution import Solution, load
 from ..version import __version__
 from .chains import run_chains
 from .executors import choose

@@ -131,6 +131,9 @@ def _trial(trial: Trial) -> dict[str, Any]:
         "status": trial.status,
         "message": trial.failure,
         "seconds": trial.seconds,
-        **{name: getattr(eq, name, None) for name in ("iterations", "intervals", "cost")},
+        **{
+            name: getattr(eq, name, None)
+            for name in ("iterations", "ipopt_iterations", "intervals", "cost")
+        },
         "certificate": None if eq is None else asdict(eq.certificate),
     }

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 from . import output, terminal
 
 if TYPE_CHECKING:
-    from ..solution.result import Solution
+    from ..storage.solution import Solution
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -30,7 +30,7 @@ def add_format_argument(group: argparse._ActionsContainer) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from ..plotting.sampling import check_companion
-    from ..solution.archive import load
+    from ..storage.solution import load
 
     solution, path = load(args.result), Path(args.result)
     baseline = None if args.baseline is None else load(args.baseline)

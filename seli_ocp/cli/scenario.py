@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import argparse
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -32,6 +32,8 @@ USUAL_OPTIONS = ("method", "tol", "max_seconds", "max_iterations", "max_interval
 ALL_OPTIONS = tuple(_SOLVER_OPTIONS)
 
 # Options that mean something only beside one of some others.
+# Classes times states. From here the direct method takes seconds, and ten times the indirect one's.
+_LARGE_FOR_IPOPT = 200
 _COMPANIONS = {
     "bins": ("network", "poisson", "power_law"),
     "types": ("network",),
@@ -111,6 +113,16 @@ def load(args: argparse.Namespace) -> tuple[Game, dict[str, Any]]:
     """The game, and those keyword arguments of `solve` that the file or a flag gave."""
     scenario = read(args)
     return scenario.game, dict(scenario.options)
+
+
+def advise_on_method(game: Game, options: Mapping[str, Any], *, quiet: bool) -> None:
+    """Before a long solve by the direct method, say that there is a quicker one."""
+    is_large = game.classes * len(game.states) >= _LARGE_FOR_IPOPT
+    if is_large and options.get("method", "direct") == "direct" and not quiet:
+        terminal.note(
+            f"seli-ocp: the direct method solves one NLP for each class, and this game has "
+            f"{game.classes} of {len(game.states)} states; --method indirect would be far quicker"
+        )
 
 
 def settings(items: Iterable[str]) -> dict[str, Any]:

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from ..finite.estimate import Estimate
     from ..finite.record import Replications
     from ..io.scenario import Scenario
-    from ..solution.result import Solution
+    from ..storage.solution import Solution
 
 _PLAYERS = 10_000
 

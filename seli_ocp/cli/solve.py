@@ -13,7 +13,7 @@ from . import output, plot, scenario, summary, terminal
 if TYPE_CHECKING:
     from ..io.scenario import Scenario
     from ..model.game import Game
-    from ..solution.result import Solution
+    from ..storage.solution import Solution
 
 # The fixed policy that a game's own source compares its equilibrium with.
 _BASELINES = {"seli": {"alpha": 1.0}}
@@ -38,6 +38,7 @@ def run(args: argparse.Namespace) -> int:
     given = scenario.read(args)
     policy = _baseline_policy(args, given.game)
     folder = output.prepare_folder(args.out)
+    scenario.advise_on_method(given.game, given.options, quiet=args.quiet)
     with terminal.progress("Solving", quiet=args.quiet) as progress:
         eq, failure = _solve(given, progress)
         record = summary.record(given, eq, failure)

@@ -13,7 +13,7 @@ from .terminal import class_table, say, say_hidden_classes, table
 if TYPE_CHECKING:
     from ..io.scenario import Scenario
     from ..numerics import Array
-    from ..solution.result import Solution
+    from ..storage.solution import Solution
 
 _MOST_JUNCTIONS = 3
 
@@ -23,7 +23,16 @@ def record(scenario: Scenario, eq: Solution | None, failure: Exception | None) -
     from ..solution.certificate import Certificate
 
     game = scenario.game
-    fields = ("method", "tol", "cost", "iterations", "intervals", "seconds")
+    fields = (
+        "method",
+        "tol",
+        "cost",
+        "iterations",
+        "ipopt_iterations",
+        "restarts",
+        "intervals",
+        "seconds",
+    )
     unknown = Certificate(math.inf, math.inf, math.inf)
     return {
         "converged": failure is None,
@@ -71,12 +80,14 @@ def _by_class(eq: Solution) -> dict[str, Any]:
 def show(eq: Solution, baseline: Solution | None, policy: Mapping[str, Any]) -> None:
     certificate = eq.certificate
     classes = "1 class" if eq.classes == 1 else f"{eq.classes} classes"
-    say(f"{eq._names.game}: {classes}, horizon T = {eq.horizon:g}")
+    say(f"{eq.names.game}: {classes}, horizon T = {eq.horizon:g}")
     outcome = "Converged" if eq.converged else "NOT CONVERGED. This is the best iterate"
-    say(
-        f"{outcome} ({eq.method} method; iterations {eq.iterations}; "
-        f"intervals {eq.intervals}; {eq.seconds:.2f} s)"
-    )
+    work = [f"{eq.method} method", f"iterations {eq.iterations}"]
+    if eq.method == "direct":
+        work.append(f"IPOPT iterations {eq.ipopt_iterations}")
+    say(f"{outcome} ({'; '.join(work)}; intervals {eq.intervals}; {eq.seconds:.2f} s)")
+    if eq.restarts:
+        say(f"Restarts of IPOPT in a deeper basin that the certificate found: {eq.restarts}")
     say()
     say("Certificate")
     say(f"  error estimate  {certificate.error_estimate:<7.1e}  at any time; tol is {eq.tol:g}")

@@ -66,6 +66,7 @@ def run(args: argparse.Namespace) -> int:
     if args.keep and args.out is None:
         raise InputError("--keep needs --out, the folder to keep the solutions in")
     game, options = scenario.load(args)
+    scenario.advise_on_method(game, options, quiet=args.quiet)
     if args.workers is not None:  # a sweep gives its workers, and a file's, whole points
         options["workers"] = args.workers
     folder = output.prepare_folder(args.out)

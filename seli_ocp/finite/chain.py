@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from ..errors import InputError
-from ..model.search import inset
+from ..model.controls import inset
 from ..numerics import Array
 from .intervals import Interval
 from .population import Population, weighted
@@ -114,10 +114,12 @@ class Chain:
         return Window(counts, start, length * is_bounded, margin, parts, seen, (slow, fast)), wanted
 
     def _too_fast(self, window: Window, bounds: Array, run: int) -> InputError:
-        owner, source, target = map(int, np.unravel_index(bounds[run].argmax(), bounds.shape[1:]))
+        class_index, source, target = map(
+            int, np.unravel_index(bounds[run].argmax(), bounds.shape[1:])
+        )
         problem = f"is too fast to simulate (up to {bounds[run].max():.3g})"
-        field = window.seen[0][run, owner, source]
-        return self.rates.refusal(problem, owner, source, target, window.start[run], field)
+        field = window.seen[0][run, class_index, source]
+        return self.rates.refusal(problem, class_index, source, target, window.start[run], field)
 
     def _running_costs(
         self, window: Window, moves: Moves, end: Array, rng: np.random.Generator
@@ -141,14 +143,16 @@ class Chain:
     def _costs(self, counts: Array, t: Array, is_final: bool = False) -> Array:
         """What each class pays per unit time, or at the horizon, (P, C) from counts (P, C, n)."""
         population, system = self.population, self.population.system
-        point, owner, state = np.nonzero(counts)
-        field = population.seen(population.sums(counts, t)[point], owner, state, t[point])
-        points = system.points(owner, t[point], field)
+        point, class_index, state = np.nonzero(counts)
+        field = population.seen(population.sums(counts, t)[point], class_index, state, t[point])
+        points = system.points(class_index, t[point], field)
         if is_final:
             cost = system.equations.terminal(*points)[0]
         else:
-            control = self.strategy.control(owner, t[point], field)
-            control = np.clip(control, self._interior[0][owner], self._interior[1][owner])
+            control = self.strategy.control(class_index, t[point], field)
+            control = np.clip(
+                control, self._interior[0][class_index], self._interior[1][class_index]
+            )
             cost = system.equations.generator(*points, control)[1]
         cost = cost[np.arange(len(state)), state]
         if not np.isfinite(cost).all():
@@ -159,7 +163,7 @@ class Chain:
                 "which the finite game can reach"
             )
         paid = np.zeros(counts.shape)
-        paid[point, owner, state] = cost
+        paid[point, class_index, state] = cost
         return (paid * counts).sum(axis=2)
 
     @cached_property
@@ -169,7 +173,7 @@ class Chain:
 
 def _tally(changes: Array, run: Array, slot: Array, moves: Moves) -> None:
     """Enter the moves in `changes`, shape (runs, slots, C, n)."""
-    group = np.ravel_multi_index((run, slot, moves.owner, 0), changes.shape)
+    group = np.ravel_multi_index((run, slot, moves.class_index, 0), changes.shape)
     one = changes.dtype.type(1)
     np.add.at(changes.reshape(-1), group + moves.target, one)
     np.subtract.at(changes.reshape(-1), group + moves.source, one)

@@ -41,7 +41,7 @@ class Configurations:
 
     counts: Array  # (S, C, n)
     index: Array  # (seats,) each seat's configuration
-    owner: Array  # (seats,)
+    class_index: Array  # (seats,)
     state: Array  # (seats,)
     after: Array  # (seats, n) the configuration once that player has moved to each state
 
@@ -68,17 +68,17 @@ class Configurations:
     def table(self, by_seat: Array, empty: float = 0.0) -> Array:
         """From shape (seats, ...) to (S, C, n, ...)."""
         table = np.full(self.counts.shape + by_seat.shape[1:], empty)
-        table[self.index, self.owner, self.state] = by_seat
+        table[self.index, self.class_index, self.state] = by_seat
         return table
 
     def options(self, table: Array) -> Array:
         """What each seat's player would find in each state while the others stay, (seats, n)."""
-        return table[self.after, self.owner[:, None], np.arange(self.counts.shape[2])]
+        return table[self.after, self.class_index[:, None], np.arange(self.counts.shape[2])]
 
     def mean(self, probability: Array, by_seat: Array) -> Array:
         """The expected sum over the players of each class, (C,)."""
-        weight = probability[self.index] * self.counts[self.index, self.owner, self.state]
-        return np.bincount(self.owner, weight * by_seat, minlength=self.counts.shape[1])
+        weight = probability[self.index] * self.counts[self.index, self.class_index, self.state]
+        return np.bincount(self.class_index, weight * by_seat, minlength=self.counts.shape[1])
 
 
 def _spreads(players: int, states: int) -> tuple[Array, Array]:

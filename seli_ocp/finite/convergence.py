@@ -17,7 +17,7 @@ import numpy as np
 from ..errors import InputError, brief, check_count
 from ..model.game import Game
 from ..numerics import Array
-from ..solution.result import Solution
+from ..storage.solution import Solution
 from .configurations import check_size
 from .estimate import Estimate
 from .exact import solve_exact
@@ -112,7 +112,7 @@ def value_error(
             exact.times, exact._values, exact._probability, strict=True
         ):
             limit = np.stack([solution.value(state, t) for state in game.states], axis=1)
-            gaps = space.options(space.table(values[0])) - limit[space.owner]
+            gaps = space.options(space.table(values[0])) - limit[space.class_index]
             squared.append(
                 space.mean(probability, np.square(gaps).max(axis=1)) @ (1 / exact.class_sizes)
             )
@@ -147,7 +147,7 @@ def _check_limit(solution: Solution) -> Game:
             f"got {brief(solution)}"
         )
     game, t = solution.game, np.linspace(0.0, solution.horizon, _TIMES)
-    parts = game._system.contributions(np.arange(game.classes)[:, None], t)
+    parts = game.system.contributions(np.arange(game.classes)[:, None], t)
     mass = np.stack([solution.distribution(state, t) for state in game.states], axis=-1)
     for name, made in zip(
         game.mean_fields, (parts @ mass[..., None]).sum(axis=0).T[0], strict=True

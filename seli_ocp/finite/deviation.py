@@ -18,8 +18,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..errors import InputError
+from ..hamiltonian.minimiser import minimiser_of
+from ..model.controls import inset
 from ..model.formulas import Points
-from ..model.search import inset
 from ..model.system import System
 from ..numerics import Array
 from .estimate import Estimate
@@ -82,22 +83,22 @@ def bracket(strategy: Strategy, fields: Array, report: Report) -> Epsilon:
 
 def _gains(strategy: Strategy, grid: Array, fields: Array, final: Array, report: Report) -> Array:
     """The gains below and above, (replications, 2, C), by the implicit midpoint rule."""
-    system = strategy.game._system
-    owner, minimiser = np.arange(len(system.share)), system.equations.minimiser
-    value = system.equations.terminal(*system.points(owner, grid[-1:], final[:, None]))[0]
+    system = strategy.game.system
+    class_index, minimiser = np.arange(len(system.share)), minimiser_of(system.equations)
+    value = system.equations.terminal(*system.points(class_index, grid[-1:], final[:, None]))[0]
     losses = np.zeros((2, *value.shape))
     middle = value
     for cell in reversed(range(len(grid) - 1)):
         half, field = (grid[cell + 1] - grid[cell]) / 2, fields[:, cell]
         t = np.array([grid[cell] + half])
-        points = system.points(owner, t, field[:, None], strategy.price)
+        points = system.points(class_index, t, field[:, None], strategy.price)
         best = minimiser(points, value).control
         for _ in range(2):  # policy iteration, which is Newton's method here
             generator, cost = _equations(system, points, best)
             middle = _implicit(generator, half, value + half * cost)
             best = minimiser(points, middle).control
         rivals = (
-            strategy.control(owner, t, field[:, None]),
+            strategy.control(class_index, t, field[:, None]),
             minimiser(points, _fit(field, middle)).control,
         )
         generator, cost = _equations(system, points, np.stack(np.broadcast_arrays(best, *rivals)))

@@ -80,7 +80,7 @@ class ExactSolution(Record):
     def control(self, name: str, t: ArrayLike | None = None) -> Array:
         """The choice of a player in the control's state, shaped like `value`."""
         a = check_index("control", name, self.game.controls)
-        i = self.game._system.equations.formulas.control_state[a]
+        i = self.game.system.equations.formulas.control_state[a]
         return self._by_configuration(
             i, t, lambda k: self._master.controls(self.times[k], self._values[k])[:, a]
         )
@@ -122,7 +122,7 @@ def solve_exact(
     if policy is None and feedback:
         raise InputError("feedback says how to follow a policy, but no policy was given")
     strategy = None if policy is None else Strategy.of(game, policy, feedback)
-    edges = np.concatenate([times, np.linspace(0.0, game.horizon, 11), game._system.breakpoints])
+    edges = np.concatenate([times, np.linspace(0.0, game.horizon, 11), game.system.breakpoints])
     edges = np.unique(edges if strategy is None else np.append(edges, strategy.jumps))
     if len(edges) * values > _MOST_STORED:
         raise InputError(
@@ -192,7 +192,7 @@ def _forward(
         )[0]
 
     classes = master.game.classes
-    states = [np.append(master.space.probability(master.game._system.initial), np.zeros(classes))]
+    states = [np.append(master.space.probability(master.game.system.initial), np.zeros(classes))]
     for k in range(len(edges) - 1):
         states.append(advance(k, states[-1]))
         report(edges[k + 1] / edges[-1])

@@ -65,7 +65,7 @@ def simulate_graph(
     rng = np.random.default_rng(check_count("seed", seed, 0))
     clocks = _Clocks(Strategy.of(game, policy, False), adjacency, node_class)
     neighbours = [row.tolist() for row in np.split(adjacency.indices, adjacency.indptr[1:-1])]
-    thresholds = game._system.initial.cumsum(axis=1)[node_class, :-1]
+    thresholds = game.system.initial.cumsum(axis=1)[node_class, :-1]
 
     counts = np.empty((runs, len(times), game.classes, len(_STATES)), dtype=np.int32)
     for run in range(runs):
@@ -132,12 +132,14 @@ class _Clocks:
         widths, bounds = np.diff(edges), self._bounds
         expected = bounds * widths[:, None, None, None] * self._size[:, None, None]
         slot = np.repeat(np.arange(bounds.size), rng.poisson(expected).ravel())
-        span, owner, source, target = np.unravel_index(slot, bounds.shape)
+        span, class_index, source, target = np.unravel_index(slot, bounds.shape)
         time = edges[span] + widths[span] * rng.random(len(slot))
-        node = self._members[self._size.cumsum()[owner] - 1 - rng.integers(self._size[owner])]
+        node = self._members[
+            self._size.cumsum()[class_index] - 1 - rng.integers(self._size[class_index])
+        ]
         calm = np.zeros((len(slot), len(self._strategy.game.mean_fields)))
-        control = self._strategy.control(owner, time, calm)
-        rate = self._rates.at(owner, source, target, time, calm, control)
+        control = self._strategy.control(class_index, time, calm)
+        rate = self._rates.at(class_index, source, target, time, calm, control)
         kept = rng.random(len(slot)) * bounds.take(slot) < rate
         return time[kept], np.array([node, np.full_like(node, _NOBODY), source, target])[:, kept]
 
@@ -156,15 +158,15 @@ def _check_seli(game: Game) -> None:
     names = game.states, game.controls, game.mean_fields
     if names != (_STATES, ("alpha",), ("theta", "eta")) or "degree" not in game.parameters:
         raise InputError(f"only SELI can be simulated on a graph, not {game.name!r}")
-    system, rng = game._system, np.random.default_rng(0)
+    system, rng = game.system, np.random.default_rng(0)
     if system.lower.min() < 0 or system.upper.max() > 1:
         raise InputError("on a graph alpha is a probability, so its bounds must lie within [0, 1]")
     edges = np.concatenate([[0.0], system.breakpoints, [game.horizon]])
     t = np.append(np.linspace(0.0, game.horizon, 33), (edges[1:] + edges[:-1]) / 2)
-    owner, k = np.arange(game.classes)[:, None], game.parameter("degree")[:, None]
+    class_index, k = np.arange(game.classes)[:, None], game.parameter("degree")[:, None]
     field, alpha = rng.random((len(t), 2)), rng.random(len(t))
     rates, expected = (
-        system.equations.generator(*system.points(owner, t, seen), alpha[:, None])[0]
+        system.equations.generator(*system.points(class_index, t, seen), alpha[:, None])[0]
         for seen in (field, 0 * field)
     )
     expected[..., SUSCEPTIBLE, INFECTED] += alpha * k * field[:, 0]

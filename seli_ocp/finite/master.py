@@ -17,9 +17,10 @@ from scipy.integrate import solve_ivp
 from scipy.sparse import csr_array
 
 from ..errors import ConvergenceError, InputError
+from ..hamiltonian.minimiser import minimiser_of
+from ..model.controls import inset
 from ..model.formulas import Points
 from ..model.game import Game
-from ..model.search import inset
 from ..numerics import Array
 from .configurations import Configurations
 from .population import Population
@@ -40,13 +41,15 @@ class Master:
         self.game, self.population, self.strategy = game, population, strategy
         self.space = space = Configurations.of(population.size, len(game.states))
         self._seats = np.arange(len(space.index))
-        self._present = space.counts[space.index, space.owner, space.state]
+        self._present = space.counts[space.index, space.class_index, space.state]
         self._row_starts = space.index.searchsorted(np.arange(len(space.counts) + 1))
-        self._interior = inset(game._system.lower[space.owner], game._system.upper[space.owner])
+        self._interior = inset(
+            game.system.lower[space.class_index], game.system.upper[space.class_index]
+        )
         self._steady_seen = self._seen(np.zeros(())) if population.is_steady else None
 
     def terminal(self) -> Array:
-        cost = self.game._system.equations.terminal(*self._points(self.game.horizon))[0]
+        cost = self.game.system.equations.terminal(*self._points(self.game.horizon))[0]
         return np.tile(cost[self._seats, self.space.state], (1 + (self.strategy is not None), 1))
 
     def controls(self, t: float, values: Array) -> Array:
@@ -56,8 +59,8 @@ class Master:
             return self._best(points, self.space.table(values[0]))
         if self.strategy.value is None:
             every = np.arange(self.game.classes)
-            return self.strategy.control(every, np.array(t), points.field)[self.space.owner]
-        return self.strategy.control(self.space.owner, np.array(t), points.field)
+            return self.strategy.control(every, np.array(t), points.field)[self.space.class_index]
+        return self.strategy.control(self.space.class_index, np.array(t), points.field)
 
     def backward(self, t: float, values: Array) -> Array:
         space, points = self.space, self._points(t)
@@ -70,8 +73,10 @@ class Master:
             )
             everyone = (generator @ table.reshape(len(table), -1)).reshape(table.shape)
             # `everyone` counts this player among the others, so its part is taken out again.
-            itself = (rates * table[space.after, space.owner[:, None], space.state[:, None]]).sum(1)
-            others = everyone[space.index, space.owner, space.state] - itself
+            itself = (
+                rates * table[space.after, space.class_index[:, None], space.state[:, None]]
+            ).sum(1)
+            others = everyone[space.index, space.class_index, space.state] - itself
             slopes.append(own_cost + (own_rates * space.options(table)).sum(axis=1) + others)
         return -np.array(slopes)
 
@@ -85,21 +90,21 @@ class Master:
     def _seen(self, t: Array) -> Array:
         space = self.space
         sums = self.population.sums(space.counts, t)[space.index]
-        return self.population.seen(sums, space.owner, space.state, t)
+        return self.population.seen(sums, space.class_index, space.state, t)
 
     def _points(self, t: float) -> Points:
         seen = self._seen(np.array(t)) if self._steady_seen is None else self._steady_seen
         # Rounding must not take a mean field of zero below it.
         seen = np.where(np.abs(seen) < 1e-15, 0.0, seen)
-        return self.game._system.points(self.space.owner, np.array(t), seen)
+        return self.game.system.points(self.space.class_index, np.array(t), seen)
 
     def _best(self, points: Points, table: Array) -> Array:
-        return self.game._system.equations.minimiser(points, self.space.options(table)).control
+        return minimiser_of(self.game.system.equations)(points, self.space.options(table)).control
 
     def _terms(self, points: Points, control: Array) -> tuple[Array, Array]:
         """Each seat's row of the rate matrix (seats, n), and its running cost."""
         control = np.clip(control, *self._interior)
-        generator, cost, _ = self.game._system.equations.generator(*points, control)
+        generator, cost, _ = self.game.system.equations.generator(*points, control)
         rates, cost = (x[self._seats, self.space.state] for x in (generator, cost))
         is_move = np.arange(rates.shape[1]) != self.space.state[:, None]
         is_bad = ~np.isfinite(cost + rates.sum(axis=1)) | ((rates < -1e-9) & is_move).any(axis=1)

@@ -36,7 +36,7 @@ class Population:
 
     @classmethod
     def of(cls, game: Game, players: Players) -> Population:
-        system = game._system
+        system = game.system
         population = cls(
             system, _sizes(system.share, players), system.equations.constants(system.table)[3]
         )
@@ -63,15 +63,15 @@ class Population:
         """Whether the mean fields change only when a player moves."""
         return self.system.equations.quantity_is_constant
 
-    def parts(self, owner: Array, t: Array) -> Array:
+    def parts(self, class_index: Array, t: Array) -> Array:
         """What a player in each state adds to each sum, (..., n, F)."""
         if self.is_steady:
-            return self._steady_parts[owner]
-        return self._parts(owner, t)
+            return self._steady_parts[class_index]
+        return self._parts(class_index, t)
 
-    def _parts(self, owner: Array, t: Array) -> Array:
-        (quantity,) = self.system.equations.quantity(t[..., None], self.system.table[owner])
-        return np.swapaxes(self.weight[owner][..., None] * quantity, -1, -2)
+    def _parts(self, class_index: Array, t: Array) -> Array:
+        (quantity,) = self.system.equations.quantity(t[..., None], self.system.table[class_index])
+        return np.swapaxes(self.weight[class_index][..., None] * quantity, -1, -2)
 
     @cached_property
     def _steady_parts(self) -> Array:
@@ -109,13 +109,13 @@ class Population:
         """The mean fields of everyone, (..., F)."""
         return self.sums(counts, t) / self.whole
 
-    def seen(self, sums: Array, owner: Array, state: Array, t: Array) -> Array:
+    def seen(self, sums: Array, class_index: Array, state: Array, t: Array) -> Array:
         """The mean fields that each of P players sees, given everyone's sums (P, F)."""
         if self.is_steady:
-            own = self._steady_parts[owner, state]
+            own = self._steady_parts[class_index, state]
         else:
-            own = self._parts(owner, t)[np.arange(len(owner)), state]
-        return (sums - own) / self.others[owner]
+            own = self._parts(class_index, t)[np.arange(len(class_index)), state]
+        return (sums - own) / self.others[class_index]
 
 
 def weighted(counts: Array, parts: Array) -> Array:

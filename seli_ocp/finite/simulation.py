@@ -50,7 +50,7 @@ class Simulation(Replications):
 
     def output(self, name: str, t: ArrayLike | None = None) -> Estimate:
         """One of the game's named expressions, at the mean fields of all the players."""
-        k, system = check_index("output", name, self.game.outputs), self.game._system
+        k, system = check_index("output", name, self.game.outputs), self.game.system
 
         def output(time: Array, field: Array, control: Array, mass: Array) -> Array:
             points = system.points(np.arange(self.game.classes), time, field, self._strategy.price)
@@ -67,14 +67,14 @@ class Simulation(Replications):
         return bracket(self._strategy, self._fields, reporter(progress))
 
     def _each_run(self, t: ArrayLike | None, quantity: Callable[..., Array]) -> Estimate:
-        index, owner = self._index(t), np.arange(self.game.classes)
+        index, class_index = self._index(t), np.arange(self.game.classes)
         time, samples = self.times[index][..., None], []
-        group = max(100_000 // max(index.size * len(owner), 1), 1)
+        group = max(100_000 // max(index.size * len(class_index), 1), 1)
         for first in range(0, self.replications, group):
             counts = self._counts[first : first + group, index]
             field = self._population.fields(counts, self.times[index])[..., None, :]
             mass = self._per_player(counts.swapaxes(-1, -2)).swapaxes(-1, -2)
-            values = quantity(time, field, self._strategy.control(owner, time, field), mass)
+            values = quantity(time, field, self._strategy.control(class_index, time, field), mass)
             samples.append(np.broadcast_to(values, counts.shape[:-1]))
         return Estimate(np.moveaxis(np.concatenate(samples), -1, 1))
 
@@ -107,7 +107,7 @@ def simulate(
     runs = check_room(game, replications, len(times), for_epsilon.nbytes * len(game.mean_fields))
     chain, every = Chain(population, strategy), np.union1d(times, for_epsilon)
 
-    shape = game._system.initial.shape
+    shape = game.system.initial.shape
     counts = np.empty((runs, len(times), *shape), dtype=np.int32)
     costs = np.empty((runs, game.classes))
     fields = np.empty((runs, len(for_epsilon), len(game.mean_fields)))

@@ -9,13 +9,14 @@ import casadi as ca
 import numpy as np
 
 from ..errors import InputError, brief
+from ..hamiltonian.minimiser import minimiser_of
 from ..model.game import Game
 from ..numerics import Array
 from ..numerics.mesh import FIXED, Cuts, Mesh
 from ..numerics.piecewise import Piecewise
 from ..numerics.polynomials import fitting, lobatto_points
-from ..solution.result import Solution
 from ..solvers.given import Given, policy_curve
+from ..storage.solution import Solution
 from .intervals import Enclosure, Interval
 
 _MOST_TIMES = 32
@@ -35,9 +36,9 @@ class Strategy:
     def of(cls, game: Game, policy: Given, feedback: bool) -> Strategy:
         if not isinstance(feedback, bool | np.bool_):
             raise InputError(f"feedback must be True or False, got {brief(feedback)}")
-        curve, price = policy_curve(game, policy, 1e-10), np.zeros_like(game._system.limit)
+        curve, price = policy_curve(game, policy, 1e-10), np.zeros_like(game.system.limit)
         if isinstance(policy, Solution) and tuple(policy.shadow_prices) == game.budgets:
-            price = policy._curves.price
+            price = policy.curves.price
         if not feedback:
             return cls(game, curve, None, price)
         if not isinstance(policy, Solution) or policy.states != game.states:
@@ -45,15 +46,17 @@ class Strategy:
                 "feedback needs a value function: give a solution with the game's states as the "
                 f"policy, got {brief(policy)}"
             )
-        return cls(game, curve, policy._curves.value, price)
+        return cls(game, curve, policy.curves.value, price)
 
-    def control(self, owner: Array, t: Array, field: Array) -> Array:
-        """The controls of classes `owner` at times `t` when they see `field`, (..., A)."""
-        system = self.game._system
+    def control(self, class_index: Array, t: Array, field: Array) -> Array:
+        """The controls of classes `class_index` at times `t` when they see `field`, (..., A)."""
+        system = self.game.system
         if self.value is None:
-            return np.clip(self.curve(t, owner), system.lower[owner], system.upper[owner])
-        points = system.points(owner, t, field, self.price)
-        return system.equations.minimiser(points, self.value(t, owner)).control
+            return np.clip(
+                self.curve(t, class_index), system.lower[class_index], system.upper[class_index]
+            )
+        points = system.points(class_index, t, field, self.price)
+        return minimiser_of(system.equations)(points, self.value(t, class_index)).control
 
     @cached_property
     def jumps(self) -> Array:
@@ -66,11 +69,11 @@ class Strategy:
     def edges(self, spans: int) -> Array:
         """Cut [0, T] into equal spans, and again wherever a control or a term of the game jumps."""
         even = np.linspace(0.0, self.game.horizon, spans + 1)
-        return np.unique(np.concatenate([even, self.jumps, self.game._system.breakpoints]))
+        return np.unique(np.concatenate([even, self.jumps, self.game.system.breakpoints]))
 
     def control_range(self, edges: Array, seen: Interval) -> Interval:
         """Bounds (spans, C, A) on the controls, given bounds (spans, C, F) on what players see."""
-        system = self.game._system
+        system = self.game.system
         if self.value is None:
             low, high = _curve_range(self.curve, edges)
         else:
@@ -82,7 +85,7 @@ class Strategy:
 
         This bounds the best response whatever the shape of H, also if the control has no bounds.
         """
-        system, equations = self.game._system, self.game._system.equations
+        system, equations = self.game.system, self.game.system.equations
         f = equations.formulas
         ladder = np.concatenate([-_RUNGS[::-1], [0.0], _RUNGS])[:, None]
         low, high = np.empty((2, len(edges) - 1, *system.lower.shape))
@@ -137,10 +140,10 @@ def _curve_range(curve: Piecewise, edges: Array) -> Interval:
     common = Cuts.of(np.arange(classes)[:, None], edges[:-1], FIXED)
     mesh = Mesh.cut(Cuts.join([curve.mesh.cuts, common]), edges[-1])
     points = lobatto_points(max(curve.size, 2))
-    series = fitting(points) @ curve(mesh.times(points), mesh.owner[:, None])
+    series = fitting(points) @ curve(mesh.times(points), mesh.class_index[:, None])
     reach = np.abs(series[:, 1:]).sum(axis=1) + 1e-9 * np.abs(series[:, 0])
     low, high = (np.full((len(edges) - 1, classes, reach.shape[1]), x) for x in (np.inf, -np.inf))
-    where = edges.searchsorted((mesh.start + mesh.end) / 2) - 1, mesh.owner
+    where = edges.searchsorted((mesh.start + mesh.end) / 2) - 1, mesh.class_index
     np.minimum.at(low, where, series[:, 0] - reach)
     np.maximum.at(high, where, series[:, 0] + reach)
     # A span too short for a mesh to tell apart has no cell; it gets the range of all.

@@ -40,7 +40,7 @@ class Candidates(NamedTuple):
 
     run: Array
     time: Array
-    owner: Array
+    class_index: Array
     origin: Array  # the player's state at the start of the window
     previous: Array  # the same player's last candidate, or −1
     mark: Array  # uniform below the rate at which the candidate was drawn
@@ -51,7 +51,7 @@ class Moves(NamedTuple):
 
     run: Array
     time: Array
-    owner: Array
+    class_index: Array
     source: Array
     target: Array
 
@@ -81,10 +81,10 @@ def draw(window: Window, rng: np.random.Generator) -> Candidates:
     order = np.argsort(2 * run + delay / window.length[run])
     place = np.full(len(order) + 1, -1)
     place[order] = np.arange(len(order))
-    run, owner, origin = np.unravel_index(group[order], exits.shape)
+    run, class_index, origin = np.unravel_index(group[order], exits.shape)
     mark = rate[order] * rng.random(len(order))
     return Candidates(
-        run, window.start[run] + delay[order], owner, origin, place[previous[order]], mark
+        run, window.start[run] + delay[order], class_index, origin, place[previous[order]], mark
     )
 
 
@@ -92,9 +92,9 @@ def decide(
     window: Window, drawn: Candidates, population: Population, strategy: Strategy, rates: Rates
 ) -> tuple[Moves, Array]:
     """The accepted moves, and for each replication when it left the box, or infinity."""
-    run, time, owner = drawn.run, drawn.time, drawn.owner
+    run, time, class_index = drawn.run, drawn.time, drawn.class_index
     classes, n = window.counts.shape[1:]
-    base = (run * classes + owner) * n
+    base = (run * classes + class_index) * n
     later = np.flatnonzero(drawn.previous >= 0)
     source = drawn.origin.copy()
     proposed, level, is_sure, is_open = _slots(window, base + source, drawn.mark)
@@ -110,18 +110,18 @@ def decide(
             target[redo] = np.where(is_sure[redo], proposed[redo], source[redo])
             is_stale[redo] = True
         moved = np.flatnonzero(source != target)
-        moves = Moves(run[moved], time[moved], owner[moved], source[moved], target[moved])
+        moves = Moves(run[moved], time[moved], class_index[moved], source[moved], target[moved])
         stop = _exit_times(window, moves, population.is_steady)
         ask = np.flatnonzero(is_open & (time <= stop[run]))
         sums = _sums(window, moves, population, run[ask], time[ask], moved.searchsorted(ask))
-        field = population.seen(sums, owner[ask], source[ask], time[ask])
+        field = population.seen(sums, class_index[ask], source[ask], time[ask])
         box = (end.reshape(window.counts.size, -1)[base[ask] + source[ask]] for end in window.seen)
         field = np.clip(field, *box)  # only rounding can take it outside
         is_new = is_stale[ask] | (field != seen[ask]).any(axis=1)
         ask, field = ask[is_new], field[is_new]
         seen[ask], is_stale[ask] = field, False
-        control = strategy.control(owner[ask], time[ask], field)
-        rate = rates.at(owner[ask], source[ask], proposed[ask], time[ask], field, control)
+        control = strategy.control(class_index[ask], time[ask], field)
+        rate = rates.at(class_index[ask], source[ask], proposed[ask], time[ask], field, control)
         bound = window.rates[1].take((base[ask] + source[ask]) * n + proposed[ask])
         if (rate > bound + 1e-9).any():
             raise AssertionError("a rate exceeded its bound, which is a bug in seli_ocp")
@@ -159,8 +159,8 @@ def _running(steps: Array, moves: Moves, run: Array, upto: Array) -> Array:
 
 
 def _steps(parts: Array, moves: Moves) -> Array:
-    run, _, owner, source, target = moves
-    return parts[run, owner, target] - parts[run, owner, source]
+    run, _, class_index, source, target = moves
+    return parts[run, class_index, target] - parts[run, class_index, source]
 
 
 def _exit_times(window: Window, moves: Moves, is_steady: bool) -> Array:
@@ -182,8 +182,10 @@ def _sums(
         return population.sums(window.counts, window.start)[run] + shift
     unit = np.eye(window.counts.shape[2])
     sums = np.zeros((len(run), window.margin.shape[1]))
-    for owner in np.flatnonzero(population.size)[:, None]:
-        steps = (unit[moves.target] - unit[moves.source]) * (moves.owner == owner)[:, None]
-        counts = window.counts[run, owner] + _running(steps, moves, run, upto)
-        sums += np.einsum("pn,pnf->pf", counts, population.parts(owner, t))
+    for class_index in np.flatnonzero(population.size)[:, None]:
+        steps = (unit[moves.target] - unit[moves.source]) * (moves.class_index == class_index)[
+            :, None
+        ]
+        counts = window.counts[run, class_index] + _running(steps, moves, run, upto)
+        sums += np.einsum("pn,pnf->pf", counts, population.parts(class_index, t))
     return sums

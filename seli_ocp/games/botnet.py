@@ -17,7 +17,7 @@ def botnet(*, initial: Initial | None = None, **parameters: Any) -> Game:
 
     Each argument changes one parameter. `initial` replaces the uniform distribution.
     """
-    return _default()._changed(parameters, initial)
+    return _default().changed(parameters, initial)
 
 
 @cache

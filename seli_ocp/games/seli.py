@@ -27,7 +27,7 @@ def seli(*, initial: Initial | None = None, **parameters: Any) -> Game:
     rest take defaults. Everyone starts in S unless `initial` says otherwise.
     """
     values = _OTHER_CLASSES | parameters if "degree" in parameters else parameters
-    return _paper()._changed(values, initial)
+    return _paper().changed(values, initial)
 
 
 @cache

@@ -28,7 +28,7 @@ def two_state(
             raise InputError("give initial or initial_mean, not both")
         mean = numbers("initial_mean", initial_mean, (-1, 1))
         initial = {"minus": (1 - mean) / 2, "plus": (1 + mean) / 2}
-    return _default()._changed(parameters, initial)
+    return _default().changed(parameters, initial)
 
 
 @cache

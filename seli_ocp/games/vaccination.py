@@ -18,7 +18,7 @@ def vaccination(*, initial: Initial | None = None, **parameters: Any) -> Game:
 
     Each argument changes one parameter. `initial` replaces the distribution (0.4, 0.4, 0.2).
     """
-    return _default()._changed(parameters, initial)
+    return _default().changed(parameters, initial)
 
 
 @cache

@@ -72,7 +72,7 @@ def build_game(
     if "degree" in own and "degree" not in example.parameters:
         new.setdefault("degree", own["degree"])
     values = new | own | dict(parameters)
-    key = example._spec.label_by
+    key = example.spec.label_by
     if own and key is not None and key not in values and example.classes > 1:
         raise InputError(f"the classes need a {key}, which the game {example.name!r} tells apart")
 
@@ -118,6 +118,6 @@ def _spread(
         values[chosen], unset[chosen] = number, False
     if unset.any() and not has_value:
         raise InputError(f"{name} has no value for the {kind} {labels[int(unset.argmax())]!r}")
-    if unset.any() and game._varies_in_time(name):
+    if unset.any() and game.varies_in_time(name):
         raise InputError(f"{name} varies in time, so it needs a value for every {kind} or for none")
     return values

@@ -13,13 +13,13 @@ from typing import Any
 from .. import games
 from ..errors import InputError, check_count, check_name, naming
 from ..model.game import Game
-from ..solution.result import Solution
 from ..solvers.api import solve
 from ..solvers.options import METHODS, check_tol
+from ..storage.solution import Solution
 from . import limits
 from .classes import Base, Classes, build_game
 from .network import read_network
-from .population import population_notes, read_population
+from .scenario_classes import population_notes, read_population
 from .settings import constant, parameter_value, parse_toml, subtable, term
 from .source import FilePath, open_source
 from .table import read_classes

@@ -53,7 +53,7 @@ def read_classes(
     it is in `ignore`. `sheet`, `decimal` ("." or ",") and `encoding` are needed only when a message
     asks for them.
     """
-    parameters = example_of(game)._spec.parameters
+    parameters = example_of(game).spec.parameters
     if decimal not in (None, ".", ","):
         raise InputError(f"decimal must be '.' or ',', got {brief(decimal)}")
     ignore = [ignore] if isinstance(ignore, str) else ignore

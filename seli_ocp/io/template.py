@@ -77,7 +77,7 @@ tol = 1e-8
 def template(game: str = "seli") -> str:
     """A scenario for a game of the gallery, with each option as a comment."""
     example = GALLERY[check_name("game", game, GALLERY)]()
-    spec = example._spec
+    spec = example.spec
     control = example.controls[0]
     state = spec.controls[control].state
     key = spec.label_by or example.parameters[2]
@@ -99,7 +99,7 @@ def template(game: str = "seli") -> str:
 def _parameter_lines(game: Game) -> list[str]:
     common: list[str] = []
     by_class: list[str] = []
-    for name, item in game._spec.parameters.items():
+    for name, item in game.spec.parameters.items():
         if item.is_flag:
             common.append(f"# {name} = {'true' if item.value else 'false'}")
         elif isinstance(item.value, np.ndarray):
@@ -108,7 +108,7 @@ def _parameter_lines(game: Game) -> list[str]:
             common.append(f'# {name} = "{item.value}"')
     if not by_class:
         return common
-    remark = f"## Setting {game._spec.label_by} starts new classes, so set the lists together."
+    remark = f"## Setting {game.spec.label_by} starts new classes, so set the lists together."
     return [*common, remark, *by_class]
 
 

@@ -1,1 +1,1 @@
-"""States, rates and costs as CasADi expressions; the Hamiltonian and its minimiser."""
+"""States, rates and costs as CasADi expressions, and the equations compiled from them."""

@@ -18,16 +18,16 @@ _BLOCK = 2**21  # numbers in memory at once
 def check_values(spec: Spec, system: System) -> None:
     """Raise for the first parameter, bound, rate or cost that takes a value it must not."""
     times = trial_times(system)
-    for owner in _blocks(system, len(times)):
-        _check_parameters(spec, system, owner, times)
+    for class_index in _blocks(system, len(times)):
+        _check_parameters(spec, system, class_index, times)
     _check_constants(spec, system)
     with np.errstate(invalid="ignore"):
         tried = trials(system, times)
     for name, values in zip(spec.mean_fields, tried.field.T, strict=True):
         if not np.isfinite(values).all():
             raise InputError(f"the mean field {name} is not finite with these parameters")
-    for owner in _blocks(system, len(tried.t)):
-        _check_terms(spec, system, owner, tried)
+    for class_index in _blocks(system, len(tried.t)):
+        _check_terms(spec, system, class_index, tried)
     check_smooth(spec, system, tried)
 
 
@@ -37,8 +37,8 @@ def _blocks(system: System, points: int) -> list[Array]:
     return [np.arange(first, min(first + size, classes)) for first in range(0, classes, size)]
 
 
-def _check_parameters(spec: Spec, system: System, owner: Array, times: Array) -> None:
-    (values,) = system.equations.parameter_values(times[:, None], system.table[owner, None])
+def _check_parameters(spec: Spec, system: System, class_index: Array, times: Array) -> None:
+    (values,) = system.equations.parameter_values(times[:, None], system.table[class_index, None])
     lower, upper = np.array([item.bounds for item in spec.parameters.values()]).T
     bad = ~(np.isfinite(values) & (values >= lower - 1e-14) & (values <= upper + 1e-14))
     if bad.any():
@@ -46,7 +46,7 @@ def _check_parameters(spec: Spec, system: System, owner: Array, times: Array) ->
         name, item = list(spec.parameters.items())[index]
         raise InputError(
             f"{name} must be {describe(item.bounds)}, got {values[c, k, index]:g} "
-            f"in class {owner[c] + 1} at t = {times[k]:g}"
+            f"in class {class_index[c] + 1} at t = {times[k]:g}"
         )
 
 
@@ -62,11 +62,11 @@ def _check_constants(spec: Spec, system: System) -> None:
             raise InputError(f"the limit of {name} must be finite, got {limit[~finite][0]}")
 
 
-def _check_terms(spec: Spec, system: System, owner: Array, tried: Trials) -> None:
+def _check_terms(spec: Spec, system: System, class_index: Array, tried: Trials) -> None:
     """A term such as a·log(a) is rightly undefined at extremes, so may be NaN there."""
-    lower, upper = control_range(system, owner[:, None])
+    lower, upper = control_range(system, class_index[:, None])
     control = lower * (1 - tried.position) + upper * tried.position
-    points = system.points(owner[:, None], tried.t, tried.field)
+    points = system.points(class_index[:, None], tried.t, tried.field)
     generator, running, usage = system.equations.generator(*points, control)
     index = {state: i for i, state in enumerate(spec.states)}
     terms = {f"the rate {i}→{j}": generator[..., index[i], index[j]] for i, j in spec.rates}
@@ -92,13 +92,13 @@ def _check_terms(spec: Spec, system: System, owner: Array, tried: Trials) -> Non
             c, at = np.argwhere(bad)[0]
             where = {"t": tried.t[at], **dict(zip(spec.mean_fields, tried.field[at], strict=True))}
             where |= zip(spec.controls, control[c, at], strict=True)
-            raise InputError(_complaint(what, values[c, at], owner[c], where))
+            raise InputError(_complaint(what, values[c, at], class_index[c], where))
 
 
-def _complaint(what: str, value: float, owner: int, where: dict[str, float]) -> str:
+def _complaint(what: str, value: float, class_index: int, where: dict[str, float]) -> str:
     problem = "negative" if np.isfinite(value) else "not finite"
     return (
-        f"{what} is {problem} ({value:g}) in class {owner + 1} at "
+        f"{what} is {problem} ({value:g}) in class {class_index + 1} at "
         + ", ".join(f"{name} = {number:.4g}" for name, number in where.items())
         + "; it must be valid for every distribution of players and every allowed control"
     )

@@ -2,23 +2,20 @@
 
 from __future__ import annotations
 
-from functools import cached_property
-from typing import TYPE_CHECKING
+from functools import cached_property, lru_cache
 
 import casadi as ca
 
 from ..numerics.batch import Batch
+from .controls import FREE, LOWER, UPPER
+from .equations import Equations
 from .formulas import column
-from .minimiser import FREE, LOWER, UPPER
-
-if TYPE_CHECKING:
-    from .equations import Equations
 
 
 class Derivatives:
     """Exact derivatives by the value function u and by Y further symbols y.
 
-    The flow g has n + B rows: dm/dt, and then the rate at which each budget is spent. Only
+    The flux g has n + B rows: dm/dt, and then the rate at which each budget is spent. Only
     `control_response` allows for bounds that depend on y.
     """
 
@@ -26,12 +23,12 @@ class Derivatives:
         self._equations, self._y = equations, y
         f = equations.formulas
         self._moves = ca.horzcat(equations.rate_matrix, f.usage.T)  # (n, n + B): g = movesᵀ·m
-        self.regime = ca.SX.sym("regime", f.control.numel())
+        self.active_set = ca.SX.sym("active_set", f.control.numel())
 
     @cached_property
     def control_response(self) -> ca.SX:
         """∂a/∂(u, y), (A, n + Y). A free control keeps ∂H/∂a = 0; one on a bound stays on it."""
-        e, f, regime = self._equations, self._equations.formulas, self.regime
+        e, f, active_set = self._equations, self._equations.formulas, self.active_set
         both = column([e.value, self._y])
         response = ca.SX(f.control.numel(), both.numel())
         for state in set(f.control_state):
@@ -39,9 +36,9 @@ class Derivatives:
             hessian, gradient = ca.hessian(e.hamiltonians[state], f.control[own])
             matrix, right = ca.SX.eye(len(own)), ca.SX(len(own), both.numel())
             for j, k in enumerate(own):
-                is_free = ca.logic_and(regime[k] == FREE, hessian[j, j] > 0)
-                bound = ca.if_else(regime[k] == LOWER, ca.jacobian(f.lower[k], both), 0)
-                bound += ca.if_else(regime[k] == UPPER, ca.jacobian(f.upper[k], both), 0)
+                is_free = ca.logic_and(active_set[k] == FREE, hessian[j, j] > 0)
+                bound = ca.if_else(active_set[k] == LOWER, ca.jacobian(f.lower[k], both), 0)
+                bound += ca.if_else(active_set[k] == UPPER, ca.jacobian(f.upper[k], both), 0)
                 matrix[j, :] = ca.if_else(is_free, hessian[j, :], matrix[j, :])
                 right[j, :] = ca.if_else(is_free, -ca.jacobian(gradient[j], both), bound)
             response[own, :] = ca.solve(matrix, right)
@@ -49,18 +46,18 @@ class Derivatives:
 
     @cached_property
     def smooth(self) -> Batch:
-        """*points, u, control, m, regime → ∂H/∂y (n, Y), ∂g/∂u (n + B, n), ∂g/∂y (n + B, Y).
+        """*points, u, control, m, active set → ∂H/∂y (n, Y), ∂g/∂u (n + B, n), ∂g/∂y (n + B, Y).
 
         For a planner, g has a further row for each externality.
         """
         e, f = self._equations, self._equations.formulas
         both, response = column([e.value, self._y]), self.control_response
         n = e.value.numel()
-        flow = ca.horzcat(self._moves, e.external.T).T @ f.occupancy
-        flow_by = ca.jacobian(flow, both) + ca.jacobian(flow, f.control) @ response
+        flux = ca.horzcat(self._moves, e.external.T).T @ f.occupancy
+        flux_by = ca.jacobian(flux, both) + ca.jacobian(flux, f.control) @ response
         hamiltonian_by = ca.jacobian(e.hamiltonians, self._y)
-        inputs = [*e.point, e.value, f.control, f.occupancy, self.regime]
-        return Batch(inputs, [hamiltonian_by, flow_by[:, :n], flow_by[:, n:]], matrices=[0, 1, 2])
+        inputs = [*e.point, e.value, f.control, f.occupancy, self.active_set]
+        return Batch(inputs, [hamiltonian_by, flux_by[:, :n], flux_by[:, n:]], matrices=[0, 1, 2])
 
     @cached_property
     def sides(self) -> Batch:
@@ -72,3 +69,9 @@ class Derivatives:
         partials = [ca.jacobian(e.hamiltonians, by) for by in (f.time, self._y)]
         outputs = [e.hamiltonians, *partials, self._moves]
         return Batch([*e.point, e.value, f.control], outputs, matrices=[2, 3])
+
+
+@lru_cache(maxsize=16)
+def derivatives_of(equations: Equations) -> Derivatives:
+    """By y = (mean fields, shadow prices)."""
+    return Derivatives(equations, column([equations.formulas.field, equations.formulas.price]))

@@ -15,9 +15,7 @@ from typing import Any
 import casadi as ca
 
 from ..numerics.batch import Batch
-from .derivatives import Derivatives
 from .formulas import Formulas, column
-from .minimiser import Minimiser
 from .spec import packed, unpacked
 from .thresholds import find_thresholds
 
@@ -37,7 +35,7 @@ class Equations:
         self.rate_matrix = f.rates - ca.diag(ca.sum2(f.rates))
         differences = ca.repmat(self.value.T, n, 1) - ca.repmat(self.value, 1, n)
         self.hamiltonians = self.cost + ca.sum2(f.rates * differences)
-        self.flow = self.rate_matrix.T @ f.occupancy
+        self.flux = self.rate_matrix.T @ f.occupancy
         # (X, n) What a player adds to a planner's last X mean fields. See externalities.py.
         self.external = ca.SX(0, n)
         self.quantity_is_constant = not ca.depends_on(f.quantity, f.time)
@@ -103,7 +101,7 @@ class Equations:
         return Batch([*self.point, f.control], outputs, matrices=[2])
 
     @cached_property
-    def exposure(self) -> Batch:
+    def hamiltonian_by_field(self) -> Batch:
         """*points, u, control → ∂H/∂γ (n, F), by the mean fields γ."""
         slope = ca.jacobian(self.hamiltonians, self.formulas.field)
         return Batch([*self.point, self.value, self.formulas.control], [slope], [0])
@@ -120,14 +118,11 @@ class Equations:
         return Batch([*self.point, f.control, f.occupancy], [f.outputs])
 
     @cached_property
-    def minimiser(self) -> Minimiser:
-        """The best response: the controls that minimise the Hamiltonian."""
-        return Minimiser(self.formulas, self.point, self.value, self.hamiltonians)
-
-    @cached_property
-    def derivatives(self) -> Derivatives:
-        """By y = (mean fields, shadow prices)."""
-        return Derivatives(self, column([self.formulas.field, self.formulas.price]))
+    def is_quadratic(self) -> bool:
+        """Whether H is a polynomial of degree 2 at most in the controls, so defined for all."""
+        control = self.formulas.control
+        slope = ca.gradient(ca.sum1(self.hamiltonians), control)
+        return control.is_empty() or not any(ca.which_depends(slope, control, 2, False))
 
 
 @lru_cache(maxsize=_KEPT)

@@ -95,7 +95,11 @@ class Formulas:
         )
 
     def fingerprint(self) -> str:
-        """Equal for two games exactly when they can share compiled functions."""
+        """Equal for two games exactly when they can share compiled functions.
+
+        Sweep folders hold a hash of it. So for a game that an earlier release could write, it must
+        stay as it is; tests/test_released.py checks that.
+        """
         inputs = [self.time, self.row, self.field, self.control, self.occupancy]
         terms = [v for v in vars(self).values() if isinstance(v, ca.SX) and v is not self.price]
         return f"{self.control_state}{ca.Function('game', inputs, terms).serialize()}"

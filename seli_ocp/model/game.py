@@ -29,9 +29,11 @@ class Game:
     """
 
     def __init__(self, spec: Spec, equations: Equations | None = None) -> None:
-        self._spec = spec
-        self._system = System.of(spec, equations)
-        check_values(spec, self._system)
+        # The inner interface, for the package's other layers.
+        self.spec: Spec
+        self.system: System
+        vars(self).update(spec=spec, system=System.of(spec, equations))
+        check_values(spec, self.system)
         if spec.class_names is not None and len(spec.class_names) != self.classes:
             raise InputError(
                 f"there are {self.classes} classes but {len(spec.class_names)} class names: "
@@ -47,7 +49,7 @@ class Game:
         super().__setattr__(name, value)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Game, (self._spec,)
+        return Game, (self.spec,)
 
     def __repr__(self) -> str:
         return (
@@ -56,65 +58,65 @@ class Game:
         )
 
     def __str__(self) -> str:
-        return printing.as_text(self._spec, self.classes)
+        return printing.as_text(self.spec, self.classes)
 
     def _repr_latex_(self) -> str:
-        return printing.as_latex(self._spec, self.classes)
+        return printing.as_latex(self.spec, self.classes)
 
     @property
     def name(self) -> str:
-        return self._spec.name
+        return self.spec.name
 
     @property
     def states(self) -> tuple[str, ...]:
-        return self._spec.states
+        return self.spec.states
 
     @property
     def controls(self) -> tuple[str, ...]:
-        return tuple(self._spec.controls)
+        return tuple(self.spec.controls)
 
     @property
     def mean_fields(self) -> tuple[str, ...]:
-        return tuple(self._spec.mean_fields)
+        return tuple(self.spec.mean_fields)
 
     @property
     def outputs(self) -> tuple[str, ...]:
-        return tuple(self._spec.outputs)
+        return tuple(self.spec.outputs)
 
     @property
     def budgets(self) -> tuple[str, ...]:
-        return tuple(self._spec.budgets)
+        return tuple(self.spec.budgets)
 
     @property
     def parameters(self) -> tuple[str, ...]:
         """The parameters' names, "horizon" and "share" among them. `parameter` gives values."""
-        return tuple(self._spec.parameters)
+        return tuple(self.spec.parameters)
 
     @property
     def classes(self) -> int:
         """How many classes there are."""
-        return len(self._system.share)
+        return len(self.system.share)
 
     @property
     def horizon(self) -> float:
-        return self._system.horizon
+        return self.system.horizon
 
     @property
     def share(self) -> Array:
         """Each class's part of the population, shape (classes,)."""
-        return self._system.share.copy()
+        return self.system.share.copy()
 
     @property
     def initial(self) -> dict[str, Array]:
         """The probability of starting in each state, shape (classes,)."""
-        return dict(zip(self.states, self._system.initial.T.copy(), strict=True))
+        return dict(zip(self.states, self.system.initial.T.copy(), strict=True))
 
     @cached_property
     def class_names(self) -> tuple[str, ...]:
         """A label for each class."""
-        if self._spec.class_names is not None:
-            return self._spec.class_names
-        if (key := self._spec.label_by) is None:
+        if self.spec.class_names is not None:
+            return self.spec.class_names
+        if (key := self.spec.label_by) is None:
             return tuple(f"class {index + 1}" for index in range(self.classes))
         labels = [f"{key} {value:g}" for value in self.parameter(key)]
         counts = Counter(labels)
@@ -127,74 +129,74 @@ class Game:
         """A parameter's value in each class, shape (classes,) + shape of `t`."""
         column = check_index("parameter", name, self.parameters)
         times = check_times(t, self.horizon)
-        (values,) = self._system.equations.parameter_values(
-            times.reshape(1, -1, 1), self._system.table[:, None]
+        (values,) = self.system.equations.parameter_values(
+            times.reshape(1, -1, 1), self.system.table[:, None]
         )
         return values[..., column].reshape(self.classes, *times.shape)
 
-    def _varies_in_time(self, name: str) -> bool:
-        formulas = self._system.equations.formulas
+    def varies_in_time(self, name: str) -> bool:
+        formulas = self.system.equations.formulas
         return ca.depends_on(formulas.parameters[self.parameters.index(name)], formulas.time)
 
     def with_parameters(self, /, **values: Any) -> Game:
         """Set parameters: a number, one per class, `Steps`, or a term in t and other parameters."""
-        return self._changed(values, None)
+        return self.changed(values, None)
 
-    def _changed(self, values: Mapping[str, Any], initial: edits.Initial | None) -> Game:
+    def changed(self, values: Mapping[str, Any], initial: edits.Initial | None) -> Game:
         """Both at once, since either may change the number of classes."""
-        spec = self._spec if initial is None else edits.set_initial(self._spec, initial)
+        spec = self.spec if initial is None else edits.set_initial(self.spec, initial)
         for name, value in values.items():
             spec = edits.set_parameter(spec, name, value)
-        both = (x.parameters[name].value for x in (spec, self._spec) for name in values)
+        both = (x.parameters[name].value for x in (spec, self.spec) for name in values)
         only_numbers = not any(isinstance(value, ca.SX | Steps) for value in both)
-        return Game(spec, self._system.equations if only_numbers else None)
+        return Game(spec, self.system.equations if only_numbers else None)
 
     def add_parameter(
         self, name: str, value: Any, *, bounds: tuple[float | None, float | None] = (None, None)
     ) -> Game:
         """Declare a parameter for later tweaks to use."""
-        return Game(edits.add_parameter(self._spec, name, value, bounds))
+        return Game(edits.add_parameter(self.spec, name, value, bounds))
 
     def add_running_cost(self, state: str, cost: Term) -> Game:
         """Add to the cost per unit time of being in `state`."""
-        return Game(edits.set_running_cost(self._spec, state, cost, add=True))
+        return Game(edits.set_running_cost(self.spec, state, cost, add=True))
 
     def with_running_cost(self, state: str, cost: Term) -> Game:
         """Replace the cost per unit time of being in `state`."""
-        return Game(edits.set_running_cost(self._spec, state, cost, add=False))
+        return Game(edits.set_running_cost(self.spec, state, cost, add=False))
 
     def add_terminal_cost(self, state: str, cost: Term) -> Game:
         """Add to the cost of being in `state` at the horizon."""
-        return Game(edits.set_terminal_cost(self._spec, state, cost, add=True))
+        return Game(edits.set_terminal_cost(self.spec, state, cost, add=True))
 
     def with_terminal_cost(self, state: str, cost: Term) -> Game:
         """Replace the cost of being in `state` at the horizon."""
-        return Game(edits.set_terminal_cost(self._spec, state, cost, add=False))
+        return Game(edits.set_terminal_cost(self.spec, state, cost, add=False))
 
     def add_rate(self, source: str, target: str, rate: Term) -> Game:
         """Add to the rate from `source` to `target`, which may be a new transition."""
-        return Game(edits.set_rate(self._spec, source, target, rate, add=True))
+        return Game(edits.set_rate(self.spec, source, target, rate, add=True))
 
     def with_rate(self, source: str, target: str, rate: Term) -> Game:
         """Replace the rate from `source` to `target`."""
-        return Game(edits.set_rate(self._spec, source, target, rate, add=False))
+        return Game(edits.set_rate(self.spec, source, target, rate, add=False))
 
     def add_budget(self, name: str, usage: Mapping[str, Term], *, limit: Term) -> Game:
         """Keep a player's expected total of `usage` (per state, per unit time) within `limit`."""
-        return Game(edits.add_budget(self._spec, name, usage, limit))
+        return Game(edits.add_budget(self.spec, name, usage, limit))
 
     def add_output(self, name: str, quantity: Term) -> Game:
         """Name an expression, so that a solution reports it and later terms can use it."""
-        return Game(edits.add_output(self._spec, name, quantity))
+        return Game(edits.add_output(self.spec, name, quantity))
 
     def with_bounds(self, control: str, bounds: edits.Bounds) -> Game:
         """Replace a control's (lower, upper) bounds. A bound of None is no bound."""
-        return Game(edits.set_bounds(self._spec, control, bounds))
+        return Game(edits.set_bounds(self.spec, control, bounds))
 
     def with_initial(self, initial: edits.Initial) -> Game:
         """Start everyone in one state, or with each state's probability (one, or one per class)."""
-        return Game(edits.set_initial(self._spec, initial), self._system.equations)
+        return Game(edits.set_initial(self.spec, initial), self.system.equations)
 
     def with_class_names(self, names: Sequence[str] | None) -> Game:
         """Label the classes in plots and tables."""
-        return Game(edits.set_class_names(self._spec, names), self._system.equations)
+        return Game(edits.set_class_names(self.spec, names), self.system.equations)

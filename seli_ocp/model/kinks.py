@@ -75,10 +75,12 @@ def _rough_place(system: System, suspect: _Suspect, tried: Trials) -> float | No
     classes = np.unique(np.linspace(0, len(system.share) - 1, _CLASSES).astype(int))
     interior = np.flatnonzero(tried.is_interior)
     interior = interior[:: max(len(interior) // 16, 1)]
-    owner, at = (x.ravel() for x in np.meshgrid(classes, interior))
-    lower, upper = control_range(system, owner)
+    class_index, at = (x.ravel() for x in np.meshgrid(classes, interior))
+    lower, upper = control_range(system, class_index)
     control = lower + (upper - lower) * tried.position[at]
-    rows: Array = np.hstack([tried.t[at, None], system.table[owner], tried.field[at], control])
+    rows: Array = np.hstack(
+        [tried.t[at, None], system.table[class_index], tried.field[at], control]
+    )
     bounds = np.array([lower, upper])[..., suspect.control]
     inset = _INSET * np.maximum(np.abs(bounds), 1.0) * (bounds[1] > bounds[0])
     low, high = inside = bounds + [[1], [-1]] * inset

@@ -12,9 +12,9 @@ import numpy as np
 from ..errors import InputError, brief
 from ..numerics import Array
 from .breakpoints import find_breakpoints
+from .controls import inset
 from .equations import Equations
 from .formulas import Formulas, Points
-from .search import inset
 from .spec import Spec
 from .values import Steps
 
@@ -76,25 +76,27 @@ class System:
         """The times inside (0, T) at which some term jumps or has a kink."""
         return find_breakpoints(self.equations.formulas, self.table, self.horizon)
 
-    def points(self, owner: Array, t: Array, field: Array, price: Array | None = None) -> Points:
-        """Where to evaluate the equations: classes `owner` at times `t`, given the mean fields.
+    def points(
+        self, class_index: Array, t: Array, field: Array, price: Array | None = None
+    ) -> Points:
+        """Where to evaluate the equations: these classes at times `t`, given the mean fields.
 
-        `owner` broadcasts against `t`; `field` has one more axis; `price` is (C, B), or zero.
+        `class_index` broadcasts against `t`; `field` has one more axis; `price` is (C, B), or zero.
         """
         price = np.zeros_like(self.limit) if price is None else price
-        return Points(t[..., None], self.table[owner], field, price[owner])
+        return Points(t[..., None], self.table[class_index], field, price[class_index])
 
-    def clip(self, control: Array, owner: Array) -> Array:
+    def clip(self, control: Array, class_index: Array) -> Array:
         """Keep controls within their bounds; just inside, if a term may be undefined on them."""
-        bounds = self.lower[owner], self.upper[owner]
-        return np.clip(control, *(inset(*bounds) if self.equations.minimiser.searches else bounds))
+        bounds = self.lower[class_index], self.upper[class_index]
+        return np.clip(control, *(bounds if self.equations.is_quadratic else inset(*bounds)))
 
-    def contributions(self, owner: Array, t: Array) -> Array:
+    def contributions(self, class_index: Array, t: Array) -> Array:
         """What a unit of a class's mass in each state adds to each mean field, (..., F, n)."""
         if self.equations.quantity_is_constant:
-            return self._constant_contributions[owner]
-        (quantity,) = self.equations.quantity(t[..., None], self.table[owner])
-        return self.weight[owner][..., None] * quantity
+            return self._constant_contributions[class_index]
+        (quantity,) = self.equations.quantity(t[..., None], self.table[class_index])
+        return self.weight[class_index][..., None] * quantity
 
     @cached_property
     def _constant_contributions(self) -> Array:

@@ -55,9 +55,9 @@ def trials(system: System, times: Array) -> Trials:
     return Trials(times[when], field[when, setting], position[setting], setting >= len(corners))
 
 
-def control_range(system: System, owner: Array) -> tuple[Array, Array]:
-    """The controls' bounds in the classes `owner`, made finite."""
-    lower, upper = system.lower[owner], system.upper[owner]
+def control_range(system: System, class_index: Array) -> tuple[Array, Array]:
+    """The controls' bounds in the classes `class_index`, made finite."""
+    lower, upper = system.lower[class_index], system.upper[class_index]
     lower = np.where(np.isfinite(lower), lower, np.minimum(upper, 0.0) - _REACH)
     return lower, np.where(np.isfinite(upper), upper, np.maximum(lower, 0.0) + _REACH)
 

@@ -1,4 +1,4 @@
-"""Meshes, collocation schemes, piecewise polynomials and root finding. Nothing here knows games."""
+"""Meshes, schemes, polynomials, roots, linear solves and IPOPT. Nothing here knows games."""
 
 from typing import Any, TypeAlias
 

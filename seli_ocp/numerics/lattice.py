@@ -26,7 +26,7 @@ class Lattice:
         lowest = np.maximum(np.ceil(mesh.start / step), 1).astype(np.int64)
         counts = np.maximum(np.ceil(mesh.end / step).astype(np.int64) - lowest, 0)
         cell, index = _runs(lowest, counts)
-        return Cuts(mesh.owner[cell], index * step[cell], index << (_DEPTH - level[cell]))
+        return Cuts(mesh.class_index[cell], index * step[cell], index << (_DEPTH - level[cell]))
 
     def adapt(
         self, mesh: Mesh, excess: Array, order: int, kinks: Array, *, coarsen: bool = False
@@ -49,7 +49,7 @@ class Lattice:
         shrink = np.clip(excess ** (-1 / order), np.where(counts, 0.6, 0.25), 0.6)
         split = (counts == 0) | (excess > 30)
         finer = self.fill(poor.take(split), (poor.width * shrink)[split])
-        return Cuts.join([cuts, finer, Cuts.of(poor.owner[cell], kinks[index], KINK)])
+        return Cuts.join([cuts, finer, Cuts.of(poor.class_index[cell], kinks[index], KINK)])
 
     def recognise(self, mesh: Mesh) -> Mesh:
         """Label a mesh from elsewhere: junctions stay, and what is off the lattice is a kink."""

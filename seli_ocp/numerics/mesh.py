@@ -22,15 +22,15 @@ RESOLUTION = 2.0**-42
 class Cuts(NamedTuple):
     """Points at which to cut the classes' time axes."""
 
-    owner: Array
+    class_index: Array
     time: Array
     origin: Array
 
     @classmethod
-    def of(cls, owner: Array, time: Array, origin: int | Array) -> Cuts:
+    def of(cls, class_index: Array, time: Array, origin: int | Array) -> Cuts:
         """Arguments broadcast together."""
-        shape = np.broadcast(owner, time, origin).shape
-        return cls(*(np.full(shape, part).ravel() for part in (owner, time, origin)))
+        shape = np.broadcast(class_index, time, origin).shape
+        return cls(*(np.full(shape, part).ravel() for part in (class_index, time, origin)))
 
     @classmethod
     def join(cls, parts: Sequence[Cuts]) -> Cuts:
@@ -44,7 +44,7 @@ class Cuts(NamedTuple):
 class Mesh:
     """A flat list of cells, sorted by class and then by time. A cell is one class's interval."""
 
-    owner: Array  # (cells,) the class
+    class_index: Array  # (cells,) the class
     start: Array
     end: Array
     origin: Array
@@ -54,14 +54,14 @@ class Mesh:
         """Cut [0, horizon] for every class in `cuts`, each of which needs a cut at 0."""
         gap = RESOLUTION * horizon
         cuts = cuts.take(cuts.time < horizon - gap)
-        owner, time, origin = cuts.take(np.lexsort((cuts.time, cuts.owner)))
+        class_index, time, origin = cuts.take(np.lexsort((cuts.time, cuts.class_index)))
         is_new = np.ones(len(time), dtype=bool)
-        is_new[1:] = (time[1:] - time[:-1] > gap) | (owner[1:] != owner[:-1])
+        is_new[1:] = (time[1:] - time[:-1] > gap) | (class_index[1:] != class_index[:-1])
         keep = np.lexsort((origin, is_new.cumsum()))[is_new]
-        owner, time = owner[keep], time[keep]
+        class_index, time = class_index[keep], time[keep]
         end = np.full(len(time), horizon)
-        end[:-1] = np.where(owner[1:] == owner[:-1], time[1:], horizon)
-        return cls(owner, time, end, origin[keep])
+        end[:-1] = np.where(class_index[1:] == class_index[:-1], time[1:], horizon)
+        return cls(class_index, time, end, origin[keep])
 
     @classmethod
     def common(cls, edges: Array, classes: int = 1) -> Mesh:
@@ -73,14 +73,14 @@ class Mesh:
         return cls(*map(np.concatenate, zip(*(part._columns for part in parts), strict=True)))
 
     def __len__(self) -> int:
-        return len(self.owner)
+        return len(self.class_index)
 
     def take(self, index: Array | slice) -> Mesh:
         return Mesh(*(column[index] for column in self._columns))
 
     @property
     def _columns(self) -> tuple[Array, ...]:
-        return self.owner, self.start, self.end, self.origin
+        return self.class_index, self.start, self.end, self.origin
 
     @property
     def horizon(self) -> float:
@@ -88,7 +88,7 @@ class Mesh:
 
     @property
     def cuts(self) -> Cuts:
-        return Cuts(self.owner, self.start, self.origin)
+        return Cuts(self.class_index, self.start, self.origin)
 
     @cached_property
     def width(self) -> Array:
@@ -110,7 +110,7 @@ class Mesh:
 
     @cached_property
     def classes(self) -> Array:
-        return self.owner[self.first]
+        return self.class_index[self.first]
 
     def times_of(self, origin: int) -> Array:
         """The distinct times, in order, at which cells of this origin start."""
@@ -133,18 +133,18 @@ class Mesh:
         first = times.searchsorted(self.start + margin)
         return first, times.searchsorted(self.end - margin) - first
 
-    def locate(self, owner: Array | int, t: Array) -> tuple[Array, Array]:
+    def locate(self, class_index: Array | int, t: Array) -> tuple[Array, Array]:
         """The cell that holds each point, and the point's fraction of the way through it."""
-        if isinstance(owner, int) and len(self.first) == 1:
+        if isinstance(class_index, int) and len(self.first) == 1:
             cell = self.start.searchsorted(t, side="right") - 1
         else:
             # NumPy orders complex numbers by real and then by imaginary part.
-            cell = self._keys.searchsorted(owner + 1j * t, side="right") - 1
+            cell = self._keys.searchsorted(class_index + 1j * t, side="right") - 1
         return cell, (t - self.start[cell]) / self.width[cell]
 
     @cached_property
     def _keys(self) -> Array:
-        return self.owner + 1j * self.start
+        return self.class_index + 1j * self.start
 
     def blocks(self, cells: int) -> Iterator[slice]:
         """Runs of whole classes with about `cells` cells each, to bound the memory in use."""

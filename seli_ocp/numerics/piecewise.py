@@ -26,9 +26,9 @@ class Piecewise:
     def size(self) -> int:
         return self.coefficients.shape[1]
 
-    def __call__(self, t: Array, owner: Array | int = 0) -> Array:
-        """Values for classes `owner` at times `t`, which broadcast together; shape (..., k)."""
-        cell, fraction = self.mesh.locate(owner, t)
+    def __call__(self, t: Array, class_index: Array | int = 0) -> Array:
+        """Values for these classes at times `t`, which broadcast together; shape (..., k)."""
+        cell, fraction = self.mesh.locate(class_index, t)
         shape, cell, fraction = cell.shape, cell.ravel(), fraction.ravel()
         values = np.empty((len(cell), 1, self.coefficients.shape[2]))
         for first in range(0, len(cell), _BLOCK):
@@ -53,7 +53,9 @@ class Piecewise:
         mesh, old = self.mesh, self.mesh.horizon
         if horizon == old:
             return self
-        moved = Mesh(mesh.owner, mesh.start / old * horizon, mesh.end / old * horizon, mesh.origin)
+        moved = Mesh(
+            mesh.class_index, mesh.start / old * horizon, mesh.end / old * horizon, mesh.origin
+        )
         return Piecewise(moved, self.coefficients)
 
     def mismatch(self) -> Array:
@@ -78,12 +80,13 @@ class Piecewise:
         return Piecewise(self.mesh, parts)
 
 
-def sampler(mesh: Mesh, size: int, t: Array, owner: Array | int = 0) -> csr_array:
+def sampler(mesh: Mesh, size: int, t: Array, class_index: Array | int = 0) -> csr_array:
     """The matrix from coefficients, flattened to (cells·size, k), to values at times `t`.
 
-    Given `owner` of shape (classes,) and `t` of shape (points, 1), it sums over those classes.
+    Given `class_index` of shape (classes,) and `t` of shape (points, 1), it sums over those
+    classes.
     """
-    cell, fraction = mesh.locate(owner, t)
+    cell, fraction = mesh.locate(class_index, t)
     columns = (cell[..., None] * size).astype(np.int32) + np.arange(size, dtype=np.int32)
     row_starts = np.arange(len(t) + 1, dtype=np.int32) * (columns.size // max(len(t), 1))
     entries = basis(fraction, size).ravel(), columns.ravel(), row_starts

@@ -8,8 +8,8 @@ from matplotlib.lines import Line2D
 
 from ..errors import ConvergenceError, InputError
 from ..numerics import Array
-from ..solution.result import Solution
 from ..solvers.api import best_response
+from ..storage.solution import Solution
 from . import sampling, style
 from .sampling import ClassChoice
 
@@ -45,8 +45,8 @@ def plot_control_gap(
     ax = style.axes(ax)
 
     mesh = sampling.class_mesh(solution, chosen)
-    t, owner = mesh.times(_FRACTIONS), mesh.owner[:, None]
-    gap = np.abs(solution._controls(t, owner) - response._controls(t, owner))
+    t, class_index = mesh.times(_FRACTIONS), mesh.class_index[:, None]
+    gap = np.abs(solution.controls_at(t, class_index) - response.controls_at(t, class_index))
     lines = sampling.by_class(mesh, t, np.maximum(gap[..., known.index(name)], _FLOOR))
     names = [solution.class_names[k] for k in chosen]
     ax.set(yscale="log", xlabel="time", ylabel=f"gap in {style.plain(name)} (0 at 1e-16)")
@@ -84,7 +84,7 @@ def _draw_both(ax: Axes, solution: Solution, response: Solution, name: str, chos
     colours, component = style.class_colours(len(chosen)), solution.controls.index(name)
     for turn, k in enumerate(marked):
         t = (np.arange(_MARKS) + (turn + 0.5) / len(marked)) / _MARKS * solution.horizon
-        best = response._controls(t, chosen[k : k + 1])[:, component]
+        best = response.controls_at(t, chosen[k : k + 1])[:, component]
         ax.plot(t, best, "o", markersize=4.5, markerfacecolor="white", color=colours[k], zorder=2.1)
     key = [
         Line2D([], [], color="0.3", label=style.plain(solution.method)),

@@ -11,7 +11,7 @@ from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from ..analysis.comparison import Comparison
 from ..errors import InputError, brief, check_name
-from ..solution.result import Solution
+from ..storage.solution import Solution
 from . import style
 
 _LOOKS: dict[str, dict[str, Any]] = {

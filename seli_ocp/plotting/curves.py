@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 from ..numerics import Array
-from ..solution.result import Solution
+from ..storage.solution import Solution
 from . import sampling, style
 from .sampling import ClassChoice, Kind
 

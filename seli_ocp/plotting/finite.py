@@ -16,7 +16,7 @@ from ..finite.estimate import Estimate
 from ..finite.record import Replications
 from ..finite.simulation import Simulation
 from ..numerics import Array
-from ..solution.result import Solution
+from ..storage.solution import Solution
 from . import sampling, style
 from .sampling import ClassChoice
 

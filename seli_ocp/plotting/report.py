@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 
 from matplotlib.figure import Figure
 
-from ..solution.result import Solution
+from ..storage.solution import Solution
 from . import style
 from .check import plot_control_gap
 from .curves import plot_control, plot_distribution, plot_mean_field, plot_output, plot_value
@@ -53,7 +53,7 @@ def _pages(stem: str, names: Sequence[str | None]) -> Iterator[tuple[str, Sequen
 
 
 def _titled(figure: Figure, solution: Solution) -> Figure:
-    title = style.plain(f"{solution._names.game}, {solution.method}", 60)
+    title = style.plain(f"{solution.names.game}, {solution.method}", 60)
     title += f": error estimate {solution.certificate.error_estimate:.1e}"
     if solution.converged:
         figure.suptitle(title)

@@ -10,7 +10,7 @@ import numpy as np
 from ..errors import InputError, brief, check_count, check_index, check_name
 from ..numerics import Array
 from ..numerics.mesh import FIXED, Cuts, Mesh
-from ..solution.result import Solution
+from ..storage.solution import Solution
 
 # Classes by name or by index from 0: one, several, or None for all.
 ClassChoice: TypeAlias = int | str | Iterable[int | str] | None
@@ -30,15 +30,15 @@ class Kind(NamedTuple):
     evaluate: Callable[[Solution, Array, Array], Array]  # at times, for classes; shape (..., k)
 
 
-CONTROL = Kind("control", "controls", "{}", "control", Solution._controls)
-OUTPUT = Kind("output", "outputs", "{}", "output", Solution._outputs)
-VALUE = Kind("state", "states", "value in {}", "value", lambda s, *at: s._curves.value(*at))
+CONTROL = Kind("control", "controls", "{}", "control", Solution.controls_at)
+OUTPUT = Kind("output", "outputs", "{}", "output", Solution.outputs_at)
+VALUE = Kind("state", "states", "value in {}", "value", lambda s, *at: s.curves.value(*at))
 DISTRIBUTION = Kind(
     "state",
     "states",
     "probability of {}",
     "probability",
-    lambda s, *at: np.clip(s._curves.mass(*at), 0.0, 1.0),
+    lambda s, *at: np.clip(s.curves.mass(*at), 0.0, 1.0),
 )
 
 
@@ -85,8 +85,8 @@ def chosen_classes(solution: Solution, classes: ClassChoice) -> Array:
 
 def class_mesh(solution: Solution, classes: Array) -> Mesh:
     """The cells of these classes, cut further so that none is wide."""
-    mesh = solution._curves.control.mesh
-    return _finer(mesh.cuts.take(np.isin(mesh.owner, classes)), classes, solution.horizon)
+    mesh = solution.curves.control.mesh
+    return _finer(mesh.cuts.take(np.isin(mesh.class_index, classes)), classes, solution.horizon)
 
 
 def by_class(mesh: Mesh, t: Array, values: Array) -> list[Array]:
@@ -100,7 +100,7 @@ def class_lines(solution: Solution, kind: Kind, name: str, classes: Array) -> li
     mesh = class_mesh(solution, classes)
     t = mesh.times(_FRACTIONS)
     component = getattr(solution, kind.attribute).index(name)
-    return by_class(mesh, t, kind.evaluate(solution, t, mesh.owner[:, None])[..., component])
+    return by_class(mesh, t, kind.evaluate(solution, t, mesh.class_index[:, None])[..., component])
 
 
 def common_times(solution: Solution, classes: Array) -> Array:
@@ -109,8 +109,10 @@ def common_times(solution: Solution, classes: Array) -> Array:
     They follow the junctions of the largest classes only: all would cost classes² to evaluate.
     """
     leading = classes[np.argsort(-solution.share[classes], kind="stable")[:_LEADING_CLASSES]]
-    mesh = solution._curves.control.mesh
-    starts = np.append(mesh.start[np.isin(mesh.owner, leading)], solution._curves.field.mesh.start)
+    mesh = solution.curves.control.mesh
+    starts = np.append(
+        mesh.start[np.isin(mesh.class_index, leading)], solution.curves.field.mesh.start
+    )
     one = np.zeros(1, dtype=int)
     return _finer(Cuts.of(one, starts, FIXED), one, solution.horizon).times(_FRACTIONS).ravel()
 

@@ -1,4 +1,4 @@
-"""How the classes respond to given mean fields, and how that response changes with them.
+"""What any response of the classes is: its arrays, its error, its mean fields, its linearisation.
 
-The solvers and the certificate both build on this layer, each with its own scheme and mesh.
+Nothing here chooses a control. The methods and the certificate do, each on a mesh of its own.
 """

@@ -8,9 +8,9 @@ import numpy as np
 
 from ..numerics import Array
 from ..numerics.polynomials import truncation_error
-from .cells import Response
-from .plan import Plan
-from .problem import Market
+from .flow import MeanFieldFlow
+from .policy import Policy
+from .response import Response
 
 
 def steepest(horizon: float, size: Array | float = 1.0) -> Any:
@@ -24,8 +24,8 @@ def magnification(level: Array, tolerance: float, relative: float) -> Array:
 
 
 def estimate_errors(
-    market: Market,
-    plan: Plan,
+    flow: MeanFieldFlow,
+    policy: Policy,
     response: Response,
     generator: Array,
     tolerance: float,
@@ -33,7 +33,7 @@ def estimate_errors(
 ) -> Array:
     """The error in the values and masses, and that in the controls; (cells, 2)."""
     r, mesh = response, response.mesh
-    is_rough = mesh.holds(market.junctions)[1] > 0
+    is_rough = mesh.holds(flow.junctions)[1] > 0
     stiffness = mesh.width[:, None] * np.abs(generator).max(axis=(1, 3))
 
     value = truncation_error(r.value_curve.coefficients, is_rough)
@@ -42,10 +42,10 @@ def estimate_errors(
         last = np.abs(r.value_curve.coefficients[:, -1]) - 1e-14 * np.abs(r.value_end)
         value = np.maximum(value, last * np.minimum(stiffness / 8, 1.0))
     control = truncation_error(r.control_curve.coefficients, is_rough)
-    if (has_kink := mesh.holds(market.kinks)[1] > 0).any():
+    if (has_kink := mesh.holds(flow.kinks)[1] > 0).any():
         control = np.maximum(control, r.control_curve.mismatch() * has_kink[:, None] / 2)
     if is_rough.any():
-        missed = _missed_cost(market, plan, r) / np.maximum(stiffness / 4, 1.0)
+        missed = _missed_cost(flow, policy, r) / np.maximum(stiffness / 4, 1.0)
         value = np.maximum(value, missed * is_rough[:, None])
 
     value /= np.maximum(np.abs(r.value).min(axis=1), 1.0)
@@ -54,24 +54,25 @@ def estimate_errors(
     if relative is not None:
         mass *= magnification(np.abs(r.mass).max(axis=1), tolerance, relative)
     slope = np.ptp(r.control, axis=1) / mesh.width[:, None]
-    control = np.maximum(control - plan.blur, 0.0)
+    control = np.maximum(control - policy.blur, 0.0)
     control /= np.where(
         slope > 4 * steepest(mesh.horizon, np.abs(r.control).max(axis=(0, 1))), np.sqrt(slope), 1.0
     )
     return np.column_stack([np.maximum(value, mass).max(axis=1), control.max(axis=1, initial=0.0)])
 
 
-def _missed_cost(market: Market, plan: Plan, response: Response) -> Array:
+def _missed_cost(flow: MeanFieldFlow, policy: Policy, response: Response) -> Array:
     """What the value loses because a cell's nodes miss kinks in the mean fields, (cells, n).
 
     No polynomial shows this: it is the quadrature's error in the fields, times their effect on H.
     """
-    mesh, middle = plan.mesh, response.scheme.degree // 2
-    sampled = mesh.width[:, None] * (response.scheme.weights @ plan.points.field)
-    exact = market.cumulative(mesh.end) - market.cumulative(mesh.start)
+    mesh, middle = policy.mesh, response.scheme.degree // 2
+    sampled = mesh.width[:, None] * (response.scheme.weights @ policy.points.field)
+    exact = flow.cumulative(mesh.end) - flow.cumulative(mesh.start)
     missed = np.maximum(np.abs(exact - sampled) - 1e-15 * mesh.horizon, 0.0)
     at = [
-        x[:, min(middle, x.shape[1] - 1)] for x in (*plan.points, response.value, response.control)
+        x[:, min(middle, x.shape[1] - 1)]
+        for x in (*policy.points, response.value, response.control)
     ]
-    (exposure,) = market.system.equations.exposure(*at)
-    return np.einsum("cnf,cf->cn", np.fmin(np.abs(exposure), 1e12), missed)
+    (by_field,) = flow.system.equations.hamiltonian_by_field(*at)
+    return np.einsum("cnf,cf->cn", np.fmin(np.abs(by_field), 1e12), missed)

@@ -6,23 +6,24 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..model.derivatives import derivatives_of
 from ..numerics import Array
 from ..numerics.mesh import JUNCTION
-from .cells import Response
-from .problem import Market
+from .flow import MeanFieldFlow
+from .response import Response
 
 
 class Crossings(NamedTuple):
-    """The steps in the value function and in the flow, per unit change in each of F mean fields."""
+    """The steps in u and in the flux, per unit change in each of F mean fields."""
 
     cells: Array  # (crossings,) the cells that start at one
     value: Array  # (crossings, n, F)
-    flow: Array  # (crossings, n + B, F)
+    flux: Array  # (crossings, n + B, F)
 
 
-def find_crossings(market: Market, response: Response) -> Crossings | None:
+def find_crossings(flow: MeanFieldFlow, response: Response) -> Crossings | None:
     """A threshold s is crossed −δs/s′ later, and for that long the terms before it still hold."""
-    equations, mesh = market.system.equations, response.mesh
+    equations, mesh = flow.system.equations, response.mesh
     if equations.thresholds is None:
         return None
     cells = np.flatnonzero(mesh.origin == JUNCTION)
@@ -34,16 +35,16 @@ def find_crossings(market: Market, response: Response) -> Crossings | None:
         (mesh.start[cells] - inset[cells - 1], controls[cells - 1, 1]),
         (mesh.start[cells] + inset[cells], controls[cells, 0]),
     ):
-        points = market.points(mesh.owner[cells], t)
-        hamiltonian, _, _, moves = equations.derivatives.sides(*points, value, control)
-        flow = np.einsum("jik,ji->jk", moves, mass)
-        sides.append((t, hamiltonian, flow, *equations.thresholds(*points, control)))
-    (t, hamiltonian, flow, level, by_time, by_field), after = sides
+        points = flow.points(mesh.class_index[cells], t)
+        hamiltonian, _, _, moves = derivatives_of(equations).sides(*points, value, control)
+        flux = np.einsum("jik,ji->jk", moves, mass)
+        sides.append((t, hamiltonian, flux, *equations.thresholds(*points, control)))
+    (t, hamiltonian, flux, level, by_time, by_field), after = sides
     is_crossed = (level * after[3] < 0) & by_field.any(axis=-1)
     rows = np.flatnonzero(is_crossed.any(axis=1))
     which = is_crossed[rows].argmax(axis=1)
     slope = by_field[rows, which]
-    speed = by_time[rows, which] + (slope * market.field.derivative()(t[rows])).sum(axis=1)
+    speed = by_time[rows, which] + (slope * flow.field.derivative()(t[rows])).sum(axis=1)
     delay = np.divide(-slope, speed[:, None], out=np.zeros_like(slope), where=speed[:, None] != 0)
-    steps = (hamiltonian - after[1])[rows], (flow - after[2])[rows]
+    steps = (hamiltonian - after[1])[rows], (flux - after[2])[rows]
     return Crossings(cells[rows], *(step[..., None] * delay[:, None] for step in steps))

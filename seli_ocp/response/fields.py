@@ -15,8 +15,9 @@ from ..numerics.mesh import FIXED, JUNCTION, KINK, Cuts, Mesh
 from ..numerics.piecewise import Piecewise, sampler
 from ..numerics.polynomials import basis, fitting, gauss_points, truncation_error
 from .accuracy import magnification
-from .cells import Response
-from .problem import Discretisation, Market, Problem
+from .flow import MeanFieldFlow
+from .problem import Discretisation, Problem
+from .response import Response
 
 
 @cache
@@ -53,8 +54,8 @@ class Averaging:
         size = self._scheme.degree + 1
         nodes = field_nodes(size)[0]
         # (cells, 1 or size, F, n)
-        self._parts = system.contributions(source.owner[:, None], source.times(nodes))
-        self._share = system.share[source.owner, None, None]
+        self._parts = system.contributions(source.class_index[:, None], source.times(nodes))
+        self._share = system.share[source.class_index, None, None]
         t = target.times(nodes).reshape(-1, 1)
         self._sums: list[tuple[slice, csr_array]] = []
         for block in source.blocks(1 << 13):
@@ -88,17 +89,17 @@ class Averaging:
 def average(
     problem: Problem,
     setup: Discretisation,
-    market: Market,
+    flow: MeanFieldFlow,
     response: Response,
     tolerance: float,
     coarsen: bool,
 ) -> tuple[Averaging, Array]:
-    """Adapt the market's mesh to the response's mean fields; return the map, and their values."""
-    system, mass, mesh = problem.system, response.mass_curve, market.field.mesh
+    """Adapt the flow's mesh to the response's mean fields; return the map, and their values."""
+    system, mass, mesh = problem.system, response.mass_curve, flow.field.mesh
     size, lattice, junctions = mass.size, setup.lattice, mass.mesh.times_of(JUNCTION)
     external = np.empty(0)
     if system.equations.external.size1():
-        points = market.points(mass.mesh.owner[:, None], mass.mesh.times(setup.scheme.nodes))
+        points = flow.points(mass.mesh.class_index[:, None], mass.mesh.times(setup.scheme.nodes))
         (parts,) = system.equations.externalities(*points, response.value, response.control)
         external = parts @ response.mass[..., None]
     cuts = mesh.cuts.take((mesh.origin > 0) | (mesh.origin == KINK))

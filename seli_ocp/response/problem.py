@@ -1,8 +1,7 @@
-"""What is to be solved, how time is discretised, and what the classes take as given."""
+"""What is to be solved, and how time is discretised."""
 
 from __future__ import annotations
 
-import dataclasses
 import math
 import time
 from collections.abc import Callable, Iterable, Iterator
@@ -13,37 +12,17 @@ from typing import Any
 
 import numpy as np
 
-from ..model.formulas import Points
 from ..model.system import System
 from ..numerics import Array, interrupts
 from ..numerics.lattice import Lattice
-from ..numerics.mesh import FIXED, KINK, Cuts, Mesh
+from ..numerics.mesh import FIXED, Cuts, Mesh
 from ..numerics.piecewise import Piecewise
 from ..numerics.schemes import Scheme
+from .failures import Exhausted, Overgrown
 
 # The mean fields' mesh takes over this many of a fixed policy's breakpoints at most.
 _MOST_POLICY_BREAKS = 500
 _BLOCK = 2048  # cells worked on at a time
-
-
-class Breakdown(Exception):
-    """An iterate is so poor that its response cannot be computed. A shorter step may do."""
-
-
-class Exhausted(Exception):
-    """A limit on time, iterations or mesh size has been reached."""
-
-    def __init__(self, reason: str, advice: str = "") -> None:
-        super().__init__(reason)
-        self.advice = advice
-
-
-class Stalled(Exhausted):
-    """The residual has stopped falling."""
-
-
-class Overgrown(Exhausted):
-    """A mesh needs more intervals than it may have."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,8 +47,8 @@ class Problem:
         cuts = Cuts.of(classes[:, None], self.breakpoints, FIXED)
         if self.policy is None:
             return cuts
-        own = self.policy.mesh.take(np.isin(self.policy.mesh.owner, classes))
-        return Cuts.join([cuts, Cuts.of(own.owner, own.start, FIXED)])
+        own = self.policy.mesh.take(np.isin(self.policy.mesh.class_index, classes))
+        return Cuts.join([cuts, Cuts.of(own.class_index, own.start, FIXED)])
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,34 +83,3 @@ class Discretisation:
             raise Overgrown(f"the mesh needs more than max_intervals={self.max_intervals}")
         if time.perf_counter() > self.deadline:
             raise Exhausted("the time allowed by max_seconds ran out")
-
-
-@dataclass(frozen=True, eq=False)
-class Market:
-    """What every class takes as given."""
-
-    system: System
-    field: Piecewise  # one polynomial curve with F components
-    price: Array  # (C, B) the budgets' shadow prices
-    # Where the classes last had junctions, sorted. The mean fields bend a little at each.
-    junctions: Array = dataclasses.field(default_factory=lambda: np.empty(0))
-
-    @cached_property
-    def kinks(self) -> Array:
-        """The junctions at which the mean fields bend enough to show."""
-        return self.field.mesh.times_of(KINK)
-
-    @cached_property
-    def cumulative(self) -> Piecewise:
-        return self.field.antiderivative()
-
-    def points(self, owner: Array, t: Array) -> Points:
-        least, greatest = self.system.field_range(t)
-        # A polynomial overshoots a little, and a rate may be undefined out there.
-        field = np.minimum(np.maximum(self.field(t), least), greatest)
-        return self.system.points(owner, t, field, self.price)
-
-    def terminal(self, classes: Array) -> list[Array]:
-        """The terminal cost (classes, n), and its derivative by the mean fields."""
-        points = self.points(classes, np.array([self.system.horizon]))
-        return self.system.equations.terminal(*points)

@@ -10,15 +10,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..model.derivatives import Derivatives
-from ..model.minimiser import LOWER, PINNED, UPPER
+from ..model.controls import LOWER, PINNED, UPPER
+from ..model.derivatives import Derivatives, derivatives_of
 from ..numerics import Array
 from ..numerics.mesh import JUNCTION, Mesh
 from ..numerics.piecewise import sampler
 from ..numerics.propagator import Propagator
-from .cells import Response
 from .crossings import find_crossings
-from .problem import Market
+from .flow import MeanFieldFlow
+from .response import Response
 
 _BLOCK = 4096
 _COMPACT_ABOVE = 1 << 24  # entries in the cells' inverses
@@ -30,13 +30,13 @@ class Forcing(NamedTuple):
     """What drives the linearised equations, with n states, B budgets and R right-hand sides."""
 
     hamiltonian: Array  # (cells, d, n, R)
-    flow: Array  # (cells, d, n + B, R)
+    flux: Array  # (cells, d, n + B, R)
     terminal: Array  # (classes, n, R)
     initial: Array  # (classes, n, R)
-    jump: Array  # (jumps, n + B, R) added to the flow's integral at each of `Tangent.jumps`
-    # Steps at the cells' starts: in u going backward (cells, n, R), and in the flow's integral.
+    jump: Array  # (jumps, n + B, R) added to the flux's integral at each of `Tangent.jumps`
+    # Steps at the cells' starts: in u going backward (cells, n, R), and in the flux's integral.
     value_steps: Array | None = None
-    flow_steps: Array | None = None  # (cells, n + B, R)
+    flux_steps: Array | None = None  # (cells, n + B, R)
 
 
 class Change(NamedTuple):
@@ -57,25 +57,27 @@ class Tangent:
     """
 
     def __init__(
-        self, market: Market, response: Response, field_mesh: Mesh, precise: bool = False
+        self, flow: MeanFieldFlow, response: Response, field_mesh: Mesh, precise: bool = False
     ) -> None:
-        self.market, self.response = market, response
+        self.flow, self.response = flow, response
         mesh, scheme = response.mesh, response.scheme
-        derivatives = market.system.equations.derivatives
-        generator, self._usage, self._hamiltonian_by, self._flow_by_value, self._flow_by = (
+        derivatives = derivatives_of(flow.system.equations)
+        generator, self._usage, self._hamiltonian_by, self._flux_by_value, self._flux_by = (
             self.node_derivatives(derivatives)
         )
         is_large = response.value.size * response.value[0].size > _COMPACT_ABOVE
         kept = response.inverse if response.inverse.size else None
         self._propagator = Propagator(mesh, scheme, generator, is_large and not precise, kept)
-        self._terminal_by = market.terminal(mesh.classes)[1]
+        self._terminal_by = flow.terminal(mesh.classes)[1]
 
         sides = response.control_curve.ends()
-        cells = np.flatnonzero((mesh.origin == JUNCTION) & (response.regime != PINNED).any((1, 2)))
-        self._crossings = find_crossings(market, response)
+        cells = np.flatnonzero(
+            (mesh.origin == JUNCTION) & (response.active_set != PINNED).any((1, 2))
+        )
+        self._crossings = find_crossings(flow, response)
         crossed = np.empty(0, dtype=int) if self._crossings is None else self._crossings.cells
         cells = np.setdiff1d(cells, crossed) if len(crossed) else cells
-        old, new = response.regime[cells - 1, -1], response.regime[cells, 0]
+        old, new = response.active_set[cells - 1, -1], response.active_set[cells, 0]
         swaps = (np.minimum(old, new) == LOWER) & (np.maximum(old, new) == UPPER)
         self.jumps = cells[(swaps | (np.abs(sides[cells, 0] - sides[cells - 1, 1]) > 1e-3)).any(1)]
         self._before, self._after = sides[self.jumps - 1, 1], sides[self.jumps, 0]
@@ -90,14 +92,16 @@ class Tangent:
 
     def node_derivatives(self, derivatives: Derivatives) -> list[Array]:
         """Q, the budgets' usage, and the outputs of `Derivatives.smooth`, at every node."""
-        r, equations = self.response, self.market.system.equations
+        r, equations = self.response, self.flow.system.equations
         parts = []
         for first in range(0, len(r.mesh), _BLOCK):
             b = slice(first, first + _BLOCK)
             mesh = r.mesh.take(b)
-            points = self.market.points(mesh.owner[:, None], mesh.times(r.scheme.nodes))
+            points = self.flow.points(mesh.class_index[:, None], mesh.times(r.scheme.nodes))
             generator, _, usage = equations.generator(*points, r.control[b])
-            smooth = derivatives.smooth(*points, r.value[b], r.control[b], r.mass[b], r.regime[b])
+            smooth = derivatives.smooth(
+                *points, r.value[b], r.control[b], r.mass[b], r.active_set[b]
+            )
             if equations.external.size1():
                 (external,) = equations.externalities(*points, r.value[b], r.control[b])
                 usage = np.concatenate([usage, external], axis=2)
@@ -108,7 +112,7 @@ class Tangent:
 
     def jump_derivatives(self, derivatives: Derivatives) -> list[Array]:
         """The outputs of `Derivatives.sides` after each jump less those before it, and H before."""
-        points = self.market.points(self.response.mesh.owner[self.jumps], self._jump_times)
+        points = self.flow.points(self.response.mesh.class_index[self.jumps], self._jump_times)
         value = self.response.value_end[self.jumps - 1]
         before, after = (derivatives.sides(*points, value, a) for a in (self._before, self._after))
         return [new - old for new, old in zip(after, before, strict=True)] + before[:1]
@@ -120,7 +124,7 @@ class Tangent:
         Returns the kick per unit of δσ, (jumps, n + B, n), and σ's derivatives by u and by y.
         """
         _, by_time, by_y, moves, hamiltonian = self.jump_derivatives(derivatives)
-        n, drift = hamiltonian.shape[1], self.market.field.derivative()(self._field_times)
+        n, drift = hamiltonian.shape[1], self.flow.field.derivative()(self._field_times)
         rate = by_time - np.einsum("jik,jk->ji", moves[..., :n], hamiltonian)
         rate += np.einsum("jif,jf->ji", by_y[..., : drift.shape[1]], drift)
         mass = self.response.mass_start[self.jumps]
@@ -142,26 +146,26 @@ class Tangent:
                 steps[k] = step = np.zeros((cells, by_field.shape[1], columns))
                 step[self._crossings.cells] = by_field @ at_crossings
         if price.shape[1]:
-            y = np.concatenate([y, price[mesh.owner, None].repeat(d, axis=1)], axis=2)
-            at_jumps = np.concatenate([at_jumps, price[mesh.owner[self.jumps]]], axis=1)
+            y = np.concatenate([y, price[mesh.class_index, None].repeat(d, axis=1)], axis=2)
+            at_jumps = np.concatenate([at_jumps, price[mesh.class_index[self.jumps]]], axis=1)
         return Forcing(
             hamiltonian=_times(self._hamiltonian_by, y),
-            flow=_times(self._flow_by, y),
+            flux=_times(self._flux_by, y),
             terminal=self._terminal_by @ sampled[-1],
             initial=np.zeros((len(mesh.first), n, columns)),
             jump=self._jump_by @ at_jumps if len(self.jumps) else np.empty(0),
             value_steps=steps[0],
-            flow_steps=steps[1],
+            flux_steps=steps[1],
         )
 
     def catching_up(self, rest: Forcing) -> Forcing:
-        """`rest`, which is zero, plus what the controls would do by making up for their lag."""
+        """`rest`, which is zero, plus what the controls would do if chosen for the latest u."""
         r = self.response
-        flow = _times(self._flow_by_value, r.lag[..., None]) * ~r.is_optimised[:, None, None, None]
+        flux = _times(self._flux_by_value, r.policy_residual[..., None])
         if not len(self.jumps):
-            return rest._replace(flow=flow)
+            return rest._replace(flux=flux)
         return rest._replace(
-            flow=flow, jump=self._jump_by_value @ r.lag[self.jumps - 1, -1, :, None]
+            flux=flux, jump=self._jump_by_value @ r.policy_residual[self.jumps - 1, -1, :, None]
         )
 
     def __call__(self, forcing: Forcing) -> Change:
@@ -169,15 +173,15 @@ class Tangent:
         value, value_end = self._propagator.backward(
             forcing.terminal, forcing.hamiltonian, forcing.value_steps
         )
-        flow = forcing.flow + _times(self._flow_by_value, value)
-        rows = n + self.market.price.shape[1]
-        kicks = np.zeros_like(flow[:, 0, :rows])
+        flux = forcing.flux + _times(self._flux_by_value, value)
+        rows = n + self.flow.price.shape[1]
+        kicks = np.zeros_like(flux[:, 0, :rows])
         if len(self.jumps):
             kicks[self.jumps] = forcing.jump + self._jump_by_value @ value_end[self.jumps - 1]
-        if forcing.flow_steps is not None:
-            kicks += forcing.flow_steps
-        mass, mass_start = self._propagator.forward(forcing.initial, flow[:, :, :n], kicks[:, :n])
-        others = flow[:, :, n:] + self._usage @ mass if flow.shape[2] > n else flow[:, :, n:]
+        if forcing.flux_steps is not None:
+            kicks += forcing.flux_steps
+        mass, mass_start = self._propagator.forward(forcing.initial, flux[:, :, :n], kicks[:, :n])
+        others = flux[:, :, n:] + self._usage @ mass if flux.shape[2] > n else flux[:, :, n:]
         quadrature = mesh.width[:, None] * self.response.scheme.weights
         spent = kicks[:, n:] + np.einsum("cj,cjbr->cbr", quadrature, others[:, :, : rows - n])
         spent = np.add.reduceat(spent, mesh.first)

@@ -1,1 +1,1 @@
-"""A result as functions of time, and its certificate."""
+"""A result as functions of time, with its figures. Nothing here solves, reads or writes."""

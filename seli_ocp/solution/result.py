@@ -1,11 +1,10 @@
-"""`Solution`: a result as named functions of time."""
+"""A result as named functions of time."""
 
 from __future__ import annotations
 
-import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,9 +14,8 @@ from ..model.game import Game
 from ..model.values import check_times
 from ..numerics import Array
 from ..numerics.piecewise import Piecewise
-from ..response.problem import Market
+from ..response.flow import MeanFieldFlow
 from ..version import __version__
-from . import export
 from .certificate import Certificate
 from .curves import Curves, Names
 
@@ -34,8 +32,8 @@ class Iteration(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Solution:
-    """An equilibrium, a fixed policy's outcome or a best response, with its certificate.
+class Result:
+    """All of a `Solution` but its files.
 
     Each function of time takes a number or an array `t` in [0, T]. A mean field has the shape of
     `t`; everything else has shape (classes,) + shape of `t`.
@@ -51,17 +49,20 @@ class Solution:
     class_costs: Array  # (classes,) a player's expected total cost
     junctions: list[Array]  # per class, when a control meets a bound, leaves one or jumps
     package_version: str = __version__  # of the release that computed it
-    _names: Names
-    _curves: Curves
-    _bounds: tuple[Array, Array]  # of the controls, (classes, A)
-    _field_range: tuple[Array, Array]  # (F,)
+    ipopt_iterations: int = 0  # over all of the direct method's NLPs
+    restarts: int = 0  # how often IPOPT was restarted in a basin that the certificate found
+    # The rest is the inner interface, for the package's other layers.
+    names: Names
+    curves: Curves
+    control_bounds: tuple[Array, Array]  # of the controls, (classes, A)
+    field_bounds: tuple[Array, Array]  # (F,)
     # What a file keeps in place of the game: "outputs" and "parameters" as curves.
-    _stored: Mapping[str, Piecewise] = field(default_factory=dict)
-    _stored_parameters: tuple[str, ...] = ()  # the names of that curve's components
+    stored: Mapping[str, Piecewise] = field(default_factory=dict)
+    stored_parameters: tuple[str, ...] = ()  # the names of that curve's components
 
     def __repr__(self) -> str:
         return (
-            f"<Solution of {self._names.game!r} by {self.method}: classes {self.classes}; "
+            f"<Solution of {self.names.game!r} by {self.method}: classes {self.classes}; "
             f"error estimate {self.certificate.error_estimate:.1e}; cost {self.cost:.10g}>"
         )
 
@@ -78,7 +79,7 @@ class Solution:
     @property
     def shadow_prices(self) -> dict[str, Array]:
         """For each budget, what one more unit of it would save a player of each class."""
-        return dict(zip(self._names.budgets, self._curves.price.T.copy(), strict=True))
+        return dict(zip(self.names.budgets, self.curves.price.T.copy(), strict=True))
 
     @property
     def iterations(self) -> int:
@@ -87,11 +88,11 @@ class Solution:
     @property
     def intervals(self) -> int:
         """How many intervals the largest class's mesh has."""
-        return int(self._curves.value.mesh.counts.max())
+        return int(self.curves.value.mesh.counts.max())
 
     @property
     def horizon(self) -> float:
-        return self._curves.value.mesh.horizon
+        return self.curves.value.mesh.horizon
 
     @property
     def classes(self) -> int:
@@ -99,92 +100,97 @@ class Solution:
 
     @property
     def class_names(self) -> tuple[str, ...]:
-        return self._names.classes
+        return self.names.classes
 
     @property
     def states(self) -> tuple[str, ...]:
-        return self._names.states
+        return self.names.states
 
     @property
     def controls(self) -> tuple[str, ...]:
-        return self._names.controls
+        return self.names.controls
 
     @property
     def mean_fields(self) -> tuple[str, ...]:
-        return self._names.mean_fields
+        return self.names.mean_fields
 
     @property
     def outputs(self) -> tuple[str, ...]:
-        return self._names.outputs
+        return self.names.outputs
 
     @property
     def parameters(self) -> tuple[str, ...]:
         """The parameters' names, "horizon" and "share" among them. `parameter` gives values."""
-        return self._stored_parameters if self.game is None else self.game.parameters
+        return self.stored_parameters if self.game is None else self.game.parameters
 
     def mean_field(self, name: str, t: ArrayLike) -> Array:
+        """A mean field at the times `t`, with the shape of `t`."""
         k = check_index("mean field", name, self.mean_fields)
-        values = self._curves.field(check_times(t, self.horizon))[..., k]
-        return np.clip(values, self._field_range[0][k], self._field_range[1][k])
+        values = self.curves.field(check_times(t, self.horizon))[..., k]
+        return np.clip(values, self.field_bounds[0][k], self.field_bounds[1][k])
 
     def control(self, name: str, t: ArrayLike) -> Array:
+        """What a player of each class chooses while in the control's state.
+
+        Parameters
+        ----------
+        name : str
+            One of `controls`.
+        t : float or array_like
+            Times in [0, T]. At a jump, the control is the one that follows it.
+
+        Returns
+        -------
+        numpy.ndarray
+            Shape (classes,) + shape of `t`.
+
+        Raises
+        ------
+        InputError
+            If the name is unknown or a time is outside the horizon.
+        """
         k = check_index("control", name, self.controls)
-        return self._controls(*self._where(t))[..., k]
+        return self.controls_at(*self.times_and_classes(t))[..., k]
 
     def distribution(self, state: str, t: ArrayLike) -> Array:
         """The probability of being in `state`."""
         k = check_index("state", state, self.states)
-        return np.clip(self._curves.mass(*self._where(t))[..., k], 0.0, 1.0)
+        return np.clip(self.curves.mass(*self.times_and_classes(t))[..., k], 0.0, 1.0)
 
     def value(self, state: str, t: ArrayLike) -> Array:
         """The expected cost from `state` at `t` onward, with budgets charged at their prices."""
         k = check_index("state", state, self.states)
-        return self._curves.value(*self._where(t))[..., k]
+        return self.curves.value(*self.times_and_classes(t))[..., k]
 
     def output(self, name: str, t: ArrayLike) -> Array:
         """One of the game's named expressions."""
         k = check_index("output", name, self.outputs)
-        return self._outputs(*self._where(t))[..., k]
+        return self.outputs_at(*self.times_and_classes(t))[..., k]
 
     def parameter(self, name: str, t: ArrayLike = 0.0) -> Array:
         """The value that a parameter of the game had in each class."""
         k = check_index("parameter", name, self.parameters)
-        return self._parameters(*self._where(t))[..., k]
+        return self.parameters_at(*self.times_and_classes(t))[..., k]
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a .npz file for `load`. An existing file is replaced only by a whole new one."""
-        from .archive import save  # which needs this class in order to load
-
-        save(self, path)
-
-    def to_csv(self, path: str | os.PathLike[str], t: ArrayLike | None = None) -> None:
-        """Write a row for each class and time, and a column for each quantity and parameter.
-
-        Without `t`, the times are 201 that are equally spaced from 0 to T.
-        """
-        export.to_csv(self, path, t)
-
-    def to_pandas(self, t: ArrayLike | None = None) -> Any:
-        """The table of `to_csv` as a pandas DataFrame."""
-        return export.to_pandas(self, t)
-
-    def _where(self, t: ArrayLike) -> tuple[Array, Array]:
+    def times_and_classes(self, t: ArrayLike) -> tuple[Array, Array]:
         times = check_times(t, self.horizon)
         return times, np.arange(self.classes).reshape(-1, *[1] * times.ndim)
 
-    def _controls(self, t: Array, owner: Array) -> Array:
-        lower, upper = self._bounds
-        return np.clip(self._curves.control(t, owner), lower[owner], upper[owner])
+    def controls_at(self, t: Array, class_index: Array) -> Array:
+        lower, upper = self.control_bounds
+        return np.clip(self.curves.control(t, class_index), lower[class_index], upper[class_index])
 
-    def _outputs(self, t: Array, owner: Array) -> Array:
+    def outputs_at(self, t: Array, class_index: Array) -> Array:
         if self.game is None:
-            return self._stored["outputs"](t, owner)
-        system, curves = self.game._system, self._curves
-        points = Market(system, curves.field, curves.price).points(owner, t)
-        return system.equations.outputs(*points, self._controls(t, owner), curves.mass(t, owner))[0]
+            return self.stored["outputs"](t, class_index)
+        system, curves = self.game.system, self.curves
+        points = MeanFieldFlow(system, curves.field, curves.price).points(class_index, t)
+        return system.equations.outputs(
+            *points, self.controls_at(t, class_index), curves.mass(t, class_index)
+        )[0]
 
-    def _parameters(self, t: Array, owner: Array) -> Array:
+    def parameters_at(self, t: Array, class_index: Array) -> Array:
         if self.game is None:
-            return self._stored["parameters"](t, owner)
-        system = self.game._system
-        return system.equations.parameter_values(t[..., None], system.table[owner])[0]
+            return self.stored["parameters"](t, class_index)
+        system = self.game.system
+        return system.equations.parameter_values(t[..., None], system.table[class_index])[0]

@@ -1,1 +1,1 @@
-"""The direct, indirect and sweep methods, over one solve–estimate–refine loop."""
+"""The entry points: check the arguments, pick a method, run the loop, certify."""

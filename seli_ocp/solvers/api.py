@@ -9,16 +9,24 @@ from typing import Any
 
 import numpy as np
 
+from ..equilibrium.loop import History
+from ..equilibrium.start import Start, cold_start, warm_start
 from ..errors import InputError, brief, check_count, check_name, check_positive, check_progress
+from ..methods.algorithm_1 import Algorithm1
+from ..methods.direct.method import Direct
+from ..methods.fixed_policy import FixedPolicy
+from ..methods.indirect import Indirect
+from ..methods.method import Method
 from ..model.game import Game
 from ..numerics import Array, interrupts
-from ..response.problem import Breakdown, Exhausted, Market, Problem
-from ..response.respond import Optimiser
-from ..solution.result import Iteration, Solution
-from . import sweep
-from .direct import solve_nlps
+from ..numerics.piecewise import Piecewise
+from ..response.failures import Breakdown, Exhausted
+from ..response.flow import MeanFieldFlow
+from ..response.problem import Problem
+from ..solution.result import Iteration
+from ..storage.solution import Solution
+from .forward_backward import forward, run_sweeps
 from .given import Given, field_curve, policy_curve
-from .loop import first_floor, iterate
 from .options import (
     MAX_INTERVALS,
     MAX_ITERATIONS,
@@ -28,10 +36,11 @@ from .options import (
     discretisation,
     shared_out,
 )
+from .refinement import first_inner_tolerance, solve_to_tolerance
 from .run import Run
-from .start import Start, cold_start, warm_start
 
-_OPTIMISERS: dict[str, Optimiser | None] = {"direct": solve_nlps, "indirect": None}
+_OPTIMISING: dict[str, type[Method]] = {"direct": Direct, "indirect": Indirect}
+_GUESS_TOLERANCE = 1e-4
 
 
 @interrupts.watched()
@@ -77,10 +86,16 @@ def solve(
     if method != "sweep" and (epsilon is not None or damping != 0):
         raise InputError(f"epsilon and damping belong to method='sweep', not to {method!r}")
     with shared_out(setup, workers, executor) as setup:
-        run = Run(game, Problem(game._system), setup, method, tol, limit, progress)
-        if method == "sweep":
-            return _sweep(run, guess, epsilon, damping)
-        return _iterate(run, guess, _OPTIMISERS[method])
+        problem, history = Problem(game.system), History(limit, progress)
+        if method != "sweep":
+            return _iterate(
+                Run(game, problem, setup, _OPTIMISING[method](), method, tol, history), guess
+            )
+        _check_sweep(game, epsilon, damping)
+        algorithm = Algorithm1(_first_policy(game, guess), damping)
+        return run_sweeps(
+            Run(game, problem, setup, algorithm, method, tol, history), algorithm, epsilon
+        )
 
 
 @interrupts.watched()
@@ -93,17 +108,18 @@ def evaluate(
     from an array of times to shape (len(t),) or (classes, len(t)). The values are the policy's own.
     """
     tol = check_tol(tol)
-    problem = Problem(check_game(game)._system, policy=policy_curve(game, policy, tol / 100))
-
+    curve = policy_curve(check_game(game), policy, tol / 100)
     setup = discretisation(game, tol, max_seconds=max_seconds)
 
-    def rival_price(market: Market) -> Array:
-        rival = Run(game, Problem(market.system, field=market.field), setup, "indirect", tol)
-        return _iterate(rival, None, None)._curves.price
+    def rival_price(flow: MeanFieldFlow) -> Array:
+        rival = Run(
+            game, Problem(flow.system, field=flow.field), setup, Indirect(), "indirect", tol
+        )
+        return _iterate(rival).curves.price
 
-    run = Run(game, problem, setup, "fixed policy", tol)
+    run = Run(game, Problem(game.system, curve), setup, FixedPolicy(curve), "fixed policy", tol)
     run.rival_price = rival_price if game.budgets else None
-    return _iterate(run, None, None)
+    return _iterate(run)
 
 
 @interrupts.watched()
@@ -119,19 +135,19 @@ def best_response(
 
     `mean_fields` is a solution, or gives each mean field as a number or a function of time.
     """
-    check_name("method", method, tuple(_OPTIMISERS))
+    check_name("method", method, tuple(_OPTIMISING))
     tol = check_tol(tol)
-    problem = Problem(check_game(game)._system, field=field_curve(game, mean_fields, tol / 1000))
-    run = Run(game, problem, discretisation(game, tol, max_seconds=max_seconds), method, tol)
-    return _iterate(run, None, _OPTIMISERS[method])
+    problem = Problem(check_game(game).system, field=field_curve(game, mean_fields, tol / 1000))
+    setup = discretisation(game, tol, max_seconds=max_seconds)
+    return _iterate(Run(game, problem, setup, _OPTIMISING[method](), method, tol))
 
 
-def _iterate(run: Run, guess: Given | None, optimiser: Optimiser | None) -> Solution:
+def _iterate(run: Run, guess: Given | None = None) -> Solution:
     try:
         start = _start(run, guess)
     except (Breakdown, Exhausted) as reason:
         raise run.failure(reason, None) from None
-    return iterate(run, start, optimiser)
+    return solve_to_tolerance(run, start)
 
 
 def _start(run: Run, guess: Given | None) -> Start:
@@ -143,22 +159,26 @@ def _start(run: Run, guess: Given | None) -> Start:
             raise InputError(
                 f"guess has the mean fields {guess.mean_fields}, the game {game.mean_fields}"
             )
-        return warm_start(run.problem, run.setup, guess._curves, first_floor(run))
+        return warm_start(run.problem, run.setup, guess.curves, first_inner_tolerance(run))
     if _names_controls(game, guess):
-        field = sweep.forward(run, policy_curve(game, guess, 1e-4), None, 1e-4).field
+        field = forward(run, policy_curve(game, guess, _GUESS_TOLERANCE), _GUESS_TOLERANCE).field
     else:
-        field = field_curve(game, guess, 1e-4)
+        field = field_curve(game, guess, _GUESS_TOLERANCE)
     return cold_start(run.problem, run.setup, field)
 
 
-def _sweep(run: Run, guess: Given | None, epsilon: float | None, damping: float) -> Solution:
-    game, system = run.game, run.problem.system
+def _check_sweep(game: Game, epsilon: float | None, damping: float) -> None:
     if game.budgets:
         raise InputError("method='sweep' cannot price a budget; use 'direct' or 'indirect'")
     if epsilon is not None:
         check_positive("epsilon", epsilon)
     if not (isinstance(damping, Real) and 0 <= float(damping) < 1):
         raise InputError(f"damping must be in [0, 1), got {brief(damping)}")
+
+
+def _first_policy(game: Game, guess: Given | None) -> Piecewise:
+    """Algorithm 1's initial control: by default, the middle of the bounds."""
+    system = game.system
     if guess is None:
         bounded = np.isfinite(system.lower) & np.isfinite(system.upper)
         middle = (np.where(bounded, system.lower, 0.0) + np.where(bounded, system.upper, 0.0)) / 2
@@ -167,10 +187,8 @@ def _sweep(run: Run, guess: Given | None, epsilon: float | None, damping: float)
         game.classes,
         game.controls,
     ):
-        policy = guess._curves.control.stretched(game.horizon)
-    else:
-        policy = policy_curve(game, guess, 1e-4)
-    return sweep.sweep(run, policy, epsilon, damping)
+        return guess.curves.control.stretched(game.horizon)
+    return policy_curve(game, guess, _GUESS_TOLERANCE)
 
 
 def _names_controls(game: Game, guess: Any) -> bool:

@@ -13,7 +13,7 @@ from ..model.values import Steps, numbers
 from ..numerics import Array
 from ..numerics.mesh import Mesh
 from ..numerics.piecewise import Piecewise, approximate
-from ..solution.result import Solution
+from ..storage.solution import Solution
 
 # A solution to take them from, or each by name: a constant, `Steps`, or a function of time.
 Given: TypeAlias = Solution | Mapping[str, Any]
@@ -24,12 +24,12 @@ _PROBES = 20_000  # a pulse in a user's function is seen if it covers one of the
 
 def policy_curve(game: Game, policy: Given, tolerance: float) -> Piecewise:
     """Each class's controls, checked against their bounds."""
-    system = game._system
+    system = game.system
     if isinstance(policy, Solution):
         _check_matches(game, policy, "controls")
         if policy.classes != game.classes:
             raise InputError(f"the policy has {policy.classes} classes, the game {game.classes}")
-        return policy._curves.control
+        return policy.curves.control
     bounds = system.lower[:, None], system.upper[:, None]
     common = _fit(game, policy, "control", game.controls, bounds, tolerance)
     cells, size, _ = common.coefficients.shape
@@ -42,7 +42,7 @@ def field_curve(game: Game, fields: Given, tolerance: float) -> Piecewise:
     """The mean fields, checked against the range that a population can give them."""
     if isinstance(fields, Solution):
         _check_matches(game, fields, "mean_fields")
-        return fields._curves.field
+        return fields.curves.field
     return _fit(game, fields, "mean field", game.mean_fields, None, tolerance)
 
 
@@ -75,7 +75,7 @@ def _fit(
         values = np.empty((rows, len(t), len(names)))
         for k, name in enumerate(names):
             values[..., k] = _values(name, given[name], t, rows)
-        lower, upper = np.broadcast_arrays(*(bounds or game._system.field_range(t)), values)[:2]
+        lower, upper = np.broadcast_arrays(*(bounds or game.system.field_range(t)), values)[:2]
         bad = ~(np.isfinite(values) & (values >= lower - 1e-12) & (values <= upper + 1e-12))
         if bad.any():
             at = tuple(np.argwhere(bad)[0])
@@ -88,7 +88,7 @@ def _fit(
     jumps = [
         t for x in given.values() if isinstance(x, Steps) for t in x.times if 0 < t < game.horizon
     ]
-    edges = np.union1d([0.0, game.horizon, *jumps], game._system.breakpoints)
+    edges = np.union1d([0.0, game.horizon, *jumps], game.system.breakpoints)
     probes = min(_PROBES, 10**7 // rows) if any(map(callable, given.values())) else 0
     curve = approximate(sample, edges, tolerance, _MOST_INTERVALS, probes)
     if curve is None:

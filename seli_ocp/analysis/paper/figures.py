@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...numerics import Array
-from ...solution.result import Solution
+from ...storage.solution import Solution
 from .runs import HUB, Runs
 
 DEGREES = (1, 10, 15, 20)

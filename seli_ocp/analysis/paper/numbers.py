@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import brentq
 
-from ...solution.result import Solution
+from ...storage.solution import Solution
 from .figures import DEGREES
 from .runs import EPSILON, HUB, Runs
 

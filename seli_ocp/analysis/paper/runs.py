@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 from ...finite.simulation import Simulation, simulate
 from ...games import seli
-from ...solution.result import Solution
 from ...solvers.api import evaluate, solve
+from ...storage.solution import Solution
 
 HUB = 3  # the class of degree 20, which the paper's two parameter studies vary
 PLAYERS, REPLICATIONS = 10_000, 200

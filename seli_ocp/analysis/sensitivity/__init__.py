@@ -10,9 +10,10 @@ import numpy as np
 from ...errors import ConvergenceError, InputError, brief, check_positive
 from ...model.game import Game
 from ...numerics import interrupts
-from ...response.problem import Breakdown, Exhausted, Problem
-from ...solution.result import Solution
+from ...response.failures import Breakdown, Exhausted
+from ...response.problem import Problem
 from ...solvers.options import METHODS
+from ...storage.solution import Solution
 from .derivative import Derivative
 from .directions import Directions, choose_keys, level, objection, read_key
 from .refinement import refinements
@@ -79,7 +80,7 @@ def sensitivities(
     directions = Directions.of(game, keys)
     try:
         for variation, errors, refused in refinements(  # noqa: B007
-            solution, Problem(game._system), directions, tol
+            solution, Problem(game.system), directions, tol
         ):
             if np.delete(errors, list(refused)).max(initial=0.0) <= tol:
                 break
@@ -88,8 +89,8 @@ def sensitivities(
 
     derivatives, unavailable = {}, {}
     for index, key in enumerate(keys):
-        name, owner = key
-        label = name if owner is None else f"{name} of {game.class_names[owner]}"
+        name, class_index = key
+        label = name if class_index is None else f"{name} of {game.class_names[class_index]}"
         if index in refused:
             unavailable[str(key)] = f"there is no derivative by {label}: {refused[index]}"
             if parameters is not None:

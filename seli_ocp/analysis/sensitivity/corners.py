@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ...hamiltonian.minimiser import minimiser_of
 from ...numerics import Array
 from ...numerics.mesh import FIXED
 from .directions import Directions
@@ -19,7 +20,7 @@ _NEGLIGIBLE = 1e-7
 
 def break_speeds(path: Trajectory, directions: Directions) -> tuple[Array, dict[int, str]]:
     """How fast the jumps in time of the game's terms move, (cells, R); and any refusals."""
-    mesh, system, partials = path.response.mesh, path.market.system, path.partials
+    mesh, system, partials = path.response.mesh, path.flow.system, path.partials
     speed = np.zeros((len(mesh), len(directions.column)))
     cells = np.flatnonzero((mesh.origin == FIXED) & (mesh.start > 0))
     if not len(cells):
@@ -29,7 +30,7 @@ def break_speeds(path: Trajectory, directions: Directions) -> tuple[Array, dict[
     value, by_time, _, by_row = (part[:, first:] for part in partials.edges(before))
     is_here = (np.abs(value) < 1e-12 * system.horizon * np.abs(by_time)) & ~partials.is_endogenous
     with np.errstate(all="ignore"):
-        each = -directions.along(by_row, before.owner) / by_time[..., None]
+        each = -directions.along(by_row, before.class_index) / by_time[..., None]
     is_here, is_step = is_here[..., None], (is_here & partials.is_step)[..., None]
     # A kink that moves matters only to the time of a junction on it.
     each = np.ma.array(each, mask=np.broadcast_to(
@@ -37,7 +38,9 @@ def break_speeds(path: Trajectory, directions: Directions) -> tuple[Array, dict[
     ))  # fmt: skip
     speed[cells] = each.max(axis=1).filled(0.0)
     parting = speed[cells] - each.min(axis=1).filled(0.0) > 1e-12 * np.abs(speed[cells])
-    old, new = (system.contributions(side.owner, side.points.t[:, 0]) for side in (before, after))
+    old, new = (
+        system.contributions(side.class_index, side.points.t[:, 0]) for side in (before, after)
+    )
     is_redefined = np.abs(new - old).max(axis=(1, 2), initial=0.0) > 1e-12
     at_redefinition = np.isin(mesh.start[cells], mesh.start[cells[is_redefined]])
     moved = (speed[cells[at_redefinition]] != 0).any(axis=0)
@@ -50,7 +53,7 @@ def break_speeds(path: Trajectory, directions: Directions) -> tuple[Array, dict[
 def corners(variation: Variation) -> dict[int, str]:
     """The directions in which the equilibrium has a corner or cannot be followed, and why."""
     path, directions = variation.trajectory, variation.directions
-    mesh, system, partials = path.response.mesh, path.market.system, path.partials
+    mesh, system, partials = path.response.mesh, path.flow.system, path.partials
     unit, controls = directions.unit(system.table), system.lower.shape[1]
     everywhere = np.ones(len(unit), dtype=bool)
 
@@ -76,7 +79,7 @@ def corners(variation: Variation) -> dict[int, str]:
         np.logical_or.reduceat(side.any(axis=1), mesh.first) for side in (terms > 0, terms < 0)
     )
     spare = system.limit - np.add.reduceat(path.response.spent, mesh.first)
-    is_poised = (np.abs(spare) < 1e-8 * np.abs(system.limit)) & (path.market.price < 1e-8)
+    is_poised = (np.abs(spare) < 1e-8 * np.abs(system.limit)) & (path.flow.price < 1e-8)
     return {
         **_each(
             lasting[: 3 * controls].any(axis=0),
@@ -104,23 +107,23 @@ def _parts_jumps(variation: Variation) -> Array:
     path, cells = variation.trajectory, variation.jumps
     if not len(cells):
         return np.zeros(len(variation.directions.column), dtype=bool)
-    equations = path.market.system.equations
+    equations = path.flow.system.equations
     state = np.array(equations.formulas.control_state)
     before, after = path.around(cells)
-    jumping = before.regime != after.regime
+    jumping = before.active_set != after.active_set
     early, late = (
         variation.root_speed(path.partials.dynamics, cells, side)[:, state][jumping]
         for side in (-1, 1)
     )
     across_classes = (np.abs(early - late) > 1e-6 * np.abs(early) + _NEGLIGIBLE).any(axis=0)
-    for joint, _ in equations.minimiser.searches:
+    for joint, _ in minimiser_of(equations).searches:
         jumping[:, joint] = False
     return across_classes | (jumping.astype(int) @ (state[:, None] == state) > 1).any()
 
 
 def _at_nodes(place: Place, nodes: list[int]) -> Place:
     points = place.points._replace(t=place.points.t[:, nodes], field=place.points.field[:, nodes])
-    return Place(place.owner, points, *(part[:, nodes] for part in place[2:]))
+    return Place(place.class_index, points, *(part[:, nodes] for part in place[2:]))
 
 
 def _each(is_refused: Any, reason: str) -> dict[int, str]:

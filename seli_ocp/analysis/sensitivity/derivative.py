@@ -8,11 +8,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ...errors import InputError, check_index
-from ...model.minimiser import FREE, UPPER
+from ...model.controls import FREE, UPPER
 from ...model.values import check_times
 from ...numerics import Array
 from ...numerics.mesh import FIXED, JUNCTION
-from ...solution.result import Solution
+from ...storage.solution import Solution
 from .variation import Variation
 
 
@@ -51,18 +51,20 @@ class Derivative:
     def junctions(self) -> list[Array]:
         """How fast each of the solution's junctions moves."""
         path, times = self._variation.trajectory, self._solution.junctions
-        mesh, regime = path.response.mesh, path.response.regime
-        changes = np.append(False, (regime[1:, 0] != regime[:-1, -1]).any(axis=1))
+        mesh, active_set = path.response.mesh, path.response.active_set
+        changes = np.append(False, (active_set[1:, 0] != active_set[:-1, -1]).any(axis=1))
         changes[self._variation.jumps] = True
         changes |= mesh.origin == FIXED  # a step in a term can make a free control jump
         changes &= (mesh.start > 0) & np.isin(mesh.origin, (FIXED, JUNCTION))
         cells = []
-        for owner, own in enumerate(times):
-            found = mesh.first[owner] + np.flatnonzero(changes[mesh.owner == owner])
+        for class_index, own in enumerate(times):
+            found = mesh.first[class_index] + np.flatnonzero(
+                changes[mesh.class_index == class_index]
+            )
             gaps = np.abs(own[:, None] - mesh.start[found])
             if (gaps.min(axis=1, initial=np.inf) > 1e-3 * mesh.horizon).any():
                 raise InputError(
-                    f"a junction of class {owner + 1} vanishes when the game is solved more "
+                    f"a junction of class {class_index + 1} vanishes when the game is solved more "
                     "exactly; solve with a smaller tol"
                 )
             cells.append(found[gaps.argmin(axis=1)] if len(own) else found[:0])
@@ -72,7 +74,7 @@ class Derivative:
     def mean_field(self, name: str, t: ArrayLike) -> Array:
         k = check_index("mean field", name, self._solution.mean_fields)
         times, variation = check_times(t, self._solution.horizon), self._variation
-        drift = variation.trajectory.market.field.derivative()(times)
+        drift = variation.trajectory.flow.field.derivative()(times)
         return (variation.field(times) + self._delay(times) * drift)[..., k]
 
     def control(self, name: str, t: ArrayLike) -> Array:
@@ -96,15 +98,15 @@ class Derivative:
         return is_end[..., None] * self._variation.directions.stretch
 
     def _state(self, t: ArrayLike) -> Array:
-        times, owner = self._solution._where(t)
+        times, class_index = self._solution.times_and_classes(t)
         path = self._variation.trajectory
-        place = path.at(times, owner)
+        place = path.at(times, class_index)
         return self._variation.state(place)[..., 0] + self._delay(times) * path.velocity(place)
 
     def _reported(self, t: ArrayLike) -> Array:
-        times, owner = self._solution._where(t)
+        times, class_index = self._solution.times_and_classes(t)
         path = self._variation.trajectory
-        place = path.at(times, owner)
+        place = path.at(times, class_index)
         jet, delay = path.partials.reported(place), self._delay(times)
         change = self._variation.change(jet, place)[..., 0]
         return change + np.where(delay, path.rate(jet, place), 0.0) if delay.any() else change
@@ -115,17 +117,21 @@ class Derivative:
         if not len(cells):
             return np.empty(0)
         before, after = path.around(cells)
-        state = list(path.market.system.equations.formulas.control_state)
+        state = list(path.flow.system.equations.formulas.control_state)
         crossing = variation.root_speed(path.partials.dynamics, cells)[:, state, 0]
         meeting = variation.root_speed(path.partials.edges, cells)[..., 0]
-        is_upper = (before.regime == UPPER) | (after.regime == UPPER)
+        is_upper = (before.active_set == UPPER) | (after.active_set == UPPER)
         meeting = np.where(is_upper, *np.split(meeting[:, : 2 * len(state)], 2, axis=1)[::-1])
-        is_bang = (before.regime != after.regime) & (before.regime != FREE) & (after.regime != FREE)
+        is_bang = (
+            (before.active_set != after.active_set)
+            & (before.active_set != FREE)
+            & (after.active_set != FREE)
+        )
         jumps = is_bang | (np.abs(after.control - before.control) > 1e-3)
         speeds = np.where(jumps, crossing, meeting)
         is_fixed = path.response.mesh.origin[cells] == FIXED
         speeds[is_fixed] = variation.break_speed[cells[is_fixed]]
-        each = np.ma.array(speeds, mask=~(jumps | (before.regime != after.regime)))
+        each = np.ma.array(speeds, mask=~(jumps | (before.active_set != after.active_set)))
         low, high = each.min(axis=1).filled(np.nan), each.max(axis=1).filled(np.nan)
         if not (agree := high - low <= 1e-6 * np.maximum(np.abs(high), 1e-3)).all():
             raise InputError(

@@ -55,9 +55,9 @@ class Directions:
     def take(self, index: Array | slice) -> Directions:
         return Directions(self.column[index], self.weight[:, index])
 
-    def along(self, by_row: Array, owner: Array) -> Array:
-        """From derivatives (..., K, columns) in classes `owner` (...) to (..., K, R)."""
-        weight = self.weight[owner][..., None, :]
+    def along(self, by_row: Array, class_index: Array) -> Array:
+        """From derivatives (..., K, columns) in classes `class_index` (...) to (..., K, R)."""
+        weight = self.weight[class_index][..., None, :]
         return np.where(weight == 0, 0.0, by_row[..., self.column]) * weight
 
     def unit(self, table: Array) -> Array:
@@ -95,7 +95,7 @@ def choose_keys(game: Game, parameters: Any, by_class: bool) -> list[Key]:
 def objection(game: Game, key: Key) -> str:
     """Why `key` is no direction to differentiate in; empty if it is one."""
     name, index = key
-    if name in game.parameters and game._spec.parameters[name].is_flag:
+    if name in game.parameters and game.spec.parameters[name].is_flag:
         return f"{name} is True or False, so there is no derivative by it"
     if name == "horizon" and index is not None:
         return "all classes have one horizon; ask for 'horizon' without a class"
@@ -112,14 +112,14 @@ def level(game: Game, key: Key) -> float:
     if name in game.parameters:
         values = game.parameter(name, (np.arange(256) + 0.5) / 256 * game.horizon).mean(axis=1)
     else:
-        values = game._system.table[:, _column_names(game).index(name)]
+        values = game.system.table[:, _column_names(game).index(name)]
     return float(game.share @ values if index is None else values[index])
 
 
 def _column_names(game: Game) -> list[str]:
     """In the order of `Formulas.row`."""
     names = list(game.parameters)
-    for name, parameter in game._spec.parameters.items():
+    for name, parameter in game.spec.parameters.items():
         if isinstance(steps := parameter.value, Steps):
             names += [f"{name}.time_{k}" for k in range(len(steps.times))]
             names += [f"{name}.value_{k}" for k in range(len(steps.values))]

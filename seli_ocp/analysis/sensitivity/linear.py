@@ -4,7 +4,7 @@ An equilibrium solves r(z, p) = 0, so dz/dp = −(∂r/∂z)⁻¹ ∂r/∂p. A p
 classes' responses, and directly through the mean fields' weights and the budgets' limits.
 
 Changes are taken at fixed times. A longer horizon then adds H(T) to the terminal cost, and a term
-that jumps later keeps the old H and the old flow in force for that much longer.
+that jumps later keeps the old H and the old flux in force for that much longer.
 """
 
 from __future__ import annotations
@@ -13,9 +13,9 @@ import numpy as np
 
 from ...numerics import Array
 from ...numerics.piecewise import Piecewise
-from ...response.cells import curve
 from ...response.fields import field_nodes
-from ...response.newton import FixedPoint
+from ...response.fixed_point import FixedPoint
+from ...response.response import curve
 from ...response.tangent import Change, Forcing, Tangent
 from .corners import break_speeds
 from .directions import Directions
@@ -29,9 +29,9 @@ _PRODUCTS = 40
 
 def vary(point: FixedPoint, directions: Directions) -> tuple[Variation, dict[int, str]]:
     """The equilibrium's changes; and for each direction in which there is none, the reason."""
-    path = Trajectory(point.market, point.response)
+    path = Trajectory(point.flow, point.response)
     mesh, scheme = point.response.mesh, point.response.scheme
-    tangent = point.tangent = Tangent(point.market, point.response, point.field_mesh, precise=True)
+    tangent = point.tangent = Tangent(point.flow, point.response, point.field_mesh, precise=True)
     speed, refused = break_speeds(path, directions)
     with np.errstate(all="ignore"):
         forcing, overtime = _forcing(path, tangent, directions, speed)
@@ -51,7 +51,7 @@ def vary(point: FixedPoint, directions: Directions) -> tuple[Variation, dict[int
     value = curve(mesh, scheme.backward_curve, flat(total.value), flat(total.value_end))
     mass = curve(mesh, scheme.forward_curve, flat(total.mass), flat(total.mass_start))
     start = value.take(mesh.first).across(np.zeros(1)).reshape(forcing.initial.shape)
-    charged = price * point.spent[..., None] + point.market.price[..., None] * total.spent
+    charged = price * point.spent[..., None] + point.flow.price[..., None] * total.spent
     costs = (point.problem.system.initial[..., None] * start).sum(axis=1) - charged.sum(axis=1)
     fields = Piecewise(point.field_mesh, flat(field))
     variation = Variation(path, directions, fields, value, mass, price, costs, speed, tangent.jumps)
@@ -63,19 +63,19 @@ def _forcing(
 ) -> tuple[Forcing, Array]:
     """What drives the classes when the mean fields stay; and what they spend in added time."""
     dynamics, n = path.partials.dynamics, path.response.value.shape[2]
-    inside = directions.along(dynamics(path.nodes).by_row, path.nodes.owner)
+    inside = directions.along(dynamics(path.nodes).by_row, path.nodes.class_index)
 
     end = path.ends[1]
     ends, last = path.partials.ends(end), dynamics(end).value
     growth = last[:, :n] + path.rate(ends, end)[:, :n]
-    terminal = directions.along(ends.by_row[:, :n], end.owner)
+    terminal = directions.along(ends.by_row[:, :n], end.class_index)
     terminal += np.where(directions.stretch, growth[..., None], 0.0)
 
     jump = np.empty(0)
     if len(tangent.jumps):
         before, after = path.around(tangent.jumps)
         by_row = dynamics(after).by_row - dynamics(before).by_row
-        jump = tangent.kick @ directions.along(by_row[:, :n], before.owner)
+        jump = tangent.kick @ directions.along(by_row[:, :n], before.class_index)
 
     steps = np.zeros_like(inside[:, 0])
     if len(moving := np.flatnonzero(speed.any(axis=1))):
@@ -85,7 +85,7 @@ def _forcing(
 
     forcing = Forcing(
         inside[:, :, :n], inside[:, :, n:], terminal, np.zeros_like(terminal), jump,
-        value_steps=steps[:, :n], flow_steps=steps[:, n:],
+        value_steps=steps[:, :n], flux_steps=steps[:, n:],
     )  # fmt: skip
     return forcing, last[:, 2 * n :, None] * directions.stretch
 
@@ -95,13 +95,17 @@ def _shortcuts(point: FixedPoint, path: Trajectory, directions: Directions) -> A
     system, end = point.problem.system, path.ends[1]
     t = point.field_mesh.times(field_nodes(point.setup.scheme.degree + 1)[0])[..., None]
     rows = []
-    for times in np.array_split(t, min(len(t), 1 + t.size * len(end.owner) // 4096)):
-        mass = point.response.mass_curve(times, end.owner)
+    for times in np.array_split(t, min(len(t), 1 + t.size * len(end.class_index) // 4096)):
+        mass = point.response.mass_curve(times, end.class_index)
         below, by_above, by_below = path.partials.averages(times[..., None], system.table, mass)
-        by_row = by_above - point.market.field(times)[..., None] * by_below
-        change = directions.along(by_row, end.owner).sum(axis=2) / below.sum(axis=2)[..., None]
+        by_row = by_above - point.flow.field(times)[..., None] * by_below
+        change = (
+            directions.along(by_row, end.class_index).sum(axis=2) / below.sum(axis=2)[..., None]
+        )
         rows.append(change.reshape(-1, change.shape[-1]))
-    limit = directions.along(path.partials.ends(end).by_row[:, end.mass.shape[1] :], end.owner)
+    limit = directions.along(
+        path.partials.ends(end).by_row[:, end.mass.shape[1] :], end.class_index
+    )
     slack = -limit * (point.binding / point.scales[1])[..., None]
     return np.concatenate([*rows, slack.reshape(-1, slack.shape[-1])])
 

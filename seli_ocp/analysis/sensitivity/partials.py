@@ -20,12 +20,12 @@ from ...numerics.batch import Batch
 class Place(NamedTuple):
     """Points on the classes' trajectories. The leading axes broadcast together."""
 
-    owner: Array
+    class_index: Array
     points: Points
     value: Array
     control: Array
     mass: Array
-    regime: Array
+    active_set: Array
 
 
 class Jet(NamedTuple):
@@ -45,7 +45,7 @@ class Expressions:
         by += ca.jacobian(terms, f.control) @ derivatives.control_response
         time = causes.numel() - f.row.numel() - 1
         by_state = ca.horzcat(by[:, :time], ca.jacobian(terms, f.occupancy))
-        inputs = [*equations.point, equations.value, f.control, f.occupancy, derivatives.regime]
+        inputs = [*equations.point, equations.value, f.control, f.occupancy, derivatives.active_set]
         self._batch = Batch(inputs, [terms, by[:, time], by_state, by[:, time + 1 :]], [2, 3])
 
     def __call__(self, place: Place) -> Jet:
@@ -74,7 +74,7 @@ class Partials:
     def dynamics(self) -> Expressions:
         """H (n), dm/dt (n), and the rate at which each budget is spent (B)."""
         e, f = self._equations, self._equations.formulas
-        return self._of(e.hamiltonians, e.flow, f.usage @ f.occupancy)
+        return self._of(e.hamiltonians, e.flux, f.usage @ f.occupancy)
 
     @cached_property
     def ends(self) -> Expressions:

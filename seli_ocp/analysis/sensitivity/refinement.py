@@ -6,7 +6,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ...equilibrium.start import warm_start
 from ...errors import InputError
+from ...hamiltonian.policy_iteration import solve_hj
 from ...numerics import Array
 from ...numerics.lattice import Lattice
 from ...numerics.mesh import JUNCTION, KINK, Cuts, Mesh
@@ -14,11 +16,11 @@ from ...numerics.piecewise import Piecewise
 from ...numerics.polynomials import truncation_error
 from ...numerics.schemes import scheme
 from ...response.fields import field_mesh, interpolate
-from ...response.newton import FixedPoint
-from ...response.problem import Discretisation, Market, Problem
-from ...response.respond import respond
-from ...solution.result import Solution
-from ...solvers.start import warm_start
+from ...response.fixed_point import FixedPoint
+from ...response.flow import MeanFieldFlow
+from ...response.problem import Discretisation, Problem
+from ...response.rounds import Guess, Request
+from ...storage.solution import Solution
 from .corners import corners
 from .directions import Directions
 from .linear import vary
@@ -39,25 +41,25 @@ def refinements(
     # No node may lie on a junction, where the changes in the mean fields can jump.
     setups = [Discretisation(scheme("galerkin", lowest + 2 * k), lattice) for k in range(_ROUNDS)]
     tolerance = min(tol / 100, 1e-9)
-    start = warm_start(problem, setups[0], solution._curves, tolerance)
-    market, value, cuts, field_cuts = (
-        start.market,
-        start.value,
-        start.cuts,
-        start.market.field.mesh.cuts,
+    start = warm_start(problem, setups[0], solution.curves, tolerance)
+    flow, value, cuts, field_cuts = (
+        start.flow,
+        start.guess.value,
+        start.guess.cuts,
+        start.flow.field.mesh.cuts,
     )
     for setup in setups:
         junctions = value.mesh.times_of(JUNCTION)
         mesh = field_mesh(problem, setup, _through(field_cuts, junctions, 1), junctions)
-        field = interpolate(mesh, setup.scheme.degree + 1, market.field)
-        market = Market(problem.system, field, market.price)
-        point = _polish(problem, setup, market, value, cuts, tolerance, previous or solution)
+        field = interpolate(mesh, setup.scheme.degree + 1, flow.field)
+        flow = MeanFieldFlow(problem.system, field, flow.price)
+        point = _polish(problem, setup, flow, value, cuts, tolerance, previous or solution)
         variation, refused = vary(point, directions)
         sizes = _Sizes(variation)
         if previous is not None:
             yield variation, sizes.distance(previous), corners(variation) | refused
         previous, tolerance = variation, max(tolerance / 10, 1e-14)
-        market, value = point.market, point.response.value_curve
+        flow, value = point.flow, point.response.value_curve
         keep = ~np.isin(np.arange(len(directions.column)), list(refused))
         refined = []
         for mesh, error in sizes.truncation():
@@ -78,7 +80,7 @@ def _through(cuts: Cuts, junctions: Array, classes: int) -> Cuts:
 def _polish(
     problem: Problem,
     setup: Discretisation,
-    market: Market,
+    flow: MeanFieldFlow,
     value: Piecewise,
     cuts: Cuts,
     tolerance: float,
@@ -91,16 +93,16 @@ def _polish(
     """
     last = np.inf
     for steps in range(_MOST_NEWTON_STEPS):
-        cuts = _through(cuts, market.kinks, len(market.price))
-        response = respond(problem, setup, market, value, cuts, tolerance)
-        point = FixedPoint(problem, setup, market, response, tolerance)
+        cuts = _through(cuts, flow.kinks, len(flow.price))
+        response = solve_hj(Request(problem, setup, flow, tolerance), Guess(value, cuts))
+        point = FixedPoint(problem, setup, flow, response, tolerance)
         may_stop = steps or isinstance(source, Solution)
         if may_stop and (point.norm > last / 2 or point.norm <= tolerance):
             break
         step = point.step(0.0, 1e-5)
         if isinstance(source, Solution) and not steps:
             _check_equilibrium(source, step.shift)
-        market, value, last = step.market, step.value, point.norm
+        flow, value, last = step.flow, step.value, point.norm
         cuts = response.mesh.cuts
     return point
 
@@ -124,11 +126,11 @@ class _Sizes:
         self._variation, mesh = variation, path.response.mesh
         # Two discretisations put a junction at slightly different times, so keep off the edges.
         wide = mesh.take(mesh.width > 1e-7 * mesh.horizon)
-        self._where = wide.times(_SAMPLES), wide.owner[:, None]
+        self._where = wide.times(_SAMPLES), wide.class_index[:, None]
         largest = np.abs(path.response.value).max(axis=(1, 2))
         self._value_scale = np.maximum(np.maximum.reduceat(largest, mesh.first), 1.0)
         self._samples = self._sample(variation)
-        least = 1e-4 / variation.directions.unit(path.market.system.table)
+        least = 1e-4 / variation.directions.unit(path.flow.system.table)
         self._scale = np.maximum(np.abs(self._samples).max(axis=(0, 1, 2)), least)
 
     def _sample(self, variation: Variation) -> Array:
@@ -137,10 +139,10 @@ class _Sizes:
         state = variation.state(place)
         jet, controls = path.partials.reported(place), place.control.shape[-1]
         with np.errstate(all="ignore"):
-            control = variation.directions.along(jet.by_row[..., :controls, :], place.owner)
+            control = variation.directions.along(jet.by_row[..., :controls, :], place.class_index)
             control += jet.by_state[..., :controls, :] @ state
         n, (fields, budgets) = place.value.shape[-1], (p.shape[-1] for p in place.points[2:])
-        state[..., :n, :] /= self._value_scale[place.owner, None, None]
+        state[..., :n, :] /= self._value_scale[place.class_index, None, None]
         price = np.maximum(place.points.price, 1.0)
         state[..., n + fields : n + fields + budgets, :] /= price[..., None]
         return np.concatenate([state, control], axis=-2)
@@ -157,5 +159,5 @@ class _Sizes:
             / np.nan_to_num(self._scale, nan=np.inf)
             for curve in (v.value, v.mass, v.field)
         )
-        value /= self._value_scale[v.value.mesh.owner, None]
+        value /= self._value_scale[v.value.mesh.class_index, None]
         return [(v.value.mesh, np.maximum(value, mass)), (v.field.mesh, field)]

@@ -7,11 +7,11 @@ from functools import cached_property
 
 import numpy as np
 
-from ...model.search import inset
+from ...model.controls import inset
 from ...numerics import Array
 from ...numerics.piecewise import Piecewise
-from ...response.cells import Response
-from ...response.problem import Market
+from ...response.flow import MeanFieldFlow
+from ...response.response import Response
 from ...response.tangent import JUST_BEFORE
 from .directions import Directions
 from .partials import Expressions, Jet, Partials, Place, partials
@@ -19,25 +19,25 @@ from .partials import Expressions, Jet, Partials, Place, partials
 
 @dataclass(frozen=True, eq=False)
 class Trajectory:
-    market: Market
+    flow: MeanFieldFlow
     response: Response
 
     @cached_property
     def partials(self) -> Partials:
-        return partials(self.market.system.equations)
+        return partials(self.flow.system.equations)
 
-    def at(self, t: Array, owner: Array) -> Place:
+    def at(self, t: Array, class_index: Array) -> Place:
         r = self.response
-        cell = r.mesh.locate(owner, np.broadcast_to(t, np.broadcast(t, owner).shape))[0]
-        return self._place(t, owner, r.control_curve(t, owner), cell)
+        cell = r.mesh.locate(class_index, np.broadcast_to(t, np.broadcast(t, class_index).shape))[0]
+        return self._place(t, class_index, r.control_curve(t, class_index), cell)
 
     @cached_property
     def nodes(self) -> Place:
         """(cells, d)"""
         r = self.response
-        owner = r.mesh.owner[:, None]
-        points = self.market.points(owner, r.mesh.times(r.scheme.nodes))
-        return Place(owner, points, r.value, r.control, r.mass, r.regime)
+        class_index = r.mesh.class_index[:, None]
+        points = self.flow.points(class_index, r.mesh.times(r.scheme.nodes))
+        return Place(class_index, points, r.value, r.control, r.mass, r.active_set)
 
     @cached_property
     def ends(self) -> tuple[Place, Place]:
@@ -52,16 +52,16 @@ class Trajectory:
     def _side(self, cells: Array, fraction: float) -> Place:
         curve, fractions = self.response.control_curve.take(cells), np.array([float(fraction)])
         t = curve.mesh.times(fractions)[:, 0]
-        return self._place(t, curve.mesh.owner, curve.across(fractions)[:, 0], cells)
+        return self._place(t, curve.mesh.class_index, curve.across(fractions)[:, 0], cells)
 
-    def _place(self, t: Array, owner: Array, control: Array, cell: Array) -> Place:
-        r, system = self.response, self.market.system
-        bounds = system.lower[owner], system.upper[owner]
-        if system.equations.minimiser.searches:
+    def _place(self, t: Array, class_index: Array, control: Array, cell: Array) -> Place:
+        r, system = self.response, self.flow.system
+        bounds = system.lower[class_index], system.upper[class_index]
+        if not system.equations.is_quadratic:
             bounds = inset(*bounds)
         return Place(
-            owner, self.market.points(owner, t), r.value_curve(t, owner), np.clip(control, *bounds),
-            r.mass_curve(t, owner), r.regime[cell, 0],
+            class_index, self.flow.points(class_index, t), r.value_curve(t, class_index),
+            np.clip(control, *bounds), r.mass_curve(t, class_index), r.active_set[cell, 0],
         )  # fmt: skip
 
     def velocity(self, place: Place, field_time: Array | None = None) -> Array:
@@ -69,7 +69,7 @@ class Trajectory:
         n = place.value.shape[-1]
         t = place.points.t[..., 0] if field_time is None else field_time
         rates = self.partials.dynamics(place).value
-        drift = self.market.field.derivative()(np.broadcast_to(t, rates.shape[:-1]))
+        drift = self.flow.field.derivative()(np.broadcast_to(t, rates.shape[:-1]))
         still = np.zeros_like(rates[..., 2 * n :])
         return np.concatenate([-rates[..., :n], drift, still, rates[..., n : 2 * n]], axis=-1)
 
@@ -115,14 +115,16 @@ class Variation:
 
     def state(self, place: Place, field_time: Array | None = None) -> Array:
         """The change in what `Jet.by_state` differentiates by, (..., 2n + F + B, R)."""
-        t, owner = np.broadcast_arrays(place.points.t[..., 0], place.owner)
+        t, class_index = np.broadcast_arrays(place.points.t[..., 0], place.class_index)
         field = self.field(t if field_time is None else field_time)
-        value, field, mass = map(self.unfold, (self.value(t, owner), field, self.mass(t, owner)))
-        return np.concatenate([value, field, self.price[owner], mass], axis=-2)
+        value, field, mass = map(
+            self.unfold, (self.value(t, class_index), field, self.mass(t, class_index))
+        )
+        return np.concatenate([value, field, self.price[class_index], mass], axis=-2)
 
     def change(self, jet: Jet, place: Place, field_time: Array | None = None) -> Array:
         """The change in `jet`'s expressions, (..., K, R)."""
-        direct = self.directions.along(jet.by_row, place.owner)
+        direct = self.directions.along(jet.by_row, place.class_index)
         return direct + jet.by_state @ self.state(place, field_time)
 
     def root_speed(self, expressions: Expressions, cells: Array, side: int = -1) -> Array:
@@ -133,8 +135,8 @@ class Variation:
         """
         path = self.trajectory
         before, after = path.around(cells)
-        after = before._replace(control=after.control, regime=after.regime)
-        horizon = path.market.system.horizon
+        after = before._replace(control=after.control, active_set=after.active_set)
+        horizon = path.flow.system.horizon
         t = np.clip(before.points.t[:, 0] + side * JUST_BEFORE * horizon, 0.0, horizon)
         with np.errstate(all="ignore"):
             jet = Jet(*map(np.subtract, expressions(after), expressions(before)))

@@ -1,0 +1,157 @@
+"""Measure a result against reference curves, between the nodes as well as on them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..hamiltonian.minimiser import minimiser_of
+from ..numerics import EPSILON, Array
+from ..numerics.mesh import Cuts, Mesh
+from ..numerics.piecewise import Piecewise
+from ..numerics.polynomials import lobatto_points, quadrature
+from ..response.accuracy import steepest
+from ..response.fixed_point import Step
+from ..response.flow import MeanFieldFlow
+from ..response.problem import Problem
+from ..solution.curves import Curves, Names
+
+_BLOCK = 2048
+_SPAN_RATIO = 30  # a span is where the distance is within this factor of its largest
+
+
+class Largest:
+    """The largest of some distances, and a phrase that says where it is."""
+
+    def __init__(self, names: Names) -> None:
+        self.distance, self.place, self._classes = 0.0, "", names.classes
+
+    def note(
+        self, errors: Array, kind: str, labels: tuple[str, ...], t: Array, class_index: Array | None
+    ) -> None:
+        """`errors` is (cells, samples, labels), at the times `t` of the classes (cells, 1)."""
+        errors = np.nan_to_num(errors, nan=np.inf, posinf=np.inf)
+        if not errors.size or (largest := float(errors.max())) <= self.distance:
+            return
+        cell, _, component = np.unravel_index(errors.argmax(), errors.shape)
+        large, whose = errors[..., component] >= largest / _SPAN_RATIO, ""
+        if class_index is not None:
+            large &= class_index == class_index[cell]
+            number, label = f"class {class_index[cell, 0] + 1}", self._classes[class_index[cell, 0]]
+            whose = f" of {number}" if label == number else f" of {number} ({label})"
+        span = f"t from {t[large].min():.4g} to {t[large].max():.4g}"
+        self.distance, self.place = largest, f"{kind} {labels[component]}{whose}, {span}"
+
+
+def largest_error(problem: Problem, curves: Curves, exact: Step, names: Names) -> Largest:
+    """The largest distance from `curves` to `exact`."""
+    found = Largest(names)
+    note = found.note
+    for mesh, fractions in overlay(curves.field, exact.flow.field):
+        t = mesh.times(fractions)
+        errors = np.abs(curves.field(t) - exact.flow.field(t))[..., : len(names.mean_fields)]
+        note(errors, "the mean field", names.mean_fields, t, None)
+    for mesh, fractions in overlay(curves.value, exact.value):
+        t, class_index = mesh.times(fractions), mesh.class_index[:, None]
+        errors = np.abs(curves.mass(t, class_index) - exact.mass(t, class_index))
+        note(errors, "the probability of", names.states, t, class_index)
+        value = exact.value(t, class_index)
+        errors = np.abs(curves.value(t, class_index) - value) / np.maximum(np.abs(value), 1.0)
+        note(errors, "the value in", names.states, t, class_index)
+        control = problem.system.clip(curves.control(t, class_index), class_index)
+        if problem.policy is None:
+            errors = _control_distance(exact.flow, exact.value, value, control, t, class_index)[0]
+        else:
+            errors = np.abs(
+                control - problem.system.clip(problem.policy(t, class_index), class_index)
+            )
+        note(errors, "the control", names.controls, t, class_index)
+    price = exact.flow.price
+    errors = np.abs(curves.price - price) / np.maximum(price, 1.0)
+    whole, class_index = np.array([[0.0, problem.system.horizon]]), np.arange(len(price))[:, None]
+    note(
+        errors[:, None].repeat(2, 1),
+        "the shadow price",
+        names.budgets,
+        whole + 0 * class_index,
+        class_index,
+    )
+    return found
+
+
+def deviation(
+    flow: MeanFieldFlow, curves: Curves, value: Piecewise, names: Names
+) -> tuple[float, Largest]:
+    """The exploitability and the control gap, given the best response's value function.
+
+    A player's gain is the integral of the Hamiltonian's excess over its minimum, weighted by where
+    the player is. Subtracting two costs would lose it in their rounding.
+    """
+    system = flow.system
+    gain, gap = (flow.price * system.limit).sum(axis=1), Largest(names)
+    for mesh, fractions in overlay(curves.value, value):
+        t, class_index = mesh.times(fractions), mesh.class_index[:, None]
+        points, u, control = (
+            flow.points(class_index, t),
+            value(t, class_index),
+            system.clip(curves.control(t, class_index), class_index),
+        )
+        distance, best = _control_distance(flow, value, u, control, t, class_index)
+        gap.note(distance, "the control", names.controls, t, class_index)
+        own, least = (system.equations.hamiltonian(*points, u, a)[0] for a in (control, best))
+        excess = np.where(np.isfinite(best).all(axis=-1, keepdims=True), own - least, 0.0)
+        if flow.price.any():
+            usage = system.equations.generator(*points, control)[2]
+            excess -= (points.price[..., None, :] @ usage)[..., 0, :]
+        total = mesh.width * (
+            (curves.mass(t, class_index) * excess).sum(axis=-1) @ quadrature(fractions)
+        )
+        gain[mesh.classes] += np.add.reduceat(total, mesh.first)
+    return max(float(gain.max()), 0.0), gap
+
+
+def overlay(one: Piecewise, other: Piecewise, density: int = 1) -> Iterator[tuple[Mesh, Array]]:
+    """Blocks of the cells on which both curves are smooth, and where to sample those."""
+    mesh = Mesh.cut(Cuts.join([one.mesh.cuts, other.mesh.cuts]), one.mesh.horizon)
+    fractions = lobatto_points(density * max(one.size, other.size))
+    return ((mesh.take(block), fractions) for block in mesh.blocks(_BLOCK))
+
+
+def _control_distance(
+    flow: MeanFieldFlow, value: Piecewise, u: Array, control: Array, t: Array, class_index: Array
+) -> tuple[Array, Array]:
+    """The distance from `control` to the best response, and that response. `u` is `value` at `t`.
+
+    Where the best response jumps, or is as steep as makes no difference, the distance is the time
+    by which `control` is early or late. Where the player is indifferent it is zero.
+    """
+    minimiser, horizon = minimiser_of(flow.system.equations), flow.system.horizon
+    choice = minimiser(flow.points(class_index, t), u)
+    distance = np.abs(control - choice.control)
+    is_flat = (np.abs(choice.switch[..., :2]) <= 30 * choice.noise[..., None]).all(axis=-1)
+    distance[is_flat] = 0.0
+
+    shortest = 8 * EPSILON * horizon
+    steep = steepest(horizon, np.abs(control).max(axis=(0, 1)))
+    where = np.nonzero((distance > steep * shortest) & np.isfinite(distance))
+    times, classes = t[where[:2]][:, None], class_index[where[0]]
+    own, best, component = control[where], choice.control[where], where[2]
+
+    def is_reached(index: Array, shift: Array) -> Array:
+        """Whether the best response takes the result's value within `shift` of its time."""
+        near = np.clip(times[index] + shift[:, None] * [-1, 1], 0.0, horizon)
+        controls = minimiser(flow.points(classes[index], near), value(near, classes[index]))
+        seen = controls.control[np.arange(len(index)), :, component[index]]
+        towards = (seen - best[index, None]) / (own - best)[index, None]
+        return (towards >= 1 - 1e-6).any(axis=1)
+
+    longest = distance[where] / steep[component]
+    if len(longest) and len(index := np.flatnonzero(is_reached(np.arange(len(longest)), longest))):
+        low, high = np.full(len(index), shortest), longest[index]
+        for _ in range(7):
+            middle = np.sqrt(low * high)
+            reached = is_reached(index, middle)
+            low, high = np.where(reached, low, middle), np.where(reached, middle, high)
+        distance[tuple(axis[index] for axis in where)] = high
+    return distance, choice.control

@@ -1,0 +1,74 @@
+"""Step until the residual is within the inner tolerance, or has stopped falling."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from ..response.failures import Exhausted
+from ..response.response import Response
+from ..solution.result import Iteration
+from .iteration import FixedPointIteration
+
+_PATIENCE = 12  # steps in a row that make no progress
+# A start that was predicted along a path converges at once, or the path is lost.
+_PREDICTED_PATIENCE, _PREDICTED_GROWTH = 4, 10.0
+_PROGRESS = 3.0  # the factor by which the residual must fall to count as progress
+_FAR = 2e-2  # above this residual, or with prices to bracket, the loop is thrice as patient
+_ROUNDING = 1e-11  # a residual below this that stays put for three steps is all rounding
+
+
+@dataclass
+class History:
+    """The steps of one solve, and the limit on their number."""
+
+    most: int
+    progress: Callable[[Iteration], None] | None = None
+    steps: list[Iteration] = field(default_factory=list)
+    started: float = field(default_factory=time.perf_counter)
+
+    @property
+    def seconds(self) -> float:
+        return time.perf_counter() - self.started
+
+    def record(self, residual: float, response: Response) -> None:
+        intervals = int(response.mesh.counts.max())
+        self.steps.append(Iteration(len(self.steps) + 1, residual, intervals, self.seconds))
+        if self.progress is not None:
+            self.progress(self.steps[-1])
+
+    def check_limit(self) -> None:
+        if len(self.steps) >= self.most:
+            raise Exhausted(f"max_iterations={self.most} was reached")
+
+
+def converge(
+    iteration: FixedPointIteration,
+    inner_tolerance: float,
+    history: History | None,
+    is_predicted: bool = False,
+) -> bool:
+    """Whether it converged, or else stalled. A start that `is_predicted` is soon given up."""
+    patience = _PREDICTED_PATIENCE if is_predicted else _PATIENCE
+    idle, mark = 0, iteration.point.norm
+    while True:
+        point = iteration.point
+        is_small = point.norm <= point.tolerance or (idle >= 3 and mark < _ROUNDING)
+        if is_small and iteration.is_polished and iteration.tolerance <= inner_tolerance:
+            return True
+        is_far = iteration.nearest.norm >= _FAR or len(point.slack) > 0
+        if idle >= patience * (3 if is_far else 1):
+            return False
+        if history is not None:
+            history.check_limit()
+        iteration.setup.check_limits(0)
+        trial = iteration.advance(inner_tolerance)
+        if history is not None:
+            history.record(trial.norm, trial.response)
+        if (
+            is_predicted
+            and trial.norm > _PREDICTED_GROWTH * iteration.nearest.norm + inner_tolerance
+        ):
+            return False
+        idle, mark = (0, trial.norm) if trial.norm < mark / _PROGRESS else (idle + 1, mark)

@@ -1,0 +1,91 @@
+"""Policy improvement: from a value function to its junctions, and the control that minimises H."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..model.controls import FREE, LOWER, UPPER
+from ..numerics import Array
+from ..numerics.mesh import Cuts
+from ..numerics.piecewise import Piecewise
+from ..numerics.sign_changes import settled_sign, sign_changes
+from ..response.failures import Breakdown
+from ..response.flow import MeanFieldFlow
+from ..response.policy import (
+    Policy,
+    mark_junctions,
+    mesh_through,
+    node_points,
+    threshold_levels,
+)
+from ..response.rounds import Guess, Request
+from .minimiser import Choice, minimiser_of
+
+_JUST_BEFORE_END = np.array([1 - 1e-4])
+
+
+def find_junctions(flow: MeanFieldFlow, value: Piecewise, precision: float) -> Cuts:
+    """The roots of the switching functions and of the terms' thresholds, along `value`."""
+    equations = flow.system.equations
+
+    def switching_functions(class_index: Array, t: Array) -> tuple[Array, Array]:
+        points = flow.points(class_index, t)
+        choice = minimiser_of(equations)(points, value(t, class_index))
+        levels, rounding = threshold_levels(equations, points, choice.control)
+        switch, noise = choice.switch.reshape(len(t), -1), choice.noise.repeat(3, axis=-1)
+        return np.hstack([switch, levels]), np.hstack([noise, rounding])
+
+    return sign_changes(switching_functions, value.mesh, value.size + 1, precision)
+
+
+def improved_policy(request: Request, guess: Guess) -> tuple[Policy, Array]:
+    """The best policy against the guessed value function, and that function at its nodes."""
+    setup, flow, system, value = request.setup, request.flow, request.flow.system, guess.value
+    minimiser = minimiser_of(system.equations)
+    junctions = find_junctions(flow, value, request.precision) if setup.edges is None else None
+    mesh = mesh_through(request, guess, junctions)
+    points = node_points(request, mesh, setup.scheme.nodes)
+    class_index, t = mesh.class_index[:, None], points.t[..., 0]
+    u = value(t, class_index)
+    choice = minimiser(points, u)
+    if setup.edges is not None:
+        by_node = Choice(*(part.reshape(t.size, 1, *part.shape[2:]) for part in choice))
+        active_set = _active_set(mesh.class_index.repeat(t.shape[1]), by_node)
+        active_set = active_set.reshape(choice.control.shape)
+    else:
+        active_set = _active_set(mesh.class_index, choice).repeat(t.shape[1], axis=1)
+        keep = bool(minimiser.searches) or system.equations.thresholds is not None
+        mesh = mark_junctions(mesh, active_set[:, 0], keep)
+        if minimiser.searches and setup.scheme.nodes[-1] == 1:
+            # On a junction two basins tie, so the last node takes the one just before it.
+            early = mesh.times(_JUST_BEFORE_END)
+            near = minimiser(flow.points(class_index, early), value(early, class_index)).control
+            at_end = flow.points(class_index, t[:, -1:])
+            choice.control[:, -1:] = minimiser(at_end, u[:, -1:], near).control
+    # Hold a control on its bound for the whole cell, also at a node that lies on a junction. A
+    # search knows better: it stops just short of a bound at which H is undefined.
+    bound = np.where(active_set == LOWER, system.lower[class_index], system.upper[class_index])
+    control = np.where((active_set == FREE) | minimiser.is_searched, choice.control, bound)
+    if not np.isfinite(control).all():
+        cell, node, _ = np.argwhere(~np.isfinite(control))[0]
+        raise Breakdown(
+            f"the Hamiltonian of class {mesh.class_index[cell] + 1} has no minimum at t = "
+            f"{t[cell, node]:.4g}; bound the control, or give it a convex cost"
+        )
+    compliance = (active_set == FREE) / np.maximum(choice.curvature, 1e-100)
+    blur = (choice.noise * compliance).max(axis=1) / 4
+    gain = (np.fmin(choice.cross_curvature, 1e100) * compliance).max(axis=(1, 2), initial=0.0)
+    return Policy(mesh, points, control, active_set, blur, gain), u
+
+
+def _active_set(class_index: Array, choice: Choice) -> Array:
+    """One active set for each row of a `Choice` of shape (rows, nodes, A); shape (rows, 1, A)."""
+    rows, nodes, controls = choice.control.shape
+    switch = (choice.switch[..., :2] / nodes).sum(axis=1).reshape(rows, -1)
+    noise = (choice.noise.sum(axis=1) / nodes).repeat(2, axis=-1)
+    sign = settled_sign(class_index, switch, noise).reshape(rows, controls, 2)
+    is_flat = ~(choice.curvature > 0).any(axis=1) & (sign[..., 0] == 0)
+    active_set = np.where(
+        (sign[..., 0] > 0) | is_flat, LOWER, np.where(sign[..., 1] > 0, UPPER, FREE)
+    )
+    return active_set[:, None].astype(np.int8)

@@ -1,0 +1,60 @@
+"""Algorithm 1 of Abuzainab and Saad (arXiv:1802.06887): the forward–backward sweep.
+
+Integrate the population forward under the old control, integrate the HJ equations backward under
+the resulting mean fields, take their best response as the new control, and stop when the control no
+longer moves. Nothing accelerates or safeguards it, so it can cycle.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..numerics import Array
+from ..numerics.mesh import JUNCTION, KINK, Cuts, Mesh
+from ..numerics.piecewise import Piecewise
+from ..numerics.polynomials import fitting, gauss_points
+from ..response.flow import MeanFieldFlow
+from .indirect import Indirect
+
+_NORM_POINTS = 1001  # ‖α − α_old‖ is the largest difference on this many equally spaced times
+
+
+class Algorithm1(Indirect):
+    """The backward sweep is the indirect response. This adds the control that it iterates on."""
+
+    def __init__(self, policy: Piecewise, damping: float) -> None:
+        self.policy, self._damping = policy, damping
+
+    def change_to(self, new: Piecewise) -> float:
+        """‖α − α_old‖."""
+        t, classes = np.linspace(0.0, new.mesh.horizon, _NORM_POINTS), new.mesh.classes[:, None]
+        return float(np.abs(new(t, classes) - self.policy(t, classes)).max(initial=0.0))
+
+    def update(self, new: Piecewise, tolerance: float) -> None:
+        self.policy = _blend(new, self.policy, self._damping, tolerance) if self._damping else new
+
+    def with_kinks(self, flow: MeanFieldFlow) -> MeanFieldFlow:
+        """The mean fields bend where the old control did, so the backward sweep's mesh should."""
+        mesh = flow.field.mesh
+        bends = np.isin(mesh.start, self.policy.mesh.times_of(JUNCTION))
+        marked = replace(mesh, origin=np.where(bends, KINK, mesh.origin))
+        return replace(flow, field=replace(flow.field, mesh=marked))
+
+
+def _blend(new: Piecewise, old: Piecewise, damping: float, tolerance: float) -> Piecewise:
+    """(1 − damping)·new + damping·old, keeping only the old breakpoints that still matter."""
+    nodes, horizon = gauss_points(new.size), new.mesh.horizon
+
+    def values(mesh: Mesh) -> Array:
+        t, class_index = mesh.times(nodes), mesh.class_index[:, None]
+        return (1 - damping) * new(t, class_index) + damping * old(t, class_index)
+
+    both = Mesh.cut(Cuts.join([new.mesh.cuts, old.mesh.cuts]), horizon)
+    coarse = Piecewise(new.mesh, fitting(nodes) @ values(new.mesh))
+    error = np.abs(coarse(both.times(nodes), both.class_index[:, None]) - values(both))
+    parent = new.mesh.locate(both.class_index, both.start + both.width / 2)[0]
+    poor = parent[error.max(axis=(1, 2), initial=0.0) > tolerance]
+    mesh = Mesh.cut(Cuts.join([new.mesh.cuts, both.cuts.take(np.isin(parent, poor))]), horizon)
+    return Piecewise(mesh, fitting(nodes) @ values(mesh))

@@ -1,0 +1,143 @@
+"""One node of a player's NLP, and the derivatives of its Lagrangian.
+
+With mass X in the states, controls a and costates u, a node adds
+
+    L = X·c(a) + u·Q(a)ᵀX
+
+to the Lagrangian, times its quadrature weight. At a solution ∂L/∂a is zero for a free control, and
+is the bound's multiplier for one on a bound. Taken per unit of mass and weight, along the
+polynomials through the NLP's controls and costates, it continues that multiplier between the nodes.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property, lru_cache
+from typing import NamedTuple
+
+import casadi as ca
+import numpy as np
+
+from ...model.equations import Equations
+from ...model.formulas import Points, column
+from ...numerics import EPSILON, Array
+from ...numerics.batch import Batch
+from ...numerics.schemes import Scheme
+from ...numerics.transcription import Node, Transcription
+
+# The costates come from a sparse factorisation, and are good to some tens of floats.
+ROUNDING = 32 * EPSILON
+NEVER = -1e300  # the multiplier of a bound that does not exist
+
+
+class Slopes(NamedTuple):
+    """For each control, per unit of mass and weight; all (..., A)."""
+
+    slope: Array  # ∂L/∂a
+    curvature: Array  # ∂²L/∂a²
+    size: Array  # the summed magnitudes of the terms in the slope
+    slope_at_lower: Array  # with this control moved to its bound
+    slope_at_upper: Array
+    leverage: Array  # Σ |∂rate/∂a|
+    cross_curvature: Array  # Σ |∂²L/∂a∂γ| over the mean fields γ
+
+
+def player_terms(equations: Equations) -> tuple[ca.SX, ca.SX]:
+    """The flux Q(a)ᵀX and the cost X·c(a): all that the NLP knows of the game."""
+    return equations.flux, ca.dot(equations.formulas.occupancy, equations.cost)
+
+
+class Lagrangian:
+    def __init__(self, equations: Equations) -> None:
+        self._equations, self._formulas = equations, equations.formulas
+        self._flux, self._cost = player_terms(equations)
+        self._lagrangian = self._cost + ca.dot(equations.value, self._flux)
+        self._inputs = [*equations.point, equations.value, self._formulas.control]
+        self.control_state = np.array(self._formulas.control_state, dtype=int)
+
+    @cached_property
+    def node(self) -> Node:
+        """Its variables are X, and each control's step from its start in some unit.
+
+        Its data are the points, the weight, the costs' scale, and for each control its start, its
+        unit and its clearance: how far the start is above the nearest wall. A step towards that
+        wall shrinks the clearance exponentially, so it never crosses.
+
+        The Hessian that IPOPT gets leaves out the terms that are proportional to ∂L/∂a, as in the
+        Gauss–Newton method. They vanish at a solution for every control that can move, so
+        convergence stays quadratic. Away from one they make even a convex cost look indefinite.
+        For the same reason a negative curvature counts as positive.
+        """
+        f = self._formulas
+        n, a = f.occupancy.numel(), f.control
+        weight, scale = ca.SX.sym("weight"), ca.SX.sym("scale")
+        names = "step", "start", "unit", "clearance"
+        step, start, unit, clearance = (ca.SX.sym(name, a.numel()) for name in names)
+        move = step * unit
+        if not self._equations.is_quadratic:
+            nearer = clearance * ca.expm1(ca.fmin(move / clearance, 0))
+            move = ca.if_else(move / clearance < 0, nearer, move)
+        flux, cost = weight * self._flux, weight * scale * self._cost
+
+        def curvature(of_cost: ca.SX, of_flux: ca.SX) -> ca.SX:
+            hessian, chain = (
+                ca.hessian(of_cost * cost + ca.dot(of_flux, flux), a)[0],
+                ca.jacobian(move, step),
+            )
+            hessian += ca.diag(ca.fabs(ca.diag(hessian)) - ca.diag(hessian))
+            return ca.diagcat(ca.SX(n, n), chain @ ca.substitute(hessian, a, start + move) @ chain)
+
+        data = column([*self._equations.point, weight, scale, start, unit, clearance])
+        moved_flux, moved_cost = ca.substitute([flux, cost], [a], [start + move])
+        return Node.of(n, column([f.occupancy, step]), data, moved_flux, moved_cost, curvature)
+
+    def slopes(
+        self, points: Points, u: Array, control: Array, lower: Array, upper: Array
+    ) -> Slopes:
+        return Slopes(*self._slopes(*points, u, control, lower, upper))
+
+    def heights(self, points: Points, u: Array, control: Array) -> tuple[Array, Array]:
+        """∂L/∂X, the part of L that each state's controls minimise; and its rounding. (..., n)."""
+        height, size = self._heights(*points, u, control)
+        return height, ROUNDING * size
+
+    @cached_property
+    def _slopes(self) -> Batch:
+        f, u = self._formulas, self._equations.value
+        a, per_unit = f.control, ([f.occupancy], [ca.SX.ones(f.occupancy.numel())])
+        lagrangian, flux, cost = ca.substitute(
+            [self._lagrangian, self._flux, self._cost], *per_unit
+        )
+        hessian, slope = ca.hessian(lagrangian, a)
+        moves = ca.fabs(ca.jacobian(flux, a)).T
+        bounds = [ca.SX.sym(name, a.numel()) for name in ("lower", "upper")]
+        at_bounds = [
+            column(ca.substitute(slope[k], a[k], bound[k]) for k in range(a.numel()))
+            for bound in bounds
+        ]
+        size = ca.fabs(ca.gradient(cost, a)) + moves @ ca.fabs(u)
+        cross = ca.sum2(ca.fabs(ca.jacobian(slope, f.field)))
+        outputs = [slope, ca.diag(hessian), size, *at_bounds, ca.sum2(moves) / 2, cross]
+        return Batch([*self._inputs, *bounds], outputs)
+
+    @cached_property
+    def _heights(self) -> Batch:
+        mass = self._formulas.occupancy
+        moves = ca.fabs(ca.jacobian(self._flux, mass)).T
+        size = ca.fabs(ca.gradient(self._cost, mass)) + moves @ ca.fabs(self._equations.value)
+        return Batch(self._inputs, [ca.gradient(self._lagrangian, mass), size])
+
+
+@lru_cache(maxsize=16)
+def lagrangian_of(equations: Equations) -> Lagrangian:
+    return Lagrangian(equations)
+
+
+@lru_cache(maxsize=32)
+def transcription_of(lagrangian: Lagrangian, scheme: Scheme, intervals: int) -> Transcription:
+    return Transcription(lagrangian.node, scheme, intervals)
+
+
+def moved(start: Array, move: Array, clearance: Array) -> Array:
+    """The control that a move from `start` leads to, as in `Lagrangian.node`."""
+    ratio = move / clearance
+    return start + np.where(ratio < 0, clearance * np.expm1(np.minimum(ratio, 0.0)), move)

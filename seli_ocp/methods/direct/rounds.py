@@ -1,0 +1,118 @@
+"""The direct response of some classes: NLP after NLP, each on the junctions of the one before."""
+
+from __future__ import annotations
+
+from collections import Counter
+
+import numpy as np
+
+from ...model.controls import FREE
+from ...numerics import Array
+from ...numerics.mesh import Mesh
+from ...response.failures import Breakdown
+from ...response.outcome import outcome
+from ...response.policy import Policy
+from ...response.response import Response
+from ...response.rounds import Guess, Request, settle
+from . import signs
+from .active_set import Multipliers, by_node, multipliers_at
+from .nlp import Optimum
+from .scaling import Scaled, scaled
+from .solver import ClassSolver
+from .starts import cold_start, fading, warm_start
+
+_CYCLE = 8  # rounds in a row with wrong signs, after which the bounded NLP is solved afresh
+_MOST_BOUNDED = 5  # solves of a class's bounded NLP in one response
+_LEAST_SIGN_ERROR = 1e-12  # what IPOPT's multipliers can resolve
+
+
+class Rounds:
+    def __init__(self, request: Request) -> None:
+        self.solver, self._request = ClassSolver(request), request
+        self._is_fixed = request.setup.edges is not None
+        self._wrong_rounds: Counter[int] = Counter()  # by class, in a row
+        self._bounded_solves: Counter[int] = Counter()
+
+    def respond(self, guess: Guess) -> Response:
+        """A response whose multipliers have the right signs, or `Breakdown`."""
+        response = settle(self._round, self._request, guess)
+        if wrong := +self._wrong_rounds:
+            raise _no_active_set(min(wrong))
+        return response
+
+    def _round(self, guess: Guess) -> tuple[Response, Array]:
+        request, flow = self._request, self._request.flow
+        if guess.control is None:
+            start, active_set = cold_start(request, guess), None
+        else:
+            start, active_set = warm_start(request, guess, guess.control)
+        nlps, mesh = scaled(flow, request.setup.scheme, start), start.mesh
+        sets = (
+            [None] * len(mesh.first) if active_set is None else np.split(active_set, mesh.first[1:])
+        )
+        solved = [self._solve(nlps.of_class(k), own) for k, own in enumerate(sets)]
+        found = Optimum(*map(np.concatenate, zip(*(end for end, _ in solved), strict=True)))
+        is_rough = np.repeat([is_rough for _, is_rough in solved], mesh.counts)
+
+        inside = start.limits.clip(found.control)
+        bounds = multipliers_at(
+            flow.system, mesh.class_index[:, None], start.points, found.value, inside
+        )
+        if active_set is None or is_rough.any():
+            seen = by_node(mesh, bounds)
+            active_set = (
+                seen if active_set is None else np.where(is_rough[:, None, None], seen, active_set)
+            )
+        compliance = (active_set == FREE) / np.fmax(bounds.slopes.curvature, 1e-100)
+        blur = (bounds.rounding * compliance).max(axis=1) / 4
+        gain = (np.fmin(bounds.slopes.cross_curvature, 1e100) * compliance).max(
+            axis=(1, 2), initial=0.0
+        )
+        policy = Policy(mesh, start.points, found.control, active_set, blur, gain)
+        response = outcome(
+            request.setup, flow, policy, request.tolerance, (found.value, found.value_end)
+        )
+        return response, self._check(response, found, bounds, is_rough)
+
+    def _solve(self, nlp: Scaled, active_set: Array | None) -> tuple[Optimum, bool]:
+        """One class's optimum, and whether it can only serve to start another round."""
+        class_index = int(nlp.mesh.class_index[0])
+        if active_set is not None and (self._wrong_rounds[class_index] + 1) % _CYCLE:
+            found, was_changed = self.solver.on_active_set(nlp, active_set)
+            if found is not None:
+                return found, was_changed and not self._is_fixed
+        self._bounded_solves[class_index] += 1
+        if self._bounded_solves[class_index] > _MOST_BOUNDED:
+            raise _no_active_set(class_index)
+        return self.solver.bounded(nlp), True
+
+    def _check(
+        self, response: Response, found: Optimum, bounds: Multipliers, is_rough: Array
+    ) -> Array:
+        """Whether each cell's class needs another NLP. Also notes errors that need finer cells."""
+        request, mesh = self._request, response.mesh
+        if self._is_fixed:
+            # A jump between fixed nodes may leave one of them inside its bounds, on no active set.
+            is_first = [self._bounded_solves[index] < 2 for index in mesh.class_index.tolist()]
+            is_wrong = is_rough & is_first
+        else:
+            tolerance = max(request.tolerance, _LEAST_SIGN_ERROR)
+            is_wrong = _by_class(
+                mesh, is_rough | (signs.between_nodes(request, response) > tolerance)
+            )
+            error = signs.at_nodes(request, response, found, bounds)
+            error = np.maximum(
+                error * (error > tolerance) * ~is_wrong, request.tolerance * fading(response)
+            )
+            response.errors[:, 0] = np.maximum(response.errors[:, 0], error)
+        for index, wrong in zip(mesh.classes.tolist(), is_wrong[mesh.first].tolist(), strict=True):
+            self._wrong_rounds[index] = self._wrong_rounds[index] + 1 if wrong else 0
+        return is_wrong
+
+
+def _by_class(mesh: Mesh, flags: Array) -> Array:
+    return np.logical_or.reduceat(flags, mesh.first).repeat(mesh.counts)
+
+
+def _no_active_set(class_index: int) -> Breakdown:
+    return Breakdown(f"IPOPT's multipliers settle on no active set for class {class_index + 1}")

@@ -1,0 +1,101 @@
+"""Solve one class's NLP: on its active set if that works, and otherwise with its bounds."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ...model.controls import FREE
+from ...numerics import Array
+from ...response.failures import Breakdown
+from ...response.rounds import Request
+from .active_set import by_node, multipliers_at
+from .limits import Limits
+from .nlp import Attempt, Optimum, solve_bounded, solve_on_active_set
+from .scaling import Scaled, scaled
+from .starts import on_active_set
+
+_TRIES = 3  # of one NLP; each after the first is scaled afresh
+_NODE_UPDATES = 8  # of the active set on a fixed mesh, which may cycle across a jump
+_STRAY = 0.3  # a free control this part of its range beyond a bound: the active set is far off
+_RUNAWAY = 1e12  # a control this large is unbounded
+_AT_ROUNDING = 1e-13  # IPOPT's tolerance for a response that may be the result
+_MARGIN = 1e-3  # between IPOPT's tolerance and that of any other response
+
+
+class ClassSolver:
+    """Counts IPOPT's iterations."""
+
+    def __init__(self, request: Request) -> None:
+        self.iterations = 0
+        self._request, self._flow, self._scheme = request, request.flow, request.setup.scheme
+        # Each tolerance needs an IPOPT instance of its own, so there are only three.
+        loose = [tol for tol in (1e-7, 1e-10) if tol <= _MARGIN * request.tolerance]
+        self._tol = loose[0] if loose and not request.with_control else _AT_ROUNDING
+
+    def bounded(self, nlp: Scaled) -> Optimum:
+        """Raises `Breakdown` if IPOPT fails."""
+        whose = f"class {nlp.mesh.class_index[0] + 1}"
+        for _ in range(_TRIES):
+            nlp = scaled(self._flow, self._scheme, nlp, revalue=True)
+            end, failure, _ = self._counted(solve_bounded(self._flow, self._scheme, nlp))
+            if failure is None:
+                return end
+            if np.isnan(end.control).any():
+                break
+            if np.abs(end.control).max(initial=0.0) > _RUNAWAY:
+                raise Breakdown(
+                    f"the NLP of {whose} has no minimum that IPOPT can find, as a control grows "
+                    "without limit; bound the control, or give it a convex cost"
+                )
+            nlp = replace(nlp, control=nlp.limits.clip(end.control))
+        raise Breakdown(f"IPOPT failed on the NLP of {whose}, with {failure}")
+
+    def on_active_set(self, nlp: Scaled, active_set: Array) -> tuple[Optimum | None, bool]:
+        """The solution, or None; and whether `active_set` had to be changed, node by node.
+
+        On a fixed mesh it is changed until the multipliers agree with it. Otherwise that is left to
+        the next round's junctions, unless a free control is far beyond a bound.
+        """
+        system, class_index = self._flow.system, nlp.mesh.class_index[:, None]
+        for updates in range(_NODE_UPDATES):
+            if (found := self._on(nlp, active_set)) is None:
+                break
+            inside = nlp.limits.clip(found.control)
+            if self._request.setup.edges is None and not _strays(found.control, nlp.limits):
+                return found, updates > 0
+            bounds = multipliers_at(system, class_index, nlp.points, found.value, inside)
+            if np.array_equal(updated := by_node(nlp.mesh, bounds), active_set):
+                return found, updates > 0
+            active_set[:] = updated
+            start = replace(nlp, control=inside, value=found.value, value_end=found.value_end)
+            nlp = scaled(self._flow, self._scheme, on_active_set(self._request, start, active_set))
+        return None, True
+
+    def _on(self, nlp: Scaled, active_set: Array) -> Optimum | None:
+        is_quadratic = self._flow.system.equations.is_quadratic
+        for tries_left in reversed(range(1 if is_quadratic else _TRIES)):
+            # Where the corrector has ended on a bound, the curvature may be zero or infinite.
+            is_on_bound = (nlp.control == nlp.limits.lower) | (nlp.control == nlp.limits.upper)
+            is_held = (active_set != FREE) | (is_on_bound & (not is_quadratic))
+            attempt = solve_on_active_set(self._flow, self._scheme, nlp, is_held, self._tol)
+            if self._counted(attempt).failure is None:
+                return attempt.end
+            if tries_left:
+                start = scaled(self._flow, self._scheme, nlp, revalue=True)
+                nlp = scaled(
+                    self._flow, self._scheme, on_active_set(self._request, start, active_set)
+                )
+        return None
+
+    def _counted(self, attempt: Attempt) -> Attempt:
+        self.iterations += attempt.iterations
+        self._request.setup.check_limits(0)
+        return attempt
+
+
+def _strays(control: Array, limits: Limits) -> bool:
+    inside, span = limits.clip(control), limits.upper - limits.lower
+    span = np.where(np.isfinite(span), span, np.abs(inside).max(axis=(0, 1), initial=1.0))
+    return bool((np.abs(control - inside) > _STRAY * span).any())

@@ -1,0 +1,26 @@
+"""The indirect method: the control minimises H by formula, and u solves the HJ equations."""
+
+from __future__ import annotations
+
+from ..hamiltonian.improvement import find_junctions
+from ..hamiltonian.minimiser import minimiser_of
+from ..hamiltonian.policy_iteration import solve_hj
+from ..model.formulas import Points
+from ..model.system import System
+from ..numerics import Array
+from ..numerics.mesh import Cuts
+from ..response.flow import MeanFieldFlow
+from ..response.response import Response
+from ..response.rounds import Guess, Request
+from .method import Method
+
+
+class Indirect(Method):
+    def respond(self, request: Request, guess: Guess) -> Response:
+        return solve_hj(request, guess)
+
+    def feedback(self, system: System, points: Points, value: Array, control: Array) -> Array:
+        return minimiser_of(system.equations)(points, value).control
+
+    def junctions(self, flow: MeanFieldFlow, response: Response) -> Cuts:
+        return find_junctions(flow, response.value_curve, 0.0)

@@ -1,0 +1,39 @@
+"""What the loop on the mean fields asks of a method."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+
+from ..model.formulas import Points
+from ..model.system import System
+from ..numerics import Array
+from ..numerics.mesh import Cuts
+from ..response.flow import MeanFieldFlow
+from ..response.response import Response
+from ..response.rounds import Guess, Request
+
+
+class Method(ABC):
+    """One object serves one solve, and counts its work."""
+
+    ipopt_iterations = 0
+    restarts = 0
+
+    @abstractmethod
+    def respond(self, request: Request, guess: Guess) -> Response:
+        """Every class's response, or `Breakdown`."""
+
+    @abstractmethod
+    def feedback(self, system: System, points: Points, value: Array, control: Array) -> Array:
+        """Roughly what all classes, who chose `control` (C, A) for `value`, would do at `points`.
+
+        It serves to guess mean fields, so it affects only the speed.
+        """
+
+    def junctions(self, flow: MeanFieldFlow, response: Response) -> Cuts:
+        """Those inside the cells of a mesh that the user has fixed."""
+        return response.mesh.cuts.take(response.mesh.first)
+
+    def better_start(self, flow: MeanFieldFlow, own: Response, rival: Response) -> Guess | None:
+        """Where to start again, if the method is local and `rival` lies in a deeper basin of H."""
+        return None

@@ -1,0 +1,40 @@
+"""The response of players who keep to a given policy."""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+
+from ..model.controls import PINNED
+from ..numerics import Array
+from ..numerics.piecewise import Piecewise
+from ..numerics.sign_changes import sign_changes
+from .outcome import outcome
+from .policy import Policy, mesh_through, node_points, threshold_levels
+from .response import Response
+from .rounds import Guess, Request, in_blocks, settle
+
+
+def follow_policy(request: Request, policy: Piecewise, guess: Guess) -> Response:
+    """The values are the policy's own."""
+    task = partial(settle, partial(_round, request, policy), request)
+    return Response.join(list(in_blocks(task, request.setup, guess)))
+
+
+def _round(request: Request, policy: Piecewise, guess: Guess) -> tuple[Response, Array]:
+    setup, flow, system, old = request.setup, request.flow, request.flow.system, guess.value.mesh
+
+    def levels(class_index: Array, t: Array) -> tuple[Array, Array]:
+        points = flow.points(class_index, t)
+        return threshold_levels(system.equations, points, policy(t, class_index))
+
+    crossings = None
+    if setup.edges is None and system.equations.thresholds is not None:
+        crossings = sign_changes(levels, old, guess.value.size + 1, request.precision)
+    mesh = mesh_through(request, guess, crossings)
+    points, class_index = node_points(request, mesh, setup.scheme.nodes), mesh.class_index
+    control = system.clip(policy(points.t[..., 0], class_index[:, None]), class_index[:, None])
+    pinned, zero = np.full(control.shape, PINNED, dtype=np.int8), np.zeros(len(mesh))
+    at_nodes = Policy(mesh, points, control, pinned, np.zeros_like(control[:, 0]), zero)
+    return outcome(setup, flow, at_nodes, request.tolerance), zero.astype(bool)

@@ -1,0 +1,74 @@
+"""A control at the nodes of a mesh, and the parts of laying one out that no method varies."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..model.equations import Equations
+from ..model.formulas import Points
+from ..numerics import Array
+from ..numerics.lattice import following
+from ..numerics.mesh import FIXED, JUNCTION, KINK, RESOLUTION, Cuts, Mesh
+from .rounds import Guess, Request
+
+# Giving every class every kink of the mean fields saves a search, but the cost is their product.
+_MOST_SHARED_KINKS = 200
+
+
+@dataclass(frozen=True, eq=False)
+class Policy:
+    """Shapes use d nodes in a cell and A controls."""
+
+    mesh: Mesh
+    points: Points  # (cells, d, ·)
+    control: Array  # (cells, d, A)
+    active_set: Array  # (cells, d, A)
+    blur: Array  # (cells, A) how far rounding alone can move the control
+    gain: Array  # (cells,) how much the controls magnify an error in the mean fields
+
+
+def mesh_through(request: Request, guess: Guess, junctions: Cuts | None) -> Mesh:
+    """Through the guess's cuts, `junctions`, the breakpoints and the kinks; or else the user's."""
+    problem, setup, kinks = request.problem, request.setup, request.flow.kinks
+    classes = guess.value.mesh.classes
+    if setup.edges is not None:
+        parts = [Cuts.of(classes[:, None], setup.edges[:-1], FIXED)]
+    else:
+        take_all = len(problem.system.share) * len(kinks) <= _MOST_SHARED_KINKS
+        parts = [following(guess.cuts, kinks, classes, take_all), problem.fixed_cuts(classes)]
+        parts += [] if junctions is None else [junctions]
+    mesh = Mesh.cut(Cuts.join(parts), problem.system.horizon)
+    setup.check_limits(mesh.counts.max())
+    return mesh
+
+
+def node_points(request: Request, mesh: Mesh, fractions: Array) -> Points:
+    """Where to evaluate the equations. A point on a threshold sees its own cell's side of it."""
+    t = mesh.times(fractions)
+    if request.flow.system.equations.thresholds is not None:
+        inset = np.minimum(3 * (request.precision + RESOLUTION * mesh.horizon), mesh.width / 4)
+        t = np.clip(t, (mesh.start + inset)[:, None], (mesh.end - inset)[:, None])
+    return request.flow.points(mesh.class_index[:, None], t)
+
+
+def threshold_levels(equations: Equations, points: Points, control: Array) -> tuple[Array, Array]:
+    """Functions that change sign where a term jumps or bends, and their rounding; (..., k)."""
+    if equations.thresholds is None:
+        levels = np.empty((*control.shape[:-1], 0))
+    else:
+        levels = equations.thresholds(*points, control)[0]
+    return np.nan_to_num(levels, posinf=1e300, neginf=-1e300), np.full_like(levels, 1e-15)
+
+
+def mark_junctions(mesh: Mesh, active_set: Array, keep: bool) -> Mesh:
+    """Mark as junctions the boundaries at which the cells' `active_set` (cells, A) does change.
+
+    That can be the neighbour of a root, when the cell between them is too short to classify. With
+    `keep`, roots stay marked in any case: neither a jump between two minima nor a threshold
+    changes the active set.
+    """
+    changes = np.append(False, (active_set[1:] != active_set[:-1]).any(axis=1))
+    others = mesh.origin if keep else np.where(mesh.origin == JUNCTION, KINK, mesh.origin)
+    return replace(mesh, origin=np.where(changes & (mesh.origin != FIXED), JUNCTION, others))

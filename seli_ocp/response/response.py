@@ -1,0 +1,82 @@
+"""A response as arrays with one row per cell."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from functools import cached_property
+
+import numpy as np
+
+from ..numerics import Array
+from ..numerics.mesh import Mesh
+from ..numerics.piecewise import Piecewise
+from ..numerics.schemes import Scheme
+
+
+@dataclass(frozen=True, eq=False)
+class Response:
+    """Shapes use d nodes in a cell, n states, A controls and B budgets."""
+
+    scheme: Scheme
+    mesh: Mesh
+    active_set: Array  # (cells, d, A)
+    control: Array  # (cells, d, A)
+    value: Array  # (cells, d, n)
+    value_end: Array  # (cells, n)
+    mass: Array  # (cells, d, n)
+    mass_start: Array  # (cells, n)
+    spent: Array  # (cells, B)
+    gain: Array  # (cells,) how much the controls magnify an error in the mean fields
+    errors: Array  # (cells, 2) estimates: in the values and masses, and in the controls
+    # (cells, d, n) The value function less the one that the controls were chosen for.
+    policy_residual: Array
+    inverse: Array  # a `Propagator`'s, kept for the tangent; (cells, 0, 0) if too large to keep
+
+    @cached_property
+    def value_curve(self) -> Piecewise:
+        return curve(self.mesh, self.scheme.backward_curve, self.value, self.value_end)
+
+    @cached_property
+    def mass_curve(self) -> Piecewise:
+        return curve(self.mesh, self.scheme.forward_curve, self.mass, self.mass_start)
+
+    @cached_property
+    def control_curve(self) -> Piecewise:
+        return curve(self.mesh, self.scheme.node_curve, self.control, self.control[:, 0])
+
+    def error(self, with_control: bool) -> Array:
+        """An estimate of each cell's error, in the measure that `tol` bounds."""
+        return self.errors.max(axis=1) if with_control else self.errors[:, 0]
+
+    def has_stale_policy(self, tolerance: float) -> Array:
+        """Whether each cell's control was chosen for a value function that has moved on since."""
+        size = np.abs(self.value).max(axis=(1, 2))
+        rounding = 2e-13 * np.maximum.reduceat(size, self.mesh.first).repeat(self.mesh.counts)
+        return (
+            np.abs(self.policy_residual).max(axis=(1, 2))
+            > tolerance * np.maximum(size, 1.0) + rounding
+        )
+
+    def take(self, cells: Array | slice) -> Response:
+        arrays = (getattr(self, item.name)[cells] for item in fields(self)[2:])
+        return Response(self.scheme, self.mesh.take(cells), *arrays)
+
+    @staticmethod
+    def join(parts: Sequence[Response]) -> Response:
+        if len(parts) == 1:
+            return parts[0]
+        mesh = Mesh.join([part.mesh for part in parts])
+        order = np.argsort(mesh.class_index, kind="stable")
+        arrays = (
+            np.concatenate([getattr(part, item.name) for part in parts])[order]
+            for item in fields(Response)[2:]
+        )
+        return Response(parts[0].scheme, mesh.take(order), *arrays)
+
+
+def curve(mesh: Mesh, matrix: Array, stages: Array, anchor: Array) -> Piecewise:
+    """The polynomials anchor + matrix·(stages − anchor), with one of a `Scheme`'s matrices."""
+    coefficients = matrix @ (stages - anchor[:, None])
+    coefficients[:, 0] += anchor
+    return Piecewise(mesh, coefficients)

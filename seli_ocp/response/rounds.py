@@ -1,0 +1,88 @@
+"""Repeat rounds of work on each class, refining its mesh, until the class has settled."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import TypeVar
+
+import numpy as np
+
+from ..numerics import Array
+from ..numerics.mesh import Cuts
+from ..numerics.piecewise import Piecewise
+from .flow import MeanFieldFlow
+from .problem import Discretisation, Problem
+from .response import Response
+
+MOST_ROUNDS = 40  # as many as the lattice has levels
+
+_Result = TypeVar("_Result")
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """A response that is asked for."""
+
+    problem: Problem
+    setup: Discretisation
+    flow: MeanFieldFlow
+    tolerance: float  # of each cell's error
+    # Whether the control itself must be that accurate, or only its effect on u and m.
+    with_control: bool = True
+    # A caller that corrects for the policy residual can allow one above `tolerance`.
+    policy_residual: float = 0.0
+
+    @property
+    def precision(self) -> float:
+        """Of the junctions, in time. A control may change 10⁴ times as fast and be no jump."""
+        return 1e-4 * self.tolerance * min(self.flow.system.horizon, 1.0)
+
+
+@dataclass(frozen=True, eq=False)
+class Guess:
+    """What a response starts from, for some or all of the classes."""
+
+    value: Piecewise
+    cuts: Cuts  # mesh points to include
+    control: Piecewise | None = None  # on the mesh of `value`; None in a cold start
+
+    def take(self, cells: Array | slice) -> Guess:
+        """For the classes that own these cells."""
+        value = self.value.take(cells)
+        cuts = self.cuts.take(np.isin(self.cuts.class_index, value.mesh.classes))
+        return Guess(value, cuts, self.control and self.control.take(cells))
+
+
+def in_blocks(
+    task: Callable[[Guess], _Result], setup: Discretisation, guess: Guess
+) -> Iterable[_Result]:
+    """Run `task` on runs of classes, in worker processes if there are any."""
+    blocks = setup.blocks(guess.value.mesh)
+    return [task(guess)] if len(blocks) == 1 else setup.map(task, map(guess.take, blocks))
+
+
+def settle(
+    one_round: Callable[[Guess], tuple[Response, Array]], request: Request, guess: Guess
+) -> Response:
+    """`one_round` gives a response, and whether each of its cells needs a further round.
+
+    After `MOST_ROUNDS` the latest response stands, for the certificate to judge.
+    """
+    setup = request.setup
+    finished: list[Response] = []
+    for _ in range(MOST_ROUNDS):
+        response, is_stale = one_round(guess)
+        mesh = response.mesh
+        excess = response.error(request.with_control) / request.tolerance
+        excess *= setup.lattice.can_split(mesh)
+        unsettled = is_stale | ((excess > 1) & (setup.edges is None))
+        again = np.logical_or.reduceat(unsettled, mesh.first).repeat(mesh.counts)
+        if not again.any():
+            return Response.join([*finished, response])
+        if not again.all():
+            finished.append(response.take(~again))
+            response, excess = response.take(again), excess[again]
+        cuts = setup.lattice.adapt(response.mesh, excess, setup.scheme.degree, request.flow.kinks)
+        guess = Guess(response.value_curve, cuts, response.control_curve)
+    return Response.join([*finished, response])

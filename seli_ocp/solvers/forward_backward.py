@@ -1,0 +1,65 @@
+"""Run Algorithm 1 until its control stops moving, and certify the result."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from ..equilibrium.controller import TIGHTEST
+from ..equilibrium.iteration import FixedPointIteration
+from ..equilibrium.loop import converge
+from ..equilibrium.start import cold_start
+from ..methods.algorithm_1 import Algorithm1
+from ..methods.fixed_policy import FixedPolicy
+from ..numerics.piecewise import Piecewise
+from ..response.failures import Breakdown, Exhausted, Stalled
+from ..response.flow import MeanFieldFlow
+from ..response.problem import Problem
+from ..response.response import Response
+from ..response.rounds import Request
+from ..storage.solution import Solution
+from .refinement import better, tightened
+from .run import Run
+
+
+def run_sweeps(run: Run, algorithm: Algorithm1, epsilon: float | None) -> Solution:
+    """Without `epsilon`, go on until the certificate accepts the result."""
+    threshold = run.tol if epsilon is None else epsilon
+    tolerance = max(min(run.tol, threshold) / 30, TIGHTEST)
+    best: Solution | None = None
+    last: tuple[MeanFieldFlow, Response] | None = None
+    try:
+        guess = cold_start(run.problem, run.setup).guess
+        while True:
+            run.history.check_limit()
+            flow = forward(run, algorithm.policy, tolerance, last[0] if last else None)
+            flow = algorithm.with_kinks(flow)
+            response = algorithm.respond(Request(run.problem, run.setup, flow, tolerance), guess)
+            last, guess = (flow, response), replace(guess, value=response.value_curve)
+            change = algorithm.change_to(response.control_curve)
+            run.history.record(change, response)
+            if change <= threshold:
+                result, _ = run.certified(flow, response, tolerance)
+                if result.converged or epsilon is not None or run.setup.edges is not None:
+                    return result
+                best = better(best, result)
+                if change <= tolerance:
+                    tolerance = tightened(tolerance, result)
+                threshold = max(threshold / 4, tolerance)
+            algorithm.update(response.control_curve, tolerance)
+    except (Breakdown, Exhausted) as reason:
+        if last is not None:
+            best = better(best, run.certified(*last, None)[0])
+        raise run.failure(reason, best) from None
+
+
+def forward(
+    run: Run, policy: Piecewise, tolerance: float, near: MeanFieldFlow | None = None
+) -> MeanFieldFlow:
+    """The mean fields of a population that follows `policy`."""
+    problem = Problem(run.problem.system, policy)
+    start = cold_start(problem, run.setup)
+    start = replace(start, flow=near or start.flow)
+    iteration = FixedPointIteration(problem, run.setup, FixedPolicy(policy), start)
+    if not converge(iteration, tolerance, None):
+        raise Stalled(f"the residual stalled at {iteration.nearest.norm:.1e}")
+    return iteration.point.flow

@@ -1,0 +1,1 @@
+"""Result files and tables, and the `Solution` that can write itself to them."""

@@ -1,0 +1,86 @@
+"""A solution as a tidy table: a row for each class and time, a column for each quantity."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..errors import InputError
+from ..files import write_csv
+from ..model.values import check_times
+from ..numerics import Array
+from ..solution.result import Result
+
+_DEFAULT_TIMES = 201
+_ROWS_AT_ONCE = 1 << 14
+
+
+def to_csv(solution: Result, path: str | os.PathLike[str], t: ArrayLike | None) -> None:
+    times = _times(solution, t)
+    classes = np.arange(solution.classes)
+    step = max(_ROWS_AT_ONCE // len(times), 1)
+
+    def rows() -> Iterator[tuple[Any, ...]]:
+        for first in range(0, len(classes), step):
+            block = _columns(solution, classes[first : first + step], times)
+            yield from zip(*(column.tolist() for column in block.values()), strict=True)
+
+    write_csv(path, list(_columns(solution, classes[:1], times[:1])), rows())
+
+
+def to_pandas(solution: Result, t: ArrayLike | None) -> Any:
+    return data_frame(_columns(solution, np.arange(solution.classes), _times(solution, t)))
+
+
+def data_frame(columns: Mapping[str, Array]) -> Any:
+    try:
+        import pandas
+    except ImportError:
+        raise ImportError("to_pandas needs pandas: pip install 'seli-ocp[pandas]'") from None
+    return pandas.DataFrame(columns)
+
+
+def quantities(solution: Result, t: Array, class_index: Array) -> dict[str, Array]:
+    """Every function of time by its column's name, for classes `class_index` at times `t`.
+
+    A state may have any name, but the rest are identifiers, so the brackets prevent a clash.
+    """
+    curves = solution.curves
+    groups = [
+        (solution.controls, solution.controls_at(t, class_index)),
+        (
+            [f"distribution[{s}]" for s in solution.states],
+            np.clip(curves.mass(t, class_index), 0.0, 1.0),
+        ),
+        ([f"value[{s}]" for s in solution.states], curves.value(t, class_index)),
+        (solution.outputs, solution.outputs_at(t, class_index)),
+    ]
+    found = {name: solution.mean_field(name, t) for name in solution.mean_fields}
+    return found | {
+        name: values[..., k] for names, values in groups for k, name in enumerate(names)
+    }
+
+
+def _columns(solution: Result, classes: Array, t: Array) -> dict[str, Array]:
+    class_index = classes[:, None]
+    names = np.array([solution.class_names[c] for c in classes], dtype=object)
+    columns = {"class": class_index, "class name": names[:, None], "t": t}
+    columns |= quantities(solution, t, class_index)
+    if solution.parameters:
+        values = np.moveaxis(solution.parameters_at(t, class_index), -1, 0)
+        columns |= zip(solution.parameters, values, strict=True)
+    shape = len(classes), len(t)
+    return {name: np.broadcast_to(column, shape).ravel() for name, column in columns.items()}
+
+
+def _times(solution: Result, t: ArrayLike | None) -> Array:
+    if t is None:
+        return np.linspace(0.0, solution.horizon, _DEFAULT_TIMES)
+    times = np.atleast_1d(check_times(t, solution.horizon))
+    if times.ndim > 1 or not times.size:
+        raise InputError(f"t must be a time or a list of times, got shape {times.shape}")
+    return times

@@ -1,0 +1,89 @@
+"""Turn a game's outputs and parameters into polynomials, which a file can hold without the game."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from ..numerics import Array
+from ..numerics.mesh import FIXED, RESOLUTION, Cuts, Mesh
+from ..numerics.piecewise import Piecewise
+from ..numerics.polynomials import basis, fitting, lobatto_points
+from ..solution.result import Result
+
+_TERMS = 15
+_TIGHTEST = 1e-13
+_CELLS_AT_ONCE = 256
+# A class that needs this many of its cells halved at once is following noise, as beside a pole.
+_MOST_HALVED = 4096
+
+
+def stored_curves(solution: Result) -> dict[str, Piecewise]:
+    """The outputs and the parameters, each within tol/100 of the solution's own, or NaN."""
+    if solution.game is None:
+        constant = Mesh.common(np.array([0.0, solution.horizon]), solution.classes)
+        nothing = Piecewise(constant, np.empty((len(constant), 1, 0)))
+        return {"outputs": nothing, "parameters": nothing, **solution.stored}
+    curves, horizon = solution.curves, solution.horizon
+    classes = np.arange(solution.classes)[:, None]
+    cuts = [Cuts.of(classes, np.append(0.0, solution.game.system.breakpoints), FIXED)]
+    tolerance = max(min(solution.tol, 1e-6) / 100, 10 * _TIGHTEST)
+    parameters = fit(solution.parameters_at, Mesh.cut(cuts[0], horizon), tolerance)
+    if solution.outputs:
+        cuts += [curves.value.mesh.cuts, Cuts.of(classes, curves.field.mesh.start, 0)]
+    outputs = fit(solution.outputs_at, Mesh.cut(Cuts.join(cuts), horizon), tolerance)
+    return {"outputs": outputs, "parameters": parameters}
+
+
+def fit(function: Callable[[Array, Array], Array], mesh: Mesh, tolerance: float) -> Piecewise:
+    """Follow (t, class_index) → (..., k) by halving cells, until a check between the nodes passes.
+
+    `tolerance` is relative to max(1, |value|). A component is NaN on a cell where it is not
+    finite or cannot be followed. Constants are kept exactly.
+    """
+    parts = [
+        part
+        for block in mesh.blocks(_CELLS_AT_ONCE)
+        for part in _refine(function, mesh.take(block), tolerance)
+    ]
+    cells = Mesh.join([part.mesh for part in parts])
+    coefficients = np.concatenate([part.coefficients for part in parts])
+    if not coefficients[:, 1:].any():
+        coefficients = coefficients[:, :1]
+    return Piecewise(cells, coefficients).take(np.lexsort((cells.start, cells.class_index)))
+
+
+def _refine(
+    function: Callable[[Array, Array], Array], mesh: Mesh, tolerance: float
+) -> Iterator[Piecewise]:
+    """Yield the cells that are done at each depth of halving."""
+    points = lobatto_points(2 * _TERMS - 1)  # the nodes, and a point between each two
+    to_coefficients, between = fitting(points[::2]), basis(points[1::2], _TERMS)
+    shortest, wanted = 4 * RESOLUTION * mesh.horizon, _TIGHTEST
+    while len(mesh):
+        values = function(mesh.times(points), mesh.class_index[:, None])
+        finite = np.isfinite(values)
+        values = np.where(finite, values, 0.0)
+        first = values[:, :1]
+        coefficients = to_coefficients @ (values[:, ::2] - first)
+        coefficients[:, :1] += first
+        error = np.abs(between @ coefficients - values[:, 1::2]).max(axis=1)
+        # Half the allowance is for what lies between the points checked.
+        is_good = finite.all(axis=1) & (2 * error <= wanted * np.abs(values).max(axis=1, initial=1))
+        is_instant = (mesh.width <= shortest)[:, None]
+        is_jump = ~is_good & is_instant & finite.all(axis=1)
+        halve = (~is_good & ~is_instant & finite.any(axis=1)).any(axis=1)
+        halve &= np.bincount(mesh.class_index, halve)[mesh.class_index] < _MOST_HALVED
+        held = first * (np.arange(_TERMS) == 0)[:, None]
+        otherwise = np.where(is_jump[:, None], held, np.nan)
+        yield Piecewise(mesh, np.where(is_good[:, None], coefficients, otherwise)).take(~halve)
+        mesh = _halves(mesh.take(halve))
+        # Aim for rounding level, but do not chase a small kink or noise far below the tolerance.
+        wanted = min(8 * wanted, tolerance)
+
+
+def _halves(mesh: Mesh) -> Mesh:
+    middle = (mesh.start + mesh.end) / 2
+    left = Mesh(mesh.class_index, mesh.start, middle, mesh.origin)
+    return Mesh.join([left, Mesh(mesh.class_index, middle, mesh.end, mesh.origin)])

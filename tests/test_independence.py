@@ -1,0 +1,150 @@
+"""The direct method and the HJ formula share no logic, so an error in either is exposed."""
+
+import inspect
+
+import casadi as ca
+import numpy as np
+import pytest
+from references import game_of, reference_error
+
+import seli_ocp as so
+from seli_ocp.hamiltonian import minimiser, search
+from seli_ocp.methods.direct import lagrangian
+from seli_ocp.numerics import ipopt
+
+# From SciPy at rtol 1e-11, as in test_gallery.py.
+SWITCH, VACCINATION_COST = 0.0246514, 0.68229678
+
+
+@pytest.fixture(autouse=True)
+def compiled_afresh():
+    """A planted error must not meet functions compiled without it, nor outlive its test."""
+    caches = minimiser.minimiser_of, lagrangian.lagrangian_of, lagrangian.transcription_of
+    for cache in caches:
+        cache.cache_clear()
+    yield
+    for cache in caches:
+        cache.cache_clear()
+
+
+@pytest.fixture
+def no_formula(monkeypatch):
+    """The best-response formula and the search raise, except inside the certificate."""
+
+    def guard(owner, name):
+        original = getattr(owner, name)
+
+        def guarded(*arguments, **options):
+            frame = inspect.currentframe()
+            while frame and frame.f_code.co_name != "certify":
+                frame = frame.f_back
+            assert frame, "the formula was consulted outside the certificate"
+            return original(*arguments, **options)
+
+        monkeypatch.setattr(owner, name, guarded)
+
+    for owner in (minimiser.Minimiser, search.Search):
+        guard(owner, "__init__")
+        guard(owner, "__call__")
+
+
+def test_the_guard_stops_the_indirect_method(no_formula):
+    with pytest.raises(AssertionError, match="outside the certificate"):
+        so.solve(so.seli(), "indirect")
+
+
+@pytest.mark.parametrize("case", ["paper", "heavy_attack", "alpha_penalty"])
+def test_reference_cases_without_the_formula(no_formula, case):
+    eq = so.solve(game_of(case), "direct", 1e-10)
+    assert reference_error(eq, case) <= 1e-10 and eq.restarts == 0
+
+
+def test_the_gallery_without_the_formula(no_formula):
+    eq = so.solve(so.games.vaccination(), tol=1e-10)
+    assert eq.junctions[0] == pytest.approx([SWITCH], abs=1e-7)
+    assert eq.cost == pytest.approx(VACCINATION_COST, abs=1e-8)
+    assert so.solve(so.games.botnet()).cost == pytest.approx(2.436334, abs=1e-6)
+    eq = so.solve(so.games.two_state(), tol=1e-10)
+    assert eq.mean_field("mean", 1) == pytest.approx(0.7570684647, abs=2e-10)
+
+
+@pytest.mark.parametrize(
+    ("game", "options"),
+    [
+        (so.seli(), {"mesh": 6, "degree": 3}),
+        (so.seli(), {"guess": {"alpha": 1.0}}),
+        (so.games.vaccination(initial={"S": 0.9999, "I": 0.0001}), {}),
+        (so.seli(degree=20).add_running_cost("S", lambda v: v.alpha * ca.log(v.alpha)), {}),
+        (so.seli(degree=20).add_budget("haste", {"S": lambda v: v.alpha}, limit=1e-3), {}),
+    ],
+    ids=["fixed mesh", "guess", "tiny seed", "entropy", "budget"],
+)
+def test_no_other_path_consults_the_formula(no_formula, game, options):
+    assert so.solve(game, **options).converged == ("mesh" not in options)
+
+
+@pytest.mark.parametrize("name", ["seli", "vaccination", "botnet", "two_state"])
+def test_without_ipopts_iterations_there_is_no_answer(name, monkeypatch):
+    monkeypatch.setitem(ipopt._OPTIONS, "ipopt.max_iter", 0)
+    with pytest.raises(so.ConvergenceError, match="IPOPT failed") as caught:
+        so.solve(so.games.GALLERY[name]())
+    assert caught.value.best is None
+
+
+def shifted_switching_function(parabola):
+    return lambda curvature, slope, *rest: parabola(curvature, slope + 0.05, *rest)
+
+
+def wrong_clip(parabola):
+    return lambda curvature, slope, size, low, high: parabola(
+        curvature, slope, size, low + 0.01, high
+    )
+
+
+def distorted_vertex(parabola):
+    return lambda curvature, *rest: parabola(1.001 * curvature + 1e-3, *rest)
+
+
+def refuted(game, tol):
+    with pytest.raises(so.ConvergenceError, match="HJ equations disagree") as caught:
+        so.solve(game, "direct", tol)
+    message, best = str(caught.value), caught.value.best
+    assert "double precision" not in message and not best.converged
+    return message, best
+
+
+@pytest.mark.parametrize("error", [shifted_switching_function, wrong_clip, distorted_vertex])
+class TestErrorsInTheFormula:
+    def test_seli(self, error, monkeypatch):
+        monkeypatch.setattr(minimiser, "_parabola", error(minimiser._parabola))
+        message, best = refuted(so.seli(), 1e-10)
+        assert reference_error(best, "paper") <= 1e-10 and best.certificate.control_gap > 1e-5
+        assert "the control alpha of class" in message and "t from" in message
+
+    def test_bang_bang(self, error, monkeypatch):
+        monkeypatch.setattr(minimiser, "_parabola", error(minimiser._parabola))
+        message, best = refuted(so.games.vaccination(), 1e-9)
+        assert best.junctions[0] == pytest.approx([SWITCH], abs=1e-7)
+        assert best.cost == pytest.approx(VACCINATION_COST, abs=1e-8)
+        assert best.certificate.control_gap > 1e-3
+        assert "the control vaccination of class 1, t from" in message
+
+
+def dearer_control(flux, cost, f):
+    return flux, cost + 1e-3 * f.occupancy[0] * f.control[0]
+
+
+def faster_moves(flux, cost, f):
+    return 1.0001 * flux, cost
+
+
+@pytest.mark.parametrize("error", [dearer_control, faster_moves])
+@pytest.mark.parametrize("game", [so.seli(), so.games.vaccination()], ids=lambda game: game.name)
+def test_errors_in_the_nlp_are_exposed(game, error, monkeypatch):
+    true = lagrangian.player_terms
+    monkeypatch.setattr(lagrangian, "player_terms", lambda e: error(*true(e), e.formulas))
+    message, best = refuted(game, 1e-9)
+    assert f"the control {game.controls[0]} of class" in message
+    exact, t = so.solve(game, "indirect", 1e-10), np.linspace(0, game.horizon, 50)
+    wrong_by = np.abs(best.distribution("S", t) - exact.distribution("S", t)).max()
+    assert 1e-9 < wrong_by <= best.certificate.error_estimate
