@@ -9,7 +9,7 @@ import numpy as np
 from ..errors import InputError
 from ..model.controls import inset
 from ..numerics import Array
-from .intervals import Interval
+from ..numerics.intervals import Interval
 from .population import Population, weighted
 from .progress import Report
 from .rates import Rates

@@ -13,7 +13,7 @@ from ..errors import InputError, brief, check_count
 from ..model.game import Game
 from ..model.system import System
 from ..numerics import Array
-from .intervals import Enclosure, Interval
+from ..numerics.intervals import Enclosure, Interval
 
 # How many players there are in all, or in each class.
 Players: TypeAlias = int | Sequence[int] | Array

@@ -8,7 +8,7 @@ from ..errors import InputError
 from ..model.game import Game
 from ..numerics import Array
 from ..numerics.batch import Batch
-from .intervals import Enclosure, Interval
+from ..numerics.intervals import Enclosure, Interval
 
 # Covers the rounding of the bounds themselves.
 _SLACK = 1e-9

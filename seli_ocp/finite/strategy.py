@@ -12,12 +12,12 @@ from ..errors import InputError, brief
 from ..hamiltonian.minimiser import minimiser_of
 from ..model.game import Game
 from ..numerics import Array
+from ..numerics.intervals import Enclosure, Interval
 from ..numerics.mesh import FIXED, Cuts, Mesh
 from ..numerics.piecewise import Piecewise
 from ..numerics.polynomials import fitting, lobatto_points
 from ..solvers.given import Given, policy_curve
 from ..storage.solution import Solution
-from .intervals import Enclosure, Interval
 
 _MOST_TIMES = 32
 _RUNGS = 2.0 ** np.arange(-4, 42)

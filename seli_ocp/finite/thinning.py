@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..numerics import Array
-from .intervals import Interval
+from ..numerics.intervals import Interval
 from .population import Population
 from .rates import Rates
 from .strategy import Strategy

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import special
 
 from ..errors import InputError
-from ..numerics import Array
+from . import Array
 
 Interval: TypeAlias = tuple[Array, Array]  # the least and the greatest value
 

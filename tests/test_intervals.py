@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import seli_ocp as so
-from seli_ocp.finite.intervals import Enclosure
+from seli_ocp.numerics.intervals import Enclosure
 
 X, Y = ca.SX.sym("x"), ca.SX.sym("y")
 UNARY = (
