@@ -17,7 +17,7 @@ def best(game, field, values):
     system, values = game.system, np.array(values, dtype=float)
     count = len(values)
     points = system.points(np.zeros(count, int), np.zeros(count), np.tile(field, (count, 1)))
-    return minimiser_of(system.equations)(points, values).control
+    return minimiser_of(system)(points, values).control
 
 
 @settings(max_examples=60)

@@ -19,10 +19,10 @@ from ..errors import ConvergenceError, check_count, check_name, check_progress
 from ..methods.indirect import Indirect
 from ..model.game import Game
 from ..numerics import Array, interrupts
+from ..numerics.failures import Breakdown, Exhausted
 from ..numerics.mesh import Mesh
 from ..numerics.piecewise import Piecewise
 from ..numerics.polynomials import gauss_points
-from ..response.failures import Breakdown, Exhausted
 from ..response.fields import interpolate
 from ..response.fixed_point import FixedPoint
 from ..response.problem import Problem

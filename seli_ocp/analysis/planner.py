@@ -17,11 +17,11 @@ from ..model.externalities import with_externalities
 from ..model.game import Game
 from ..model.system import System
 from ..numerics import Array, interrupts
+from ..numerics.failures import Breakdown, Exhausted
 from ..numerics.mesh import Mesh
 from ..numerics.piecewise import Piecewise
 from ..numerics.polynomials import gauss_points, quadrature
 from ..numerics.schemes import scheme
-from ..response.failures import Breakdown, Exhausted
 from ..response.flow import MeanFieldFlow
 from ..response.problem import Discretisation, Problem
 from ..solution.curves import Curves

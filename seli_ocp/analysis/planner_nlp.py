@@ -15,10 +15,10 @@ import numpy as np
 from ..model.controls import inset
 from ..model.system import System
 from ..numerics import Array
+from ..numerics.failures import Breakdown
 from ..numerics.mesh import Mesh
 from ..numerics.schemes import Scheme
 from ..numerics.transcription import Blocks, Instance, Iterate, Node, Transcription
-from ..response.failures import Breakdown
 from ..solution.curves import Curves
 
 _OPTIONS = {"tol": 1e-10, "max_iter": 300, "mu_strategy": "adaptive", "acceptable_iter": 0}

@@ -19,6 +19,7 @@ from ..hamiltonian.policy_iteration import solve_hj
 from ..numerics import Array
 from ..numerics.lattice import Lattice
 from ..numerics.mesh import JUNCTION, KINK, Cuts
+from ..numerics.piecewise import Piecewise
 from ..numerics.schemes import scheme
 from ..response.fields import field_mesh, interpolate
 from ..response.fixed_point import FixedPoint
@@ -29,7 +30,8 @@ from ..response.response import Response
 from ..response.rounds import Guess, Request
 from ..solution.certificate import Certificate
 from ..solution.curves import Curves, Names
-from .distance import deviation, largest_error
+from .deviation import Deviation, measure_deviation
+from .distance import largest_error
 
 # Covers what sampling misses of the largest error, and the check's own error.
 _SAFETY = 2.0
@@ -37,6 +39,7 @@ _SAFETY = 2.0
 _UNIT = 3 / math.pi
 # Small quantities are resolved this well at least, or a coarse mesh could hide their growth.
 _RELATIVE = 1e-2
+_MOST_ATTEMPTS, _MOST_HINTS = 6, 8  # at the HJ equations in one check; and kept from all checks
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +47,9 @@ class Verdict:
     certificate: Certificate
     gap_place: str = ""  # where the control is furthest from the best response
     best_response: Response | None = None  # to the candidate's mean fields
+    hints: tuple[Piecewise, ...] = ()  # the problem's, and any deeper basins that the check found
+    is_unproved: bool = False  # whether the global minimum of H could not be established
+    failure: Exception | None = None  # what stopped the check, if it did not finish
 
 
 def certify(
@@ -76,30 +82,69 @@ def certify(
         )
     # The result's step sizes are the first guess at the check's, so no feature is stepped over.
     cuts = setup.lattice.fill(mesh, np.minimum(2 * mesh.width, system.horizon / 3))
-    hints = [setup.lattice.fill(known, 1.5 * known.width), known.cuts.take(known.origin == KINK)]
+    field_cuts = [
+        setup.lattice.fill(known, 1.5 * known.width),
+        known.cuts.take(known.origin == KINK),
+    ]
     junctions = mesh.times_of(JUNCTION)
-    own = field_mesh(problem, setup, Cuts.join(hints), junctions)
+    own = field_mesh(problem, setup, Cuts.join(field_cuts), junctions)
     field = problem.field or interpolate(own, setup.scheme.degree + 1, curves.field)
     flow = MeanFieldFlow(system, field, curves.price, junctions)
     request = Request(problem, setup, flow, tolerance, with_control=False)
     guess = Guess(curves.value, cuts)
-    if problem.policy is None:
-        response = best = solve_hj(request, guess)
-    else:
-        response = follow_policy(request, problem.policy, guess)
-        priced = flow if rival_price is None else replace(flow, price=rival_price)
-        best = solve_hj(replace(request, problem=Problem(system), flow=priced), guess)
-    point = FixedPoint(problem, setup, flow, response, tolerance)
-    step = point.step(0.0, 1e-7)
-    largest = largest_error(problem, curves, step, names)
-    # Where the step is cut short or cannot be taken, its length says nothing about the error.
-    error = max(largest.distance, step.overshoot, np.abs(point.slack).max(initial=0.0))
-    if step.unsolved > 1e-2 and step.unsolved * point.norm > 1e-14:
-        error = math.inf
-
-    given = MeanFieldFlow(
-        system, curves.field, curves.price if rival_price is None else rival_price
+    price = curves.price if rival_price is None else rival_price
+    optimising = replace(
+        request, problem=replace(problem, policy=None), flow=replace(flow, price=price)
     )
-    exploitability, gap = deviation(given, curves, best.value_curve, names)
-    certificate = Certificate(_SAFETY * float(error), exploitability, gap.distance, largest.place)
-    return Verdict(certificate, gap.place, best)
+    best, deviation, hints = _best_response(optimising, guess, curves, names)
+    problem = replace(problem, hints=hints)
+    response = best if problem.policy is None else follow_policy(request, problem.policy, guess)
+    error, worst = _distance_to_equilibrium(
+        replace(request, problem=problem), response, curves, names
+    )
+
+    exploitability, doubt = max(float(deviation.gain.max()), 0.0), deviation.doubt
+    if problem.policy is not None:
+        exploitability = exploitability if math.isfinite(doubt.distance) else math.inf
+    else:
+        # Values within `tol` leave no more than that to gain, whatever the distances say.
+        size = np.maximum.reduceat(np.abs(best.value).max(axis=(1, 2)), best.mesh.first)
+        if (gain := float((deviation.gain / np.maximum(size, 1.0)).max()) / _SAFETY) > error:
+            error, worst = gain, deviation.gap.place
+        if doubt.distance > error:
+            error, worst = doubt.distance, doubt.place
+    certificate = Certificate(_SAFETY * error, exploitability, deviation.gap.distance, worst)
+    is_unproved = problem.policy is None and math.isinf(doubt.distance)
+    return Verdict(certificate, deviation.gap.place, best, hints, is_unproved)
+
+
+def _best_response(
+    request: Request, guess: Guess, curves: Curves, names: Names
+) -> tuple[Response, Deviation, tuple[Piecewise, ...]]:
+    """Solve the HJ equations; and again with a hint, while the proof finds a deeper basin."""
+    problem, system = request.problem, request.flow.system
+    given = MeanFieldFlow(system, curves.field, request.flow.price)
+    for attempts_left in reversed(range(_MOST_ATTEMPTS)):
+        best = solve_hj(replace(request, problem=problem), guess)
+        deviation = measure_deviation(
+            problem, given, curves, best.value_curve, names, request.tolerance
+        )
+        if not (deviation.witnesses and attempts_left):
+            break
+        hint = deviation.hint(len(system.share), system.horizon)
+        problem = replace(problem, hints=(*problem.hints, hint)[-_MOST_HINTS:])
+    return best, deviation, problem.hints
+
+
+def _distance_to_equilibrium(
+    request: Request, response: Response, curves: Curves, names: Names
+) -> tuple[float, str]:
+    """To where Newton's step from the check's own `response` lands, and where that is largest."""
+    point = FixedPoint(request.problem, request.setup, request.flow, response, request.tolerance)
+    step = point.step(0.0, 1e-7)
+    largest = largest_error(request.problem, curves, step, names)
+    # Where the step is cut short or cannot be taken, its length says nothing about the error.
+    if step.unsolved > 1e-2 and step.unsolved * point.norm > 1e-14:
+        return math.inf, largest.place
+    slack = float(np.abs(point.slack).max(initial=0.0))
+    return max(largest.distance, step.overshoot, slack), largest.place

@@ -10,7 +10,7 @@ from ..hamiltonian.minimiser import minimiser_of
 from ..numerics import EPSILON, Array
 from ..numerics.mesh import Cuts, Mesh
 from ..numerics.piecewise import Piecewise
-from ..numerics.polynomials import lobatto_points, quadrature
+from ..numerics.polynomials import lobatto_points
 from ..response.accuracy import steepest
 from ..response.fixed_point import Step
 from ..response.flow import MeanFieldFlow
@@ -61,7 +61,9 @@ def largest_error(problem: Problem, curves: Curves, exact: Step, names: Names) -
         note(errors, "the value in", names.states, t, class_index)
         control = problem.system.clip(curves.control(t, class_index), class_index)
         if problem.policy is None:
-            errors = _control_distance(exact.flow, exact.value, value, control, t, class_index)[0]
+            errors = control_distance(
+                problem, exact.flow, exact.value, value, control, t, class_index
+            )[0]
         else:
             errors = np.abs(
                 control - problem.system.clip(problem.policy(t, class_index), class_index)
@@ -80,37 +82,6 @@ def largest_error(problem: Problem, curves: Curves, exact: Step, names: Names) -
     return found
 
 
-def deviation(
-    flow: MeanFieldFlow, curves: Curves, value: Piecewise, names: Names
-) -> tuple[float, Largest]:
-    """The exploitability and the control gap, given the best response's value function.
-
-    A player's gain is the integral of the Hamiltonian's excess over its minimum, weighted by where
-    the player is. Subtracting two costs would lose it in their rounding.
-    """
-    system = flow.system
-    gain, gap = (flow.price * system.limit).sum(axis=1), Largest(names)
-    for mesh, fractions in overlay(curves.value, value):
-        t, class_index = mesh.times(fractions), mesh.class_index[:, None]
-        points, u, control = (
-            flow.points(class_index, t),
-            value(t, class_index),
-            system.clip(curves.control(t, class_index), class_index),
-        )
-        distance, best = _control_distance(flow, value, u, control, t, class_index)
-        gap.note(distance, "the control", names.controls, t, class_index)
-        own, least = (system.equations.hamiltonian(*points, u, a)[0] for a in (control, best))
-        excess = np.where(np.isfinite(best).all(axis=-1, keepdims=True), own - least, 0.0)
-        if flow.price.any():
-            usage = system.equations.generator(*points, control)[2]
-            excess -= (points.price[..., None, :] @ usage)[..., 0, :]
-        total = mesh.width * (
-            (curves.mass(t, class_index) * excess).sum(axis=-1) @ quadrature(fractions)
-        )
-        gain[mesh.classes] += np.add.reduceat(total, mesh.first)
-    return max(float(gain.max()), 0.0), gap
-
-
 def overlay(one: Piecewise, other: Piecewise, density: int = 1) -> Iterator[tuple[Mesh, Array]]:
     """Blocks of the cells on which both curves are smooth, and where to sample those."""
     mesh = Mesh.cut(Cuts.join([one.mesh.cuts, other.mesh.cuts]), one.mesh.horizon)
@@ -118,17 +89,35 @@ def overlay(one: Piecewise, other: Piecewise, density: int = 1) -> Iterator[tupl
     return ((mesh.take(block), fractions) for block in mesh.blocks(_BLOCK))
 
 
-def _control_distance(
-    flow: MeanFieldFlow, value: Piecewise, u: Array, control: Array, t: Array, class_index: Array
+def control_distance(
+    problem: Problem,
+    flow: MeanFieldFlow,
+    value: Piecewise,
+    u: Array,
+    control: Array,
+    t: Array,
+    class_index: Array,
 ) -> tuple[Array, Array]:
     """The distance from `control` to the best response, and that response. `u` is `value` at `t`.
 
     Where the best response jumps, or is as steep as makes no difference, the distance is the time
     by which `control` is early or late. Where the player is indifferent it is zero.
     """
-    minimiser, horizon = minimiser_of(flow.system.equations), flow.system.horizon
-    choice = minimiser(flow.points(class_index, t), u)
+    minimiser, horizon = minimiser_of(flow.system), flow.system.horizon
+    points = flow.points(class_index, t)
+    choice = minimiser(points, u, hints=problem.hints_at(class_index, t))
     distance = np.abs(control - choice.control)
+    if any(len(group) > 1 for group in minimiser.searched):
+        # Coupled controls may have a whole line of minima, and the nearest of those counts.
+        nearest = minimiser(points, u, near=control).control
+        hamiltonian, states = (
+            flow.system.equations.hamiltonian,
+            flow.system.equations.formulas.control_state,
+        )
+        ((tied, least),) = hamiltonian(*points, u, np.array([nearest, choice.control]))
+        rounding = choice.noise * np.abs(nearest) + 16 * EPSILON * np.abs(least)[..., states]
+        is_tied = (tied - least)[..., states] <= 4 * rounding
+        distance = np.where(is_tied, np.minimum(distance, np.abs(control - nearest)), distance)
     is_flat = (np.abs(choice.switch[..., :2]) <= 30 * choice.noise[..., None]).all(axis=-1)
     distance[is_flat] = 0.0
 
@@ -141,7 +130,11 @@ def _control_distance(
     def is_reached(index: Array, shift: Array) -> Array:
         """Whether the best response takes the result's value within `shift` of its time."""
         near = np.clip(times[index] + shift[:, None] * [-1, 1], 0.0, horizon)
-        controls = minimiser(flow.points(classes[index], near), value(near, classes[index]))
+        controls = minimiser(
+            flow.points(classes[index], near),
+            value(near, classes[index]),
+            hints=problem.hints_at(classes[index], near),
+        )
         seen = controls.control[np.arange(len(index)), :, component[index]]
         towards = (seen - best[index, None]) / (own - best)[index, None]
         return (towards >= 1 - 1e-6).any(axis=1)

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..methods.method import Method
 from ..numerics import Array
-from ..response.failures import Breakdown, Exhausted
+from ..numerics.failures import Breakdown, Exhausted
 from ..response.fixed_point import FixedPoint, Step
 from ..response.flow import MeanFieldFlow
 from ..response.problem import Discretisation, Problem

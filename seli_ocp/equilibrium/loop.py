@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
-from ..response.failures import Exhausted
+from ..numerics.failures import Exhausted
 from ..response.response import Response
 from ..solution.result import Iteration
 from .iteration import FixedPointIteration
@@ -62,7 +62,6 @@ def converge(
             return False
         if history is not None:
             history.check_limit()
-        iteration.setup.check_limits(0)
         trial = iteration.advance(inner_tolerance)
         if history is not None:
             history.record(trial.norm, trial.response)

@@ -12,9 +12,9 @@ from scipy.integrate import solve_ivp
 
 from ..methods.method import Method
 from ..numerics import Array
+from ..numerics.failures import Breakdown
 from ..numerics.mesh import Mesh
 from ..numerics.piecewise import Piecewise
-from ..response.failures import Breakdown
 from ..response.fields import interpolate
 from ..response.fixed_point import FixedPoint
 
@@ -39,7 +39,6 @@ def march(point: FixedPoint, method: Method) -> Piecewise:
 
     def flux(time: float, flat: Array) -> Array:
         nonlocal evaluations
-        point.setup.check_limits(0)
         if (evaluations := evaluations + 1) > _MOST_EVALUATIONS:
             raise Breakdown("the population is too stiff to step forward explicitly")
         t, mass = np.array(time), flat.reshape(system.initial.shape)

@@ -7,7 +7,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
-from ..response.failures import Breakdown
+from ..numerics.failures import Breakdown
+from ..numerics.piecewise import Piecewise
 from ..response.fixed_point import FixedPoint
 from ..response.response import Response
 from .iteration import FixedPointIteration
@@ -26,6 +27,7 @@ class Setback:
     has_stalled: bool = False
     is_far_off: bool = False  # the residual is small, yet the certificate finds a large error
     rival: Response | None = None  # the certificate's best response to the same mean fields
+    hints: tuple[Piecewise, ...] = ()  # the basins that it needed for that
 
 
 @dataclass
@@ -40,17 +42,23 @@ class Remedies:
         return None
 
     def _deeper_basin(self, setback: Setback) -> FixedPointIteration | None:
-        """For a local method, where H is not convex: restart where the certificate did better."""
+        """Where H is not convex: start again in a basin that the certificate found deeper."""
         old = setback.iteration
         point, method = old.nearest if setback.has_stalled else old.point, old.method
         if setback.rival is None or method.restarts >= _MOST_RESTARTS:
             return None
-        if (guess := method.better_start(point.flow, point.response, setback.rival)) is None:
+        problem, has_hints = (
+            replace(old.problem, hints=setback.hints),
+            setback.hints != old.problem.hints,
+        )
+        if (
+            guess := method.better_start(point.flow, point.response, setback.rival, has_hints)
+        ) is None:
             return None
         method.restarts += 1
         # Coarse meshes would lose a short visit to that basin again.
         start = Start(point.flow, guess, tolerance=old.tolerance)
-        return FixedPointIteration(old.problem, old.setup, method, start)
+        return FixedPointIteration(problem, old.setup, method, start)
 
     def _growth_from_a_seed(self, setback: Setback) -> FixedPointIteration | None:
         """Step forward in time for a start, and hold small quantities to a relative tolerance."""

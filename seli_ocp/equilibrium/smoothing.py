@@ -18,7 +18,7 @@ from ..model.derivatives import Derivatives
 from ..model.equations import Equations
 from ..model.system import System
 from ..numerics import Array
-from ..response.failures import Breakdown, Overgrown
+from ..numerics.failures import Breakdown, Overgrown
 from ..response.fixed_point import FixedPoint
 from ..response.problem import Problem
 from ..response.response import curve

@@ -84,7 +84,7 @@ def bracket(strategy: Strategy, fields: Array, report: Report) -> Epsilon:
 def _gains(strategy: Strategy, grid: Array, fields: Array, final: Array, report: Report) -> Array:
     """The gains below and above, (replications, 2, C), by the implicit midpoint rule."""
     system = strategy.game.system
-    class_index, minimiser = np.arange(len(system.share)), minimiser_of(system.equations)
+    class_index, minimiser = np.arange(len(system.share)), minimiser_of(system)
     value = system.equations.terminal(*system.points(class_index, grid[-1:], final[:, None]))[0]
     losses = np.zeros((2, *value.shape))
     middle = value

@@ -99,7 +99,7 @@ class Master:
         return self.game.system.points(self.space.class_index, np.array(t), seen)
 
     def _best(self, points: Points, table: Array) -> Array:
-        return minimiser_of(self.game.system.equations)(points, self.space.options(table)).control
+        return minimiser_of(self.game.system)(points, self.space.options(table)).control
 
     def _terms(self, points: Points, control: Array) -> tuple[Array, Array]:
         """Each seat's row of the rate matrix (seats, n), and its running cost."""

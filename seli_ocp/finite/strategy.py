@@ -56,7 +56,7 @@ class Strategy:
                 self.curve(t, class_index), system.lower[class_index], system.upper[class_index]
             )
         points = system.points(class_index, t, field, self.price)
-        return minimiser_of(system.equations)(points, self.value(t, class_index)).control
+        return minimiser_of(system)(points, self.value(t, class_index)).control
 
     @cached_property
     def jumps(self) -> Array:

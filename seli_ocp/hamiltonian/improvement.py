@@ -6,10 +6,10 @@ import numpy as np
 
 from ..model.controls import FREE, LOWER, UPPER
 from ..numerics import Array
+from ..numerics.failures import Breakdown
 from ..numerics.mesh import Cuts
 from ..numerics.piecewise import Piecewise
 from ..numerics.sign_changes import settled_sign, sign_changes
-from ..response.failures import Breakdown
 from ..response.flow import MeanFieldFlow
 from ..response.policy import (
     Policy,
@@ -18,19 +18,24 @@ from ..response.policy import (
     node_points,
     threshold_levels,
 )
+from ..response.problem import Problem
 from ..response.rounds import Guess, Request
 from .minimiser import Choice, minimiser_of
 
 _JUST_BEFORE_END = np.array([1 - 1e-4])
 
 
-def find_junctions(flow: MeanFieldFlow, value: Piecewise, precision: float) -> Cuts:
+def find_junctions(
+    problem: Problem, flow: MeanFieldFlow, value: Piecewise, precision: float
+) -> Cuts:
     """The roots of the switching functions and of the terms' thresholds, along `value`."""
     equations = flow.system.equations
 
     def switching_functions(class_index: Array, t: Array) -> tuple[Array, Array]:
         points = flow.points(class_index, t)
-        choice = minimiser_of(equations)(points, value(t, class_index))
+        choice = minimiser_of(flow.system)(
+            points, value(t, class_index), hints=problem.hints_at(class_index, t)
+        )
         levels, rounding = threshold_levels(equations, points, choice.control)
         switch, noise = choice.switch.reshape(len(t), -1), choice.noise.repeat(3, axis=-1)
         return np.hstack([switch, levels]), np.hstack([noise, rounding])
@@ -41,25 +46,34 @@ def find_junctions(flow: MeanFieldFlow, value: Piecewise, precision: float) -> C
 def improved_policy(request: Request, guess: Guess) -> tuple[Policy, Array]:
     """The best policy against the guessed value function, and that function at its nodes."""
     setup, flow, system, value = request.setup, request.flow, request.flow.system, guess.value
-    minimiser = minimiser_of(system.equations)
-    junctions = find_junctions(flow, value, request.precision) if setup.edges is None else None
+    minimiser = minimiser_of(system)
+    junctions = (
+        find_junctions(request.problem, flow, value, request.precision)
+        if setup.edges is None
+        else None
+    )
     mesh = mesh_through(request, guess, junctions)
     points = node_points(request, mesh, setup.scheme.nodes)
     class_index, t = mesh.class_index[:, None], points.t[..., 0]
     u = value(t, class_index)
-    choice = minimiser(points, u)
+    choice = minimiser(points, u, hints=request.problem.hints_at(class_index, t))
+    may_jump = minimiser.may_jump or bool(request.problem.hints)
     if setup.edges is not None:
         by_node = Choice(*(part.reshape(t.size, 1, *part.shape[2:]) for part in choice))
         active_set = _active_set(mesh.class_index.repeat(t.shape[1]), by_node)
         active_set = active_set.reshape(choice.control.shape)
     else:
         active_set = _active_set(mesh.class_index, choice).repeat(t.shape[1], axis=1)
-        keep = bool(minimiser.searches) or system.equations.thresholds is not None
+        keep = bool(minimiser.searched) or system.equations.thresholds is not None
         mesh = mark_junctions(mesh, active_set[:, 0], keep)
-        if minimiser.searches and setup.scheme.nodes[-1] == 1:
+        if may_jump and setup.scheme.nodes[-1] == 1:
             # On a junction two basins tie, so the last node takes the one just before it.
             early = mesh.times(_JUST_BEFORE_END)
-            near = minimiser(flow.points(class_index, early), value(early, class_index)).control
+            near = minimiser(
+                flow.points(class_index, early),
+                value(early, class_index),
+                hints=request.problem.hints_at(class_index, early),
+            ).control
             at_end = flow.points(class_index, t[:, -1:])
             choice.control[:, -1:] = minimiser(at_end, u[:, -1:], near).control
     # Hold a control on its bound for the whole cell, also at a node that lies on a junction. A

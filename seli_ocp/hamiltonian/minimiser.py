@@ -3,17 +3,25 @@
 from __future__ import annotations
 
 import math
-from functools import lru_cache
+from functools import cache, cached_property, lru_cache
 from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
 
+from ..model.control_groups import control_groups
 from ..model.equations import Equations
-from ..model.formulas import Formulas, Points
+from ..model.formulas import Points
+from ..model.system import System
+from ..model.trials import control_range, trial_times, trials
 from ..numerics import EPSILON, Array
 from ..numerics.batch import Batch
+from .convex import ConvexControls
 from .search import Search
+from .terms import terms_of
+
+_CLASSES_TRIED, _POINTS_TRIED = 8, 64  # for convexity
+_FLAT = 1e-12  # a curvature this small beside the largest is rounding
 
 
 class Choice(NamedTuple):
@@ -29,61 +37,116 @@ class Choice(NamedTuple):
 
 
 class Minimiser:
-    """Minimise each state's Hamiltonian over that state's controls.
+    """Minimise each state's Hamiltonian, one group of interacting controls at a time.
 
-    Where H is a sum of parabolas, one for each control, the answer is the clipped vertex, or the
-    better bound wherever the curvature is not positive: bang-bang control is that case throughout.
-    Any other state gets a global numerical `Search`.
+    A parabola gives the clipped vertex, or the better bound wherever its curvature is not positive:
+    bang-bang control is that case throughout. A group that looks convex needs only a descent, and
+    any other gets a search of its range. Neither is proof, which is left to the certificate.
     """
 
-    def __init__(self, equations: Equations) -> None:
-        f, point, value = equations.formulas, equations.point, equations.value
-        rows = [ca.SX(1, 7) for _ in f.control_state]
-        self.searches: list[tuple[list[int], Search]] = []
-        for state in sorted(set(f.control_state)):
-            own = [k for k, i in enumerate(f.control_state) if i == state]
-            control, hamiltonian = f.control[own], equations.hamiltonians[state]
-            hessian, gradient = ca.hessian(hamiltonian, control)
-            size = _size_of_terms(f, state, control, value)
-            cross_curvature = ca.sum2(ca.fabs(ca.jacobian(gradient, f.field)))
-            lower, upper = f.lower[own], f.upper[own]
-            if _is_sum_of_parabolas(hessian, control):
-                slope, size = ca.substitute([gradient, size], [control], [ca.SX.zeros(len(own))])
-                for j, k in enumerate(own):
-                    row = _parabola(hessian[j, j], slope[j], size[j], lower[j], upper[j])
-                    rows[k] = ca.horzcat(row, ca.substitute(cross_curvature[j], control[j], row[0]))
-            else:
-                search = Search(
-                    [*point, value], control, hamiltonian, size, cross_curvature, (lower, upper)
-                )
-                self.searches.append((own, search))
-        searched = [k for own, _ in self.searches for k in own]
-        self.is_searched = np.isin(np.arange(len(rows)), searched)
-        self._closed_form = Batch([*point, value], [ca.vertcat(ca.SX(0, 7), *rows)], matrices=[0])
+    def __init__(self, system: System) -> None:
+        self._rules = _rules_of(system.equations)
+        groups = self._rules.others
+        self.searched = [group.controls for group in groups]
+        self.is_searched = np.isin(
+            np.arange(system.lower.shape[1]), [k for own in self.searched for k in own]
+        )
+        self._is_convex = _look_convex(system, self._rules)
+        # No grid can cover an unbounded plane, so there a descent is the best that can be done.
+        is_unbounded = (np.isinf(system.lower) & np.isinf(system.upper)).all(axis=0)
+        self._is_local = [
+            convex or (len(own) > 1 and bool(is_unbounded[own].all()))
+            for convex, own in zip(self._is_convex, self.searched, strict=True)
+        ]
+        self.may_jump = not all(self._is_local)
 
-    def __call__(self, points: Points, value: Array, near: Array | None = None) -> Choice:
-        """Minimise globally or, given controls `near`, within the basins that those lie in."""
-        (table,) = self._closed_form(*points, value)
-        for own, search in self.searches:
-            table[..., own, :] = search(points, value, None if near is None else near[..., own])
+    def __call__(
+        self, points: Points, value: Array, near: Array | None = None, hints: Array | None = None
+    ) -> Choice:
+        """Minimise globally or, given controls `near`, within the basins that those lie in.
+
+        `hints` (..., m, A) are controls in basins that a search could miss, or NaN.
+        """
+        (table,) = self._rules.closed_form(*points, value)
+        is_hinted = np.zeros(table.shape[-2], dtype=bool)
+        if hints is not None:
+            is_hinted = ~np.isnan(hints).reshape(-1, hints.shape[-1]).all(axis=0)
+        scalar = []
+        for index, own in enumerate(self.searched):
+            is_plain = not is_hinted[own].any()
+            if len(own) == 1 and self._is_convex[index] and is_plain:
+                scalar.append(index)
+            elif near is not None or (self._is_local[index] and is_plain):
+                start = None if near is None else near[..., own]
+                table[..., own, :] = self._rules.search(index).descend(points, value, start)
+            else:
+                starts = None if hints is None or is_plain else hints[..., own]
+                table[..., own, :] = self._rules.search(index).minimise(points, value, starts)
+        if scalar:
+            own = [self.searched[index][0] for index in scalar]
+            table[..., own, :] = self._rules.convex(tuple(scalar))(points, value)
         return Choice(table[..., 0], table[..., 1:4], table[..., 4], table[..., 5], table[..., 6])
 
 
 @lru_cache(maxsize=16)
-def minimiser_of(equations: Equations) -> Minimiser:
-    return Minimiser(equations)
+def minimiser_of(system: System) -> Minimiser:
+    return Minimiser(system)
 
 
-def _is_sum_of_parabolas(hessian: ca.SX, control: ca.SX) -> bool:
-    return (hessian - ca.diag(ca.diag(hessian))).is_zero() and not ca.depends_on(hessian, control)
+class _Rules:
+    """The compiled parts, which games that differ only in their numbers share."""
+
+    def __init__(self, equations: Equations) -> None:
+        f, self._equations = equations.formulas, equations
+        self._inputs = [*equations.point, equations.value]
+        rows = [ca.SX(1, 7) for _ in f.control_state]
+        for group in control_groups(equations):
+            if group.is_parabola:
+                (k,), terms = group.controls, terms_of(equations, group)
+                a = f.control[k]
+                slope, size = ca.substitute([group.gradient, terms.size], [a], [ca.SX(0)])
+                row = _parabola(group.hessian, slope, size, f.lower[k], f.upper[k])
+                rows[k] = ca.horzcat(row, ca.substitute(terms.cross_curvature, a, row[0]))
+        self.closed_form = Batch(self._inputs, [ca.vertcat(ca.SX(0, 7), *rows)], matrices=[0])
+        self.others = [group for group in control_groups(equations) if not group.is_parabola]
+        self.search, self.convex = cache(self._search), cache(self._convex)
+
+    def _search(self, index: int) -> Search:
+        return Search(self._inputs, terms_of(self._equations, self.others[index]))
+
+    def _convex(self, indices: tuple[int, ...]) -> ConvexControls:
+        terms = [terms_of(self._equations, self.others[index]) for index in indices]
+        return ConvexControls(self._inputs, terms)
+
+    @cached_property
+    def hessians(self) -> Batch:
+        inputs = [*self._inputs, self._equations.formulas.control]
+        return Batch(inputs, [group.hessian for group in self.others], range(len(self.others)))
+
+    @cached_property
+    def depend_on_value(self) -> list[bool]:
+        return [ca.depends_on(group.hessian, self._equations.value) for group in self.others]
 
 
-def _size_of_terms(f: Formulas, state: int, control: ca.SX, value: ca.SX) -> ca.SX:
-    """The summed magnitudes of the terms in ∂H/∂a, which set the size of its rounding error."""
-    cost = f.running_cost[state] + ca.dot(f.usage[:, state], f.price)
-    rates = ca.jacobian(f.rates[state, :].T, control)
-    magnitudes = ca.fabs(value) + ca.fabs(value[state])
-    return ca.fabs(ca.gradient(cost, control)) + ca.fabs(rates).T @ magnitudes
+_rules_of = lru_cache(maxsize=16)(_Rules)
+
+
+def _look_convex(system: System, rules: _Rules) -> list[bool]:
+    """Whether no trial finds a negative curvature. One that depends on u can have either sign."""
+    if not rules.others:
+        return []
+    tried, count = trials(system, trial_times(system)), len(system.share)
+    classes = np.unique(np.linspace(0, count - 1, _CLASSES_TRIED).astype(int))[:, None]
+    at = np.flatnonzero(tried.is_interior)[:_POINTS_TRIED]
+    lower, upper = control_range(system, classes)
+    points = system.points(classes, tried.t[at], tried.field[at], np.ones_like(system.limit))
+    control = lower + (upper - lower) * tried.position[at]
+    hessians = rules.hessians(*points, np.zeros(system.initial.shape[1]), control)
+    spectra = [np.linalg.eigvalsh(np.nan_to_num(x, posinf=1e300)) for x in hessians]
+    return [
+        not is_signed and bool((spectrum[..., 0] >= -_FLAT * np.abs(spectrum[..., -1])).all())
+        for spectrum, is_signed in zip(spectra, rules.depend_on_value, strict=True)
+    ]
 
 
 def _parabola(curvature: ca.SX, slope: ca.SX, size: ca.SX, lower: ca.SX, upper: ca.SX) -> ca.SX:

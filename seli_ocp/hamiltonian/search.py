@@ -1,13 +1,14 @@
-"""Global minimisation of one state's Hamiltonian when no formula gives it.
+"""Minimise H over one group of controls, when no formula gives the answer.
 
-A grid over the bounds finds the basins; a projected Newton iteration with backtracking descends the
-deepest few; the lowest wins. A basin narrower than the grid's spacing can be missed.
+A grid over the bounds finds the basins, and hints add those that are too narrow for it. A descent
+goes down the deepest few, and the lowest wins.
 """
 
 from __future__ import annotations
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import cached_property
 
 import casadi as ca
 import numpy as np
@@ -16,84 +17,81 @@ from ..model.controls import inset
 from ..model.formulas import Points
 from ..numerics import EPSILON, Array
 from ..numerics.batch import Batch
+from .descent import Descent
+from .terms import Terms, choice_rows, on_the_bound
 
 _GRID = {1: 65, 2: 13, 3: 7}  # points along each axis, by the number of controls; 3 for more
 _BASINS = 4
 _REACH = 1e4  # how far the grid goes where there is no bound
-_BLOCK = 4096
+_BLOCK = 1024  # points at a time
+_SAME_BASIN = 1e-5  # two descents that end this close, relative to the control
 
 
 class Search:
-    """Minimises `hamiltonian` over the k symbols `control`."""
+    def __init__(self, inputs: Sequence[ca.SX], terms: Terms) -> None:
+        self._given, self._terms = ca.vertcat(*inputs), terms
+        self._bounds = Batch([self._given], [terms.lower, terms.upper])
+        self._descent = Descent(self._given, terms)
+        self._along = _GRID.get(terms.control.numel(), 3)
 
-    def __init__(
+    def descend(self, points: Points, value: Array, start: Array | None) -> Array:
+        """The rows of a `Choice`, (..., k, 7), in the basin of `start`; or from well inside."""
+        return self._at_each_point(self._local, points, value, start, axes=1)
+
+    def minimise(self, points: Points, value: Array, hints: Array | None) -> Array:
+        """The same, in the deepest basin that the grid or the `hints` (..., m, k) show."""
+        return self._at_each_point(self._global, points, value, hints, axes=2)
+
+    def _at_each_point(
         self,
-        inputs: Sequence[ca.SX],
-        control: ca.SX,
-        hamiltonian: ca.SX,
-        size: ca.SX,
-        cross_curvature: ca.SX,
-        bounds: tuple[ca.SX, ca.SX],
-    ) -> None:
-        given = ca.vertcat(*inputs)
-        hessian, gradient = ca.hessian(hamiltonian, control)
-        self._bounds = Batch([given], bounds)
-        self._height = Batch([given, control], [hamiltonian])
-        self._shape = Batch(
-            [given, control], [hamiltonian, gradient, hessian, size, cross_curvature], [2]
-        )
-        self._along = _GRID.get(control.numel(), 3)
-        axis = np.linspace(0.0, 1.0, self._along)
-        self._grid = np.array(list(itertools.product(axis, repeat=control.numel())))
-        # One function for the whole grid computes what does not depend on the control only once.
-        grid = ca.SX.sym("grid", control.numel(), len(self._grid))
-        heights = ca.Function("height", [given, control], [hamiltonian])(given, grid)
-        self._heights = Batch([given, ca.vec(grid)], [heights.T])
-
-    def __call__(self, points: Points, value: Array, near: Array | None) -> Array:
-        """The rows of a `Choice`, shape (..., k, 7)."""
+        find: Callable[..., tuple[Array, Array]],
+        points: Points,
+        value: Array,
+        starts: Array | None,
+        axes: int,
+    ) -> Array:
         parts = (*points, value)
         shape = np.broadcast_shapes(*(part.shape[:-1] for part in parts))
         given = np.concatenate([np.broadcast_to(p, shape + p.shape[-1:]) for p in parts], axis=-1)
         given = given.reshape(-1, given.shape[-1])
-        k = self._grid.shape[1]
-        rows = np.empty((len(given), k, 7))
+        if starts is not None:
+            starts = starts.reshape(len(given), *starts.shape[-axes:])
+        rows = np.empty((len(given), self._terms.control.numel(), 7))
         with np.errstate(all="ignore"):
             for first in range(0, len(given), _BLOCK):
                 block = slice(first, first + _BLOCK)
-                start = None if near is None else near.reshape(-1, k)[block]
-                rows[block] = self._minimise(given[block], start)
-        return rows.reshape(*shape, k, 7)
+                lower, upper = self._bounds(given[block])
+                own = None if starts is None else starts[block]
+                control, side = find(given[block], *inset(lower, upper), own)
+                rows[block] = self._rows(given[block], control, (lower, upper), side)
+        return rows.reshape(shape + rows.shape[1:])
 
-    def _minimise(self, given: Array, start: Array | None) -> Array:
-        lower, upper = self._bounds(given)
-        low, high = inset(lower, upper)
+    def _rows(
+        self, given: Array, control: Array, bounds: tuple[Array, Array], side: Array
+    ) -> Array:
+        _, gradient, hessian, size, cross_curvature = self._descent.shape(given, control)
+        shape = [gradient, np.diagonal(hessian, axis1=1, axis2=2), size, cross_curvature]
+        # Report the bound itself, unless H or its derivatives are undefined there.
+        snapped = on_the_bound(control, bounds)
+        height, slope, bend, *_ = self._descent.shape(given, snapped)
+        is_defined = np.isfinite(height[:, 0] + slope.sum(axis=1) + bend.sum(axis=(1, 2)))
+        control = np.where(is_defined[:, None], snapped, control)
+        return choice_rows(control, bounds, shape, side[:, None])
+
+    def _local(
+        self, given: Array, low: Array, high: Array, start: Array | None
+    ) -> tuple[Array, Array]:
         if start is None:
-            control, basin = self._global(given, low, high)
+            room = np.minimum((high - low) / 2, 1.0)
+            start, stride = np.clip(0.0, low + room, high - room), high - low
         else:
-            control, _ = self._descend(given, np.clip(start, low, high), low, high)
-            basin = np.ones(len(given))
-        _, gradient, hessian, size, cross_curvature = self._shape(given, control)
-        curvature = np.diagonal(hessian, axis1=1, axis2=2)
-        # Off a bound, the slope that H would have there if it were a parabola: this keeps the
-        # switching function continuous when the control leaves the bound gradually.
-        stiffness = np.clip(curvature, 1e-100, 1e100)
-        inside = (control > low) & (control < high)
-        at_lower = np.where(inside, 0.0, gradient) - stiffness * (control - low)
-        at_upper = np.where(inside, 0.0, -gradient) - stiffness * (high - control)
-        switches = np.clip([at_lower, at_upper], -1e300, 1e300)
-        noise = 16 * EPSILON * size
-        side = np.broadcast_to(basin[:, None], control.shape) * (1 + 2 * noise)
-        # Report the bound itself, unless H is undefined there.
-        snapped = np.where(inside, control, np.where(control <= low, lower, upper))
-        height, slope, bend, *_ = self._shape(given, snapped)
-        defined = np.isfinite(height[:, 0] + slope.sum(axis=1) + bend.sum(axis=(1, 2)))
-        control = np.where(defined[:, None], snapped, control)
-        control = np.where(np.abs(control) < 1e12, control, np.inf)
-        return np.stack([control, *switches, side, noise, curvature, cross_curvature], axis=-1)
+            start, stride = np.clip(start, low, high), (high - low) / (self._along - 1)
+        return self._descent(given, start, low, high, stride)[0], np.ones(len(given))
 
-    def _global(self, given: Array, low: Array, high: Array) -> tuple[Array, Array]:
-        """The best minimum, and ±1 by the parity of its place among the basins."""
+    def _global(
+        self, given: Array, low: Array, high: Array, hints: Array | None
+    ) -> tuple[Array, Array]:
+        """The best minimum, and a sign that changes when another basin becomes the best."""
         grid = _spread(self._grid, low[:, None], high[:, None])
         heights = np.nan_to_num(self._heights(given, grid.reshape(len(given), -1))[0], nan=np.inf)
         cube = heights.reshape(len(given), *[self._along] * low.shape[1])
@@ -106,60 +104,43 @@ class Search:
         deepest = np.argsort(np.where(is_minimum, heights, np.inf), axis=1)[:, :_BASINS]
         wanted = np.take_along_axis(is_minimum, deepest, axis=1)
         wanted[:, 0] = True
+        every = np.arange(len(given))
+        control, depth, best = self._lowest(given, grid[every[:, None], deepest], wanted, low, high)
+        side = np.where(is_minimum.cumsum(axis=1)[every, deepest[every, best]] % 2, 1.0, -1.0)
+        if hints is None:
+            return control, side
+        starts = np.clip(hints, low[:, None], high[:, None])
+        other, lower, _ = self._lowest(given, starts, ~np.isnan(hints).any(axis=2), low, high)
+        is_apart = np.abs(other - control) > _SAME_BASIN * np.maximum(abs(other), abs(control))
+        wins = is_apart.any(axis=1) & (lower < depth - 4 * EPSILON * np.abs(depth))
+        return np.where(wins[:, None], other, control), np.where(wins, -side, side)
+
+    def _lowest(
+        self, given: Array, starts: Array, wanted: Array, low: Array, high: Array
+    ) -> tuple[Array, Array, Array]:
+        """Descend from the `wanted` starts (points, m, k): the best control, its H and its index."""
         point, rank = np.nonzero(wanted)
-        controls, depths = np.zeros((*wanted.shape, low.shape[1])), np.full(wanted.shape, np.inf)
-        controls[point, rank], depths[point, rank] = self._descend(
-            given[point], grid[point, deepest[point, rank]], low[point], high[point]
+        controls, depths = starts.copy(), np.full(wanted.shape, np.inf)
+        # A step no longer than the grid's spacing stays in the basin that it started in.
+        stride = (high - low)[point] / (self._along - 1)
+        controls[point, rank], depths[point, rank] = self._descent(
+            given[point], starts[point, rank], low[point], high[point], stride
         )
         every, best = np.arange(len(given)), depths.argmin(axis=1)
-        place = is_minimum.cumsum(axis=1)[every, deepest[every, best]]
-        return controls[every, best], np.where(place % 2, 1.0, -1.0)
+        return controls[every, best], depths[every, best], best
 
-    def _descend(self, given: Array, start: Array, low: Array, high: Array) -> tuple[Array, Array]:
-        control, depth = start.copy(), np.full(len(start), np.inf)
-        todo = np.arange(len(start))
-        for _ in range(100):
-            here, lo, hi = control[todo], low[todo], high[todo]
-            height, gradient, hessian, size, _ = self._shape(given[todo], here)
-            depth[todo] = np.nan_to_num(height[:, 0], nan=np.inf)
-            held = ((here <= lo) & (gradient >= 0)) | ((here >= hi) & (gradient <= 0))
-            gradient = np.where(held, 0.0, gradient)
-            # A step no longer than the grid's spacing stays in the basin that it started in.
-            longest = np.where(np.isfinite(hi - lo), (hi - lo) / (self._along - 1), 1 + abs(here))
-            step = _newton_step(gradient, hessian, held, longest)
-            slack = 64 * EPSILON * (np.abs(depth[todo]) + (size * (1 + abs(here))).sum(axis=1))
-            trial = np.clip(here + step, lo, hi)
-            worse = np.arange(len(todo))
-            for _ in range(30):
-                after = self._height(given[todo[worse]], trial[worse])[0][:, 0]
-                worse = worse[~(after <= depth[todo[worse]] + slack[worse])]
-                if not len(worse):
-                    break
-                step[worse] /= 4
-                trial[worse] = np.clip(here[worse] + step[worse], lo[worse], hi[worse])
-            trial[worse] = here[worse]
-            control[todo] = trial
-            # Near a bound the step is judged against the distance to it, as log terms demand.
-            scale = np.minimum(np.minimum(trial - lo, hi - trial), 1 + np.abs(trial))
-            moving = np.abs(trial - here) > 1e-7 * scale + 2 * EPSILON * np.abs(trial)
-            moving &= np.abs(gradient) > 4 * EPSILON * size
-            todo = todo[moving.any(axis=1)]
-            if not len(todo):
-                break
-        return control, depth
+    @cached_property
+    def _grid(self) -> Array:
+        axis = np.linspace(0.0, 1.0, self._along)
+        return np.array(list(itertools.product(axis, repeat=self._terms.control.numel())))
 
-
-def _newton_step(gradient: Array, hessian: Array, held: Array, longest: Array) -> Array:
-    """Newton's step in the free controls, with the curvature made positive."""
-    if held.shape[1] == 1:
-        least = np.abs(gradient) / np.maximum(longest, 1e-150) + 1e-300
-        return np.nan_to_num(-gradient / np.fmax(hessian[:, 0], least))
-    free = ~held[:, :, None] & ~held[:, None, :]
-    hessian = np.nan_to_num(np.where(free, hessian, np.eye(held.shape[1])), posinf=1e150)
-    curvature, axes = np.linalg.eigh(hessian)
-    slope = np.nan_to_num(np.einsum("nij,ni->nj", axes, gradient))
-    least = np.abs(slope) / np.maximum(np.einsum("nij,ni->nj", abs(axes), longest), 1e-150) + 1e-300
-    return -np.einsum("nij,nj->ni", axes, slope / np.maximum(curvature, least)) * ~held
+    @cached_property
+    def _heights(self) -> Batch:
+        """One function for the whole grid computes what does not depend on the control once."""
+        given, control = self._given, self._terms.control
+        grid = ca.SX.sym("grid", control.numel(), len(self._grid))
+        heights = ca.Function("height", [given, control], [self._terms.height])(given, grid)
+        return Batch([given, ca.vec(grid)], [heights.T])
 
 
 def _spread(fraction: Array, low: Array, high: Array) -> Array:

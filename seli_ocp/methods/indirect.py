@@ -10,6 +10,7 @@ from ..model.system import System
 from ..numerics import Array
 from ..numerics.mesh import Cuts
 from ..response.flow import MeanFieldFlow
+from ..response.problem import Problem
 from ..response.response import Response
 from ..response.rounds import Guess, Request
 from .method import Method
@@ -20,7 +21,14 @@ class Indirect(Method):
         return solve_hj(request, guess)
 
     def feedback(self, system: System, points: Points, value: Array, control: Array) -> Array:
-        return minimiser_of(system.equations)(points, value).control
+        return minimiser_of(system)(points, value).control
 
-    def junctions(self, flow: MeanFieldFlow, response: Response) -> Cuts:
-        return find_junctions(flow, response.value_curve, 0.0)
+    def junctions(self, problem: Problem, flow: MeanFieldFlow, response: Response) -> Cuts:
+        return find_junctions(problem, flow, response.value_curve, 0.0)
+
+    def better_start(
+        self, flow: MeanFieldFlow, own: Response, rival: Response, has_hints: bool
+    ) -> Guess | None:
+        return (
+            Guess(rival.value_curve, own.mesh.cuts.take(own.mesh.origin > 0)) if has_hints else None
+        )

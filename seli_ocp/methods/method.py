@@ -9,6 +9,7 @@ from ..model.system import System
 from ..numerics import Array
 from ..numerics.mesh import Cuts
 from ..response.flow import MeanFieldFlow
+from ..response.problem import Problem
 from ..response.response import Response
 from ..response.rounds import Guess, Request
 
@@ -30,10 +31,15 @@ class Method(ABC):
         It serves to guess mean fields, so it affects only the speed.
         """
 
-    def junctions(self, flow: MeanFieldFlow, response: Response) -> Cuts:
+    def junctions(self, problem: Problem, flow: MeanFieldFlow, response: Response) -> Cuts:
         """Those inside the cells of a mesh that the user has fixed."""
         return response.mesh.cuts.take(response.mesh.first)
 
-    def better_start(self, flow: MeanFieldFlow, own: Response, rival: Response) -> Guess | None:
-        """Where to start again, if the method is local and `rival` lies in a deeper basin of H."""
+    def better_start(
+        self, flow: MeanFieldFlow, own: Response, rival: Response, has_hints: bool
+    ) -> Guess | None:
+        """Where to start again, if `rival` lies in a deeper basin of H.
+
+        `has_hints` says that the problem has gained hints of such basins.
+        """
         return None

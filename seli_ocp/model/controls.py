@@ -9,10 +9,11 @@ from ..numerics import Array
 # The entries of an active set. PINNED is a control that nobody optimises.
 FREE, LOWER, UPPER, PINNED = range(4)
 
-_INSET = 1e-14  # some fifty floats at 1, and below the smallest `tol`
+_INSET = 1e-14  # of a bound: some fifty floats
+_INSET_AT_ZERO = 1e-40  # below any unit, and even its square root is below any `tol`
 
 
 def inset(lower: Array, upper: Array) -> tuple[Array, Array]:
     """Bounds moved just inside, where terms such as a·log(a) are defined."""
-    low, high = (_INSET * np.clip(np.abs(bound), 1.0, 1e300) for bound in (lower, upper))
+    low, high = (np.clip(_INSET * np.abs(x), _INSET_AT_ZERO, 1e280) for x in (lower, upper))
     return np.minimum(lower + low, upper), np.maximum(upper - high, lower)

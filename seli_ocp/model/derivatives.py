@@ -7,9 +7,13 @@ from functools import cached_property, lru_cache
 import casadi as ca
 
 from ..numerics.batch import Batch
+from .control_groups import control_groups
 from .controls import FREE, LOWER, UPPER
 from .equations import Equations
 from .formulas import column
+
+# Keeps the response finite along a flat direction of H, and is too small to show in any other.
+_STIFFENING = 1e-12
 
 
 class Derivatives:
@@ -31,9 +35,9 @@ class Derivatives:
         e, f, active_set = self._equations, self._equations.formulas, self.active_set
         both = column([e.value, self._y])
         response = ca.SX(f.control.numel(), both.numel())
-        for state in set(f.control_state):
-            own = [k for k, i in enumerate(f.control_state) if i == state]
-            hessian, gradient = ca.hessian(e.hamiltonians[state], f.control[own])
+        for _, own, gradient, hessian, _ in control_groups(e):
+            if len(own) > 1:
+                hessian = hessian + _STIFFENING * ca.diag(ca.diag(hessian))
             matrix, right = ca.SX.eye(len(own)), ca.SX(len(own), both.numel())
             for j, k in enumerate(own):
                 is_free = ca.logic_and(active_set[k] == FREE, hessian[j, j] > 0)

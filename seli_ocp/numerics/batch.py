@@ -13,7 +13,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from . import Array
+from . import Array, interrupts
 
 _BLOCK = 4096  # points whose intermediate results fit in the cache together
 
@@ -66,6 +66,7 @@ class Batch:
         results = np.empty((self._outputs[-1].stop, count))
         with np.errstate(all="ignore"):
             for first in range(0, count if len(results) else 0, _BLOCK):
+                interrupts.check()
                 self._evaluate(given[:, first : first + _BLOCK], results[:, first : first + _BLOCK])
         return [
             results[rows].T.copy().reshape(shape + tail)

@@ -1,17 +1,25 @@
-"""Make Ctrl-C reliable around CasADi, which swallows it or turns it into another error."""
+"""Stop long work: at a deadline, or on Ctrl-C, which CasADi swallows or turns into another error.
+
+Every loop that may run long calls `check`, down to the evaluation of one block of points.
+"""
 
 from __future__ import annotations
 
+import math
 import signal
 import sys
 import threading
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from .failures import OutOfTime
+
 
 class _State(threading.local):
     pending = False
+    deadline = math.inf  # on the clock of time.perf_counter
     is_held = False
     is_watched = False
 
@@ -62,10 +70,22 @@ def held() -> Iterator[None]:
     check()
 
 
+@contextmanager
+def until(deadline: float) -> Iterator[None]:
+    """Within the block, `check` raises `OutOfTime` after this deadline, and after no other."""
+    previous, _state.deadline = _state.deadline, deadline
+    try:
+        yield
+    finally:
+        _state.deadline = previous
+
+
 def is_pending() -> bool:
-    return _state.pending
+    return _state.pending or time.perf_counter() > _state.deadline
 
 
 def check() -> None:
     if _state.pending:
         raise KeyboardInterrupt
+    if time.perf_counter() > _state.deadline:
+        raise OutOfTime("the time allowed by max_seconds ran out")

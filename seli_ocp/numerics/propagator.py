@@ -10,11 +10,11 @@ from __future__ import annotations
 import numpy as np
 from scipy.linalg.lapack import dtbtrs
 
-from . import Array
+from . import Array, interrupts
 from .mesh import Mesh
 from .schemes import Scheme
 
-_BLOCK = 64  # cells whose matrices fit in the cache together
+_BLOCK = 1 << 17  # entries of the cells' matrices that fit in the cache together
 
 
 class Propagator:
@@ -45,8 +45,10 @@ class Propagator:
         )
         self._from_start, self._from_end = np.empty((2, cells, d * n, n))
         derivative = scheme.derivative[:, None, :, None] * identity[:, None, :]
-        for first in range(0, cells, _BLOCK):
-            block = slice(first, first + _BLOCK)
+        together = max(_BLOCK // (d * n) ** 2, 1)
+        for first in range(0, cells, together):
+            interrupts.check()
+            block = slice(first, first + together)
             if inverse is None:
                 weighted = self._quadrature[block] * generator[block]
                 matrix = np.broadcast_to(derivative, (len(weighted), d, n, d, n)).copy()

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, gmres
 
-from ..numerics import Array
+from ..numerics import Array, interrupts
 from ..numerics.mesh import JUNCTION
 from ..numerics.piecewise import Piecewise
 from .fields import Averaging, average, field_nodes
@@ -166,7 +166,7 @@ class FixedPoint:
         latest = [np.zeros_like(right), np.zeros_like(right)]
 
         def product(x: Array) -> Array:
-            self.setup.check_limits(0)
+            interrupts.check()
             latest[:] = x.copy(), damping * x - self.jacobian(x[:, None])[:, 0]
             return latest[1].copy()
 

@@ -7,10 +7,10 @@ import numpy as np
 from ..model.formulas import Points
 from ..model.system import System
 from ..numerics import Array
+from ..numerics.failures import Breakdown
 from ..numerics.mesh import Mesh
 from ..numerics.propagator import Propagator
 from .accuracy import estimate_errors
-from .failures import Breakdown
 from .flow import MeanFieldFlow
 from .policy import Policy
 from .problem import Discretisation

@@ -13,12 +13,12 @@ from typing import Any
 import numpy as np
 
 from ..model.system import System
-from ..numerics import Array, interrupts
+from ..numerics import Array
+from ..numerics.failures import Overgrown
 from ..numerics.lattice import Lattice
 from ..numerics.mesh import FIXED, Cuts, Mesh
 from ..numerics.piecewise import Piecewise
 from ..numerics.schemes import Scheme
-from .failures import Exhausted, Overgrown
 
 # The mean fields' mesh takes over this many of a fixed policy's breakpoints at most.
 _MOST_POLICY_BREAKS = 500
@@ -32,6 +32,12 @@ class Problem:
     system: System
     policy: Piecewise | None = None
     field: Piecewise | None = None
+    # Controls in basins of H that a search has missed; NaN for a control that has none.
+    hints: tuple[Piecewise, ...] = ()
+
+    def hints_at(self, class_index: Array, t: Array) -> Array | None:
+        """Shape (..., len(hints), A)."""
+        return np.stack([hint(t, class_index) for hint in self.hints], -2) if self.hints else None
 
     @cached_property
     def breakpoints(self) -> Array:
@@ -66,7 +72,11 @@ class Discretisation:
 
     def __getstate__(self) -> dict[str, Any]:
         # A worker has no workers of its own, and may have another clock.
-        return vars(self) | {"executor": None, "workers": 1, "deadline": math.inf}
+        left = self.deadline - time.perf_counter()
+        return vars(self) | {"executor": None, "workers": 1, "deadline": left}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, deadline=time.perf_counter() + state["deadline"])
 
     def blocks(self, mesh: Mesh) -> list[slice]:
         """Runs of classes small enough for memory, and enough of them for the workers."""
@@ -77,9 +87,6 @@ class Discretisation:
     def map(self, function: Callable[..., Any], *arguments: Iterable[Any]) -> Iterator[Any]:
         return (self.executor.map if self.executor else map)(function, *arguments)
 
-    def check_limits(self, intervals: int) -> None:
-        interrupts.check()
+    def check_size(self, intervals: int) -> None:
         if self.edges is None and intervals > self.max_intervals:
             raise Overgrown(f"the mesh needs more than max_intervals={self.max_intervals}")
-        if time.perf_counter() > self.deadline:
-            raise Exhausted("the time allowed by max_seconds ran out")

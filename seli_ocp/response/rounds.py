@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import partial
 from typing import TypeVar
 
 import numpy as np
 
-from ..numerics import Array
+from ..numerics import Array, interrupts
 from ..numerics.mesh import Cuts
 from ..numerics.piecewise import Piecewise
 from .flow import MeanFieldFlow
@@ -59,7 +60,14 @@ def in_blocks(
 ) -> Iterable[_Result]:
     """Run `task` on runs of classes, in worker processes if there are any."""
     blocks = setup.blocks(guess.value.mesh)
-    return [task(guess)] if len(blocks) == 1 else setup.map(task, map(guess.take, blocks))
+    if len(blocks) == 1:
+        return [task(guess)]
+    return setup.map(partial(_in_time, task, setup), map(guess.take, blocks))
+
+
+def _in_time(task: Callable[[Guess], _Result], setup: Discretisation, guess: Guess) -> _Result:
+    with interrupts.until(setup.deadline):
+        return task(guess)
 
 
 def settle(

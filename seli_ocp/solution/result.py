@@ -56,6 +56,7 @@ class Result:
     curves: Curves
     control_bounds: tuple[Array, Array]  # of the controls, (classes, A)
     field_bounds: tuple[Array, Array]  # (F,)
+    hints: tuple[Piecewise, ...] = ()  # those of `Problem` with which it was certified
     # What a file keeps in place of the game: "outputs" and "parameters" as curves.
     stored: Mapping[str, Piecewise] = field(default_factory=dict)
     stored_parameters: tuple[str, ...] = ()  # the names of that curve's components

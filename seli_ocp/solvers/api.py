@@ -19,8 +19,8 @@ from ..methods.indirect import Indirect
 from ..methods.method import Method
 from ..model.game import Game
 from ..numerics import Array, interrupts
+from ..numerics.failures import Breakdown, Exhausted
 from ..numerics.piecewise import Piecewise
-from ..response.failures import Breakdown, Exhausted
 from ..response.flow import MeanFieldFlow
 from ..response.problem import Problem
 from ..solution.result import Iteration

@@ -10,8 +10,8 @@ from ..equilibrium.loop import converge
 from ..equilibrium.start import cold_start
 from ..methods.algorithm_1 import Algorithm1
 from ..methods.fixed_policy import FixedPolicy
+from ..numerics.failures import Breakdown, Exhausted, Stalled
 from ..numerics.piecewise import Piecewise
-from ..response.failures import Breakdown, Exhausted, Stalled
 from ..response.flow import MeanFieldFlow
 from ..response.problem import Problem
 from ..response.response import Response

@@ -10,7 +10,8 @@ from ..equilibrium.iteration import FixedPointIteration
 from ..equilibrium.loop import converge
 from ..equilibrium.remedies import Remedies, Setback, may_hold_relatively
 from ..equilibrium.start import Start
-from ..response.failures import Breakdown, Exhausted, Overgrown, Stalled
+from ..numerics import interrupts
+from ..numerics.failures import Breakdown, Exhausted, Overgrown, Stalled
 from ..response.fixed_point import FixedPoint
 from ..storage.solution import Solution
 from .run import Run
@@ -29,7 +30,8 @@ def solve_to_tolerance(run: Run, start: Start) -> Solution:
     """A result that meets `tol`, or that is on the user's own mesh; or `ConvergenceError`."""
     search = _Search(run, Remedies(run.history), first_inner_tolerance(run))
     try:
-        return search.finish(start)
+        with interrupts.until(run.setup.deadline):
+            return search.finish(start)
     except (Breakdown, Exhausted) as reason:
         best, smoothed = search.best, search.remedies.smoothed
         if best is None and (last := smoothed or search.nearest) is not None:
@@ -72,7 +74,9 @@ class _Search:
             else:  # a jump between fixed nodes may leave no fixed point, and nothing mends that
                 setback = Setback(iteration)
             self.best = self.best if has_stalled else better(self.best, result)
-            if remedy := self.remedies.after(replace(setback, rival=verdict.best_response)):
+            if remedy := self.remedies.after(
+                replace(setback, rival=verdict.best_response, hints=verdict.hints)
+            ):
                 iteration = self._adopt(remedy)
             elif run.setup.edges is not None:
                 return result
@@ -84,6 +88,7 @@ class _Search:
     def _adopt(self, iteration: FixedPointIteration) -> FixedPointIteration:
         run, self.iteration, self.estimates = self.run, iteration, []
         run.setup = replace(run.setup, relative=iteration.setup.relative)
+        run.problem = iteration.problem
         run.history.record(iteration.point.norm, iteration.point.response)
         return iteration
 

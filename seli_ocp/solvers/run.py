@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import time
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
@@ -15,8 +14,8 @@ from ..equilibrium.loop import History
 from ..errors import ConvergenceError
 from ..methods.method import Method
 from ..model.game import Game
-from ..numerics import Array
-from ..response.failures import Breakdown, Exhausted
+from ..numerics import Array, interrupts
+from ..numerics.failures import Breakdown, Exhausted
 from ..response.flow import MeanFieldFlow
 from ..response.problem import Discretisation, Problem
 from ..response.response import Response
@@ -25,6 +24,9 @@ from ..solution.curves import Curves, Names
 from ..storage.solution import Solution
 from . import junctions
 from .options import MAX_ITERATIONS
+
+# Past `max_seconds`, the best iterate's check may take this part of it, and these seconds.
+_GRACE, _GRACE_SECONDS = 0.2, 0.8
 
 
 @dataclass
@@ -51,8 +53,8 @@ class Run:
         if inner_tolerance is None:
             least = min([LOOSEST, *(step.residual for step in self.history.steps)])
             inner_tolerance = max(self.tol, least) / 8
-            grace = time.perf_counter() + 1 + self.history.seconds / 4
-            limits = replace(limits, deadline=max(limits.deadline, grace))
+            allowed = limits.deadline - self.history.started
+            limits = replace(limits, deadline=limits.deadline + _GRACE_SECONDS + _GRACE * allowed)
         curves = Curves(
             flow.price,
             flow.field,
@@ -61,18 +63,20 @@ class Run:
             response.control_curve,
         )
         names, tolerance = Names.of(self.game), max(inner_tolerance / 2, TIGHTEST)
-        rival = self.rival_price(flow) if self.rival_price else None
         try:
-            verdict = certify(
-                self.problem, curves, tolerance, names, limits=limits, rival_price=rival
-            )
+            with interrupts.until(limits.deadline):
+                rival = self.rival_price(flow) if self.rival_price else None
+                verdict = certify(
+                    self.problem, curves, tolerance, names, limits=limits, rival_price=rival
+                )
         except (Breakdown, Exhausted) as reason:
             unknown = Certificate(math.inf, math.inf, math.inf, f"not checked, as {reason}")
-            verdict = Verdict(unknown)
-        return self._solution(flow, response, curves, verdict.certificate), verdict
+            verdict = Verdict(unknown, hints=self.problem.hints, failure=reason)
+        with interrupts.until(math.inf):
+            return self._solution(flow, response, curves, verdict), verdict
 
     def _solution(
-        self, flow: MeanFieldFlow, response: Response, curves: Curves, certificate: Certificate
+        self, flow: MeanFieldFlow, response: Response, curves: Curves, verdict: Verdict
     ) -> Solution:
         system, first = self.problem.system, response.mesh.first
         start = curves.value.take(first).across(np.zeros(1))[:, 0]
@@ -84,12 +88,14 @@ class Run:
         if self.setup.edges is None or self.problem.policy is not None:
             times = junctions.at_boundaries(flow, response, self.tol)
         else:
-            times = junctions.by_class(self.method.junctions(flow, response), response.mesh)
+            times = junctions.by_class(
+                self.method.junctions(self.problem, flow, response), response.mesh
+            )
         return Solution(
             game=self.game,
             method=self.name,
             tol=self.tol,
-            certificate=certificate,
+            certificate=verdict.certificate,
             history=tuple(self.history.steps),
             seconds=self.history.seconds,
             share=system.share.copy(),
@@ -99,6 +105,7 @@ class Run:
             restarts=self.method.restarts,
             names=Names.of(self.game),
             curves=curves,
+            hints=verdict.hints,
             control_bounds=(system.lower, system.upper),
             field_bounds=(least, greatest),
         )

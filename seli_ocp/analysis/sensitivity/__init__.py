@@ -10,7 +10,7 @@ import numpy as np
 from ...errors import ConvergenceError, InputError, brief, check_positive
 from ...model.game import Game
 from ...numerics import interrupts
-from ...response.failures import Breakdown, Exhausted
+from ...numerics.failures import Breakdown, Exhausted
 from ...response.problem import Problem
 from ...solvers.options import METHODS
 from ...storage.solution import Solution
@@ -80,7 +80,7 @@ def sensitivities(
     directions = Directions.of(game, keys)
     try:
         for variation, errors, refused in refinements(  # noqa: B007
-            solution, Problem(game.system), directions, tol
+            solution, Problem(game.system, hints=solution.hints), directions, tol
         ):
             if np.delete(errors, list(refused)).max(initial=0.0) <= tol:
                 break

@@ -124,7 +124,8 @@ class Lagrangian:
         mass = self._formulas.occupancy
         moves = ca.fabs(ca.jacobian(self._flux, mass)).T
         size = ca.fabs(ca.gradient(self._cost, mass)) + moves @ ca.fabs(self._equations.value)
-        return Batch(self._inputs, [ca.gradient(self._lagrangian, mass), size])
+        outputs = [ca.gradient(self._lagrangian, mass), size]
+        return Batch(self._inputs, ca.substitute(outputs, [mass], [ca.SX.ones(mass.numel())]))
 
 
 @lru_cache(maxsize=16)

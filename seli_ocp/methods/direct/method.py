@@ -9,9 +9,10 @@ import numpy as np
 from ...model.formulas import Points
 from ...model.system import System
 from ...numerics import Array
+from ...numerics.failures import Breakdown
 from ...numerics.mesh import Cuts
-from ...response.failures import Breakdown
 from ...response.flow import MeanFieldFlow
+from ...response.problem import Problem
 from ...response.response import Response
 from ...response.rounds import Guess, Request, in_blocks
 from ..method import Method
@@ -41,11 +42,13 @@ class Direct(Method):
             moved = system.clip(control - s.slope / np.fmax(s.curvature, 0.0), classes)
         return np.where(np.isfinite(moved), moved, control)
 
-    def junctions(self, flow: MeanFieldFlow, response: Response) -> Cuts:
+    def junctions(self, problem: Problem, flow: MeanFieldFlow, response: Response) -> Cuts:
         curves = response.value_curve, response.control_curve
         return DenseOutput(flow, *curves, response.scheme.nodes).junctions(0.0)
 
-    def better_start(self, flow: MeanFieldFlow, own: Response, rival: Response) -> Guess | None:
+    def better_start(
+        self, flow: MeanFieldFlow, own: Response, rival: Response, has_hints: bool
+    ) -> Guess | None:
         """The NLP's own Lagrangian decides, so a rival that is simply wrong is never taken up."""
         system, mesh = flow.system, rival.mesh
         class_index, t = mesh.class_index[:, None], mesh.times(rival.scheme.nodes)

@@ -8,8 +8,8 @@ import numpy as np
 
 from ...model.controls import FREE
 from ...numerics import Array
+from ...numerics.failures import Breakdown
 from ...numerics.mesh import Mesh
-from ...response.failures import Breakdown
 from ...response.outcome import outcome
 from ...response.policy import Policy
 from ...response.response import Response

@@ -8,7 +8,7 @@ import numpy as np
 
 from ...model.controls import FREE
 from ...numerics import Array
-from ...response.failures import Breakdown
+from ...numerics.failures import Breakdown
 from ...response.rounds import Request
 from .active_set import by_node, multipliers_at
 from .limits import Limits
@@ -91,7 +91,6 @@ class ClassSolver:
 
     def _counted(self, attempt: Attempt) -> Attempt:
         self.iterations += attempt.iterations
-        self._request.setup.check_limits(0)
         return attempt
 
 

@@ -19,3 +19,7 @@ class Stalled(Exhausted):
 
 class Overgrown(Exhausted):
     """A mesh needs more intervals than it may have."""
+
+
+class OutOfTime(Exhausted):
+    """`max_seconds` has passed."""
