@@ -4,7 +4,16 @@ import subprocess
 import sys
 from pathlib import Path
 
-NAMES = ("speed", "scaling", "sweep", "sensitivities", "simulation", "edge_list", "campaign")
+NAMES = (
+    "speed",
+    "scaling",
+    "sweep",
+    "sensitivities",
+    "simulation",
+    "edge_list",
+    "campaign",
+    "general_campaign",
+)
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(NAMES):
