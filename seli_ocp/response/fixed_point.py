@@ -65,11 +65,7 @@ class FixedPoint:
             self._field = flow.field(self.field_mesh.times(field_nodes(self._size)[0]))
 
         self.spent = np.add.reduceat(response.spent, mesh.first)
-        if scales is None:
-            usage = np.maximum(np.abs(system.limit), np.abs(self.spent)) + 1e-8
-            cost = np.maximum.reduceat(np.abs(response.value).max(axis=(1, 2)), mesh.first)
-            scales = np.maximum(cost, 1.0)[:, None] / usage, usage
-        self.scales = scales
+        self.scales = scales = scales or self._typical_sizes()
         overspent = (self.spent - system.limit) / scales[1]
         # Complementarity: a budget is either spent in full or has no price.
         self.binding = (overspent > -flow.price / scales[0]) & (problem.policy is None)
@@ -78,6 +74,21 @@ class FixedPoint:
         # Correcting for the policy residual to first order is much cheaper than a further response.
         if response.has_stale_policy(tolerance).any():
             self.residual += self.effect(self.tangent(self.tangent.catching_up(self.rest())))[:, 0]
+
+    def _typical_sizes(self) -> tuple[Array, Array]:
+        """A price is typical if the budget then costs as much as the rest, or as half the control."""
+        system, r, mesh = self.problem.system, self.response, self.response.mesh
+        usage = np.maximum(np.abs(system.limit), np.abs(self.spent))
+        if not usage.size:
+            return usage, usage
+        class_index = mesh.class_index[:, None]
+        points = self.flow.points(class_index, mesh.times(r.scheme.nodes))
+        controls = system.clip(np.array([r.control, r.control / 2]), class_index)
+        _, (whole, half), _ = system.equations.generator(*points, controls)
+        change = np.nan_to_num(np.abs(whole - half), posinf=0.0) * system.horizon
+        cost = np.maximum.reduceat(np.maximum(np.abs(r.value), change).max(axis=(1, 2)), mesh.first)
+        usage = np.where(usage > 0, usage, 1.0)
+        return np.where(cost > 0, cost, 1.0)[:, None] / usage, usage
 
     @property
     def slack(self) -> Array:

@@ -36,18 +36,23 @@ class Multipliers(NamedTuple):
 def multipliers_at(
     system: System, class_index: Array, points: Points, u: Array, control: Array
 ) -> Multipliers:
-    """Off a bound, that is minus the curvature times the distance to it.
+    """A control rests on a bound if the slope there pushes it against the bound, and it gets there.
 
-    The slope on the bound itself must agree. Else an entropy term would seem to reach a bound from
-    which its slope in fact repels it.
+    It does so if Newton's step passes the bound, or if the Lagrangian is lower on the bound. Where
+    that is convex, the slope on the bound decides alone.
     """
     lower, upper = system.lower[class_index], system.upper[class_index]
     has_lower, has_upper = np.isfinite(lower), np.isfinite(upper)
     low, high = system.clip(np.where([has_lower, has_upper], [lower, upper], 0.0), class_index)
     s = lagrangian_of(system.equations).slopes(points, u, control, low, high)
     stiffness = np.fmin(np.fmax(s.curvature, 0.0), 1e100)
-    on_lower = np.fmin(s.slope - stiffness * (control - low), s.slope_at_lower)
-    on_upper = np.fmin(-s.slope - stiffness * (high - control), -s.slope_at_upper)
+    above, below = control - low, high - control
+    on_lower, on_upper = s.slope - stiffness * above, -s.slope - stiffness * below
+    if not system.equations.is_quadratic:
+        with np.errstate(all="ignore"):
+            on_lower = np.fmax(on_lower, np.where(above > 0, s.drop_to_lower / above, NEVER))
+            on_upper = np.fmax(on_upper, np.where(below > 0, s.drop_to_upper / below, NEVER))
+    on_lower, on_upper = np.fmin(on_lower, s.slope_at_lower), np.fmin(on_upper, -s.slope_at_upper)
     is_pinned = lower == upper
     return Multipliers(
         np.where(is_pinned, -NEVER, np.where(has_lower, np.fmax(on_lower, NEVER), NEVER)),

@@ -17,6 +17,7 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
+from ...model.control_groups import control_groups
 from ...model.equations import Equations
 from ...model.formulas import Points, column
 from ...numerics import EPSILON, Array
@@ -37,6 +38,8 @@ class Slopes(NamedTuple):
     size: Array  # the summed magnitudes of the terms in the slope
     slope_at_lower: Array  # with this control moved to its bound
     slope_at_upper: Array
+    drop_to_lower: Array  # by how much L falls on the way there; zero if L is quadratic
+    drop_to_upper: Array
     leverage: Array  # Σ |∂rate/∂a|
     cross_curvature: Array  # Σ |∂²L/∂a∂γ| over the mean fields γ
 
@@ -103,10 +106,8 @@ class Lagrangian:
     @cached_property
     def _slopes(self) -> Batch:
         f, u = self._formulas, self._equations.value
-        a, per_unit = f.control, ([f.occupancy], [ca.SX.ones(f.occupancy.numel())])
-        lagrangian, flux, cost = ca.substitute(
-            [self._lagrangian, self._flux, self._cost], *per_unit
-        )
+        a, terms = f.control, (self._lagrangian, self._flux, self._cost)
+        lagrangian, flux, cost = map(self._per_unit, terms)
         hessian, slope = ca.hessian(lagrangian, a)
         moves = ca.fabs(ca.jacobian(flux, a)).T
         bounds = [ca.SX.sym(name, a.numel()) for name in ("lower", "upper")]
@@ -114,9 +115,16 @@ class Lagrangian:
             column(ca.substitute(slope[k], a[k], bound[k]) for k in range(a.numel()))
             for bound in bounds
         ]
+        drops = [ca.SX(a.numel(), 1) for _ in bounds]
+        if not self._equations.is_quadratic:
+            for k, state in enumerate(f.control_state):
+                for drop, bound in zip(drops, bounds, strict=True):
+                    drop[k] = self._height[state] - ca.substitute(
+                        self._height[state], a[k], bound[k]
+                    )
         size = ca.fabs(ca.gradient(cost, a)) + moves @ ca.fabs(u)
         cross = ca.sum2(ca.fabs(ca.jacobian(slope, f.field)))
-        outputs = [slope, ca.diag(hessian), size, *at_bounds, ca.sum2(moves) / 2, cross]
+        outputs = [slope, ca.diag(hessian), size, *at_bounds, *drops, ca.sum2(moves) / 2, cross]
         return Batch([*self._inputs, *bounds], outputs)
 
     @cached_property
@@ -124,8 +132,27 @@ class Lagrangian:
         mass = self._formulas.occupancy
         moves = ca.fabs(ca.jacobian(self._flux, mass)).T
         size = ca.fabs(ca.gradient(self._cost, mass)) + moves @ ca.fabs(self._equations.value)
-        outputs = [ca.gradient(self._lagrangian, mass), size]
-        return Batch(self._inputs, ca.substitute(outputs, [mass], [ca.SX.ones(mass.numel())]))
+        return Batch(self._inputs, [self._height, self._per_unit(size)])
+
+    @cached_property
+    def _height(self) -> ca.SX:
+        return self._per_unit(ca.gradient(self._lagrangian, self._formulas.occupancy))
+
+    @cached_property
+    def coupled(self) -> tuple[list[list[int]], Batch]:
+        """The groups of controls that interact; and *points, u, control → each one's Hessian."""
+        groups = [x.controls for x in control_groups(self._equations) if len(x.controls) > 1]
+        hessian = (
+            ca.hessian(self._per_unit(self._lagrangian), self._formulas.control)[0]
+            if groups
+            else ca.SX()
+        )
+        blocks = [hessian[own, own] for own in groups] or [ca.SX(1, 1)]
+        return groups, Batch(self._inputs, blocks, range(len(blocks)))
+
+    def _per_unit(self, expression: ca.SX) -> ca.SX:
+        mass = self._formulas.occupancy
+        return ca.substitute(expression, mass, ca.SX.ones(mass.numel()))
 
 
 @lru_cache(maxsize=16)

@@ -11,6 +11,7 @@ from ...numerics import Array
 from ...numerics.failures import Breakdown
 from ...response.rounds import Request
 from .active_set import by_node, multipliers_at
+from .coupling import with_coupling
 from .limits import Limits
 from .nlp import Attempt, Optimum, solve_bounded, solve_on_active_set
 from .scaling import Scaled, scaled
@@ -20,8 +21,11 @@ _TRIES = 3  # of one NLP; each after the first is scaled afresh
 _NODE_UPDATES = 8  # of the active set on a fixed mesh, which may cycle across a jump
 _STRAY = 0.3  # a free control this part of its range beyond a bound: the active set is far off
 _RUNAWAY = 1e12  # a control this large is unbounded
-_AT_ROUNDING = 1e-13  # IPOPT's tolerance for a response that may be the result
-_MARGIN = 1e-3  # between IPOPT's tolerance and that of any other response
+# Each of IPOPT's tolerances needs an instance of its own, so there are few. The last cannot be met,
+# and makes IPOPT go on until only rounding is left.
+_TOLERANCES = 1e-7, 1e-10, 1e-13, 1e-17
+_FOR_A_RESULT = 1e-13  # at most, as a steep control magnifies it
+_MARGIN = 1e-3  # between IPOPT's tolerance and that of a response that is no result
 
 
 class ClassSolver:
@@ -30,9 +34,15 @@ class ClassSolver:
     def __init__(self, request: Request) -> None:
         self.iterations = 0
         self._request, self._flow, self._scheme = request, request.flow, request.setup.scheme
-        # Each tolerance needs an IPOPT instance of its own, so there are only three.
-        loose = [tol for tol in (1e-7, 1e-10) if tol <= _MARGIN * request.tolerance]
-        self._tol = loose[0] if loose and not request.with_control else _AT_ROUNDING
+
+    def _tol(self, nlp: Scaled) -> float:
+        """IPOPT's, which is relative to the terms. A response's is absolute for its controls."""
+        needed = max(_MARGIN * self._request.tolerance, _FOR_A_RESULT)
+        if self._request.with_control:
+            needed = min(
+                self._request.tolerance / np.abs(nlp.control).max(initial=1.0), _FOR_A_RESULT
+            )
+        return next(tol for tol in _TOLERANCES if tol <= max(needed, _TOLERANCES[-1]))
 
     def bounded(self, nlp: Scaled) -> Optimum:
         """Raises `Breakdown` if IPOPT fails."""
@@ -65,6 +75,7 @@ class ClassSolver:
             inside = nlp.limits.clip(found.control)
             if self._request.setup.edges is None and not _strays(found.control, nlp.limits):
                 return found, updates > 0
+            inside = with_coupling(system, nlp.points, found.value, inside, nlp.limits)
             bounds = multipliers_at(system, class_index, nlp.points, found.value, inside)
             if np.array_equal(updated := by_node(nlp.mesh, bounds), active_set):
                 return found, updates > 0
@@ -79,7 +90,7 @@ class ClassSolver:
             # Where the corrector has ended on a bound, the curvature may be zero or infinite.
             is_on_bound = (nlp.control == nlp.limits.lower) | (nlp.control == nlp.limits.upper)
             is_held = (active_set != FREE) | (is_on_bound & (not is_quadratic))
-            attempt = solve_on_active_set(self._flow, self._scheme, nlp, is_held, self._tol)
+            attempt = solve_on_active_set(self._flow, self._scheme, nlp, is_held, self._tol(nlp))
             if self._counted(attempt).failure is None:
                 return attempt.end
             if tries_left:
