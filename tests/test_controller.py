@@ -27,6 +27,15 @@ def test_it_converges_where_newtons_method_diverges(start):
     assert kept[-1] <= 1e-13 and kept[-1] < kept[-2] ** 1.5
 
 
+def test_a_cycle_of_newtons_steps_is_broken():
+    """On z³ − 2z + 2 Newton's method goes from 0 to 1 and back for ever."""
+    controller = StepController(damping=0.0)
+    for before, after in [(2, 1), (1, 2)] * 3:
+        assert controller.accepts(after, before, after, noise=0.0)
+    assert controller.least_damping >= 1
+    assert controller.accepts(0.0, 2, 1e-6, noise=0.0) and controller.damping < 1e-3
+
+
 def test_a_linear_problem_takes_one_step():
     assert len(iterate(lambda z: 1 - 50 * z, lambda z: -50, 7.0)) == 2
 

@@ -6,6 +6,7 @@ are a game with externalities, so the usual loop then refines it to `tol` and ce
 
 from __future__ import annotations
 
+import time
 from dataclasses import replace
 
 import numpy as np
@@ -35,6 +36,7 @@ from .planner_nlp import Optimum, optimise_population
 
 _SCHEME = scheme("radau", 3)
 _INTERVALS = 40
+_AN_INSTANT = 1e-9  # of time left, which must be positive
 _ROUGH = 1e-4  # the tolerance of the policy that the NLP starts from
 
 
@@ -50,16 +52,23 @@ def solve_planner(
     """
     setup = discretisation(check_game(game), check_tol(tol), max_seconds=max_seconds)
     run = Run(game, Problem(game.system), setup, Indirect(), "planner's", tol)
+
+    def seconds_left() -> float | None:
+        return max_seconds and max(setup.deadline - time.perf_counter(), _AN_INSTANT)
+
     if guess is None:
         try:
-            guess = solve(game, "indirect", _ROUGH, max_seconds=max_seconds)
+            guess = solve(game, "indirect", _ROUGH, max_seconds=seconds_left())
         except ConvergenceError as error:
             guess = error.best or dict.fromkeys(game.controls, 0.0)
-    before = evaluate(game, guess, _ROUGH, max_seconds=max_seconds)
-    mesh = _mesh_like(before.curves.field.mesh)
     try:
-        found = optimise_population(game.system, mesh, _SCHEME, before.curves)
-        run.problem, start = _refinement(game.system, setup, mesh, found)
+        with interrupts.until(setup.deadline):
+            interrupts.check()
+        before = evaluate(game, guess, _ROUGH, max_seconds=seconds_left())
+        with interrupts.until(setup.deadline):
+            mesh = _mesh_like(before.curves.field.mesh)
+            found = optimise_population(game.system, mesh, _SCHEME, before.curves)
+            run.problem, start = _refinement(game.system, setup, mesh, found)
     except (Breakdown, Exhausted) as reason:
         raise run.failure(reason, None) from None
     try:

@@ -94,9 +94,8 @@ class BranchAndBound:
             found.witness[point[order]], found.gain[point[order]] = trial[order], own[order]
 
         least, most = self._over((coefficients, coefficients), (low, high))
-        curvature = _least_curvature(
-            *(x[:, k + 1 :].reshape(-1, k, k) for x in (least, most)), high - low
-        )
+        softest, stiffest = (end[:, k + 1 :].reshape(-1, k, k) for end in (least, most))
+        curvature = _least_curvature(softest, stiffest, high - low)
         floor = np.fmax(least[:, 0], _taylor(middle, heights[0, :, 0], slopes[0], curvature, boxes))
         is_inside = ((low <= anchor[0]) & (anchor[0] <= high)).all(axis=1)
         floor = np.where(is_inside, np.fmax(floor, _taylor(*anchor, curvature, boxes)), floor)
@@ -106,7 +105,8 @@ class BranchAndBound:
         rises, falls = least[:, 1 : k + 1] >= 0, most[:, 1 : k + 1] <= 0
         is_monotone = ((rises | falls) & (low < high)).any(axis=1)
         faces = _Boxes(point, np.where(falls & ~rises, high, low), np.where(rises, low, high))
-        # Split where H may vary the most; where that is unbounded, where the box is relatively wide.
+        # Split where H may vary the most; where that is unbounded, where the box is relatively
+        # wide.
         steepest = np.fmin(np.maximum(-least, most)[:, 1 : k + 1], 1e150)
         width = (high - low) / (np.maximum(np.abs(low), np.abs(high)) + 1e-300)
         spread = np.where(steepest < 1e150, steepest * (high - low), 1e200 * width)

@@ -76,7 +76,7 @@ def check_optimality(
         if len(rows):
             given = [*(part[rows] for part in points), u[rows], inside[rows]]
             allowed = max(margin, _LEAST_MARGIN) * height_size[rows, proof.group.state]
-            cells = np.ix_(rows, own)
+            cells = rows[:, None], own
             witness, _, is_open = proof(given, inside[cells], (low[cells], high[cells]), allowed)
             found.witness[cells], found.is_open[cells] = witness, is_open[:, None]
     return found

@@ -13,7 +13,7 @@ The rules are from those sources. The values are ours, tuned on examples/benchma
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -35,6 +35,9 @@ _TRUSTED_RATIO = 0.02  # one lucky forecast may cut the damping no more than thi
 _RATIO_EXPONENT = 1.5
 _CIRCLING = 0.7  # a ratio and a contraction both above this: Newton's steps are going in circles
 _CIRCLING_RETREAT = 1.5
+# A residual that comes back to this part of an earlier one, within so many steps, shows a cycle.
+_SAME_SIZE, _LONGEST_CYCLE = 0.02, 6
+_CYCLE_DAMPING = 0.25, 2.0  # the least damping after one cycle, and after many
 _OSCILLATION_CUT = 0.7  # of an explicit step whose residual has turned around
 _LEAST_REFINEMENT = 0.03  # a response's tolerance is at most this part of the expected residual
 _LAST_STRETCH = 30.0  # within this factor of the final tolerance, go there at once
@@ -54,6 +57,8 @@ class StepController:
     damping: float
     explicit_length: float = 1.0  # of a plain step, for where the linear model explodes
     contraction: float = 0.0  # by how much the last step shrank the residual
+    least_damping: float = 0.0  # raised by a cycle, and lowered only by a record low residual
+    sizes: list[float] = field(default_factory=list)  # of the accepted steps' residuals
 
     def forecast(self, residual: float, final_tolerance: float) -> Forecast:
         damping = self.damping if self.damping > _NEGLIGIBLE_DAMPING else 0.0
@@ -88,6 +93,14 @@ class StepController:
         if min(agreement_ratio, self.contraction) > _CIRCLING:
             self.damping = max(_CIRCLING_RETREAT * self.damping, _DAMPING_AFTER_REJECTION)
         self.damping *= self.contraction
+        if any(abs(after - old) < _SAME_SIZE * old for old in self.sizes[-_LONGEST_CYCLE:-1]):
+            self.least_damping = min(
+                max(2 * self.least_damping, _CYCLE_DAMPING[0]), _CYCLE_DAMPING[1]
+            )
+        elif self.sizes and after < min(self.sizes):
+            self.least_damping *= after / min(self.sizes)
+        self.sizes.append(after)
+        self.damping = max(self.damping, self.least_damping)
         return True
 
 

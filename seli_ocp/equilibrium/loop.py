@@ -6,7 +6,11 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
-from ..numerics.failures import Exhausted
+import numpy as np
+
+from ..numerics.failures import OutOfSteps
+from ..numerics.mesh import JUNCTION
+from ..response.fixed_point import FixedPoint
 from ..response.response import Response
 from ..solution.result import Iteration
 from .iteration import FixedPointIteration
@@ -15,6 +19,7 @@ _PATIENCE = 12  # steps in a row that make no progress
 # A start that was predicted along a path converges at once, or the path is lost.
 _PREDICTED_PATIENCE, _PREDICTED_GROWTH = 4, 10.0
 _PROGRESS = 3.0  # the factor by which the residual must fall to count as progress
+_FEW_JUNCTIONS = 10  # a step with more than these and twice those it had uses up more patience
 _FAR = 2e-2  # above this residual, or with prices to bracket, the loop is thrice as patient
 _ROUNDING = 1e-11  # a residual below this that stays put for three steps is all rounding
 
@@ -40,7 +45,7 @@ class History:
 
     def check_limit(self) -> None:
         if len(self.steps) >= self.most:
-            raise Exhausted(f"max_iterations={self.most} was reached")
+            raise OutOfSteps(f"max_iterations={self.most} was reached")
 
 
 def converge(
@@ -51,10 +56,10 @@ def converge(
 ) -> bool:
     """Whether it converged, or else stalled. A start that `is_predicted` is soon given up."""
     patience = _PREDICTED_PATIENCE if is_predicted else _PATIENCE
-    idle, mark = 0, iteration.point.norm
+    idle, mark = 0.0, iteration.point
     while True:
         point = iteration.point
-        is_small = point.norm <= point.tolerance or (idle >= 3 and mark < _ROUNDING)
+        is_small = point.norm <= point.tolerance or (idle >= 3 and mark.norm < _ROUNDING)
         if is_small and iteration.is_polished and iteration.tolerance <= inner_tolerance:
             return True
         is_far = iteration.nearest.norm >= _FAR or len(point.slack) > 0
@@ -70,4 +75,13 @@ def converge(
             and trial.norm > _PREDICTED_GROWTH * iteration.nearest.norm + inner_tolerance
         ):
             return False
-        idle, mark = (0, trial.norm) if trial.norm < mark / _PROGRESS else (idle + 1, mark)
+        if trial.norm < mark.norm / _PROGRESS:
+            idle, mark = 0.0, trial
+        else:
+            idle += max(_junctions(trial) / (2 * _junctions(mark) + _FEW_JUNCTIONS), 1.0) ** 2
+
+
+def _junctions(point: FixedPoint) -> int:
+    """The most in any class. Ever more of them, with no progress, show a control that chatters."""
+    mesh = point.response.mesh
+    return int(np.add.reduceat(mesh.origin == JUNCTION, mesh.first, dtype=int).max())

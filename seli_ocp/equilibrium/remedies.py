@@ -11,6 +11,8 @@ from ..numerics.failures import Breakdown
 from ..numerics.piecewise import Piecewise
 from ..response.fixed_point import FixedPoint
 from ..response.response import Response
+from .flatness import is_flat, time_inside_while_flat
+from .horizons import through_horizons
 from .iteration import FixedPointIteration
 from .loop import History
 from .marching import march
@@ -18,6 +20,8 @@ from .smoothing import smoothed_path
 from .start import Start, cold_start
 
 _MOST_RESTARTS = 12  # in deeper basins; the mean fields move after each, and may open another
+# Smoothing by ε spreads a jump over some ε of the horizon. A singular arc does not shrink with ε.
+_ROUNDED_JUMP, _SHORTEST_ARC = 30.0, 1e-4
 _SEED_AMPLIFICATION = 100.0  # steps this much longer than their residuals show fast growth
 
 
@@ -34,9 +38,18 @@ class Setback:
 class Remedies:
     history: History
     smoothed: FixedPoint | None = None  # the least smoothed game's equilibrium, once one is needed
+    is_singular: bool = False  # whether that equilibrium shows a singular arc
+    _has_smoothed: bool = False
+    _has_lengthened: bool = False
 
     def after(self, setback: Setback) -> FixedPointIteration | None:
-        for remedy in (self._deeper_basin, self._growth_from_a_seed, self._smoothing):
+        for remedy in (
+            self._deeper_basin,
+            self._growth_from_a_seed,
+            self._longer_horizons,
+            self._smoothing,
+            self._longer_horizons,
+        ):
             if (iteration := remedy(setback)) is not None:
                 return iteration
         return None
@@ -75,14 +88,29 @@ class Remedies:
         start = replace(start, flow=replace(start.flow, price=old.point.flow.price), damping=0.0)
         return FixedPointIteration(old.problem, setup, old.method, start)
 
+    def _longer_horizons(self, setback: Setback) -> FixedPointIteration | None:
+        """For strong interaction. Where H is flat in some control, smoothing gets its turn first."""
+        old = setback.iteration
+        is_due = setback.has_stalled and old.problem.policy is None and old.problem.field is None
+        if self._has_lengthened or self.is_singular or not is_due:
+            return None
+        if not self._has_smoothed and is_flat(old.problem.system, old.nearest).any():
+            return None
+        self._has_lengthened = True
+        if (start := through_horizons(old, self.history)) is None:
+            return None
+        return FixedPointIteration(old.problem, old.setup, old.method, start)
+
     def _smoothing(self, setback: Setback) -> FixedPointIteration | None:
         """For a control that chatters: approach the game through smoother ones."""
         old, start = setback.iteration, None
         has_controls = old.problem.policy is None and old.problem.system.lower.size
-        if self.smoothed or not (setback.has_stalled and has_controls):
+        if self._has_smoothed or not (setback.has_stalled and has_controls):
             return None
-        for found in smoothed_path(old, self.history):
-            self.smoothed, start = found
+        self._has_smoothed = True
+        for epsilon, self.smoothed, start in smoothed_path(old, self.history):  # noqa: B007, B020
+            inside = time_inside_while_flat(old.problem.system, self.smoothed)
+            self.is_singular = inside > max(_ROUNDED_JUMP * epsilon, _SHORTEST_ARC)
         if self.smoothed is None or start is None:
             return None
         # If the game itself chatters even from here, find that out cheaply.

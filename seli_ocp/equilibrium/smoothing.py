@@ -37,8 +37,8 @@ _EASY_STEPS = 3  # an equilibrium found in so few lets the ratio grow
 
 def smoothed_path(
     stuck: FixedPointIteration, history: History
-) -> Iterator[tuple[FixedPoint, Start]]:
-    """Yield the equilibria of ever less smoothed games, for as long as they can be found.
+) -> Iterator[tuple[float, FixedPoint, Start]]:
+    """Yield each ε and its equilibrium, for as long as those can be found.
 
     With each comes the start that it predicts for the game itself.
     """
@@ -68,7 +68,7 @@ def smoothed_path(
         is_easy = len(history.steps) - before <= _EASY_STEPS
         ratio = min(ratio**1.5 if is_easy else ratio, _MOST_RATIO) if point else _FIRST_RATIO
         point, reached = iteration.point, epsilon
-        yield point, _predicted(stuck.problem, point, by_epsilon, -reached * scale)
+        yield reached, point, _predicted(stuck.problem, point, by_epsilon, -reached * scale)
 
 
 def _predicted(

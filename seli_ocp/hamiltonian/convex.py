@@ -49,7 +49,8 @@ class ConvexControls:
             *points, value, np.array([low, high, a])
         )
         is_done = (at_low >= 0) | (at_high <= 0)
-        a, last_slope = np.where(at_low >= 0, low, np.where(at_high <= 0, high, a)), np.inf
+        a = np.where(at_low >= 0, low, np.where(at_high <= 0, high, a))
+        last_slope = np.full(a.shape, np.inf)
         for _ in range(_MOST_STEPS):
             is_above = ~(slope <= 0)  # a term that overflows does so far above the minimum
             is_above &= ~(np.isnan(slope) & (a < 0))

@@ -20,7 +20,8 @@ from .convex import ConvexControls
 from .search import Search
 from .terms import terms_of
 
-_CLASSES_TRIED, _POINTS_TRIED = 8, 64  # for convexity
+# Convexity is tried in so many classes, at so many evenly spaced controls, and at these offsets.
+_CLASSES_TRIED, _EVEN, _SCALES = 4, 256, np.geomspace(1e-8, 1e8, 80)
 _FLAT = 1e-12  # a curvature this small beside the largest is rounding
 
 
@@ -53,7 +54,7 @@ class Minimiser:
         )
         self._is_convex = _look_convex(system, self._rules)
         # No grid can cover an unbounded plane, so there a descent is the best that can be done.
-        is_unbounded = (np.isinf(system.lower) & np.isinf(system.upper)).all(axis=0)
+        is_unbounded = np.isinf(system.lower.max(axis=0)) & np.isinf(system.upper.min(axis=0))
         self._is_local = [
             convex or (len(own) > 1 and bool(is_unbounded[own].all()))
             for convex, own in zip(self._is_convex, self.searched, strict=True)
@@ -70,7 +71,7 @@ class Minimiser:
         (table,) = self._rules.closed_form(*points, value)
         is_hinted = np.zeros(table.shape[-2], dtype=bool)
         if hints is not None:
-            is_hinted = ~np.isnan(hints).reshape(-1, hints.shape[-1]).all(axis=0)
+            is_hinted[:] = ~np.isnan(hints).reshape(-1, hints.shape[-1]).all(axis=0)
         scalar = []
         for index, own in enumerate(self.searched):
             is_plain = not is_hinted[own].any()
@@ -137,12 +138,17 @@ def _look_convex(system: System, rules: _Rules) -> list[bool]:
         return []
     tried, count = trials(system, trial_times(system)), len(system.share)
     classes = np.unique(np.linspace(0, count - 1, _CLASSES_TRIED).astype(int))[:, None]
-    at = np.flatnonzero(tried.is_interior)[:_POINTS_TRIED]
-    lower, upper = control_range(system, classes)
+    lower, upper = (bound[classes] for bound in (system.lower, system.upper))
+    low, high = control_range(system, classes)
+    # Evenly over the range, and at every scale on both sides of zero or of the nearest bound.
+    even = low + (high - low) * (np.arange(_EVEN)[:, None] + 0.5) / _EVEN
+    scaled = np.clip(0.0, lower, upper) + np.append(_SCALES, -_SCALES)[:, None]
+    control = np.hstack([even, np.where((lower < scaled) & (scaled < upper), scaled, even[:, :1])])
+    control = np.random.default_rng(0).permuted(control, axis=1)
+    at = np.resize(np.flatnonzero(tried.is_interior), control.shape[1])
     points = system.points(classes, tried.t[at], tried.field[at], np.ones_like(system.limit))
-    control = lower + (upper - lower) * tried.position[at]
     hessians = rules.hessians(*points, np.zeros(system.initial.shape[1]), control)
-    spectra = [np.linalg.eigvalsh(np.nan_to_num(x, posinf=1e300)) for x in hessians]
+    spectra = [np.linalg.eigvalsh(np.nan_to_num(x, posinf=1e300, neginf=0.0)) for x in hessians]
     return [
         not is_signed and bool((spectrum[..., 0] >= -_FLAT * np.abs(spectrum[..., -1])).all())
         for spectrum, is_signed in zip(spectra, rules.depend_on_value, strict=True)

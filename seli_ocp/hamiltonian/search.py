@@ -110,7 +110,7 @@ class Search:
         if hints is None:
             return control, side
         starts = np.clip(hints, low[:, None], high[:, None])
-        other, lower, _ = self._lowest(given, starts, ~np.isnan(hints).any(axis=2), low, high)
+        other, lower, _ = self._lowest(given, starts, np.isfinite(hints.sum(axis=2)), low, high)
         is_apart = np.abs(other - control) > _SAME_BASIN * np.maximum(abs(other), abs(control))
         wins = is_apart.any(axis=1) & (lower < depth - 4 * EPSILON * np.abs(depth))
         return np.where(wins[:, None], other, control), np.where(wins, -side, side)

@@ -92,6 +92,12 @@ class Equations:
         return Batch([*self.point, self.value, self.formulas.control], [self.hamiltonians])
 
     @cached_property
+    def control_slopes(self) -> Batch:
+        """*points, u, control → ∂H/∂a (A,), and ∂²H/∂a² (A,)."""
+        hessian, slope = ca.hessian(ca.sum1(self.hamiltonians), self.formulas.control)
+        return Batch([*self.point, self.value, self.formulas.control], [slope, ca.diag(hessian)])
+
+    @cached_property
     def thresholds(self) -> Batch | None:
         """*points, control → each threshold function, its slope in t, and in the mean fields."""
         f = self.formulas

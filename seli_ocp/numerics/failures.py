@@ -23,3 +23,7 @@ class Overgrown(Exhausted):
 
 class OutOfTime(Exhausted):
     """`max_seconds` has passed."""
+
+
+class OutOfSteps(Exhausted):
+    """`max_iterations` has been reached."""

@@ -65,7 +65,7 @@ def outcome(
 def finite_terms(system: System, mesh: Mesh, points: Points, control: Array) -> list[Array]:
     """The generator, the cost and the budgets' usage at the nodes, or `Breakdown`."""
     generator, cost, usage = system.equations.generator(*points, control)
-    if not (is_finite := np.isfinite(cost + generator.sum(axis=-1))).all():
+    if not (is_finite := np.isfinite(cost) & np.isfinite(generator).all(axis=-1)).all():
         cell, node, _ = np.argwhere(~is_finite)[0]
         raise Breakdown(
             f"a rate or a cost of class {mesh.class_index[cell] + 1} is not finite at "

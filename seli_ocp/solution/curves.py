@@ -7,6 +7,8 @@ from dataclasses import dataclass
 from ..model.game import Game
 from ..numerics import Array
 from ..numerics.piecewise import Piecewise
+from ..response.flow import MeanFieldFlow
+from ..response.response import Response
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,6 +20,16 @@ class Curves:
     mass: Piecewise  # n components
     value: Piecewise  # n components
     control: Piecewise  # A components
+
+    @classmethod
+    def of(cls, flow: MeanFieldFlow, response: Response) -> Curves:
+        return cls(
+            flow.price,
+            flow.field,
+            response.mass_curve,
+            response.value_curve,
+            response.control_curve,
+        )
 
 
 @dataclass(frozen=True)

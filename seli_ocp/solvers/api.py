@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import time
 from collections.abc import Callable, Mapping
 from concurrent.futures import Executor
+from contextlib import suppress
+from dataclasses import replace
 from numbers import Real
 from typing import Any
 
@@ -11,7 +14,15 @@ import numpy as np
 
 from ..equilibrium.loop import History
 from ..equilibrium.start import Start, cold_start, warm_start
-from ..errors import InputError, brief, check_count, check_name, check_positive, check_progress
+from ..errors import (
+    ConvergenceError,
+    InputError,
+    brief,
+    check_count,
+    check_name,
+    check_positive,
+    check_progress,
+)
 from ..methods.algorithm_1 import Algorithm1
 from ..methods.direct.method import Direct
 from ..methods.fixed_policy import FixedPolicy
@@ -19,7 +30,7 @@ from ..methods.indirect import Indirect
 from ..methods.method import Method
 from ..model.game import Game
 from ..numerics import Array, interrupts
-from ..numerics.failures import Breakdown, Exhausted
+from ..numerics.failures import Breakdown, Exhausted, Overgrown
 from ..numerics.piecewise import Piecewise
 from ..response.flow import MeanFieldFlow
 from ..response.problem import Problem
@@ -41,6 +52,7 @@ from .run import Run
 
 _OPTIMISING: dict[str, type[Method]] = {"direct": Direct, "indirect": Indirect}
 _GUESS_TOLERANCE = 1e-4
+_LEAST_TRIAL_SECONDS = 2.0  # for the other method after a failure; or as long as the first one took
 
 
 @interrupts.watched()
@@ -88,14 +100,14 @@ def solve(
     with shared_out(setup, workers, executor) as setup:
         problem, history = Problem(game.system), History(limit, progress)
         if method != "sweep":
-            return _iterate(
+            return _optimise(
                 Run(game, problem, setup, _OPTIMISING[method](), method, tol, history), guess
             )
         _check_sweep(game, epsilon, damping)
         algorithm = Algorithm1(_first_policy(game, guess), damping)
-        return run_sweeps(
-            Run(game, problem, setup, algorithm, method, tol, history), algorithm, epsilon
-        )
+        run = Run(game, problem, setup, algorithm, method, tol, history)
+        with interrupts.until(setup.deadline):
+            return run_sweeps(run, algorithm, epsilon)
 
 
 @interrupts.watched()
@@ -139,12 +151,30 @@ def best_response(
     tol = check_tol(tol)
     problem = Problem(check_game(game).system, field=field_curve(game, mean_fields, tol / 1000))
     setup = discretisation(game, tol, max_seconds=max_seconds)
-    return _iterate(Run(game, problem, setup, _OPTIMISING[method](), method, tol))
+    return _optimise(Run(game, problem, setup, _OPTIMISING[method](), method, tol))
+
+
+def _optimise(run: Run, guess: Given | None = None) -> Solution:
+    """If the method itself is what fails, try the other one, only to say whether that would do."""
+    try:
+        return _iterate(run, guess)
+    except ConvergenceError as error:
+        if not isinstance(run.reason, Breakdown | Overgrown):
+            raise
+        (name,) = set(_OPTIMISING) - {run.name}
+        enough = time.perf_counter() + max(run.history.seconds, _LEAST_TRIAL_SECONDS)
+        setup = replace(run.setup, deadline=min(run.setup.deadline, enough))
+        other = Run(run.game, run.problem, setup, _OPTIMISING[name](), name, run.tol)
+        with suppress(ConvergenceError):
+            if _iterate(other, guess).converged:
+                error.args = (f"{error} The {name} method does solve this: use method={name!r}.",)
+        raise error from None
 
 
 def _iterate(run: Run, guess: Given | None = None) -> Solution:
     try:
-        start = _start(run, guess)
+        with interrupts.until(run.setup.deadline):
+            start = _start(run, guess)
     except (Breakdown, Exhausted) as reason:
         raise run.failure(reason, None) from None
     return solve_to_tolerance(run, start)

@@ -17,6 +17,7 @@ from ..response.problem import Problem
 from ..response.response import Response
 from ..response.rounds import Request
 from ..storage.solution import Solution
+from .diagnosis import rounding_floor
 from .refinement import better, tightened
 from .run import Run
 
@@ -43,7 +44,7 @@ def run_sweeps(run: Run, algorithm: Algorithm1, epsilon: float | None) -> Soluti
                     return result
                 best = better(best, result)
                 if change <= tolerance:
-                    tolerance = tightened(tolerance, result)
+                    tolerance = tightened(tolerance, result, rounding_floor(response, 1.0))
                 threshold = max(threshold / 4, tolerance)
             algorithm.update(response.control_curve, tolerance)
     except (Breakdown, Exhausted) as reason:

@@ -1,14 +1,18 @@
-"""The junctions that a result reports."""
+"""The junctions that a result reports: the times at which a control truly changes its regime."""
 
 from __future__ import annotations
 
 import numpy as np
 
-from ..model.controls import FREE
+from ..model.controls import FREE, LOWER, PINNED, UPPER
 from ..numerics import Array
 from ..numerics.mesh import FIXED, JUNCTION, RESOLUTION, Cuts, Mesh
 from ..response.flow import MeanFieldFlow
 from ..response.response import Response
+
+_JUMP = 100.0  # a gap this many times `tol` is a jump, and no error
+_LARGEST_ERROR = 1e-3  # that a gap or an arc is put down to, relative to the control's size
+_INSTANT = 16 * RESOLUTION  # a jump may be spread over a few cells that last no longer
 
 
 def by_class(roots: Cuts, mesh: Mesh) -> list[Array]:
@@ -18,18 +22,67 @@ def by_class(roots: Cuts, mesh: Mesh) -> list[Array]:
 
 
 def at_boundaries(flow: MeanFieldFlow, response: Response, tol: float) -> list[Array]:
-    """The cell boundaries across which a control changes the active set, or jumps."""
-    mesh, system = response.mesh, flow.system
-    bounds = system.lower[mesh.class_index, None], system.upper[mesh.class_index, None]
-    # A search that stops just short of a bound has not met it.
-    on_bound = ((response.control == bounds[0]) | (response.control == bounds[1])).any(axis=1)
-    active_set = np.where(on_bound, response.active_set[:, 0], FREE)
+    """The cell boundaries across which a control meets a bound, leaves one or jumps."""
+    mesh = response.mesh
+    size = np.maximum.reduceat(np.abs(response.control).max(axis=1), mesh.first).repeat(
+        mesh.counts, axis=0
+    )
+    unit = np.where(size > 0, np.minimum(size, 1.0), 1.0)
+    regime, is_clear = _regimes(
+        flow, response, np.maximum(min(tol, _LARGEST_ERROR) * unit, 1e-13 * size)
+    )
+    settled = _settled(mesh, regime, is_clear)
+    changes = settled[1:] != settled[:-1]
     sides = response.control_curve.ends()
-    changes = (active_set[1:] != active_set[:-1]).any(axis=1)
-    gaps = np.abs(sides[1:, 0] - sides[:-1, 1]).max(axis=1, initial=0.0)
-    changes |= (gaps > min(100 * tol, 1e-3)) & np.isin(mesh.origin[1:], (JUNCTION, FIXED))
-    cells = np.flatnonzero(changes & (mesh.start[1:] > 0)) + 1
-    # A jump may be spread over a few cells that last an instant.
-    is_repeat = np.abs(np.diff(mesh.start[cells], prepend=-1.0)) < 16 * RESOLUTION * mesh.horizon
+    is_jump = np.abs(sides[1:, 0] - sides[:-1, 1]) > min(_JUMP * tol, _LARGEST_ERROR) * unit[1:]
+    is_jump &= np.isin(mesh.origin[1:, None], (JUNCTION, FIXED))
+    is_jump &= (settled == regime)[1:] & (settled == regime)[:-1]
+    cells = np.flatnonzero((changes | is_jump).any(axis=1) & (mesh.start[1:] > 0)) + 1
+    is_repeat = np.abs(np.diff(mesh.start[cells], prepend=-np.inf)) < _INSTANT * mesh.horizon
     cells = cells[~(is_repeat & (np.diff(mesh.class_index[cells], prepend=-1) == 0))]
     return np.split(mesh.start[cells], cells.searchsorted(mesh.first[1:]))
+
+
+def _regimes(flow: MeanFieldFlow, response: Response, error: Array) -> tuple[Array, Array]:
+    """Each cell's regime (cells, A), and whether an `error` in the control could not change it.
+
+    A free control must get further than that from its bounds. A held one must want to go further
+    than that beyond its bound, which a control that merely tends to the bound never does.
+    """
+    system, mesh, control = flow.system, response.mesh, response.control
+    class_index, error = mesh.class_index[:, None], error[:, None]
+    lower, upper = system.lower[class_index], system.upper[class_index]
+    regime = response.active_set[:, 0]
+    is_inside = (np.minimum(control - lower, upper - control) > error).any(axis=1)
+    if (regime == PINNED).all():
+        is_upper = (upper - control <= error).all(axis=1)
+        regime = np.where(is_inside, FREE, np.where(is_upper, UPPER, LOWER))
+        return regime, np.ones(regime.shape, dtype=bool)
+    points = flow.points(class_index, mesh.times(response.scheme.nodes))
+    inward = np.choose(regime, [0.0, 1.0, -1.0])[:, None]
+    on_bound = np.where(inward > 0, lower, np.where(inward < 0, upper, control))
+    trials = np.array([system.clip(on_bound, class_index), on_bound, on_bound]) + 0 * control
+    trials[2] = system.clip(trials[2] + inward * error, class_index)
+    (push, exact, nearby), _ = system.equations.control_slopes(*points, response.value, trials)
+    with np.errstate(invalid="ignore"):
+        # An entropy's slope repels the control from the bound itself, however near it comes.
+        is_pushed = inward * push > np.maximum(inward * (nearby - push), 0.0)
+        is_pushed &= inward * exact != -np.inf
+    is_lasting = mesh.width[:, None] > _INSTANT * mesh.horizon
+    return regime, np.where(regime == FREE, is_inside, is_pushed.any(axis=1)) & is_lasting
+
+
+def _settled(mesh: Mesh, regime: Array, is_clear: Array) -> Array:
+    """The regimes, where an arc with no clear cell takes that of the clear arc before or after."""
+    cells = np.arange(len(mesh))[:, None]
+    is_first = (regime != np.roll(regime, 1, axis=0)) | (mesh.start == 0)[:, None]
+    arc = is_first.T.cumsum().reshape(regime.T.shape).T
+    is_clear = np.bincount(arc.ravel(), is_clear.ravel())[arc] > 0
+    before = np.maximum.accumulate(np.where(is_clear, cells, 0), axis=0)
+    after = np.minimum.accumulate(np.where(is_clear, cells, len(mesh) - 1)[::-1], axis=0)[::-1]
+    settled = np.full(regime.shape, FREE)
+    for source in (after, before):
+        is_valid = np.take_along_axis(is_clear, source, axis=0)
+        is_valid &= mesh.class_index[source] == mesh.class_index[:, None]
+        settled = np.where(is_valid, np.take_along_axis(regime, source, axis=0), settled)
+    return settled

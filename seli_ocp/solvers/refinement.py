@@ -11,13 +11,10 @@ from ..equilibrium.loop import converge
 from ..equilibrium.remedies import Remedies, Setback, may_hold_relatively
 from ..equilibrium.start import Start
 from ..numerics import interrupts
-from ..numerics.failures import Breakdown, Exhausted, Overgrown, Stalled
-from ..response.fixed_point import FixedPoint
+from ..numerics.failures import Breakdown, Exhausted, OutOfTime, Overgrown, Stalled
 from ..storage.solution import Solution
+from . import diagnosis
 from .run import Run
-
-_SINGULAR = "a control is nearly singular, and only smoothed versions of the game could be solved"
-_SINGULAR_ADVICE = "Try adding a small cost that is quadratic in that control."
 
 _MAGNIFIED = 30.0  # an error this many times `tol` shows that the game magnifies small errors
 _FAR_OFF = 1e-3  # with such an error too, the result may be the solution without an outbreak
@@ -33,16 +30,11 @@ def solve_to_tolerance(run: Run, start: Start) -> Solution:
         with interrupts.until(run.setup.deadline):
             return search.finish(start)
     except (Breakdown, Exhausted) as reason:
-        best, smoothed = search.best, search.remedies.smoothed
-        if best is None and (last := smoothed or search.nearest) is not None:
-            best, _ = run.certified(
-                replace(last.flow, system=run.problem.system), last.response, None
-            )
+        best = search.best_iterate()
         if best is not None and best.converged:
             return best
-        if smoothed and isinstance(reason, Stalled | Overgrown):
-            raise run.failure(Exhausted(_SINGULAR, _SINGULAR_ADVICE), best) from None
-        raise run.failure(reason, best) from None
+        is_singular = search.remedies.is_singular and not isinstance(reason, OutOfTime)
+        raise run.failure(diagnosis.singular_arc() if is_singular else reason, best) from None
 
 
 @dataclass
@@ -51,69 +43,86 @@ class _Search:
     remedies: Remedies
     inner_tolerance: float
     best: Solution | None = None  # of those that converged and were certified
+    stalled: Solution | None = None  # the latest attempt's nearest iterate, if that was certified
     iteration: FixedPointIteration | None = None
-    estimates: list[float] = field(default_factory=list)  # of this iteration's refuted results
-
-    @property
-    def nearest(self) -> FixedPoint | None:
-        return None if self.iteration is None else self.iteration.nearest
+    estimates: list[float] = field(default_factory=list)  # of this attempt's refuted results
 
     def finish(self, start: Start) -> Solution:
         run = self.run
         iteration = self._adopt(FixedPointIteration(run.problem, run.setup, run.method, start))
         while True:
-            has_stalled = not converge(iteration, self.inner_tolerance, run.history)
-            point = iteration.nearest if has_stalled else iteration.point
-            reached = None if has_stalled else self.inner_tolerance
+            stall = self._converge(iteration)
+            point = iteration.nearest if stall else iteration.point
+            reached = None if stall else self.inner_tolerance
             result, verdict = run.certified(point.flow, point.response, reached)
             if result.converged:
                 return result
-            is_far_off = result.certificate.error_estimate > max(_MAGNIFIED * run.tol, _FAR_OFF)
-            if run.setup.edges is None:
-                setback = Setback(iteration, has_stalled, is_far_off and not has_stalled)
-            else:  # a jump between fixed nodes may leave no fixed point, and nothing mends that
-                setback = Setback(iteration)
-            self.best = self.best if has_stalled else better(self.best, result)
-            if remedy := self.remedies.after(
-                replace(setback, rival=verdict.best_response, hints=verdict.hints)
-            ):
+            if stall:
+                self.stalled = result
+            else:
+                self.best = better(self.best, result)
+            if remedy := self.remedies.after(self._setback(iteration, stall, verdict)):
                 iteration = self._adopt(remedy)
-            elif run.setup.edges is not None:
-                return result
-            elif has_stalled:
-                raise Stalled(f"the residual stalled at {point.norm:.1e}")
+            elif run.setup.edges is not None and not isinstance(stall, Breakdown):
+                return result  # a jump between fixed nodes may leave no fixed point
+            elif stall:
+                raise stall
             else:
                 self._tighten(iteration, result, verdict)
 
+    def best_iterate(self) -> Solution | None:
+        run, smoothed = self.run, self.remedies.smoothed
+        if self.best is not None or self.iteration is None:
+            return self.best
+        if smoothed is None and self.stalled is not None:
+            return self.stalled
+        last = smoothed or self.iteration.nearest
+        return run.certified(replace(last.flow, system=run.problem.system), last.response, None)[0]
+
+    def _converge(self, iteration: FixedPointIteration) -> Exception | None:
+        """What kept the loop from converging, if that is something a remedy may mend."""
+        try:
+            if converge(iteration, self.inner_tolerance, self.run.history):
+                return None
+        except (Breakdown, Overgrown) as reason:
+            return reason
+        return Stalled(f"the residual stalled at {iteration.nearest.norm:.1e}")
+
+    def _setback(
+        self, iteration: FixedPointIteration, stall: Exception | None, verdict: Verdict
+    ) -> Setback:
+        is_adaptive, estimate = self.run.setup.edges is None, verdict.certificate.error_estimate
+        is_large = estimate > max(_MAGNIFIED * self.run.tol, _FAR_OFF) and not verdict.is_unproved
+        return Setback(
+            iteration,
+            has_stalled=is_adaptive and isinstance(stall, Stalled),
+            is_far_off=is_adaptive and is_large and stall is None,
+            rival=verdict.best_response,
+            hints=verdict.hints,
+        )
+
     def _adopt(self, iteration: FixedPointIteration) -> FixedPointIteration:
-        run, self.iteration, self.estimates = self.run, iteration, []
+        run, self.iteration, self.stalled, self.estimates = self.run, iteration, None, []
         run.setup = replace(run.setup, relative=iteration.setup.relative)
         run.problem = iteration.problem
         run.history.record(iteration.point.norm, iteration.point.response)
         return iteration
 
     def _tighten(self, iteration: FixedPointIteration, result: Solution, verdict: Verdict) -> None:
+        """Ask for finer meshes, unless the verdict shows that they would not help."""
         run, estimate = self.run, result.certificate.error_estimate
+        if isinstance(verdict.failure, Exhausted):
+            raise verdict.failure
+        if verdict.is_unproved:
+            raise diagnosis.unproved(verdict)
+        floor = diagnosis.rounding_floor(iteration.point.response, iteration.amplification)
         is_reproduced = any(abs(old / estimate - 1) < _REPRODUCED for old in self.estimates[-1:])
-        if is_reproduced and estimate > _BEYOND_MESHES * self.inner_tolerance:
-            raise _disagreement(run, verdict)
+        if is_reproduced and estimate > max(_BEYOND_MESHES * self.inner_tolerance, floor):
+            raise diagnosis.disagreement(verdict, run.tol, run.problem.policy is not None)
         self.estimates.append(estimate)
         if estimate > _MAGNIFIED * run.tol and may_hold_relatively(iteration):
             run.setup = iteration.setup = replace(run.setup, relative=0.0)
-        self.inner_tolerance = tightened(self.inner_tolerance, result)
-
-
-def _disagreement(run: Run, verdict: Verdict) -> Exhausted:
-    check = verdict.certificate
-    if run.problem.policy is None and check.control_gap > run.tol:
-        size, place = check.control_gap, verdict.gap_place
-    else:
-        size, place = check.error_estimate, check.worst
-    return Exhausted(
-        f"it and the HJ equations disagree, by {size:.1e} in {place}, and finer meshes do not "
-        "change that",
-        advice="One of the two is wrong there. Try so.compare, and check the game's terms.",
-    )
+        self.inner_tolerance = tightened(self.inner_tolerance, result, floor)
 
 
 def better(one: Solution | None, other: Solution) -> Solution:
@@ -127,9 +136,9 @@ def first_inner_tolerance(run: Run) -> float:
     return max(min(run.tol / 8, 5e-4) / run.problem.system.field_span.max(initial=1.0), TIGHTEST)
 
 
-def tightened(inner_tolerance: float, result: Solution) -> float:
+def tightened(inner_tolerance: float, result: Solution, floor: float) -> float:
     """The inner tolerance to try after this one gave a result that missed its `tol`."""
     if inner_tolerance <= TIGHTEST:
-        raise Exhausted("double precision allows no better")
+        raise diagnosis.at_the_finest_meshes(result.certificate.error_estimate, floor)
     ratio = result.tol / result.certificate.error_estimate
     return max(inner_tolerance * min(max(0.3 * ratio, 1e-3), 0.2), TIGHTEST)

@@ -22,7 +22,7 @@ from ..response.response import Response
 from ..solution.certificate import Certificate
 from ..solution.curves import Curves, Names
 from ..storage.solution import Solution
-from . import junctions
+from . import diagnosis, junctions
 from .options import MAX_ITERATIONS
 
 # Past `max_seconds`, the best iterate's check may take this part of it, and these seconds.
@@ -40,6 +40,7 @@ class Run:
     history: History = field(default_factory=lambda: History(MAX_ITERATIONS))
     # The shadow prices that a player who deviates from a fixed policy would face.
     rival_price: Callable[[MeanFieldFlow], Array] | None = None
+    reason: Exception | None = None  # why it failed, once it has
 
     def certified(
         self, flow: MeanFieldFlow, response: Response, inner_tolerance: float | None
@@ -55,13 +56,7 @@ class Run:
             inner_tolerance = max(self.tol, least) / 8
             allowed = limits.deadline - self.history.started
             limits = replace(limits, deadline=limits.deadline + _GRACE_SECONDS + _GRACE * allowed)
-        curves = Curves(
-            flow.price,
-            flow.field,
-            response.mass_curve,
-            response.value_curve,
-            response.control_curve,
-        )
+        curves = Curves.of(flow, response)
         names, tolerance = Names.of(self.game), max(inner_tolerance / 2, TIGHTEST)
         try:
             with interrupts.until(limits.deadline):
@@ -111,21 +106,5 @@ class Run:
         )
 
     def failure(self, reason: Exception, best: Solution | None) -> ConvergenceError:
-        message = f"the {self.name} method did not reach tol={self.tol:g}: {reason}."
-        if best is not None and math.isfinite(estimate := best.certificate.error_estimate):
-            message += (
-                f" The best iterate's error is about {estimate:.1e}, in {best.certificate.worst}."
-            )
-        advice = getattr(reason, "advice", "") or self._advice(best)
-        return ConvergenceError(f"{message} {advice}", best)
-
-    def _advice(self, best: Solution | None) -> str:
-        if self.name == "sweep":
-            return "Try damping=0.5, or method='indirect'."
-        if best is not None and (estimate := best.certificate.error_estimate) < 1e-2:
-            looser = 10.0 ** math.ceil(math.log10(estimate))
-            return f"Try tol={looser:g}, or a higher limit if one was reached."
-        advice = "Try a higher limit if one was reached, or guess= the solution of a nearby game."
-        if self.game.budgets:
-            advice += " Check also that each budget can be kept, and spent exactly at some price."
-        return advice
+        self.reason = reason
+        return diagnosis.error(self.name, self.tol, reason, best)

@@ -21,6 +21,7 @@ from ...numerics.sign_changes import settled_sign, sign_changes
 from ...response.flow import MeanFieldFlow
 from ...response.policy import threshold_levels
 from .basins import Arcs, Preference
+from .coupling import with_coupling
 from .lagrangian import NEVER, ROUNDING, Slopes, lagrangian_of
 
 
@@ -63,11 +64,11 @@ def multipliers_at(
 
 
 def by_cell(mesh: Mesh, multipliers: Multipliers) -> Array:
-    """The active set (cells, d, A) by the means of the multipliers over each cell's nodes."""
+    """The active set (cells, d, A) by the median multipliers: a node on a junction may mislead."""
     *parts, slopes = multipliers
     nodes = slopes.curvature.shape[1]
-    means = [(part / nodes).sum(axis=1) for part in parts]
-    chosen = _active_set(mesh.class_index, *means, slopes.curvature.max(axis=1))
+    medians = [np.sort(part, axis=1)[:, (nodes - 1) // 2] for part in parts]
+    chosen = _active_set(mesh.class_index, *medians, slopes.curvature.max(axis=1))
     return chosen[:, None].repeat(nodes, axis=1)
 
 
@@ -106,7 +107,8 @@ class DenseOutput:
 
         def functions(class_index: Array, t: Array) -> tuple[Array, Array]:
             points, u, preference = self.at(class_index, t)
-            bounds = multipliers_at(self.flow.system, class_index, points, u, preference.control)
+            control = with_coupling(self.flow.system, class_index, points, u, preference.control)
+            bounds = multipliers_at(self.flow.system, class_index, points, u, control)
             levels, rounding = threshold_levels(
                 self.flow.system.equations, points, preference.control
             )

@@ -14,13 +14,12 @@ from ...model.formulas import Points
 from ...model.system import System
 from ...numerics import Array
 from .lagrangian import ROUNDING, lagrangian_of
-from .limits import Limits
 
 _STIFFENING = 1e-12  # of the diagonal, so that a flat direction gives a long step and no failure
 
 
 def with_coupling(
-    system: System, points: Points, u: Array, control: Array, limits: Limits
+    system: System, class_index: Array, points: Points, u: Array, control: Array
 ) -> Array:
     """`control`, moved to the model's minimum wherever that lowers the Lagrangian."""
     lagrangian = lagrangian_of(system.equations)
@@ -28,12 +27,13 @@ def with_coupling(
     if not groups:
         return control
     s, moved = lagrangian.slopes(points, u, control, control, control), control.copy()
+    bounds = [system.clip(x[class_index], class_index) for x in (system.lower, system.upper)]
     with np.errstate(all="ignore"):
         for own, hessian in zip(groups, hessians(*points, u, control), strict=True):
-            room = [(bound - control)[..., own] for bound in (limits.lower, limits.upper)]
+            room = [(bound - control)[..., own] for bound in bounds]
             slope, noise = s.slope[..., own], ROUNDING * s.size[..., own]
             moved[..., own] += _model_step(np.nan_to_num(hessian), slope, noise, *room)
-        moved = limits.clip(np.where(np.isfinite(moved), moved, control))
+        moved = np.clip(np.where(np.isfinite(moved), moved, control), *bounds)
         (before, after), rounding = lagrangian.heights(points, u, np.array([control, moved]))
         return np.where(
             (after <= before + rounding[0])[..., lagrangian.control_state], moved, control

@@ -14,7 +14,11 @@ from .lagrangian import lagrangian_of, moved, transcription_of
 from .limits import NO_WALL
 from .scaling import Scaled
 
-BOUNDED = {"tol": 1e-9, "max_iter": 80, "mu_strategy": "adaptive", "acceptable_iter": 0}
+# In turn. The adaptive barrier is the quicker, and the monotone one is surer where H is not convex.
+BOUNDED = [
+    {"tol": 1e-9, "acceptable_iter": 0, "max_iter": most, "mu_strategy": strategy}
+    for most, strategy in ((60, "adaptive"), (200, "monotone"), (200, "adaptive"))
+]
 # Newton's method squares the error, so three iterates in a row within `acceptable_tol` have reached
 # the rounding. That ends a solve which cannot reach its `tol`.
 ACTIVE_SET = {
@@ -44,14 +48,16 @@ class Attempt(NamedTuple):
     iterations: int
 
 
-def solve_bounded(flow: MeanFieldFlow, scheme: Scheme, nlp: Scaled) -> Attempt:
+def solve_bounded(
+    flow: MeanFieldFlow, scheme: Scheme, nlp: Scaled, options: dict[str, Any]
+) -> Attempt:
     """IPOPT finds the active set itself. The mass is kept positive, or it would maximise H."""
     low, high, low_wall, high_wall = nlp.limits
     margin = _OFF_THE_WALL * np.abs(nlp.limits.clearance(nlp.control)).max(axis=(0, 1))
     lower = np.where(np.isfinite(low_wall), np.minimum(low + margin, high), low)
     upper = np.where(np.isfinite(high_wall), np.maximum(high - margin, lower), high)
     moves = lower - nlp.control, upper - nlp.control
-    return _solve(flow, scheme, nlp, moves, 0.0, np.full(nlp.control.shape, NO_WALL), BOUNDED)
+    return _solve(flow, scheme, nlp, moves, 0.0, np.full(nlp.control.shape, NO_WALL), options)
 
 
 def solve_on_active_set(

@@ -9,15 +9,16 @@ import numpy as np
 from ...model.controls import FREE
 from ...numerics import Array
 from ...numerics.failures import Breakdown
+from ...numerics.mesh import JUNCTION
 from ...response.rounds import Request
 from .active_set import by_node, multipliers_at
 from .coupling import with_coupling
 from .limits import Limits
-from .nlp import Attempt, Optimum, solve_bounded, solve_on_active_set
+from .nlp import BOUNDED, Attempt, Optimum, solve_bounded, solve_on_active_set
 from .scaling import Scaled, scaled
 from .starts import on_active_set
 
-_TRIES = 3  # of one NLP; each after the first is scaled afresh
+_TRIES = 3  # of one NLP on an active set; each after the first is scaled afresh
 _NODE_UPDATES = 8  # of the active set on a fixed mesh, which may cycle across a jump
 _STRAY = 0.3  # a free control this part of its range beyond a bound: the active set is far off
 _RUNAWAY = 1e12  # a control this large is unbounded
@@ -47,9 +48,9 @@ class ClassSolver:
     def bounded(self, nlp: Scaled) -> Optimum:
         """Raises `Breakdown` if IPOPT fails."""
         whose = f"class {nlp.mesh.class_index[0] + 1}"
-        for _ in range(_TRIES):
+        for options in BOUNDED:
             nlp = scaled(self._flow, self._scheme, nlp, revalue=True)
-            end, failure, _ = self._counted(solve_bounded(self._flow, self._scheme, nlp))
+            end, failure, _ = self._counted(solve_bounded(self._flow, self._scheme, nlp, options))
             if failure is None:
                 return end
             if np.isnan(end.control).any():
@@ -75,7 +76,7 @@ class ClassSolver:
             inside = nlp.limits.clip(found.control)
             if self._request.setup.edges is None and not _strays(found.control, nlp.limits):
                 return found, updates > 0
-            inside = with_coupling(system, nlp.points, found.value, inside, nlp.limits)
+            inside = with_coupling(system, class_index, nlp.points, found.value, inside)
             bounds = multipliers_at(system, class_index, nlp.points, found.value, inside)
             if np.array_equal(updated := by_node(nlp.mesh, bounds), active_set):
                 return found, updates > 0
@@ -90,6 +91,11 @@ class ClassSolver:
             # Where the corrector has ended on a bound, the curvature may be zero or infinite.
             is_on_bound = (nlp.control == nlp.limits.lower) | (nlp.control == nlp.limits.upper)
             is_held = (active_set != FREE) | (is_on_bound & (not is_quadratic))
+            if tries_left < _TRIES - 1 and not is_quadratic:
+                # On a junction H may be flat to one side, as at the corner of a hinge.
+                is_held[:-1, -1] |= (nlp.mesh.origin[1:, None] == JUNCTION) & (
+                    self._scheme.nodes[-1] == 1
+                )
             attempt = solve_on_active_set(self._flow, self._scheme, nlp, is_held, self._tol(nlp))
             if self._counted(attempt).failure is None:
                 return attempt.end

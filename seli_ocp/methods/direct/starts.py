@@ -11,7 +11,7 @@ from ...model.formulas import Points
 from ...numerics import Array
 from ...numerics.mesh import Cuts, Mesh
 from ...numerics.piecewise import Piecewise
-from ...numerics.polynomials import truncation_error
+from ...numerics.polynomials import basis, fitting, truncation_error
 from ...response.flow import MeanFieldFlow
 from ...response.outcome import outcome
 from ...response.policy import Policy, mark_junctions, mesh_through, node_points
@@ -31,6 +31,7 @@ _OFFSETS = 10.0 ** np.arange(
 _MODERATE = 10.0  # the most moves that it adds over the horizon; and the most costs, as a factor
 # On a jump two basins tie, so a cell's last node takes the one this part of the cell before it.
 _OWN_SIDE = 1e-4
+_SLIDE = 10.0  # a step to the last node this many times the one before is a jump, not a steep end
 # Small values are held to this relative error, in cells wider than this part of the horizon. That
 # resolves a discount factor, and does not chase a value that falls to zero at some time.
 _RELATIVE, _NARROW = 1e-4, 2.0**-8
@@ -68,7 +69,7 @@ def warm_start(request: Request, guess: Guess, earlier: Piecewise) -> tuple[Star
     else:
         control = dense.arcs.prefer(class_index, t, points, value).control
     limits = limits_of(system, mesh, points, value, control)
-    control = with_coupling(system, points, value, control, limits)
+    control = with_coupling(system, class_index, points, value, control)
     multipliers = multipliers_at(system, class_index, points, value, control)
     if is_fixed:
         active_set = by_node(mesh, multipliers)
@@ -87,7 +88,19 @@ def on_active_set(request: Request, start: Start, active_set: Array) -> Start:
     control = np.choose(active_set, [limits.clip(start.control), limits.lower, limits.upper])
     if not system.equations.is_quadratic:
         control = corrected(system, start.points, start.value, control, active_set == FREE, limits)
+        if control.shape[1] > 2 and request.setup.edges is None:
+            control[:, -1] = limits.clip(_from_its_own_side(control, request.setup.scheme.nodes))[
+                :, 0
+            ]
     return replace(start, control=control)
+
+
+def _from_its_own_side(control: Array, nodes: Array) -> Array:
+    """Each cell's last node, (cells, 1, A). On a jump it may have slid to the next cell's value."""
+    last, before = np.abs(np.diff(control[:, -3:], axis=1)).transpose(1, 0, 2)[::-1]
+    continued = basis(nodes[-1:], len(nodes) - 1) @ fitting(nodes[:-1]) @ control[:, :-1]
+    has_slid = last > _SLIDE * before + 1e-6 * np.abs(control[:, -2])
+    return np.where(has_slid[:, None] & (nodes[-1] == 1), continued, control[:, -1:])
 
 
 def fading(response: Response) -> Array:

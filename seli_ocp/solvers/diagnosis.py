@@ -1,0 +1,82 @@
+"""Say why a solve failed and what to try, and say nothing for which there is no evidence."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from ..certificate.check import Verdict
+from ..errors import ConvergenceError
+from ..numerics import EPSILON
+from ..numerics.failures import Exhausted, OutOfSteps, OutOfTime, Overgrown
+from ..response.response import Response
+from ..storage.solution import Solution
+
+_FLOATS = 1e4  # how many roundings a response's many operations may add up to
+_CLOSE = 1e-2  # an iterate with a smaller error is worth asking for as it is
+
+
+def error(method: str, tol: float, reason: Exception, best: Solution | None) -> ConvergenceError:
+    message = f"the {method} method did not reach tol={tol:g}: {reason}."
+    estimate = math.inf if best is None else best.certificate.error_estimate
+    if best is not None and math.isfinite(estimate):
+        message += (
+            f" The best iterate's error is about {estimate:.1e}, in {best.certificate.worst}."
+        )
+    if advice := getattr(reason, "advice", ""):
+        return ConvergenceError(f"{message} {advice}", best)
+    tries = [f"tol={10.0 ** math.ceil(math.log10(estimate)):g}"] if 0 < estimate < _CLOSE else []
+    if isinstance(reason, OutOfSteps | OutOfTime | Overgrown):
+        tries.append("a higher limit")
+    if method == "sweep":
+        tries += ["damping=0.5", "method='indirect'"]
+    elif method == "direct" and isinstance(reason, OutOfTime):
+        tries.append("method='indirect', which is quicker")
+    elif not tries and method in ("direct", "indirect"):
+        tries.append("guess= the solution of a nearby game")
+    message += f" Try {', or '.join(tries)}." if tries else ""
+    if best is not None and best.shadow_prices and estimate >= _CLOSE:
+        message += " Check also that each budget can be kept, and spent exactly at some price."
+    return ConvergenceError(message, best)
+
+
+def rounding_floor(response: Response, amplification: float) -> float:
+    """The largest error that rounding can explain, given how much the game magnifies it."""
+    sizes = np.abs(response.control).max(initial=1.0), response.gain.max(), response.mesh.horizon
+    return _FLOATS * EPSILON * float(max(sizes)) * max(amplification, 1.0)
+
+
+def at_the_finest_meshes(estimate: float, floor: float) -> Exhausted:
+    if estimate <= floor:
+        return Exhausted("double precision allows no better")
+    return Exhausted("the finest meshes leave an error that is too large to be rounding")
+
+
+def singular_arc() -> Exhausted:
+    return Exhausted(
+        "a control is nearly singular, and only smoothed versions of the game could be solved",
+        "Try adding a small cost that is quadratic in that control.",
+    )
+
+
+def unproved(verdict: Verdict) -> Exhausted:
+    return Exhausted(
+        f"the global minimum of the Hamiltonian could not be established for {verdict.certificate.worst}",
+        "Try narrower bounds, fewer coupled controls, or terms that are convex in them.",
+    )
+
+
+def disagreement(verdict: Verdict, tol: float, has_policy: bool) -> Exhausted:
+    check = verdict.certificate
+    is_in_control = check.control_gap > tol and not has_policy
+    size, place = (
+        (check.control_gap, verdict.gap_place)
+        if is_in_control
+        else (check.error_estimate, check.worst)
+    )
+    return Exhausted(
+        f"it and the HJ equations disagree, by {size:.1e} in {place}, and finer meshes do not "
+        "change that",
+        "One of the two is wrong there. Try so.compare, and check the game's terms.",
+    )
