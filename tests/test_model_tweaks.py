@@ -197,8 +197,8 @@ def test_breakpoints_of_each_kind():
     assert_allclose(found(lambda v: ca.sin(np.pi * v.t) > 0.5), [1 / 6, 5 / 6])
     assert_allclose(found(lambda v: v.t < v.rate, rate=[0.2, 3, 1.1], share=1 / 3), [0.2, 1.1])
     assert len(found(lambda v: ca.exp(-30 * v.t) + ca.sin(v.t))) == 0
-    for count in (1500, 1e9):
-        with pytest.raises(so.InputError, match="2000"):
+    for count in (6000, 1e9):
+        with pytest.raises(so.InputError, match="10000"):
             found(lambda v, count=count: ca.floor(count * v.t))
 
 

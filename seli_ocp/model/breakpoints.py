@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import lru_cache
+from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -11,52 +13,232 @@ from ..errors import InputError
 from ..numerics import Array
 from ..numerics.batch import Batch
 from .formulas import Formulas, column
-from .graph import SATURATING, SPAN, changes, nodes, switch, turning
+from .graph import changes_among, nodes, operands, scalars, switch
+from .inlining import opened
+from .interpolants import knot_arguments, piece_number
+from .pieces import Smooth, Traits, combines
+from .pulses import COARSEST, find_needs, mesh_points
+from .subdivision import monotonic_cuts
 
-_MOST = 2000
-# A smooth step or pulse can be too short for any mesh to notice. So a `SATURATING` function's span
-# gets mesh points if its argument moves this many times faster than one unit per horizon.
-_STEEP = 1000.0
+# Every class has a cell for each breakpoint. This many is 27 years of daily data.
+_MOST = 10_000
+# Changes of switches, counting those of each class apart, at which a scan gives up.
+_MOST_FOUND = 10 * _MOST
+# Times closer than this fraction of the horizon are one breakpoint.
+_GAP = 1e-13
+# The nodes of one cell determine a polynomial of this degree, so it can hide nothing from them.
+_PLAIN_DEGREE = 5
+# Sums and products of fewer curved functions than this are hardly sharper than the sharpest one.
+# More can be, as a Fourier series shows.
+_MANY = 8
+# These jump at many values of their argument.
+_STAIRS = (ca.OP_FLOOR, ca.OP_CEIL, ca.OP_FMOD, ca.OP_REMAINDER)
 
 
-def find_breakpoints(formulas: Formulas, table: Array, horizon: float) -> Array:
-    """The sorted breakpoints in (0, T) of all classes. Each is the first float of its new piece."""
-    if (compiled := _switches(formulas)) is None:
-        return np.empty(0)
-    switches, speeds, used = compiled
-    rows = np.unique(table * used, axis=0)
-    found = changes(switches, rows, np.zeros(len(rows)), np.full(len(rows), horizon))
-    if found is None:
-        raise InputError(f"the game's terms jump at more than {_MOST} times, which is the limit")
-    owner, _, after, changed = found
-    (speed,) = speeds(after[:, None], rows[owner])
-    times = np.unique(after[(changed & (np.abs(speed) * horizon > _STEEP)).any(axis=1)])
-    times = times[(np.diff(times, prepend=0.0) > 1e-13 * horizon) & (times < horizon * (1 - 1e-13))]
+class _Watched(NamedTuple):
+    """A function of time to search."""
+
+    function: Smooth
+    used: Array  # which columns of a row it depends on
+    is_rough: bool
+
+
+class _Level(NamedTuple):
+    """A curved function of time, of which a switch is a step function."""
+
+    function: Smooth
+    is_rough: bool
+    has_many_steps: bool  # or else one, at zero
+
+
+class _Switches(NamedTuple):
+    """Piecewise constant functions that change where a term jumps or bends."""
+
+    values: Batch  # t, row → each switch
+    used: Array
+    levels: list[_Level]
+    is_nested: bool  # whether one switch is inside another
+
+
+def find_breakpoints(
+    formulas: Formulas, table: Array, horizon: float, typical: Callable[[], Array]
+) -> Array:
+    """The sorted breakpoints in (0, T) of all classes. A jump's is the first float after it.
+
+    A function of t together with mean fields, controls or occupancies is searched at `typical()`
+    values of those, (C, F + A + n).
+    """
+    groups, curved = _compiled(formulas)
+    times = [_switch_times(group, table, horizon) for group in groups]
+    jumps = _distinct(np.concatenate([np.empty(0), *times]), horizon)
+    if not curved:
+        return jumps
+    if any(watched.used[table.shape[1] :].any() for watched in curved):
+        table = np.hstack([table, typical()])
+    table = np.pad(table, [(0, 0), (0, len(curved[0].used) - table.shape[1])])
+    coarsest = np.linspace(0.0, horizon, COARSEST + 1)
+    needs = []
+    for function, used, is_rough in curved:
+        edges = np.union1d(coarsest, jumps) if is_rough else coarsest
+        needs += find_needs(function, _rows(table, used), edges)
+    points = mesh_points(needs, np.concatenate([[0.0], jumps, [horizon]]), _MOST)
+    # A point too close to a jump must not take its place.
+    beside = np.append(jumps, np.inf)[jumps.searchsorted(points)] - points <= _GAP * horizon
+    return _distinct(np.append(jumps, points[~beside]), horizon)
+
+
+def _rows(table: Array, used: Array) -> Array:
+    """One row for each group of classes that agree in the `used` columns."""
+    if len(table) == 1 or not used.any():
+        return table[:1]
+    return table[np.unique(table[:, used], axis=0, return_index=True)[1]]
+
+
+def _distinct(times: Array, horizon: float) -> Array:
+    times = np.unique(times)
+    times = times[(np.diff(times, prepend=0.0) > _GAP * horizon) & (times < horizon * (1 - _GAP))]
     if len(times) > _MOST:
-        raise InputError(f"the game's terms jump at {len(times)} times; the limit is {_MOST}")
+        raise _too_many()
     return times
 
 
+def _too_many() -> InputError:
+    return InputError(
+        f"the game's terms jump, bend or change steeply at more than {_MOST} times over all "
+        "classes, which is the limit; use coarser data or a shorter horizon, or let classes share "
+        "their times"
+    )
+
+
+def _switch_times(switches: _Switches, table: Array, horizon: float) -> Array:
+    """Scan again until no new times appear, as the switches may be nested in one another."""
+    rows = _rows(table, switches.used)
+    index = np.arange(len(rows))
+    # NumPy orders complex numbers by real and then by imaginary part: here by row, then by time.
+    scan = (index[:, None] + 1j * np.array([0.0, horizon])).ravel()
+    times = np.empty(0)
+    while True:
+        edges = np.concatenate([[0.0], times, [horizon]])
+        for level, is_rough, has_many_steps in switches.levels:
+            if is_rough or not len(times):
+                pieces = edges if is_rough else edges[[0, -1]]
+                owner, t = monotonic_cuts(level, rows, pieces, everywhere=has_many_steps)
+                scan = np.append(scan, owner + 1j * t)
+        scan = np.unique(scan)
+        found = changes_among(switches.values, rows, scan.real.astype(int), scan.imag, _MOST_FOUND)
+        if found is None:
+            raise _too_many()
+        owner, before, after, _ = found
+        known, times = len(times), _distinct(after, horizon)
+        if len(times) <= known or not switches.is_nested:
+            return times
+        scan = np.concatenate([scan, owner + 1j * before, owner + 1j * after])
+
+
 @lru_cache(maxsize=16)
-def _switches(f: Formulas) -> tuple[Batch, Batch, Array] | None:
-    """t, row → the switches; t, row → how abrupt each one's change is; the columns they use."""
-    parts = f.rates, f.running_cost, f.usage, f.quantity, f.parameters, f.outputs
-    terms = column(ca.vec(part) for part in parts)
+def _compiled(f: Formulas) -> tuple[list[_Switches], list[_Watched]]:
+    """The switches, and the functions to search for pulses."""
+    solved = column(ca.vec(part) for part in (f.rates, f.running_cost, f.usage, f.quantity))
+    terms = ca.densify(column([solved, f.parameters, f.outputs]))
     if not ca.depends_on(terms, f.time):
-        return None
-    pairs = []
-    for node in nodes(ca.vertsplit(ca.densify(terms))):
-        if (found := switch(node)) is not None:
-            pairs.append((found, ca.SX(np.inf)))
-        elif node.op() in SATURATING:
-            speed = ca.jacobian(node.dep(0), f.time)
-            pairs += [(node.dep(0) < level, speed) for level in (-SPAN, SPAN)]
+        return [], []
     unknowns = column([f.field, f.control, f.occupancy])
-    pairs = [(x, speed) for x, speed in pairs if not ca.depends_on(x, unknowns)]
-    pairs = [(x, speed) for x, speed in pairs if ca.depends_on(x, f.time)]
-    if not pairs:
-        return None
-    pairs += [(turn, ca.SX(0)) for x, _ in pairs if not (turn := turning(x, f.time)).is_constant()]
-    switches, speeds = (column(side) for side in zip(*pairs, strict=True))
-    used = np.array(ca.which_depends(switches, f.row, 1, False))
-    return Batch([f.time, f.row], [switches]), Batch([f.time, f.row], [speeds]), used
+    traits = Traits(scalars(opened(terms)), f.time, unknowns)
+    if name := max(traits[term].opaque for term in traits.terms[: solved.numel()]):
+        raise InputError(
+            f"a term passes t to the function {name!r}, which cannot be looked into, so a short "
+            "pulse in it could be missed; write it with CasADi's SX operations, or tabulate it "
+            "with ca.interpolant"
+        )
+    row = column([f.row, unknowns])
+    curved = [
+        _Watched(Smooth(x, traits, row, 2), _used(x, row), traits[node].is_rough)
+        for x, node in _curved(traits)
+    ]
+    return _switch_groups(traits, f.row), curved
+
+
+def _used(expression: ca.SX, row: ca.SX) -> Array:
+    present = {x.element_hash() for x in ca.symvar(expression)}
+    return np.array([x.element_hash() in present for x in scalars(row)])
+
+
+def _curved(traits: Traits) -> list[tuple[ca.SX, ca.SX]]:
+    """Each function at which a pulse can arise, with its node.
+
+    Searching these one by one, and not only whole terms, is what finds a small pulse on a large
+    trend, or in the difference of two functions.
+    """
+    found: dict[int, tuple[ca.SX, ca.SX]] = {}
+    blends: dict[int, ca.SX] = {}
+    count: dict[int, int] = {}  # of curved functions in each node, up to _MANY
+    for node in traits.nodes:
+        trait, parts, key = traits[node], operands(node), node.element_hash()
+        if trait.degree <= _PLAIN_DEGREE or trait.opaque:
+            continue
+        count[key] = min(sum(count.get(x.element_hash(), 0) for x in parts), _MANY)
+        is_scaled = node.op() == ca.OP_DIV and traits[parts[1]].degree == 0
+        if combines(node) or is_scaled:
+            count[key] += node.op() == ca.OP_MUL and all(traits[x].degree for x in parts)
+            if count[key] >= _MANY and not trait.is_rough:
+                # Of a chain of sums or products, the whole is enough.
+                blends[key] = node
+                for part in parts:
+                    blends.pop(part.element_hash(), None)
+            continue
+        count[key] = 1
+        # A quotient is a product with a reciprocal, whose bounds are tighter.
+        found[key] = (1 / parts[1] if node.op() == ca.OP_DIV else node, node)
+    return [*found.values(), *((node, node) for node in blends.values())]
+
+
+def _switch_groups(traits: Traits, row: ca.SX) -> list[_Switches]:
+    """Those that all classes share are scanned apart, and so only once."""
+    found: dict[int, tuple[ca.SX, list[ca.SX], list[_Level]]] = {}
+    for node in traits.nodes:
+        if not traits[node].opaque and (own := _switches_of(node, traits, row))[0]:
+            found[node.element_hash()] = node, *own
+    if not found:
+        return []
+    specific = {
+        key: node for key, (node, values, _) in found.items() if len(ca.symvar(column(values))) > 1
+    }
+    nested = [key for x in nodes(specific.values()) if (key := x.element_hash()) in found]
+    groups = []
+    for keys in ([key for key in found if key not in specific], nested):
+        if keys:
+            values = column(x for key in keys for x in found[key][1])
+            levels = [level for key in keys for level in found[key][2]]
+            is_nested = any(traits[x].is_rough for key in keys for x in operands(found[key][0]))
+            compiled = Batch([traits.time, row], [values])
+            groups.append(_Switches(compiled, _used(values, row), levels, is_nested))
+    return groups
+
+
+def _switches_of(node: ca.SX, traits: Traits, row: ca.SX) -> tuple[list[ca.SX], list[_Level]]:
+    """A node's own switches of time alone, and their levels."""
+    values, levels = [], []
+
+    def add(value: ca.SX, level: ca.SX, parts: list[ca.SX], is_straight: bool) -> None:
+        values.append(value)
+        if not is_straight:
+            is_rough = any(traits[x].is_rough for x in parts)
+            has_many_steps = node.is_output() or node.op() in _STAIRS
+            levels.append(_Level(Smooth(level, traits, row, 1), is_rough, has_many_steps))
+
+    for x, axis in knot_arguments(node):
+        if traits[x].has_time and not traits[x].has_unknown:
+            add(piece_number(x, axis), x, [x], traits[x].degree <= 1)
+    if (value := switch(node)) is None:
+        return values, levels
+    parts = [node.dep(1)] if node.op() == ca.OP_COPYSIGN else operands(node)
+    if any(traits[x].has_unknown for x in parts):
+        return values, levels
+    degrees = [traits[x].degree for x in parts]
+    if len(parts) == 1:
+        add(value, parts[0], parts, degrees[0] <= 1)
+    elif node.op() in _STAIRS:
+        add(value, parts[0] / parts[1], parts, degrees[0] <= 1 and not degrees[1])
+    else:
+        add(value, parts[0] - parts[1], parts, max(degrees) <= 1)
+    return values, levels

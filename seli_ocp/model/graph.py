@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -18,9 +19,12 @@ _ROUGH = {
     *(ca.OP_LT, ca.OP_LE, ca.OP_FLOOR, ca.OP_CEIL, ca.OP_FMIN, ca.OP_FMAX, ca.OP_FABS),
     *(ca.OP_SIGN, ca.OP_COPYSIGN, ca.OP_FMOD, ca.OP_REMAINDER, ca.OP_EQ, ca.OP_NE),
 }
-# These do all their changing while the argument is within ±SPAN, which may be an instant.
-SATURATING = (ca.OP_EXP, ca.OP_EXPM1, ca.OP_TANH, ca.OP_ERF, ca.OP_ATAN)
-SPAN = 36.0
+
+
+def scalars(matrix: ca.SX) -> list[ca.SX]:
+    """The entries that are not structural zeros, column by column."""
+    entries: Any = matrix.nonzeros()  # each is an SX, whatever CasADi's stubs say
+    return list(entries)
 
 
 def operands(node: ca.SX) -> list[ca.SX]:
@@ -30,8 +34,11 @@ def operands(node: ca.SX) -> list[ca.SX]:
     return [node.dep(index) for index in range(node.n_dep())]
 
 
-def nodes(roots: Iterable[ca.SX]) -> Iterator[ca.SX]:
-    """Every distinct sub-expression of some scalar expressions, each after its operands."""
+def nodes(roots: Iterable[ca.SX], until: Callable[[ca.SX], bool] | None = None) -> Iterator[ca.SX]:
+    """Every distinct sub-expression of some scalar expressions, each after its operands.
+
+    The walk does not go below a node for which `until` holds.
+    """
     seen = set()
     stack = [(root, False) for root in roots][::-1]
     while stack:
@@ -41,7 +48,45 @@ def nodes(roots: Iterable[ca.SX]) -> Iterator[ca.SX]:
         elif (key := node.element_hash()) not in seen:
             seen.add(key)
             stack.append((node, True))
-            stack.extend((operand, False) for operand in reversed(operands(node)))
+            if until is None or not until(node):
+                stack.extend((operand, False) for operand in reversed(operands(node)))
+
+
+def rewritten(expression: ca.SX, replacement: Callable[[ca.SX, list[ca.SX]], ca.SX]) -> ca.SX:
+    """Replace every node, given what its operands have been replaced by."""
+    new: dict[int, ca.SX] = {}
+    for node in nodes(scalars(expression)):
+        new[node.element_hash()] = replacement(
+            node, [new[x.element_hash()] for x in operands(node)]
+        )
+    entries = [new[x.element_hash()] for x in scalars(expression)]
+    return ca.SX(expression.sparsity(), ca.densify(ca.vertcat(ca.SX(0, 1), *entries)))
+
+
+def rebuilt(node: ca.SX, parts: list[ca.SX]) -> ca.SX:
+    """The operation of `node`, applied to other operands."""
+    if all(ca.is_equal(x, y) for x, y in zip(parts, operands(node), strict=True)):
+        return node
+    if node.is_output():
+        function = node.dep(0).which_function()
+        return stacked(function.call(call_arguments(function, parts), False, True))[
+            node.which_output()
+        ]
+    return ca.SX.binary(node.op(), *parts) if len(parts) == 2 else ca.SX.unary(node.op(), *parts)
+
+
+def call_arguments(function: ca.Function, parts: list[ca.SX]) -> list[ca.SX]:
+    """The operands of a call, as the matrices that its function takes."""
+    ends = np.cumsum([0, *map(function.nnz_in, range(function.n_in()))])
+    return [
+        ca.SX(function.sparsity_in(k), ca.vertcat(ca.SX(0, 1), *parts[ends[k] : ends[k + 1]]))
+        for k in range(function.n_in())
+    ]
+
+
+def stacked(results: list[ca.SX]) -> ca.SX:
+    """The results of a call, in the order that `which_output` counts them."""
+    return ca.vertcat(*[x for result in results for x in scalars(result)])
 
 
 def may_switch(terms: ca.SX) -> bool:
@@ -70,16 +115,6 @@ def switch(node: ca.SX) -> ca.SX | None:
     return None
 
 
-def turning(switch: ca.SX, x: ca.SX) -> ca.SX:
-    """A switch that changes between any two opposite changes of `switch` along `x`.
-
-    Following it as well is what keeps `changes` from stepping over a short pulse.
-    """
-    sides = operands(switch)
-    level = sides[0] - sides[1] if len(sides) == 2 else sides[0]
-    return ca.densify(ca.jacobian(level, x)) < 0
-
-
 def changes(
     switches: Batch, rows: Array, lower: Array, upper: Array
 ) -> tuple[Array, Array, Array, Array] | None:
@@ -88,16 +123,23 @@ def changes(
     Gives each change's row, the floats just before and after it, and which switches changed; or
     None if there are far too many. A cell is halved for as long as any switch differs across it.
     """
+    cells = min(max(_IN_ALL // len(rows), _COARSEST), _FINEST)
+    grid = np.linspace(lower, upper, cells + 1, axis=1)
+    return changes_among(switches, rows, np.arange(len(rows)).repeat(cells + 1), grid.ravel())
+
+
+def changes_among(
+    switches: Batch, rows: Array, owner: Array, x: Array, most: int = _MOST
+) -> tuple[Array, Array, Array, Array] | None:
+    """Like `changes`, from a scan of the points `x` of the rows `owner`, sorted by row and by x."""
 
     def at(x: Array, row: Array) -> Array:
         return np.nan_to_num(switches(x[..., None], row)[0])
 
-    cells = min(max(_IN_ALL // len(rows), _COARSEST), _FINEST)
-    grid = np.linspace(lower, upper, cells + 1, axis=1)
-    values = at(grid, rows[:, None])
-    owner, cell = np.nonzero((values[:, 1:] != values[:, :-1]).any(axis=2))
-    left, right = grid[owner, cell], grid[owner, cell + 1]
-    before, after = values[owner, cell], values[owner, cell + 1]
+    values = at(x, rows[owner])
+    cell = np.flatnonzero((values[1:] != values[:-1]).any(axis=1) & (owner[1:] == owner[:-1]))
+    owner, left, right = owner[cell], x[cell], x[cell + 1]
+    before, after = values[cell], values[cell + 1]
     for _ in range(64):
         middle = (left + right) / 2
         if ((middle == left) | (middle == right)).all():
@@ -113,6 +155,6 @@ def changes(
         owner, left, right, before, after = map(np.concatenate, halves)
         keep = (before != after).any(axis=1)
         owner, left, right, before, after = (x[keep] for x in (owner, left, right, before, after))
-        if len(owner) > _MOST + 8 * len(rows):
+        if len(owner) > most + 8 * len(rows):
             return None
     return owner, left, right, before != after

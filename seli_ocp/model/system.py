@@ -20,6 +20,8 @@ from .values import Steps
 
 # How far from 1 a sum of probabilities may be. What is left is divided out.
 _SUM_TOLERANCE = 1e-9
+# A fraction of a range. It is no round number, at which a term would be apt to vanish.
+_TYPICAL = 0.381966
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,8 +75,19 @@ class System:
 
     @cached_property
     def breakpoints(self) -> Array:
-        """The times inside (0, T) at which some term jumps or has a kink."""
-        return find_breakpoints(self.equations.formulas, self.table, self.horizon)
+        """The times inside (0, T) at which some term jumps, bends or needs a mesh point."""
+        return find_breakpoints(self.equations.formulas, self.table, self.horizon, self._typical)
+
+    def _typical(self) -> Array:
+        """Mean fields, controls and occupancies that could occur, (C, F + A + n)."""
+        with np.errstate(invalid="ignore"):
+            least, greatest = self.field_range(np.array(_TYPICAL * self.horizon))
+            field, control = (
+                np.where(np.isfinite(b - a), a + _TYPICAL * (b - a), np.clip(_TYPICAL, a, b))
+                for a, b in ((least, greatest), (self.lower, self.upper))
+            )
+        occupancy = np.full_like(self.initial, 1 / self.initial.shape[1])
+        return np.hstack([np.tile(field, (len(control), 1)), control, occupancy])
 
     def points(
         self, class_index: Array, t: Array, field: Array, price: Array | None = None

@@ -7,21 +7,29 @@ import math
 import casadi as ca
 
 from .formulas import Formulas, column
-from .graph import SATURATING, SPAN, has_any, nodes
+from .graph import has_any, nodes
+from .inlining import opened
+from .interpolants import knot_arguments
 
+# These do all their changing while the argument is within ±_SPAN, which may be an instant.
+_SATURATING = (ca.OP_EXP, ca.OP_EXPM1, ca.OP_TANH, ca.OP_ERF, ca.OP_ATAN)
+_SPAN = 36.0
 _COMPARING = (ca.OP_LT, ca.OP_LE, ca.OP_FMIN, ca.OP_FMAX)
 _AT_ZERO = (ca.OP_FABS, ca.OP_SIGN)
 _ROUNDING = (ca.OP_FLOOR, ca.OP_CEIL)
-_ALL = {*SATURATING, *_COMPARING, *_AT_ZERO, *_ROUNDING, ca.OP_COPYSIGN, ca.OP_FMOD}
+_ALL = {*_SATURATING, *_COMPARING, *_AT_ZERO, *_ROUNDING, ca.OP_COPYSIGN, ca.OP_FMOD}
 
 
 def find_thresholds(f: Formulas) -> ca.SX:
     """Functions that change sign at each such level. Those of time alone are breakpoints."""
     terms = ca.densify(column(ca.vec(part) for part in (f.rates, f.running_cost, f.usage)))
-    if not has_any(terms, _ALL):
+    if not has_any(terms, {*_ALL, ca.OP_CALL}):
         return column([])
     levels: list[ca.SX] = []
-    for node in nodes(ca.vertsplit(terms)):
+    for node in nodes(ca.vertsplit(opened(terms))):
+        for x, axis in knot_arguments(node):
+            if ca.depends_on(x, f.field):
+                levels += [x - knot for knot in axis.knots.tolist()]
         if (operation := node.op()) not in _ALL:
             continue
         x = node.dep(0)
@@ -35,5 +43,5 @@ def find_thresholds(f: Formulas) -> ca.SX:
             levels.append(ca.sin(math.pi * (x if operation in _ROUNDING else x / node.dep(1))))
         elif ca.depends_on(x, f.field):
             # The argument's turning point is the middle of a narrow bump, which samples may miss.
-            levels += [x - SPAN, x + SPAN, *ca.vertsplit(ca.densify(ca.gradient(x, f.field)))]
+            levels += [x - _SPAN, x + _SPAN, *ca.vertsplit(ca.densify(ca.gradient(x, f.field)))]
     return column(level for level in levels if ca.depends_on(level, column([f.field, f.control])))
