@@ -14,6 +14,7 @@ import numpy as np
 
 from ..errors import InputError, brief, check_name, check_positive
 from ..numerics import Array
+from .calls import is_called_with, isolated
 from .graph import nodes, switch
 from .spec import Budget, Control, MeanField, Parameter, Spec
 from .terms import CONTROL, MEAN_FIELD, OCCUPANCY, PARAMETER, TIME, Term, expression
@@ -93,7 +94,9 @@ def add_mean_field(spec: Spec, name: str, quantity: Term, weight: Term) -> Spec:
     quantity = expression(spec, quantity, what, (TIME, PARAMETER, OCCUPANCY))
     occupancy = ca.vertcat(*spec.occupancy.values())
     switches = (found for node in nodes([quantity]) if (found := switch(node)) is not None)
-    if not ca.is_linear(quantity, occupancy) or any(ca.depends_on(x, occupancy) for x in switches):
+    is_linear = ca.is_linear(isolated(quantity, occupancy), occupancy)
+    is_linear = is_linear and not is_called_with(quantity, occupancy)
+    if not is_linear or any(ca.depends_on(x, occupancy) for x in switches):
         raise InputError(
             f"{what} must be linear in the occupancies, as it is an average over players; "
             "apply other functions to the mean field itself"

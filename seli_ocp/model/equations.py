@@ -15,6 +15,7 @@ from typing import Any
 import casadi as ca
 
 from ..numerics.batch import Batch
+from .calls import is_called_with, isolated
 from .formulas import Formulas, column
 from .spec import packed, unpacked
 from .thresholds import find_thresholds
@@ -31,10 +32,12 @@ class Equations:
         n = f.occupancy.numel()
         self.point = [f.time, f.row, f.field, f.price]
         self.value = ca.SX.sym("u", n)
-        self.cost = f.running_cost + f.usage.T @ f.price
-        self.rate_matrix = f.rates - ca.diag(ca.sum2(f.rates))
+        terms = ca.horzcat(f.rates, f.running_cost + f.usage.T @ f.price)
+        terms = isolated(terms, column([f.control, f.field]))
+        rates, self.cost = ca.horzsplit(terms, [0, n, n + 1])
+        self.rate_matrix = rates - ca.diag(ca.sum2(rates))
         differences = ca.repmat(self.value.T, n, 1) - ca.repmat(self.value, 1, n)
-        self.hamiltonians = self.cost + ca.sum2(f.rates * differences)
+        self.hamiltonians = self.cost + ca.sum2(rates * differences)
         self.flux = self.rate_matrix.T @ f.occupancy
         # (X, n) What a player adds to a planner's last X mean fields. See externalities.py.
         self.external = ca.SX(0, n)
@@ -127,6 +130,8 @@ class Equations:
     def is_quadratic(self) -> bool:
         """Whether H is a polynomial of degree 2 at most in the controls, so defined for all."""
         control = self.formulas.control
+        if is_called_with(self.hamiltonians, control):
+            return False
         slope = ca.gradient(ca.sum1(self.hamiltonians), control)
         return control.is_empty() or not any(ca.which_depends(slope, control, 2, False))
 
