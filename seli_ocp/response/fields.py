@@ -42,7 +42,7 @@ def field_mesh(problem: Problem, setup: Discretisation, cuts: Cuts, junctions: A
         Cuts.of(zero, problem.breakpoints, FIXED),
     ]
     mesh = Mesh.cut(Cuts.join(parts), problem.system.horizon)
-    setup.check_size(len(mesh))
+    setup.check_size(len(mesh) - len(problem.system.breakpoints))
     return mesh
 
 

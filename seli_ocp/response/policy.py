@@ -40,7 +40,7 @@ def mesh_through(request: Request, guess: Guess, junctions: Cuts | None) -> Mesh
         parts = [following(guess.cuts, kinks, classes, take_all), problem.fixed_cuts(classes)]
         parts += [] if junctions is None else [junctions]
     mesh = Mesh.cut(Cuts.join(parts), problem.system.horizon)
-    setup.check_size(mesh.counts.max())
+    setup.check_size(mesh.counts.max() - len(problem.system.breakpoints))
     return mesh
 
 

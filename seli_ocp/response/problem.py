@@ -62,7 +62,7 @@ class Discretisation:
     scheme: Scheme
     lattice: Lattice
     edges: Array | None = None  # a mesh to keep as it is, in place of an adaptive one
-    max_intervals: int = 2000  # for any one class, and for the mean fields
+    max_intervals: int = 2000  # for a class or the mean fields, besides those of the breakpoints
     # If set, small masses and mean fields are also held to this relative error, or to the tolerance
     # if that is larger. An absolute tolerance alone would not notice the seed of an outbreak.
     relative: float | None = None
