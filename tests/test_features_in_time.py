@@ -231,6 +231,20 @@ def test_a_spline_of_time_and_a_control(method):
     assert_allclose(best, 1 / 3, atol=1e-6)
 
 
+@pytest.mark.parametrize(
+    ("rate", "area", "slope"),
+    [
+        (lambda v: LINEAR(v.t + v.shift), 0.01 * 2 + 0.49 / 8, 0.245),
+        (lambda v: 1e3 * v.shift / 20.5 / (1 + (1e3 * (v.t - 1)) ** 8), FLAT_TOP, FLAT_TOP / 20.5),
+    ],
+    ids=["data", "pulse"],
+)
+def test_sensitivities_follow_a_feature(rate, area, slope):
+    eq = so.solve(decay(rate, shift=20.5), "indirect", tol=1e-8)
+    found = so.sensitivities(eq, "shift")["shift"].distribution("A", 2.0)
+    assert_allclose(found, -slope * np.exp(-area) / 2, atol=1e-7)
+
+
 def test_what_cannot_be_searched_is_refused():
     z = ca.SX.sym("z")
     root = ca.rootfinder("root", "newton", {"x": z, "p": X, "g": z**3 + z - X})

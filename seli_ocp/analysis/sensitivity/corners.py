@@ -23,7 +23,7 @@ def break_speeds(path: Trajectory, directions: Directions) -> tuple[Array, dict[
     mesh, system, partials = path.response.mesh, path.flow.system, path.partials
     speed = np.zeros((len(mesh), len(directions.column)))
     cells = np.flatnonzero((mesh.origin == FIXED) & (mesh.start > 0))
-    if not len(cells):
+    if not (len(cells) and len(partials.is_step)):
         return speed, {}
     before, after = path.around(cells)
     first = 4 * system.lower.shape[1]

@@ -13,6 +13,7 @@ from ...model.derivatives import Derivatives
 from ...model.equations import Equations
 from ...model.formulas import Points, column
 from ...model.graph import may_switch, nodes
+from ...model.inlining import inlined
 from ...numerics import Array
 from ...numerics.batch import Batch
 
@@ -59,7 +60,7 @@ class Partials:
         self._equations, f = equations, equations.formulas
         self._derivatives = Derivatives(equations, column([f.field, f.price, f.time, f.row]))
         terms = (f.rates, f.running_cost, f.terminal_cost, f.usage, f.limit, f.lower, f.upper)
-        whole = column(ca.vec(term) for term in (*terms, f.quantity, f.weight))
+        whole = inlined(column(ca.vec(term) for term in (*terms, f.quantity, f.weight)))
         rough = nodes(ca.vertsplit(whole)) if may_switch(whole) else ()
         found = [edge for node in rough if (edge := _edge(node))]
         self._edges = column(edge for edge, _ in found)
