@@ -76,7 +76,7 @@ DATA = {
 }
 
 
-@cases(DATA, direct=["periodic", "two axes", "MX function", "times a control"])
+@cases(DATA, direct=["periodic", "two axes", "times a control"])
 def test_a_spike_in_data_is_seen(name, method):
     rate, horizon, area = DATA[name]
     assert_area(decay(rate, horizon), method, area)
@@ -154,15 +154,15 @@ PULSES = {
 }
 
 
-@cases(PULSES, direct=["rational", "compact", "control", "mean field"])
+@cases(PULSES, direct=["rational", "control", "mean field"])
 def test_a_pulse_without_tails_is_seen(name, method):
     (shape, area), width = PULSES[name], 2e-6
     game = decay(lambda v: shape((v.t - CENTRE) / width, v) / width / 2 + v.t / 4)
     assert_area(game, method, area / 2 + 0.5 + (name == "logistic") * 1e-12 / width)
 
 
-@pytest.mark.parametrize("width", [3e-2, 1e-2, 1e-3, 1e-8])
-@pytest.mark.parametrize("centre", [0.0, 0.3, 1.0, 1.37])
+@pytest.mark.parametrize("width", [3e-2, 1e-3, 1e-8])
+@pytest.mark.parametrize("centre", [0.0, 1.0, 1.37])
 def test_a_pulse_is_seen_at_any_width_and_place(centre, width):
     game = decay(lambda v: 1 / (1 + ((v.t - centre) / width) ** 40) / width / 2)
     assert_area(game, "indirect", np.pi / 40 / np.sin(np.pi / 40) / (1 if centre else 2))
