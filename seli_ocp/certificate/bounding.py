@@ -123,7 +123,7 @@ class BranchAndBound:
 
 
 def split_point(low: Array, high: Array) -> Array:
-    """Zero if it lies inside; else the middle, or the geometric mean where the ends differ widely."""
+    """Zero if it is inside; else the middle, or the geometric mean of ends that differ widely."""
     near, far = np.minimum(np.abs(low), np.abs(high)), np.maximum(np.abs(low), np.abs(high))
     geometric = np.sign(low + high) * np.sqrt(np.maximum(near, 1e-6 * far)) * np.sqrt(far)
     middle = np.where(far > _WIDE * near, geometric, low / 2 + high / 2)

@@ -17,6 +17,7 @@ from ..model.controls import inset
 from ..model.equations import Equations
 from ..model.formulas import Points
 from ..model.graph import nodes
+from ..model.inlining import inlined
 from ..model.system import System
 from ..numerics import EPSILON, Array
 from ..numerics.batch import Batch
@@ -142,12 +143,14 @@ class _Proof:
 
     @cached_property
     def _lifted(self) -> Lifted:
-        return without_data(ca.densify(self._hamiltonian), self._control)
+        height = ca.densify(self._hamiltonian)
+        lifted = without_data(height, self._control)
+        return without_data(inlined(height), self._control) if _has_calls(lifted) else lifted
 
     @cached_property
     def _is_opaque(self) -> bool:
         """Whether the controls pass through a function whose inside cannot be seen."""
-        return any(node.is_output() for node in nodes([self._lifted.expression]))
+        return _has_calls(self._lifted)
 
     @cached_property
     def _coefficients(self) -> Batch:
@@ -175,3 +178,7 @@ class _Proof:
     @cached_property
     def _bounding(self) -> BranchAndBound:
         return BranchAndBound(self._lifted.expression, self._control, self._lifted.symbols)
+
+
+def _has_calls(lifted: Lifted) -> bool:
+    return any(node.is_output() for node in nodes([lifted.expression]))

@@ -22,6 +22,7 @@ from .start import Start, cold_start
 _MOST_RESTARTS = 12  # in deeper basins; the mean fields move after each, and may open another
 # Smoothing by ε spreads a jump over some ε of the horizon. A singular arc does not shrink with ε.
 _ROUNDED_JUMP, _SHORTEST_ARC = 30.0, 1e-4
+_CLOSE_ENOUGH = 1e-4  # an ε whose equilibrium is a fair best iterate; smaller ones cost far more
 _SEED_AMPLIFICATION = 100.0  # steps this much longer than their residuals show fast growth
 
 
@@ -89,7 +90,7 @@ class Remedies:
         return FixedPointIteration(old.problem, setup, old.method, start)
 
     def _longer_horizons(self, setback: Setback) -> FixedPointIteration | None:
-        """For strong interaction. Where H is flat in some control, smoothing gets its turn first."""
+        """For strong interaction. Where H is flat in some control, smoothing comes first."""
         old = setback.iteration
         is_due = setback.has_stalled and old.problem.policy is None and old.problem.field is None
         if self._has_lengthened or self.is_singular or not is_due:
@@ -111,6 +112,9 @@ class Remedies:
         for epsilon, self.smoothed, start in smoothed_path(old, self.history):  # noqa: B007, B020
             inside = time_inside_while_flat(old.problem.system, self.smoothed)
             self.is_singular = inside > max(_ROUNDED_JUMP * epsilon, _SHORTEST_ARC)
+            is_linear = time_inside_while_flat(old.problem.system, self.smoothed, 0.0) >= inside
+            if self.is_singular and is_linear and epsilon < _CLOSE_ENOUGH:
+                return None  # no best response stays inside its bounds there
         if self.smoothed is None or start is None:
             return None
         # If the game itself chatters even from here, find that out cheaply.

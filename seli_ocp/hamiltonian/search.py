@@ -118,7 +118,7 @@ class Search:
     def _lowest(
         self, given: Array, starts: Array, wanted: Array, low: Array, high: Array
     ) -> tuple[Array, Array, Array]:
-        """Descend from the `wanted` starts (points, m, k): the best control, its H and its index."""
+        """Descend from the `wanted` starts (points, m, k): the best control, its H, its index."""
         point, rank = np.nonzero(wanted)
         controls, depths = starts.copy(), np.full(wanted.shape, np.inf)
         # A step no longer than the grid's spacing stays in the basin that it started in.

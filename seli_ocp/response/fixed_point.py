@@ -76,7 +76,7 @@ class FixedPoint:
             self.residual += self.effect(self.tangent(self.tangent.catching_up(self.rest())))[:, 0]
 
     def _typical_sizes(self) -> tuple[Array, Array]:
-        """A price is typical if the budget then costs as much as the rest, or as half the control."""
+        """At a typical price a budget costs as much as the rest, or as half the control."""
         system, r, mesh = self.problem.system, self.response, self.response.mesh
         usage = np.maximum(np.abs(system.limit), np.abs(self.spent))
         if not usage.size:

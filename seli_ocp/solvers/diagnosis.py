@@ -62,7 +62,8 @@ def singular_arc() -> Exhausted:
 
 def unproved(verdict: Verdict) -> Exhausted:
     return Exhausted(
-        f"the global minimum of the Hamiltonian could not be established for {verdict.certificate.worst}",
+        "the global minimum of the Hamiltonian could not be established for "
+        + verdict.certificate.worst,
         "Try narrower bounds, fewer coupled controls, or terms that are convex in them.",
     )
 
