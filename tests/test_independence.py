@@ -8,7 +8,7 @@ import pytest
 from references import game_of, reference_error
 
 import seli_ocp as so
-from seli_ocp.hamiltonian import minimiser, search
+from seli_ocp.hamiltonian import convex, descent, minimiser
 from seli_ocp.methods.direct import lagrangian
 from seli_ocp.numerics import ipopt
 
@@ -19,7 +19,7 @@ SWITCH, VACCINATION_COST = 0.0246514, 0.68229678
 @pytest.fixture(autouse=True)
 def compiled_afresh():
     """A planted error must not meet functions compiled without it, nor outlive its test."""
-    caches = minimiser.minimiser_of, lagrangian.lagrangian_of, lagrangian.transcription_of
+    caches = minimiser.minimiser_of, minimiser._rules_of, lagrangian.lagrangian_of
     for cache in caches:
         cache.cache_clear()
     yield
@@ -43,7 +43,7 @@ def no_formula(monkeypatch):
 
         monkeypatch.setattr(owner, name, guarded)
 
-    for owner in (minimiser.Minimiser, search.Search):
+    for owner in (minimiser.Minimiser, convex.ConvexControls, descent.Descent):
         guard(owner, "__init__")
         guard(owner, "__call__")
 
@@ -148,3 +148,12 @@ def test_errors_in_the_nlp_are_exposed(game, error, monkeypatch):
     exact, t = so.solve(game, "indirect", 1e-10), np.linspace(0, game.horizon, 50)
     wrong_by = np.abs(best.distribution("S", t) - exact.distribution("S", t)).max()
     assert 1e-9 < wrong_by <= best.certificate.error_estimate
+
+
+@pytest.mark.parametrize("error", [shifted_switching_function, wrong_clip, distorted_vertex])
+@pytest.mark.parametrize("game", [so.seli(), so.games.vaccination()], ids=lambda game: game.name)
+def test_the_indirect_method_cannot_certify_an_error_in_its_formula(game, error, monkeypatch):
+    monkeypatch.setattr(minimiser, "_parabola", error(minimiser._parabola))
+    with pytest.raises(so.ConvergenceError) as caught:
+        so.solve(game, "indirect")
+    assert caught.value.best.certificate.error_estimate > 1e-5

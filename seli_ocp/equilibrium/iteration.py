@@ -23,7 +23,7 @@ from .marching import march
 from .start import Start
 
 _MOST_POLICY_RESIDUAL = 0.03  # its correction is of first order, which leaves about `LOOSEST`
-_HIGHEST_PRICE = 1e7  # relative to a class's whole cost per unit of its budget
+_HIGHEST_PRICE = 1e5  # relative to a class's whole cost per unit of its budget
 _EXPLOSIVE = 0.1  # a step that leaves the mean fields' range by this part of it
 _GMRES_RANGE = 1e-8, 1e-2  # of the relative residual that a linear solve may leave
 _ROUNDING = 1e-12  # in a residual

@@ -14,18 +14,19 @@ import numpy as np
 
 from ..model.controls import inset
 from ..model.formulas import Points, column
+from ..model.graph import has_any
 from ..numerics import EPSILON, Array
 from ..numerics.batch import Batch
 from .terms import UNBOUNDED, Terms, choice_rows, on_the_bound
 
 _MOST_STEPS = 130  # every other step at least halves a bracket of 2⁶⁴ floats
-_CLOSE = 1e-6  # the error after a step this short, relative to the slope's own scale, is its cube
+_CLOSE = 1e-6  # the error after a step this short, relative to the slope's own scale, is its square
 
 
 class ConvexControls:
     def __init__(self, inputs: Sequence[ca.SX], terms: Sequence[Terms]) -> None:
         a, lower, upper, _, slope, curvature, size, cross = map(column, zip(*terms, strict=True))
-        third = column(ca.jacobian(each.hessian, each.control) for each in terms)
+        third = column(map(_third_derivative, terms))
         self._bounds = Batch(inputs, [lower, upper])
         self._slope = Batch([*inputs, a], [slope, curvature, third])
         self._shape = Batch([*inputs, a], [slope, curvature, size, cross])
@@ -71,6 +72,13 @@ class ConvexControls:
             last_slope = np.where(is_good, np.abs(slope), np.inf)
             slope, curvature, third = self._slope(*points, value, a)
         return a
+
+
+def _third_derivative(terms: Terms) -> ca.SX:
+    """Zero, which leaves Newton's step, if there are calls: CasADi may fail on a spline's."""
+    if has_any(terms.hessian, {ca.OP_CALL}):
+        return ca.SX(0)
+    return ca.jacobian(terms.hessian, terms.control)
 
 
 def _middle(low: Array, high: Array) -> Array:

@@ -12,7 +12,6 @@ from ...numerics import Array
 from ...numerics.mesh import Cuts, Mesh
 from ...numerics.piecewise import Piecewise
 from ...numerics.polynomials import basis, fitting, truncation_error
-from ...response.flow import MeanFieldFlow
 from ...response.outcome import outcome
 from ...response.policy import Policy, mark_junctions, mesh_through, node_points
 from ...response.response import Response
@@ -20,15 +19,12 @@ from ...response.rounds import Guess, Request
 from .active_set import DenseOutput, by_cell, by_node, multipliers_at
 from .corrector import corrected
 from .coupling import with_coupling
+from .first_control import first_control
 from .limits import limits_of
 from .scaling import Start
 
 _COLD_TOLERANCE = 1e-2  # of the mesh for the first NLP
 _COLD_REFINEMENTS = 8
-_OFFSETS = 10.0 ** np.arange(
-    -12, 13
-)  # from zero or a bound, among which the first control is chosen
-_MODERATE = 10.0  # the most moves that it adds over the horizon; and the most costs, as a factor
 # On a jump two basins tie, so a cell's last node takes the one this part of the cell before it.
 _OWN_SIDE = 1e-4
 _SLIDE = 10.0  # a step to the last node this many times the one before is a jump, not a steep end
@@ -40,10 +36,10 @@ _RELATIVE, _NARROW = 1e-4, 2.0**-8
 def cold_start(request: Request, guess: Guess) -> Start:
     """A constant control inside the bounds, on a mesh that resolves its value function."""
     setup, system = request.setup, request.flow.system
-    moderate = _moderate_control(request.flow, guess.value.mesh.classes)
+    constant = first_control(request.flow, guess.value.mesh.classes)
     for _ in range(_COLD_REFINEMENTS):
         mesh, points = _mesh(request, guess, None)
-        control = moderate.repeat(mesh.counts, axis=0)[:, None].repeat(setup.scheme.degree, axis=1)
+        control = constant.repeat(mesh.counts, axis=0)[:, None].repeat(setup.scheme.degree, axis=1)
         free, zero = np.full(control.shape, FREE), np.zeros(len(mesh))
         policy = Policy(mesh, points, control, free, np.zeros_like(control[:, 0]), zero)
         rough = outcome(setup, request.flow, policy, _COLD_TOLERANCE)
@@ -109,31 +105,6 @@ def fading(response: Response) -> Array:
     middle = np.abs(response.value[:, response.scheme.degree // 2]).max(axis=1)
     is_wide = response.mesh.width > _NARROW * response.mesh.horizon
     return is_wide * error / np.maximum(_RELATIVE * middle, 1e-3 * error + 1e-300)
-
-
-def _moderate_control(flow: MeanFieldFlow, classes: Array) -> Array:
-    """As far inside the bounds as leaves the rates and costs of the size that they have near zero.
-
-    That finds each control's unit, which no bound need show. Shape (classes, A).
-    """
-    system, t = flow.system, np.array([flow.system.horizon / 2])
-    lower, upper = system.lower[classes], system.upper[classes]
-    room = np.minimum((upper - lower) / 2, _OFFSETS[:, None, None])
-    controls = np.clip(0.0, lower + room, upper - room)
-    generator, cost, _ = system.equations.generator(*flow.points(classes, t), controls)
-    with np.errstate(invalid="ignore"):
-        moves = np.abs(generator - generator[0]).max(axis=-1) * system.horizon
-        usual = (
-            np.abs(cost[0]).max(axis=-1)
-            + np.ptp(flow.terminal(classes)[0], axis=-1) / system.horizon
-        )
-        is_dear = np.abs(cost - cost[0]) > np.where(usual > 0, _MODERATE * usual, np.inf)[:, None]
-        is_moderate = np.logical_and.accumulate((moves <= _MODERATE) & ~is_dear & np.isfinite(cost))
-    steps = np.where(
-        is_moderate[-1], _OFFSETS.searchsorted(1.0), np.maximum(is_moderate.sum(axis=0) - 1, 0)
-    )
-    by_control = steps[:, list(system.equations.formulas.control_state)]
-    return np.take_along_axis(controls, by_control[None], axis=0)[0]
 
 
 def _mesh(request: Request, guess: Guess, junctions: Cuts | None) -> tuple[Mesh, Points]:

@@ -1,0 +1,53 @@
+"""The constant control from which IPOPT starts cold. No bound need show a control's unit."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ...numerics import Array
+from ...response.flow import MeanFieldFlow
+
+_OFFSETS = 10.0 ** np.arange(-12, 13)  # from zero, or from the bound that is nearest to it
+_MODERATE = 10.0  # the most moves that a control adds over the horizon; and costs, as a factor
+_MORE = 10.0 ** np.arange(7)  # multiples of a moderate offset, among which the cheapest is taken
+
+
+def first_control(flow: MeanFieldFlow, classes: Array) -> Array:
+    """Inside the bounds, and of about the best order of magnitude; (classes, A)."""
+    horizon, terminal = flow.system.horizon, flow.terminal(classes)[0]
+    controls, generator, cost = _tried(flow, classes, _MORE[:, None, None] * _unit(flow, classes))
+    # One implicit Euler step over the whole horizon ranks them well enough.
+    is_finite = np.isfinite(cost).all(axis=-1) & np.isfinite(generator).all(axis=(-2, -1))
+    matrix = np.eye(cost.shape[-1]) - horizon * np.where(is_finite[..., None, None], generator, 0.0)
+    right = np.where(is_finite[..., None], horizon * cost + terminal, 0.0)
+    total = np.where(
+        is_finite, (np.linalg.pinv(matrix) @ right[..., None]).sum(axis=(-2, -1)), np.inf
+    )
+    is_good = total <= total.min(axis=0) + 0.1 * np.abs(total.min(axis=0))
+    return controls[is_good.argmax(axis=0), np.arange(len(classes))]
+
+
+def _unit(flow: MeanFieldFlow, classes: Array) -> Array:
+    """The largest offset that leaves a state's rates and costs moderate; or 1, if all do."""
+    horizon = flow.system.horizon
+    _, generator, cost = _tried(flow, classes, _OFFSETS[:, None, None])
+    usual = np.abs(cost[0]).max(axis=-1) + np.ptp(flow.terminal(classes)[0], axis=-1) / horizon
+    with np.errstate(invalid="ignore", over="ignore"):
+        is_moderate = np.abs(generator - generator[0]).max(axis=-1) * horizon <= _MODERATE
+        is_moderate &= (
+            np.abs(cost - cost[0]) <= np.where(usual > 0, _MODERATE * usual, 1e300)[:, None]
+        )
+    count = np.logical_and.accumulate(is_moderate).sum(axis=0)
+    unit = np.where(count % len(_OFFSETS) == 0, 1.0, _OFFSETS[count - 1])
+    return unit[:, list(flow.system.equations.formulas.control_state)]
+
+
+def _tried(flow: MeanFieldFlow, classes: Array, offsets: Array) -> tuple[Array, Array, Array]:
+    """The controls at these offsets, but no further than the middle; their generators and costs."""
+    system = flow.system
+    lower, upper = system.lower[classes], system.upper[classes]
+    room = np.minimum((upper - lower) / 2, offsets)
+    controls = np.clip(0.0, lower + room, upper - room)
+    points = flow.points(classes, np.array([system.horizon / 2]))
+    generator, cost, _ = system.equations.generator(*points, controls)
+    return controls, generator, cost
