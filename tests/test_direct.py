@@ -120,3 +120,20 @@ def test_many_classes_bring_advice_before_the_solve(method, capsys):
     assert ("--method indirect would be far quicker" in capsys.readouterr().err) == (
         method == "direct"
     )
+
+
+@pytest.mark.parametrize(
+    ("cost", "rate"),
+    [
+        (lambda a, b: (a + b) ** 2 / 2, lambda a, b, t: a + (1 + 0.3 * ca.sin(3 * t)) * b),
+        (lambda a, b: 0.7 * a + ca.fmax(a - 0.5, 0) ** 2 + b**2, lambda a, b, t: a),
+    ],
+    ids=["perfect substitutes", "linear, and then quadratic"],
+)
+def test_a_convex_cost_whose_best_control_jumps(cost, rate):
+    m = so.Model(["idle", "working"])
+    a, b = (m.control(name, "idle", bounds=(0, 3)) for name in "ab")
+    m.transition("idle", "working", rate(a, b, m.t))
+    m.transition("working", "idle", 0.2)
+    m.running_cost("idle", 1 + cost(a, b))
+    assert len(assert_methods_agree(m.build(4, "idle")).junctions[0]) > 0

@@ -105,11 +105,12 @@ def control_distance(
     """
     minimiser, horizon = minimiser_of(flow.system), flow.system.horizon
     points = flow.points(class_index, t)
-    choice = minimiser(points, u, hints=problem.hints_at(class_index, t))
+    hints = problem.hints_at(class_index, t)
+    choice = minimiser(points, u, hints=hints)
     distance = np.abs(control - choice.control)
     if any(len(group) > 1 for group in minimiser.searched):
         # Coupled controls may have a whole line of minima, and the nearest of those counts.
-        nearest = minimiser(points, u, near=control).control
+        nearest = minimiser(points, u, control, hints).control
         hamiltonian, states = (
             flow.system.equations.hamiltonian,
             flow.system.equations.formulas.control_state,

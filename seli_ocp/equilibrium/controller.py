@@ -93,7 +93,8 @@ class StepController:
         if min(agreement_ratio, self.contraction) > _CIRCLING:
             self.damping = max(_CIRCLING_RETREAT * self.damping, _DAMPING_AFTER_REJECTION)
         self.damping *= self.contraction
-        if any(abs(after - old) < _SAME_SIZE * old for old in self.sizes[-_LONGEST_CYCLE:-1]):
+        is_same = [abs(after - old) < _SAME_SIZE * old for old in self.sizes[-_LONGEST_CYCLE:]]
+        if any(is_same) and not is_same[-1]:  # a plateau, as while a price is sought, is no cycle
             self.least_damping = min(
                 max(2 * self.least_damping, _CYCLE_DAMPING[0]), _CYCLE_DAMPING[1]
             )

@@ -14,6 +14,7 @@ from .terms import Terms
 
 _MOST_STEPS, _MOST_CUTS = 100, 30
 _CLOSE = 1e-7  # the error after a step this short, relative to the control, is its square
+_SHRINKING = 1e-2  # a step this part of the one before
 
 
 class Descent:
@@ -27,7 +28,7 @@ class Descent:
     ) -> tuple[Array, Array]:
         """The controls (points, k) and H. No step is longer than `stride`, or doubles a control."""
         control, depth = start.copy(), np.full(len(start), np.inf)
-        todo = np.arange(len(start))
+        todo, last = np.arange(len(start)), np.zeros_like(start)
         for _ in range(_MOST_STEPS):
             if not len(todo):
                 break
@@ -44,7 +45,11 @@ class Descent:
             control[todo] = trial
             # Near a bound the step is judged against the distance to it, as log terms demand.
             scale = np.minimum(np.minimum(trial - lo, hi - trial), _CLOSE + np.abs(trial))
-            is_moving = np.abs(trial - here) > _CLOSE * scale + 2 * EPSILON * np.abs(trial)
+            moved = np.abs(trial - here)
+            # A short step ends the descent only if it also shows Newton's quadratic convergence.
+            is_moving = (moved > _CLOSE * scale) | (moved > _SHRINKING * last[todo])
+            is_moving &= moved > EPSILON * (2 * np.abs(trial) + _CLOSE * np.minimum(scale, longest))
+            last[todo] = moved
             todo = todo[is_moving.any(axis=1)]
         return control, depth
 

@@ -69,13 +69,12 @@ def improved_policy(request: Request, guess: Guess) -> tuple[Policy, Array]:
         if may_jump and setup.scheme.nodes[-1] == 1:
             # On a junction two basins tie, so the last node takes the one just before it.
             early = mesh.times(_JUST_BEFORE_END)
+            hints = request.problem.hints_at(class_index, early)
             near = minimiser(
-                flow.points(class_index, early),
-                value(early, class_index),
-                hints=request.problem.hints_at(class_index, early),
+                flow.points(class_index, early), value(early, class_index), hints=hints
             ).control
             at_end = flow.points(class_index, t[:, -1:])
-            choice.control[:, -1:] = minimiser(at_end, u[:, -1:], near).control
+            choice.control[:, -1:] = minimiser(at_end, u[:, -1:], near, hints).control
     # Hold a control on its bound for the whole cell, also at a node that lies on a junction. A
     # search knows better: it stops just short of a bound at which H is undefined.
     bound = np.where(active_set == LOWER, system.lower[class_index], system.upper[class_index])

@@ -10,17 +10,18 @@ import casadi as ca
 from .calls import plain_calls
 from .graph import call_arguments, has_any, operands, rebuilt, rewritten, stacked
 from .interpolants import Callee, axes_of, from_labelled_bytes, labelled_bytes, written_out
+from .tables import as_tensor_product
 
 # CasADi itself inlines a user's function unless this field, a boolean, is set.
 _NEVER_INLINE = b"::never_inlineb"
 
 
 def inlined(expression: ca.SX) -> ca.SX:
-    """The same values, with users' functions and 1-D interpolants written in plain operations.
+    """The same values, with users' functions and interpolants written in plain operations.
 
-    What cannot be expanded stays a call: an interpolant of several arguments, a `Callback`, an
-    integrator, or the derivative of an interpolant. So differentiate after inlining, not before.
-    An interpolant takes a few operations for each knot.
+    What cannot be expanded stays a call: a very large interpolant of several arguments, a
+    `Callback`, an integrator, or the derivative of an interpolant. So differentiate after inlining,
+    not before. An interpolant takes a few operations for each knot.
     """
     return _replace_calls(expression, lambda node: True)
 
@@ -56,8 +57,13 @@ def _expanded(node: ca.SX, parts: list[ca.SX], is_wanted: Callable[[ca.SX], bool
     """All the results of the call that `node` is one of, given its new operands."""
     callee = Callee.of(node)
     arguments = call_arguments(callee.function, parts)
-    if axes_of(node):
-        if is_wanted(node) and (plain := written_out(callee.function, arguments)) is not None:
+    if axes := axes_of(node):
+        plain = None
+        if is_wanted(node) and len(axes) == 1:
+            plain = written_out(callee.function, arguments)
+        elif is_wanted(node):
+            plain = as_tensor_product(callee.function, axes, arguments)
+        if plain is not None:
             return ca.densify(plain)
     elif (body := _body(callee)) is not None:
         return _replace_calls(stacked(body.call(arguments)), is_wanted)

@@ -48,7 +48,7 @@ def estimate_errors(
         missed = _missed_cost(flow, policy, r) / np.maximum(stiffness / 4, 1.0)
         value = np.maximum(value, missed * is_rough[:, None])
 
-    value /= np.maximum(np.abs(r.value).min(axis=1), 1.0)
+    value /= np.maximum(np.abs(r.value).min(axis=1), r.value_unit[:, None])
     # The mean fields are made of the masses, and the controls magnify errors in those.
     mass = 4 * truncation_error(r.mass_curve.coefficients, is_rough)
     if relative is not None:

@@ -20,6 +20,7 @@ from .flow import MeanFieldFlow
 from .problem import Discretisation, Problem
 from .response import Response, curve
 from .tangent import Change, Forcing, Tangent
+from .units import typical_cost
 
 _MOST_PRODUCTS = 400
 _MOST_GAIN = 300.0
@@ -76,19 +77,14 @@ class FixedPoint:
             self.residual += self.effect(self.tangent(self.tangent.catching_up(self.rest())))[:, 0]
 
     def _typical_sizes(self) -> tuple[Array, Array]:
-        """At a typical price a budget costs as much as the rest, or as half the control."""
+        """At a typical price, a budget costs as much as everything else."""
         system, r, mesh = self.problem.system, self.response, self.response.mesh
         usage = np.maximum(np.abs(system.limit), np.abs(self.spent))
         if not usage.size:
             return usage, usage
-        class_index = mesh.class_index[:, None]
-        points = self.flow.points(class_index, mesh.times(r.scheme.nodes))
-        controls = system.clip(np.array([r.control, r.control / 2]), class_index)
-        _, (whole, half), _ = system.equations.generator(*points, controls)
-        change = np.nan_to_num(np.abs(whole - half), posinf=0.0) * system.horizon
-        cost = np.maximum.reduceat(np.maximum(np.abs(r.value), change).max(axis=(1, 2)), mesh.first)
+        points = self.flow.points(mesh.class_index[:, None], mesh.times(r.scheme.nodes))
         usage = np.where(usage > 0, usage, 1.0)
-        return np.where(cost > 0, cost, 1.0)[:, None] / usage, usage
+        return typical_cost(system, mesh, points, r.control, r.value)[:, None] / usage, usage
 
     @property
     def slack(self) -> Array:

@@ -15,6 +15,7 @@ from .flow import MeanFieldFlow
 from .policy import Policy
 from .problem import Discretisation
 from .response import Response
+from .units import value_unit
 
 _KEEP_INVERSES = 64  # for up to this many classes
 
@@ -52,6 +53,7 @@ def outcome(
         mass_start=mass_start[..., 0],
         spent=mesh.width[:, None] * (scheme.weights @ (usage @ mass)[..., 0]),
         gain=policy.gain,
+        value_unit=value_unit(system, mesh, policy.points, policy.control, values[0]),
         errors=np.empty((len(mesh), 2)),
         policy_residual=np.zeros_like(values[0]),
         inverse=propagator.inverse if is_small else np.empty((len(mesh), 0, 0)),

@@ -28,6 +28,7 @@ class Response:
     mass_start: Array  # (cells, n)
     spent: Array  # (cells, B)
     gain: Array  # (cells,) how much the controls magnify an error in the mean fields
+    value_unit: Array  # (cells,) errors in the values are relative to this, or to them if larger
     errors: Array  # (cells, 2) estimates: in the values and masses, and in the controls
     # (cells, d, n) The value function less the one that the controls were chosen for.
     policy_residual: Array
@@ -55,7 +56,7 @@ class Response:
         rounding = 2e-13 * np.maximum.reduceat(size, self.mesh.first).repeat(self.mesh.counts)
         return (
             np.abs(self.policy_residual).max(axis=(1, 2))
-            > tolerance * np.maximum(size, 1.0) + rounding
+            > tolerance * np.maximum(size, self.value_unit) + rounding
         )
 
     def take(self, cells: Array | slice) -> Response:

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
 
+import numpy as np
+
 from ..certificate.check import Verdict
 from ..equilibrium.controller import TIGHTEST
 from ..equilibrium.iteration import FixedPointIteration
@@ -93,11 +95,16 @@ class _Search:
     ) -> Setback:
         is_adaptive, estimate = self.run.setup.edges is None, verdict.certificate.error_estimate
         is_large = estimate > max(_MAGNIFIED * self.run.tol, _FAR_OFF) and not verdict.is_unproved
+        # A small gap may be a jump that finer meshes will place, so those are tried first.
+        size = np.abs(iteration.point.response.control).max(initial=0.0)
+        is_apart = verdict.certificate.control_gap > _FAR_OFF * size or bool(
+            stall or self.estimates
+        )
         return Setback(
             iteration,
             has_stalled=is_adaptive and isinstance(stall, Stalled),
             is_far_off=is_adaptive and is_large and stall is None,
-            rival=verdict.best_response,
+            rival=verdict.best_response if is_apart or not is_adaptive else None,
             hints=verdict.hints,
         )
 

@@ -10,6 +10,7 @@ from ...response.flow import MeanFieldFlow
 _OFFSETS = 10.0 ** np.arange(-12, 13)  # from zero, or from the bound that is nearest to it
 _MODERATE = 10.0  # the most moves that a control adds over the horizon; and costs, as a factor
 _MORE = 10.0 ** np.arange(7)  # multiples of a moderate offset, among which the cheapest is taken
+_ABOUT = 0.1  # a smaller control is preferred if it is dearer by no more than this part
 
 
 def first_control(flow: MeanFieldFlow, classes: Array) -> Array:
@@ -17,13 +18,13 @@ def first_control(flow: MeanFieldFlow, classes: Array) -> Array:
     horizon, terminal = flow.system.horizon, flow.terminal(classes)[0]
     controls, generator, cost = _tried(flow, classes, _MORE[:, None, None] * _unit(flow, classes))
     # One implicit Euler step over the whole horizon ranks them well enough.
-    is_finite = np.isfinite(cost).all(axis=-1) & np.isfinite(generator).all(axis=(-2, -1))
+    is_finite = np.isfinite(np.abs(cost).sum(axis=-1) + np.abs(generator).sum(axis=(-2, -1)))
     matrix = np.eye(cost.shape[-1]) - horizon * np.where(is_finite[..., None, None], generator, 0.0)
     right = np.where(is_finite[..., None], horizon * cost + terminal, 0.0)
     total = np.where(
         is_finite, (np.linalg.pinv(matrix) @ right[..., None]).sum(axis=(-2, -1)), np.inf
     )
-    is_good = total <= total.min(axis=0) + 0.1 * np.abs(total.min(axis=0))
+    is_good = total <= total.min(axis=0) + _ABOUT * np.abs(total.min(axis=0))
     return controls[is_good.argmax(axis=0), np.arange(len(classes))]
 
 

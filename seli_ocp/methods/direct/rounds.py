@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections import Counter
+from dataclasses import replace
 
 import numpy as np
 
 from ...model.controls import FREE
 from ...numerics import Array
 from ...numerics.failures import Breakdown
-from ...numerics.mesh import Mesh
+from ...numerics.mesh import Cuts, Mesh
 from ...response.outcome import outcome
 from ...response.policy import Policy
 from ...response.response import Response
@@ -23,6 +24,7 @@ from .starts import cold_start, fading, warm_start
 
 _CYCLE = 8  # rounds in a row with wrong signs, after which the bounded NLP is solved afresh
 _MOST_BOUNDED = 5  # solves of a class's bounded NLP in one response
+_SECOND_COLD_CELLS = 32  # at least, if a cold start has failed on the first mesh
 _LEAST_SIGN_ERROR = 1e-12  # what IPOPT's multipliers can resolve
 
 
@@ -35,7 +37,18 @@ class Rounds:
 
     def respond(self, guess: Guess) -> Response:
         """A response whose multipliers have the right signs, or `Breakdown`."""
-        response = settle(self._round, self._request, guess)
+        try:
+            response = settle(self._round, self._request, guess)
+        except Breakdown:
+            if guess.control is not None or self._is_fixed:
+                raise
+            # In a long cell, a fast control can empty the NLP's mass, which then has no minimum.
+            mesh, lattice = guess.value.mesh, self._request.setup.lattice
+            finer = lattice.fill(mesh, np.full(len(mesh), mesh.horizon / _SECOND_COLD_CELLS))
+            self._bounded_solves.clear()
+            self._wrong_rounds.clear()
+            guess = replace(guess, cuts=Cuts.join([guess.cuts, finer]))
+            response = settle(self._round, self._request, guess)
         if wrong := +self._wrong_rounds:
             raise _no_active_set(min(wrong))
         return response

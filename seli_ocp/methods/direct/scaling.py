@@ -30,6 +30,7 @@ _LEAST_MASS = 0.05  # of a state's largest in the cell: collocation undershoots 
 # Beside a wall at 1, a control's own rounding shows in its slope. With IPOPT's tightest tolerance,
 # this allows for some five floats.
 _CONTROL_ROUNDING = 1e-2
+_COSTATE_ROUNDING = 1e-3  # likewise: a small costate has the rounding of the cell's largest
 _MOST_GROWTH = 1e3  # of the mass from one interval to the next, which its rounding grows with
 
 
@@ -97,6 +98,7 @@ def scaled(flow: MeanFieldFlow, scheme: Scheme, start: Start, revalue: bool = Fa
     greatest = bend.max(axis=1, keepdims=True)
     size = np.where(size > 0, size, np.where(greatest > 0, greatest, 1.0))
     size = size + _CONTROL_ROUNDING * bend * np.abs(control)
+    size += _COSTATE_ROUNDING * np.nan_to_num(s.leverage, posinf=0.0) * cost_scale[:, None, None]
     return Scaled(
         mesh,
         points,

@@ -1,0 +1,145 @@
+"""The certificate establishes the global minimum of H, or the call raises."""
+
+import casadi as ca
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.optimize import minimize, minimize_scalar
+
+import seli_ocp as so
+from seli_ocp.certificate import bounding
+from seli_ocp.model.inlining import inlined
+
+both_methods = pytest.mark.parametrize("method", ["direct", "indirect"])
+
+
+def alone(cost, *bounds):
+    """One state for unit time; `cost` is a function of t and one control for each of `bounds`."""
+    m = so.Model(["A"])
+    controls = [m.control("abc"[k], "A", bounds=pair) for k, pair in enumerate(bounds)]
+    m.running_cost("A", cost(m.t, *controls))
+    return m.build(1, "A")
+
+
+def well(distance, width):
+    return -2 / (1 + (distance / width) ** 4)
+
+
+@both_methods
+@pytest.mark.parametrize(
+    ("upper", "unit", "tol"),
+    [(100, 1, 1e-8), (1000, 1, 1e-8), (None, 1e6, 1e-6), (None, 1e-3, 1e-8)],
+)
+def test_s_shaped_spending(upper, unit, tol, method):
+    """The numbers are from a dense search with SciPy's DOP853."""
+    m = so.Model(["ill", "well"])
+    a = m.control("spend", "ill", bounds=(0, upper))
+    m.transition("ill", "well", 0.1 + a**2 / (unit**2 + a**2))
+    m.running_cost("ill", 1 + a / unit)
+    eq = so.solve(m.build(horizon=10, initial="ill"), method, tol)
+    assert eq.cost == pytest.approx(3.145626, abs=1e-6)
+    assert eq.control("spend", 0) / unit == pytest.approx(1.40446, abs=1e-5)
+
+
+@both_methods
+@pytest.mark.parametrize("width", [2e-3, 1e-6])
+def test_a_narrow_well(width, method):
+    def cost(t, a):
+        return (a - 0.2) ** 2 + well(a - 0.71, width)
+
+    least = minimize_scalar(
+        lambda x: cost(0, 0.71 + width * x), bounds=(-1, 1), options={"xatol": 1e-10}
+    )
+    eq = so.solve(alone(cost, (0, 1)), method)
+    assert eq.cost == pytest.approx(least.fun, abs=1e-8) and eq.restarts > 0
+
+
+@both_methods
+def test_a_narrow_well_that_moves_and_is_deepest_only_for_a_while(method):
+    """Its floor is at 2 − 4t, against 0 at a = 0.1."""
+
+    def cost(t, a):
+        near = ca.exp(-(((a - 0.6 - 0.2 * t) / 1e-3) ** 2))
+        return (1 - near) * 20 * (a - 0.1) ** 2 + near * (2 - 4 * t)
+
+    eq = so.solve(alone(cost, (0, 1)), method, 1e-6)
+    assert_allclose(
+        [eq.junctions[0][0], eq.cost, *eq.control("a", 0.75)], [0.5, -0.5, 0.75], atol=2e-6
+    )
+
+
+@both_methods
+def test_a_narrow_well_between_two_controls(method):
+    def cost(t, a, b):
+        return (a - 0.2) ** 2 + (b - a) ** 2 - 2 / (1 + ((a - 0.7) ** 2 + (b - 0.3) ** 2) / 1e-6)
+
+    least = minimize(lambda x: cost(0, *([0.7, 0.3] + 1e-3 * x)), [0, 0], tol=1e-12)
+    assert so.solve(alone(cost, (0, 1), (0, 1)), method).cost == pytest.approx(least.fun, abs=1e-8)
+
+
+def test_a_fixed_policy_is_exploitable_by_a_narrow_well():
+    game = alone(lambda t, a: (a - 0.2) ** 2 + well(a - 0.71, 2e-3), (0, 1))
+    assert so.evaluate(game, {"a": 0.2}).certificate.exploitability == pytest.approx(1.74, abs=1e-3)
+
+
+def test_what_cannot_be_established_raises(monkeypatch):
+    game = alone(lambda t, a: ca.cos(40 * a) + 3 * a**2 + t * a, (0, 1))
+    assert so.solve(game, "indirect").converged
+    monkeypatch.setattr(bounding, "_MOST_BOXES", 2)
+    with pytest.raises(so.ConvergenceError, match="could not be established for the control a"):
+        so.solve(game, "indirect")
+
+
+@both_methods
+def test_a_convex_cost_with_a_flat_direction(method):
+    game = alone(lambda t, a, b: ca.cosh(a - b - ca.sin(3 * t)), (-3, 3), (-3, 3))
+    eq, t = so.solve(game, method), np.linspace(0, 1, 31)
+    assert_allclose((eq.control("a", t) - eq.control("b", t))[0], np.sin(3 * t), atol=2e-8)
+
+
+@both_methods
+def test_a_softmax_of_free_logits(method):
+    def cost(t, a, b):
+        weights = [ca.exp(a), ca.exp(b), 1]
+        shares = [w / sum(weights) for w in weights]
+        return sum(p * (ca.log(p) + c) for p, c in zip(shares, [t, -2 * t, 0.5], strict=True))
+
+    eq = so.solve(alone(cost, (None, None), (None, None)), method)
+    assert_allclose([eq.control("a", 0.8), eq.control("b", 0.8)], [[-0.3], [2.1]], atol=1e-8)
+
+
+@both_methods
+def test_an_infinite_slope_on_a_bound_costs_no_accuracy(method):
+    """√a − 2at is least at a = 0 until t = 1/2, and then at 1."""
+    eq = so.solve(alone(lambda t, a: ca.sqrt(a) - 2 * a * t, (0, 1)), method, 1e-10)
+    assert_allclose([eq.cost, *eq.junctions[0]], [-0.25, 0.5], rtol=0, atol=1e-10)
+
+
+@both_methods
+def test_households_with_a_cost_that_couples_saving_and_borrowing(method):
+    """The cost is that of the same game with the separable 1/(y − up) + 1/(y + down) − 1/y."""
+    assets = np.linspace(-0.15, 1, 5)
+    m, step = so.Model([f"{i}_{j}" for i in range(5) for j in (0, 1)]), assets[1] - assets[0]
+    for i, j in np.ndindex(5, 2):
+        state = f"{i}_{j}"
+        spent = income = (0.1, 0.2)[j] + 0.03 * assets[i]
+        m.transition(state, f"{i}_{1 - j}", (0.6, 0.4)[j])
+        for name, move, most in (("up", 1, 0.95 * income), ("down", -1, 1)):
+            if 0 <= i + move < 5:
+                amount = m.control(name + state, state, bounds=(0, most))
+                m.transition(state, f"{i + move}_{j}", amount / step)
+                spent = spent - move * amount
+        m.running_cost(state, ca.exp(-0.05 * m.t) / spent)
+        m.terminal_cost(state, np.exp(-5) / (0.16 + 0.03 * assets[i]) / 0.05)
+    eq = so.solve(m.build(100, {"0_0": 0.4, "0_1": 0.6}), method, 1e-6)
+    assert eq.cost == pytest.approx(140.821035, rel=1e-6)
+
+
+@pytest.mark.parametrize("kind", ["linear", "bspline"])
+def test_a_table_of_two_arguments_is_written_out(kind):
+    rng, x = np.random.default_rng(0), ca.SX.sym("x", 2)
+    table = ca.interpolant("table", kind, [np.arange(5.0), np.arange(6.0) ** 2], rng.random(60))
+    points = rng.uniform([-1, -1], [5, 26], (200, 2)).T
+    plain = ca.Function("plain", [x], [inlined(table(x))])
+    assert ca.OP_CALL not in map(plain.instruction_id, range(plain.n_instructions()))
+    assert_allclose(plain(points).full(), table(points).full(), atol=1e-11)
