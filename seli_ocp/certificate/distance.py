@@ -18,6 +18,8 @@ from ..response.problem import Problem
 from ..solution.curves import Curves, Names
 
 _BLOCK = 2048
+_REACHED = 1e-6  # the best response has taken a value if it is this part of the distance short
+_BISECTIONS, _LADDER = 7, 24  # place a time within a factor of 1.2, or of about 3
 _SPAN_RATIO = 30  # a span is where the distance is within this factor of its largest
 
 
@@ -128,24 +130,29 @@ def control_distance(
     times, classes = t[where[:2]][:, None], class_index[where[0]]
     own, best, component = control[where], choice.control[where], where[2]
 
-    def is_reached(index: Array, shift: Array) -> Array:
-        """Whether the best response takes the result's value within `shift` of its time."""
+    def shortfall(index: Array, shift: Array) -> Array:
+        """By how much the best response misses the result's value, `shift` before or after."""
         near = np.clip(times[index] + shift[:, None] * [-1, 1], 0.0, horizon)
-        controls = minimiser(
-            flow.points(classes[index], near),
-            value(near, classes[index]),
-            hints=problem.hints_at(classes[index], near),
-        )
-        seen = controls.control[np.arange(len(index)), :, component[index]]
-        towards = (seen - best[index, None]) / (own - best)[index, None]
-        return (towards >= 1 - 1e-6).any(axis=1)
+        points, hints = flow.points(classes[index], near), problem.hints_at(classes[index], near)
+        controls = minimiser(points, value(near, classes[index]), hints=hints).control
+        seen = controls[np.arange(len(index)), :, component[index]]
+        return ((own[index, None] - seen) * np.sign(own - best)[index, None]).min(axis=1)
 
-    longest = distance[where] / steep[component]
-    if len(longest) and len(index := np.flatnonzero(is_reached(np.arange(len(longest)), longest))):
+    if not len(apart := distance[where]):
+        return distance, choice.control
+    longest, found = apart / steep[component], apart.copy()
+    missed = shortfall(np.arange(len(apart)), longest) / apart
+    if len(index := np.flatnonzero(missed <= _REACHED)):
         low, high = np.full(len(index), shortest), longest[index]
-        for _ in range(7):
+        for _ in range(_BISECTIONS):
             middle = np.sqrt(low * high)
-            reached = is_reached(index, middle)
-            low, high = np.where(reached, low, middle), np.where(reached, middle, high)
-        distance[tuple(axis[index] for axis in where)] = high
+            is_reached = shortfall(index, middle) <= _REACHED * apart[index]
+            low, high = np.where(is_reached, low, middle), np.where(is_reached, middle, high)
+        found[index] = high
+    # Beyond a jump the best response may move away from the result's value again.
+    if len(index := np.flatnonzero((missed > _REACHED) & (missed < 0.5))):
+        shifts = np.geomspace(shortest, longest[index], _LADDER)
+        left = shortfall(np.tile(index, _LADDER), shifts.ravel()).reshape(shifts.shape)
+        found[index] = np.minimum(np.maximum(shifts, left).min(axis=0), apart[index])
+    distance[where] = found
     return distance, choice.control

@@ -38,17 +38,22 @@ class Rounds:
     def respond(self, guess: Guess) -> Response:
         """A response whose multipliers have the right signs, or `Breakdown`."""
         try:
-            response = settle(self._round, self._request, guess)
-        except Breakdown:
+            return self._settled(guess)
+        except Breakdown as first:
             if guess.control is not None or self._is_fixed:
                 raise
             # In a long cell, a fast control can empty the NLP's mass, which then has no minimum.
             mesh, lattice = guess.value.mesh, self._request.setup.lattice
             finer = lattice.fill(mesh, np.full(len(mesh), mesh.horizon / _SECOND_COLD_CELLS))
-            self._bounded_solves.clear()
-            self._wrong_rounds.clear()
-            guess = replace(guess, cuts=Cuts.join([guess.cuts, finer]))
-            response = settle(self._round, self._request, guess)
+            try:
+                return self._settled(replace(guess, cuts=Cuts.join([guess.cuts, finer])))
+            except Breakdown:
+                raise first from None
+
+    def _settled(self, guess: Guess) -> Response:
+        self._bounded_solves.clear()
+        self._wrong_rounds.clear()
+        response = settle(self._round, self._request, guess)
         if wrong := +self._wrong_rounds:
             raise _no_active_set(min(wrong))
         return response

@@ -31,6 +31,7 @@ _LEAST_MASS = 0.05  # of a state's largest in the cell: collocation undershoots 
 # this allows for some five floats.
 _CONTROL_ROUNDING = 1e-2
 _COSTATE_ROUNDING = 1e-3  # likewise: a small costate has the rounding of the cell's largest
+_NOTHING = 1e-150  # a scale that cannot be divided by
 _MOST_GROWTH = 1e3  # of the mass from one interval to the next, which its rounding grows with
 
 
@@ -96,7 +97,7 @@ def scaled(flow: MeanFieldFlow, scheme: Scheme, start: Start, revalue: bool = Fa
     lever = np.minimum(np.abs(control), np.abs(start.limits.clearance(control)))
     size = np.nan_to_num(s.size + bend * lever, posinf=0.0).max(axis=1, keepdims=True)
     greatest = bend.max(axis=1, keepdims=True)
-    size = np.where(size > 0, size, np.where(greatest > 0, greatest, 1.0))
+    size = np.where(size > _NOTHING, size, np.where(greatest > _NOTHING, greatest, 1.0))
     size = size + _CONTROL_ROUNDING * bend * np.abs(control)
     size += _COSTATE_ROUNDING * np.nan_to_num(s.leverage, posinf=0.0) * cost_scale[:, None, None]
     return Scaled(
@@ -117,6 +118,6 @@ def scaled(flow: MeanFieldFlow, scheme: Scheme, start: Start, revalue: bool = Fa
 def _from_here_on(magnitude: Array) -> Array:
     """For each interval, the largest magnitude from there to the end; but it falls only so fast."""
     later = np.maximum.accumulate(magnitude[::-1])[::-1]
-    later = np.where(later > 0, later, later[later > 0].min(initial=1.0))
+    later = np.where(later > _NOTHING, later, later[later > _NOTHING].min(initial=1.0))
     slack = np.log(_MOST_GROWTH) * np.arange(len(later))
     return np.exp(np.maximum.accumulate(np.log(later) + slack) - slack)

@@ -13,6 +13,7 @@ from ...numerics.mesh import JUNCTION
 from ...response.rounds import Request
 from .active_set import by_node, multipliers_at
 from .coupling import with_coupling
+from .lagrangian import lagrangian_of
 from .limits import Limits
 from .nlp import BOUNDED, Attempt, Optimum, solve_bounded, solve_on_active_set
 from .scaling import Scaled, scaled
@@ -21,7 +22,7 @@ from .starts import on_active_set
 _TRIES = 3  # of one NLP on an active set; each after the first is scaled afresh
 _NODE_UPDATES = 8  # of the active set on a fixed mesh, which may cycle across a jump
 _STRAY = 0.3  # a free control this part of its range beyond a bound: the active set is far off
-_RUNAWAY = 1e12  # a control this large is unbounded
+_RUNAWAY = 1e18  # a control this large is no start for another try
 # Each of IPOPT's tolerances needs an instance of its own, so there are few. The last cannot be met,
 # and makes IPOPT go on until only rounding is left.
 _TOLERANCES = 1e-7, 1e-10, 1e-13, 1e-17
@@ -47,21 +48,28 @@ class ClassSolver:
 
     def bounded(self, nlp: Scaled) -> Optimum:
         """Raises `Breakdown` if IPOPT fails."""
-        whose = f"class {nlp.mesh.class_index[0] + 1}"
+        whose, is_runaway = f"class {nlp.mesh.class_index[0] + 1}", False
         for options in BOUNDED:
             nlp = scaled(self._flow, self._scheme, nlp, revalue=True)
             end, failure, _ = self._counted(solve_bounded(self._flow, self._scheme, nlp, options))
             if failure is None:
                 return end
-            if np.isnan(end.control).any():
+            is_runaway |= self._is_drawn_to_infinity(nlp)
+            if not np.abs(end.control).max(initial=0.0) < _RUNAWAY:
                 break
-            if np.abs(end.control).max(initial=0.0) > _RUNAWAY:
-                raise Breakdown(
-                    f"the NLP of {whose} has no minimum that IPOPT can find, as a control grows "
-                    "without limit; bound the control, or give it a convex cost"
-                )
             nlp = replace(nlp, control=nlp.limits.clip(end.control))
+        if is_runaway:
+            raise Breakdown(
+                f"the NLP of {whose} has no minimum that IPOPT can find, as a control with no "
+                "curvature is drawn to infinity; bound the control, or give it a convex cost"
+            )
         raise Breakdown(f"IPOPT failed on the NLP of {whose}, with {failure}")
+
+    def _is_drawn_to_infinity(self, nlp: Scaled) -> bool:
+        a, lagrangian = nlp.control, lagrangian_of(self._flow.system.equations)
+        s = lagrangian.slopes(nlp.points, nlp.value, a, a, a)
+        bound = np.where(s.slope < 0, nlp.limits.upper, nlp.limits.lower)
+        return bool((np.isinf(bound) & (s.slope != 0) & (s.curvature <= 0)).any())
 
     def on_active_set(self, nlp: Scaled, active_set: Array) -> tuple[Optimum | None, bool]:
         """The solution, or None; and whether `active_set` had to be changed, node by node.
@@ -87,7 +95,7 @@ class ClassSolver:
 
     def _on(self, nlp: Scaled, active_set: Array) -> Optimum | None:
         is_quadratic = self._flow.system.equations.is_quadratic
-        for tries_left in reversed(range(1 if is_quadratic else _TRIES)):
+        for tries_left in reversed(range(_TRIES)):
             # Where the corrector has ended on a bound, the curvature may be zero or infinite.
             is_on_bound = (nlp.control == nlp.limits.lower) | (nlp.control == nlp.limits.upper)
             is_held = (active_set != FREE) | (is_on_bound & (not is_quadratic))
@@ -102,7 +110,9 @@ class ClassSolver:
             if tries_left:
                 start = scaled(self._flow, self._scheme, nlp, revalue=True)
                 nlp = scaled(
-                    self._flow, self._scheme, on_active_set(self._request, start, active_set)
+                    self._flow,
+                    self._scheme,
+                    on_active_set(self._request, start, active_set, is_far=True),
                 )
         return None
 

@@ -78,11 +78,14 @@ def warm_start(request: Request, guess: Guess, earlier: Piecewise) -> tuple[Star
     return on_active_set(request, start, active_set), active_set
 
 
-def on_active_set(request: Request, start: Start, active_set: Array) -> Start:
-    """Put the held controls on their bounds, and correct the others if IPOPT needs that."""
+def on_active_set(request: Request, start: Start, active_set: Array, is_far: bool = False) -> Start:
+    """Put the held controls on their bounds, and correct the others if IPOPT needs that.
+
+    It does if the game is not quadratic, or if the start `is_far`: IPOPT has failed from it once.
+    """
     system, limits = request.flow.system, start.limits
     control = np.choose(active_set, [limits.clip(start.control), limits.lower, limits.upper])
-    if not system.equations.is_quadratic:
+    if is_far or not system.equations.is_quadratic:
         control = corrected(system, start.points, start.value, control, active_set == FREE, limits)
         if control.shape[1] > 2 and request.setup.edges is None:
             control[:, -1] = limits.clip(_from_its_own_side(control, request.setup.scheme.nodes))[
