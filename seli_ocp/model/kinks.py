@@ -15,8 +15,11 @@ import numpy as np
 from ..errors import InputError
 from ..numerics import Array
 from ..numerics.batch import Batch
+from .calls import is_called_with
 from .formulas import Formulas, column
-from .graph import changes, may_switch, nodes, switch
+from .graph import changes, has_any, may_switch, nodes, switch
+from .inlining import opened
+from .interpolants import knot_arguments, piece_number
 from .spec import Spec
 from .system import System
 from .trials import Trials, control_range
@@ -57,17 +60,26 @@ def _suspects(f: Formulas) -> list[_Suspect]:
     for k, state in enumerate(f.control_state):
         a, along = f.control[k], ca.SX.sym("a")
         terms = ca.densify(column([f.rates[state, :].T, f.running_cost[state], f.usage[:, state]]))
-        if not may_switch(terms):
+        terms = opened(terms)
+        if not (may_switch(terms) or has_any(terms, {ca.OP_CALL})):
             continue
         for index, term in enumerate(ca.vertsplit(ca.substitute(terms, a, along))):
-            found = [x for x in map(switch, nodes([term])) if x is not None]
+            found = [x for node in nodes([term]) for x in _switches(node)]
             if found := [x for x in found if ca.depends_on(x, along)]:
                 inputs = [along, column([f.time, f.row, f.field, f.control])]
                 shape = Batch(inputs, [column([term, ca.jacobian(term, along)])])
                 switches = Batch(inputs, [column(found)])
-                is_parabola = not ca.depends_on(ca.hessian(term, along)[0], along)
+                is_parabola = not is_called_with(term, along) and not ca.depends_on(
+                    ca.hessian(term, along)[0], along
+                )
                 suspects.append(_Suspect(index, k, is_parabola, switches, shape))
     return suspects
+
+
+def _switches(node: ca.SX) -> list[ca.SX]:
+    """What changes where a node may jump or bend. A spline of higher degree has no kinks."""
+    found = [piece_number(x, axis) for x, axis in knot_arguments(node) if axis.degree <= 1]
+    return found if (own := switch(node)) is None else [own]
 
 
 def _rough_place(system: System, suspect: _Suspect, tried: Trials) -> float | None:
