@@ -11,6 +11,7 @@ import numpy as np
 
 from ..errors import InputError, brief, check_count
 from ..model.game import Game
+from ..model.inlining import inlined
 from ..model.system import System
 from ..numerics import Array
 from ..numerics.intervals import Enclosure, Interval
@@ -90,7 +91,7 @@ class Population:
     @cached_property
     def _quantity(self) -> Enclosure:
         f = self.system.equations.formulas
-        return Enclosure([f.time, f.row], f.quantity[:], "a mean field")
+        return Enclosure([f.time, f.row], inlined(f.quantity[:]), "a mean field")
 
     def seen_range(self, parts: Interval) -> Interval:
         """The least and the most that a player of each class can see, (R, C, F)."""

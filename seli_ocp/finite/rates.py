@@ -6,6 +6,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..model.game import Game
+from ..model.inlining import inlined
 from ..numerics import Array
 from ..numerics.batch import Batch
 from ..numerics.intervals import Enclosure, Interval
@@ -24,7 +25,7 @@ class Rates:
         rows = [f.rates[i, :].T for i in range(len(game.states))]
         self._values = [Batch(inputs, [row]) for row in rows]
         self._bounds = [
-            Enclosure(inputs, row, f"a rate out of {state}")
+            Enclosure(inputs, inlined(row), f"a rate out of {state}")
             for row, state in zip(rows, game.states, strict=True)
         ]
 

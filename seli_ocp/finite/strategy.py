@@ -11,6 +11,7 @@ import numpy as np
 from ..errors import InputError, brief
 from ..hamiltonian.minimiser import minimiser_of
 from ..model.game import Game
+from ..model.inlining import inlined
 from ..numerics import Array
 from ..numerics.intervals import Enclosure, Interval
 from ..numerics.mesh import FIXED, Cuts, Mesh
@@ -93,7 +94,7 @@ class Strategy:
         for k, (name, state) in enumerate(zip(self.game.controls, f.control_state, strict=True)):
             slope = Enclosure(
                 [*equations.point, equations.value, f.control],
-                ca.gradient(equations.hamiltonians[state], f.control[k]),
+                ca.gradient(inlined(equations.hamiltonians[state]), f.control[k]),
                 f"the Hamiltonian of {name}",
             )
             rungs = np.clip(ladder, system.lower[:, k], system.upper[:, k])  # (rungs, C)

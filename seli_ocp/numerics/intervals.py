@@ -30,8 +30,9 @@ class Enclosure:
             operation = graph.instruction_id(k)
             if operation not in (ca.OP_CONST, ca.OP_INPUT, ca.OP_OUTPUT, *_RULES):
                 raise InputError(
-                    f"{what} calls a function, such as an interpolant, whose range cannot be "
-                    "bounded for an exact simulation; write it with casadi.pw_lin or Steps"
+                    f"{what} calls a function, such as an interpolant of several arguments, whose "
+                    "range cannot be bounded for an exact simulation; write it with SX operations "
+                    "or interpolants of one argument"
                 )
             is_constant = operation == ca.OP_CONST
             given = graph.instruction_constant(k) if is_constant else graph.instruction_input(k)
