@@ -29,14 +29,13 @@ def find_junctions(
     problem: Problem, flow: MeanFieldFlow, value: Piecewise, precision: float
 ) -> Cuts:
     """The roots of the switching functions and of the terms' thresholds, along `value`."""
-    equations = flow.system.equations
 
     def switching_functions(class_index: Array, t: Array) -> tuple[Array, Array]:
         points = flow.points(class_index, t)
         choice = minimiser_of(flow.system)(
             points, value(t, class_index), hints=problem.hints_at(class_index, t)
         )
-        levels, rounding = threshold_levels(equations, points, choice.control)
+        levels, rounding = threshold_levels(flow.system, class_index, points, choice.control)
         switch, noise = choice.switch.reshape(len(t), -1), choice.noise.repeat(3, axis=-1)
         return np.hstack([switch, levels]), np.hstack([noise, rounding])
 
@@ -64,7 +63,7 @@ def improved_policy(request: Request, guess: Guess) -> tuple[Policy, Array]:
         active_set = active_set.reshape(choice.control.shape)
     else:
         active_set = _active_set(mesh.class_index, choice).repeat(t.shape[1], axis=1)
-        keep = bool(minimiser.searched) or system.equations.thresholds is not None
+        keep = bool(minimiser.searched) or system.has_thresholds
         mesh = mark_junctions(mesh, active_set[:, 0], keep)
         if may_jump and setup.scheme.nodes[-1] == 1:
             # On a junction two basins tie, so the last node takes the one just before it.

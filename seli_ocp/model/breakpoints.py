@@ -16,7 +16,7 @@ from .formulas import Formulas, column
 from .graph import changes_among, nodes, operands, scalars, switch
 from .inlining import opened
 from .interpolants import knot_arguments, piece_number
-from .pieces import Smooth, Traits, combines
+from .pieces import PLAIN_DEGREE, Smooth, Traits, combines
 from .pulses import COARSEST, find_needs, mesh_points
 from .subdivision import monotonic_cuts
 
@@ -26,8 +26,6 @@ _MOST = 10_000
 _MOST_FOUND = 10 * _MOST
 # Times closer than this fraction of the horizon are one breakpoint.
 _GAP = 1e-13
-# The nodes of one cell determine a polynomial of this degree, so it can hide nothing from them.
-_PLAIN_DEGREE = 5
 # Sums and products of fewer curved functions than this are hardly sharper than the sharpest one.
 # More can be, as a Fourier series shows.
 _MANY = 8
@@ -69,7 +67,7 @@ def find_breakpoints(
     values of those, (C, F + A + n).
     """
     groups, curved = _compiled(formulas)
-    times = [_switch_times(group, table, horizon) for group in groups]
+    times = [switch_changes(group, _rows(table, group.used), horizon)[1] for group in groups]
     jumps = _distinct(np.concatenate([np.empty(0), *times]), horizon)
     if not curved:
         return jumps
@@ -110,9 +108,11 @@ def _too_many() -> InputError:
     )
 
 
-def _switch_times(switches: _Switches, table: Array, horizon: float) -> Array:
-    """Scan again until no new times appear, as the switches may be nested in one another."""
-    rows = _rows(table, switches.used)
+def switch_changes(switches: _Switches, rows: Array, horizon: float) -> tuple[Array, Array]:
+    """The row and the time of each change.
+
+    Scan again until no new times appear, as the switches may be nested in one another.
+    """
     index = np.arange(len(rows))
     # NumPy orders complex numbers by real and then by imaginary part: here by row, then by time.
     scan = (index[:, None] + 1j * np.array([0.0, horizon])).ravel()
@@ -131,7 +131,7 @@ def _switch_times(switches: _Switches, table: Array, horizon: float) -> Array:
         owner, before, after, _ = found
         known, times = len(times), _distinct(after, horizon)
         if len(times) <= known or not switches.is_nested:
-            return times
+            return owner, after
         scan = np.concatenate([scan, owner + 1j * before, owner + 1j * after])
 
 
@@ -150,12 +150,15 @@ def _compiled(f: Formulas) -> tuple[list[_Switches], list[_Watched]]:
             "pulse in it could be missed; write it with CasADi's SX operations, or tabulate it "
             "with ca.interpolant"
         )
-    row = column([f.row, unknowns])
-    curved = [
+    return switch_groups(traits, f.row), curved_functions(traits, column([f.row, unknowns]))
+
+
+def curved_functions(traits: Traits, row: ca.SX) -> list[_Watched]:
+    """The functions to search for pulses."""
+    return [
         _Watched(Smooth(x, traits, row, 2), _used(x, row), traits[node].is_rough)
         for x, node in _curved(traits)
     ]
-    return _switch_groups(traits, f.row), curved
 
 
 def _used(expression: ca.SX, row: ca.SX) -> Array:
@@ -174,7 +177,7 @@ def _curved(traits: Traits) -> list[tuple[ca.SX, ca.SX]]:
     count: dict[int, int] = {}  # of curved functions in each node, up to _MANY
     for node in traits.nodes:
         trait, parts, key = traits[node], operands(node), node.element_hash()
-        if trait.degree <= _PLAIN_DEGREE or trait.opaque:
+        if trait.degree <= PLAIN_DEGREE or trait.opaque:
             continue
         count[key] = min(sum(count.get(x.element_hash(), 0) for x in parts), _MANY)
         is_scaled = node.op() == ca.OP_DIV and traits[parts[1]].degree == 0
@@ -192,7 +195,7 @@ def _curved(traits: Traits) -> list[tuple[ca.SX, ca.SX]]:
     return [*found.values(), *((node, node) for node in blends.values())]
 
 
-def _switch_groups(traits: Traits, row: ca.SX) -> list[_Switches]:
+def switch_groups(traits: Traits, row: ca.SX) -> list[_Switches]:
     """Those that all classes share are scanned apart, and so only once."""
     found: dict[int, tuple[ca.SX, list[ca.SX], list[_Level]]] = {}
     for node in traits.nodes:

@@ -29,6 +29,7 @@ def check_values(spec: Spec, system: System) -> None:
     for class_index in _blocks(system, len(tried.t)):
         _check_terms(spec, system, class_index, tried)
     check_smooth(spec, system, tried)
+    _ = system.levels  # a pulse that cannot be resolved is refused now, and not in a solve
 
 
 def _blocks(system: System, points: int) -> list[Array]:

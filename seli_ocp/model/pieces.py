@@ -15,6 +15,9 @@ from .formulas import column
 from .graph import nodes, operands, rebuilt, scalars, switch
 from .interpolants import Callee, axes_of
 
+# The nodes of one cell determine a polynomial of this degree, so it can hide nothing from them.
+PLAIN_DEGREE = 5
+
 _FLAT = {ca.OP_LT, ca.OP_LE, ca.OP_EQ, ca.OP_NE, ca.OP_FLOOR, ca.OP_CEIL, ca.OP_SIGN}
 _LINEAR = {
     *(ca.OP_ADD, ca.OP_SUB, ca.OP_NEG, ca.OP_TWICE, ca.OP_IF_ELSE_ZERO),

@@ -11,6 +11,7 @@ covers pulses, steps and rounded corners, whatever trend they are on. There are 
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -36,6 +37,12 @@ _LOOSE = 1e-3
 _INSIDE, _AT_END = 2.0, 16.0
 # A last cell this much shorter than the one before it is evened out with that one.
 _SLIVER = 1e-4
+# Some node comes this near to any value of an argument, as a fraction of its range; and nodes crowd
+# nearer to an end of the range, which the argument can only start from or turn at.
+_NEAR, _NEAR_END = 1 / 16, 1 / 48
+# Refinement follows a tail to its feature if |g″|·length³, which measures the error of an integral,
+# is at most this many times larger for the feature. For 1/x, whose scales are all alike, it is 400.
+_FAINTEST = 1e3
 
 
 class Needs(NamedTuple):
@@ -50,9 +57,58 @@ def find_needs(function: Smooth, rows: Array, edges: Array) -> list[Needs]:
     """What a function with one formula between neighbouring `edges` needs, in all the `rows`."""
     with np.errstate(all="ignore"):
         return [
-            _needs(*_survey(function, cells, edges[-1]), edges[-1])
+            _needs(*_survey(function, cells, edges[-1]), edges[-1])[0]
             for cells in first_cells(function, rows, edges)
         ]
+
+
+def hidden_needs(function: Smooth, rows: Array, edges: Array) -> Iterator[tuple[int, Needs]]:
+    """Like `find_needs` on [0, 1], for each row with a feature that its tails do not give away.
+
+    They do give away log(x + 10⁻²⁰) and (1 − x)⁴⁰⁰ at x = 0, and a pole at either end.
+    """
+    for first in first_cells(function, rows, edges):
+        with np.errstate(all="ignore"):
+            cells, peak, matters = _survey(function, first, 1.0)
+            needs, index, length = _needs(cells, peak, matters, 1.0)
+            if not len(index):
+                continue
+            own = cells.take(index)
+            middle = (own.start + own.end) / 2
+            is_hidden = peak[index] * length**3 > _FAINTEST * _tail(function, cells, own)
+            low, high = _regular_part(function, cells)
+        # Close to a singular end, only a feature that stands apart from it counts.
+        is_regular = np.minimum(middle - low[own.owner], high[own.owner] - middle) > length
+        is_top = (own.start == 0) | (peak[index] >= peak[index - 1])
+        is_top &= (own.end == 1) | (peak[index] >= np.roll(peak, -1)[index])
+        for row in np.unique(own.owner[is_top & is_hidden & is_regular]).tolist():
+            yield row, Needs(*(part[is_regular & (own.owner == row)] for part in needs))
+
+
+def _tail(function: Smooth, cells: Cells, own: Cells) -> Array:
+    """|g″|·distance³ at the nearest node to each of `own`, on the side where it is fainter."""
+    middle = np.select([own.start == 0, own.end == 1], [0.0, 1.0], (own.start + own.end) / 2)
+    near = np.where(np.minimum(own.start, 1 - own.end) < _NEAR_END, _NEAR_END, _NEAR)
+    beside = np.clip(middle + np.array([[-1], [1]]) * near, 0.0, 1.0)
+    # NumPy orders complex numbers by real and then by imaginary part.
+    at = (cells.owner + 1j * cells.start).searchsorted(own.owner + 1j * beside, "right") - 1
+    (samples,) = function.values(beside[..., None], cells.constants[at])
+    is_side = (beside > 0) & (beside < 1) & ~np.isnan(samples[..., 0])
+    return np.where(is_side, np.nan_to_num(np.abs(samples[..., 1])), np.inf).min(axis=0) * near**3
+
+
+def _regular_part(function: Smooth, cells: Cells) -> tuple[Array, Array]:
+    """Where each row's function ceases to be singular at either end; infinite if it is not.
+
+    It is singular where it has no bounds, and in an end cell that is too short to divide.
+    """
+    low, high = cells.bounds(function)
+    is_unresolved = cells.is_finest(1.0) & ((cells.start == 0) | (cells.end == 1))
+    regular = cells.take(np.isfinite(high[:, 0] - low[:, 0]) & ~is_unresolved)
+    start, end = np.ones(cells.owner[-1] + 1), np.zeros(cells.owner[-1] + 1)
+    np.minimum.at(start, regular.owner, regular.start)
+    np.maximum.at(end, regular.owner, regular.end)
+    return np.where(start > 0, start, -np.inf), np.where(end < 1, end, np.inf)
 
 
 def _survey(function: Smooth, cells: Cells, horizon: float) -> tuple[Cells, Array, Array]:
@@ -97,8 +153,11 @@ def _survey(function: Smooth, cells: Cells, horizon: float) -> tuple[Cells, Arra
     return cells, peak, peak * (cells.end - cells.start) ** 2 > _NEGLIGIBLE * size[cells.owner]
 
 
-def _needs(cells: Cells, peak: Array, matters: Array, horizon: float) -> Needs:
-    """Each cell's feature lasts for as long as the curvature stays high enough to show it."""
+def _needs(cells: Cells, peak: Array, matters: Array, horizon: float) -> tuple[Needs, Array, Array]:
+    """The needs, the cell that has each, and how long its feature lasts.
+
+    That is for as long as the curvature stays high enough to show it.
+    """
     width = cells.end - cells.start
     index = np.flatnonzero(matters & (_INSIDE * width < horizon / COARSEST))
     level = peak[index] / _CONTRAST
@@ -106,9 +165,18 @@ def _needs(cells: Cells, peak: Array, matters: Array, horizon: float) -> Needs:
     backwards = np.where(cells.end == horizon, -1.0, peak)[::-1]
     first = len(peak) - 1 - _run_end(backwards, len(peak) - 1 - index, level)
     start, end = cells.start[first], cells.end[last]
-    widest = (end - start) * np.where((start == 0) | (end == horizon), _AT_END, _INSIDE)
+    # A feature is at an end only if its top is, and not just its tail.
+    top = np.zeros(cells.owner[-1] + 1)
+    np.maximum.at(top, cells.owner, peak)
+    is_high = _CONTRAST * peak >= top[cells.owner]
+    is_last = (end == horizon) & is_high[last]
+    widest = (end - start) * np.where((start == 0) & is_high[first] | is_last, _AT_END, _INSIDE)
     is_short = widest < horizon / COARSEST
-    return Needs(cells.start[index][is_short], cells.end[index][is_short], widest[is_short])
+    index = index[is_short]
+    # Points are placed from the left, and one just before a feature at T would cut off its tail.
+    lead = np.where(is_last, horizon - widest / 2, horizon)[is_short]
+    needs = Needs(np.minimum(cells.start[index], lead), cells.end[index], widest[is_short])
+    return needs, index, (end - start)[is_short]
 
 
 def _run_end(values: Array, index: Array, level: Array) -> Array:

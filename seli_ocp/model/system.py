@@ -14,7 +14,9 @@ from ..numerics import Array
 from .breakpoints import find_breakpoints
 from .controls import inset
 from .equations import Equations
+from .extents import Box
 from .formulas import Formulas, Points
+from .levels import Levels, arguments_of, find_levels
 from .spec import Spec
 from .values import Steps
 
@@ -22,6 +24,8 @@ from .values import Steps
 _SUM_TOLERANCE = 1e-9
 # A fraction of a range. It is no round number, at which a term would be apt to vanish.
 _TYPICAL = 0.381966
+# At how many times, besides one between any two breakpoints, to take the mean fields' range.
+_RANGE_TIMES = 101
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,6 +81,42 @@ class System:
     def breakpoints(self) -> Array:
         """The times inside (0, T) at which some term jumps, bends or needs a mesh point."""
         return find_breakpoints(self.equations.formulas, self.table, self.horizon, self._typical)
+
+    @cached_property
+    def levels(self) -> Levels:
+        """Where the terms have narrow smooth features in the mean fields and the controls."""
+        return find_levels(self.equations.formulas, self.table, lambda: self._box)
+
+    @property
+    def has_thresholds(self) -> bool:
+        return self.equations.thresholds is not None or len(self.levels.argument) > 0
+
+    def thresholds(self, class_index: Array, points: Points, control: Array) -> Array:
+        """Functions that change sign where a term jumps, bends or needs a mesh point, (..., k)."""
+        found = [np.empty((*control.shape[:-1], 0))]
+        if self.equations.thresholds is not None:
+            found.append(self.equations.thresholds(*points, control)[0])
+        if len(self.levels.argument):
+            (x,) = arguments_of(self.equations.formulas)(*points[:3], control)
+            found.append(x[..., self.levels.argument] - self.levels.value[class_index])
+        return np.concatenate(found, axis=-1)
+
+    @cached_property
+    def _box(self) -> Box:
+        times = np.linspace(0.0, self.horizon, _RANGE_TIMES)
+        if not self.equations.quantity_is_constant:
+            edges = np.concatenate([[0.0], self.breakpoints, [self.horizon]])
+            times = np.append(times, (edges[1:] + edges[:-1]) / 2)
+        least, greatest = map(np.atleast_2d, self.field_range(times))
+        ends = [
+            np.hstack([np.tile(np.append(t, field), (len(control), 1)), control])
+            for t, field, control in (
+                (0.0, least.min(axis=0), self.lower),
+                (self.horizon, greatest.max(axis=0), self.upper),
+            )
+        ]
+        typical = np.insert(self._typical(), 0, _TYPICAL * self.horizon, axis=1)
+        return Box(ends[0], ends[1], typical[:, : ends[0].shape[1]])
 
     def _typical(self) -> Array:
         """Mean fields, controls and occupancies that could occur, (C, F + A + n)."""

@@ -11,13 +11,10 @@ from .graph import has_any, nodes
 from .inlining import opened
 from .interpolants import knot_arguments
 
-# These do all their changing while the argument is within ±_SPAN, which may be an instant.
-_SATURATING = (ca.OP_EXP, ca.OP_EXPM1, ca.OP_TANH, ca.OP_ERF, ca.OP_ATAN)
-_SPAN = 36.0
 _COMPARING = (ca.OP_LT, ca.OP_LE, ca.OP_FMIN, ca.OP_FMAX)
 _AT_ZERO = (ca.OP_FABS, ca.OP_SIGN)
 _ROUNDING = (ca.OP_FLOOR, ca.OP_CEIL)
-_ALL = {*_SATURATING, *_COMPARING, *_AT_ZERO, *_ROUNDING, ca.OP_COPYSIGN, ca.OP_FMOD}
+_ALL = {*_COMPARING, *_AT_ZERO, *_ROUNDING, ca.OP_COPYSIGN, ca.OP_FMOD}
 
 
 def find_thresholds(f: Formulas) -> ca.SX:
@@ -39,9 +36,6 @@ def find_thresholds(f: Formulas) -> ca.SX:
             levels.append(x)
         elif operation == ca.OP_COPYSIGN:
             levels.append(node.dep(1))
-        elif operation in _ROUNDING or operation == ca.OP_FMOD:
+        else:
             levels.append(ca.sin(math.pi * (x if operation in _ROUNDING else x / node.dep(1))))
-        elif ca.depends_on(x, f.field):
-            # The argument's turning point is the middle of a narrow bump, which samples may miss.
-            levels += [x - _SPAN, x + _SPAN, *ca.vertsplit(ca.densify(ca.gradient(x, f.field)))]
     return column(level for level in levels if ca.depends_on(level, column([f.field, f.control])))

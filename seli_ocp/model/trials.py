@@ -7,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ..numerics import Array
+from .extents import made_finite
 from .system import System
 
 _INTERIOR = 16
 _DIRECTIONS = 8
 _EFFORT = 2**14  # trials times classes, unless trying each time and each setting once takes more
-_REACH = 10.0  # how far a control goes where it has no bound
 
 
 class Trials(NamedTuple):
@@ -57,9 +57,7 @@ def trials(system: System, times: Array) -> Trials:
 
 def control_range(system: System, class_index: Array) -> tuple[Array, Array]:
     """The controls' bounds in the classes `class_index`, made finite."""
-    lower, upper = system.lower[class_index], system.upper[class_index]
-    lower = np.where(np.isfinite(lower), lower, np.minimum(upper, 0.0) - _REACH)
-    return lower, np.where(np.isfinite(upper), upper, np.maximum(lower, 0.0) + _REACH)
+    return made_finite(system.lower[class_index], system.upper[class_index])
 
 
 def _extremes(system: System, t: float, directions: Array) -> Array:

@@ -27,10 +27,10 @@ def _round(request: Request, policy: Piecewise, guess: Guess) -> tuple[Response,
 
     def levels(class_index: Array, t: Array) -> tuple[Array, Array]:
         points = flow.points(class_index, t)
-        return threshold_levels(system.equations, points, policy(t, class_index))
+        return threshold_levels(system, class_index, points, policy(t, class_index))
 
     crossings = None
-    if setup.edges is None and system.equations.thresholds is not None:
+    if setup.edges is None and system.has_thresholds:
         crossings = sign_changes(levels, old, guess.value.size + 1, request.precision)
     mesh = mesh_through(request, guess, crossings)
     points, class_index = node_points(request, mesh, setup.scheme.nodes), mesh.class_index

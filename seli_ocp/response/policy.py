@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..model.equations import Equations
 from ..model.formulas import Points
+from ..model.system import System
 from ..numerics import Array
 from ..numerics.lattice import following
 from ..numerics.mesh import FIXED, JUNCTION, KINK, RESOLUTION, Cuts, Mesh
@@ -53,12 +53,11 @@ def node_points(request: Request, mesh: Mesh, fractions: Array) -> Points:
     return request.flow.points(mesh.class_index[:, None], t)
 
 
-def threshold_levels(equations: Equations, points: Points, control: Array) -> tuple[Array, Array]:
-    """Functions that change sign where a term jumps or bends, and their rounding; (..., k)."""
-    if equations.thresholds is None:
-        levels = np.empty((*control.shape[:-1], 0))
-    else:
-        levels = equations.thresholds(*points, control)[0]
+def threshold_levels(
+    system: System, class_index: Array, points: Points, control: Array
+) -> tuple[Array, Array]:
+    """Functions that change sign at the thresholds of the terms, and their rounding; (..., k)."""
+    levels = system.thresholds(class_index, points, control)
     return np.nan_to_num(levels, posinf=1e300, neginf=-1e300), np.full_like(levels, 1e-15)
 
 

@@ -110,7 +110,7 @@ class DenseOutput:
             control = with_coupling(self.flow.system, class_index, points, u, preference.control)
             bounds = multipliers_at(self.flow.system, class_index, points, u, control)
             levels, rounding = threshold_levels(
-                self.flow.system.equations, points, preference.control
+                self.flow.system, class_index, points, preference.control
             )
             return (
                 np.hstack([bounds.lower, bounds.upper, preference.switch, levels]),

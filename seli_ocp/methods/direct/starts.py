@@ -71,7 +71,7 @@ def warm_start(request: Request, guess: Guess, earlier: Piecewise) -> tuple[Star
         active_set = by_node(mesh, multipliers)
     else:
         active_set = by_cell(mesh, multipliers)
-        keep = dense.arcs.has_jumps or system.equations.thresholds is not None
+        keep = dense.arcs.has_jumps or system.has_thresholds
         mesh = mark_junctions(mesh, active_set[:, 0], keep)
     value_end = guess.value(mesh.times(np.ones(1)), class_index)[:, 0]
     start = Start(mesh, points, limits, control, value, value_end)

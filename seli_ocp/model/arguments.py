@@ -1,0 +1,132 @@
+"""Write the nonlinear parts of a game's terms as functions of one argument at a time.
+
+In 1/(1 + (10⁵·(t − 1.3·γ))⁸) that argument is t − 1.3·γ: the innermost expression through which
+everything that moves enters. A function with several, such as 1/(1 + γ·(t − a)⁸), is taken along
+each of them with the rest held, and along the expression that joins them.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import casadi as ca
+
+from .formulas import Formulas, column
+from .graph import nodes, operands, rebuilt, scalars, switch
+from .inlining import opened
+from .pieces import PLAIN_DEGREE
+
+_SUMS = (ca.OP_ADD, ca.OP_SUB, ca.OP_NEG, ca.OP_TWICE)
+
+
+class Held(NamedTuple):
+    """A moving expression that is taken for a constant along some argument."""
+
+    symbol: ca.SX
+    meaning: ca.SX
+    is_added: bool
+    is_divisor: bool
+
+
+class Section(NamedTuple):
+    """Terms as functions of `position`, where the `argument` is `start` + `span`·`position`."""
+
+    argument: ca.SX
+    terms: list[ca.SX]
+    position: ca.SX
+    start: ca.SX
+    span: ca.SX
+    held: list[Held]
+    lines: list[ca.SX]  # the operands of nonlinear functions that are linear in the argument
+
+
+class _Motion(NamedTuple):
+    """How a sub-expression depends on t, the mean fields and the controls."""
+
+    argument: ca.SX  # the innermost expression of which alone it is a function
+    arguments: frozenset[int]  # the keys of that one and of all those inside it
+    degree: float  # as a polynomial; infinite if it is none
+    has_unknown: bool
+
+
+def sections(f: Formulas) -> list[Section]:
+    """One for each argument of a function that has a mean field or a control and may be sharp."""
+    whole = ca.densify(column(ca.vec(part) for part in (f.rates, f.running_cost, f.usage)))
+    terms = scalars(ca.cse(opened(whole)))
+    moving = {
+        x.element_hash(): _Motion(x, frozenset([x.element_hash()]), 1, k > 0)
+        for k, x in enumerate(scalars(column([f.time, f.field, f.control])))
+    }
+    arguments: dict[int, ca.SX] = {}
+    sharp = []
+    for node in nodes(terms):
+        given = [moving.get(x.element_hash()) for x in operands(node)]
+        if not (parts := [part for part in given if part is not None]):
+            continue
+        key, degree = node.element_hash(), _degree(node, [x.degree if x else 0 for x in given])
+        is_joint = len({part.argument.element_hash() for part in parts}) > 1
+        inside = frozenset([key] if is_joint else []).union(*(part.arguments for part in parts))
+        has_unknown = any(part.has_unknown for part in parts)
+        moving[key] = _Motion(node if is_joint else parts[0].argument, inside, degree, has_unknown)
+        if not _is_linear(node, moving):
+            arguments |= {part.argument.element_hash(): part.argument for part in parts}
+            if has_unknown and _may_be_sharp(node, degree, parts):
+                sharp.append(node)
+    wanted = frozenset().union(*(moving[node.element_hash()].arguments for node in sharp))
+    # The functions of t alone have breakpoints already.
+    return [
+        _section(x, sharp if key == f.time.element_hash() else terms, moving)
+        for key, x in arguments.items()
+        if key in wanted
+    ]
+
+
+def _degree(node: ca.SX, degrees: list[float]) -> float:
+    if node.op() in _SUMS or (node.op() == ca.OP_DIV and not degrees[1]):
+        return max(degrees)
+    return degrees[0] + degrees[-1] if node.op() in (ca.OP_MUL, ca.OP_SQ) else math.inf
+
+
+def _is_linear(node: ca.SX, moving: dict[int, _Motion]) -> bool:
+    """Whether a node only adds its moving operands, or scales one."""
+    return _degree(node, [x.element_hash() in moving for x in operands(node)]) <= 1
+
+
+def _may_be_sharp(node: ca.SX, degree: float, parts: list[_Motion]) -> bool:
+    if node.op() in (ca.OP_MUL, ca.OP_SQ, ca.OP_IF_ELSE_ZERO):
+        return PLAIN_DEGREE < degree < math.inf
+    return switch(node) is None or any(part.degree > 1 for part in parts)
+
+
+def _section(argument: ca.SX, terms: list[ca.SX], moving: dict[int, _Motion]) -> Section:
+    position, start, span = (ca.SX.sym(name) for name in ("position", "start", "span"))
+    own = argument.element_hash()
+    new, straight = {own: start + span * position}, {own}
+    held: list[Held] = []
+    lines: list[ca.SX] = []
+
+    def is_leaf(node: ca.SX) -> bool:
+        key = node.element_hash()
+        return key == own or key not in moving or own not in moving[key].arguments
+
+    for node in nodes(terms, until=is_leaf):
+        parts = operands(node)
+        keys = [x.element_hash() for x in parts]
+        if is_leaf(node) or not (along := [key for key in keys if key in new]):
+            continue
+        others = [k for k, key in enumerate(keys) if key in moving and key not in new]
+        if not _is_linear(node, moving):
+            lines += [new[key] for key in along if key in straight]
+        elif straight.issuperset(along):
+            if others:  # this sum is an argument of its own
+                continue
+            straight.add(node.element_hash())
+        for k in others:
+            is_divisor = node.op() == ca.OP_DIV and k == 1
+            held.append(Held(ca.SX.sym("held"), parts[k], node.op() in _SUMS, is_divisor))
+            parts[k] = held[-1].symbol
+        new[node.element_hash()] = rebuilt(
+            node, [new.get(key, part) for key, part in zip(keys, parts, strict=True)]
+        )
+    return Section(argument, list(new.values()), position, start, span, held, lines)
