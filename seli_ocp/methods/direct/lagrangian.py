@@ -86,7 +86,8 @@ class Lagrangian:
                 ca.hessian(of_cost * cost + ca.dot(of_flux, flux), a)[0],
                 ca.jacobian(move, step),
             )
-            hessian += ca.diag(ca.fabs(ca.diag(hessian)) - ca.diag(hessian))
+            own = ca.diag(hessian)
+            hessian += ca.diag(ca.copysign(own, f.occupancy[list(f.control_state)]) - own)
             return ca.diagcat(ca.SX(n, n), chain @ ca.substitute(hessian, a, start + move) @ chain)
 
         data = column([*self._equations.point, weight, scale, start, unit, clearance])

@@ -19,7 +19,8 @@ from .nlp import BOUNDED, Attempt, Optimum, solve_bounded, solve_on_active_set
 from .scaling import Scaled, scaled
 from .starts import on_active_set
 
-_TRIES = 3  # of one NLP on an active set; each after the first is scaled afresh
+_TRIES = 3  # of IPOPT on an active set, before it gets the bounded NLP
+_CORRECTIONS = 4  # of a start from which IPOPT has failed, each with its control's own costates
 _NODE_UPDATES = 8  # of the active set on a fixed mesh, which may cycle across a jump
 _STRAY = 0.3  # a free control this part of its range beyond a bound: the active set is far off
 _RUNAWAY = 1e18  # a control this large is no start for another try
@@ -77,44 +78,50 @@ class ClassSolver:
         On a fixed mesh it is changed until the multipliers agree with it. Otherwise that is left to
         the next round's junctions, unless a free control is far beyond a bound.
         """
-        system, class_index = self._flow.system, nlp.mesh.class_index[:, None]
-        for updates in range(_NODE_UPDATES):
-            if (found := self._on(nlp, active_set)) is None:
-                break
-            inside = nlp.limits.clip(found.control)
-            if self._request.setup.edges is None and not _strays(found.control, nlp.limits):
-                return found, updates > 0
-            inside = with_coupling(system, class_index, nlp.points, found.value, inside)
-            bounds = multipliers_at(system, class_index, nlp.points, found.value, inside)
-            if np.array_equal(updated := by_node(nlp.mesh, bounds), active_set):
-                return found, updates > 0
-            active_set[:] = updated
-            start = replace(nlp, control=inside, value=found.value, value_end=found.value_end)
-            nlp = scaled(self._flow, self._scheme, on_active_set(self._request, start, active_set))
+        failures, given = 0, active_set.copy()
+        for _ in range(_NODE_UPDATES):
+            found = self._on(nlp, active_set, holds_junctions=failures > 0)
+            if found is None:
+                if (failures := failures + 1) == _TRIES:
+                    break
+                # The costates were far from those of the start's control, or it has changed since.
+                for _ in range(_CORRECTIONS):
+                    nlp = self._updated(
+                        scaled(self._flow, self._scheme, nlp, revalue=True), active_set
+                    )
+            else:
+                # A cell's last node may lie on a junction, and belong to either side.
+                was_changed = bool((active_set != given)[:, :-1].any())
+                if self._request.setup.edges is None and not _strays(found.control, nlp.limits):
+                    active_set[:] = active_set if was_changed else given
+                    return found, was_changed
+                inside, before = nlp.limits.clip(found.control), active_set.copy()
+                nlp = replace(nlp, control=inside, value=found.value, value_end=found.value_end)
+                nlp = self._updated(nlp, active_set)
+                if np.array_equal(before, active_set):
+                    return found, was_changed
+            nlp = scaled(self._flow, self._scheme, nlp)
         return None, True
 
-    def _on(self, nlp: Scaled, active_set: Array) -> Optimum | None:
-        is_quadratic = self._flow.system.equations.is_quadratic
-        for tries_left in reversed(range(_TRIES)):
-            # Where the corrector has ended on a bound, the curvature may be zero or infinite.
-            is_on_bound = (nlp.control == nlp.limits.lower) | (nlp.control == nlp.limits.upper)
-            is_held = (active_set != FREE) | (is_on_bound & (not is_quadratic))
-            if tries_left < _TRIES - 1 and not is_quadratic:
-                # On a junction H may be flat to one side, as at the corner of a hinge.
-                is_held[:-1, -1] |= (nlp.mesh.origin[1:, None] == JUNCTION) & (
-                    self._scheme.nodes[-1] == 1
-                )
-            attempt = solve_on_active_set(self._flow, self._scheme, nlp, is_held, self._tol(nlp))
-            if self._counted(attempt).failure is None:
-                return attempt.end
-            if tries_left:
-                start = scaled(self._flow, self._scheme, nlp, revalue=True)
-                nlp = scaled(
-                    self._flow,
-                    self._scheme,
-                    on_active_set(self._request, start, active_set, is_far=True),
-                )
-        return None
+    def _updated(self, nlp: Scaled, active_set: Array) -> Scaled:
+        """Make `active_set` agree with the multipliers at each node, and move the start onto it."""
+        system, class_index = self._flow.system, nlp.mesh.class_index[:, None]
+        control = with_coupling(system, class_index, nlp.points, nlp.value, nlp.control)
+        bounds = multipliers_at(system, class_index, nlp.points, nlp.value, control)
+        active_set[:] = by_node(nlp.mesh, bounds)
+        start = on_active_set(self._request, replace(nlp, control=control), active_set, is_far=True)
+        return replace(nlp, control=start.control)
+
+    def _on(self, nlp: Scaled, active_set: Array, holds_junctions: bool) -> Optimum | None:
+        is_held = active_set != FREE
+        if not self._flow.system.equations.is_quadratic:
+            # Where the corrector has ended on a bound, the curvature may be zero or infinite. So it
+            # may be to one side of a junction, as at the corner of a hinge.
+            is_held |= (nlp.control == nlp.limits.lower) | (nlp.control == nlp.limits.upper)
+            if holds_junctions and self._scheme.nodes[-1] == 1:
+                is_held[:-1, -1] |= nlp.mesh.origin[1:, None] == JUNCTION
+        attempt = solve_on_active_set(self._flow, self._scheme, nlp, is_held, self._tol(nlp))
+        return attempt.end if self._counted(attempt).failure is None else None
 
     def _counted(self, attempt: Attempt) -> Attempt:
         self.iterations += attempt.iterations
