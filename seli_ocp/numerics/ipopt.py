@@ -22,6 +22,9 @@ _OPTIONS: dict[str, Any] = {
     # MUMPS's own scaling loses digits, and much time, on a mesh with very short intervals.
     "ipopt.mumps_scaling": 0,
     "ipopt.mumps_permuting_scaling": 0,
+    # On these banded matrices, minimum degree orders as well as nested dissection, and far sooner.
+    "ipopt.mumps_pivot_order": 0,
+    "ipopt.mumps_mem_percent": 100,  # IPOPT raises it if need be
 }
 _INPUTS, _OUTPUTS = (
     {name: k for k, name in enumerate(names)} for names in (ca.nlpsol_in(), ca.nlpsol_out())

@@ -20,7 +20,9 @@ from .scaling import Scaled, scaled
 from .starts import on_active_set
 
 _TRIES = 3  # of IPOPT on an active set, before it gets the bounded NLP
-_CORRECTIONS = 4  # of a start from which IPOPT has failed, each with its control's own costates
+# A start from which IPOPT has failed is corrected, each time with its control's own costates, until
+# it moves by no more than this part of itself.
+_CORRECTIONS, _NEAR = 20, 0.02
 _NODE_UPDATES = 8  # of the active set on a fixed mesh, which may cycle across a jump
 _STRAY = 0.3  # a free control this part of its range beyond a bound: the active set is far off
 _RUNAWAY = 1e18  # a control this large is no start for another try
@@ -84,11 +86,7 @@ class ClassSolver:
             if found is None:
                 if (failures := failures + 1) == _TRIES:
                     break
-                # The costates were far from those of the start's control, or it has changed since.
-                for _ in range(_CORRECTIONS):
-                    nlp = self._updated(
-                        scaled(self._flow, self._scheme, nlp, revalue=True), active_set
-                    )
+                nlp = self._rescued(nlp, active_set)
             else:
                 # A cell's last node may lie on a junction, and belong to either side.
                 was_changed = bool((active_set != given)[:, :-1].any())
@@ -102,6 +100,17 @@ class ClassSolver:
                     return found, was_changed
             nlp = scaled(self._flow, self._scheme, nlp)
         return None, True
+
+    def _rescued(self, nlp: Scaled, active_set: Array) -> Scaled:
+        """A nearer start, for when a long step on the mean fields has left the last one far off."""
+        for _ in range(_CORRECTIONS):
+            before = nlp.control
+            nlp = self._updated(scaled(self._flow, self._scheme, nlp, revalue=True), active_set)
+            if np.abs(nlp.control - before).max(initial=0.0) <= _NEAR * np.abs(before).max(
+                initial=0.0
+            ):
+                break
+        return nlp
 
     def _updated(self, nlp: Scaled, active_set: Array) -> Scaled:
         """Make `active_set` agree with the multipliers at each node, and move the start onto it."""
