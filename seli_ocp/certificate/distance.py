@@ -19,6 +19,7 @@ from ..solution.curves import Curves, Names
 
 _BLOCK = 2048
 _REACHED = 1e-6  # the best response has taken a value if it is this part of the distance short
+_SLOW = 1e-2  # a best response that changes this much more slowly than a jump has none nearby
 _BISECTIONS, _LADDER = 7, 24  # place a time within a factor of 1.2, or of about 3
 _SPAN_RATIO = 30  # a span is where the distance is within this factor of its largest
 
@@ -126,7 +127,19 @@ def control_distance(
 
     shortest = 8 * EPSILON * horizon
     steep = steepest(horizon, np.abs(control).max(axis=(0, 1)))
-    where = np.nonzero((distance > steep * shortest) & np.isfinite(distance))
+    is_apart = (distance > steep * shortest) & np.isfinite(distance)
+    # One look at each point rules out most controls, where one for each would be quadratic in them.
+    rows, window = np.nonzero(is_apart.any(axis=-1)), np.where(is_apart, distance / steep, 0.0)
+    shift, whose = window[rows].max(axis=-1, initial=0.0)[:, None], class_index[rows[0]]
+    if len(shift):
+        near = np.clip(t[rows][:, None] + shift * [-1, 1], 0.0, horizon)
+        seen = minimiser(
+            flow.points(whose, near), value(near, whose), hints=problem.hints_at(whose, near)
+        )
+        with np.errstate(invalid="ignore"):
+            change = np.abs(seen.control - choice.control[rows][:, None]).max(axis=1)
+        is_apart[rows] &= ~(change < np.maximum(distance[rows] / 2, _SLOW * steep * shift))
+    where = np.nonzero(is_apart)
     times, classes = t[where[:2]][:, None], class_index[where[0]]
     own, best, component = control[where], choice.control[where], where[2]
 

@@ -16,12 +16,12 @@ from ..model.control_groups import ControlGroup, control_groups
 from ..model.controls import inset
 from ..model.equations import Equations
 from ..model.formulas import Points
-from ..model.graph import nodes
+from ..model.graph import has_any, nodes
 from ..model.inlining import inlined
 from ..model.system import System
 from ..numerics import EPSILON, Array
 from ..numerics.batch import Batch
-from ..numerics.intervals import Interval
+from ..numerics.intervals import Enclosure, Interval
 from .bounding import BranchAndBound, Finding
 from .convexity import SeparableConvexity
 from .lifting import Lifted, by_combinations, by_shares, without_data
@@ -67,8 +67,11 @@ def check_optimality(
             change = np.abs(exact - height) - _LEAST_MARGIN * height_size
             off = np.where(np.isfinite(change), change, 0.0).max(axis=1, initial=0.0)
     found = Optimality(distance, np.full(control.shape, np.nan), np.zeros(control.shape, bool), off)
+    is_convex = checks.plainly_convex([*points, u], (low, high))
     for proof in checks.proofs:
         own = proof.group.controls
+        if len(own) == 1 and is_convex[own[0]]:
+            continue
         rows = (
             np.flatnonzero(curvature[:, own[0]] < 0)
             if proof.group.is_parabola
@@ -98,6 +101,15 @@ class _Checks:
         outputs = [slope, ca.diag(hessian), size, equations.hamiltonians, height_size]
         self.shape = Batch(inputs, outputs)
         self.proofs = [_Proof(equations, inputs, group) for group in control_groups(equations)]
+        is_plain = equations.is_quadratic or has_any(hessian, {ca.OP_CALL})
+        self._curvature = None if is_plain else Enclosure(inputs, ca.diag(hessian), "H")
+
+    def plainly_convex(self, given: list[Array], bounds: Interval) -> Array:
+        """For each control, whether one enclosure over all points shows H to be convex in it."""
+        if self._curvature is None:
+            return np.zeros(bounds[0].shape[1], dtype=bool)
+        hulls = [(part.min(axis=0), part.max(axis=0)) for part in given]
+        return self._curvature(*hulls, (bounds[0].min(axis=0), bounds[1].max(axis=0)))[0] >= 0
 
 
 _checks_of = lru_cache(maxsize=16)(_Checks)

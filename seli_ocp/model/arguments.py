@@ -18,6 +18,8 @@ from .inlining import opened
 from .pieces import PLAIN_DEGREE
 
 _SUMS = (ca.OP_ADD, ca.OP_SUB, ca.OP_NEG, ca.OP_TWICE)
+# Of a linear argument, these are steep only at the end of their domain, and that shows from afar.
+_LONG_TAILED = (ca.OP_LOG, ca.OP_LOG1P, ca.OP_SQRT)
 
 
 class Held(NamedTuple):
@@ -96,7 +98,8 @@ def _is_linear(node: ca.SX, moving: dict[int, _Motion]) -> bool:
 def _may_be_sharp(node: ca.SX, degree: float, parts: list[_Motion]) -> bool:
     if node.op() in (ca.OP_MUL, ca.OP_SQ, ca.OP_IF_ELSE_ZERO):
         return PLAIN_DEGREE < degree < math.inf
-    return switch(node) is None or any(part.degree > 1 for part in parts)
+    is_plain = switch(node) is not None or node.op() in _LONG_TAILED
+    return not is_plain or any(part.degree > 1 for part in parts)
 
 
 def _section(argument: ca.SX, terms: list[ca.SX], moving: dict[int, _Motion]) -> Section:

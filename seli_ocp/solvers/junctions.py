@@ -31,11 +31,18 @@ def at_boundaries(flow: MeanFieldFlow, response: Response, tol: float) -> list[A
     regime, is_clear = _regimes(
         flow, response, np.maximum(min(tol, _LARGEST_ERROR) * unit, 1e-13 * size)
     )
-    settled = _settled(mesh, regime, is_clear)
-    changes = settled[1:] != settled[:-1]
     sides = response.control_curve.ends()
     is_jump = np.abs(sides[1:, 0] - sides[:-1, 1]) > min(_JUMP * tol, _LARGEST_ERROR) * unit[1:]
-    is_jump &= np.isin(mesh.origin[1:, None], (JUNCTION, FIXED))
+    is_jump &= np.isin(mesh.origin[1:, None], (JUNCTION, FIXED)) & (mesh.start[1:, None] > 0)
+    # An arc that begins or ends with a jump is clear too, if it outlasts an error in that time.
+    has_jump = np.pad(is_jump, [(1, 0), (0, 0)]) | np.pad(is_jump, [(0, 1), (0, 0)])
+    arc = _arcs(mesh, regime)
+    length = np.bincount(arc.ravel(), mesh.width.repeat(arc.shape[1]))[arc]
+    is_clear |= has_jump & (
+        length > max(min(tol, _LARGEST_ERROR * mesh.horizon), _INSTANT * mesh.horizon)
+    )
+    settled = _settled(mesh, regime, np.bincount(arc.ravel(), is_clear.ravel())[arc] > 0)
+    changes = settled[1:] != settled[:-1]
     is_jump &= (settled == regime)[1:] & (settled == regime)[:-1]
     cells = np.flatnonzero((changes | is_jump).any(axis=1) & (mesh.start[1:] > 0)) + 1
     is_repeat = np.abs(np.diff(mesh.start[cells], prepend=-np.inf)) < _INSTANT * mesh.horizon
@@ -72,12 +79,15 @@ def _regimes(flow: MeanFieldFlow, response: Response, error: Array) -> tuple[Arr
     return regime, np.where(regime == FREE, is_inside, is_pushed.any(axis=1)) & is_lasting
 
 
-def _settled(mesh: Mesh, regime: Array, is_clear: Array) -> Array:
-    """The regimes, where an arc with no clear cell takes that of the clear arc before or after."""
-    cells = np.arange(len(mesh))[:, None]
+def _arcs(mesh: Mesh, regime: Array) -> Array:
+    """A number for each run of cells in which one control of one class keeps its regime."""
     is_first = (regime != np.roll(regime, 1, axis=0)) | (mesh.start == 0)[:, None]
-    arc = is_first.T.cumsum().reshape(regime.T.shape).T
-    is_clear = np.bincount(arc.ravel(), is_clear.ravel())[arc] > 0
+    return is_first.T.cumsum().reshape(regime.T.shape).T
+
+
+def _settled(mesh: Mesh, regime: Array, is_clear: Array) -> Array:
+    """The regimes, where an arc that is not clear takes that of the clear one before or after."""
+    cells = np.arange(len(mesh))[:, None]
     before = np.maximum.accumulate(np.where(is_clear, cells, 0), axis=0)
     after = np.minimum.accumulate(np.where(is_clear, cells, len(mesh) - 1)[::-1], axis=0)[::-1]
     settled = np.full(regime.shape, FREE)

@@ -13,7 +13,7 @@ from ..equilibrium.loop import converge
 from ..equilibrium.remedies import Remedies, Setback, may_hold_relatively
 from ..equilibrium.start import Start
 from ..numerics import interrupts
-from ..numerics.failures import Breakdown, Exhausted, OutOfTime, Overgrown, Stalled
+from ..numerics.failures import Breakdown, Exhausted, OutOfSteps, OutOfTime, Overgrown, Stalled
 from ..storage.solution import Solution
 from . import diagnosis
 from .run import Run
@@ -35,6 +35,8 @@ def solve_to_tolerance(run: Run, start: Start) -> Solution:
         best = search.best_iterate()
         if best is not None and best.converged:
             return best
+        if search.stall is not None and isinstance(reason, OutOfSteps):
+            reason = Stalled(f"{search.stall}, and no remedy had helped when {reason}")
         is_singular = search.remedies.is_singular and not isinstance(reason, OutOfTime)
         raise run.failure(diagnosis.singular_arc() if is_singular else reason, best) from None
 
@@ -46,6 +48,7 @@ class _Search:
     inner_tolerance: float
     best: Solution | None = None  # of those that converged and were certified
     stalled: Solution | None = None  # the latest attempt's nearest iterate, if that was certified
+    stall: Exception | None = None  # the latest
     iteration: FixedPointIteration | None = None
     estimates: list[float] = field(default_factory=list)  # of this attempt's refuted results
 
@@ -60,7 +63,7 @@ class _Search:
             if result.converged:
                 return result
             if stall:
-                self.stalled = result
+                self.stalled, self.stall = result, stall
             else:
                 self.best = better(self.best, result)
             if remedy := self.remedies.after(self._setback(iteration, stall, verdict)):
