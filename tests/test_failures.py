@@ -1,6 +1,7 @@
 """Failures end in time, and each diagnosis is given where it is true and withheld where not."""
 
 import time
+from itertools import islice
 
 import casadi as ca
 import numpy as np
@@ -56,7 +57,8 @@ def herding_on_a_ring():
     return m.build(36.75, dict(zip("ABCDE", start, strict=True)), share=[0.417, 0.583])
 
 
-def test_a_stall_is_mended_by_continuation_in_the_horizon():
+def test_a_stall_is_mended_by_continuation_in_the_horizon(monkeypatch):
+    monkeypatch.setattr(remedies, "smoothed_path", lambda *_: [])
     assert so.solve(herding_on_a_ring(), "indirect").cost == pytest.approx(-0.113630, abs=1e-6)
 
 
@@ -65,8 +67,17 @@ def test_a_singular_arc_is_named_and_the_solve_ends_by_itself():
 
 
 def test_a_strictly_convex_game_is_never_called_singular(monkeypatch):
+    """Here only the smoothed games are solved, as the solve is stopped on its way back."""
+    path = remedies.smoothed_path
+
+    def and_no_further(stuck, history):
+        yield from islice(path(stuck, history), 4)
+        history.most = len(history.steps)
+
     monkeypatch.setattr(remedies, "through_horizons", lambda *_: None)
-    assert "singular" not in failure(herding_on_a_ring(), "indirect", max_iterations=100)
+    monkeypatch.setattr(remedies, "smoothed_path", and_no_further)
+    message = failure(herding_on_a_ring(), "indirect")
+    assert "stalled" in message and "singular" not in message
 
 
 def test_double_precision_is_blamed_for_fourteen_digits():

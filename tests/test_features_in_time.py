@@ -282,7 +282,8 @@ def test_inlining_keeps_the_values(call):
 
 
 def test_inlining_leaves_what_it_cannot_expand():
-    assert has_any(inlined(SHEET(ca.vertcat(X, X))), {ca.OP_CALL})
+    vast = ca.interpolant("vast", "linear", [np.arange(200.0)] * 2, np.zeros(40_000))
+    assert has_any(inlined(vast(ca.vertcat(X, X))), {ca.OP_CALL})
 
 
 def test_a_hamiltonian_with_data_is_quadratic_and_can_be_inlined():

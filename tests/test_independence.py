@@ -9,7 +9,8 @@ from references import game_of, reference_error
 
 import seli_ocp as so
 from seli_ocp.hamiltonian import convex, descent, minimiser
-from seli_ocp.methods.direct import lagrangian
+from seli_ocp.methods.direct import lagrangian, starts
+from seli_ocp.model.controls import LOWER
 from seli_ocp.numerics import ipopt
 
 # From SciPy at rtol 1e-11, as in test_gallery.py.
@@ -89,6 +90,13 @@ def test_without_ipopts_iterations_there_is_no_answer(name, monkeypatch):
     with pytest.raises(so.ConvergenceError, match="IPOPT failed") as caught:
         so.solve(so.games.GALLERY[name]())
     assert caught.value.best is None
+
+
+def test_an_active_set_with_wrong_signs_never_counts(monkeypatch):
+    """Held at α = 0 throughout, the NLP solves at once; only its multipliers can object."""
+    monkeypatch.setattr(starts, "by_cell", lambda _, bounds: np.full(bounds.lower.shape, LOWER))
+    with pytest.raises(so.ConvergenceError, match="multipliers settle on no active set"):
+        so.best_response(so.seli(degree=20), {"theta": 0.005, "eta": 0.55})
 
 
 def shifted_switching_function(parabola):

@@ -10,7 +10,7 @@ from ..numerics.intervals import Enclosure, Interval
 from .bounding import split_point
 from .lifting import Lifted
 
-_MOST_PIECES = 4096  # of one variable's range, before the proof is given up
+_MOST_HALVINGS = 14  # of a variable's range: about ten take 60 decades to steps of a tenth
 
 
 class SeparableConvexity:
@@ -30,7 +30,7 @@ class SeparableConvexity:
         if not (self._is_separable and np.isfinite(ranges).all()):
             return False
         low, high = (end[None] for end in ranges)
-        while len(low) <= _MOST_PIECES:
+        for _ in range(_MOST_HALVINGS):
             least, most = self._curvature(coefficients, (low, high))
             if (most < 0).any():
                 return False

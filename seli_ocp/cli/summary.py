@@ -87,7 +87,7 @@ def show(eq: Solution, baseline: Solution | None, policy: Mapping[str, Any]) -> 
         work.append(f"IPOPT iterations {eq.ipopt_iterations}")
     say(f"{outcome} ({'; '.join(work)}; intervals {eq.intervals}; {eq.seconds:.2f} s)")
     if eq.restarts:
-        say(f"Restarts of IPOPT in a deeper basin that the certificate found: {eq.restarts}")
+        say(f"Restarts in a deeper basin that the certificate found: {eq.restarts}")
     say()
     say("Certificate")
     say(f"  error estimate  {certificate.error_estimate:<7.1e}  at any time; tol is {eq.tol:g}")

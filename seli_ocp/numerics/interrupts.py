@@ -81,11 +81,15 @@ def until(deadline: float) -> Iterator[None]:
 
 
 def is_pending() -> bool:
-    return _state.pending or time.perf_counter() > _state.deadline
+    return _state.pending or _is_late()
 
 
 def check() -> None:
     if _state.pending:
         raise KeyboardInterrupt
-    if time.perf_counter() > _state.deadline:
+    if _is_late():
         raise OutOfTime("the time allowed by max_seconds ran out")
+
+
+def _is_late() -> bool:
+    return _state.deadline < math.inf and time.perf_counter() > _state.deadline

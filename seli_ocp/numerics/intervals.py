@@ -10,7 +10,7 @@ import numpy as np
 from scipy import special
 
 from ..errors import InputError
-from . import Array
+from . import Array, interrupts
 
 Interval: TypeAlias = tuple[Array, Array]  # the least and the greatest value
 
@@ -51,6 +51,7 @@ class Enclosure:
                 elif operation == ca.OP_OUTPUT:
                     lower[..., place[1]], upper[..., place[1]] = work[given[0]]
                 else:
+                    interrupts.check()
                     low, high = _RULES[operation](*(work[k] for k in given))
                     # These two turn NaN into no bound at all.
                     work[place[0]] = np.fmax(low, -np.inf), np.fmin(high, np.inf)

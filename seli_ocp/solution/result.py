@@ -50,7 +50,7 @@ class Result:
     junctions: list[Array]  # per class, when a control meets a bound, leaves one or jumps
     package_version: str = __version__  # of the release that computed it
     ipopt_iterations: int = 0  # over all of the direct method's NLPs
-    restarts: int = 0  # how often IPOPT was restarted in a basin that the certificate found
+    restarts: int = 0  # how often it was restarted in a deeper basin that the certificate found
     # The rest is the inner interface, for the package's other layers.
     names: Names
     curves: Curves

@@ -106,9 +106,8 @@ class ClassSolver:
         for _ in range(_CORRECTIONS):
             before = nlp.control
             nlp = self._updated(scaled(self._flow, self._scheme, nlp, revalue=True), active_set)
-            if np.abs(nlp.control - before).max(initial=0.0) <= _NEAR * np.abs(before).max(
-                initial=0.0
-            ):
+            change, size = np.abs([nlp.control - before, before]).max(axis=(1, 2, 3), initial=0.0)
+            if change <= _NEAR * size:
                 break
         return nlp
 
