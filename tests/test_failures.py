@@ -93,6 +93,16 @@ def test_double_precision_is_not_blamed_for_a_large_error(monkeypatch):
     assert "too large to be rounding" in message and "double precision" not in message
 
 
+@pytest.mark.parametrize(("power", "is_too_steep"), [(0.2, True), (0.5, False)])
+def test_a_term_that_is_too_steep_on_a_bound(power, is_too_steep):
+    m = so.Model(["A"])
+    m.running_cost("A", m.control("a", "A", bounds=(0, 1)) ** power)
+    if is_too_steep:
+        assert "so steep on a control's bound" in failure(m.build(1, "A"), tol=1e-10)
+    else:
+        assert so.solve(m.build(1, "A"), tol=1e-10).cost == pytest.approx(0, abs=1e-10)
+
+
 def test_the_other_method_is_named_only_if_it_would_do(monkeypatch):
     unbounded = so.games.vaccination().with_bounds("vaccination", (0, None))
     assert "method=" not in failure(unbounded)

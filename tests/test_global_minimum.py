@@ -8,6 +8,7 @@ from scipy.optimize import minimize, minimize_scalar
 
 import seli_ocp as so
 from seli_ocp.certificate import bounding
+from seli_ocp.certificate.composition import Composition
 from seli_ocp.model.inlining import inlined
 
 both_methods = pytest.mark.parametrize("method", ["direct", "indirect"])
@@ -143,3 +144,84 @@ def test_a_table_of_two_arguments_is_written_out(kind):
     plain = ca.Function("plain", [x], [inlined(table(x))])
     assert ca.OP_CALL not in map(plain.instruction_id, range(plain.n_instructions()))
     assert_allclose(plain(points).full(), table(points).full(), atol=1e-11)
+
+
+@both_methods
+def test_a_basin_that_passes_by_between_two_samples(method):
+    """The numbers are from a dense search."""
+
+    def cost(t, a):
+        return (a - 0.2) ** 2 - 2 * ca.exp(
+            -((a - 0.7) ** 2 + (a - 0.7 + 50 * (t - 0.437)) ** 2) / 1e-3
+        )
+
+    eq = so.solve(alone(cost, (0, 1)), method)
+    assert_allclose(
+        [*eq.junctions[0], *eq.control("a", 0.437)], [0.435748, 0.438333, 0.699875], atol=1e-6
+    )
+
+
+@both_methods
+@pytest.mark.parametrize("level", [0.9999, 0.9999999])
+def test_brief_arcs_that_the_value_function_does_not_show(method, level):
+    m = so.Model(["A"])
+    m.running_cost("A", -1e3 * m.control("a", "A", bounds=(0, 1)) * (ca.sin(m.t) - level))
+    half = np.arccos(level)
+    times = (np.pi / 2 + 2 * np.pi * np.arange(8)[:, None] + [-half, half]).ravel()
+    assert_allclose(so.solve(m.build(50, "A"), method).junctions[0], times, rtol=0, atol=1e-8)
+
+
+@both_methods
+def test_a_brief_visit_to_the_other_of_two_wells(method):
+    eq = so.solve(
+        alone(lambda t, a: (a**2 - 1) ** 2 + a * (1e-6 - (t - 0.3) ** 2), (-2, 2)), method
+    )
+    assert_allclose(eq.junctions[0], [0.299, 0.301], rtol=0, atol=1e-8)
+
+
+def test_a_constant_cost_hides_no_basin():
+    def cost(t, a):
+        return 1e6 + (a - 0.2) ** 2 + 0.1302 * well(a - 0.71, 1e-3)
+
+    assert so.solve(alone(cost, (0, 1)), "indirect").control("a", 0.5) == pytest.approx(
+        0.71, abs=1e-3
+    )
+
+
+@both_methods
+def test_a_norm_of_three_unbounded_controls(method):
+    def cost(t, *controls):
+        return ca.sqrt(1 + sum(x**2 for x in controls)) - 0.5 * t * sum(controls)
+
+    eq = so.solve(alone(cost, *[(None, None)] * 3), method)
+    assert eq.control("c", 1.0) == pytest.approx(0.5 / np.sqrt(1 - 0.75), abs=1e-8)
+
+
+X = ca.SX.sym("x", 2)
+A, B = X[0], X[1]
+
+
+@pytest.mark.parametrize(
+    ("height", "is_convex"),
+    [
+        (ca.sqrt(1 + A**2 + 3 * B**2), True),
+        (ca.log(ca.exp(A) + 2 * ca.exp(A - B) + 1), True),
+        (A + B - 2 * A**0.3 * B**0.7, True),
+        (1 / (5 - A - B) + A * ca.log(A) + ca.fmax(A - B, 0) ** 2, True),
+        (ca.sqrt(A**2 + B), False),
+        (ca.log(ca.exp(A) + B), False),
+        (A + B - 2 * A**0.5 * B**0.7, False),
+        (A * B, False),
+        ((A**2 - 1) ** 2, False),
+        (ca.exp(-(A**2)), False),
+        ((A - B) ** 3, False),
+        (-A * ca.log(A), False),
+    ],
+    ids=str,
+)
+def test_the_rules_of_composition_agree_with_the_hessian(height, is_convex):
+    rule = Composition(height, X, ca.SX(0, 1))
+    assert rule(np.empty((1, 0)), (np.full((1, 2), 0.1), np.full((1, 2), 2.0)))[0] == is_convex
+    hessian = ca.Function("hessian", [X], [ca.hessian(height, X)[0]])
+    points = np.random.default_rng(0).uniform(0.1, 2, (200, 2))
+    assert (min(np.linalg.eigvalsh(hessian(x).full())[0] for x in points) > -1e-12) == is_convex

@@ -46,9 +46,17 @@ class BranchAndBound:
         self._over = Enclosure(inputs, ca.vertcat(height, gradient, ca.vec(hessian)), "H")
 
     def __call__(
-        self, coefficients: Array, best: Array, bounds: Interval, margin: Array
+        self,
+        coefficients: Array,
+        best: Array,
+        bounds: Interval,
+        margin: Array,
+        most: int | None = None,
     ) -> Finding:
-        """At each point, look for a control whose H is more than `margin` below that of `best`."""
+        """At each point, look for a control whose H is more than `margin` below that of `best`.
+
+        The search stops after `most` boxes for each point, on average.
+        """
         count = len(best)
         level, slope = self._at(coefficients, best)
         # `best` is stationary to rounding, which was checked, and a wide box would magnify that.
@@ -56,7 +64,7 @@ class BranchAndBound:
         found = Finding(np.full(best.shape, np.nan), np.zeros(count), np.zeros(count, dtype=bool))
         stack, budget = (
             [_Boxes(np.arange(count), *bounds)],
-            _MOST_BOXES * max(count, _FEWEST_POINTS),
+            (most or _MOST_BOXES) * max(count, _FEWEST_POINTS),
         )
         with np.errstate(all="ignore"):
             while stack and budget > 0:

@@ -17,6 +17,7 @@ import numpy as np
 
 from ..hamiltonian.policy_iteration import solve_hj
 from ..numerics import Array
+from ..numerics.failures import Exhausted
 from ..numerics.lattice import Lattice
 from ..numerics.mesh import JUNCTION, KINK, Cuts
 from ..numerics.piecewise import Piecewise
@@ -49,7 +50,7 @@ class Verdict:
     best_response: Response | None = None  # to the candidate's mean fields
     hints: tuple[Piecewise, ...] = ()  # the problem's, and any deeper basins that the check found
     is_unproved: bool = False  # whether the global minimum of H could not be established
-    failure: Exception | None = None  # what stopped the check, if it did not finish
+    failure: Exception | None = None  # why no finer mesh could do better, if that is known
 
 
 def certify(
@@ -103,6 +104,7 @@ def certify(
         replace(request, problem=problem), response, curves, names
     )
 
+    failure = None
     exploitability, doubt = max(float(deviation.gain.max()), 0.0), deviation.doubt
     if problem.policy is not None:
         exploitability = exploitability if math.isfinite(doubt.distance) else math.inf
@@ -113,9 +115,15 @@ def certify(
             error, worst = gain, deviation.gap.place
         if doubt.distance > error:
             error, worst = doubt.distance, doubt.place
+        if deviation.at_a_pole > error:
+            error, worst = deviation.at_a_pole, "the values"
+            failure = Exhausted(
+                "a term is so steep on a control's bound that stopping just short of it shows",
+                "Try a larger tol, or move that bound a little way in.",
+            )
     certificate = Certificate(_SAFETY * error, exploitability, deviation.gap.distance, worst)
     is_unproved = problem.policy is None and math.isinf(doubt.distance)
-    return Verdict(certificate, deviation.gap.place, best, hints, is_unproved)
+    return Verdict(certificate, deviation.gap.place, best, hints, is_unproved, failure)
 
 
 def _best_response(
@@ -126,9 +134,7 @@ def _best_response(
     given = MeanFieldFlow(system, curves.field, request.flow.price)
     for attempts_left in reversed(range(_MOST_ATTEMPTS)):
         best = solve_hj(replace(request, problem=problem), guess)
-        deviation = measure_deviation(
-            problem, given, curves, best.value_curve, names, request.tolerance
-        )
+        deviation = measure_deviation(problem, given, curves, best, names)
         if not (deviation.witnesses and attempts_left):
             break
         hint = deviation.hint(len(system.share), system.horizon)

@@ -6,29 +6,26 @@ arithmetic proves; elsewhere, branch and bound excludes every deeper control.
 
 from __future__ import annotations
 
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
 
-from ..model.control_groups import ControlGroup, control_groups
+from ..model.control_groups import control_groups
 from ..model.controls import inset
 from ..model.equations import Equations
 from ..model.formulas import Points
-from ..model.graph import has_any, nodes
-from ..model.inlining import inlined
+from ..model.graph import has_any
 from ..model.system import System
 from ..numerics import EPSILON, Array
 from ..numerics.batch import Batch
 from ..numerics.intervals import Enclosure, Interval
-from .bounding import BranchAndBound, Finding
-from .convexity import SeparableConvexity
-from .lifting import Lifted, by_combinations, by_shares, without_data
+from .proof import GroupProof
 
 _FARTHEST = 1e15  # how far the proof goes where a control has no bound
 _ROUNDING = 256 * EPSILON  # of a sum of terms, relative to their magnitudes
-_LEAST_MARGIN = 1e-12  # by which another control must be deeper, relative to the terms of H
+_MARGIN = 1e-12  # by which another control must be deeper, relative to the terms of H
 
 
 class Optimality(NamedTuple):
@@ -39,12 +36,13 @@ class Optimality(NamedTuple):
     is_open: Array  # (P, A) whether the minimum could be neither established nor refuted
     # (P,) How much H changes between a bound and the control just inside that stands for it.
     off_the_bound: Array
+    suspect: Array  # (P,) how far towards the next point a deeper basin may pass by, or NaN
 
 
 def check_optimality(
-    system: System, class_index: Array, points: Points, u: Array, control: Array, margin: float
+    system: System, class_index: Array, points: Points, u: Array, control: Array, has_next: Array
 ) -> Optimality:
-    """All arrays have one row for each point. `margin` is relative to the terms of H."""
+    """All arrays have one row for each point. `has_next` says if the next follows it in time."""
     checks = _checks_of(system.equations)
     lower, upper = system.lower[class_index], system.upper[class_index]
     low, high = (lower, upper) if system.equations.is_quadratic else inset(lower, upper)
@@ -64,9 +62,10 @@ def check_optimality(
         off = np.zeros(len(u))
         if (is_short := (snapped != control) & (snapped != inside)).any():
             exact = checks.shape(*points, u, np.where(is_short, snapped, inside))[3]
-            change = np.abs(exact - height) - _LEAST_MARGIN * height_size
+            change = np.abs(exact - height) - _MARGIN * height_size
             off = np.where(np.isfinite(change), change, 0.0).max(axis=1, initial=0.0)
-    found = Optimality(distance, np.full(control.shape, np.nan), np.zeros(control.shape, bool), off)
+    unknown = np.full(control.shape, np.nan)
+    found = Optimality(distance, unknown, np.zeros(control.shape, bool), off, unknown[:, 0].copy())
     is_convex = checks.plainly_convex([*points, u], (low, high))
     for proof in checks.proofs:
         own = proof.group.controls
@@ -79,9 +78,13 @@ def check_optimality(
         )
         if len(rows):
             given = [*(part[rows] for part in points), u[rows], inside[rows]]
-            allowed = max(margin, _LEAST_MARGIN) * height_size[rows, proof.group.state]
+            allowed = _MARGIN * height_size[rows, proof.group.state]
             cells = rows[:, None], own
-            witness, _, is_open = proof(given, inside[cells], (low[cells], high[cells]), allowed)
+            pairs = has_next[rows] & (not proof.group.is_parabola)
+            witness, is_open, suspect = proof(
+                given, inside[cells], (low[cells], high[cells]), allowed, pairs
+            )
+            found.suspect[rows] = np.fmax(found.suspect[rows], suspect)
             found.witness[cells], found.is_open[cells] = witness, is_open[:, None]
     return found
 
@@ -100,7 +103,7 @@ class _Checks:
             height_size[state] += size[k] * ca.fabs(f.control[k])
         outputs = [slope, ca.diag(hessian), size, equations.hamiltonians, height_size]
         self.shape = Batch(inputs, outputs)
-        self.proofs = [_Proof(equations, inputs, group) for group in control_groups(equations)]
+        self.proofs = [GroupProof(equations, inputs, group) for group in control_groups(equations)]
         is_plain = equations.is_quadratic or has_any(hessian, {ca.OP_CALL})
         self._curvature = None if is_plain else Enclosure(inputs, ca.diag(hessian), "H")
 
@@ -113,84 +116,3 @@ class _Checks:
 
 
 _checks_of = lru_cache(maxsize=16)(_Checks)
-
-
-class _Proof:
-    """That no control of one group is deeper. Its parts are compiled when first needed."""
-
-    def __init__(self, equations: Equations, inputs: list[ca.SX], group: ControlGroup) -> None:
-        self.group, self._inputs = group, inputs
-        self._control = equations.formulas.control[group.controls]
-        self._hamiltonian = equations.hamiltonians[group.state]
-
-    def __call__(self, given: list[Array], best: Array, bounds: Interval, margin: Array) -> Finding:
-        nothing = Finding(
-            np.full(best.shape, np.nan), np.zeros(len(best)), np.zeros(len(best), bool)
-        )
-        if self._is_opaque:
-            return nothing._replace(is_open=~nothing.is_open)
-        (coefficients,) = self._coefficients(*given)
-        hull = coefficients.min(axis=0), coefficients.max(axis=0)
-        box = bounds[0].min(axis=0), bounds[1].max(axis=0)
-        if self._convexity.holds(hull, self._convexity.ranges(hull, box)):
-            return nothing
-        if self._is_least_on_the_simplex(coefficients, best, hull, box, margin):
-            return nothing
-        return self._bounding(coefficients, best, bounds, margin)
-
-    def _is_least_on_the_simplex(
-        self, coefficients: Array, best: Array, hull: Interval, box: Interval, margin: Array
-    ) -> bool:
-        """For H that is convex in shares, which sum to one: no vertex lies downhill of `best`."""
-        if self._shares is None:
-            return False
-        convexity, slopes = self._shares
-        count = len(convexity.ranges(hull, box)[0])
-        if (convexity.ranges(hull, box)[0] < 0).any():
-            return False
-        share, slope = slopes(coefficients, best)
-        gap = (share * slope).sum(axis=1) - slope.min(axis=1)
-        simplex = inset(np.zeros(count), np.ones(count))
-        return bool((gap <= margin).all()) and convexity.holds(hull, simplex)
-
-    @cached_property
-    def _lifted(self) -> Lifted:
-        height = ca.densify(self._hamiltonian)
-        lifted = without_data(height, self._control)
-        return without_data(inlined(height), self._control) if _has_calls(lifted) else lifted
-
-    @cached_property
-    def _is_opaque(self) -> bool:
-        """Whether the controls pass through a function whose inside cannot be seen."""
-        return _has_calls(self._lifted)
-
-    @cached_property
-    def _coefficients(self) -> Batch:
-        return Batch(self._inputs, [self._lifted.parts])
-
-    @cached_property
-    def _convexity(self) -> SeparableConvexity:
-        height, coefficients, _ = self._lifted
-        if self._control.numel() == 1:
-            lifted = Lifted(height, self._control, self._control)
-        else:
-            lifted = by_combinations(height, self._control)
-        return SeparableConvexity(lifted, self._control, coefficients)
-
-    @cached_property
-    def _shares(self) -> tuple[SeparableConvexity, Batch] | None:
-        height, coefficients, _ = self._lifted
-        if (lifted := by_shares(height, self._control)) is None:
-            return None
-        slope = ca.gradient(lifted.expression, lifted.symbols)
-        outputs = [lifted.parts, ca.substitute(slope, lifted.symbols, lifted.parts)]
-        slopes = Batch([coefficients, self._control], outputs)
-        return SeparableConvexity(lifted, self._control, coefficients), slopes
-
-    @cached_property
-    def _bounding(self) -> BranchAndBound:
-        return BranchAndBound(self._lifted.expression, self._control, self._lifted.symbols)
-
-
-def _has_calls(lifted: Lifted) -> bool:
-    return any(node.is_output() for node in nodes([lifted.expression]))

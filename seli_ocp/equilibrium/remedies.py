@@ -7,6 +7,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from ..numerics.failures import Breakdown
 from ..numerics.piecewise import Piecewise
 from ..response.fixed_point import FixedPoint
@@ -23,6 +25,7 @@ _MOST_RESTARTS = 12  # in deeper basins; the mean fields move after each, and ma
 # Smoothing by ε spreads a jump over some ε of the horizon. A singular arc does not shrink with ε.
 _ROUNDED_JUMP, _SHORTEST_ARC = 30.0, 1e-4
 _CLOSE_ENOUGH = 1e-4  # an ε whose equilibrium is a fair best iterate; smaller ones cost far more
+_SEED = 1e-2  # a mean field that starts within this part of its range from either end
 _SEED_AMPLIFICATION = 100.0  # steps this much longer than their residuals show fast growth
 
 
@@ -50,6 +53,7 @@ class Remedies:
             self._longer_horizons,
             self._smoothing,
             self._longer_horizons,
+            self._growth_from_a_seed,
         ):
             if (iteration := remedy(setback)) is not None:
                 return iteration
@@ -78,6 +82,8 @@ class Remedies:
         """Step forward in time for a start, and hold small quantities to a relative tolerance."""
         old = setback.iteration
         is_growing = setback.has_stalled and old.amplification > _SEED_AMPLIFICATION
+        # With no small mean field to start from, fast growth is a last guess.
+        is_growing &= self._has_lengthened or _has_seed(old) or _is_flat(old)
         if not (may_hold_relatively(old) and (is_growing or setback.is_far_off)):
             return None
         setup = replace(old.setup, relative=0.0)
@@ -95,7 +101,7 @@ class Remedies:
         is_due = setback.has_stalled and old.problem.policy is None and old.problem.field is None
         if self._has_lengthened or self.is_singular or not is_due:
             return None
-        if not self._has_smoothed and is_flat(old.problem.system, old.nearest).any():
+        if not self._has_smoothed and _is_flat(old):
             return None
         self._has_lengthened = True
         if (start := through_horizons(old, self.history)) is None:
@@ -126,3 +132,13 @@ class Remedies:
 def may_hold_relatively(iteration: FixedPointIteration) -> bool:
     """Whether there are mean fields to find, with only an absolute tolerance on them so far."""
     return iteration.setup.relative is None and iteration.problem.field is None
+
+
+def _has_seed(iteration: FixedPointIteration) -> bool:
+    system, start = iteration.problem.system, np.zeros(())
+    level = np.abs(iteration.point.flow.field(start) - np.array(system.field_range(start)))
+    return bool((level <= _SEED * system.field_span).any())
+
+
+def _is_flat(iteration: FixedPointIteration) -> bool:
+    return bool(is_flat(iteration.problem.system, iteration.nearest).any())

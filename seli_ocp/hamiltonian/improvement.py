@@ -26,7 +26,7 @@ _JUST_BEFORE_END = np.array([1 - 1e-4])
 
 
 def find_junctions(
-    problem: Problem, flow: MeanFieldFlow, value: Piecewise, precision: float
+    problem: Problem, flow: MeanFieldFlow, value: Piecewise, precision: float, accuracy: float = 0.0
 ) -> Cuts:
     """The roots of the switching functions and of the terms' thresholds, along `value`."""
 
@@ -39,7 +39,7 @@ def find_junctions(
         switch, noise = choice.switch.reshape(len(t), -1), choice.noise.repeat(3, axis=-1)
         return np.hstack([switch, levels]), np.hstack([noise, rounding])
 
-    return sign_changes(switching_functions, value.mesh, value.size + 1, precision)
+    return sign_changes(switching_functions, value.mesh, value.size + 1, precision, accuracy)
 
 
 def improved_policy(request: Request, guess: Guess) -> tuple[Policy, Array]:
@@ -47,7 +47,7 @@ def improved_policy(request: Request, guess: Guess) -> tuple[Policy, Array]:
     setup, flow, system, value = request.setup, request.flow, request.flow.system, guess.value
     minimiser = minimiser_of(system)
     junctions = (
-        find_junctions(request.problem, flow, value, request.precision)
+        find_junctions(request.problem, flow, value, request.precision, request.tolerance)
         if setup.edges is None
         else None
     )

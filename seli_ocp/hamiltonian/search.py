@@ -15,10 +15,10 @@ import numpy as np
 
 from ..model.controls import inset
 from ..model.formulas import Points
-from ..numerics import EPSILON, Array
+from ..numerics import Array
 from ..numerics.batch import Batch
 from .descent import Descent
-from .terms import Terms, choice_rows, on_the_bound
+from .terms import NO_RIVAL, Terms, choice_rows, on_the_bound
 
 _GRID = {1: 65, 2: 13, 3: 7}  # points along each axis, by the number of controls; 3 for more
 _BASINS = 4
@@ -62,12 +62,12 @@ class Search:
                 block = slice(first, first + _BLOCK)
                 lower, upper = self._bounds(given[block])
                 own = None if starts is None else starts[block]
-                control, side = find(given[block], *inset(lower, upper), own)
-                rows[block] = self._rows(given[block], control, (lower, upper), side)
+                control, lead = find(given[block], *inset(lower, upper), own)
+                rows[block] = self._rows(given[block], control, (lower, upper), lead)
         return rows.reshape(shape + rows.shape[1:])
 
     def _rows(
-        self, given: Array, control: Array, bounds: tuple[Array, Array], side: Array
+        self, given: Array, control: Array, bounds: tuple[Array, Array], lead: Array
     ) -> Array:
         _, gradient, hessian, size, cross_curvature = self._descent.shape(given, control)
         shape = [gradient, np.diagonal(hessian, axis1=1, axis2=2), size, cross_curvature]
@@ -76,7 +76,7 @@ class Search:
         height, slope, bend, *_ = self._descent.shape(given, snapped)
         is_defined = np.isfinite(height[:, 0] + slope.sum(axis=1) + bend.sum(axis=(1, 2)))
         control = np.where(is_defined[:, None], snapped, control)
-        return choice_rows(control, bounds, shape, side[:, None])
+        return choice_rows(control, bounds, shape, lead[:, None])
 
     def _local(
         self, given: Array, low: Array, high: Array, start: Array | None
@@ -86,12 +86,12 @@ class Search:
             start, stride = np.clip(0.0, low + room, high - room), high - low
         else:
             start, stride = np.clip(start, low, high), (high - low) / (self._along - 1)
-        return self._descent(given, start, low, high, stride)[0], np.ones(len(given))
+        return self._descent(given, start, low, high, stride)[0], np.full(len(given), NO_RIVAL)
 
     def _global(
         self, given: Array, low: Array, high: Array, hints: Array | None
     ) -> tuple[Array, Array]:
-        """The best minimum, and a sign that changes when another basin becomes the best."""
+        """The best minimum, and its lead over the next best."""
         grid = _spread(self._grid, low[:, None], high[:, None])
         heights = np.nan_to_num(self._heights(given, grid.reshape(len(given), -1))[0], nan=np.inf)
         cube = heights.reshape(len(given), *[self._along] * low.shape[1])
@@ -105,20 +105,10 @@ class Search:
         wanted = np.take_along_axis(is_minimum, deepest, axis=1)
         wanted[:, 0] = True
         every = np.arange(len(given))
-        control, depth, best = self._lowest(given, grid[every[:, None], deepest], wanted, low, high)
-        side = np.where(is_minimum.cumsum(axis=1)[every, deepest[every, best]] % 2, 1.0, -1.0)
-        if hints is None:
-            return control, side
-        starts = np.clip(hints, low[:, None], high[:, None])
-        other, lower, _ = self._lowest(given, starts, np.isfinite(hints.sum(axis=2)), low, high)
-        is_apart = np.abs(other - control) > _SAME_BASIN * np.maximum(abs(other), abs(control))
-        wins = is_apart.any(axis=1) & (lower < depth - 4 * EPSILON * np.abs(depth))
-        return np.where(wins[:, None], other, control), np.where(wins, -side, side)
-
-    def _lowest(
-        self, given: Array, starts: Array, wanted: Array, low: Array, high: Array
-    ) -> tuple[Array, Array, Array]:
-        """Descend from the `wanted` starts (points, m, k): the best control, its H, its index."""
+        starts = grid[every[:, None], deepest]
+        if hints is not None:
+            starts = np.hstack([starts, np.clip(hints, low[:, None], high[:, None])])
+            wanted = np.hstack([wanted, np.isfinite(hints.sum(axis=2))])
         point, rank = np.nonzero(wanted)
         controls, depths = starts.copy(), np.full(wanted.shape, np.inf)
         # A step no longer than the grid's spacing stays in the basin that it started in.
@@ -126,8 +116,8 @@ class Search:
         controls[point, rank], depths[point, rank] = self._descent(
             given[point], starts[point, rank], low[point], high[point], stride
         )
-        every, best = np.arange(len(given)), depths.argmin(axis=1)
-        return controls[every, best], depths[every, best], best
+        best = controls[every, depths.argmin(axis=1)]
+        return best, _lead(best, controls, depths)
 
     @cached_property
     def _grid(self) -> Array:
@@ -141,6 +131,20 @@ class Search:
         grid = ca.SX.sym("grid", control.numel(), len(self._grid))
         heights = ca.Function("height", [given, control], [self._terms.height])(given, grid)
         return Batch([given, ca.vec(grid)], [heights.T])
+
+
+def _lead(best: Array, controls: Array, depths: Array) -> Array:
+    """The slope of the chord to the next best minimum. It passes zero as the two change places."""
+    gap = np.nan_to_num(controls - best[:, None])
+    is_apart = (np.abs(gap) > _SAME_BASIN * np.maximum(abs(controls), abs(best[:, None]))).any(
+        axis=2
+    )
+    rivals = np.where(is_apart, depths, np.inf)
+    every, second = np.arange(len(best)), rivals.argmin(axis=1)
+    # Unequal weights keep the direction from being level between mirror images.
+    distance = gap[every, second] @ np.pi ** -np.arange(best.shape[1])
+    lead = (rivals[every, second] - depths.min(axis=1)) / distance
+    return np.where(np.isfinite(lead), lead, NO_RIVAL)
 
 
 def _spread(fraction: Array, low: Array, high: Array) -> Array:

@@ -13,6 +13,7 @@ from ..model.equations import Equations
 from ..numerics import EPSILON, Array
 
 UNBOUNDED = 1e15  # a minimiser beyond this is taken to be infinite
+NO_RIVAL = 1e100  # the lead of a minimum that is the only one
 
 
 class Terms(NamedTuple):
@@ -46,11 +47,11 @@ def terms_of(equations: Equations, group: ControlGroup) -> Terms:
 
 
 def choice_rows(
-    control: Array, bounds: tuple[Array, Array], shape: list[Array], side: Array | float = 1.0
+    control: Array, bounds: tuple[Array, Array], shape: list[Array], lead: Array | float = NO_RIVAL
 ) -> Array:
     """The rows of a `Choice`, (..., k, 7), given the slope, curvature, size and cross curvature.
 
-    `side` changes sign when the control jumps from one basin to another.
+    `lead` changes sign when the control jumps from one basin to another.
     """
     (low, high), (slope, curvature, size, cross_curvature) = inset(*bounds), shape
     # Off a bound, the slope that H would have there if it were a parabola: this keeps the
@@ -62,7 +63,14 @@ def choice_rows(
     noise = 16 * EPSILON * size
     control = np.where(np.abs(control) < UNBOUNDED, control, np.inf)
     switches = np.clip([at_lower, at_upper], -1e300, 1e300)
-    columns = [control, *switches, side * (1 + 2 * noise), noise, curvature, cross_curvature]
+    columns = [
+        control,
+        *switches,
+        np.broadcast_to(lead, control.shape),
+        noise,
+        curvature,
+        cross_curvature,
+    ]
     return np.stack(columns, axis=-1)
 
 

@@ -10,7 +10,7 @@ from ..numerics import Array
 FREE, LOWER, UPPER, PINNED = range(4)
 
 _INSET = 1e-14  # of a bound: some fifty floats
-_INSET_AT_ZERO = 1e-40  # below any unit, and even its square root is below any `tol`
+_INSET_AT_ZERO = 1e-40  # below any unit, and even its cube root is below any `tol`
 
 
 def inset(lower: Array, upper: Array) -> tuple[Array, Array]:

@@ -32,7 +32,8 @@ class Problem:
     system: System
     policy: Piecewise | None = None
     field: Piecewise | None = None
-    # Controls in basins of H that a search has missed; NaN for a control that has none.
+    # Controls in basins of H that a search has missed; NaN for a control that has none. A FIXED
+    # point of their meshes is a time at which such a basin is the deepest only briefly.
     hints: tuple[Piecewise, ...] = ()
 
     def hints_at(self, class_index: Array, t: Array) -> Array | None:
@@ -43,6 +44,7 @@ class Problem:
     def breakpoints(self) -> Array:
         """0, and the times at which something that all classes see may jump."""
         times = [np.zeros(1), self.system.breakpoints]
+        times += [hint.mesh.times_of(FIXED) for hint in self.hints]
         if self.field is not None:
             times.append(self.field.mesh.start)
         if self.policy is not None and len(np.unique(self.policy.mesh.start)) < _MOST_POLICY_BREAKS:

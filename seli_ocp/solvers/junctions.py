@@ -45,7 +45,10 @@ def at_boundaries(flow: MeanFieldFlow, response: Response, tol: float) -> list[A
     changes = settled[1:] != settled[:-1]
     is_jump &= (settled == regime)[1:] & (settled == regime)[:-1]
     cells = np.flatnonzero((changes | is_jump).any(axis=1) & (mesh.start[1:] > 0)) + 1
-    is_repeat = np.abs(np.diff(mesh.start[cells], prepend=-np.inf)) < _INSTANT * mesh.horizon
+    apart = np.where(mesh.origin[cells] == FIXED, 0.0, min(tol, _INSTANT**0.5 * mesh.horizon))
+    is_repeat = (
+        np.abs(np.diff(mesh.start[cells], prepend=-np.inf)) < apart + _INSTANT * mesh.horizon
+    )
     cells = cells[~(is_repeat & (np.diff(mesh.class_index[cells], prepend=-1) == 0))]
     return np.split(mesh.start[cells], cells.searchsorted(mesh.first[1:]))
 

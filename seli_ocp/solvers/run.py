@@ -56,10 +56,10 @@ class Run:
             inner_tolerance = max(self.tol, least) / 8
             allowed = limits.deadline - self.history.started
             limits = replace(limits, deadline=limits.deadline + _GRACE_SECONDS + _GRACE * allowed)
-        curves = Curves.of(flow, response)
-        names, tolerance = Names.of(self.game), max(inner_tolerance / 2, TIGHTEST)
+        curves, tolerance = Curves.of(flow, response), max(inner_tolerance / 2, TIGHTEST)
         try:
             with interrupts.until(limits.deadline):
+                names = Names.of(self.game)
                 rival = self.rival_price(flow) if self.rival_price else None
                 verdict = certify(
                     self.problem, curves, tolerance, names, limits=limits, rival_price=rival

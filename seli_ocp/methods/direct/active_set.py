@@ -102,7 +102,7 @@ class DenseOutput:
         points, u = self.flow.points(class_index, t), self.value(t, class_index)
         return points, u, self.arcs.prefer(class_index, t, points, u)
 
-    def junctions(self, precision: float) -> Cuts:
+    def junctions(self, precision: float, accuracy: float = 0.0) -> Cuts:
         """Where a multiplier changes sign, two basins tie, or a term passes a threshold."""
 
         def functions(class_index: Array, t: Array) -> tuple[Array, Array]:
@@ -117,4 +117,4 @@ class DenseOutput:
                 np.hstack([bounds.rounding, bounds.rounding, preference.rounding, rounding]),
             )
 
-        return sign_changes(functions, self.value.mesh, self.value.size + 1, precision)
+        return sign_changes(functions, self.value.mesh, self.value.size + 1, precision, accuracy)

@@ -87,7 +87,9 @@ class Lagrangian:
                 ca.jacobian(move, step),
             )
             own = ca.diag(hessian)
-            hessian += ca.diag(ca.copysign(own, f.occupancy[list(f.control_state)]) - own)
+            hessian += ca.diag(
+                ca.copysign(own, column(f.occupancy[i] for i in f.control_state)) - own
+            )
             return ca.diagcat(ca.SX(n, n), chain @ ca.substitute(hessian, a, start + move) @ chain)
 
         data = column([*self._equations.point, weight, scale, start, unit, clearance])

@@ -57,7 +57,9 @@ def warm_start(request: Request, guess: Guess, earlier: Piecewise) -> tuple[Star
     flow, nodes, system = request.flow, request.setup.scheme.nodes, request.flow.system
     is_fixed = request.setup.edges is not None
     dense = DenseOutput(flow, guess.value, earlier, nodes)
-    mesh, points = _mesh(request, guess, None if is_fixed else dense.junctions(request.precision))
+    mesh, points = _mesh(
+        request, guess, None if is_fixed else dense.junctions(request.precision, request.tolerance)
+    )
     class_index, t = mesh.class_index[:, None], points.t[..., 0]
     value = guess.value(t, class_index)
     if dense.arcs.has_jumps and not is_fixed:
