@@ -8,10 +8,12 @@ each of them with the rest held, and along the expression that joins them.
 from __future__ import annotations
 
 import math
+from functools import lru_cache
 from typing import NamedTuple
 
 import casadi as ca
 
+from ..numerics.batch import Batch
 from .formulas import Formulas, column
 from .graph import nodes, operands, rebuilt, scalars, switch
 from .inlining import opened
@@ -54,6 +56,31 @@ class _Motion(NamedTuple):
 
 def sections(f: Formulas) -> list[Section]:
     """One for each argument of a function that has a mean field or a control and may be sharp."""
+    terms, moving, arguments, sharp = _survey(f)
+    wanted = frozenset().union(*(moving[node.element_hash()].arguments for node in sharp))
+    # The functions of t alone have breakpoints already.
+    return [
+        _section(x, sharp if key == f.time.element_hash() else terms, moving)
+        for key, x in arguments.items()
+        if key in wanted
+    ]
+
+
+@lru_cache(maxsize=16)
+def exponents_of_lines(f: Formulas) -> Batch | None:
+    """row → their exponents, if all that may be sharp are powers such as (1 − θ)^k; else None."""
+    _, moving, _, sharp = _survey(f)
+    for node in sharp:
+        parts = [moving.get(x.element_hash()) for x in operands(node)]
+        is_power = node.op() in (ca.OP_POW, ca.OP_CONSTPOW) and parts[1] is None
+        if not (is_power and parts[0] is not None and parts[0].degree == 1):
+            return None
+    return Batch([f.row], [column(node.dep(1) for node in sharp)])
+
+
+@lru_cache(maxsize=16)
+def _survey(f: Formulas) -> tuple[list[ca.SX], dict[int, _Motion], dict[int, ca.SX], list[ca.SX]]:
+    """The terms; how each part of them moves; the arguments; the functions that may be sharp."""
     whole = ca.densify(column(ca.vec(part) for part in (f.rates, f.running_cost, f.usage)))
     terms = scalars(ca.cse(opened(whole)))
     moving = {
@@ -75,13 +102,7 @@ def sections(f: Formulas) -> list[Section]:
             arguments |= {part.argument.element_hash(): part.argument for part in parts}
             if has_unknown and _may_be_sharp(node, degree, parts):
                 sharp.append(node)
-    wanted = frozenset().union(*(moving[node.element_hash()].arguments for node in sharp))
-    # The functions of t alone have breakpoints already.
-    return [
-        _section(x, sharp if key == f.time.element_hash() else terms, moving)
-        for key, x in arguments.items()
-        if key in wanted
-    ]
+    return terms, moving, arguments, sharp
 
 
 def _degree(node: ca.SX, degrees: list[float]) -> float:

@@ -144,6 +144,8 @@ class Game:
 
     def changed(self, values: Mapping[str, Any], initial: edits.Initial | None) -> Game:
         """Both at once, since either may change the number of classes."""
+        if not values and initial is None:
+            return self
         spec = self.spec if initial is None else edits.set_initial(self.spec, initial)
         for name, value in values.items():
             spec = edits.set_parameter(spec, name, value)

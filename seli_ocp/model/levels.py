@@ -18,7 +18,7 @@ from ..errors import InputError
 from ..numerics import Array
 from ..numerics.batch import Batch
 from ..numerics.mesh import RESOLUTION
-from .arguments import Section, sections
+from .arguments import Section, exponents_of_lines, sections
 from .breakpoints import curved_functions, switch_changes, switch_groups
 from .extents import Box, Extents
 from .formulas import Formulas, column
@@ -31,6 +31,9 @@ _MOST = 2000
 _CLOSE = 1 / 16
 # A divisor that falls to this fraction of its typical value is only guarded from zero.
 _GUARD = 1e-5
+# A power of a linear argument has no feature inside its range, and up to this exponent its layer at
+# an end is too wide to miss. Skipping the search saves a fifth of a small solve.
+_GENTLE = 100.0
 _WHOLE = np.array([0.0, 1.0])
 
 
@@ -43,7 +46,10 @@ class Levels(NamedTuple):
 
 def find_levels(f: Formulas, table: Array, box: Callable[[], Box]) -> Levels:
     which, values = [np.empty(0, dtype=int)], [np.empty((len(table), 0))]
-    for index, search in enumerate(_searches(f)):
+    powers = exponents_of_lines(f)
+    exponents = np.array(np.inf) if powers is None else powers(table)[0]
+    is_gentle = ((exponents >= 0) & (exponents <= _GENTLE)).all()
+    for index, search in enumerate([] if is_gentle else _searches(f)):
         try:
             values.append(search.levels(table, box()))
         except InputError as error:
