@@ -78,6 +78,17 @@ def test_a_narrow_well_between_two_controls(method):
     assert so.solve(alone(cost, (0, 1), (0, 1)), method).cost == pytest.approx(least.fun, abs=1e-8)
 
 
+def test_algorithm_1_takes_up_a_narrow_well_too():
+    game = alone(lambda t, a: (a - 0.2) ** 2 + well(a - 0.71, 2e-3), (0, 1))
+    assert so.solve(game, "sweep").cost == pytest.approx(-1.739997, abs=1e-6)
+
+
+def test_simulated_players_with_feedback_keep_to_a_narrow_well():
+    game = alone(lambda t, a: (a - 0.2) ** 2 + well(a - 0.71, 2e-3), (0, 1))
+    runs = so.simulate(game, so.solve(game, "indirect"), players=5, replications=2, feedback=True)
+    assert runs.cost.mean == pytest.approx(-1.739997, abs=1e-5)
+
+
 def test_a_fixed_policy_is_exploitable_by_a_narrow_well():
     game = alone(lambda t, a: (a - 0.2) ** 2 + well(a - 0.71, 2e-3), (0, 1))
     assert so.evaluate(game, {"a": 0.2}).certificate.exploitability == pytest.approx(1.74, abs=1e-3)

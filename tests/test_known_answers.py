@@ -40,7 +40,8 @@ def test_a_nearly_singular_arc_is_named_in_the_error(method):
     assert best.mean_field("theta", 0.9) == pytest.approx(0.218946, abs=1e-4)
 
 
-@pytest.mark.parametrize("seed", range(1, 9))
+# In game 92 a control is so steep that one float in its slope moves it by 2e-6.
+@pytest.mark.parametrize("seed", [*range(1, 9), 92])
 def test_a_slice_of_the_campaign(seed):
     game = so.seli(**random_parameters(seed))
     direct, indirect = (so.solve(game, method) for method in ("direct", "indirect"))

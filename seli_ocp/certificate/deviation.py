@@ -19,6 +19,7 @@ from ..solution.curves import Curves, Names
 from .distance import Largest, control_distance, overlay
 from .optimality import check_optimality
 
+_TIE = 1e-6  # of H; well below the depth at which a time between samples is suspected
 _APART = 1e-2  # a control that differs by this part of its size lies in another basin
 
 
@@ -113,7 +114,11 @@ def _look_between(
     used = system.clip(response.control_curve(t, class_index), class_index)
     ((own, least),) = system.equations.hamiltonian(*points, u, np.array([used, best]))
     is_apart = np.abs(used - best) > _APART * np.abs(response.control).max(axis=(0, 1))
-    is_missed = is_apart & (own > least)[..., system.equations.formulas.control_state]
+    # Beside a jump that the response does have, the two controls are apart but all but tie.
+    usual = np.abs(own) + np.abs(least) + np.ptp(u, axis=-1, keepdims=True) / system.horizon
+    is_missed = (
+        is_apart & (own - least > _TIE * usual)[..., system.equations.formulas.control_state]
+    )
     if len(missed := np.flatnonzero(is_missed.any(axis=(1, 2)))):
         witness = np.where(is_missed, best, np.nan)[missed, 0]
         found.witnesses.append((class_index[missed, 0], t[missed, 0], witness))

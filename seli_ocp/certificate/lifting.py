@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import casadi as ca
@@ -65,11 +66,14 @@ def by_shares(height: ca.SX, control: ca.SX) -> Lifted | None:
         if node.op() in (ca.OP_DIV, ca.OP_INV) and ca.depends_on(node, control):
             by_denominator[operands(node)[-1].element_hash()].append(node)
     for shares in by_denominator.values():
-        keys = {share.element_hash() for share in shares}
-        lifted = lift(height, lambda node, keys=keys: node.element_hash() in keys)  # type: ignore[misc]
+        lifted = lift(height, partial(_is_among, {share.element_hash() for share in shares}))
         if not ca.depends_on(lifted.expression, control) and _is_one(ca.sum1(lifted.parts)):
             return lifted
     return None
+
+
+def _is_among(keys: set[int], node: ca.SX) -> bool:
+    return node.element_hash() in keys
 
 
 def _is_one(total: ca.SX) -> bool:

@@ -50,7 +50,9 @@ def check_optimality(
     inside = np.clip(control, low, high)
     slope, curvature, size, height, height_size = checks.shape(*points, u, inside)
     with np.errstate(all="ignore"):
-        rounding = _ROUNDING * (size + np.abs(curvature * inside))
+        # Terms can cancel inside the cost's slope, where only the size of H itself shows them.
+        hidden = height_size[:, system.equations.formulas.control_state] / (upper - lower)
+        rounding = _ROUNDING * (size + np.abs(curvature * inside) + np.nan_to_num(hidden))
         step = np.where(np.abs(slope) <= rounding, 0.0, -slope / np.maximum(curvature, 0.0))
         distance = np.abs(np.clip(inside + step, low, high) - inside)
         if not system.equations.is_quadratic:

@@ -47,6 +47,7 @@ class Remedies:
     _has_lengthened: bool = False
 
     def after(self, setback: Setback) -> FixedPointIteration | None:
+        """Two remedies stand twice: early, if there are signs for them, and again at the end."""
         for remedy in (
             self._deeper_basin,
             self._growth_from_a_seed,
@@ -65,14 +66,11 @@ class Remedies:
         point, method = old.nearest if setback.has_stalled else old.point, old.method
         if setback.rival is None or method.restarts >= _MOST_RESTARTS:
             return None
-        problem, has_hints = (
-            replace(old.problem, hints=setback.hints),
-            setback.hints != old.problem.hints,
-        )
-        if (
-            guess := method.better_start(point.flow, point.response, setback.rival, has_hints)
-        ) is None:
+        has_hints = setback.hints != old.problem.hints
+        guess = method.better_start(point.flow, point.response, setback.rival, has_hints)
+        if guess is None:
             return None
+        problem = replace(old.problem, hints=setback.hints)
         method.restarts += 1
         # Coarse meshes would lose a short visit to that basin again.
         start = Start(point.flow, guess, tolerance=old.tolerance)
@@ -115,10 +113,11 @@ class Remedies:
         if self._has_smoothed or not (setback.has_stalled and has_controls):
             return None
         self._has_smoothed = True
-        for epsilon, self.smoothed, start in smoothed_path(old, self.history):  # noqa: B007, B020
-            inside = time_inside_while_flat(old.problem.system, self.smoothed)
+        for epsilon, point, predicted in smoothed_path(old, self.history):
+            self.smoothed, start = point, predicted
+            inside = time_inside_while_flat(old.problem.system, point)
             self.is_singular = inside > max(_ROUNDED_JUMP * epsilon, _SHORTEST_ARC)
-            is_linear = time_inside_while_flat(old.problem.system, self.smoothed, 0.0) >= inside
+            is_linear = time_inside_while_flat(old.problem.system, point, 0.0) >= inside
             if self.is_singular and is_linear and epsilon < _CLOSE_ENOUGH:
                 return None  # no best response stays inside its bounds there
         if self.smoothed is None or start is None:

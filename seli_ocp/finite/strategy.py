@@ -32,6 +32,7 @@ class Strategy:
     curve: Piecewise
     value: Piecewise | None
     price: Array  # (C, B) the budgets' shadow prices
+    has_hidden_basins: bool = False  # then a search for the feedback starts from `curve` too
 
     @classmethod
     def of(cls, game: Game, policy: Given, feedback: bool) -> Strategy:
@@ -47,7 +48,7 @@ class Strategy:
                 "feedback needs a value function: give a solution with the game's states as the "
                 f"policy, got {brief(policy)}"
             )
-        return cls(game, curve, policy.curves.value, price)
+        return cls(game, curve, policy.curves.value, price, policy.restarts > 0)
 
     def control(self, class_index: Array, t: Array, field: Array) -> Array:
         """The controls of classes `class_index` at times `t` when they see `field`, (..., A)."""
@@ -57,7 +58,8 @@ class Strategy:
                 self.curve(t, class_index), system.lower[class_index], system.upper[class_index]
             )
         points = system.points(class_index, t, field, self.price)
-        return minimiser_of(system)(points, self.value(t, class_index)).control
+        hints = self.curve(t, class_index)[..., None, :] if self.has_hidden_basins else None
+        return minimiser_of(system)(points, self.value(t, class_index), hints=hints).control
 
     @cached_property
     def jumps(self) -> Array:

@@ -55,7 +55,8 @@ class Search:
         given = np.concatenate([np.broadcast_to(p, shape + p.shape[-1:]) for p in parts], axis=-1)
         given = given.reshape(-1, given.shape[-1])
         if starts is not None:
-            starts = starts.reshape(len(given), *starts.shape[-axes:])
+            tail = starts.shape[-axes:]
+            starts = np.broadcast_to(starts, shape + tail).reshape(len(given), *tail)
         rows = np.empty((len(given), self._terms.control.numel(), 7))
         with np.errstate(all="ignore"):
             for first in range(0, len(given), _BLOCK):

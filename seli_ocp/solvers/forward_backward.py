@@ -17,7 +17,7 @@ from ..response.problem import Problem
 from ..response.response import Response
 from ..response.rounds import Request
 from ..storage.solution import Solution
-from .diagnosis import rounding_floor
+from .diagnosis import rounding_floor, unproved
 from .refinement import better, tightened
 from .run import Run
 
@@ -39,11 +39,15 @@ def run_sweeps(run: Run, algorithm: Algorithm1, epsilon: float | None) -> Soluti
             change = algorithm.change_to(response.control_curve)
             run.history.record(change, response)
             if change <= threshold:
-                result, _ = run.certified(flow, response, tolerance)
+                result, verdict = run.certified(flow, response, tolerance)
                 if result.converged or epsilon is not None or run.setup.edges is not None:
                     return result
                 best = better(best, result)
-                if change <= tolerance:
+                if verdict.hints != run.problem.hints:  # go on in the deeper basins that it found
+                    run.problem = replace(run.problem, hints=verdict.hints)
+                elif verdict.is_unproved:
+                    raise unproved(verdict)
+                elif change <= tolerance:
                     tolerance = tightened(tolerance, result, rounding_floor(response, 1.0))
                 threshold = max(threshold / 4, tolerance)
             algorithm.update(response.control_curve, tolerance)

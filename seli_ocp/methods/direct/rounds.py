@@ -70,7 +70,7 @@ class Rounds:
         )
         solved = [self._solve(nlps.of_class(k), own) for k, own in enumerate(sets)]
         found = Optimum(*map(np.concatenate, zip(*(end for end, _ in solved), strict=True)))
-        is_rough = np.repeat([is_rough for _, is_rough in solved], mesh.counts)
+        is_rough = np.repeat([only_starts for _, only_starts in solved], mesh.counts)
 
         inside = start.limits.clip(found.control)
         bounds = multipliers_at(
@@ -81,12 +81,9 @@ class Rounds:
             active_set = (
                 seen if active_set is None else np.where(is_rough[:, None, None], seen, active_set)
             )
-        compliance = (active_set == FREE) / np.fmax(bounds.slopes.curvature, 1e-100)
-        blur = (bounds.rounding * compliance).max(axis=1) / 4
-        gain = (np.fmin(bounds.slopes.cross_curvature, 1e100) * compliance).max(
-            axis=(1, 2), initial=0.0
+        policy = Policy(
+            mesh, start.points, found.control, active_set, *_sensitivity(bounds, active_set)
         )
-        policy = Policy(mesh, start.points, found.control, active_set, blur, gain)
         response = outcome(
             request.setup, flow, policy, request.tolerance, (found.value, found.value_end)
         )
@@ -126,6 +123,13 @@ class Rounds:
         for index, wrong in zip(mesh.classes.tolist(), is_wrong[mesh.first].tolist(), strict=True):
             self._wrong_rounds[index] = self._wrong_rounds[index] + 1 if wrong else 0
         return is_wrong
+
+
+def _sensitivity(bounds: Multipliers, active_set: Array) -> tuple[Array, Array]:
+    """A `Policy`'s blur and gain."""
+    compliance = (active_set == FREE) / np.fmax(bounds.slopes.curvature, 1e-100)
+    gain = np.fmin(bounds.slopes.cross_curvature, 1e100) * compliance
+    return (bounds.rounding * compliance).max(axis=1) / 4, gain.max(axis=(1, 2), initial=0.0)
 
 
 def _by_class(mesh: Mesh, flags: Array) -> Array:
