@@ -89,8 +89,9 @@ def measure_deviation(
             suspect = _prove(found, flow, class_index, points, u, best, names)
             cell, sample = np.nonzero(~np.isnan(suspect))
             if len(cell):
+                beside = np.array([best[cell, sample], best[cell, sample + 1]])[:, :, None]
                 t = (t[cell, sample] + suspect[cell, sample] * np.diff(t)[cell, sample])[:, None]
-                _look_between(found, problem, flow, response, class_index[cell], t, names)
+                _look_between(found, problem, flow, response, class_index[cell], t, beside, names)
     return found
 
 
@@ -101,11 +102,13 @@ def _look_between(
     response: Response,
     class_index: Array,
     t: Array,
+    beside: Array,
     names: Names,
 ) -> None:
     """Sample where a basin may have passed by. If one has, all meshes need a point there.
 
-    The search may find that basin by itself, now that it is asked at the right time.
+    The search may find that basin by itself, now that it is asked at the right time. It is new
+    only if the best controls at the two samples `beside` that time lie elsewhere.
     """
     system, known = flow.system, len(found.witnesses)
     points, u = flow.points(class_index, t), response.value_curve(t, class_index)
@@ -113,7 +116,8 @@ def _look_between(
     _prove(found, flow, class_index, points, u, best, names)
     used = system.clip(response.control_curve(t, class_index), class_index)
     ((own, least),) = system.equations.hamiltonian(*points, u, np.array([used, best]))
-    is_apart = np.abs(used - best) > _APART * np.abs(response.control).max(axis=(0, 1))
+    nearest = np.abs(np.array([used, *beside]) - best).min(axis=0)
+    is_apart = nearest > _APART * np.abs(response.control).max(axis=(0, 1))
     # Beside a jump that the response does have, the two controls are apart but all but tie.
     usual = np.abs(own) + np.abs(least) + np.ptp(u, axis=-1, keepdims=True) / system.horizon
     is_missed = (
