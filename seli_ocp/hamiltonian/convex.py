@@ -12,7 +12,7 @@ from collections.abc import Sequence
 import casadi as ca
 import numpy as np
 
-from ..model.controls import inset
+from ..model.controls import inset, well_inside
 from ..model.formulas import Points, column
 from ..model.graph import has_any
 from ..numerics import EPSILON, Array
@@ -44,8 +44,7 @@ class ConvexControls:
 
     def _root(self, points: Points, value: Array, ends: Array) -> Array:
         low, high = ends
-        room = np.minimum((high - low) / 2, 1.0)
-        a = np.clip(0.0, low + room, high - room)
+        a = well_inside(low, high)
         (at_low, at_high, slope), (*_, curvature), (*_, third) = self._slope(
             *points, value, np.array([low, high, a])
         )

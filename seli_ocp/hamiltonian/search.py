@@ -13,7 +13,7 @@ from functools import cached_property
 import casadi as ca
 import numpy as np
 
-from ..model.controls import inset
+from ..model.controls import inset, well_inside
 from ..model.formulas import Points
 from ..numerics import Array
 from ..numerics.batch import Batch
@@ -83,8 +83,7 @@ class Search:
         self, given: Array, low: Array, high: Array, start: Array | None
     ) -> tuple[Array, Array]:
         if start is None:
-            room = np.minimum((high - low) / 2, 1.0)
-            start, stride = np.clip(0.0, low + room, high - room), high - low
+            start, stride = well_inside(low, high), high - low
         else:
             start, stride = np.clip(start, low, high), (high - low) / (self._along - 1)
         return self._descent(given, start, low, high, stride)[0], np.full(len(given), NO_RIVAL)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from ...model.controls import well_inside
 from ...numerics import Array
 from ...response.flow import MeanFieldFlow
 
@@ -46,9 +47,7 @@ def _unit(flow: MeanFieldFlow, classes: Array) -> Array:
 def _tried(flow: MeanFieldFlow, classes: Array, offsets: Array) -> tuple[Array, Array, Array]:
     """The controls at these offsets, but no further than the middle; their generators and costs."""
     system = flow.system
-    lower, upper = system.lower[classes], system.upper[classes]
-    room = np.minimum((upper - lower) / 2, offsets)
-    controls = np.clip(0.0, lower + room, upper - room)
+    controls = well_inside(system.lower[classes], system.upper[classes], offsets)
     points = flow.points(classes, np.array([system.horizon / 2]))
     generator, cost, _ = system.equations.generator(*points, controls)
     return controls, generator, cost
