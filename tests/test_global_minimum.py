@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import minimize, minimize_scalar
 
 import seli_ocp as so
-from seli_ocp.certificate import bounding
+from seli_ocp.certificate import bounding, passing
 from seli_ocp.certificate.composition import Composition
 from seli_ocp.model.inlining import inlined
 
@@ -170,6 +170,46 @@ def test_a_basin_that_passes_by_between_two_samples(method):
     assert_allclose(
         [*eq.junctions[0], *eq.control("a", 0.437)], [0.435748, 0.438333, 0.699875], atol=1e-6
     )
+
+
+@both_methods
+@pytest.mark.parametrize("constant", [0, 1e4])
+def test_a_basin_that_is_barely_the_deepest_as_a_mean_field_passes(method, constant):
+    """The numbers are from a dense search."""
+    m = so.Model(["A", "B"])
+    gone, a = m.mean_field("gone", m.occupancy("B")), m.control("a", "A", bounds=(0, 1))
+    m.transition("A", "B", 1)
+    spike = ca.exp(-(((a - 0.7) / 0.004) ** 2) - ((gone - 1 + np.exp(-0.6137)) / 0.01) ** 2)
+    m.running_cost("A", constant * (1 + gone) + (a - 0.2) ** 2 - 0.2501 * spike)
+    eq = so.solve(m.build(1, "A"), method)
+    assert_allclose(
+        [*eq.junctions[0], *eq.control("a", 0.6137)], [0.613302, 0.614098, 0.699968], atol=1e-6
+    )
+
+
+@pytest.mark.parametrize("lead", [1e-8, -1e-8])
+def test_a_basin_that_wins_or_loses_by_a_hair(lead):
+    """It is deepest while (0.25 + lead)·(1 − (t − 0.6137)²) > 0.25, less 1e-10 for its slope."""
+
+    def cost(t, a):
+        well = ca.exp(-(((a - 0.7) / 1e-5) ** 2))
+        return (a - 0.2) ** 2 - (0.25 + lead) * well * (1 - (t - 0.6137) ** 2)
+
+    junctions = so.solve(alone(cost, (0, 1)), "indirect").junctions[0]
+    assert_allclose(junctions, [0.613499, 0.613901] if lead > 0 else [], atol=1e-6)
+
+
+@both_methods
+def test_a_brief_visit_to_the_far_corner_of_a_bilinear_cost(method):
+    game = alone(lambda t, a, b: a + b - (2 + 1e-6 - (t - 0.6137) ** 2) * a * b, (0, 1), (0, 1))
+    assert_allclose(so.solve(game, method).junctions[0], [0.6127, 0.6147], rtol=0, atol=1e-8)
+
+
+def test_what_cannot_be_established_between_the_samples_raises(monkeypatch):
+    game = alone(lambda t, a: ca.cos(40 * a) + 3 * a**2 + t * a, (0, 1))
+    monkeypatch.setattr(passing, "_MOST_BOXES", 2)
+    with pytest.raises(so.ConvergenceError, match="could not be established for the control a"):
+        so.solve(game, "indirect")
 
 
 @both_methods

@@ -12,14 +12,15 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
-from ..numerics import Array
+from ..numerics import EPSILON, Array
 from ..numerics.batch import Batch
 from ..numerics.intervals import Enclosure, Interval
 
-_CHUNK = 8192  # boxes at a time
+CHUNK = 8192  # boxes at a time
 _MOST_BOXES = 20_000  # for each point, on average, before the proof is given up
 _FEWEST_POINTS = 50  # that budget counts at least this many points
 _FLAT = 1e-13  # a curvature this small beside the largest is rounding
+_ROUNDING = 64 * EPSILON
 _WIDE = 8.0  # a range whose ends differ by more than this factor is split geometrically
 
 
@@ -42,38 +43,28 @@ class BranchAndBound:
     def __init__(self, height: ca.SX, control: ca.SX, coefficients: ca.SX) -> None:
         hessian, gradient = ca.hessian(height, control)
         inputs = [coefficients, control]
-        self._at = Batch(inputs, [height, gradient])
+        self._at = Batch(inputs, [height, gradient, rounding_of(height, inputs)])
         self._over = Enclosure(inputs, ca.vertcat(height, gradient, ca.vec(hessian)), "H")
 
     def __call__(
-        self,
-        coefficients: Array,
-        best: Array,
-        bounds: Interval,
-        margin: Array,
-        most: int | None = None,
+        self, coefficients: Array, best: Array, bounds: Interval, margin: Array
     ) -> Finding:
-        """At each point, look for a control whose H is more than `margin` below that of `best`.
-
-        The search stops after `most` boxes for each point, on average.
-        """
+        """At each point, look for a control whose H is more than `margin` below that of `best`."""
         count = len(best)
-        level, slope = self._at(coefficients, best)
+        level, slope, _ = self._at(coefficients, best)
         # `best` is stationary to rounding, which was checked, and a wide box would magnify that.
         slope = np.where((best > bounds[0]) & (best < bounds[1]), 0.0, slope)
         found = Finding(np.full(best.shape, np.nan), np.zeros(count), np.zeros(count, dtype=bool))
-        stack, budget = (
-            [_Boxes(np.arange(count), *bounds)],
-            (most or _MOST_BOXES) * max(count, _FEWEST_POINTS),
-        )
+        stack = [_Boxes(np.arange(count), *bounds)]
+        budget = _MOST_BOXES * max(count, _FEWEST_POINTS)
         with np.errstate(all="ignore"):
             while stack and budget > 0:
                 boxes = stack.pop()
-                if len(boxes.point) > _CHUNK:
-                    stack.append(boxes.take(slice(_CHUNK, None)))
-                boxes = boxes.take(slice(_CHUNK))
+                if len(boxes.point) > CHUNK:
+                    stack.append(boxes.take(slice(CHUNK, None)))
+                boxes = boxes.take(slice(CHUNK))
                 boxes = boxes.take(found.gain[boxes.point] == 0)
-                budget -= len(boxes.point) + _CHUNK // 64
+                budget -= len(boxes.point) + CHUNK // 64
                 point = boxes.point
                 anchor = best[point], level[point, 0], slope[point]
                 boxes = self._branch(boxes, coefficients[point], anchor, margin[point], found)
@@ -94,8 +85,9 @@ class BranchAndBound:
         """Note any witnesses, and return the parts of the boxes that are still open."""
         (point, low, high), k = boxes, boxes.low.shape[1]
         middle = split_point(low, high)
-        heights, slopes = self._at(coefficients, np.array([middle, low, high]))
-        gain = np.where(np.isfinite(heights[..., 0]), anchor[1] - heights[..., 0], 0.0)
+        heights, slopes, rounding = self._at(coefficients, np.array([middle, low, high]))
+        gain = anchor[1] - (heights + rounding)[..., 0]
+        gain = np.where(np.isfinite(heights[..., 0]), gain, 0.0)
         for trial, own in zip((middle, low, high), gain, strict=True):
             order = np.argsort(own)
             order = order[own[order] > np.maximum(margin, found.gain[point])[order]]
@@ -103,31 +95,34 @@ class BranchAndBound:
 
         least, most = self._over((coefficients, coefficients), (low, high))
         softest, stiffest = (end[:, k + 1 :].reshape(-1, k, k) for end in (least, most))
-        curvature = _least_curvature(softest, stiffest, high - low)
-        floor = np.fmax(least[:, 0], _taylor(middle, heights[0, :, 0], slopes[0], curvature, boxes))
+        curvature = least_curvature(softest, stiffest, high - low)
+        around_middle = taylor_floor(middle, heights[0, :, 0], slopes[0], curvature, (low, high))
+        around_best = taylor_floor(*anchor, curvature, (low, high))
         is_inside = ((low <= anchor[0]) & (anchor[0] <= high)).all(axis=1)
-        floor = np.where(is_inside, np.fmax(floor, _taylor(*anchor, curvature, boxes)), floor)
+        floor = np.fmax(least[:, 0], around_middle)
+        floor = np.where(is_inside, np.fmax(floor, around_best), floor)
         overflows = ~np.isfinite(heights[..., 0]).any(axis=0)
         is_open = ~(floor >= anchor[1] - margin) & ~overflows & (low < high).any(axis=1)
 
         rises, falls = least[:, 1 : k + 1] >= 0, most[:, 1 : k + 1] <= 0
         is_monotone = ((rises | falls) & (low < high)).any(axis=1)
         faces = _Boxes(point, np.where(falls & ~rises, high, low), np.where(rises, low, high))
-        # Split where H may vary the most; where that is unbounded, where the box is relatively
-        # wide.
-        steepest = np.fmin(np.maximum(-least, most)[:, 1 : k + 1], 1e150)
-        width = (high - low) / (np.maximum(np.abs(low), np.abs(high)) + 1e-300)
-        spread = np.where(steepest < 1e150, steepest * (high - low), 1e200 * width)
-        is_axis = (
-            np.arange(k) == np.argmax(spread * ((low < middle) & (middle < high)), axis=1)[:, None]
-        )
-        to_split = is_open & ~is_monotone & (is_axis & (low < middle) & (middle < high)).any(axis=1)
+        spreads = spread((least[:, 1 : k + 1], most[:, 1 : k + 1]), low, middle, high)
+        is_axis = np.arange(k) == spreads.argmax(axis=1)[:, None]
+        to_split = is_open & ~is_monotone & spreads.any(axis=1)
         parts = [
             faces.take(is_open & is_monotone),
             _Boxes(point, low, np.where(is_axis, middle, high)).take(to_split),
             _Boxes(point, np.where(is_axis, middle, low), high).take(to_split),
         ]
         return _Boxes(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def rounding_of(height: ca.SX, inputs: list[ca.SX]) -> ca.SX:
+    """How much H changes with the last digits of its inputs. Its terms may cancel to nothing."""
+    symbols = ca.vertcat(*inputs)
+    change = ca.dot(ca.fabs(ca.gradient(height, symbols)), ca.fabs(symbols))
+    return ca.if_else(change < np.inf, _ROUNDING * change, 0)
 
 
 def split_point(low: Array, high: Array) -> Array:
@@ -138,7 +133,18 @@ def split_point(low: Array, high: Array) -> Array:
     return np.where((low < 0) & (high > 0), 0.0, middle)
 
 
-def _least_curvature(least: Array, most: Array, width: Array) -> Array:
+def spread(slope: Interval, low: Array, middle: Array, high: Array) -> Array:
+    """What ranks the axes to split, (boxes, k); zero for one that is too narrow.
+
+    It is how much H may vary along each. Where that is unbounded, it is the relative width.
+    """
+    steepest = np.fmin(np.maximum(-slope[0], slope[1]), 1e150)
+    width = (high - low) / (np.maximum(np.abs(low), np.abs(high)) + 1e-300)
+    variation = np.where(steepest < 1e150, steepest * (high - low), 1e200 * width)
+    return np.maximum(variation, 1e-300) * ((low < middle) & (middle < high))
+
+
+def least_curvature(least: Array, most: Array, width: Array) -> Array:
     """d (boxes, k) such that δᵀHδ ≥ Σ dδ² for every Hessian H between `least` and `most`."""
     if width.shape[1] == 1:
         return least[:, 0]
@@ -164,9 +170,11 @@ def _least_curvature(least: Array, most: Array, width: Array) -> Array:
     return np.where(is_finite[:, None], lowest[:, None] / unit**2, -np.inf)
 
 
-def _taylor(centre: Array, height: Array, slope: Array, curvature: Array, boxes: _Boxes) -> Array:
+def taylor_floor(
+    centre: Array, height: Array, slope: Array, curvature: Array, box: Interval
+) -> Array:
     """The least of the parabolas that lie below H on each box."""
-    ends = boxes.low - centre, boxes.high - centre
+    ends = box[0] - centre, box[1] - centre
     vertex = np.clip(np.where(curvature > 0, -slope / curvature, 0.0), *ends)
     rise = [np.where(x == 0, 0.0, x * (slope + curvature * x / 2)) for x in (*ends, vertex)]
     return height + np.min(rise, axis=0).sum(axis=1)

@@ -6,7 +6,6 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..hamiltonian.minimiser import minimiser_of
 from ..model.formulas import Points
 from ..numerics import Array
 from ..numerics.mesh import FIXED, KINK, Cuts, Mesh
@@ -17,10 +16,12 @@ from ..response.problem import Problem
 from ..response.response import Response
 from ..solution.curves import Curves, Names
 from .distance import Largest, control_distance, overlay
-from .optimality import check_optimality
+from .optimality import check_optimality, proved_range
+from .proof import GroupProof
 
-_TIE = 1e-6  # of H; well below the depth at which a time between samples is suspected
-_APART = 1e-2  # a control that differs by this part of its size lies in another basin
+# Between the samples, the best response's polynomial may miss the minimum of H by this many times
+# as much as it does at any of them.
+_INTERPOLATION = 4.0
 
 
 @dataclass(eq=False)
@@ -85,51 +86,50 @@ def measure_deviation(
             excess -= (points.price[..., None, :] @ usage)[..., 0, :]
         mean = (curves.mass(t, class_index) * excess).sum(axis=-1) @ quadrature(fractions)
         found.gain[mesh.classes] += np.add.reduceat(mesh.width * mean, mesh.first)
-        if names.controls:
-            suspect = _prove(found, flow, class_index, points, u, best, names)
-            cell, sample = np.nonzero(~np.isnan(suspect))
-            if len(cell):
-                beside = np.array([best[cell, sample], best[cell, sample + 1]])[:, :, None]
-                t = (t[cell, sample] + suspect[cell, sample] * np.diff(t)[cell, sample])[:, None]
-                _look_between(found, problem, flow, response, class_index[cell], t, beside, names)
+        if not names.controls:
+            continue
+        not_convex = _prove(found, flow, class_index, points, u, best, names)
+        if not_convex and not found.witnesses:
+            used = system.clip(response.control_curve(t, class_index), class_index)
+            missed = np.nan_to_num(system.equations.hamiltonian(*points, u, used)[0] - least)
+            for proof, margin in not_convex:
+                slack = _INTERPOLATION * np.maximum(missed[..., proof.group.state], 0.0).max(axis=1)
+                margin = slack + np.fmax.reduce(margin.reshape(t.shape), axis=1)
+                cells = ~np.isnan(margin)
+                _look_between(found, proof, flow, response, mesh.take(cells), margin[cells], names)
     return found
 
 
 def _look_between(
     found: Deviation,
-    problem: Problem,
+    proof: GroupProof,
     flow: MeanFieldFlow,
     response: Response,
-    class_index: Array,
-    t: Array,
-    beside: Array,
+    cells: Mesh,
+    margin: Array,
     names: Names,
 ) -> None:
-    """Sample where a basin may have passed by. If one has, all meshes need a point there.
+    """If a basin has passed by between the samples, all meshes need a point there."""
+    system, own = flow.system, proof.group.controls
 
-    The search may find that basin by itself, now that it is asked at the right time. It is new
-    only if the best controls at the two samples `beside` that time lie elsewhere.
-    """
-    system, known = flow.system, len(found.witnesses)
-    points, u = flow.points(class_index, t), response.value_curve(t, class_index)
-    best = minimiser_of(system)(points, u, hints=problem.hints_at(class_index, t)).control
-    _prove(found, flow, class_index, points, u, best, names)
-    used = system.clip(response.control_curve(t, class_index), class_index)
-    ((own, least),) = system.equations.hamiltonian(*points, u, np.array([used, best]))
-    nearest = np.abs(np.array([used, *beside]) - best).min(axis=0)
-    is_apart = nearest > _APART * np.abs(response.control).max(axis=(0, 1))
-    # Beside a jump that the response does have, the two controls are apart but all but tie.
-    usual = np.abs(own) + np.abs(least) + np.ptp(u, axis=-1, keepdims=True) / system.horizon
-    is_missed = (
-        is_apart & (own - least > _TIE * usual)[..., system.equations.formulas.control_state]
-    )
-    if len(missed := np.flatnonzero(is_missed.any(axis=(1, 2)))):
-        witness = np.where(is_missed, best, np.nan)[missed, 0]
-        found.witnesses.append((class_index[missed, 0], t[missed, 0], witness))
-        found.doubt.note(
-            np.where(is_missed, np.inf, 0.0), "the control", names.controls, t, class_index
-        )
-    found.times += [times for _, times, _ in found.witnesses[known:]]
+    def path(cell: Array, t: Array) -> tuple[Array, Array]:
+        class_index = cells.class_index[cell, None]
+        control = system.clip(response.control_curve(t, class_index), class_index)
+        u = response.value_curve(t, class_index)
+        return proof.coefficients(*flow.points(class_index, t), u, control)[0], control[..., own]
+
+    low, high = proved_range(system, cells.class_index)
+    passage = proof.passing(path, cells, (low[:, own], high[:, own]), margin)
+    witness, doubt = np.full(low.shape, np.nan), np.zeros(low.shape)
+    is_beaten = passage.gain > 0
+    witness[:, own] = passage.witness
+    doubt[:, own] = np.where(is_beaten | passage.is_open, np.inf, 0.0)[:, None]
+    t = cells.times(np.array([0.0, 1.0]))
+    doubt = doubt[:, None].repeat(2, axis=1)
+    found.doubt.note(doubt, "the control", names.controls, t, cells.class_index[:, None])
+    if is_beaten.any():
+        found.times.append(passage.time[is_beaten])
+        found.witnesses.append((cells.class_index[is_beaten], found.times[-1], witness[is_beaten]))
 
 
 def _prove(
@@ -140,18 +140,16 @@ def _prove(
     u: Array,
     best: Array,
     names: Names,
-) -> Array:
-    """Arrays are (cells, samples, ·). Returns where to look between the samples, or NaN."""
+) -> list[tuple[GroupProof, Array]]:
+    """Arrays are (cells, samples, ·). Returns `Optimality.not_convex`."""
     t, system = points.t[..., 0], flow.system
 
     def rows(array: Array) -> Array:
         whole = np.broadcast_to(array, (*t.shape, array.shape[-1]))
         return whole.reshape(t.size, array.shape[-1])
 
-    classes, has_next = class_index.repeat(t.shape[1]), np.arange(1, t.size + 1) % t.shape[1] > 0
-    optimality = check_optimality(
-        system, classes, Points(*map(rows, points)), rows(u), rows(best), has_next
-    )
+    classes = class_index.repeat(t.shape[1])
+    optimality = check_optimality(system, classes, Points(*map(rows, points)), rows(u), rows(best))
     is_beaten = ~np.isnan(optimality.witness)
     if len(beaten := np.flatnonzero(is_beaten.any(axis=1))):
         found.witnesses.append((classes[beaten], t.ravel()[beaten], optimality.witness[beaten]))
@@ -161,4 +159,4 @@ def _prove(
         best.shape
     )
     found.doubt.note(doubt, "the control", names.controls, t, class_index)
-    return optimality.suspect.reshape(t.shape)
+    return optimality.not_convex

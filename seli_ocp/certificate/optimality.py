@@ -13,7 +13,6 @@ import casadi as ca
 import numpy as np
 
 from ..model.control_groups import control_groups
-from ..model.controls import inset
 from ..model.equations import Equations
 from ..model.formulas import Points
 from ..model.graph import has_any
@@ -36,17 +35,18 @@ class Optimality(NamedTuple):
     is_open: Array  # (P, A) whether the minimum could be neither established nor refuted
     # (P,) How much H changes between a bound and the control just inside that stands for it.
     off_the_bound: Array
-    suspect: Array  # (P,) how far towards the next point a deeper basin may pass by, or NaN
+    # The groups in which H may have several basins; and for each point the margin by which a
+    # control had to be deeper, or NaN where H is convex.
+    not_convex: list[tuple[GroupProof, Array]]
 
 
 def check_optimality(
-    system: System, class_index: Array, points: Points, u: Array, control: Array, has_next: Array
+    system: System, class_index: Array, points: Points, u: Array, control: Array
 ) -> Optimality:
-    """All arrays have one row for each point. `has_next` says if the next follows it in time."""
+    """All arrays have one row for each point."""
     checks = _checks_of(system.equations)
     lower, upper = system.lower[class_index], system.upper[class_index]
-    low, high = (lower, upper) if system.equations.is_quadratic else inset(lower, upper)
-    low, high = np.maximum(low, -_FARTHEST), np.minimum(high, _FARTHEST)
+    low, high = proved_range(system, class_index)
     inside = np.clip(control, low, high)
     slope, curvature, size, height, height_size = checks.shape(*points, u, inside)
     with np.errstate(all="ignore"):
@@ -67,7 +67,7 @@ def check_optimality(
             change = np.abs(exact - height) - _MARGIN * height_size
             off = np.where(np.isfinite(change), change, 0.0).max(axis=1, initial=0.0)
     unknown = np.full(control.shape, np.nan)
-    found = Optimality(distance, unknown, np.zeros(control.shape, bool), off, unknown[:, 0].copy())
+    found = Optimality(distance, unknown, np.zeros(control.shape, bool), off, [])
     is_convex = checks.plainly_convex([*points, u], (low, high))
     for proof in checks.proofs:
         own = proof.group.controls
@@ -82,13 +82,18 @@ def check_optimality(
             given = [*(part[rows] for part in points), u[rows], inside[rows]]
             allowed = _MARGIN * height_size[rows, proof.group.state]
             cells = rows[:, None], own
-            pairs = has_next[rows] & (not proof.group.is_parabola)
-            witness, is_open, suspect = proof(
-                given, inside[cells], (low[cells], high[cells]), allowed, pairs
-            )
-            found.suspect[rows] = np.fmax(found.suspect[rows], suspect)
-            found.witness[cells], found.is_open[cells] = witness, is_open[:, None]
+            proved = proof(given, inside[cells], (low[cells], high[cells]), allowed)
+            found.witness[cells], found.is_open[cells] = proved.witness, proved.is_open[:, None]
+            # A parabola jumps between its bounds, and its switching function shows when.
+            if not (proof.group.is_parabola or proved.is_convex.all()):
+                found.not_convex.append((proof, np.where(proved.is_convex, np.nan, allowed)))
     return found
+
+
+def proved_range(system: System, class_index: Array) -> Interval:
+    """The controls' bounds: just inside where a term may be undefined on them, and finite."""
+    low, high = system.clip(np.array([system.lower, system.upper])[:, class_index], class_index)
+    return np.maximum(low, -_FARTHEST), np.minimum(high, _FARTHEST)
 
 
 class _Checks:

@@ -11,7 +11,6 @@ import numpy as np
 from ..model.control_groups import ControlGroup
 from ..model.controls import inset
 from ..model.equations import Equations
-from ..model.formulas import column
 from ..model.graph import nodes
 from ..model.inlining import inlined
 from ..numerics import Array
@@ -21,17 +20,13 @@ from .bounding import BranchAndBound
 from .composition import Composition
 from .convexity import SeparableConvexity
 from .lifting import Lifted, by_combinations, by_shares, without_data
-
-# Between two sampled times, the data and the best control are only interpolated. So a control must
-# be deeper by this many margins, 10⁻⁴ of the terms of H, for that time to be worth a sample.
-_BETWEEN_MARGINS = 1e8
-_BETWEEN_BOXES = 400  # for each pair of times, on average
+from .passing import PassingBasins
 
 
 class Proved(NamedTuple):
     witness: Array  # (P, k) a deeper control, or NaN
     is_open: Array  # (P,) whether neither a bound nor a witness was found
-    suspect: Array  # (P,) how far towards the next point a deeper basin may pass by, or NaN
+    is_convex: Array  # (P,) whether that was shown, which leaves no room for another basin
 
 
 class GroupProof:
@@ -42,15 +37,12 @@ class GroupProof:
         self._control = equations.formulas.control[group.controls]
         self._hamiltonian = equations.hamiltonians[group.state]
 
-    def __call__(
-        self, given: list[Array], best: Array, bounds: Interval, margin: Array, has_next: Array
-    ) -> Proved:
-        """`has_next` marks the points that the next one follows closely in time."""
+    def __call__(self, given: list[Array], best: Array, bounds: Interval, margin: Array) -> Proved:
         count = len(best)
-        found = Proved(np.full(best.shape, np.nan), np.zeros(count, bool), np.full(count, np.nan))
+        found = Proved(np.full(best.shape, np.nan), np.zeros(count, bool), np.ones(count, bool))
         if self._is_opaque:
             return found._replace(is_open=~found.is_open)
-        (coefficients,) = self._coefficients(*given)
+        (coefficients,) = self.coefficients(*given)
         hull = coefficients.min(axis=0), coefficients.max(axis=0)
         box = bounds[0].min(axis=0), bounds[1].max(axis=0)
         if self._convexity.holds(hull, self._convexity.ranges(hull, box)):
@@ -63,29 +55,11 @@ class GroupProof:
             found.witness[rest], _, found.is_open[rest] = self._bounding(
                 coefficients[rest], best[rest], own, margin[rest]
             )
-        is_moving = (coefficients != np.roll(coefficients, -1, axis=0)).any(axis=1)
-        pairs = np.flatnonzero(has_next & is_moving & (rest | np.roll(rest, -1)))
-        if len(pairs) and np.isnan(found.witness).all():
-            ends = np.hstack([x[rows] for rows in (pairs, pairs + 1) for x in (coefficients, best)])
-            start, low, high = (
-                np.column_stack([x[pairs], np.full(len(pairs), part)])
-                for x, part in ((best, 0.0), (bounds[0], 0.0), (bounds[1], 1.0))
-            )
-            allowed = _BETWEEN_MARGINS * np.maximum(margin[pairs], margin[pairs + 1])
-            passing = self._between(ends, start, (low, high), allowed, _BETWEEN_BOXES)
-            found.suspect[pairs] = passing.witness[:, -1]
-        return found
+        return found._replace(is_convex=~rest)
 
     @cached_property
-    def _between(self) -> BranchAndBound:
-        """H less the best control's, over the controls and the way to the next point."""
-        (height, coefficients, _), k = self._lifted, self._control.numel()
-        size, part = coefficients.numel() + k, ca.SX.sym("part")
-        first, last = ca.SX.sym("first", size), ca.SX.sym("last", size)
-        data, best = ca.vertsplit(first + part * (last - first), [0, size - k, size])
-        there = ca.substitute(height, coefficients, data)
-        excess = there - ca.substitute(there, self._control, best)
-        return BranchAndBound(excess, column([self._control, part]), column([first, last]))
+    def passing(self) -> PassingBasins:
+        return PassingBasins(self._lifted.expression, self._control, self._lifted.symbols)
 
     def _is_least_on_the_simplex(
         self, coefficients: Array, best: Array, hull: Interval, box: Interval, margin: Array
@@ -114,7 +88,8 @@ class GroupProof:
         return _has_calls(self._lifted)
 
     @cached_property
-    def _coefficients(self) -> Batch:
+    def coefficients(self) -> Batch:
+        """*points, u, control → the parts of H that do not depend on the group's controls."""
         return Batch(self._inputs, [self._lifted.parts])
 
     @cached_property

@@ -7,7 +7,7 @@ import numpy as np
 from ..model.controls import FREE, LOWER, UPPER
 from ..numerics import Array
 from ..numerics.failures import Breakdown
-from ..numerics.mesh import Cuts
+from ..numerics.mesh import Cuts, Mesh
 from ..numerics.piecewise import Piecewise
 from ..numerics.sign_changes import settled_sign, sign_changes
 from ..response.flow import MeanFieldFlow
@@ -39,7 +39,10 @@ def find_junctions(
         switch, noise = choice.switch.reshape(len(t), -1), choice.noise.repeat(3, axis=-1)
         return np.hstack([switch, levels]), np.hstack([noise, rounding])
 
-    return sign_changes(switching_functions, value.mesh, value.size + 1, precision, accuracy)
+    mesh = value.mesh
+    if problem.hints:  # a basin may be the deepest only around the time of its hint
+        mesh = Mesh.cut(Cuts.join([mesh.cuts, problem.fixed_cuts(mesh.classes)]), mesh.horizon)
+    return sign_changes(switching_functions, mesh, value.size + 1, precision, accuracy)
 
 
 def improved_policy(request: Request, guess: Guess) -> tuple[Policy, Array]:

@@ -10,6 +10,7 @@ import numpy as np
 from ..model.control_groups import ControlGroup
 from ..model.controls import inset
 from ..model.equations import Equations
+from ..model.graph import varying_part
 from ..numerics import EPSILON, Array
 
 UNBOUNDED = 1e15  # a minimiser beyond this is taken to be infinite
@@ -22,7 +23,7 @@ class Terms(NamedTuple):
     control: ca.SX  # (k,)
     lower: ca.SX
     upper: ca.SX
-    height: ca.SX  # H, less the terms of the state's other groups
+    height: ca.SX  # H, less the terms that lack these controls
     gradient: ca.SX
     hessian: ca.SX
     size: ca.SX  # (k,) the summed magnitudes of the gradient's terms, which set its rounding
@@ -37,7 +38,8 @@ def terms_of(equations: Equations, group: ControlGroup) -> Terms:
     size = ca.fabs(ca.gradient(cost, control))
     size += ca.fabs(rates).T @ (ca.fabs(value) + ca.fabs(value[state]))
     cross = ca.sum2(ca.fabs(ca.jacobian(group.gradient, f.field)))
-    parts = [equations.hamiltonians[state], group.gradient, group.hessian, size, cross]
+    height = varying_part(equations.hamiltonians[state], control)
+    parts = [height, group.gradient, group.hessian, size, cross]
     if others := [k for k, i in enumerate(f.control_state) if i == state and k not in own]:
         # They only add a constant, so any values at which their terms are defined will do.
         room = ca.fmin((f.upper[others] - f.lower[others]) / 2, 1)

@@ -63,6 +63,27 @@ def rewritten(expression: ca.SX, replacement: Callable[[ca.SX, list[ca.SX]], ca.
     return ca.SX(expression.sparsity(), ca.densify(ca.vertcat(ca.SX(0, 1), *entries)))
 
 
+def varying_part(expression: ca.SX, symbols: ca.SX) -> ca.SX:
+    """A scalar expression less its summands that lack `symbols`, and so less their rounding."""
+    varying = {symbol.element_hash(): symbol for symbol in scalars(symbols)}
+    zero, expression = ca.SX(0), ca.densify(expression)
+    for node in nodes([expression]):
+        given = operands(node)
+        parts = [varying.get(x.element_hash(), zero) for x in given]
+        if not any(depends := [x.element_hash() in varying for x in given]):
+            continue
+        if node.op() in (ca.OP_ADD, ca.OP_SUB, ca.OP_NEG, ca.OP_TWICE):
+            part = rebuilt(node, parts)
+        elif node.op() in (ca.OP_MUL, ca.OP_DIV) and not depends[1]:
+            part = rebuilt(node, [parts[0], given[1]])
+        elif node.op() == ca.OP_MUL and not depends[0]:
+            part = given[0] * parts[1]
+        else:
+            part = node
+        varying[node.element_hash()] = part
+    return varying.get(expression.element_hash(), zero)
+
+
 def rebuilt(node: ca.SX, parts: list[ca.SX]) -> ca.SX:
     """The operation of `node`, applied to other operands."""
     if all(ca.is_equal(x, y) for x, y in zip(parts, operands(node), strict=True)):

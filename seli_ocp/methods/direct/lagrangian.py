@@ -20,6 +20,7 @@ import numpy as np
 from ...model.control_groups import control_groups
 from ...model.equations import Equations
 from ...model.formulas import Points, column
+from ...model.graph import scalars, varying_part
 from ...numerics import EPSILON, Array
 from ...numerics.batch import Batch
 from ...numerics.schemes import Scheme
@@ -132,14 +133,20 @@ class Lagrangian:
 
     @cached_property
     def _heights(self) -> Batch:
-        mass = self._formulas.occupancy
-        moves = ca.fabs(ca.jacobian(self._flux, mass)).T
-        size = ca.fabs(ca.gradient(self._cost, mass)) + moves @ ca.fabs(self._equations.value)
-        return Batch(self._inputs, [self._height, self._per_unit(size)])
+        moves, cost = map(self._controlled, (self._flux, self._cost))
+        size = ca.fabs(cost.T) + ca.fabs(moves).T @ ca.fabs(self._equations.value)
+        return Batch(self._inputs, [self._height, size])
 
     @cached_property
     def _height(self) -> ca.SX:
-        return self._per_unit(ca.gradient(self._lagrangian, self._formulas.occupancy))
+        return self._controlled(self._lagrangian).T
+
+    def _controlled(self, terms: ca.SX) -> ca.SX:
+        """The derivative by X, less what no control affects: that would only add rounding."""
+        f = self._formulas
+        by_mass = self._per_unit(ca.jacobian(terms, f.occupancy))
+        parts = [varying_part(entry, f.control) for entry in scalars(by_mass)]
+        return ca.SX(by_mass.sparsity(), column(parts))
 
     @cached_property
     def coupled(self) -> tuple[list[list[int]], Batch]:
