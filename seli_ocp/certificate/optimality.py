@@ -60,6 +60,9 @@ def check_optimality(
             clearance = np.where(step > 0, inside - lower, upper - inside)
             is_lost = (distance > clearance) & (curvature > 0)
             distance = np.where(is_lost, np.fmax(distance, np.abs(slope) / size), distance)
+        for options, temperature in zip(system.choices, system.temperature.T, strict=True):
+            parts = inside[:, options], slope[:, options], _ROUNDING * size[:, options]
+            distance[:, options] = _from_the_simplex_optimum(*parts, temperature[class_index, None])
         snapped = np.where(inside == low, lower, np.where(inside == high, upper, inside))
         off = np.zeros(len(u))
         if (is_short := (snapped != control) & (snapped != inside)).any():
@@ -88,6 +91,17 @@ def check_optimality(
             if not (proof.group.is_parabola or proved.is_convex.all()):
                 found.not_convex.append((proof, np.where(proved.is_convex, np.nan, allowed)))
     return found
+
+
+def _from_the_simplex_optimum(p: Array, slope: Array, rounding: Array, temperature: Array) -> Array:
+    """For the options of a choice, in which H is linear but for an entropy, and so convex.
+
+    Every option that is used must have the least slope. Newton's step for that is in log p.
+    """
+    noise, above = rounding.sum(axis=1, keepdims=True), slope - slope.min(axis=1, keepdims=True)
+    residual = slope - np.take_along_axis(slope, p.argmax(axis=1)[:, None], axis=1)
+    step = p * np.expm1(-np.where(np.abs(residual) > noise, residual, 0.0) / temperature)
+    return np.where(temperature > 0, np.minimum(np.abs(step), 1.0), p * (above > noise))
 
 
 def proved_range(system: System, class_index: Array) -> Interval:

@@ -98,6 +98,8 @@ def _smoothed(system: System) -> Equations:
     f = system.equations.formulas
     epsilon, cost = ca.SX.sym("epsilon"), ca.SX(f.running_cost)
     for k, state in enumerate(f.control_state):
+        if k in f.options:  # which must stay linear
+            continue
         lower, upper = f.lower[k], f.upper[k]
         is_bounded = ca.logic_and(upper - lower < math.inf, upper > lower)
         middle = ca.if_else(is_bounded, (lower + upper) / 2, ca.fmin(ca.fmax(0, lower), upper))

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..model.choices import one_option_each
 from ..model.controls import FREE, LOWER, UPPER
+from ..model.system import System
 from ..numerics import Array
 from ..numerics.failures import Breakdown
 from ..numerics.mesh import Cuts, Mesh
@@ -62,10 +64,10 @@ def improved_policy(request: Request, guess: Guess) -> tuple[Policy, Array]:
     may_jump = minimiser.may_jump or bool(request.problem.hints)
     if setup.edges is not None:
         by_node = Choice(*(part.reshape(t.size, 1, *part.shape[2:]) for part in choice))
-        active_set = _active_set(mesh.class_index.repeat(t.shape[1]), by_node)
+        active_set = _active_set(system, mesh.class_index.repeat(t.shape[1]), by_node)
         active_set = active_set.reshape(choice.control.shape)
     else:
-        active_set = _active_set(mesh.class_index, choice).repeat(t.shape[1], axis=1)
+        active_set = _active_set(system, mesh.class_index, choice).repeat(t.shape[1], axis=1)
         keep = bool(minimiser.searched) or system.has_thresholds
         mesh = mark_junctions(mesh, active_set[:, 0], keep)
         if may_jump and setup.scheme.nodes[-1] == 1:
@@ -81,6 +83,8 @@ def improved_policy(request: Request, guess: Guess) -> tuple[Policy, Array]:
     # search knows better: it stops just short of a bound at which H is undefined.
     bound = np.where(active_set == LOWER, system.lower[class_index], system.upper[class_index])
     control = np.where((active_set == FREE) | minimiser.is_searched, choice.control, bound)
+    options = system.equations.formulas.options
+    control[..., options] = system.clip(control, class_index)[..., options]
     if not np.isfinite(control).all():
         cell, node, _ = np.argwhere(~np.isfinite(control))[0]
         raise Breakdown(
@@ -93,7 +97,7 @@ def improved_policy(request: Request, guess: Guess) -> tuple[Policy, Array]:
     return Policy(mesh, points, control, active_set, blur, gain), u
 
 
-def _active_set(class_index: Array, choice: Choice) -> Array:
+def _active_set(system: System, class_index: Array, choice: Choice) -> Array:
     """One active set for each row of a `Choice` of shape (rows, nodes, A); shape (rows, 1, A)."""
     rows, nodes, controls = choice.control.shape
     switch = (choice.switch[..., :2] / nodes).sum(axis=1).reshape(rows, -1)
@@ -103,4 +107,5 @@ def _active_set(class_index: Array, choice: Choice) -> Array:
     active_set = np.where(
         (sign[..., 0] > 0) | is_flat, LOWER, np.where(sign[..., 1] > 0, UPPER, FREE)
     )
+    active_set = one_option_each(system.choices, active_set, switch[:, ::2], noise[:, ::2])
     return active_set[:, None].astype(np.int8)

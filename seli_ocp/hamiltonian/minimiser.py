@@ -9,7 +9,9 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
+from ..model.choices import least_of_the_others
 from ..model.control_groups import control_groups
+from ..model.controls import inset
 from ..model.equations import Equations
 from ..model.formulas import Points
 from ..model.system import System
@@ -42,7 +44,8 @@ class Minimiser:
 
     A parabola gives the clipped vertex, or the better bound wherever its curvature is not positive:
     bang-bang control is that case throughout. A group that looks convex needs only a descent, and
-    any other gets a search of its range. Neither is proof, which is left to the certificate.
+    any other gets a search of its range. Neither is proof, which is left to the certificate. A
+    choice among discrete actions gives the cheapest one, or the softmax.
     """
 
     def __init__(self, system: System) -> None:
@@ -108,6 +111,9 @@ class _Rules:
                 slope, size = ca.substitute([group.gradient, terms.size], [a], [ca.SX(0)])
                 row = _parabola(group.hessian, slope, size, f.lower[k], f.upper[k])
                 rows[k] = ca.horzcat(row, ca.substitute(terms.cross_curvature, a, row[0]))
+        for options, temperature in zip(f.choices, ca.vertsplit(f.temperature), strict=False):
+            for k, row in zip(options, _softmax(equations, options, temperature), strict=True):
+                rows[k] = row
         self.closed_form = Batch(self._inputs, [ca.vertcat(ca.SX(0, 7), *rows)], matrices=[0])
         self.others = [group for group in control_groups(equations) if not group.is_parabola]
         self.search, self.convex = cache(self._search), cache(self._convex)
@@ -153,6 +159,36 @@ def _look_convex(system: System, rules: _Rules) -> list[bool]:
         not is_signed and bool((spectrum[..., 0] >= -_FLAT * np.abs(spectrum[..., -1])).all())
         for spectrum, is_signed in zip(spectra, rules.depend_on_value, strict=True)
     ]
+
+
+def _softmax(equations: Equations, options: list[int], temperature: ca.SX) -> list[ca.SX]:
+    """The rows of a `Choice` for the options of one: the cheapest, or with a temperature all."""
+    f, u = equations.formulas, equations.value
+    p, state = f.control[options], f.control_state[options[0]]
+    size = ca.fabs(ca.gradient(equations.cost[state], p))
+    size += ca.fabs(ca.jacobian(equations.rate_matrix[state, :].T, p)).T @ ca.fabs(u)
+    # At p = 1 the entropy adds the same to every option's slope, which leaves their order.
+    terms = [ca.gradient(equations.hamiltonians[state], p), size]
+    cost, size = (ca.densify(x) for x in ca.substitute(terms, [p], [ca.SX.ones(len(options))]))
+    regret, is_pure = cost - least_of_the_others(cost), temperature == 0
+    cheapest, is_taken = ca.SX(len(options), 1), ca.SX(0)
+    for i in range(len(options)):
+        cheapest[i] = ca.logic_and(regret[i] <= 0, ca.logic_not(is_taken))
+        is_taken = is_taken + cheapest[i]
+    weights = ca.exp((ca.mmin(cost) - cost) / temperature)
+    least = float(inset(np.zeros(1), np.ones(1))[0][0])
+    soft = ca.fmax(weights / ca.sum1(weights), least)
+    pure = cheapest if equations.is_quadratic else ca.fmax(cheapest, least)
+    columns = [
+        ca.if_else(is_pure, pure, soft),
+        ca.if_else(is_pure, regret, -1e300),
+        ca.if_else(is_pure, -regret, -1e300),
+        ca.SX(len(options), 1),
+        16 * EPSILON * ca.repmat(ca.sum1(size), len(options)),
+        ca.if_else(is_pure, 0, temperature / soft),
+        ca.repmat(ca.sum1(ca.sum2(ca.fabs(ca.jacobian(cost, f.field)))), len(options)),
+    ]
+    return ca.vertsplit(ca.horzcat(*columns))
 
 
 def _parabola(curvature: ca.SX, slope: ca.SX, size: ca.SX, lower: ca.SX, upper: ca.SX) -> ca.SX:

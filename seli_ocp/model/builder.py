@@ -53,9 +53,37 @@ class Model:
         return Symbol(self._spec.mean_fields[name].symbol)
 
     def control(self, name: str, state: str, *, bounds: edits.Bounds = (None, None)) -> ca.SX:
-        """Declare a choice that a player makes while in `state`. A bound of None is no bound."""
+        """Declare a number that a player sets while in `state`. A bound of None is no bound."""
         self._spec = edits.add_control(self._spec, name, state, bounds)
         return Symbol(self._spec.controls[name].symbol)
+
+    def choice(
+        self, options: Sequence[str], state: str, temperature: Term = 0.0
+    ) -> tuple[ca.SX, ...]:
+        """Declare a choice among discrete actions, which a player makes while in `state`.
+
+        Parameters
+        ----------
+        options : sequence of str
+            Two or more names. Each becomes a control: the probability of that action.
+        state : str
+            Where the choice is made.
+        temperature : float or term in constant parameters
+            A temperature τ > 0 adds the cost τ·Σ p log p, which makes the best response a softmax.
+
+        Returns
+        -------
+        tuple of casadi.SX
+            The probabilities, which sum to one. Rates and costs are expectations over the actions,
+            so they must be linear in these.
+
+        Raises
+        ------
+        InputError
+            If options are too few or repeated, or the temperature is negative.
+        """
+        self._spec = edits.add_choice(self._spec, options, state, temperature)
+        return tuple(Symbol(self._spec.controls[name].symbol) for name in options)
 
     def transition(self, source: str, target: str, rate: Term) -> None:
         """Add `rate` to the rate at which a player moves from `source` to `target`."""

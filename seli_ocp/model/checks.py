@@ -6,6 +6,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..numerics import Array
+from .choices import check_linear, normalised
 from .kinks import check_smooth
 from .spec import Spec
 from .system import System
@@ -17,6 +18,7 @@ _BLOCK = 2**21  # numbers in memory at once
 
 def check_values(spec: Spec, system: System) -> None:
     """Raise for the first parameter, bound, rate or cost that takes a value it must not."""
+    check_linear(spec)
     times = trial_times(system)
     for class_index in _blocks(system, len(times)):
         _check_parameters(spec, system, class_index, times)
@@ -58,6 +60,12 @@ def _check_constants(spec: Spec, system: System) -> None:
             raise InputError(
                 f"the bounds of {name} must be in order, got ({lower[c]:g}, {upper[c]:g})"
             )
+    for choice, temperature in zip(spec.choices, system.temperature.T, strict=True):
+        if not (is_valid := (temperature >= 0) & (temperature < np.inf)).all():
+            raise InputError(
+                f"the temperature of the choice {list(choice.options)} must be finite and not "
+                f"negative, got {temperature[~is_valid][0]:g}"
+            )
     for name, limit in zip(spec.budgets, system.limit.T, strict=True):
         if not (finite := np.isfinite(limit)).all():
             raise InputError(f"the limit of {name} must be finite, got {limit[~finite][0]}")
@@ -66,7 +74,7 @@ def _check_constants(spec: Spec, system: System) -> None:
 def _check_terms(spec: Spec, system: System, class_index: Array, tried: Trials) -> None:
     """A term such as a·log(a) is rightly undefined at extremes, so may be NaN there."""
     lower, upper = control_range(system, class_index[:, None])
-    control = lower * (1 - tried.position) + upper * tried.position
+    control = normalised(system.choices, lower * (1 - tried.position) + upper * tried.position)
     points = system.points(class_index[:, None], tried.t, tried.field)
     generator, running, usage = system.equations.generator(*points, control)
     index = {state: i for i, state in enumerate(spec.states)}

@@ -23,9 +23,11 @@ class ControlGroup(NamedTuple):
 
 @lru_cache(maxsize=16)
 def control_groups(equations: Equations) -> list[ControlGroup]:
+    """Of all controls but the options of choices, which interact with no others."""
     f, groups = equations.formulas, []
     states = np.array(f.control_state, dtype=int)
-    for state in np.unique(states).tolist():
+    states[f.options] = -1
+    for state in np.unique(states[states >= 0]).tolist():
         own = np.flatnonzero(states == state)
         hessian, gradient = ca.hessian(equations.hamiltonians[state], f.control[own.tolist()])
         for members in _components(ca.sparsify(hessian).sparsity()):

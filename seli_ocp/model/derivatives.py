@@ -46,6 +46,12 @@ class Derivatives:
                 matrix[j, :] = ca.if_else(is_free, hessian[j, :], matrix[j, :])
                 right[j, :] = ca.if_else(is_free, -ca.jacobian(gradient[j], both), bound)
             response[own, :] = ca.solve(matrix, right)
+        for options, temperature in zip(f.choices, ca.vertsplit(f.temperature), strict=False):
+            if not temperature.is_zero():  # τ·log p + the rest of the slope is the same for all
+                p, state = f.control[options], f.control_state[options[0]]
+                change = ca.jacobian(ca.gradient(e.hamiltonians[state], p), both)
+                change = (p @ p.T - ca.diag(p)) @ change / temperature
+                response[options, :] = ca.if_else(temperature > 0, change, 0)
         return response
 
     @cached_property

@@ -16,7 +16,7 @@ from ..errors import InputError, brief, check_name, check_positive
 from ..numerics import Array
 from .calls import is_called_with, isolated
 from .graph import nodes, switch
-from .spec import Budget, Control, MeanField, Parameter, Spec
+from .spec import Budget, Choice, Control, MeanField, Parameter, Spec
 from .terms import CONTROL, MEAN_FIELD, OCCUPANCY, PARAMETER, TIME, Term, expression
 from .values import Steps, numbers
 
@@ -80,8 +80,24 @@ def add_control(spec: Spec, name: str, state: str, bounds: Bounds) -> Spec:
     return set_bounds(replace(spec, controls={**spec.controls, name: blank}), name, bounds)
 
 
+def add_choice(spec: Spec, options: Sequence[str], state: str, temperature: Term) -> Spec:
+    if isinstance(options, str) or not isinstance(options, Sequence) or len(options) < 2:
+        raise InputError(f"a choice needs a list of two or more options, got {brief(options)}")
+    if repeated := [name for k, name in enumerate(options) if name in options[:k]]:
+        raise InputError(f"a choice's options must differ, but {brief(repeated[0])} is repeated")
+    what = f"the temperature of the choice {brief(list(options))}"
+    term = expression(spec, temperature, what, (PARAMETER,))
+    if term.is_constant() and not 0 <= float(term) < math.inf:
+        raise InputError(f"{what} must be finite and not negative, got {float(term):g}")
+    for name in options:
+        spec = add_control(spec, name, state, (0, 1))
+    return replace(spec, choices=(*spec.choices, Choice(tuple(options), term)))
+
+
 def set_bounds(spec: Spec, name: str, bounds: Bounds) -> Spec:
     control = spec.controls[check_name("control", name, spec.controls)]
+    if any(name in choice.options for choice in spec.choices):
+        raise InputError(f"{name} is the probability of an option, so its bounds are 0 and 1")
     what = f"the bounds of {name}"
     lower, upper = (expression(spec, bound, what, (PARAMETER,)) for bound in _pair(what, bounds))
     changed = replace(control, lower=lower, upper=upper)

@@ -16,6 +16,7 @@ import casadi as ca
 
 from ..numerics.batch import Batch
 from .calls import is_called_with, isolated
+from .choices import least_of_the_others
 from .formulas import Formulas, column
 from .spec import packed, unpacked
 from .thresholds import find_thresholds
@@ -68,6 +69,11 @@ class Equations:
         return Batch([f.row], [f.lower, f.upper, f.limit, f.weight])
 
     @cached_property
+    def temperature(self) -> Batch:
+        """row → each choice's."""
+        return Batch([self.formulas.row], [self.formulas.temperature])
+
+    @cached_property
     def parameter_values(self) -> Batch:
         """t, row → every parameter."""
         return Batch(self.point[:2], [self.formulas.parameters])
@@ -96,8 +102,13 @@ class Equations:
 
     @cached_property
     def control_slopes(self) -> Batch:
-        """*points, u, control → ∂H/∂a (A,), and ∂²H/∂a² (A,)."""
+        """*points, u, control → ∂H/∂a (A,), and ∂²H/∂a² (A,).
+
+        An option's slope is taken against the best of the others, which would make room for it.
+        """
         hessian, slope = ca.hessian(ca.sum1(self.hamiltonians), self.formulas.control)
+        for options in self.formulas.choices:
+            slope[options] -= least_of_the_others(slope[options])
         return Batch([*self.point, self.value, self.formulas.control], [slope, ca.diag(hessian)])
 
     @cached_property

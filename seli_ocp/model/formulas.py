@@ -50,6 +50,8 @@ class Formulas:
     quantity: ca.SX  # (F, n) what a player in each state adds to each mean field
     weight: ca.SX  # (F,)
     outputs: ca.SX
+    choices: tuple[list[int], ...]  # each one's options, by their indices among the controls
+    temperature: ca.SX  # one for each choice. `running_cost` includes the entropy that it weighs
 
     @classmethod
     def of(cls, spec: Spec) -> Formulas:
@@ -76,12 +78,20 @@ class Formulas:
             ),
             "weight": column(item.weight for item in spec.mean_fields.values()),
             "outputs": column(spec.outputs.values()),
+            "temperature": column(item.temperature for item in spec.choices),
         }
+        for choice in spec.choices:
+            options = [spec.controls[name] for name in choice.options]
+            entropy = sum(item.symbol * ca.log(item.symbol) for item in options)
+            if not choice.temperature.is_zero():
+                state = spec.states.index(options[0].state)
+                terms["running_cost"][state] += choice.temperature * entropy
         terms = dict(
             zip(terms, ca.substitute([*terms.values()], [declared], [values]), strict=True)
         )
         if ca.depends_on(values, spec.time):
             _check_constants(spec, terms)
+        index = {name: k for k, name in enumerate(spec.controls)}
         return cls(
             time=spec.time,
             row=row,
@@ -91,6 +101,7 @@ class Formulas:
             occupancy=occupancy,
             control_state=tuple(spec.states.index(item.state) for item in spec.controls.values()),
             parameters=values,
+            choices=tuple([index[name] for name in item.options] for item in spec.choices),
             **terms,
         )
 
@@ -101,8 +112,15 @@ class Formulas:
         stay as it is; tests/test_released.py checks that.
         """
         inputs = [self.time, self.row, self.field, self.control, self.occupancy]
-        terms = [v for v in vars(self).values() if isinstance(v, ca.SX) and v is not self.price]
-        return f"{self.control_state}{ca.Function('game', inputs, terms).serialize()}"
+        omitted = {"price"} if self.choices else {"price", "temperature"}
+        terms = [v for key, v in vars(self).items() if isinstance(v, ca.SX) and key not in omitted]
+        compiled = ca.Function("game", inputs, terms).serialize()
+        return f"{self.control_state}{self.choices or ''}{compiled}"
+
+    @property
+    def options(self) -> list[int]:
+        """The controls that belong to some choice."""
+        return [k for options in self.choices for k in options]
 
 
 def _check_constants(spec: Spec, terms: dict[str, ca.SX]) -> None:
@@ -111,6 +129,7 @@ def _check_constants(spec: Spec, terms: dict[str, ca.SX]) -> None:
         ("upper", "the bounds", spec.controls),
         ("weight", "the weight", spec.mean_fields),
         ("limit", "the limit", spec.budgets),
+        ("temperature", "the temperature", [" or ".join(x.options) for x in spec.choices]),
     ):
         for index, name in enumerate(names):
             if ca.depends_on(terms[key][index], spec.time):

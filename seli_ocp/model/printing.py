@@ -104,7 +104,7 @@ def _sections(spec: Spec) -> list[tuple[str, list[Line]]]:
 def _notation(spec: Spec) -> Notation:
     roots = [x for item in spec.mean_fields.values() for x in (item.quantity, item.weight)]
     roots += [x for item in spec.controls.values() for x in (item.lower, item.upper)]
-    roots += [*spec.rates.values(), *spec.outputs.values()]
+    roots += [*spec.rates.values(), *spec.outputs.values(), *(x.temperature for x in spec.choices)]
     roots += [*spec.running_costs.values(), *spec.terminal_costs.values()]
     roots += [x for item in spec.budgets.values() for x in (*item.usage.values(), item.limit)]
     roots += [item.value for item in spec.parameters.values() if isinstance(item.value, ca.SX)]
@@ -129,6 +129,15 @@ def _controls(spec: Spec, write: Notation) -> Iterator[Line]:
         text, latex = "in [#0, #1], chosen in #2", r"\in \left[#0, #1\right] \text{, chosen in } #2"
         parts = write(item.lower), write(item.upper), label(item.state)
         yield symbol(name), fill(text, latex, *parts, binding=_RELATION)
+    for choice in spec.choices:
+        names = [symbol(name) for name in choice.options]
+        total = Written(" + ".join(x.text for x in names), " + ".join(x.latex for x in names))
+        if choice.temperature.is_zero():
+            yield total, number(1)
+        else:
+            text = "1, at the further cost #0 * sum of p*log(p) over these"
+            latex = r"1 \text{, at the further cost } #0 \sum p \log p"
+            yield total, fill(text, latex, write(choice.temperature))
 
 
 def _budgets(spec: Spec, write: Notation) -> Iterator[Line]:

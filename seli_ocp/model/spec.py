@@ -30,6 +30,12 @@ class Control:
 
 
 @dataclass(frozen=True)
+class Choice:
+    options: tuple[str, ...]  # the controls that are its probabilities
+    temperature: ca.SX
+
+
+@dataclass(frozen=True)
 class MeanField:
     symbol: ca.SX
     quantity: ca.SX  # linear in the occupancies
@@ -61,6 +67,7 @@ class Spec:
     initial: Mapping[str, Array] = field(default_factory=dict)
     class_names: tuple[str, ...] | None = None
     label_by: str | None = None
+    choices: tuple[Choice, ...] = ()
 
     def symbols(self) -> dict[str, ca.SX]:
         """Everything that an expression may name, outputs included."""

@@ -12,6 +12,7 @@ import numpy as np
 from ..errors import InputError, brief
 from ..numerics import Array
 from .breakpoints import find_breakpoints
+from .choices import Choices
 from .controls import inset
 from .equations import Equations
 from .extents import Box
@@ -76,6 +77,15 @@ class System:
             limit=limit,
             weight=weight / weight.sum(axis=0),
         )
+
+    @property
+    def choices(self) -> Choices:
+        return self.equations.formulas.choices
+
+    @cached_property
+    def temperature(self) -> Array:
+        """(C, choices)"""
+        return self.equations.temperature(self.table)[0]
 
     @cached_property
     def breakpoints(self) -> Array:

@@ -28,6 +28,7 @@ from ..methods.direct.method import Direct
 from ..methods.fixed_policy import FixedPolicy
 from ..methods.indirect import Indirect
 from ..methods.method import Method
+from ..model.choices import normalised
 from ..model.game import Game
 from ..numerics import Array, interrupts
 from ..numerics.failures import Breakdown, Exhausted, Overgrown
@@ -212,7 +213,8 @@ def _first_policy(game: Game, guess: Given | None) -> Piecewise:
     if guess is None:
         bounded = np.isfinite(system.lower) & np.isfinite(system.upper)
         middle = (np.where(bounded, system.lower, 0.0) + np.where(bounded, system.upper, 0.0)) / 2
-        guess = dict(zip(game.controls, np.clip(middle, system.lower, system.upper).T, strict=True))
+        middle = normalised(system.choices, np.clip(middle, system.lower, system.upper))
+        guess = dict(zip(game.controls, middle.T, strict=True))
     if isinstance(guess, Solution) and (guess.classes, guess.controls) == (
         game.classes,
         game.controls,

@@ -19,6 +19,7 @@ from ..storage.solution import Solution
 Given: TypeAlias = Solution | Mapping[str, Any]
 
 _MOST_INTERVALS = 20_000
+_SUM_TOLERANCE = 1e-9
 _PROBES = 20_000  # a pulse in a user's function is seen if it covers one of these
 
 
@@ -83,6 +84,8 @@ def _fit(
                 f"{names[at[2]]} must be in [{lower[at]:g}, {upper[at]:g}], "
                 f"got {values[at]} at t = {t[at[1]]:.4g}"
             )
+        if bounds is not None:
+            _check_sums(game, values, t)
         return values.transpose(1, 0, 2).reshape(len(t), -1)
 
     jumps = [
@@ -96,6 +99,16 @@ def _fit(
             f"the given {kind}s are too rough to follow in {_MOST_INTERVALS} intervals"
         )
     return curve
+
+
+def _check_sums(game: Game, control: Array, t: Array) -> None:
+    for choice, options in zip(game.spec.choices, game.system.choices, strict=True):
+        total = control[..., options].sum(axis=-1)
+        if (is_off := np.abs(total - 1) > _SUM_TOLERANCE).any():
+            raise InputError(
+                f"{' + '.join(choice.options)} must be 1, as they are a choice's probabilities; "
+                f"got {total[is_off][0]:.12g} at t = {t[np.argwhere(is_off)[0, 1]]:.4g}"
+            )
 
 
 def _values(name: str, given: Any, t: Array, rows: int) -> Array:

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...model.choices import one_option_each
 from ...model.controls import FREE, LOWER, UPPER
 from ...model.formulas import Points
 from ...model.system import System
@@ -63,29 +64,30 @@ def multipliers_at(
     )
 
 
-def by_cell(mesh: Mesh, multipliers: Multipliers) -> Array:
+def by_cell(system: System, mesh: Mesh, multipliers: Multipliers) -> Array:
     """The active set (cells, d, A) by the median multipliers: a node on a junction may mislead."""
     *parts, slopes = multipliers
     nodes = slopes.curvature.shape[1]
     medians = [np.sort(part, axis=1)[:, (nodes - 1) // 2] for part in parts]
-    chosen = _active_set(mesh.class_index, *medians, slopes.curvature.max(axis=1))
+    chosen = _active_set(system, mesh.class_index, *medians, slopes.curvature.max(axis=1))
     return chosen[:, None].repeat(nodes, axis=1)
 
 
-def by_node(mesh: Mesh, multipliers: Multipliers) -> Array:
+def by_node(system: System, mesh: Mesh, multipliers: Multipliers) -> Array:
     """For a mesh that does not follow the junctions."""
     *parts, slopes = multipliers
     cells, nodes, controls = shape = slopes.curvature.shape
     rows = [part.reshape(cells * nodes, controls) for part in (*parts, slopes.curvature)]
-    return _active_set(mesh.class_index.repeat(nodes), *rows).reshape(shape)
+    return _active_set(system, mesh.class_index.repeat(nodes), *rows).reshape(shape)
 
 
-def _active_set(class_index: Array, *rows: Array) -> Array:
+def _active_set(system: System, class_index: Array, *rows: Array) -> Array:
     lower, upper, rounding, curvature = rows
     on_lower, on_upper = (settled_sign(class_index, part, rounding) for part in (lower, upper))
     is_indifferent = (on_lower == 0) & ~(curvature > 0)
     off_lower = np.where(on_upper > 0, UPPER, FREE)
-    return np.where((on_lower > 0) | is_indifferent, LOWER, off_lower).astype(np.int8)
+    active_set = np.where((on_lower > 0) | is_indifferent, LOWER, off_lower).astype(np.int8)
+    return one_option_each(system.choices, active_set, lower, rounding)
 
 
 class DenseOutput:

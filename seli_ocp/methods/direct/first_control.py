@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from ...model.choices import normalised
 from ...model.controls import well_inside
 from ...numerics import Array
 from ...response.flow import MeanFieldFlow
@@ -48,6 +49,7 @@ def _tried(flow: MeanFieldFlow, classes: Array, offsets: Array) -> tuple[Array, 
     """The controls at these offsets, but no further than the middle; their generators and costs."""
     system = flow.system
     controls = well_inside(system.lower[classes], system.upper[classes], offsets)
+    controls = normalised(system.choices, controls)
     points = flow.points(classes, np.array([system.horizon / 2]))
     generator, cost, _ = system.equations.generator(*points, controls)
     return controls, generator, cost

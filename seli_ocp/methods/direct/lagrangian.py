@@ -17,6 +17,7 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
+from ...model.choices import least_of_the_others
 from ...model.control_groups import control_groups
 from ...model.equations import Equations
 from ...model.formulas import Points, column
@@ -80,21 +81,24 @@ class Lagrangian:
         if not self._equations.is_quadratic:
             nearer = clearance * ca.expm1(ca.fmin(move / clearance, 0))
             move = ca.if_else(move / clearance < 0, nearer, move)
+        control = start + move
+        for options in f.choices:
+            control[options] /= ca.sum1(control[options])
         flux, cost = weight * self._flux, weight * scale * self._cost
 
         def curvature(of_cost: ca.SX, of_flux: ca.SX) -> ca.SX:
             hessian, chain = (
                 ca.hessian(of_cost * cost + ca.dot(of_flux, flux), a)[0],
-                ca.jacobian(move, step),
+                ca.jacobian(control, step),
             )
             own = ca.diag(hessian)
             hessian += ca.diag(
                 ca.copysign(own, column(f.occupancy[i] for i in f.control_state)) - own
             )
-            return ca.diagcat(ca.SX(n, n), chain @ ca.substitute(hessian, a, start + move) @ chain)
+            return ca.diagcat(ca.SX(n, n), chain.T @ ca.substitute(hessian, a, control) @ chain)
 
         data = column([*self._equations.point, weight, scale, start, unit, clearance])
-        moved_flux, moved_cost = ca.substitute([flux, cost], [a], [start + move])
+        moved_flux, moved_cost = ca.substitute([flux, cost], [a], [control])
         return Node.of(n, column([f.occupancy, step]), data, moved_flux, moved_cost, curvature)
 
     def slopes(
@@ -128,6 +132,13 @@ class Lagrangian:
                     )
         size = ca.fabs(ca.gradient(cost, a)) + moves @ ca.fabs(u)
         cross = ca.sum2(ca.fabs(ca.jacobian(slope, f.field)))
+        for options, temperature in zip(f.choices, ca.vertsplit(f.temperature), strict=False):
+            # An option gains weight at the cost of the others: of the best, or of all by theirs.
+            own, is_pure = slope[options], temperature == 0
+            rival = ca.if_else(is_pure, least_of_the_others(own), ca.dot(a[options], own))
+            slope[options], size[options] = own - rival, ca.sum1(size[options])
+            for at_bound, drop, repelled in zip(at_bounds, drops, (NEVER, -NEVER), strict=True):
+                at_bound[options], drop[options] = ca.if_else(is_pure, own - rival, repelled), 0
         outputs = [slope, ca.diag(hessian), size, *at_bounds, *drops, ca.sum2(moves) / 2, cross]
         return Batch([*self._inputs, *bounds], outputs)
 

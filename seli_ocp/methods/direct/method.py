@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from ...model.choices import normalised
 from ...model.formulas import Points
 from ...model.system import System
 from ...numerics import Array
@@ -40,7 +41,7 @@ class Direct(Method):
         s = lagrangian_of(system.equations).slopes(points, value, control, control, control)
         with np.errstate(all="ignore"):
             moved = system.clip(control - s.slope / np.fmax(s.curvature, 0.0), classes)
-        return np.where(np.isfinite(moved), moved, control)
+        return normalised(system.choices, np.where(np.isfinite(moved), moved, control))
 
     def junctions(self, problem: Problem, flow: MeanFieldFlow, response: Response) -> Cuts:
         curves = response.value_curve, response.control_curve

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...model.choices import normalised
 from ...numerics import Array
 from ...numerics.schemes import Scheme
 from ...numerics.transcription import Blocks, Instance, Iterate
@@ -124,8 +125,9 @@ def _solve(
     is_held = moves[0] == moves[1]
     with np.errstate(all="ignore"):
         kept = (found_mass / nlp.mass)[..., lagrangian.control_state]
+        weights = moved(nlp.control, steps * unit[:count], clearance)
         end = Optimum(
-            control=moved(nlp.control, steps * unit[:count], clearance),
+            control=normalised(flow.system.choices, weights),
             value=(found.costates.nodes * scale)[:count],
             value_end=(found.costates.ends * scale[:, 0])[:count],
             slope=-found.bound_multipliers.nodes[:count, :, n:] * nlp.size / kept,

@@ -77,7 +77,7 @@ class Rounds:
             flow.system, mesh.class_index[:, None], start.points, found.value, inside
         )
         if active_set is None or is_rough.any():
-            seen = by_node(mesh, bounds)
+            seen = by_node(flow.system, mesh, bounds)
             active_set = (
                 seen if active_set is None else np.where(is_rough[:, None, None], seen, active_set)
             )

@@ -16,6 +16,7 @@ from .coupling import with_coupling
 from .lagrangian import lagrangian_of
 from .limits import Limits
 from .nlp import BOUNDED, Attempt, Optimum, solve_bounded, solve_on_active_set
+from .options import likeliest
 from .scaling import Scaled, scaled
 from .starts import on_active_set
 
@@ -116,12 +117,12 @@ class ClassSolver:
         system, class_index = self._flow.system, nlp.mesh.class_index[:, None]
         control = with_coupling(system, class_index, nlp.points, nlp.value, nlp.control)
         bounds = multipliers_at(system, class_index, nlp.points, nlp.value, control)
-        active_set[:] = by_node(nlp.mesh, bounds)
+        active_set[:] = by_node(system, nlp.mesh, bounds)
         start = on_active_set(self._request, replace(nlp, control=control), active_set, is_far=True)
         return replace(nlp, control=start.control)
 
     def _on(self, nlp: Scaled, active_set: Array, holds_junctions: bool) -> Optimum | None:
-        is_held = active_set != FREE
+        is_held = (active_set != FREE) | likeliest(self._flow.system, nlp.control)
         if not self._flow.system.equations.is_quadratic:
             # Where the corrector has ended on a bound, the curvature may be zero or infinite. So it
             # may be to one side of a junction, as at the corner of a hinge.

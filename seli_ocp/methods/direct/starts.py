@@ -21,6 +21,7 @@ from .corrector import corrected
 from .coupling import with_coupling
 from .first_control import first_control
 from .limits import limits_of
+from .options import corrected_options
 from .scaling import Start
 
 _COLD_TOLERANCE = 1e-2  # of the mesh for the first NLP
@@ -70,9 +71,9 @@ def warm_start(request: Request, guess: Guess, earlier: Piecewise) -> tuple[Star
     control = with_coupling(system, class_index, points, value, control)
     multipliers = multipliers_at(system, class_index, points, value, control)
     if is_fixed:
-        active_set = by_node(mesh, multipliers)
+        active_set = by_node(system, mesh, multipliers)
     else:
-        active_set = by_cell(mesh, multipliers)
+        active_set = by_cell(system, mesh, multipliers)
         keep = dense.arcs.has_jumps or system.has_thresholds
         mesh = mark_junctions(mesh, active_set[:, 0], keep)
     value_end = guess.value(mesh.times(np.ones(1)), class_index)[:, 0]
@@ -88,11 +89,14 @@ def on_active_set(request: Request, start: Start, active_set: Array, is_far: boo
     system, limits = request.flow.system, start.limits
     control = np.choose(active_set, [limits.clip(start.control), limits.lower, limits.upper])
     if is_far or not system.equations.is_quadratic:
-        control = corrected(system, start.points, start.value, control, active_set == FREE, limits)
+        is_free = active_set == FREE
+        is_free[..., system.equations.formulas.options] = False
+        control = corrected(system, start.points, start.value, control, is_free, limits)
         if control.shape[1] > 2 and request.setup.edges is None:
             control[:, -1] = limits.clip(_from_its_own_side(control, request.setup.scheme.nodes))[
                 :, 0
             ]
+    control = corrected_options(system, start.points, start.value, control, active_set)
     return replace(start, control=control)
 
 

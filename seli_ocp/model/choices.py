@@ -1,0 +1,82 @@
+"""Choices among discrete actions: controls that are probabilities, and sum to one."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import TypeAlias
+
+import casadi as ca
+import numpy as np
+
+from ..errors import InputError
+from ..numerics import Array
+from .calls import is_called_with, isolated
+from .controls import FREE, LOWER, UPPER
+from .formulas import column
+from .spec import Spec
+
+# For each choice, the indices of its options among the controls.
+Choices: TypeAlias = Sequence[list[int]]
+
+
+def check_linear(spec: Spec) -> None:
+    """A player who draws lots among actions pays, and moves at, the average over those."""
+    if not spec.choices:
+        return
+    terms = [(i, f"the rate {i}→{j}", x) for (i, j), x in spec.rates.items()]
+    terms += [(i, f"the running cost in {i}", x) for i, x in spec.running_costs.items()]
+    for name, budget in spec.budgets.items():
+        terms += [(i, f"the budget {name} in {i}", x) for i, x in budget.usage.items()]
+    options: dict[str, list[str]] = defaultdict(list)
+    controls = defaultdict(list)
+    for choice in spec.choices:
+        options[spec.controls[choice.options[0]].state] += choice.options
+    for control in spec.controls.values():
+        controls[control.state].append(control.symbol)
+    for state, what, term in terms:
+        for name in options[state]:
+            symbol = spec.controls[name].symbol
+            if is_called_with(term, symbol) or ca.depends_on(
+                ca.jacobian(isolated(term, symbol), symbol), column(controls[state])
+            ):
+                raise InputError(
+                    f"{what} must be linear in the probability {name}, and may not multiply it by "
+                    "another control, as it is an average over the options. For any other cost, "
+                    "declare controls with Model.control"
+                )
+
+
+def normalised(choices: Choices, control: Array) -> Array:
+    """`control` (..., A), with each choice's weights scaled to sum to 1; or equal, if all are 0."""
+    if not choices:
+        return control
+    control = np.array(control, dtype=float)
+    for options in choices:
+        weights = control[..., options]
+        weights += ~weights.any(axis=-1, keepdims=True)
+        control[..., options] = weights / weights.sum(axis=-1, keepdims=True)
+    return control
+
+
+def least_of_the_others(entries: ca.SX) -> ca.SX:
+    """For each entry of a column, the least of the rest."""
+    count = entries.numel()
+    others = ([j for j in range(count) if j != i] for i in range(count))
+    return ca.vertcat(*(ca.mmin(ca.densify(entries[rest])) for rest in others))
+
+
+def one_option_each(choices: Choices, active_set: Array, regret: Array, rounding: Array) -> Array:
+    """Mend an active set (..., A) in which a tie has left a choice with no option, or with two.
+
+    `regret` is how much dearer each option is than the best other one. Of those within `rounding`
+    of the best, the one in use stays; or else the first. A choice with a temperature has no regret.
+    """
+    active_set = active_set.copy()
+    for options in choices:
+        own, dearer = active_set[..., options], regret[..., options]
+        rank = np.where(dearer <= rounding[..., options], 1.0 + (own == UPPER), -dearer)
+        is_chosen = np.arange(len(options)) == rank.argmax(axis=-1)[..., None]
+        is_tempered = (dearer < -1e299).all(axis=-1, keepdims=True)
+        active_set[..., options] = np.where(is_tempered, FREE, np.where(is_chosen, UPPER, LOWER))
+    return active_set
