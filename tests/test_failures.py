@@ -180,3 +180,23 @@ def test_a_constant_policy_has_no_junction_and_a_pulse_has_two():
         atol=1e-12,
         rtol=0,
     )
+
+
+@pytest.mark.parametrize("method", ["direct", "indirect"])
+def test_a_shared_cost_that_blurs_a_switch_is_named(method):
+    """The switch is at T + log 0.4, whatever all states pay at the end."""
+
+    def game(shared):
+        m = so.Model(["S", "I"])
+        a = m.control("a", "S", bounds=(0, 1))
+        m.transition("S", "I", 1 - 0.5 * a)
+        m.running_cost("S", 0.3 * a)
+        m.running_cost("I", 1)
+        for state in "SI":
+            m.terminal_cost(state, shared)
+        return m.build(4, "S")
+
+    message = failure(game(1e9), method)
+    assert "double precision" in message and "share a cost of about 1e+09" in message
+    assert so.solve(game(1e4), method).junctions[0] == pytest.approx([4 + np.log(0.4)], abs=1e-8)
+    assert "share a cost" not in failure(so.seli(), method, max_iterations=2)

@@ -9,6 +9,7 @@ from scipy.optimize import minimize, minimize_scalar
 import seli_ocp as so
 from seli_ocp.certificate import bounding, passing
 from seli_ocp.certificate.composition import Composition
+from seli_ocp.model.graph import varying_part
 from seli_ocp.model.inlining import inlined
 
 both_methods = pytest.mark.parametrize("method", ["direct", "indirect"])
@@ -276,3 +277,48 @@ def test_the_rules_of_composition_agree_with_the_hessian(height, is_convex):
     hessian = ca.Function("hessian", [X], [ca.hessian(height, X)[0]])
     points = np.random.default_rng(0).uniform(0.1, 2, (200, 2))
     assert (min(np.linalg.eigvalsh(hessian(x).full())[0] for x in points) > -1e-12) == is_convex
+
+
+@both_methods
+@pytest.mark.parametrize(
+    ("cost", "upper", "place"),
+    [
+        (
+            lambda t, a: 2 * (a - 0.1) ** 2 - (t > 0.25) * (t < 0.26) * 5 * ca.fmax(a - 0.6, 0),
+            1,
+            0.6,
+        ),
+        (lambda t, a: 2 * (a - 0.1) ** 2 - (t > 0.25) * (t < 0.26) * 1.5 * (a >= 0.7), 1, 0.7),
+        (lambda t, a: (a - 1) ** 2 - 60 * ca.fmax(a - 15, 0), None, 15),
+        (lambda t, a: 1e7 + 2 * (a - 0.1) ** 2 - 1.5 * (a >= 0.7), 1, 0.7),
+        (lambda t, a: 1e-10 * (2 * (a - 0.1) ** 2 - 5 * ca.fmax(a - 0.6, 0)), 1, 0.6),
+    ],
+    ids=["brief kink", "brief jump", "far out", "beside a constant", "tiny costs"],
+)
+def test_a_better_control_beyond_a_kink_is_never_certified_away(cost, upper, place, method):
+    with pytest.raises((so.InputError, so.ConvergenceError), match=f"jump in .* 'a', at {place}"):
+        so.solve(alone(cost, (0, upper)), method)
+
+
+@both_methods
+def test_a_kink_that_hides_nothing_is_allowed(method):
+    game = alone(lambda t, a: ca.exp(ca.fmin(a, 50)) - (2 + t) * ca.fmin(a, 50), (0, None))
+    assert so.solve(game, method).control("a", 0.5) == pytest.approx(np.log(2.5), abs=1e-8)
+
+
+@both_methods
+def test_a_huge_constant_hides_no_shallow_basin(method):
+    def cost(t, a):
+        return 1e7 + (a - 0.2) ** 2 - 0.250001 * ca.exp(-(((a - 0.7) / 1e-3) ** 2))
+
+    eq = so.solve(alone(cost, (0, 1)), method)
+    assert eq.control("a", 0.5) == pytest.approx(0.699998, abs=1e-6)
+
+
+def test_the_varying_part_differs_by_what_lacks_the_symbols():
+    c = ca.SX.sym("c")
+    whole = (1e9 + A - (c - ca.sin(A * c + 1))) * c / 3 - 2 * (c + B * (A + 2)) + ca.exp(c)
+    part = varying_part(whole, X)
+    both = ca.Function("both", [X, c], [whole - part, part])
+    rest, own = both(np.random.default_rng(0).normal(size=(2, 9)), 0.7)
+    assert np.ptp(rest.full()) < 1e-6 and np.abs(own.full()).max() < 30

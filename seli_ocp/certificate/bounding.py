@@ -12,6 +12,7 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
+from ..model.graph import nodes, switch
 from ..numerics import EPSILON, Array
 from ..numerics.batch import Batch
 from ..numerics.intervals import Enclosure, Interval
@@ -40,11 +41,13 @@ class _Boxes(NamedTuple):
 
 
 class BranchAndBound:
-    def __init__(self, height: ca.SX, control: ca.SX, coefficients: ca.SX) -> None:
+    def __init__(self, height: ca.SX, control: ca.SX, coefficients: ca.SX, doubt: ca.SX) -> None:
+        """`doubt` is added to the derivatives' intervals; see `across_kinks`."""
         hessian, gradient = ca.hessian(height, control)
         inputs = [coefficients, control]
         self._at = Batch(inputs, [height, gradient, rounding_of(height, inputs)])
-        self._over = Enclosure(inputs, ca.vertcat(height, gradient, ca.vec(hessian)), "H")
+        derivatives = ca.vertcat(gradient, ca.vec(hessian))
+        self._over = Enclosure(inputs, ca.vertcat(height, derivatives + doubt), "H")
 
     def __call__(
         self, coefficients: Array, best: Array, bounds: Interval, margin: Array
@@ -116,6 +119,16 @@ class BranchAndBound:
             _Boxes(point, np.where(is_axis, middle, low), high).take(to_split),
         ]
         return _Boxes(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def across_kinks(height: ca.SX, control: ca.SX) -> ca.SX:
+    """Zero, but with no bound on a box in which H may jump or bend. Derivatives say nothing there.
+
+    A switch s is a whole number, so s − ⌊s⌋ is zero. Its interval is wider unless s is constant.
+    """
+    found = (switch(node) for node in nodes([height]))
+    own = [s - ca.floor(s) for s in found if s is not None and ca.depends_on(s, control)]
+    return 1e300 * sum(own, ca.SX(0))
 
 
 def rounding_of(height: ca.SX, inputs: list[ca.SX]) -> ca.SX:

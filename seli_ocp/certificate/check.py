@@ -32,7 +32,7 @@ from ..response.rounds import Guess, Request
 from ..solution.certificate import Certificate
 from ..solution.curves import Curves, Names
 from .deviation import Deviation, measure_deviation
-from .distance import largest_error
+from .distance import blurred_jumps, largest_error
 
 # Covers what sampling misses of the largest error, and the check's own error.
 _SAFETY = 2.0
@@ -121,6 +121,14 @@ def certify(
                 "a term is so steep on a control's bound that stopping just short of it shows",
                 "Try a larger tol, or move that bound a little way in.",
             )
+        if (blur := blurred_jumps(best, flow, problem, names)).distance > error:
+            error, worst = blur.distance, blur.place
+        for k, place in deviation.kinks.items():
+            failure = Exhausted(
+                f"a term has a kink or a jump in the control {names.controls[k]!r}, at "
+                f"{place:.4g}, and a better control may lie beyond it",
+                "Smooth it, or use one control for each side.",
+            )
     certificate = Certificate(_SAFETY * error, exploitability, deviation.gap.distance, worst)
     is_unproved = problem.policy is None and math.isinf(doubt.distance)
     return Verdict(certificate, deviation.gap.place, best, hints, is_unproved, failure)
@@ -135,7 +143,7 @@ def _best_response(
     for attempts_left in reversed(range(_MOST_ATTEMPTS)):
         best = solve_hj(replace(request, problem=problem), guess)
         deviation = measure_deviation(problem, given, curves, best, names)
-        if not (deviation.witnesses and attempts_left):
+        if deviation.kinks or not (deviation.witnesses and attempts_left):
             break
         hint = deviation.hint(len(system.share), system.horizon)
         problem = replace(problem, hints=(*problem.hints, hint)[-_MOST_HINTS:])

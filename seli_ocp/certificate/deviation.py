@@ -36,6 +36,8 @@ class Deviation:
     witnesses: list[tuple[Array, Array, Array]] = field(default_factory=list)
     times: list[Array] = field(default_factory=list)  # of those that lay between two samples
 
+    kinks: dict[int, float] = field(default_factory=dict)  # as in `Optimality`
+
     def hint(self, classes: int, horizon: float) -> Piecewise:
         """For each class and control, the witness that is nearest in time."""
         class_index, t, control = map(np.concatenate, zip(*self.witnesses, strict=True))
@@ -150,6 +152,7 @@ def _prove(
 
     classes = class_index.repeat(t.shape[1])
     optimality = check_optimality(system, classes, Points(*map(rows, points)), rows(u), rows(best))
+    found.kinks |= optimality.kinks
     is_beaten = ~np.isnan(optimality.witness)
     if len(beaten := np.flatnonzero(is_beaten.any(axis=1))):
         found.witnesses.append((classes[beaten], t.ravel()[beaten], optimality.witness[beaten]))

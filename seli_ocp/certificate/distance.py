@@ -8,19 +8,23 @@ import numpy as np
 
 from ..hamiltonian.minimiser import minimiser_of
 from ..numerics import EPSILON, Array
-from ..numerics.mesh import Cuts, Mesh
+from ..numerics.mesh import JUNCTION, Cuts, Mesh
 from ..numerics.piecewise import Piecewise
 from ..numerics.polynomials import lobatto_points
 from ..response.accuracy import steepest
 from ..response.fixed_point import Step
 from ..response.flow import MeanFieldFlow
 from ..response.problem import Problem
+from ..response.response import Response
+from ..response.units import shared_cost
 from ..solution.curves import Curves, Names
 
 _BLOCK = 2048
 _REACHED = 1e-6  # the best response has taken a value if it is this part of the distance short
 _SLOW = 1e-2  # a best response that changes this much more slowly than a jump has none nearby
 _BISECTIONS, _LADDER = 7, 24  # place a time within a factor of 1.2, or of about 3
+_JUMP = 1e-3  # of a control's size
+_AROUND = 1e-5  # of the horizon: where a switching function is read, on both sides of its root
 _SPAN_RATIO = 30  # a span is where the distance is within this factor of its largest
 
 
@@ -82,6 +86,32 @@ def largest_error(problem: Problem, curves: Curves, exact: Step, names: Names) -
         whole + 0 * class_index,
         class_index,
     )
+    return found
+
+
+def blurred_jumps(best: Response, flow: MeanFieldFlow, problem: Problem, names: Names) -> Largest:
+    """How far the rounding of a large cost that all states share may have moved a jump.
+
+    Solver and check round alike there, so no distance between them shows it.
+    """
+    found, mesh = Largest(names), best.mesh
+    if not (names.controls and shared_cost(best.value)):
+        return found
+    cells = np.flatnonzero(mesh.origin == JUNCTION)
+    sides, size = best.control_curve.ends(), np.abs(best.control).max(axis=(0, 1))
+    is_jump = np.abs(sides[cells, 0] - sides[cells - 1, 1]) > _JUMP * size
+    reach, class_index = _AROUND * mesh.horizon, mesh.class_index[cells, None]
+    t = np.clip(mesh.start[cells, None] + reach * np.array([-1, 0, 1]), 0.0, mesh.horizon)
+    points, u = flow.points(class_index, t), best.value_curve(t, class_index)
+    choice = minimiser_of(flow.system)(points, u, hints=problem.hints_at(class_index, t))
+    before, at, after = choice.switch.swapaxes(0, 1)
+    with np.errstate(all="ignore"):
+        blur = (np.abs(at) + choice.noise[:, 1, :, None] / 8) * 2 * reach / np.abs(after - before)
+    is_lost = np.maximum(np.abs(before), np.abs(after)) < choice.noise[:, 1, :, None]
+    is_lost[..., 2] = False  # a parabola has no second basin, and holds zero there
+    blur = np.where((before * after < 0) | is_lost, np.fmin(blur, reach), np.inf).min(axis=-1)
+    blur = np.where(is_jump & np.isfinite(blur), blur, 0.0)[:, None]
+    found.note(blur, "the control", names.controls, t[:, 1:2], class_index)
     return found
 
 

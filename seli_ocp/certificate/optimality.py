@@ -14,8 +14,9 @@ import numpy as np
 
 from ..model.control_groups import control_groups
 from ..model.equations import Equations
-from ..model.formulas import Points
-from ..model.graph import has_any
+from ..model.formulas import Points, column
+from ..model.graph import has_any, varying_part
+from ..model.kinks import rough_places
 from ..model.system import System
 from ..numerics import EPSILON, Array
 from ..numerics.batch import Batch
@@ -24,7 +25,7 @@ from .proof import GroupProof
 
 _FARTHEST = 1e15  # how far the proof goes where a control has no bound
 _ROUNDING = 256 * EPSILON  # of a sum of terms, relative to their magnitudes
-_MARGIN = 1e-12  # by which another control must be deeper, relative to the terms of H
+_MARGIN = 1e-12  # by which another control must be deeper, relative to the terms that it affects
 
 
 class Optimality(NamedTuple):
@@ -38,6 +39,7 @@ class Optimality(NamedTuple):
     # The groups in which H may have several basins; and for each point the margin by which a
     # control had to be deeper, or NaN where H is convex.
     not_convex: list[tuple[GroupProof, Array]]
+    kinks: dict[int, float]  # for each control in which H has one that may matter, its place
 
 
 def check_optimality(
@@ -48,7 +50,7 @@ def check_optimality(
     lower, upper = system.lower[class_index], system.upper[class_index]
     low, high = proved_range(system, class_index)
     inside = np.clip(control, low, high)
-    slope, curvature, size, height, height_size = checks.shape(*points, u, inside)
+    slope, curvature, size, height, height_size, own_size = checks.shape(*points, u, inside)
     with np.errstate(all="ignore"):
         # Terms can cancel inside the cost's slope, where only the size of H itself shows them.
         hidden = height_size[:, system.equations.formulas.control_state] / (upper - lower)
@@ -70,26 +72,28 @@ def check_optimality(
             change = np.abs(exact - height) - _MARGIN * height_size
             off = np.where(np.isfinite(change), change, 0.0).max(axis=1, initial=0.0)
     unknown = np.full(control.shape, np.nan)
-    found = Optimality(distance, unknown, np.zeros(control.shape, bool), off, [])
+    found = Optimality(distance, unknown, np.zeros(control.shape, bool), off, [], {})
     is_convex = checks.plainly_convex([*points, u], (low, high))
-    for proof in checks.proofs:
-        own = proof.group.controls
-        if len(own) == 1 and is_convex[own[0]]:
+    kinks = rough_places(system, class_index, points, inside)
+    for versions in checks.proofs:
+        own = versions[False].group.controls
+        own_kinks = {k: kinks[k] for k in own if k in kinks}
+        proof = versions[bool(own_kinks)]
+        is_parabola = proof.group.is_parabola and not own_kinks
+        if len(own) == 1 and is_convex[own[0]] and not own_kinks:
             continue
-        rows = (
-            np.flatnonzero(curvature[:, own[0]] < 0)
-            if proof.group.is_parabola
-            else np.arange(len(u))
-        )
+        rows = np.flatnonzero(curvature[:, own[0]] < 0) if is_parabola else np.arange(len(u))
         if len(rows):
             given = [*(part[rows] for part in points), u[rows], inside[rows]]
-            allowed = _MARGIN * height_size[rows, proof.group.state]
+            allowed = (_MARGIN * own_size + 4 * EPSILON * height_size)[rows, proof.group.state]
             cells = rows[:, None], own
             proved = proof(given, inside[cells], (low[cells], high[cells]), allowed)
             found.witness[cells], found.is_open[cells] = proved.witness, proved.is_open[:, None]
             # A parabola jumps between its bounds, and its switching function shows when.
-            if not (proof.group.is_parabola or proved.is_convex.all()):
+            if not (is_parabola or proved.is_convex.all()):
                 found.not_convex.append((proof, np.where(proved.is_convex, np.nan, allowed)))
+            if proved.is_open.any() or not np.isnan(proved.witness).all():
+                found.kinks.update(own_kinks)
     return found
 
 
@@ -120,11 +124,17 @@ class _Checks:
             moves = ca.fabs(ca.jacobian(equations.rate_matrix[state, :].T, f.control[k]))
             size[k] += ca.dot(moves, ca.fabs(u))
         height_size = ca.fabs(equations.cost) + ca.fabs(equations.rate_matrix) @ ca.fabs(u)
+        # The same for the terms that a control affects.
+        own_size = column(ca.fabs(varying_part(x, f.control)) for x in ca.vertsplit(equations.cost))
         for k, state in enumerate(f.control_state):
             height_size[state] += size[k] * ca.fabs(f.control[k])
-        outputs = [slope, ca.diag(hessian), size, equations.hamiltonians, height_size]
+            own_size[state] += size[k] * ca.fabs(f.control[k])
+        outputs = [slope, ca.diag(hessian), size, equations.hamiltonians, height_size, own_size]
         self.shape = Batch(inputs, outputs)
-        self.proofs = [GroupProof(equations, inputs, group) for group in control_groups(equations)]
+        self.proofs = [
+            {is_rough: GroupProof(equations, inputs, group, is_rough) for is_rough in (False, True)}
+            for group in control_groups(equations)
+        ]
         is_plain = equations.is_quadratic or has_any(hessian, {ca.OP_CALL})
         self._curvature = None if is_plain else Enclosure(inputs, ca.diag(hessian), "H")
 

@@ -67,14 +67,13 @@ class _Samples(NamedTuple):
 
 
 class PassingBasins:
-    def __init__(self, height: ca.SX, control: ca.SX, coefficients: ca.SX) -> None:
-        # A term without a control changes no comparison, but would widen every interval.
+    def __init__(self, height: ca.SX, control: ca.SX, coefficients: ca.SX, doubt: ca.SX) -> None:
         by_data = ca.gradient(height, coefficients)
-        self._matters = np.array([ca.depends_on(x, control) for x in ca.vertsplit(by_data)], bool)
         hessian, gradient = ca.hessian(height, control)
         inputs, k = [coefficients, control], control.numel()
         self._at = Batch(inputs, [height, gradient, rounding_of(height, inputs)])
-        self._over = Enclosure(inputs, ca.vertcat(height, gradient, ca.vec(hessian), by_data), "H")
+        derivatives = ca.vertcat(gradient, ca.vec(hessian), by_data)
+        self._over = Enclosure(inputs, ca.vertcat(height, derivatives + doubt), "H")
         self._parts = np.cumsum([1, k, k * k])
         none = ca.SX(k, 1)
         size = ca.fabs(ca.diag(hessian) * control)
@@ -116,7 +115,6 @@ class PassingBasins:
         spans, index = np.unique(spans, axis=0, return_inverse=True)
         t = spans[:, 1:2] + (spans[:, 2:] - spans[:, 1:2]) * _FRACTIONS
         coefficients, control = path(spans[:, 0].astype(int), t)
-        coefficients = np.where(self._matters, coefficients, coefficients[:, _MIDDLE, None])
         height = self._at(coefficients, control)[0][..., 0]
         return _Samples(t, coefficients, control, height).take(index)
 
@@ -151,7 +149,8 @@ class PassingBasins:
         # A minimum has no slope and no negative curvature, unless it is on a bound.
         is_wide, at_lower, at_upper = low < high, low <= bounds[0], high >= bounds[1]
         rises, falls = (slope[0] > 0) & is_wide, (slope[1] < 0) & is_wide
-        bends = (np.diagonal(hessian[1], axis1=1, axis2=2) < 0) & is_wide
+        diagonal = np.diagonal(hessian[1], axis1=1, axis2=2)
+        bends = (diagonal < 0) & is_wide
         is_open &= ~((slope[0] > 0) & ~at_lower | (slope[1] < 0) & ~at_upper).any(axis=1)
         is_open &= ~(bends & ~at_lower & ~at_upper).any(axis=1)
         to_lower, to_upper = rises | (bends & ~at_upper), falls | (bends & ~at_lower)
@@ -167,14 +166,20 @@ class PassingBasins:
         spreads = spread(slope, low, middle, high)
         can_wait = boxes.end - boxes.start > RESOLUTION * boxes.end
         by_time = can_wait & (is_convex | (np.fmin(drift, 1e150) > spreads.max(axis=1)))
-        is_axis = (np.arange(low.shape[1]) == spreads.argmax(axis=1)[:, None]) & ~by_time[:, None]
+        # Where H is concave or linear along a control's whole range, only its two ends matter.
+        has_ends = (diagonal <= 0) & is_wide & at_lower & at_upper & ~is_convex[:, None]
+        by_time &= ~has_ends.any(axis=1)
+        axis = np.where(has_ends, np.inf, spreads).argmax(axis=1)
+        is_axis = (np.arange(low.shape[1]) == axis[:, None]) & ~by_time[:, None]
         to_split = is_open & ~has_face & (by_time | (~is_convex & spreads.any(axis=1)))
         halfway = samples.t[:, _MIDDLE]
         first = boxes._replace(
-            end=np.where(by_time, halfway, boxes.end), high=np.where(is_axis, middle, high)
+            end=np.where(by_time, halfway, boxes.end),
+            high=np.where(is_axis, np.where(has_ends, low, middle), high),
         )
         second = boxes._replace(
-            start=np.where(by_time, halfway, boxes.start), low=np.where(is_axis, middle, low)
+            start=np.where(by_time, halfway, boxes.start),
+            low=np.where(is_axis, np.where(has_ends, high, middle), low),
         )
         parts = [faces.take(is_open & has_face), first.take(to_split), second.take(to_split)]
         return _Boxes(*map(np.concatenate, zip(*parts, strict=True)))

@@ -11,12 +11,12 @@ import numpy as np
 from ..model.control_groups import ControlGroup
 from ..model.controls import inset
 from ..model.equations import Equations
-from ..model.graph import nodes
+from ..model.graph import nodes, varying_part
 from ..model.inlining import inlined
 from ..numerics import Array
 from ..numerics.batch import Batch
 from ..numerics.intervals import Interval
-from .bounding import BranchAndBound
+from .bounding import BranchAndBound, across_kinks
 from .composition import Composition
 from .convexity import SeparableConvexity
 from .lifting import Lifted, by_combinations, by_shares, without_data
@@ -32,10 +32,13 @@ class Proved(NamedTuple):
 class GroupProof:
     """That no control of one group is deeper. Its parts are compiled when first needed."""
 
-    def __init__(self, equations: Equations, inputs: list[ca.SX], group: ControlGroup) -> None:
-        self.group, self._inputs = group, inputs
+    def __init__(
+        self, equations: Equations, inputs: list[ca.SX], group: ControlGroup, is_rough: bool
+    ) -> None:
+        """Where H `is_rough`, with a kink or a jump, its derivatives cannot show it convex."""
+        self.group, self._inputs, self._is_rough = group, inputs, is_rough
         self._control = equations.formulas.control[group.controls]
-        self._hamiltonian = equations.hamiltonians[group.state]
+        self._hamiltonian = varying_part(equations.hamiltonians[group.state], self._control)
 
     def __call__(self, given: list[Array], best: Array, bounds: Interval, margin: Array) -> Proved:
         count = len(best)
@@ -43,13 +46,15 @@ class GroupProof:
         if self._is_opaque:
             return found._replace(is_open=~found.is_open)
         (coefficients,) = self.coefficients(*given)
-        hull = coefficients.min(axis=0), coefficients.max(axis=0)
-        box = bounds[0].min(axis=0), bounds[1].max(axis=0)
-        if self._convexity.holds(hull, self._convexity.ranges(hull, box)):
-            return found
-        if self._is_least_on_the_simplex(coefficients, best, hull, box, margin):
-            return found
-        rest = ~self._composition(coefficients, bounds)
+        rest = np.ones(count, bool)
+        if not self._is_rough:
+            hull = coefficients.min(axis=0), coefficients.max(axis=0)
+            box = bounds[0].min(axis=0), bounds[1].max(axis=0)
+            if self._convexity.holds(hull, self._convexity.ranges(hull, box)):
+                return found
+            if self._is_least_on_the_simplex(coefficients, best, hull, box, margin):
+                return found
+            rest = ~self._composition(coefficients, bounds)
         if rest.any():
             own = bounds[0][rest], bounds[1][rest]
             found.witness[rest], _, found.is_open[rest] = self._bounding(
@@ -59,7 +64,7 @@ class GroupProof:
 
     @cached_property
     def passing(self) -> PassingBasins:
-        return PassingBasins(self._lifted.expression, self._control, self._lifted.symbols)
+        return PassingBasins(*self._to_bound)
 
     def _is_least_on_the_simplex(
         self, coefficients: Array, best: Array, hull: Interval, box: Interval, margin: Array
@@ -117,7 +122,13 @@ class GroupProof:
 
     @cached_property
     def _bounding(self) -> BranchAndBound:
-        return BranchAndBound(self._lifted.expression, self._control, self._lifted.symbols)
+        return BranchAndBound(*self._to_bound)
+
+    @property
+    def _to_bound(self) -> tuple[ca.SX, ca.SX, ca.SX, ca.SX]:
+        height, coefficients, _ = self._lifted
+        doubt = across_kinks(height, self._control) if self._is_rough else ca.SX(0)
+        return height, self._control, coefficients, doubt
 
 
 def _has_calls(lifted: Lifted) -> bool:

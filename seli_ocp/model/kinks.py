@@ -1,7 +1,8 @@
 """Refuse a kink or a jump in a control, which neither the NLP nor Newton's method can follow.
 
 `if_else`, `fmax` and `fabs` are allowed where they leave a term smooth between the bounds, as in
-fmax(a − 0.5, 0)² or if_else(a > 0, a·log(a), 0).
+fmax(a − 0.5, 0)² or if_else(a > 0, a·log(a), 0). A few trials at build time catch most mistakes.
+The certificate looks again along each result, and over the whole range of an unbounded control.
 """
 
 from __future__ import annotations
@@ -16,8 +17,9 @@ from ..errors import InputError
 from ..numerics import Array
 from ..numerics.batch import Batch
 from .calls import is_called_with
-from .formulas import Formulas, column
-from .graph import changes, has_any, may_switch, nodes, switch
+from .extents import made_finite
+from .formulas import Formulas, Points, column
+from .graph import changes, has_any, may_switch, nodes, switch, varying_part
 from .inlining import opened
 from .interpolants import knot_arguments, piece_number
 from .spec import Spec
@@ -25,7 +27,10 @@ from .system import System
 from .trials import Trials, control_range
 
 _INSET = 1e-14
-_CLASSES = 32  # how many to try
+_CLASSES, _TRIALS = 32, 16  # how many to try when a game is built
+_SHOWS = 1e-6  # a step in a term or its slope, as a part of their size nearby
+_NEARBY = 0.1  # of the control's size, or of its range
+_FAR = 10.0 ** np.arange(2, 17, 2)  # multiples of the stand-in for a missing bound
 
 
 class _Suspect(NamedTuple):
@@ -40,18 +45,42 @@ class _Suspect(NamedTuple):
 
 def check_smooth(spec: Spec, system: System, tried: Trials) -> None:
     for suspect in _suspects(system.equations.formulas):
+        classes = np.unique(np.linspace(0, len(system.share) - 1, _CLASSES).astype(int))
+        interior = np.flatnonzero(tried.is_interior)
+        interior = interior[:: max(len(interior) // _TRIALS, 1)]
+        class_index, at = (x.ravel() for x in np.meshgrid(classes, interior))
+        lower, upper = control_range(system, class_index)
+        trial = lower + (upper - lower) * tried.position[at]
+        rows = np.hstack([tried.t[at, None], system.table[class_index], tried.field[at], trial])
         name, control = list(spec.controls.items())[suspect.control]
         what = [
             *(f"the rate {control.state}→{target}" for target in spec.states),
             f"the running cost in {control.state}",
             *(f"the budget {budget} in {control.state}" for budget in spec.budgets),
         ][suspect.term]
-        if (place := _rough_place(system, suspect, tried)) is not None:
+        if (place := _rough_place(suspect, rows, np.array([lower, upper]))) is not None:
             raise InputError(
                 f"{what} has a kink or a jump in the control {name!r}, at "
                 f"{round(place, 15) + 0.0:.4g}; smooth it, or use one control for each side. "
                 "No term needs a guard at the control's bound, not even a·log(a)"
             )
+
+
+def rough_places(
+    system: System, class_index: Array, points: Points, control: Array
+) -> dict[int, float]:
+    """For each control in which a term is not smooth at these points, a value where it is not."""
+    places = {}
+    for suspect in _suspects(system.equations.formulas):
+        rows = np.hstack([*points[:3], control])
+        bounds = np.array([system.lower, system.upper])[:, class_index]
+        ranges = near = np.array(made_finite(*bounds))
+        if np.isinf(bounds[..., suspect.control]).any():
+            ranges = np.hstack([near, *(np.where(np.isinf(bounds), near * x, near) for x in _FAR)])
+            rows = np.tile(rows, (len(_FAR) + 1, 1))
+        if (place := _rough_place(suspect, rows, ranges)) is not None:
+            places[suspect.control] = place
+    return places
 
 
 @lru_cache(maxsize=16)
@@ -67,7 +96,9 @@ def _suspects(f: Formulas) -> list[_Suspect]:
             found = [x for node in nodes([term]) for x in _switches(node)]
             if found := [x for x in found if ca.depends_on(x, along)]:
                 inputs = [along, column([f.time, f.row, f.field, f.control])]
-                shape = Batch(inputs, [column([term, ca.jacobian(term, along)])])
+                shape = Batch(
+                    inputs, [column([varying_part(term, along), ca.jacobian(term, along)])]
+                )
                 switches = Batch(inputs, [column(found)])
                 is_parabola = not is_called_with(term, along) and not ca.depends_on(
                     ca.hessian(term, along)[0], along
@@ -82,18 +113,9 @@ def _switches(node: ca.SX) -> list[ca.SX]:
     return found if (own := switch(node)) is None else [own]
 
 
-def _rough_place(system: System, suspect: _Suspect, tried: Trials) -> float | None:
+def _rough_place(suspect: _Suspect, rows: Array, ranges: Array) -> float | None:
     """A value of the control at which the term or its slope differs on the two sides."""
-    classes = np.unique(np.linspace(0, len(system.share) - 1, _CLASSES).astype(int))
-    interior = np.flatnonzero(tried.is_interior)
-    interior = interior[:: max(len(interior) // 16, 1)]
-    class_index, at = (x.ravel() for x in np.meshgrid(classes, interior))
-    lower, upper = control_range(system, class_index)
-    control = lower + (upper - lower) * tried.position[at]
-    rows: Array = np.hstack(
-        [tried.t[at, None], system.table[class_index], tried.field[at], control]
-    )
-    bounds = np.array([lower, upper])[..., suspect.control]
+    bounds = ranges[..., suspect.control]
     inset = _INSET * np.maximum(np.abs(bounds), 1.0) * (bounds[1] > bounds[0])
     low, high = inside = bounds + [[1], [-1]] * inset
     if suspect.is_parabola:
@@ -103,16 +125,16 @@ def _rough_place(system: System, suspect: _Suspect, tried: Trials) -> float | No
         return float(low[0])
     row, left, right, _ = found
 
-    def shape(a: Array, rows: Array) -> Array:
-        return suspect.shape(a[..., None], rows)[0]
-
-    typical = np.median(np.abs(shape(control[:, suspect.control], rows)), axis=0)
-
-    def differ(one: Array, other: Array) -> Array:
+    def differ(one: Array, other: Array, row: Array) -> Array:
+        """Whether the term does, and whether its slope does, at two neighbouring controls."""
+        reach = _NEARBY * np.fmin(np.maximum(np.abs(one), 1.0), high[row] - low[row])
+        around = np.clip([one - reach, one + reach], low[row], high[row])
+        (shape,) = suspect.shape(np.array([one, other, *around])[..., None], rows[row])
         with np.errstate(invalid="ignore"):
-            return np.abs(one - other) > 1e-6 * (np.abs(one) + typical) + 1e-9
+            return np.abs(shape[0] - shape[1]) > _SHOWS * np.fmax.reduce(np.abs(shape))
 
-    places = right[differ(shape(left, rows[row]), shape(right, rows[row])).any(axis=1)]
+    places = right[differ(left, right, row).any(axis=1)]
     # On a bound the slope may be anything, but the value must not jump, as a set-up cost does.
-    places = np.append(places, bounds[differ(shape(inside, rows), shape(bounds, rows))[..., 0]])
+    every = np.tile(np.arange(len(rows)), 2)
+    places = np.append(places, bounds.ravel()[differ(inside.ravel(), bounds.ravel(), every)[:, 0]])
     return float(places[0]) if len(places) else None

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from ..model.system import System
-from ..numerics import Array
+from ..numerics import Array, interrupts
 from ..numerics.lattice import following
 from ..numerics.mesh import FIXED, JUNCTION, KINK, Cuts, Mesh
 from ..numerics.piecewise import Piecewise, sampler
@@ -18,6 +18,7 @@ from .accuracy import magnification
 from .flow import MeanFieldFlow
 from .problem import Discretisation, Problem
 from .response import Response
+from .rounds import MOST_ROUNDS
 
 
 @cache
@@ -103,7 +104,8 @@ def average(
         (parts,) = system.equations.externalities(*points, response.value, response.control)
         external = parts @ response.mass[..., None]
     cuts = mesh.cuts.take((mesh.origin > 0) | (mesh.origin == KINK))
-    while True:
+    for _ in range(MOST_ROUNDS):
+        interrupts.check()
         mesh = field_mesh(problem, setup, cuts, junctions)
         averaging = Averaging(system, response, mesh)
         values = averaging(mass.coefficients[..., None], external)[..., 0]
@@ -121,5 +123,6 @@ def average(
         cuts = lattice.adapt(mesh, excess, size, junctions, coarsen=coarsen)
         is_wasteful = coarsen and len(cuts.time) < 0.75 * len(mesh) - len(problem.breakpoints)
         if setup.edges is not None or not (excess.max() > 1 or is_wasteful):
-            return averaging, values
+            break
         coarsen = False
+    return averaging, values

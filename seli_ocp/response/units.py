@@ -10,6 +10,7 @@ from ..numerics import Array
 from ..numerics.mesh import Mesh
 
 _ALL_ROUNDING = 1e-13  # costs below this are taken for the rounding of terms that cancel
+_DWARFS = 300.0  # by a smaller factor, the rounding stays below any `tol`
 
 
 def typical_cost(system: System, mesh: Mesh, points: Points, control: Array, value: Array) -> Array:
@@ -27,3 +28,9 @@ def value_unit(system: System, mesh: Mesh, points: Points, control: Array, value
     if np.maximum.reduceat(np.abs(value).max(axis=(1, 2)), mesh.first).min() >= 1:
         return np.ones(len(mesh))
     return np.minimum(typical_cost(system, mesh, points, control, value), 1.0).repeat(mesh.counts)
+
+
+def shared_cost(value: Array) -> float:
+    """The size of values (..., n) that dwarf their differences, which alone decide; or else 0."""
+    size, spread = np.abs(value).max(), np.ptp(value, axis=-1).max()
+    return float(size) if size > _DWARFS * spread > 0 else 0.0

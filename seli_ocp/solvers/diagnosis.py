@@ -11,6 +11,7 @@ from ..errors import ConvergenceError
 from ..numerics import EPSILON
 from ..numerics.failures import Exhausted, OutOfSteps, OutOfTime, Overgrown
 from ..response.response import Response
+from ..response.units import shared_cost
 from ..storage.solution import Solution
 
 _FLOATS = 1e4  # how many roundings a response's many operations may add up to
@@ -23,6 +24,12 @@ def error(method: str, tol: float, reason: Exception, best: Solution | None) -> 
     if best is not None and math.isfinite(estimate):
         message += (
             f" The best iterate's error is about {estimate:.1e}, in {best.certificate.worst}."
+        )
+    shared = 0.0 if best is None else shared_cost(best.curves.value.coefficients[:, 0])
+    if _FLOATS * EPSILON * shared > tol:
+        message += (
+            f" All states share a cost of about {shared:.0e}, whose rounding blurs the differences "
+            "between them; it changes no decision, so subtract it."
         )
     if advice := getattr(reason, "advice", ""):
         return ConvergenceError(f"{message} {advice}", best)
@@ -44,7 +51,12 @@ def error(method: str, tol: float, reason: Exception, best: Solution | None) -> 
 def rounding_floor(response: Response, amplification: float) -> float:
     """The largest error that rounding can explain, given how much the game magnifies it."""
     sizes = np.abs(response.control).max(initial=1.0), response.gain.max(), response.mesh.horizon
-    return _FLOATS * EPSILON * float(max(sizes)) * max(amplification, 1.0)
+    return (
+        _FLOATS
+        * EPSILON
+        * float(max(*sizes, shared_cost(response.value)))
+        * max(amplification, 1.0)
+    )
 
 
 def at_the_finest_meshes(estimate: float, floor: float) -> Exhausted:

@@ -64,8 +64,9 @@ class ClassSolver:
             nlp = replace(nlp, control=nlp.limits.clip(end.control))
         if is_runaway:
             raise Breakdown(
-                f"the NLP of {whose} has no minimum that IPOPT can find, as a control with no "
-                "curvature is drawn to infinity; bound the control, or give it a convex cost"
+                f"the NLP of {whose} has no minimum that IPOPT can find, as a control in which "
+                "it is not strictly convex is drawn to infinity; bound the control, or give it a "
+                "convex cost"
             )
         raise Breakdown(f"IPOPT failed on the NLP of {whose}, with {failure}")
 
