@@ -16,7 +16,7 @@ PACKAGE = ROOT / "seli_ocp"
 # Each part may import only itself and those before it.
 ORDER = [
     *("version", "errors", "text", "files"),
-    *("numerics", "model", "response", "hamiltonian", "solution", "storage"),
+    *("numerics", "model", "response", "arcs", "hamiltonian", "solution", "storage"),
     *("methods", "equilibrium", "certificate", "solvers", "games"),
     *("finite", "analysis", "io", "plotting", "cli"),
     *("__main__", "__init__"),

@@ -116,10 +116,11 @@ def _node(system: System, importance: Array) -> Node:
         f.time, f.field, *numbers, state[:n, :], control
     )
     cost = quadrature * running + ca.if_else(is_end, terminal, 0)
+    totals = [ca.sum1(control[options, :]).T - 1 for options in f.choices]
     return Node.of(
         state.numel(),
         ca.vertcat(ca.vec(state), ca.vec(control), f.field),
         ca.vertcat(f.time, quadrature, is_end),
-        quadrature * ca.vertcat(ca.vec(flux), ca.sum2(parts) - f.field),
+        quadrature * ca.vertcat(ca.vec(flux), ca.sum2(parts) - f.field, *totals),
         cost @ ca.DM(importance),
     )

@@ -154,6 +154,14 @@ def _stitch(windows: list[Solution]) -> Replanned:
         share=first.share,
         class_costs=np.sum([window.class_costs for window in windows], axis=0),
         junctions=_junctions(windows, edges),
+        mixed=[
+            [
+                span._replace(start=float(edge + span.start), end=float(edge + span.end))
+                for window, edge in zip(windows, edges, strict=False)
+                for span in window.mixed[class_index]
+            ]
+            for class_index in range(first.classes)
+        ],
         ipopt_iterations=sum(window.ipopt_iterations for window in windows),
         restarts=sum(window.restarts for window in windows),
         windows=tuple(windows),

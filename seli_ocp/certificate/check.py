@@ -23,7 +23,7 @@ from ..numerics.mesh import JUNCTION, KINK, Cuts
 from ..numerics.piecewise import Piecewise
 from ..numerics.schemes import scheme
 from ..response.fields import field_mesh, interpolate
-from ..response.fixed_point import FixedPoint
+from ..response.fixed_point import FixedPoint, Step
 from ..response.fixed_policy import follow_policy
 from ..response.flow import MeanFieldFlow
 from ..response.problem import Discretisation, Problem
@@ -35,11 +35,12 @@ from .deviation import Deviation, measure_deviation
 from .distance import blurred_jumps, largest_error
 
 # Covers what sampling misses of the largest error, and the check's own error.
-_SAFETY = 2.0
+SAFETY = 2.0
 # Of the check's lattice, in horizons. It is irrational, so no point is also one of a solver's.
 _UNIT = 3 / math.pi
 # Small quantities are resolved this well at least, or a coarse mesh could hide their growth.
 _RELATIVE = 1e-2
+_INDIFFERENT = 16.0  # local tolerances: about the `tol` of the result
 _MOST_ATTEMPTS, _MOST_HINTS = 6, 8  # at the HJ equations in one check; and kept from all checks
 
 
@@ -66,6 +67,55 @@ def certify(
 
     A fixed policy pays no shadow price, but a deviating player does; that is `rival_price`.
     """
+    request, guess = own_request(problem, curves, tolerance, limits)
+    flow = request.flow
+    price = curves.price if rival_price is None else rival_price
+    optimising = replace(
+        request, problem=replace(problem, policy=None), flow=replace(flow, price=price)
+    )
+    # A policy that mixes can be right, though the formula picks a bound by the last digits of σ.
+    indifference = 0.0 if problem.policy is None else _INDIFFERENT * tolerance
+    best, deviation, hints = _best_response(optimising, guess, curves, names, indifference)
+    problem = replace(problem, hints=hints)
+    response = best if problem.policy is None else follow_policy(request, problem.policy, guess)
+    error, worst, _ = distance_to_equilibrium(
+        replace(request, problem=problem), response, curves, names
+    )
+
+    failure = None
+    exploitability, doubt = max(float(deviation.gain.max()), 0.0), deviation.doubt
+    if problem.policy is not None:
+        exploitability = exploitability if math.isfinite(doubt.distance) else math.inf
+    else:
+        # Values within `tol` leave no more than that to gain, whatever the distances say.
+        size = np.maximum.reduceat(np.abs(best.value).max(axis=(1, 2)), best.mesh.first)
+        if (gain := float((deviation.gain / np.maximum(size, 1.0)).max()) / SAFETY) > error:
+            error, worst = gain, deviation.gap.place
+        if doubt.distance > error:
+            error, worst = doubt.distance, doubt.place
+        if deviation.at_a_pole > error:
+            error, worst = deviation.at_a_pole, "the values"
+            failure = Exhausted(
+                "a term is so steep on a control's bound that stopping just short of it shows",
+                "Try a larger tol, or move that bound a little way in.",
+            )
+        if (blur := blurred_jumps(best, flow, problem, names)).distance > error:
+            error, worst = blur.distance, blur.place
+        for k, place in deviation.kinks.items():
+            failure = Exhausted(
+                f"a term has a kink or a jump in the control {names.controls[k]!r}, at "
+                f"{place:.4g}, and a better control may lie beyond it",
+                "Smooth it, or use one control for each side.",
+            )
+    certificate = Certificate(SAFETY * error, exploitability, deviation.gap.distance, worst)
+    is_unproved = problem.policy is None and math.isinf(doubt.distance)
+    return Verdict(certificate, deviation.gap.place, best, hints, is_unproved, failure)
+
+
+def own_request(
+    problem: Problem, curves: Curves, tolerance: float, limits: Discretisation | None
+) -> tuple[Request, Guess]:
+    """A response to the mean fields of `curves`, on the check's own discretisation."""
     system, mesh, known = problem.system, curves.value.mesh, curves.field.mesh
     setup = Discretisation(
         scheme("galerkin", max(curves.control.size + 2, 7)),
@@ -91,58 +141,18 @@ def certify(
     own = field_mesh(problem, setup, Cuts.join(field_cuts), junctions)
     field = problem.field or interpolate(own, setup.scheme.degree + 1, curves.field)
     flow = MeanFieldFlow(system, field, curves.price, junctions)
-    request = Request(problem, setup, flow, tolerance, with_control=False)
-    guess = Guess(curves.value, cuts)
-    price = curves.price if rival_price is None else rival_price
-    optimising = replace(
-        request, problem=replace(problem, policy=None), flow=replace(flow, price=price)
-    )
-    best, deviation, hints = _best_response(optimising, guess, curves, names)
-    problem = replace(problem, hints=hints)
-    response = best if problem.policy is None else follow_policy(request, problem.policy, guess)
-    error, worst = _distance_to_equilibrium(
-        replace(request, problem=problem), response, curves, names
-    )
-
-    failure = None
-    exploitability, doubt = max(float(deviation.gain.max()), 0.0), deviation.doubt
-    if problem.policy is not None:
-        exploitability = exploitability if math.isfinite(doubt.distance) else math.inf
-    else:
-        # Values within `tol` leave no more than that to gain, whatever the distances say.
-        size = np.maximum.reduceat(np.abs(best.value).max(axis=(1, 2)), best.mesh.first)
-        if (gain := float((deviation.gain / np.maximum(size, 1.0)).max()) / _SAFETY) > error:
-            error, worst = gain, deviation.gap.place
-        if doubt.distance > error:
-            error, worst = doubt.distance, doubt.place
-        if deviation.at_a_pole > error:
-            error, worst = deviation.at_a_pole, "the values"
-            failure = Exhausted(
-                "a term is so steep on a control's bound that stopping just short of it shows",
-                "Try a larger tol, or move that bound a little way in.",
-            )
-        if (blur := blurred_jumps(best, flow, problem, names)).distance > error:
-            error, worst = blur.distance, blur.place
-        for k, place in deviation.kinks.items():
-            failure = Exhausted(
-                f"a term has a kink or a jump in the control {names.controls[k]!r}, at "
-                f"{place:.4g}, and a better control may lie beyond it",
-                "Smooth it, or use one control for each side.",
-            )
-    certificate = Certificate(_SAFETY * error, exploitability, deviation.gap.distance, worst)
-    is_unproved = problem.policy is None and math.isinf(doubt.distance)
-    return Verdict(certificate, deviation.gap.place, best, hints, is_unproved, failure)
+    return Request(problem, setup, flow, tolerance, with_control=False), Guess(curves.value, cuts)
 
 
 def _best_response(
-    request: Request, guess: Guess, curves: Curves, names: Names
+    request: Request, guess: Guess, curves: Curves, names: Names, indifference: float
 ) -> tuple[Response, Deviation, tuple[Piecewise, ...]]:
     """Solve the HJ equations; and again with a hint, while the proof finds a deeper basin."""
     problem, system = request.problem, request.flow.system
     given = MeanFieldFlow(system, curves.field, request.flow.price)
     for attempts_left in reversed(range(_MOST_ATTEMPTS)):
         best = solve_hj(replace(request, problem=problem), guess)
-        deviation = measure_deviation(problem, given, curves, best, names)
+        deviation = measure_deviation(problem, given, curves, best, names, indifference)
         if deviation.kinks or not (deviation.witnesses and attempts_left):
             break
         hint = deviation.hint(len(system.share), system.horizon)
@@ -150,15 +160,15 @@ def _best_response(
     return best, deviation, problem.hints
 
 
-def _distance_to_equilibrium(
+def distance_to_equilibrium(
     request: Request, response: Response, curves: Curves, names: Names
-) -> tuple[float, str]:
-    """To where Newton's step from the check's own `response` lands, and where that is largest."""
+) -> tuple[float, str, Step]:
+    """To where Newton's step from the check's `response` lands; where it is largest; that step."""
     point = FixedPoint(request.problem, request.setup, request.flow, response, request.tolerance)
     step = point.step(0.0, 1e-7)
     largest = largest_error(request.problem, curves, step, names)
     # Where the step is cut short or cannot be taken, its length says nothing about the error.
     if step.unsolved > 1e-2 and step.unsolved * point.norm > 1e-14:
-        return math.inf, largest.place
+        return math.inf, largest.place, step
     slack = float(np.abs(point.slack).max(initial=0.0))
-    return max(largest.distance, step.overshoot, slack), largest.place
+    return max(largest.distance, step.overshoot, slack), largest.place, step

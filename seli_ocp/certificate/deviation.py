@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from ..hamiltonian.minimiser import minimiser_of
 from ..model.formulas import Points
 from ..numerics import Array
 from ..numerics.mesh import FIXED, KINK, Cuts, Mesh
@@ -15,7 +16,7 @@ from ..response.flow import MeanFieldFlow
 from ..response.problem import Problem
 from ..response.response import Response
 from ..solution.curves import Curves, Names
-from .distance import Largest, control_distance, overlay
+from .distance import Largest, control_distance, imbalance, overlay
 from .optimality import check_optimality, proved_range
 from .proof import GroupProof
 
@@ -67,8 +68,9 @@ def measure_deviation(
     curves: Curves,
     response: Response,
     names: Names,
+    indifference: float = 0.0,
 ) -> Deviation:
-    """`response` is the best one.
+    """`response` is the best one, or all but. Within `indifference`, a gap is the `imbalance`.
 
     A player's gain is the integral of the Hamiltonian's excess over its minimum, weighted by where
     the player is. Subtracting two costs would lose it in their rounding.
@@ -79,7 +81,14 @@ def measure_deviation(
         t, class_index = mesh.times(fractions), mesh.class_index[:, None]
         points, u = flow.points(class_index, t), value(t, class_index)
         control = system.clip(curves.control(t, class_index), class_index)
-        distance, best = control_distance(problem, flow, value, u, control, t, class_index)
+        if indifference < np.inf:
+            distance, best = control_distance(problem, flow, value, u, control, t, class_index)
+        else:
+            best = minimiser_of(system)(points, u, hints=problem.hints_at(class_index, t)).control
+            distance = np.abs(control - best)
+        if indifference:
+            error = imbalance(system, points, u, control, best)
+            distance = np.where(error <= indifference, np.minimum(distance, error), distance)
         found.gap.note(distance, "the control", names.controls, t, class_index)
         own, least = (system.equations.hamiltonian(*points, u, a)[0] for a in (control, best))
         excess = np.where(np.isfinite(best).all(axis=-1, keepdims=True), own - least, 0.0)

@@ -7,6 +7,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..hamiltonian.minimiser import minimiser_of
+from ..model.formulas import Points
+from ..model.system import System
 from ..numerics import EPSILON, Array
 from ..numerics.mesh import JUNCTION, Cuts, Mesh
 from ..numerics.piecewise import Piecewise
@@ -113,6 +115,25 @@ def blurred_jumps(best: Response, flow: MeanFieldFlow, problem: Problem, names: 
     blur = np.where(is_jump & np.isfinite(blur), blur, 0.0)[:, None]
     found.note(blur, "the control", names.controls, t[:, 1:2], class_index)
     return found
+
+
+def imbalance(system: System, points: Points, u: Array, control: Array, best: Array) -> Array:
+    """By how much the values and mean fields must be off for `control` to be as good as `best`.
+
+    It is in the measure of `tol`, and the same for all of a state's controls; (..., A).
+    """
+    equations, both = system.equations, np.array([control, best])
+    generator, cost, _ = equations.generator(*points, both)
+    ((own, least),) = equations.hamiltonian(*points, u, both)
+    (by_field,) = equations.hamiltonian_by_field(*points, u, both)
+    with np.errstate(all="ignore"):
+        size = np.abs(cost) + np.einsum("...ij,...j->...i", np.abs(generator), np.abs(u))
+        excess = np.maximum(own - least - 8 * EPSILON * size.sum(axis=0), 0.0)
+        moves = np.abs(generator[0] - generator[1])
+        leverage = np.einsum("...ij,...j->...i", moves, np.maximum(np.abs(u), 1.0))
+        leverage += np.nan_to_num(np.abs(by_field[0] - by_field[1])).sum(axis=-1)
+        error = np.where(excess == 0, 0.0, excess / leverage)
+    return error[..., list(equations.formulas.control_state)]
 
 
 def overlay(one: Piecewise, other: Piecewise, density: int = 1) -> Iterator[tuple[Mesh, Array]]:

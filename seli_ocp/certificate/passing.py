@@ -167,10 +167,10 @@ class PassingBasins:
         can_wait = boxes.end - boxes.start > RESOLUTION * boxes.end
         by_time = can_wait & (is_convex | (np.fmin(drift, 1e150) > spreads.max(axis=1)))
         # Where H is concave or linear along a control's whole range, only its two ends matter.
-        has_ends = (diagonal <= 0) & is_wide & at_lower & at_upper & ~is_convex[:, None]
+        has_ends = (diagonal <= 0) & is_wide & at_lower & at_upper & ~np.expand_dims(is_convex, 1)
         by_time &= ~has_ends.any(axis=1)
         axis = np.where(has_ends, np.inf, spreads).argmax(axis=1)
-        is_axis = (np.arange(low.shape[1]) == axis[:, None]) & ~by_time[:, None]
+        is_axis = np.arange(low.shape[1]) == np.where(by_time, -1, axis)[:, None]
         to_split = is_open & ~has_face & (by_time | (~is_convex & spreads.any(axis=1)))
         halfway = samples.t[:, _MIDDLE]
         first = boxes._replace(

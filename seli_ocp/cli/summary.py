@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from ..numerics import Array
     from ..storage.solution import Solution
 
-_MOST_JUNCTIONS = 3
+_MOST_JUNCTIONS, _MOST_SPANS = 3, 12
 
 
 def record(scenario: Scenario, eq: Solution | None, failure: Exception | None) -> dict[str, Any]:
@@ -70,6 +70,7 @@ def _by_class(eq: Solution) -> dict[str, Any]:
         "share": eq.share,
         "cost": eq.class_costs,
         "junctions": eq.junctions,
+        "mixed": [[span._asdict() for span in spans] for spans in eq.mixed],
         "shadow_prices": eq.shadow_prices,
         "final_control": {name: eq.control(name, eq.horizon) for name in eq.controls},
         "final_distribution": {name: eq.distribution(name, eq.horizon) for name in eq.states},
@@ -116,6 +117,21 @@ def show(eq: Solution, baseline: Solution | None, policy: Mapping[str, Any]) -> 
         say()
         _show_classes(eq, group)
     say_hidden_classes(eq.classes)
+    _show_mixed(eq)
+
+
+def _show_mixed(eq: Solution) -> None:
+    rows = [
+        (name, control, f"{start:.6f}", f"{end:.6f}")
+        for name, spans in zip(eq.class_names, eq.mixed, strict=True)
+        for control, start, end in spans
+    ]
+    if rows:
+        say()
+        say("Mixed: players are indifferent in these spans")
+        table(["class", "control", "from", "to"], rows[:_MOST_SPANS], labels=2)
+    if len(rows) > _MOST_SPANS:
+        say(f"and {len(rows) - _MOST_SPANS} more, which --json lists")
 
 
 def _headline(solution: Solution) -> list[str]:

@@ -8,27 +8,44 @@ from ..model.controls import FREE
 from ..model.system import System
 from ..numerics import Array
 from ..response.fixed_point import FixedPoint
+from ..response.flow import MeanFieldFlow
+from ..response.response import Response
 
-_FLAT = 1e-3  # H bends by this part of a class's costs at most, over the control's whole range
+FLAT = 1e-3  # H bends by this part of a class's costs at most, over the control's whole range
 
 
-def is_flat(system: System, point: FixedPoint, bend: float = _FLAT) -> Array:
-    """By `system`'s H, at the nodes of `point`, which may be a smoothed game's; (cells, d, A)."""
-    r, mesh = point.response, point.response.mesh
-    class_index, t = mesh.class_index[:, None], mesh.times(r.scheme.nodes)
-    points = point.flow.points(class_index, t)._replace(row=system.table[class_index])
-    _, curvature = system.equations.control_slopes(*points, r.value, r.control)
+def relative_slopes(
+    system: System, flow: MeanFieldFlow, response: Response, fractions: Array
+) -> tuple[Array, Array]:
+    """How much `system`'s H rises and bends over each control's range, relative to the costs.
+
+    The response may be a smoothed game's. Both are (cells, fractions, A), and infinite for a
+    control that has no range.
+    """
+    r, mesh = response, response.mesh
+    class_index, t = mesh.class_index[:, None], mesh.times(fractions)
+    points = flow.points(class_index, t)._replace(row=system.table[class_index])
+    control = system.clip(r.control_curve.across(fractions), class_index)
+    slope, curvature = system.equations.control_slopes(
+        *points, r.value_curve.across(fractions), control
+    )
     span = (system.upper - system.lower)[class_index]
     span = np.where(np.isfinite(span), span, np.abs(r.control).max(axis=(0, 1)))
     spread = np.maximum.reduceat(np.ptp(r.value, axis=2).max(axis=1), mesh.first)
     cost = np.where(spread > 0, spread, np.abs(r.value).max()).repeat(mesh.counts) / mesh.horizon
-    with np.errstate(invalid="ignore"):
-        return (curvature * span**2 <= bend * cost[:, None, None]) & (span > 0)
+    cost = np.maximum(cost, 1e-300)[:, None, None]
+    with np.errstate(all="ignore"):
+        rise, bend = slope * span / cost, curvature * span**2 / cost
+    return np.where(span > 0, rise, np.inf), np.where(span > 0, bend, np.inf)
 
 
-def time_inside_while_flat(system: System, point: FixedPoint, bend: float = _FLAT) -> float:
+def bend_at_nodes(system: System, point: FixedPoint) -> Array:
+    return relative_slopes(system, point.flow, point.response, point.response.scheme.nodes)[1]
+
+
+def time_inside_while_flat(system: System, point: FixedPoint, bend: float = FLAT) -> float:
     """The longest that any class's control is off its bounds while H is flat in it, in horizons."""
     r, mesh = point.response, point.response.mesh
-    parts = r.scheme.weights @ (is_flat(system, point, bend) & (r.active_set == FREE))
+    parts = r.scheme.weights @ ((bend_at_nodes(system, point) <= bend) & (r.active_set == FREE))
     times = np.add.reduceat(mesh.width[:, None] * parts, mesh.first)
     return float(times.max(initial=0.0)) / mesh.horizon

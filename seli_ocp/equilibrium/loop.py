@@ -18,6 +18,7 @@ from .iteration import FixedPointIteration
 _PATIENCE = 12  # steps in a row that make no progress
 # A start that was predicted along a path converges at once, or the path is lost.
 _PREDICTED_PATIENCE, _PREDICTED_GROWTH = 4, 10.0
+_MIXING_PATIENCE = 5
 _PROGRESS = 3.0  # the factor by which the residual must fall to count as progress
 _FEW_JUNCTIONS = 10  # a step with more than these and twice those it had uses up more patience
 _FAR = 2e-2  # above this residual, or with prices to bracket, the loop is thrice as patient
@@ -38,7 +39,9 @@ class History:
         return time.perf_counter() - self.started
 
     def record(self, residual: float, response: Response) -> None:
-        intervals = int(response.mesh.counts.max())
+        self.note(residual, int(response.mesh.counts.max()))
+
+    def note(self, residual: float, intervals: int) -> None:
         self.steps.append(Iteration(len(self.steps) + 1, residual, intervals, self.seconds))
         if self.progress is not None:
             self.progress(self.steps[-1])
@@ -53,8 +56,12 @@ def converge(
     inner_tolerance: float,
     history: History | None,
     is_predicted: bool = False,
+    may_mix: bool = False,
 ) -> bool:
-    """Whether it converged, or else stalled. A start that `is_predicted` is soon given up."""
+    """Whether it converged, or else stalled. A start that `is_predicted` is soon given up.
+
+    So is a game that `may_mix`: if it does, no number of steps would help.
+    """
     patience = _PREDICTED_PATIENCE if is_predicted else _PATIENCE
     idle, mark = 0.0, iteration.point
     while True:
@@ -63,7 +70,7 @@ def converge(
         if is_small and iteration.is_polished and iteration.tolerance <= inner_tolerance:
             return True
         is_far = iteration.nearest.norm >= _FAR or len(point.slack) > 0
-        if idle >= patience * (3 if is_far else 1):
+        if idle >= (_MIXING_PATIENCE if may_mix else patience * (3 if is_far else 1)):
             return False
         if history is not None:
             history.check_limit()

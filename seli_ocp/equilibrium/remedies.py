@@ -13,7 +13,7 @@ from ..numerics.failures import Breakdown
 from ..numerics.piecewise import Piecewise
 from ..response.fixed_point import FixedPoint
 from ..response.response import Response
-from .flatness import is_flat, time_inside_while_flat
+from .flatness import FLAT, bend_at_nodes, time_inside_while_flat
 from .horizons import through_horizons
 from .iteration import FixedPointIteration
 from .loop import History
@@ -42,7 +42,7 @@ class Setback:
 class Remedies:
     history: History
     smoothed: FixedPoint | None = None  # the least smoothed game's equilibrium, once one is needed
-    is_singular: bool = False  # whether that equilibrium shows a singular arc
+    is_singular: bool = False  # whether that equilibrium, or a search for arcs, shows one
     _has_smoothed: bool = False
     _has_lengthened: bool = False
 
@@ -110,7 +110,7 @@ class Remedies:
         """For a control that chatters: approach the game through smoother ones."""
         old, start = setback.iteration, None
         has_controls = old.problem.policy is None and old.problem.system.lower.size
-        if self._has_smoothed or not (setback.has_stalled and has_controls):
+        if self._has_smoothed or self.is_singular or not (setback.has_stalled and has_controls):
             return None
         self._has_smoothed = True
         for epsilon, point, predicted in smoothed_path(old, self.history):
@@ -140,4 +140,4 @@ def _has_seed(iteration: FixedPointIteration) -> bool:
 
 
 def _is_flat(iteration: FixedPointIteration) -> bool:
-    return bool(is_flat(iteration.problem.system, iteration.nearest).any())
+    return bool((bend_at_nodes(iteration.problem.system, iteration.nearest) <= FLAT).any())

@@ -33,6 +33,8 @@ class Strategy:
     value: Piecewise | None
     price: Array  # (C, B) the budgets' shadow prices
     has_hidden_basins: bool = False  # then a search for the feedback starts from `curve` too
+    # Classes, controls, starts and ends of the spans in which no response is better than `curve`.
+    mixed: tuple[tuple[int, int, float, float], ...] = ()
 
     @classmethod
     def of(cls, game: Game, policy: Given, feedback: bool) -> Strategy:
@@ -48,18 +50,35 @@ class Strategy:
                 "feedback needs a value function: give a solution with the game's states as the "
                 f"policy, got {brief(policy)}"
             )
-        return cls(game, curve, policy.curves.value, price, policy.restarts > 0)
+        mixed = tuple(
+            (class_index, game.controls.index(name), start, end)
+            for class_index, spans in enumerate(policy.mixed)
+            for name, start, end in spans
+        )
+        return cls(game, curve, policy.curves.value, price, policy.restarts > 0, mixed)
 
     def control(self, class_index: Array, t: Array, field: Array) -> Array:
         """The controls of classes `class_index` at times `t` when they see `field`, (..., A)."""
         system = self.game.system
         if self.value is None:
-            return np.clip(
-                self.curve(t, class_index), system.lower[class_index], system.upper[class_index]
-            )
+            return self._planned(class_index, t)
         points = system.points(class_index, t, field, self.price)
         hints = self.curve(t, class_index)[..., None, :] if self.has_hidden_basins else None
-        return minimiser_of(system)(points, self.value(t, class_index), hints=hints).control
+        best = minimiser_of(system)(points, self.value(t, class_index), hints=hints).control
+        if not self.mixed:
+            return best
+        is_mixed = np.zeros(best.shape, dtype=bool)
+        for own, k, start, end in self.mixed:
+            is_mixed[..., k] |= (class_index == own) & (start <= t) & (t <= end)
+        for options in system.choices:
+            is_mixed[..., options] = is_mixed[..., options].any(axis=-1, keepdims=True)
+        return np.where(is_mixed, self._planned(class_index, t), best)
+
+    def _planned(self, class_index: Array, t: Array) -> Array:
+        system = self.game.system
+        return np.clip(
+            self.curve(t, class_index), system.lower[class_index], system.upper[class_index]
+        )
 
     @cached_property
     def jumps(self) -> Array:
@@ -81,6 +100,9 @@ class Strategy:
             low, high = _curve_range(self.curve, edges)
         else:
             low, high = self._response_range(edges, _curve_range(self.value, edges), seen)
+            if self.mixed:
+                least, most = _curve_range(self.curve, edges)
+                low, high = np.minimum(low, least), np.maximum(high, most)
         return np.clip(low, system.lower, system.upper), np.clip(high, system.lower, system.upper)
 
     def _response_range(self, edges: Array, value: Interval, seen: Interval) -> Interval:
@@ -94,6 +116,9 @@ class Strategy:
         low, high = np.empty((2, len(edges) - 1, *system.lower.shape))
         starts, ends = inside(edges[:-1], edges[1:])
         for k, (name, state) in enumerate(zip(self.game.controls, f.control_state, strict=True)):
+            if k in f.options:
+                low[..., k], high[..., k] = 0.0, 1.0
+                continue
             slope = Enclosure(
                 [*equations.point, equations.value, f.control],
                 ca.gradient(inlined(equations.hamiltonians[state]), f.control[k]),

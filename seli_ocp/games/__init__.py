@@ -4,6 +4,9 @@ from collections.abc import Callable
 
 from ..model.game import Game
 from .botnet import botnet
+from .distancing import distancing
+from .entry import entry
+from .rock_paper_scissors import rock_paper_scissors
 from .seli import seli
 from .two_state import two_state
 from .vaccination import vaccination
@@ -13,6 +16,18 @@ GALLERY: dict[str, Callable[..., Game]] = {
     "vaccination": vaccination,
     "botnet": botnet,
     "two_state": two_state,
+    "entry": entry,
+    "distancing": distancing,
+    "rock_paper_scissors": rock_paper_scissors,
 }
 
-__all__ = ["GALLERY", "botnet", "seli", "two_state", "vaccination"]
+__all__ = [
+    "GALLERY",
+    "botnet",
+    "distancing",
+    "entry",
+    "rock_paper_scissors",
+    "seli",
+    "two_state",
+    "vaccination",
+]

@@ -4,11 +4,15 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 
+from ..arcs.conditions import Conditions, hj_conditions
+from ..model.equations import Equations
 from ..model.formulas import Points
 from ..model.system import System
 from ..numerics import Array
 from ..numerics.mesh import Cuts
 from ..response.flow import MeanFieldFlow
+from ..response.outcome import outcome
+from ..response.policy import Policy
 from ..response.problem import Problem
 from ..response.response import Response
 from ..response.rounds import Guess, Request
@@ -30,6 +34,17 @@ class Method(ABC):
 
         It serves to guess mean fields, so it affects only the speed.
         """
+
+    def conditions(self, equations: Equations) -> Conditions:
+        """Its optimality conditions, from which the arcs of a mixed equilibrium are found."""
+        return hj_conditions(equations)
+
+    def respond_on_arcs(self, request: Request, policy: Policy, is_mixed: Array) -> Response:
+        """The response on the mesh and the active set of `policy`, or `Breakdown`.
+
+        The controls that are marked in `is_mixed` (cells, A) stay as they are.
+        """
+        return outcome(request.setup, request.flow, policy, request.tolerance)
 
     def junctions(self, problem: Problem, flow: MeanFieldFlow, response: Response) -> Cuts:
         """Those inside the cells of a mesh that the user has fixed."""

@@ -82,8 +82,10 @@ class Formulas:
         }
         for choice in spec.choices:
             options = [spec.controls[name] for name in choice.options]
-            entropy = sum(item.symbol * ca.log(item.symbol) for item in options)
             if not choice.temperature.is_zero():
+                # At a temperature of zero no logarithm is taken, so the cost is linear and finite.
+                logs = (ca.log(ca.if_else(choice.temperature > 0, x.symbol, 1)) for x in options)
+                entropy = ca.dot(column(x.symbol for x in options), column(logs))
                 state = spec.states.index(options[0].state)
                 terms["running_cost"][state] += choice.temperature * entropy
         terms = dict(

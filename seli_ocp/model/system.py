@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import casadi as ca
@@ -77,6 +77,16 @@ class System:
             limit=limit,
             weight=weight / weight.sum(axis=0),
         )
+
+    def with_table(self, table: Array) -> System:
+        """The same game with other numbers, unchecked: they may lie just outside their bounds."""
+        lower, upper, limit, weight = self.equations.constants(table)
+        share = table[:, 1] / table[:, 1].sum()
+        weight = weight * share[:, None]
+        return replace(
+            self, horizon=float(table[0, 0]), table=table, share=share, lower=lower, upper=upper,
+            limit=limit, weight=weight / weight.sum(axis=0),
+        )  # fmt: skip
 
     @property
     def choices(self) -> Choices:

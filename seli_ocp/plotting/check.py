@@ -7,7 +7,9 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 from ..errors import ConvergenceError, InputError
+from ..hamiltonian.minimiser import minimiser_of
 from ..numerics import Array
+from ..response.flow import MeanFieldFlow
 from ..solvers.api import best_response
 from ..storage.solution import Solution
 from . import sampling, style
@@ -46,15 +48,16 @@ def plot_control_gap(
 
     mesh = sampling.class_mesh(solution, chosen)
     t, class_index = mesh.times(_FRACTIONS), mesh.class_index[:, None]
-    gap = np.abs(solution.controls_at(t, class_index) - response.controls_at(t, class_index))
+    gap = np.abs(solution.controls_at(t, class_index) - _best(response, t, class_index))
     lines = sampling.by_class(mesh, t, np.maximum(gap[..., known.index(name)], _FLOOR))
     names = [solution.class_names[k] for k in chosen]
     ax.set(yscale="log", xlabel="time", ylabel=f"gap in {style.plain(name)} (0 at 1e-16)")
     style.class_curves(ax, lines, names, linewidth=0.7, path_effects=[])
     limit = ax.axhline(solution.tol, color="0.3", linestyle=":", label=f"tol = {solution.tol:g}")
-    top = 30 * max(solution.tol, *(line[:, 1].max() for line in lines))
+    shaded = style.shade(ax, sampling.mixed_spans(solution, chosen, [name]))
+    top = 30 * max(np.fmax.reduce(line[:, 1], initial=solution.tol) for line in lines)
     ax.set(xlim=(0.0, solution.horizon), ylim=(_FLOOR / 2, top))
-    style.class_key(ax, names if control_ax is None else [], [limit])
+    style.class_key(ax, names if control_ax is None else [], [limit, *shaded])
     if control_ax is not None:
         _draw_both(style.axes(control_ax), solution, response, name, chosen)
     return ax
@@ -77,6 +80,21 @@ def hj_response(solution: Solution, max_seconds: float | None = None) -> Solutio
         return error.best
 
 
+def _best(response: Solution, t: Array, class_index: Array) -> Array:
+    """The response's controls; NaN where players are indifferent, and no formula holds."""
+    control = response.controls_at(t, class_index)
+    if response.game is not None and any(response.mixed):
+        # Such a response is the equilibrium's own control, which would show no gap at all.
+        system, curves = response.game.system, response.curves
+        points = MeanFieldFlow(system, curves.field, curves.price).points(class_index, t)
+        control = minimiser_of(system)(points, curves.value(t, class_index)).control
+    for own, spans in enumerate(response.mixed):
+        for name, start, end in spans:
+            is_inside = (class_index == own) & (start <= t) & (t <= end)
+            control[..., response.controls.index(name)][is_inside] = np.nan
+    return control
+
+
 def _draw_both(ax: Axes, solution: Solution, response: Solution, name: str, chosen: Array) -> None:
     names = [solution.class_names[k] for k in chosen]
     style.class_curves(ax, sampling.class_lines(solution, sampling.CONTROL, name, chosen), names)
@@ -84,11 +102,12 @@ def _draw_both(ax: Axes, solution: Solution, response: Solution, name: str, chos
     colours, component = style.class_colours(len(chosen)), solution.controls.index(name)
     for turn, k in enumerate(marked):
         t = (np.arange(_MARKS) + (turn + 0.5) / len(marked)) / _MARKS * solution.horizon
-        best = response.controls_at(t, chosen[k : k + 1])[:, component]
+        best = _best(response, t, chosen[k : k + 1])[:, component]
         ax.plot(t, best, "o", markersize=4.5, markerfacecolor="white", color=colours[k], zorder=2.1)
     key = [
         Line2D([], [], color="0.3", label=style.plain(solution.method)),
         Line2D([], [], color="0.3", linestyle="", marker="o", fillstyle="none", label="HJ formula"),
     ]
-    style.class_key(ax, names, key)
+    shaded = style.shade(ax, sampling.mixed_spans(solution, chosen, [name]))
+    style.class_key(ax, names, [*key, *shaded])
     ax.set(xlabel="time", ylabel=style.plain(name), xlim=(0.0, solution.horizon))

@@ -83,7 +83,9 @@ def plot_mean_field(
         return [np.column_stack([t, shown.mean_field(name, t)]) for name in names]
 
     label = style.plain(names[0]) if len(names) == 1 else "mean field"
-    return _draw(ax, label, names, lines(solution), [] if baseline is None else lines(baseline))
+    behind = [] if baseline is None else lines(baseline)
+    spans = sampling.mixed_spans(solution, np.arange(solution.classes))
+    return _draw(ax, label, names, lines(solution), behind, spans)
 
 
 def _plot(
@@ -111,15 +113,23 @@ def _plot(
     else:
         label = kind.title if len(chosen) == 1 else f"{kind.title}, mean over classes"
         key = names
-    return _draw(ax, label, key, lines(solution), [] if baseline is None else lines(baseline))
+    behind = [] if baseline is None else lines(baseline)
+    spans = sampling.mixed_spans(solution, chosen, names if kind is sampling.CONTROL else None)
+    return _draw(ax, label, key, lines(solution), behind, spans)
 
 
 def _draw(
-    ax: Axes | None, label: str, names: tuple[str, ...], lines: list[Array], behind: list[Array]
+    ax: Axes | None,
+    label: str,
+    names: tuple[str, ...],
+    lines: list[Array],
+    behind: list[Array],
+    spans: Array,
 ) -> Axes:
     ax = style.axes(ax)
     style.class_curves(ax, lines, names)
-    style.class_key(ax, names, [_draw_baseline(ax, behind)] if behind else [])
+    key = [_draw_baseline(ax, behind)] if behind else []
+    style.class_key(ax, names, [*key, *style.shade(ax, spans)])
     ax.set(xlabel="time", ylabel=label, xlim=(0.0, lines[0][-1, 0]))
     return ax
 

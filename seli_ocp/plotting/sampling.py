@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -132,3 +132,15 @@ def mean_lines(solution: Solution, kind: Kind, classes: Array) -> list[Array]:
 def _finer(cuts: Cuts, classes: Array, horizon: float) -> Mesh:
     even = Cuts.of(classes[:, None], np.linspace(0.0, horizon, _LEAST_CELLS + 1), 1)
     return Mesh.cut(Cuts.join([cuts, even]), horizon)
+
+
+def mixed_spans(solution: Solution, chosen: Array, controls: Sequence[str] | None = None) -> Array:
+    """When some chosen class is indifferent about one of `controls`, or about any; (spans, 2)."""
+    spans = [x for k in chosen for x in solution.mixed[k]]
+    merged: list[list[float]] = []
+    for start, end in sorted(x[1:] for x in spans if controls is None or x.control in controls):
+        if merged and start <= merged[-1][1]:
+            merged[-1][1] = max(merged[-1][1], end)
+        else:
+            merged.append([start, end])
+    return np.reshape(merged, (-1, 2))

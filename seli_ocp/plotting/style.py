@@ -24,6 +24,7 @@ from ..numerics import Array
 from ..text import printable
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
+_INDIFFERENT = "#f5efd8"  # pale, and like no colour of a curve
 PALETTE = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000", "#999999")
 PANEL_INCHES = (5.6, 3.7)
 DASHED: dict[str, Any] = {"linestyle": "--", "linewidth": 1.1}  # a baseline, or a limit
@@ -121,6 +122,13 @@ def class_key(ax: Axes, names: Sequence[str], extra: Sequence[Artist] = ()) -> N
         handles[:0] = [Line2D([], [], color=colour, label=plain(name)) for colour, name in pairs]
     if handles:
         legend(ax, handles)
+
+
+def shade(ax: Axes, spans: Array) -> list[Artist]:
+    """Mark the spans (count, 2) in which players are indifferent. Returns their key, if any."""
+    style: dict[str, Any] = {"color": _INDIFFERENT, "linewidth": 0, "label": "indifferent"}
+    patches: list[Artist] = [ax.axvspan(start, end, zorder=0, **style) for start, end in spans]
+    return patches[:1]
 
 
 def legend(ax: Axes, handles: Sequence[Any] | None = None) -> None:

@@ -70,7 +70,9 @@ class FixedPoint:
         overspent = (self.spent - system.limit) / scales[1]
         # Complementarity: a budget is either spent in full or has no price.
         self.binding = (overspent > -flow.price / scales[0]) & (problem.policy is None)
-        slack = np.where(self.binding, overspent, -flow.price / scales[0])
+        slack = np.where(
+            self.binding, overspent, -flow.price / scales[0] * (problem.policy is None)
+        )
         self.residual = np.concatenate([(image - self._field).ravel(), slack.ravel()])
         # Correcting for the policy residual to first order is much cheaper than a further response.
         if response.has_stale_policy(tolerance).any():

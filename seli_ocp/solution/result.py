@@ -31,6 +31,14 @@ class Iteration(NamedTuple):
     seconds: float  # since the solve began
 
 
+class Span(NamedTuple):
+    """A stretch of time in which the players of one class are indifferent about a control."""
+
+    control: str
+    start: float
+    end: float
+
+
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Result:
     """All of a `Solution` but its files.
@@ -48,6 +56,7 @@ class Result:
     share: Array  # (classes,)
     class_costs: Array  # (classes,) a player's expected total cost
     junctions: list[Array]  # per class, when a control meets a bound, leaves one or jumps
+    mixed: list[list[Span]]  # per class, when its players are indifferent
     package_version: str = __version__  # of the release that computed it
     ipopt_iterations: int = 0  # over all of the direct method's NLPs
     restarts: int = 0  # how often it was restarted in a deeper basin that the certificate found

@@ -34,7 +34,7 @@ from ..numerics import Array, interrupts
 from ..numerics.failures import Breakdown, Exhausted, Overgrown
 from ..numerics.piecewise import Piecewise
 from ..response.flow import MeanFieldFlow
-from ..response.problem import Problem
+from ..response.problem import Discretisation, Problem
 from ..solution.result import Iteration
 from ..storage.solution import Solution
 from .forward_backward import forward, run_sweeps
@@ -147,12 +147,40 @@ def best_response(
     """Each class's optimal control against `mean_fields`, and what follows for one who uses it.
 
     `mean_fields` is a solution, or gives each mean field as a number or a function of time.
+    Against a mixed equilibrium many controls are best, and the equilibrium's own is returned.
     """
     check_name("method", method, tuple(_OPTIMISING))
     tol = check_tol(tol)
     problem = Problem(check_game(game).system, field=field_curve(game, mean_fields, tol / 1000))
     setup = discretisation(game, tol, max_seconds=max_seconds)
+    if isinstance(mean_fields, Solution) and (
+        kept := _mixing_on(game, mean_fields, method, tol, setup)
+    ):
+        return kept
     return _optimise(Run(game, problem, setup, _OPTIMISING[method](), method, tol))
+
+
+def _mixing_on(
+    game: Game, mixed: Solution, method: str, tol: float, setup: Discretisation
+) -> Solution | None:
+    """A mixed equilibrium's own control, if the HJ equations confirm that it is a best response.
+
+    Any other control on its arcs would do as well, and rounding alone would pick among them.
+    """
+    if not any(mixed.mixed) or (mixed.classes, mixed.controls) != (game.classes, game.controls):
+        return None
+    curve = mixed.curves.control
+    problem = Problem(game.system, curve, mixed.curves.field)
+    run = Run(game, problem, setup, FixedPolicy(curve), method, tol)
+    start = cold_start(problem, setup)
+    if mixed.curves.price.shape == start.flow.price.shape:
+        start = replace(start, flow=replace(start.flow, price=mixed.curves.price))
+    result = solve_to_tolerance(run, start)
+    check = result.certificate
+    if check.control_gap > tol:
+        return None
+    error = max(check.error_estimate, check.control_gap)
+    return replace(result, certificate=replace(check, error_estimate=error), mixed=mixed.mixed)
 
 
 def _optimise(run: Run, guess: Given | None = None) -> Solution:
@@ -178,7 +206,7 @@ def _iterate(run: Run, guess: Given | None = None) -> Solution:
             start = _start(run, guess)
     except (Breakdown, Exhausted) as reason:
         raise run.failure(reason, None) from None
-    return solve_to_tolerance(run, start)
+    return solve_to_tolerance(run, start, guess if isinstance(guess, Solution) else None)
 
 
 def _start(run: Run, guess: Given | None) -> Start:

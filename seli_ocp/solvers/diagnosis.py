@@ -7,14 +7,17 @@ import math
 import numpy as np
 
 from ..certificate.check import Verdict
+from ..equilibrium.mixed.search import MixedSearch
 from ..errors import ConvergenceError
 from ..numerics import EPSILON
 from ..numerics.failures import Exhausted, OutOfSteps, OutOfTime, Overgrown
 from ..response.response import Response
 from ..response.units import shared_cost
+from ..solution.curves import Names
 from ..storage.solution import Solution
 
 _FLOATS = 1e4  # how many roundings a response's many operations may add up to
+_CHATTERING = 3  # schedules in a row, each with more phases than the one before
 _CLOSE = 1e-2  # an iterate with a smaller error is worth asking for as it is
 
 
@@ -25,6 +28,8 @@ def error(method: str, tol: float, reason: Exception, best: Solution | None) -> 
         message += (
             f" The best iterate's error is about {estimate:.1e}, in {best.certificate.worst}."
         )
+    elif best is not None and math.isfinite(gain := best.certificate.exploitability):
+        message += f" Against the best iterate, a player gains {gain:.1e} at most by deviating."
     shared = 0.0 if best is None else shared_cost(best.curves.value.coefficients[:, 0])
     if _FLOATS * EPSILON * shared > tol:
         message += (
@@ -65,10 +70,25 @@ def at_the_finest_meshes(estimate: float, floor: float) -> Exhausted:
     return Exhausted("the finest meshes leave an error that is too large to be rounding")
 
 
-def singular_arc() -> Exhausted:
+def unfinished_arcs(search: MixedSearch, names: Names) -> Exhausted:
+    """For a search whose least smoothed game shows singular arcs."""
+    readings = search.readings
+    class_index, control, start, end = max(
+        search.singular_spans(), key=lambda span: span[3] - span[2]
+    )
+    text = (
+        f"players mix, as class {class_index + 1} does in {names.controls[control]} from about "
+        f"t = {start:.4g} to {end:.4g}, and the ends of such arcs could not all be placed"
+    )
+    counts = [len(schedule.start) for schedule in readings[-_CHATTERING:]]
+    if len(counts) == _CHATTERING and (np.diff(counts) > 0).all():
+        times = readings[-1].start
+        text += (
+            f"; ever shorter ones appear near t = {times[np.diff(times).argmin()]:.4g} as the game "
+            "is smoothed less, as they do when a control chatters"
+        )
     return Exhausted(
-        "a control is nearly singular, and only smoothed versions of the game could be solved",
-        "Try adding a small cost that is quadratic in that control.",
+        text, "Try a small temperature, or a small cost that is quadratic in that control."
     )
 
 

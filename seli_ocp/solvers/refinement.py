@@ -16,6 +16,7 @@ from ..numerics import interrupts
 from ..numerics.failures import Breakdown, Exhausted, OutOfSteps, OutOfTime, Overgrown, Stalled
 from ..storage.solution import Solution
 from . import diagnosis
+from .mixed import Mixing
 from .run import Run
 
 _MAGNIFIED = 30.0  # an error this many times `tol` shows that the game magnifies small errors
@@ -25,11 +26,16 @@ _FAR_OFF = 1e-3  # with such an error too, the result may be the solution withou
 _BEYOND_MESHES, _REPRODUCED = 1e3, 0.02
 
 
-def solve_to_tolerance(run: Run, start: Start) -> Solution:
+def solve_to_tolerance(run: Run, start: Start, guess: Solution | None = None) -> Solution:
     """A result that meets `tol`, or that is on the user's own mesh; or `ConvergenceError`."""
-    search = _Search(run, Remedies(run.history), first_inner_tolerance(run))
+    inner_tolerance = first_inner_tolerance(run)
+    search = _Search(
+        run, Remedies(run.history), Mixing(run, max(inner_tolerance / 4, TIGHTEST)), inner_tolerance
+    )
     try:
         with interrupts.until(run.setup.deadline):
+            if guess is not None and any(guess.mixed) and (eq := search.mixing.solve_from(guess)):
+                return eq
             return search.finish(start)
     except (Breakdown, Exhausted) as reason:
         best = search.best_iterate()
@@ -37,14 +43,16 @@ def solve_to_tolerance(run: Run, start: Start) -> Solution:
             return best
         if search.stall is not None and isinstance(reason, OutOfSteps):
             reason = Stalled(f"{search.stall}, and no remedy had helped when {reason}")
-        is_singular = search.remedies.is_singular and not isinstance(reason, OutOfTime)
-        raise run.failure(diagnosis.singular_arc() if is_singular else reason, best) from None
+        if not isinstance(reason, OutOfTime):
+            reason = search.mixing.failure() or reason
+        raise run.failure(reason, best) from None
 
 
 @dataclass
 class _Search:
     run: Run
     remedies: Remedies
+    mixing: Mixing
     inner_tolerance: float
     best: Solution | None = None  # of those that converged and were certified
     stalled: Solution | None = None  # the latest attempt's nearest iterate, if that was certified
@@ -56,7 +64,15 @@ class _Search:
         run = self.run
         iteration = self._adopt(FixedPointIteration(run.problem, run.setup, run.method, start))
         while True:
-            stall = self._converge(iteration)
+            may_mix = self.mixing.is_due_early(iteration)
+            stall = self._converge(iteration, may_mix)
+            if stall and (may_mix or self.mixing.is_due(iteration)):
+                if mixed := self.mixing.solve(iteration):
+                    return mixed
+                if self.mixing.has_seen_arcs:
+                    self.remedies.is_singular = True
+                if may_mix and isinstance(stall, Stalled):
+                    continue
             point = iteration.nearest if stall else iteration.point
             reached = None if stall else self.inner_tolerance
             result, verdict = run.certified(point.flow, point.response, reached)
@@ -71,6 +87,10 @@ class _Search:
             elif run.setup.edges is not None and not isinstance(stall, Breakdown):
                 return result  # a jump between fixed nodes may leave no fixed point
             elif stall:
+                if self.mixing.is_due(iteration, is_last=True) and (
+                    eq := self.mixing.solve(iteration)
+                ):
+                    return eq
                 raise stall
             else:
                 self._tighten(iteration, result, verdict)
@@ -79,15 +99,17 @@ class _Search:
         run, smoothed = self.run, self.remedies.smoothed
         if self.best is not None or self.iteration is None:
             return self.best
+        if (mixed := self.mixing.best_iterate()) is not None:
+            return mixed
         if smoothed is None and self.stalled is not None:
             return self.stalled
         last = smoothed or self.iteration.nearest
         return run.certified(replace(last.flow, system=run.problem.system), last.response, None)[0]
 
-    def _converge(self, iteration: FixedPointIteration) -> Exception | None:
+    def _converge(self, iteration: FixedPointIteration, may_mix: bool) -> Exception | None:
         """What kept the loop from converging, if that is something a remedy may mend."""
         try:
-            if converge(iteration, self.inner_tolerance, self.run.history):
+            if converge(iteration, self.inner_tolerance, self.run.history, may_mix=may_mix):
                 return None
         except (Breakdown, Overgrown) as reason:
             return reason

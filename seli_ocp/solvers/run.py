@@ -9,6 +9,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ..certificate.check import Verdict, certify
+from ..certificate.mixed import certify_mixed
 from ..equilibrium.controller import LOOSEST, TIGHTEST
 from ..equilibrium.loop import History
 from ..errors import ConvergenceError
@@ -23,6 +24,7 @@ from ..solution.certificate import Certificate
 from ..solution.curves import Curves, Names
 from ..storage.solution import Solution
 from . import diagnosis, junctions
+from .indifference import indifferent_spans
 from .options import MAX_ITERATIONS
 
 # Past `max_seconds`, the best iterate's check may take this part of it, and these seconds.
@@ -43,7 +45,11 @@ class Run:
     reason: Exception | None = None  # why it failed, once it has
 
     def certified(
-        self, flow: MeanFieldFlow, response: Response, inner_tolerance: float | None
+        self,
+        flow: MeanFieldFlow,
+        response: Response,
+        inner_tolerance: float | None,
+        is_mixed: bool = False,
     ) -> tuple[Solution, Verdict]:
         """Certify an iterate, and give it names.
 
@@ -61,9 +67,14 @@ class Run:
             with interrupts.until(limits.deadline):
                 names = Names.of(self.game)
                 rival = self.rival_price(flow) if self.rival_price else None
-                verdict = certify(
-                    self.problem, curves, tolerance, names, limits=limits, rival_price=rival
-                )
+                if is_mixed:
+                    verdict = certify_mixed(
+                        self.problem, curves, tolerance, self.tol, names, limits
+                    )
+                else:
+                    verdict = certify(
+                        self.problem, curves, tolerance, names, limits=limits, rival_price=rival
+                    )
         except (Breakdown, Exhausted) as reason:
             unknown = Certificate(math.inf, math.inf, math.inf, f"not checked, as {reason}")
             verdict = Verdict(unknown, hints=self.problem.hints, failure=reason)
@@ -96,6 +107,7 @@ class Run:
             share=system.share.copy(),
             class_costs=(system.initial * start).sum(axis=1) - charged,
             junctions=times,
+            mixed=indifferent_spans(flow, response, self.game.controls),
             ipopt_iterations=self.method.ipopt_iterations,
             restarts=self.method.restarts,
             names=Names.of(self.game),

@@ -18,7 +18,7 @@ from ..numerics.mesh import FIXED, JUNCTION, Mesh
 from ..numerics.piecewise import Piecewise
 from ..solution.certificate import Certificate
 from ..solution.curves import Curves, Names
-from ..solution.result import Iteration, Result
+from ..solution.result import Iteration, Result, Span
 from .npz import Arrays, check_size, open_arrays
 from .tabulate import stored_curves
 
@@ -89,6 +89,7 @@ def _header(solution: Result) -> dict[str, Any]:
         **{key: value if math.isfinite(value) else None for key, value in figures.items()},
         "ipopt_iterations": solution.ipopt_iterations,
         "restarts": solution.restarts,
+        "mixed": [[c, *span] for c, spans in enumerate(solution.mixed) for span in spans],
         "worst": solution.certificate.worst,
         **{key: getattr(solution.names, key) for key in _NAME_LISTS},
         "parameters": solution.parameters,
@@ -126,6 +127,22 @@ class _Header:
         self._require(key == "classes" or len(set(names)) == len(names), key, "distinct")
         self._require(bool(names) or key not in ("classes", "states"), key, "at least one name")
         return tuple(names)
+
+    def spans(self, key: str, names: Names, horizon: float) -> list[list[Span]]:
+        """Optional, as the first release solved no mixed equilibria."""
+        rows: Any = self.entries.get(key, [])
+        what = "a list of [class, control, start, end], within the horizon"
+        self._require(isinstance(rows, list), key, what)
+        spans: list[list[Span]] = [[] for _ in names.classes]
+        for row in rows:
+            self._require(isinstance(row, list) and len(row) == 4, key, what)
+            class_index, control, start, end = row
+            is_valid = type(class_index) is int and 0 <= class_index < len(spans)
+            is_valid = is_valid and {type(start), type(end)} <= {int, float}
+            is_valid = is_valid and control in names.controls and 0 <= start < end <= horizon
+            self._require(is_valid, key, what)
+            spans[class_index].append(Span(control, float(start), float(end)))
+        return spans
 
     def _require(self, holds: bool, key: str, what: str) -> None:
         if not holds:
@@ -187,6 +204,7 @@ def _read_version_1(arrays: Arrays, header: _Header) -> Result:
         share=share,
         class_costs=_finite(arrays, "class_costs", classes),
         junctions=junctions,
+        mixed=header.spans("mixed", names, horizon),
         package_version=header.text("package_version"),
         ipopt_iterations=header.count("ipopt_iterations"),
         restarts=header.count("restarts"),

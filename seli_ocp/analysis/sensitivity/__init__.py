@@ -9,13 +9,15 @@ import numpy as np
 
 from ...errors import ConvergenceError, InputError, brief, check_positive
 from ...model.game import Game
-from ...numerics import interrupts
+from ...numerics import Array, interrupts
 from ...numerics.failures import Breakdown, Exhausted
 from ...response.problem import Problem
 from ...solvers.options import METHODS
 from ...storage.solution import Solution
 from .derivative import Derivative
 from .directions import Directions, choose_keys, level, objection, read_key
+from .mixed import ArcChange, arc_changes, mixes
+from .pure import PureChange
 from .refinement import refinements
 
 _SMALLEST_TOL = 1e-11
@@ -79,9 +81,7 @@ def sensitivities(
     _check_size(solution, len(keys))
     directions = Directions.of(game, keys)
     try:
-        for variation, errors, refused in refinements(  # noqa: B007
-            solution, Problem(game.system, hints=solution.hints), directions, tol
-        ):
+        for changes, errors, refused in _changes(solution, game, directions, tol):  # noqa: B007
             if np.delete(errors, list(refused)).max(initial=0.0) <= tol:
                 break
     except (Breakdown, Exhausted, np.linalg.LinAlgError) as reason:
@@ -98,16 +98,28 @@ def sensitivities(
         elif errors[index] > tol:
             raise ConvergenceError(
                 f"the derivative by {label} did not reach tol={tol:g}; its error is about "
-                f"{errors[index]:.1e}. The equilibrium may be close to merging with another, or a "
-                "control may be singular. Try a larger tol, or name the other parameters."
+                f"{errors[index]:.1e}. The equilibrium may be close to merging with another, or an "
+                "arc may be about to appear. Try a larger tol, or name the other parameters."
             )
         else:
             share = directions.weight[:, index] * (name == "share")
-            own = variation.take(slice(index, index + 1))
             error = float(errors[index])
             value = level(game, key)
-            derivatives[str(key)] = Derivative(label, value, error, solution, own, share)
+            derivatives[str(key)] = Derivative(label, value, error, solution, changes[index], share)
     return Sensitivities(solution, unavailable, game, derivatives)
+
+
+def _changes(
+    solution: Solution, game: Game, directions: Directions, tol: float
+) -> Iterator[tuple[Mapping[int, PureChange | ArcChange], Array, dict[int, str]]]:
+    """Ever more accurate changes in each direction, their errors, and the refusals."""
+    if mixes(solution):
+        yield from arc_changes(solution, game.system, directions, tol)
+        return
+    problem = Problem(game.system, hints=solution.hints)
+    for variation, errors, refused in refinements(solution, problem, directions, tol):
+        each = {k: PureChange(variation.take(slice(k, k + 1))) for k in range(len(errors))}
+        yield each, errors, refused
 
 
 def _check_size(solution: Solution, count: int) -> None:

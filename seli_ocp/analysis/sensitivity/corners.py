@@ -116,7 +116,7 @@ def _parts_jumps(variation: Variation) -> Array:
         for side in (-1, 1)
     )
     across_classes = (np.abs(early - late) > 1e-6 * np.abs(early) + _NEGLIGIBLE).any(axis=0)
-    for joint in minimiser_of(path.flow.system).searched:
+    for joint in (*minimiser_of(path.flow.system).searched, *path.flow.system.choices):
         jumping[:, joint] = False
     return across_classes | (jumping.astype(int) @ (state[:, None] == state) > 1).any()
 

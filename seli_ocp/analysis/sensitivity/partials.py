@@ -9,6 +9,7 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
+from ...model.choices import least_of_the_others
 from ...model.derivatives import Derivatives
 from ...model.equations import Equations
 from ...model.formulas import Points, column
@@ -111,6 +112,11 @@ class Partials:
             curvature, slope = ca.hessian(e.hamiltonians[state], f.control[k])
             slopes.append(slope)
             linear.append(ca.if_else(curvature > 0, 1, slope))
+        for options, temperature in zip(f.choices, ca.vertsplit(f.temperature), strict=False):
+            own = column(slopes[k] for k in options)
+            regret = ca.if_else(temperature > 0, 1, own - least_of_the_others(own))
+            for k, entry in zip(options, ca.vertsplit(regret), strict=True):
+                slopes[k] = linear[k] = entry
         return self._of(f.control - f.lower, f.upper - f.control, *slopes, *linear, self._edges)
 
 

@@ -17,6 +17,7 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
+from ...arcs.conditions import Conditions
 from ...model.choices import least_of_the_others
 from ...model.control_groups import control_groups
 from ...model.equations import Equations
@@ -100,6 +101,12 @@ class Lagrangian:
         data = column([*self._equations.point, weight, scale, start, unit, clearance])
         moved_flux, moved_cost = ca.substitute([flux, cost], [a], [control])
         return Node.of(n, column([f.occupancy, step]), data, moved_flux, moved_cost, curvature)
+
+    @cached_property
+    def conditions(self) -> Conditions:
+        """The NLP's KKT conditions: costates follow ∂L/∂X, and ∂L/∂a is zero or a multiplier."""
+        by_mass = self._per_unit(ca.gradient(self._lagrangian, self._formulas.occupancy))
+        return Conditions(self._equations, by_mass, self._flux)
 
     def slopes(
         self, points: Points, u: Array, control: Array, lower: Array, upper: Array

@@ -6,13 +6,16 @@ from functools import partial
 
 import numpy as np
 
+from ...arcs.conditions import Conditions
 from ...model.choices import normalised
+from ...model.equations import Equations
 from ...model.formulas import Points
 from ...model.system import System
 from ...numerics import Array
 from ...numerics.failures import Breakdown
 from ...numerics.mesh import Cuts
 from ...response.flow import MeanFieldFlow
+from ...response.policy import Policy
 from ...response.problem import Problem
 from ...response.response import Response
 from ...response.rounds import Guess, Request, in_blocks
@@ -20,7 +23,9 @@ from ..method import Method
 from .active_set import DenseOutput
 from .basins import has_hill
 from .lagrangian import lagrangian_of
+from .mixed import held_on_arcs
 from .rounds import Rounds
+from .solver import ClassSolver
 
 
 class Direct(Method):
@@ -42,6 +47,16 @@ class Direct(Method):
         with np.errstate(all="ignore"):
             moved = system.clip(control - s.slope / np.fmax(s.curvature, 0.0), classes)
         return normalised(system.choices, np.where(np.isfinite(moved), moved, control))
+
+    def conditions(self, equations: Equations) -> Conditions:
+        return lagrangian_of(equations).conditions
+
+    def respond_on_arcs(self, request: Request, policy: Policy, is_mixed: Array) -> Response:
+        solver = ClassSolver(request)
+        try:
+            return held_on_arcs(solver, request, policy, is_mixed)
+        finally:
+            self.ipopt_iterations += solver.iterations
 
     def junctions(self, problem: Problem, flow: MeanFieldFlow, response: Response) -> Cuts:
         curves = response.value_curve, response.control_curve

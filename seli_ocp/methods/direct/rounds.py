@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from ...model.controls import FREE
 from ...numerics import Array
 from ...numerics.failures import Breakdown
 from ...numerics.mesh import Cuts, Mesh
+from ...response.flow import MeanFieldFlow
 from ...response.outcome import outcome
 from ...response.policy import Policy
 from ...response.response import Response
@@ -18,7 +20,7 @@ from ...response.rounds import Guess, Request, settle
 from . import signs
 from .active_set import Multipliers, by_node, multipliers_at
 from .nlp import Optimum
-from .scaling import Scaled, scaled
+from .scaling import Scaled, Start, scaled
 from .solver import ClassSolver
 from .starts import cold_start, fading, warm_start
 
@@ -73,6 +75,7 @@ class Rounds:
         is_rough = np.repeat([only_starts for _, only_starts in solved], mesh.counts)
 
         inside = start.limits.clip(found.control)
+        found = _without_noise(flow, start, found, inside)
         bounds = multipliers_at(
             flow.system, mesh.class_index[:, None], start.points, found.value, inside
         )
@@ -125,6 +128,22 @@ class Rounds:
         return is_wrong
 
 
+def _without_noise(flow: MeanFieldFlow, start: Start, found: Optimum, control: Array) -> Optimum:
+    """A class that pays nothing has no multipliers, and IPOPT's noise would set junctions."""
+    mesh = start.mesh
+    pays = _by_class(mesh, start.value.any(axis=(1, 2)))
+    if pays.all():
+        return found
+    _, cost, _ = flow.system.equations.generator(*start.points, control)
+    pays |= _by_class(mesh, cost.any(axis=(1, 2)))
+    pays |= flow.terminal(mesh.classes)[0].any(axis=1).repeat(mesh.counts)
+    return found._replace(
+        value=found.value * pays[:, None, None],
+        value_end=found.value_end * pays[:, None],
+        slope=found.slope * pays[:, None, None],
+    )
+
+
 def _sensitivity(bounds: Multipliers, active_set: Array) -> tuple[Array, Array]:
     """A `Policy`'s blur and gain."""
     compliance = (active_set == FREE) / np.fmax(bounds.slopes.curvature, 1e-100)
@@ -132,7 +151,7 @@ def _sensitivity(bounds: Multipliers, active_set: Array) -> tuple[Array, Array]:
     return (bounds.rounding * compliance).max(axis=1) / 4, gain.max(axis=(1, 2), initial=0.0)
 
 
-def _by_class(mesh: Mesh, flags: Array) -> Array:
+def _by_class(mesh: Mesh, flags: Any) -> Array:
     return np.logical_or.reduceat(flags, mesh.first).repeat(mesh.counts)
 
 

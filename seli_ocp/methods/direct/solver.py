@@ -103,6 +103,16 @@ class ClassSolver:
             nlp = scaled(self._flow, self._scheme, nlp)
         return None, True
 
+    def holding(self, nlp: Scaled, is_held: Array) -> Optimum:
+        """With these controls held and the others free of their bounds; or `Breakdown`."""
+        end, failure, _ = self._counted(
+            solve_on_active_set(self._flow, self._scheme, nlp, is_held, self._tol(nlp))
+        )
+        if failure is not None:
+            whose = f"class {nlp.mesh.class_index[0] + 1}"
+            raise Breakdown(f"IPOPT failed on the NLP of {whose}, with {failure}")
+        return end
+
     def _rescued(self, nlp: Scaled, active_set: Array) -> Scaled:
         """A nearer start, for when a long step on the mean fields has left the last one far off."""
         for _ in range(_CORRECTIONS):

@@ -1,0 +1,160 @@
+"""Check a mixed equilibrium, whose control no best response can tell.
+
+Two checks, of which the first shares nothing with the search for arcs:
+
+- Everyone follows the result's control, by the check's own integration. That must give its
+  distributions, mean fields and values; and by the formula, no other control may lower H by more
+  than an error of `tol` in those could explain. So players are indifferent on the arcs.
+- A control on an arc is a first or second derivative of what keeps them so. Its own error, and that
+  of the junctions, is Newton's step on another scheme. After that step, the formula's switching
+  functions must be zero on the arcs and have the right signs elsewhere, or an arc is missing.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from ..arcs.conditions import hj_conditions
+from ..arcs.iterate import Unknowns, by_class
+from ..arcs.newton import Newton
+from ..arcs.scheduled import Arcs
+from ..hamiltonian.minimiser import minimiser_of
+from ..model.controls import LOWER, UPPER
+from ..numerics import Array
+from ..numerics.mesh import Cuts, Mesh
+from ..numerics.piecewise import Piecewise
+from ..numerics.polynomials import lobatto_points
+from ..numerics.sign_changes import sign_changes
+from ..response.fixed_policy import follow_policy
+from ..response.flow import MeanFieldFlow
+from ..response.problem import Discretisation, Problem
+from ..response.rounds import Request
+from ..solution.certificate import Certificate
+from ..solution.curves import Curves, Names
+from .check import SAFETY, Verdict, distance_to_equilibrium, own_request
+from .deviation import measure_deviation
+from .distance import Largest
+
+# A switching function is known to this many times its change in the step, plus this part of the
+# largest value per unit time. A wrong sign within that is indifference.
+_STEPS, _ROUNDING = 4.0, 1e-12
+
+
+def certify_mixed(
+    problem: Problem,
+    curves: Curves,
+    tolerance: float,
+    tol: float,
+    names: Names,
+    limits: Discretisation | None = None,
+) -> Verdict:
+    """`tolerance` is that of the check's own integration."""
+    system = problem.system
+    request, guess = own_request(replace(problem, policy=curves.control), curves, tolerance, limits)
+    response = follow_policy(request, curves.control, guess)
+    error, worst, _ = distance_to_equilibrium(request, response, curves, names)
+    given = MeanFieldFlow(system, curves.field, curves.price)
+    deviation = measure_deviation(problem, given, curves, response, names, indifference=math.inf)
+    size = np.maximum.reduceat(np.abs(response.value).max(axis=(1, 2)), response.mesh.first)
+    spent = np.add.reduceat(response.spent, response.mesh.first)
+    overspent = (spent - system.limit) / np.maximum(np.abs(system.limit), np.abs(spent) + 1e-300)
+    gap, doubt = deviation.gap, deviation.doubt
+    errors = [
+        (error, worst),
+        (gap.distance, gap.place),
+        (float((deviation.gain / np.maximum(size, 1.0)).max()) / SAFETY, gap.place),
+        (
+            float(np.where(curves.price > 0, np.abs(overspent), overspent).max(initial=0)),
+            "a budget",
+        ),
+        (doubt.distance if math.isinf(doubt.distance) else 0.0, doubt.place),
+        _after_newtons_step(replace(request, problem=problem), curves, tol, names),
+    ]
+    error, worst = max(errors, key=lambda pair: pair[0])
+    exploitability = max(float(deviation.gain.max()), 0.0)
+    certificate = Certificate(SAFETY * error, exploitability, gap.distance, worst)
+    return Verdict(certificate, gap.place, None, problem.hints, math.isinf(doubt.distance))
+
+
+def _after_newtons_step(
+    request: Request, curves: Curves, tol: float, names: Names
+) -> tuple[float, str]:
+    system, own = request.problem.system, (curves.value, curves.mass, curves.control)
+    conditions = hj_conditions(system.equations)
+    arcs = Arcs.following(conditions, system, request.setup.scheme, own, curves.price)
+    step = Newton(arcs).step()
+    found = _distances(arcs, step, curves, tol, names)
+    if found.distance < arcs.iterate.mesh.width.min() / 4:
+        _note_wrong_signs(found, request.problem, arcs.moved(step), curves, names)
+    elif found.distance <= tol:
+        found.distance = math.inf  # a cell is too short for its signs to be judged
+    return found.distance, found.place
+
+
+def _distances(arcs: Arcs, step: Unknowns, curves: Curves, tol: float, names: Names) -> Largest:
+    """At fixed times, though the cells have moved with the junctions."""
+    found, mesh, moved = Largest(names), arcs.class_mesh, arcs.moved(step).iterate
+    fractions = lobatto_points(2 * arcs.iterate.scheme.degree)
+    t, class_index = mesh.times(fractions), mesh.class_index[:, None]
+    shift = np.tile([step.start, np.append(step.start[1:], 0.0)], len(names.classes))
+    delay = (shift[0, :, None] + np.diff(shift, axis=0).T * fractions)[..., None]
+
+    def error(new: Piecewise, old: Piecewise) -> Array:
+        return (
+            new.across(fractions) - old(t, class_index) - delay * old.derivative()(t, class_index)
+        )
+
+    value, mass, control = map(error, moved.curves, (curves.value, curves.mass, curves.control))
+    found.note(np.abs(mass), "the probability of", names.states, t, class_index)
+    value = np.abs(value) / np.maximum(np.abs(curves.value(t, class_index)), 1.0)
+    found.note(value, "the value in", names.states, t, class_index)
+    parts = arcs.iterate.system.contributions(class_index, t) @ mass[..., None]
+    field = np.abs(parts.reshape(len(names.classes), -1, *parts.shape[1:3]).sum(axis=0))
+    found.note(field, "the mean field", names.mean_fields, t[: len(field)], None)
+    price = np.abs(step.price) / np.maximum(curves.price, 1.0)
+    found.note(price[class_index] + 0 * delay, "the shadow price", names.budgets, t, class_index)
+
+    raw = curves.control(t, class_index)
+    control = np.abs(control + raw - arcs.iterate.system.clip(raw, class_index))
+    control *= by_class(arcs.importance(tol))[:, None]
+    # Where a control that is linear on either side changes its regime, that time counts too.
+    changes = arcs.regime != np.roll(arcs.regime, 1, axis=0)
+    changes &= arcs.is_linear | np.roll(arcs.is_linear, 1, axis=0)
+    control[:, 0] = np.maximum(control[:, 0], by_class(changes) * np.abs(delay[:, 0]))
+    found.note(control, "the control", names.controls, t, class_index)
+    return found
+
+
+def _note_wrong_signs(
+    found: Largest, problem: Problem, arcs: Arcs, curves: Curves, names: Names
+) -> None:
+    """Such a control is wrong for as long as that lasts, which is how `tol` measures a jump."""
+    system, mesh, minimiser = problem.system, arcs.class_mesh, minimiser_of(problem.system)
+    active_set, flow, value = by_class(arcs.active_set), arcs.iterate.flow, arcs.iterate.curves[0]
+
+    def switch(flow: MeanFieldFlow, value: Piecewise, class_index: Array, t: Array) -> Array:
+        points, hints = flow.points(class_index, t), problem.hints_at(class_index, t)
+        return minimiser(points, value(t, class_index), hints=hints).switch[..., :2]
+
+    where = mesh.class_index[:, None], mesh.times(lobatto_points(value.size + 2))
+    given = MeanFieldFlow(system, curves.field, curves.price)
+    change = np.abs(switch(flow, value, *where) - switch(given, curves.value, *where))
+    allowed = _STEPS * np.maximum.reduceat(np.nan_to_num(change).max(axis=(1, 3)), mesh.first)
+    allowed += _ROUNDING * arcs.scales.value / arcs.scales.time / arcs.scales.span
+
+    def margin(class_index: Array, t: Array) -> tuple[Array, Array]:
+        lower, upper = np.moveaxis(switch(flow, value, class_index, t), -1, 0)
+        side = active_set[mesh.locate(class_index, t)[0]]
+        right = np.select([side == LOWER, side == UPPER], [lower, upper], -np.maximum(lower, upper))
+        right = np.where((system.lower < system.upper)[class_index], right, 1.0)
+        return right + allowed[class_index], allowed[class_index] / 2
+
+    roots = sign_changes(margin, mesh, value.size + 1, 0.0)
+    pieces = Mesh.cut(Cuts.join([mesh.cuts, roots]), mesh.horizon)
+    t, class_index = pieces.times(np.array([0.0, 0.5, 1.0])), pieces.class_index
+    is_wrong = margin(class_index, t[:, 1])[0] < 0
+    duration = (is_wrong * pieces.width[:, None])[:, None].repeat(3, axis=1)
+    found.note(duration, "the control", names.controls, t, class_index[:, None])

@@ -1,0 +1,146 @@
+"""Solve for a mixed equilibrium, have the method respond on its arcs, and certify that."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..arcs.iterate import by_class
+from ..arcs.scheduled import Arcs
+from ..equilibrium.controller import TIGHTEST
+from ..equilibrium.flatness import FLAT, bend_at_nodes
+from ..equilibrium.iteration import FixedPointIteration
+from ..equilibrium.mixed.finishing import finished
+from ..equilibrium.mixed.search import MixedSearch, policy_of
+from ..model.controls import FREE
+from ..numerics.failures import Breakdown, Exhausted, Overgrown
+from ..response.outcome import outcome
+from ..response.rounds import Request
+from ..solution.curves import Names
+from ..storage.solution import Solution
+from . import diagnosis
+from .run import Run
+
+_MOST_TIGHTENINGS = 3
+_WITHIN_REACH = 1e3  # an error of so many `tol`s may come from the mesh; a larger one does not
+_WEAKLY_CURVED = 0.1  # of the costs, over a control's range
+_ROUNDING, _NEAR = 1e-7, 1e-3  # errors that finer meshes leave to rounding; that are worth keeping
+_CHEAP = 100  # classes times states, up to which the search costs less than waiting for a stall
+
+
+@dataclass
+class Mixing:
+    """One search for each solve."""
+
+    run: Run
+    tolerance: float
+    search: MixedSearch | None = None
+    best: Solution | None = None  # of those that the certificate refused
+
+    def is_due_early(self, iteration: FixedPointIteration) -> bool:
+        """Where H is linear in a control, or there is a choice, a few idle steps will do."""
+        system = iteration.problem.system
+        if not self._is_open(iteration) or system.initial.size > _CHEAP:
+            return False
+        is_linear = ~bend_at_nodes(system, iteration.nearest).any(axis=1)
+        return bool(system.choices or is_linear.any())
+
+    def is_due(self, iteration: FixedPointIteration, is_last: bool = False) -> bool:
+        """After a stall, if H is nearly flat somewhere. With many classes, as the last remedy."""
+        system = iteration.problem.system
+        if not self._is_open(iteration) or (system.initial.size > _CHEAP and not is_last):
+            return False
+        bend = bend_at_nodes(system, iteration.nearest)
+        return bool(system.choices or ((bend >= 0) & (bend <= _WEAKLY_CURVED)).any())
+
+    def _is_open(self, iteration: FixedPointIteration) -> bool:
+        problem = iteration.problem
+        is_game = problem.policy is None and problem.field is None
+        is_game = is_game and not problem.system.equations.external.size1()
+        return is_game and self.search is None and self.run.setup.edges is None
+
+    def solve(self, iteration: FixedPointIteration) -> Solution | None:
+        run = self.run
+        conditions = run.method.conditions(run.problem.system.equations)
+        self.search = MixedSearch(conditions, run.setup, run.history)
+        try:
+            for arcs in self.search.candidates(iteration.nearest, self.tolerance):
+                if result := self._certified(arcs):
+                    return result
+                if self.best is not None and self.best.certificate.error_estimate < _ROUNDING:
+                    break
+        except (Breakdown, Overgrown):
+            pass
+        return None
+
+    def solve_from(self, guess: Solution) -> Solution | None:
+        """A nearby game's schedule usually holds for this one too."""
+        run, system, curves = self.run, self.run.problem.system, guess.curves
+        if (guess.classes, guess.states, guess.controls) != (
+            run.game.classes, run.game.states, run.game.controls,
+        ) or curves.price.shape != system.limit.shape or run.setup.edges is not None:  # fmt: skip
+            return None
+        value, mass, control = (
+            x.stretched(system.horizon) for x in (curves.value, curves.mass, curves.control)
+        )
+        conditions = run.method.conditions(system.equations)
+        try:
+            arcs = Arcs.following(
+                conditions, system, run.setup.scheme, (value, mass, control), curves.price
+            )
+            solved = finished(arcs, run.setup, self.tolerance)
+            return None if solved is None else self._certified(solved)
+        except Overgrown:
+            return None
+
+    @property
+    def has_seen_arcs(self) -> bool:
+        return self.search is not None and bool(self.search.singular_spans())
+
+    def failure(self) -> Exhausted | None:
+        """Why the search found nothing, if it has evidence that the game is a mixed one."""
+        if self.best is not None and self.best.certificate.error_estimate < _ROUNDING:
+            return Exhausted("double precision allows no better on an arc where players mix")
+        if self.search is None or not self.has_seen_arcs:
+            return None
+        return diagnosis.unfinished_arcs(self.search, Names.of(self.run.game))
+
+    def best_iterate(self) -> Solution | None:
+        """The one that came nearest to a certificate; or else the least smoothed equilibrium."""
+        if self.best is not None and self.best.certificate.error_estimate < _NEAR:
+            return self.best
+        if self.search is None or (point := self.search.point) is None or not self.has_seen_arcs:
+            return None
+        iterate, setup = point.iterate, replace(self.run.setup, scheme=point.iterate.scheme)
+        policy = policy_of(iterate, iterate.class_mesh, point.regime)
+        response = outcome(setup, iterate.flow, policy, self.tolerance)
+        result = self.run.certified(iterate.flow, response, None)[0]
+        # Newton's step on the mean fields, which estimates the error, means nothing on an arc.
+        return replace(result, certificate=replace(result.certificate, error_estimate=np.inf))
+
+    def _certified(self, arcs: Arcs) -> Solution | None:
+        run, tolerance = self.run, self.tolerance
+        for _ in range(_MOST_TIGHTENINGS):
+            flow = arcs.iterate.flow
+            policy = policy_of(arcs.iterate, arcs.class_mesh, arcs.active_set[:, None])
+            is_mixed = by_class((arcs.active_set == FREE) & (arcs.bend.min(axis=1) <= FLAT))
+            try:
+                request = Request(run.problem, run.setup, flow, tolerance)
+                response = run.method.respond_on_arcs(request, policy, is_mixed)
+            except Breakdown:
+                return None
+            run.history.record(tolerance, response)
+            result, _ = run.certified(flow, response, tolerance, bool(is_mixed.any()))
+            estimate = result.certificate.error_estimate
+            if result.converged:
+                return result
+            if self.best is None or estimate < self.best.certificate.error_estimate:
+                self.best = result
+            if estimate > _WITHIN_REACH * run.tol or tolerance <= TIGHTEST:
+                return None
+            tolerance = max(tolerance * np.clip(0.3 * run.tol / estimate, 1e-2, 0.2), TIGHTEST)
+            if (finer := finished(arcs, run.setup, tolerance)) is None:
+                return None
+            arcs = finer
+        return None
