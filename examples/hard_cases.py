@@ -1,4 +1,4 @@
-"""Leave the paper's parameters: two cases that solve from a cold start, and one that cannot."""
+"""Leave the paper's parameters: three cases that are hard to solve from a cold start."""
 
 import seli_ocp as so
 
@@ -9,11 +9,7 @@ CASES = {
 }
 
 for name, game in CASES.items():
-    try:
-        eq = so.solve(game, method="indirect", tol=1e-6)
-    except so.ConvergenceError as error:
-        print(error)
-        eq = error.best
+    eq = so.solve(game, method="indirect", tol=1e-6)
     print(
         f"{name}: Θ(T) = {eq.mean_field('theta', game.horizon):.6f} after {eq.iterations} steps; "
         f"exploitability {eq.certificate.exploitability:.0e}"

@@ -23,17 +23,6 @@ def failure(game, *arguments, **options):
     return str(caught.value)
 
 
-def entry():
-    """Its only equilibrium is mixed."""
-    m = so.Model(["out", "in"])
-    enter = m.control("enter", "out", bounds=(0, 1))
-    m.transition("out", "in", 2 * enter)
-    m.transition("in", "out", 0.5)
-    m.running_cost("out", 1 + 0.4 * enter)
-    m.running_cost("in", 2 * m.mean_field("inside", m.occupancy("in")))
-    return m.build(4, "out")
-
-
 def herding_on_a_ring():
     """Strictly convex, but the loop stalls on it from a cold start."""
     rent = [
@@ -62,11 +51,7 @@ def test_a_stall_is_mended_by_continuation_in_the_horizon(monkeypatch):
     assert so.solve(herding_on_a_ring(), "indirect").cost == pytest.approx(-0.113630, abs=1e-6)
 
 
-def test_a_singular_arc_is_named_and_the_solve_ends_by_itself():
-    assert "nearly singular" in failure(entry(), "indirect")
-
-
-def test_a_strictly_convex_game_is_never_called_singular(monkeypatch):
+def test_a_strictly_convex_game_is_never_said_to_mix(monkeypatch):
     """Here only the smoothed games are solved, as the solve is stopped on its way back."""
     path = remedies.smoothed_path
 
@@ -77,7 +62,7 @@ def test_a_strictly_convex_game_is_never_called_singular(monkeypatch):
     monkeypatch.setattr(remedies, "through_horizons", lambda *_: None)
     monkeypatch.setattr(remedies, "smoothed_path", and_no_further)
     message = failure(herding_on_a_ring(), "indirect")
-    assert "stalled" in message and "singular" not in message
+    assert "stalled" in message and "mix" not in message
 
 
 def test_double_precision_is_blamed_for_fourteen_digits():

@@ -20,7 +20,7 @@ def printed(digits):
     return pytest.approx(float(digits), abs=0.5 * 10.0 ** -len(digits.partition(".")[2]), rel=0)
 
 
-@pytest.mark.parametrize("name", ["seli", "vaccination", "botnet", "two_state"])
+@pytest.mark.parametrize("name", so.games.GALLERY)
 def test_every_game_is_listed_and_takes_parameters_and_a_start(name):
     make = so.games.GALLERY[name]
     last = make().states[-1]

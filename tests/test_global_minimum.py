@@ -302,8 +302,8 @@ def test_a_better_control_beyond_a_kink_is_never_certified_away(cost, upper, pla
 
 @both_methods
 def test_a_kink_that_hides_nothing_is_allowed(method):
-    game = alone(lambda t, a: ca.exp(ca.fmin(a, 50)) - (2 + t) * ca.fmin(a, 50), (0, None))
-    assert so.solve(game, method).control("a", 0.5) == pytest.approx(np.log(2.5), abs=1e-8)
+    game = alone(lambda t, a: (a - 1 - t) ** 2 + 3 * ca.fmax(a - 50, 0), (0, None))
+    assert so.solve(game, method).control("a", 0.5) == pytest.approx(1.5, abs=1e-8)
 
 
 @both_methods

@@ -8,6 +8,7 @@ import pytest
 from references import game_of, reference_error
 
 import seli_ocp as so
+from seli_ocp.arcs import conditions
 from seli_ocp.hamiltonian import convex, descent, minimiser
 from seli_ocp.methods.direct import lagrangian, starts
 from seli_ocp.model.controls import LOWER
@@ -21,6 +22,7 @@ SWITCH, VACCINATION_COST = 0.0246514, 0.68229678
 def compiled_afresh():
     """A planted error must not meet functions compiled without it, nor outlive its test."""
     caches = minimiser.minimiser_of, minimiser._rules_of, lagrangian.lagrangian_of
+    caches += (conditions.hj_conditions,)
     for cache in caches:
         cache.cache_clear()
     yield
@@ -37,7 +39,7 @@ def no_formula(monkeypatch):
 
         def guarded(*arguments, **options):
             frame = inspect.currentframe()
-            while frame and frame.f_code.co_name != "certify":
+            while frame and frame.f_code.co_name not in ("certify", "certify_mixed"):
                 frame = frame.f_back
             assert frame, "the formula was consulted outside the certificate"
             return original(*arguments, **options)
@@ -84,7 +86,7 @@ def test_no_other_path_consults_the_formula(no_formula, game, options):
     assert so.solve(game, **options).converged == ("mesh" not in options)
 
 
-@pytest.mark.parametrize("name", ["seli", "vaccination", "botnet", "two_state"])
+@pytest.mark.parametrize("name", ["seli", "vaccination", "botnet", "two_state", "entry"])
 def test_without_ipopts_iterations_there_is_no_answer(name, monkeypatch):
     monkeypatch.setitem(ipopt._OPTIONS, "ipopt.max_iter", 0)
     with pytest.raises(so.ConvergenceError, match="IPOPT failed") as caught:
@@ -94,7 +96,7 @@ def test_without_ipopts_iterations_there_is_no_answer(name, monkeypatch):
 
 def test_an_active_set_with_wrong_signs_never_counts(monkeypatch):
     """Held at α = 0 throughout, the NLP solves at once; only its multipliers can object."""
-    monkeypatch.setattr(starts, "by_cell", lambda _, bounds: np.full(bounds.lower.shape, LOWER))
+    monkeypatch.setattr(starts, "by_cell", lambda *given: np.full(given[-1].lower.shape, LOWER))
     with pytest.raises(so.ConvergenceError, match="multipliers settle on no active set"):
         so.best_response(so.seli(degree=20), {"theta": 0.005, "eta": 0.55})
 
@@ -165,3 +167,44 @@ def test_the_indirect_method_cannot_certify_an_error_in_its_formula(game, error,
     with pytest.raises(so.ConvergenceError) as caught:
         so.solve(game, "indirect")
     assert caught.value.best.certificate.error_estimate > 1e-5
+
+
+# From the closed form of the entry game, and from SciPy for the SIS game.
+MIXED_COSTS = {"entry": 3.978176000393, "distancing": 25.5758224526}
+
+
+@pytest.mark.parametrize("name", MIXED_COSTS)
+def test_mixed_equilibria_without_the_formula_or_the_hj_conditions(no_formula, name, monkeypatch):
+    monkeypatch.setattr("seli_ocp.methods.method.hj_conditions", None)
+    eq = so.solve(so.games.GALLERY[name](), "direct", 1e-9)
+    assert eq.cost == pytest.approx(MIXED_COSTS[name], rel=1e-9) and eq.ipopt_iterations
+
+
+def test_an_error_in_the_formula_refutes_a_mixed_result_and_leaves_it_right(monkeypatch):
+    monkeypatch.setattr(minimiser, "_parabola", shifted_switching_function(minimiser._parabola))
+    with pytest.raises(so.ConvergenceError, match="HJ equations disagree") as caught:
+        so.solve(so.games.entry(), "direct")
+    assert caught.value.best.cost == pytest.approx(MIXED_COSTS["entry"], abs=1e-8)
+
+
+@pytest.mark.parametrize("error", [dearer_control, faster_moves])
+def test_errors_in_the_nlp_are_exposed_on_an_arc(error, monkeypatch):
+    true = lagrangian.player_terms
+    monkeypatch.setattr(lagrangian, "player_terms", lambda e: error(*true(e), e.formulas))
+    with pytest.raises(so.ConvergenceError, match="HJ equations disagree"):
+        so.solve(so.games.entry(), "direct")
+
+
+@pytest.mark.parametrize("error", [dearer_control, faster_moves])
+def test_an_error_in_what_the_search_and_the_check_share_is_exposed(error, monkeypatch):
+    """Both take Newton's step on these conditions. The check's own integration does not."""
+    true = conditions.Conditions.__init__
+
+    def planted(self, equations, hamiltonians, flux):
+        flux, extra = error(flux, 0, equations.formulas)
+        more = ca.gradient(ca.SX(extra), equations.formulas.occupancy)
+        true(self, equations, hamiltonians + more, flux)
+
+    monkeypatch.setattr(conditions.Conditions, "__init__", planted)
+    with pytest.raises(so.ConvergenceError, match="HJ equations disagree"):
+        so.solve(so.games.entry(), "indirect")

@@ -32,12 +32,12 @@ def test_controls_that_drop_almost_at_once(method):
 
 
 @both_methods
-def test_a_nearly_singular_arc_is_named_in_the_error(method):
-    with pytest.raises(so.ConvergenceError, match=r"class 2 \(degree 10\), t from 0\.8") as caught:
-        so.solve(so.seli(qoi_shift=False), method, tol=1e-6)
-    best = caught.value.best
-    assert not best.converged
-    assert best.mean_field("theta", 0.9) == pytest.approx(0.218946, abs=1e-4)
+def test_the_game_as_the_paper_prints_it(method):
+    """H is flat to rounding at T, in the class of degree 10."""
+    eq = so.solve(so.seli(qoi_shift=False), method, tol=1e-6)
+    assert eq.mean_field("theta", 0.9) == pytest.approx(0.218946, abs=1e-6)
+    assert [len(spans) for spans in eq.mixed] == [0, 1, 0, 0]
+    assert eq.mixed[1][0][1:] == pytest.approx((0.9, 0.9), abs=1e-3)
 
 
 # In game 92 a control is so steep that one float in its slope moves it by 2e-6.

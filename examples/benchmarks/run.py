@@ -14,6 +14,8 @@ NAMES = (
     "edge_list",
     "campaign",
     "general_campaign",
+    "mixed",
+    "mixed_campaign",
 )
 
 if __name__ == "__main__":

@@ -50,16 +50,13 @@ tol = 1e-8
 # [initial]
 {initial}
 
-## Limits on a control.
-# [bounds]
-# {control} = [0, 0.8]
-
+{bounds}\
 ## [add.*] adds to a term of the game; [replace.*] takes its place. An expression may use t, the
 ## parameters, the mean fields ({fields}) and the controls of its state.
 # [add.parameters]
 # penalty = 5
 # [add.running_cost]
-# {state} = "penalty * {control}**2"
+# {state} = "penalty * {control}{power}"
 
 # [add.terminal_cost]
 # {other} = 1
@@ -71,6 +68,12 @@ tol = 1e-8
 # [budgets.stay]
 # usage = {{ {other} = 1 }}
 # limit = "0.9 * horizon"
+"""
+_BOUNDS = """\
+## Limits on a control.
+# [bounds]
+# {} = [0, 0.8]
+
 """
 
 
@@ -90,6 +93,8 @@ def template(game: str = "seli") -> str:
         pair=_toml(np.array([typical / 2, typical])),
         initial="\n".join(f"# {name} = {_toml(mass[0])}" for name, mass in example.initial.items()),
         control=control,
+        bounds="" if spec.choices else _BOUNDS.format(control),
+        power="" if spec.choices else "**2",  # a choice's probabilities enter linearly
         fields=", ".join(example.mean_fields),
         state=state,
         other=next(name for name in reversed(example.states) if name != state),

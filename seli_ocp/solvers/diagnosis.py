@@ -17,7 +17,7 @@ from ..solution.curves import Names
 from ..storage.solution import Solution
 
 _FLOATS = 1e4  # how many roundings a response's many operations may add up to
-_CHATTERING = 3  # schedules in a row, each with more phases than the one before
+_CHATTERING = 4  # junctions that one control gains as the game is smoothed less
 _CLOSE = 1e-2  # an iterate with a smaller error is worth asking for as it is
 
 
@@ -80,9 +80,9 @@ def unfinished_arcs(search: MixedSearch, names: Names) -> Exhausted:
         f"players mix, as class {class_index + 1} does in {names.controls[control]} from about "
         f"t = {start:.4g} to {end:.4g}, and the ends of such arcs could not all be placed"
     )
-    counts = [len(schedule.start) for schedule in readings[-_CHATTERING:]]
-    if len(counts) == _CHATTERING and (np.diff(counts) > 0).all():
-        times = readings[-1].start
+    first, last = (np.diff(x.regime, axis=0) != 0 for x in (readings[0], readings[-1]))
+    if (added := last.sum(axis=0) - first.sum(axis=0)).max() >= _CHATTERING:
+        times = readings[-1].start[1:][last.reshape(len(last), -1)[:, added.argmax()]]
         text += (
             f"; ever shorter ones appear near t = {times[np.diff(times).argmin()]:.4g} as the game "
             "is smoothed less, as they do when a control chatters"

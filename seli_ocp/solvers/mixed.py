@@ -8,6 +8,7 @@ import numpy as np
 
 from ..arcs.iterate import by_class
 from ..arcs.scheduled import Arcs
+from ..certificate.check import Verdict
 from ..equilibrium.controller import TIGHTEST
 from ..equilibrium.flatness import FLAT, bend_at_nodes
 from ..equilibrium.iteration import FixedPointIteration
@@ -26,6 +27,7 @@ _MOST_TIGHTENINGS = 3
 _WITHIN_REACH = 1e3  # an error of so many `tol`s may come from the mesh; a larger one does not
 _WEAKLY_CURVED = 0.1  # of the costs, over a control's range
 _ROUNDING, _NEAR = 1e-7, 1e-3  # errors that finer meshes leave to rounding; that are worth keeping
+_REPRODUCED = 0.02
 _CHEAP = 100  # classes times states, up to which the search costs less than waiting for a stall
 
 
@@ -37,6 +39,7 @@ class Mixing:
     tolerance: float
     search: MixedSearch | None = None
     best: Solution | None = None  # of those that the certificate refused
+    refuted: Verdict | None = None  # a large error that it found twice, on different meshes
 
     def is_due_early(self, iteration: FixedPointIteration) -> bool:
         """Where H is linear in a control, or there is a choice, a few idle steps will do."""
@@ -68,7 +71,8 @@ class Mixing:
             for arcs in self.search.candidates(iteration.nearest, self.tolerance):
                 if result := self._certified(arcs):
                     return result
-                if self.best is not None and self.best.certificate.error_estimate < _ROUNDING:
+                least = np.inf if self.best is None else self.best.certificate.error_estimate
+                if self.refuted or least < _ROUNDING:
                     break
         except (Breakdown, Overgrown):
             pass
@@ -102,13 +106,15 @@ class Mixing:
         """Why the search found nothing, if it has evidence that the game is a mixed one."""
         if self.best is not None and self.best.certificate.error_estimate < _ROUNDING:
             return Exhausted("double precision allows no better on an arc where players mix")
+        if self.refuted is not None:
+            return diagnosis.disagreement(self.refuted, self.run.tol, has_policy=False)
         if self.search is None or not self.has_seen_arcs:
             return None
         return diagnosis.unfinished_arcs(self.search, Names.of(self.run.game))
 
     def best_iterate(self) -> Solution | None:
         """The one that came nearest to a certificate; or else the least smoothed equilibrium."""
-        if self.best is not None and self.best.certificate.error_estimate < _NEAR:
+        if self.best is not None and (self.refuted or self.best.certificate.error_estimate < _NEAR):
             return self.best
         if self.search is None or (point := self.search.point) is None or not self.has_seen_arcs:
             return None
@@ -131,11 +137,14 @@ class Mixing:
             except Breakdown:
                 return None
             run.history.record(tolerance, response)
-            result, _ = run.certified(flow, response, tolerance, bool(is_mixed.any()))
+            result, verdict = run.certified(flow, response, tolerance, bool(is_mixed.any()))
             estimate = result.certificate.error_estimate
             if result.converged:
                 return result
-            if self.best is None or estimate < self.best.certificate.error_estimate:
+            least = np.inf if self.best is None else self.best.certificate.error_estimate
+            if least > _ROUNDING and abs(estimate / least - 1) < _REPRODUCED:
+                self.refuted = verdict
+            if self.best is None or estimate < least:
                 self.best = result
             if estimate > _WITHIN_REACH * run.tol or tolerance <= TIGHTEST:
                 return None

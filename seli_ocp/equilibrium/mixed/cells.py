@@ -84,7 +84,7 @@ def cell_error(arcs: Arcs, tolerance: float) -> Array:
     last = by_cell(np.abs(iterate.curves[0].coefficients[:, -1]), len(rounding)).max(axis=-1)
     last = np.maximum(last[..., None] / (scales.cost * scales.time) - 4 * rounding, 0.0)
     handed_on = last[:-1] * (arcs.is_singular * noise / rounding / _FLOATS)[1:]
-    error[:-1] = np.maximum(error[:-1], handed_on)
+    error[:-1] = np.maximum(error[:-1], handed_on * np.maximum(scales.span, 1.0))
     return np.maximum(state_error(arcs), error.max(axis=(1, 2)))
 
 

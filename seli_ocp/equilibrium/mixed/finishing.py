@@ -14,6 +14,7 @@ from .repair import Violations, repaired
 
 _MOST_ROUNDS, _MOST_REPAIRS = 30, 6
 _CLEARLY = 10.0  # a violation this many times the error is the schedule's fault
+_IMPULSE = 1.0  # and so is a control that lies a whole span beyond its bound
 _PROGRESS = 0.7  # a refinement that leaves more of the error is futile
 _NOISE, _FUTILE = 1e-6, 2  # an error below this is rounding, after so many futile refinements
 
@@ -35,7 +36,7 @@ def finished(arcs: Arcs, setup: Discretisation, tolerance: float) -> Arcs | None
         error, found = cell_error(arcs, tolerance), Violations.of(arcs, tolerance)
         # An error in the values or masses spreads over all times, and one in a control does not.
         everywhere = max(state_error(arcs).max(), size**2, tolerance)
-        allowed = _CLEARLY * np.maximum(error, everywhere)
+        allowed = np.minimum(_CLEARLY * np.maximum(error, everywhere), _IMPULSE)
         if (schedule := repaired(arcs, found, allowed)) is not None:
             if (repairs := repairs + 1) > _MOST_REPAIRS:
                 return None

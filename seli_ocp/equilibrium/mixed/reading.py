@@ -14,6 +14,7 @@ from .interior import Interior
 # A regime that lasts fewer than this many times the barrier's resolution may be only the way from
 # one regime to the next. Changes that close may also be one.
 _SHORTEST = 3.0
+_FEW_PHASES = 16  # among more, two changes are more likely close by chance than by symmetry
 
 
 def schedules(point: Interior) -> Iterator[Schedule]:
@@ -42,7 +43,8 @@ def schedules(point: Interior) -> Iterator[Schedule]:
         is_valid = all((table[..., x] == FREE).any(axis=-1).all() for x in system.choices)
         if is_valid and len(schedule.start) != seen:
             yield schedule
-        seen = len(schedule.start)
+            if (seen := len(schedule.start)) > _FEW_PHASES:
+                return
 
 
 def _lasting(edges: Array, regime: Array, horizon: float, shortest: float) -> tuple[Array, Array]:

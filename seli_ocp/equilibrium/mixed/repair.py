@@ -6,6 +6,7 @@ bound, and one whose switching function has the wrong sign leaves its bound.
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -47,7 +48,7 @@ class Violations(NamedTuple):
         above[..., system.equations.formulas.options] = -np.inf
         bound = np.maximum(below, above) / scales.span * arcs.importance(tolerance)[:, None]
         return cls(
-            t=iterate.mesh.start[:, None] + iterate.mesh.width[:, None] * fractions,
+            t=np.outer(iterate.mesh.start, 1 - fractions) + np.outer(iterate.mesh.end, fractions),
             sign=np.where(is_held, np.where(regime == LOWER, -switch, switch), -1.0),
             bound=np.where((regime == FREE) & ~_is_tempered(arcs), bound, -1.0),
             side=np.where(below > above, LOWER, UPPER),
@@ -55,37 +56,58 @@ class Violations(NamedTuple):
         )
 
 
+class _Stretch(NamedTuple):
+    """Where one control breaks one condition."""
+
+    start: float
+    end: float
+    worst: int  # the sample
+    fades: tuple[bool, bool]  # whether it falls off towards its start, and towards its end
+
+
 def repaired(arcs: Arcs, found: Violations, allowed: Array) -> Schedule | None:
     """None if no sign and no bound is broken by more than is `allowed` in its cell, (K,)."""
     system, old, t = arcs.iterate.system, arcs.schedule, found.t.ravel()
     changes = []
-    for amount in (found.sign, found.bound):
+    for amount, mend in ((found.sign, _off_the_bound), (found.bound, _onto_the_bound)):
         is_clear = amount > allowed[:, None, None, None]
         for c, k in np.argwhere(is_clear.any(axis=(0, 1))).tolist():
-            for start, end, worst in _stretches(t, amount[..., c, k].ravel(), is_clear[..., c, k]):
-                cell = worst // found.t.shape[1]
-                first, last = _run(old, c, k, int(arcs.phase[cell]), system.horizon)
-                if amount is found.bound:
-                    margin = _WIDENING * (end - start) * arcs.is_linear[cell, c, k]
-                    side = int(found.side[..., c, k].ravel()[worst])
-                    changes.append(
-                        (max(start - margin, first), min(end + margin, last), c, k, side)
-                    )
-                else:
-                    # Beside a jump, the other bound has been tried.
-                    is_alone = first < start and end < last and arcs.is_linear[cell, c, k]
-                    side = LOWER + UPPER - arcs.regime[cell, c, k] if is_alone else FREE
-                    changes.append((start, end, c, k, side))
+            for stretch in _stretches(t, amount[..., c, k].ravel(), is_clear[..., c, k].ravel()):
+                changes.append((*mend(arcs, found, stretch, c, k), c, k))
     if not changes:
         return None
     times = np.union1d(old.start, [time for change in changes for time in change[:2]])
     times = times[times < system.horizon]
     regime = old.regime[old.phase_at(times)]
-    for start, end, c, k, side in changes:
-        _put(
-            regime[times.searchsorted(start) : times.searchsorted(end), c], k, side, system.choices
-        )
+    for start, end, side, c, k in changes:
+        phases = slice(times.searchsorted(start), times.searchsorted(end))
+        _put(regime[phases, c], k, side, system.choices)
     return Schedule.of(system, times, regime)
+
+
+def _onto_the_bound(
+    arcs: Arcs, found: Violations, stretch: _Stretch, c: int, k: int
+) -> tuple[float, float, int]:
+    """From when to when, and which bound."""
+    (start, end, worst, _), cell = stretch, stretch.worst // found.t.shape[1]
+    first, last = _run(arcs, c, k, cell)
+    margin = _WIDENING * (end - start) * arcs.is_linear[cell, c, k]
+    side = int(found.side[..., c, k].ravel()[worst])
+    return max(start - margin, first), min(end + margin, last), side
+
+
+def _off_the_bound(
+    arcs: Arcs, found: Violations, stretch: _Stretch, c: int, k: int
+) -> tuple[float, float, int]:
+    """A linear control goes to its other bound, unless that has been tried.
+
+    It has if σ is zero at the control's own junction, and yet wrong just beside it.
+    """
+    (start, end, _, fades), cell = stretch, stretch.worst // found.t.shape[1]
+    first, last = _run(arcs, c, k, cell)
+    is_beside = 0 < first >= start, arcs.iterate.system.horizon > last <= end
+    is_bang = arcs.is_linear[cell, c, k] and not np.logical_and(is_beside, fades).any()
+    return start, end, LOWER + UPPER - int(arcs.regime[cell, c, k]) if is_bang else FREE
 
 
 def _put(regime: Array, k: int, side: int, choices: Choices) -> None:
@@ -100,8 +122,8 @@ def _put(regime: Array, k: int, side: int, choices: Choices) -> None:
     regime[:, k] = np.where((side == LOWER) & ((used > 1) | (regime[:, k] == LOWER)), LOWER, FREE)
 
 
-def _stretches(t: Array, amount: Array, is_clear: Array) -> list[tuple[float, float, int]]:
-    """Where `amount` is positive and somewhere clearly so: from, to, and the worst sample."""
+def _stretches(t: Array, amount: Array, is_clear: Array) -> Iterator[_Stretch]:
+    """Where `amount` is positive, and somewhere clearly so."""
     steps = np.diff((amount > 0).astype(int), prepend=0, append=0)
 
     def root(inside: int, outside: int) -> float:
@@ -110,23 +132,20 @@ def _stretches(t: Array, amount: Array, is_clear: Array) -> list[tuple[float, fl
         part = amount[inside] / (amount[inside] - amount[outside])
         return float(t[inside] + part * (t[outside] - t[inside]))
 
-    runs = zip(np.flatnonzero(steps > 0).tolist(), np.flatnonzero(steps < 0).tolist(), strict=True)
-    return [
-        (root(first, first - 1), root(last - 1, last), first + int(amount[first:last].argmax()))
-        for first, last in runs
-        if is_clear.ravel()[first:last].any()
-    ]
+    for first, last in np.flatnonzero(steps).reshape(-1, 2).tolist():
+        if is_clear[first:last].any():
+            worst = first + amount[first:last].argmax()
+            fades = amount[first] < amount[worst] / 2, amount[last - 1] < amount[worst] / 2
+            yield _Stretch(root(first, first - 1), root(last - 1, last), int(worst), fades)
 
 
-def _run(schedule: Schedule, c: int, k: int, phase: int, horizon: float) -> tuple[float, float]:
-    """From when to when a control keeps the regime that it has in `phase`."""
-    other = np.flatnonzero(schedule.regime[:, c, k] != schedule.regime[phase, c, k])
-    edges = np.append(schedule.start, horizon)
-    first, last = (
-        other[other < phase].max(initial=-1) + 1,
-        other[other > phase].min(initial=len(edges) - 1),
-    )
-    return float(edges[first]), float(edges[last])
+def _run(arcs: Arcs, c: int, k: int, cell: int) -> tuple[float, float]:
+    """From when to when a control keeps the regime that it has in `cell`."""
+    mesh = arcs.iterate.mesh
+    other = np.flatnonzero(arcs.regime[:, c, k] != arcs.regime[cell, c, k])
+    first = other[other < cell].max(initial=-1) + 1
+    last = other[other > cell].min(initial=len(mesh)) - 1
+    return float(mesh.start[first]), float(mesh.end[last])
 
 
 def _is_tempered(arcs: Arcs) -> Array:

@@ -34,7 +34,7 @@ class MixedSearch:
     setup: Discretisation
     history: History
     point: Interior | None = None  # the least smoothed equilibrium so far
-    readings: list[Schedule] = field(default_factory=list)  # the last one of each barrier
+    readings: list[Schedule] = field(default_factory=list)  # the first one of each barrier
 
     def singular_spans(self) -> list[tuple[int, int, float, float]]:
         """Those of the last reading in which H is linear in a control that is off its bounds."""
@@ -51,7 +51,7 @@ class MixedSearch:
             self.history.check_limit()
             self.history.note(point.barrier, len(point.mesh))
             found = list(schedules(point)) if point.barrier < _LEGIBLE else []
-            self.readings += found[-1:]
+            self.readings += found[:1]
             for schedule in found:
                 rough = point.iterate.on(schedule.start, self.setup.scheme)
                 arcs = Arcs(self.conditions, point.scales, rough, schedule, point.is_binding)
