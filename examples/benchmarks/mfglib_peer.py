@@ -106,9 +106,10 @@ def main(picture="mfglib.png"):
             ax.loglog(seconds, errors, "o-", label=f"seli_ocp, {method}")
             print(f"  {method}, tol=1e-9: {seconds[-1]:.2f} s, error {errors[-1]:.1e}")
         seconds, errors, labels = zip(*theirs(name, exact), strict=True)
-        ax.loglog(seconds, errors, ".--", label="MFGLib, best of its algorithms")
+        best = [*seconds, max(SECONDS, seconds[-1])], [*errors, errors[-1]]
+        ax.loglog(*best, "--", drawstyle="steps-post", label="MFGLib, best of its algorithms")
         print(f"  MFGLib: {seconds[-1]:.2f} s, error {errors[-1]:.1e}, by {labels[-1]}", flush=True)
-        ax.set(xlabel="seconds", title=name)
+        ax.set(xlabel="seconds", title=name, xlim=(0.02, 10))
         ax.grid(alpha=0.3)
     figure.axes[0].set_ylabel("largest error in the distribution")
     figure.legend(

@@ -15,14 +15,11 @@ from types import SimpleNamespace
 
 import casadi as ca
 import numpy as np
+from general_games import log_uniform
 
 import seli_ocp as so
 
 FAMILIES = ("moves", "choices", "moves", "choices", "epidemic")
-
-
-def log_uniform(rng, low, high, size=None):
-    return np.exp(rng.uniform(np.log(low), np.log(high), size))
 
 
 def draw(seed: int) -> SimpleNamespace:

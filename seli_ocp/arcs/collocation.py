@@ -22,8 +22,13 @@ from .iterate import Iterate, Unknowns
 from .scales import Scales
 
 _MOST_UNKNOWNS = 1_000_000  # whose factors take about 2 GB
-# The blocks are small, so SuperLU's relaxed supernodes only add fill.
-_SUPERLU: dict[str, Any] = {"diag_pivot_thresh": 0.1, "relax": 1, "panel_size": 4}
+# Our own order is two to four times as fast as SuperLU's. Relaxed supernodes only add fill.
+_SUPERLU: dict[str, Any] = {
+    "permc_spec": "NATURAL",
+    "diag_pivot_thresh": 0.1,
+    "relax": 1,
+    "panel_size": 4,
+}
 
 
 class Entries:
@@ -57,6 +62,7 @@ class Collocation:
         self.term = Terms(*np.split(self.places, np.cumsum(conditions.sizes)[:-1], axis=-1))
         self.residual = Unknowns(*map(np.zeros_like, iterate.z))
         self.direct, self.through = Entries(), Entries()
+        self._is_held = np.zeros(self.size, dtype=bool)
         self._kolmogorov()
         self._hamilton_jacobi()
         for name in ("field", "drift"):
@@ -112,6 +118,10 @@ class Collocation:
     def spent(self) -> Array:
         return self.terms.spending.sum(axis=(0, 1))
 
+    def hold(self, places: Array) -> None:
+        """Leave these unknowns as they are. They and their equations drop out."""
+        self._is_held[places] = True
+
     def balance(self, value: Array, term: Array, reference: Array, is_used: Array) -> None:
         """Ask that a term of the controls that are used be zero; all are (K, d, C, A).
 
@@ -143,14 +153,31 @@ class Collocation:
         matrix += self.through.matrix(self.size, self.places.size) @ self._by_unknowns(on_arcs)
         if not (np.isfinite(matrix.data).all() and np.isfinite(self.residual.flat()).all()):
             raise Breakdown("a rate or a cost is not finite")
-        unit = self._units().flat()
-        matrix = matrix @ diags_array(unit)
+        order = self._elimination_order(on_arcs)
+        order = order[~self._is_held[order]]
+        unit = self._units().flat()[order]
+        matrix = matrix[order][:, order] @ diags_array(unit)
         weight = 1 / np.maximum(abs(matrix).max(axis=1).toarray().ravel(), 1e-300)
         try:
             factors = splu((diags_array(weight) @ matrix).tocsc(), **_SUPERLU)
         except RuntimeError:
             raise Breakdown("the collocation equations are singular") from None
-        return lambda right: (unit * factors.solve((weight * right.T).T).T).T
+
+        def solve(right: Array) -> Array:
+            solution = np.zeros_like(right)
+            solution[order] = unit * factors.solve(weight * right[order])
+            return solution
+
+        return solve
+
+    def _elimination_order(self, on_arcs: bool) -> Array:
+        """Cell by cell: the controls, each class's stages, what the classes share, and the ends."""
+        row = self.row
+        stages = np.concatenate([row.mass, row.value], axis=1).swapaxes(1, 2)
+        drift = [row.drift] if on_arcs else []  # only σ′ needs it
+        parts = [row.control, stages, *drift, row.field, row.mass_start, row.value_end, row.start]
+        by_cell = [part.reshape(len(part), part[0].size) for part in parts]
+        return np.append(np.hstack(by_cell), row.price)
 
     def named(self, vector: Array) -> Unknowns:
         return Unknowns(*(vector[place] for place in self.row))

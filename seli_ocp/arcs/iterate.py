@@ -35,7 +35,7 @@ class Unknowns(NamedTuple):
     price: Array  # (C, B)
 
     def places(self) -> Unknowns:
-        """Where each lies in one vector: cell by cell, which keeps matrices banded; then prices."""
+        """Where each lies in one vector: cell by cell, and then the prices."""
         cells, sizes = len(self.start), [math.prod(part.shape[1:]) for part in self[:-1]]
         table = np.arange(cells * sum(sizes)).reshape(cells, -1)
         parts = [*np.split(table, np.cumsum(sizes)[:-1], axis=1), np.arange(self.price.size)]

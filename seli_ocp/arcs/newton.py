@@ -81,7 +81,7 @@ class Newton:
             np.where(is_linear, x.switch_rate, x.switch) for x in (equations.terms, equations.term)
         )
         equations.balance(value, term, reference, is_free)
-        equations.direct.add(equations.row.control, equations.row.control, ~is_free)
+        equations.hold(equations.row.control[~is_free])
         self._budgets()
         self._junctions()
         # With the sign of the control's effect on its own equation, so that the two cannot cancel.
@@ -104,11 +104,7 @@ class Newton:
         solution = self._solve(-residual)
         for _ in range(2):
             solution -= self._solve(self._damping @ solution)
-        step = self.collocation.named(solution)
-        step.start[self.arcs.first[self.arcs.schedule.is_fixed]] = 0.0
-        step.control[:] *= (self.arcs.regime == FREE)[:, None]
-        step.price[:] *= self.arcs.is_binding
-        return step
+        return self.collocation.named(solution)
 
     def open_part(self, change: Unknowns) -> Unknowns:
         """The part of `change` that no equation opposes, and that only the damping holds."""
@@ -121,9 +117,9 @@ class Newton:
     def _budgets(self) -> None:
         equations, is_binding = self.collocation, self.arcs.is_binding
         overspent = equations.spent - self.arcs.iterate.system.limit
-        equations.residual.price[:] = np.where(is_binding, overspent, self.arcs.iterate.z.price)
+        equations.residual.price[:] = overspent * is_binding
         equations.through.add(equations.row.price, equations.term.spending, is_binding)
-        equations.direct.add(equations.row.price, equations.row.price, ~is_binding)
+        equations.hold(equations.row.price[~is_binding])
 
     def _junctions(self) -> None:
         """The other cells of a phase keep their proportions."""
@@ -133,7 +129,7 @@ class Newton:
         part = width[1:] / (width[1:] + width[:-1]) * is_inner[1:]
         equations.direct.add(row[1:], row[:-1], -part)
         equations.direct.add(row[1:-1], row[2:], (part - is_inner[1:])[:-1])
-        is_inner[arcs.first[arcs.schedule.is_fixed]] = True
+        equations.hold(row[arcs.first[arcs.schedule.is_fixed]])
         equations.direct.add(row, row, is_inner)
         for phase in np.flatnonzero(~arcs.schedule.is_fixed).tolist():
             kind, c, k, reference, is_after = min(junction_equations(arcs, phase))

@@ -57,6 +57,8 @@ class Arcs:
         control = np.choose(regime, [control, system.lower, system.upper])
         control = system.clip(normalised(system.choices, control), np.arange(len(system.share)))
         z = moved.iterate.z._replace(control=control, price=source.z.price * self.is_binding)
+        moved = replace(moved, iterate=replace(moved.iterate, z=z))
+        z = z._replace(drift=moved.terms.drift.sum(axis=2))
         return replace(moved, iterate=replace(moved.iterate, z=z))
 
     @cached_property

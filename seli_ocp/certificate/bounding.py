@@ -7,7 +7,8 @@ theorem with an interval Hessian. Where H is monotone, a box shrinks to its lowe
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -17,7 +18,7 @@ from ..numerics import EPSILON, Array
 from ..numerics.batch import Batch
 from ..numerics.intervals import Enclosure, Interval
 
-CHUNK = 8192  # boxes at a time
+_CHUNK = 8192  # boxes at a time
 _MOST_BOXES = 20_000  # for each point, on average, before the proof is given up
 _FEWEST_POINTS = 50  # that budget counts at least this many points
 _FLAT = 1e-13  # a curvature this small beside the largest is rounding
@@ -58,24 +59,15 @@ class BranchAndBound:
         # `best` is stationary to rounding, which was checked, and a wide box would magnify that.
         slope = np.where((best > bounds[0]) & (best < bounds[1]), 0.0, slope)
         found = Finding(np.full(best.shape, np.nan), np.zeros(count), np.zeros(count, dtype=bool))
-        stack = [_Boxes(np.arange(count), *bounds)]
+
+        def branch(boxes: _Boxes) -> _Boxes:
+            point = boxes.point
+            anchor = best[point], level[point, 0], slope[point]
+            return self._branch(boxes, coefficients[point], anchor, margin[point], found)
+
         budget = _MOST_BOXES * max(count, _FEWEST_POINTS)
-        with np.errstate(all="ignore"):
-            while stack and budget > 0:
-                boxes = stack.pop()
-                if len(boxes.point) > CHUNK:
-                    stack.append(boxes.take(slice(CHUNK, None)))
-                boxes = boxes.take(slice(CHUNK))
-                boxes = boxes.take(found.gain[boxes.point] == 0)
-                budget -= len(boxes.point) + CHUNK // 64
-                point = boxes.point
-                anchor = best[point], level[point, 0], slope[point]
-                boxes = self._branch(boxes, coefficients[point], anchor, margin[point], found)
-                if len(boxes.point):
-                    stack.append(boxes)
-        for boxes in stack:
-            found.is_open[boxes.point] = found.gain[boxes.point] == 0
-        return found
+        is_open = explore(_Boxes(np.arange(count), *bounds), branch, found.gain, budget)
+        return found._replace(is_open=is_open)
 
     def _branch(
         self,
@@ -119,6 +111,28 @@ class BranchAndBound:
             _Boxes(point, np.where(is_axis, middle, low), high).take(to_split),
         ]
         return _Boxes(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def explore(boxes: Any, branch: Callable[[Any], Any], gain: Array, budget: int) -> Array:
+    """Depth first, until every box is closed or `budget` boxes are spent.
+
+    `boxes` is a named tuple of arrays, of which the first says whose each box is. Those with a
+    `gain` have a witness and need no more. Returns which of them are still open.
+    """
+    stack, is_open = [boxes], np.zeros(len(gain), dtype=bool)
+    with np.errstate(all="ignore"):
+        while stack and budget > 0:
+            boxes = stack.pop()
+            if len(boxes[0]) > _CHUNK:
+                stack.append(boxes.take(slice(_CHUNK, None)))
+            boxes = boxes.take(slice(_CHUNK))
+            boxes = boxes.take(gain[boxes[0]] == 0)
+            budget -= len(boxes[0]) + _CHUNK // 64
+            if len(boxes[0]) and len((parts := branch(boxes))[0]):
+                stack.append(parts)
+    for boxes in stack:
+        is_open[boxes[0]] = gain[boxes[0]] == 0
+    return is_open
 
 
 def across_kinks(height: ca.SX, control: ca.SX) -> ca.SX:

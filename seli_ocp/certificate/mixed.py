@@ -87,10 +87,10 @@ def _after_newtons_step(
     arcs = Arcs.following(conditions, system, request.setup.scheme, own, curves.price)
     step = Newton(arcs).step()
     found = _distances(arcs, step, curves, tol, names)
-    if found.distance < arcs.iterate.mesh.width.min() / 4:
-        _note_wrong_signs(found, request.problem, arcs.moved(step), curves, names)
-    elif found.distance <= tol:
-        found.distance = math.inf  # a cell is too short for its signs to be judged
+    if (moved := arcs.moved(step)).iterate.mesh.width.min() > 0:
+        _note_wrong_signs(found, request.problem, moved, curves, names)
+    else:  # two junctions have changed places, so the signs cannot be judged
+        found.distance = max(found.distance, tol)
     return found.distance, found.place
 
 

@@ -20,7 +20,7 @@ from ..numerics import Array
 from ..numerics.batch import Batch
 from ..numerics.intervals import Enclosure, Interval
 from ..numerics.mesh import RESOLUTION, Mesh
-from .bounding import CHUNK, least_curvature, rounding_of, split_point, spread, taylor_floor
+from .bounding import explore, least_curvature, rounding_of, split_point, spread, taylor_floor
 
 # (cells,) and times (cells, samples) → the coefficients of H, and the controls in use there.
 Path: TypeAlias = Callable[[Array, Array], tuple[Array, Array]]
@@ -91,23 +91,14 @@ class PassingBasins:
             np.zeros(count, dtype=bool),
         )
         start, end = cells.times(np.array([0.0, 1.0])).T
-        stack = [_Boxes(np.arange(count), start, end, *bounds)]
+
+        def branch(boxes: _Boxes) -> _Boxes:
+            own = bounds[0][boxes.cell], bounds[1][boxes.cell]
+            return self._branch(boxes, self._sampled(path, boxes), own, margin[boxes.cell], found)
+
+        whole = _Boxes(np.arange(count), start, end, *bounds)
         budget = _MOST_BOXES * max(count, _FEWEST_CELLS)
-        with np.errstate(all="ignore"):
-            while stack and budget > 0:
-                boxes = stack.pop()
-                if len(boxes.cell) > CHUNK:
-                    stack.append(boxes.take(slice(CHUNK, None)))
-                boxes = boxes.take(slice(CHUNK))
-                boxes = boxes.take(found.gain[boxes.cell] == 0)
-                budget -= len(boxes.cell) + CHUNK // 64
-                if len(boxes.cell):
-                    own = bounds[0][boxes.cell], bounds[1][boxes.cell]
-                    samples = self._sampled(path, boxes)
-                    stack.append(self._branch(boxes, samples, own, margin[boxes.cell], found))
-        for boxes in stack:
-            found.is_open[boxes.cell] = found.gain[boxes.cell] == 0
-        return found
+        return found._replace(is_open=explore(whole, branch, found.gain, budget))
 
     def _sampled(self, path: Path, boxes: _Boxes) -> _Samples:
         """Many boxes share a span, which is sampled once."""

@@ -13,7 +13,7 @@ from ..solution.result import Span
 
 # Where H bends by less than this part of the costs, a best response loses half its digits.
 FLAT_TO_ROUNDING = 1e-8
-_TIE = 1e-14  # a control on its bound whose slope is this part of the costs could as well leave it
+_TIE = 1e-12  # a control on its bound whose slope is this part of the costs could as well leave it
 _SAMPLES = 17  # in each cell
 _INSTANT = 1e-9  # of the horizon
 

@@ -22,6 +22,7 @@ from ..response.problem import Discretisation, Problem
 from ..response.response import Response
 from ..solution.certificate import Certificate
 from ..solution.curves import Curves, Names
+from ..solution.result import Span
 from ..storage.solution import Solution
 from . import diagnosis, junctions
 from .indifference import indifferent_spans
@@ -97,6 +98,9 @@ class Run:
             times = junctions.by_class(
                 self.method.junctions(self.problem, flow, response), response.mesh
             )
+        mixed: list[list[Span]] = [[] for _ in first]
+        if self.problem.policy is None:
+            mixed = indifferent_spans(flow, response, self.game.controls)
         return Solution(
             game=self.game,
             method=self.name,
@@ -107,7 +111,7 @@ class Run:
             share=system.share.copy(),
             class_costs=(system.initial * start).sum(axis=1) - charged,
             junctions=times,
-            mixed=indifferent_spans(flow, response, self.game.controls),
+            mixed=mixed,
             ipopt_iterations=self.method.ipopt_iterations,
             restarts=self.method.restarts,
             names=Names.of(self.game),

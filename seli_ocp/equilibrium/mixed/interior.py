@@ -101,8 +101,7 @@ def _linearised(point: Interior) -> tuple[Collocation, Callable[[Array], Array]]
     is_used = np.broadcast_to(system.lower < system.upper, z.control.shape)
     slope = equations.terms.switch - push[0] + push[1]
     equations.balance(slope, equations.term.switch, reference, is_used)
-    equations.direct.add(row.control, row.control, ~is_used)
-    equations.direct.add(row.start, row.start, 1.0)
+    equations.hold(np.append(row.control[~is_used], row.start))
     equations.residual.price[:] = system.limit - equations.spent - point.wanted_slack
     equations.through.add(row.price, equations.term.spending, -1.0)
     equations.direct.add(row.price, row.price, point.slack / z.price)
