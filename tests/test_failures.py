@@ -185,3 +185,11 @@ def test_a_shared_cost_that_blurs_a_switch_is_named(method):
     assert "double precision" in message and "share a cost of about 1e+09" in message
     assert so.solve(game(1e4), method).junctions[0] == pytest.approx([4 + np.log(0.4)], abs=1e-8)
     assert "share a cost" not in failure(so.seli(), method, max_iterations=2)
+
+
+def test_a_shared_cost_that_swallows_all_differences_is_not_certified():
+    m = so.Model(["A", "B"])
+    m.transition("A", "B", a := m.control("a", "A", bounds=(0, 1)))
+    m.running_cost("A", 1e20 + 1 + a**2)
+    m.running_cost("B", 1e20)
+    assert "share a cost" in failure(m.build(2, "A"), "indirect", 1e-6, max_seconds=3)

@@ -322,3 +322,11 @@ def test_the_varying_part_differs_by_what_lacks_the_symbols():
     both = ca.Function("both", [X, c], [whole - part, part])
     rest, own = both(np.random.default_rng(0).normal(size=(2, 9)), 0.7)
     assert np.ptp(rest.full()) < 1e-6 and np.abs(own.full()).max() < 30
+
+
+@both_methods
+@pytest.mark.parametrize("speed", [1e4, 1e8])
+def test_a_jump_that_is_within_the_bounds_only_briefly(speed, method):
+    game = alone(lambda t, a: a**2 - (a >= 0.9 + speed * (t - 0.6137) ** 2), (0, 1))
+    with pytest.raises(so.ConvergenceError, match=r"kink or a jump|could not be established"):
+        so.solve(game, method)

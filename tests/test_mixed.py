@@ -93,6 +93,44 @@ def test_entry_with_other_numbers(seed):
     )
 
 
+@pytest.mark.parametrize("numbers", [{"fee": 1e-6}, {"crowding": 1e4}], ids=["last", "first"])
+def test_a_bang_arc_that_is_too_short_for_smoothing_to_show(numbers):
+    names = {"fee": "entry_cost", "crowding": "crowding_cost"}
+    eq = so.solve(so.games.entry(**{names[key]: x for key, x in numbers.items()}), "indirect")
+    close(eq.junctions[0], entry_arc(**numbers)[2:], 1e-8)
+
+
+def test_a_start_just_above_the_arc():
+    eq = so.solve(so.games.entry(initial={"out": 0.54999, "in": 0.45001}), "indirect")
+    close(eq.junctions[0][0], 2 * np.log(0.45001 / 0.45), 1e-8)
+
+
+@both_methods
+def test_an_outbreak_from_a_tiny_seed(method):
+    """The arc's ends here and in the next test are from shooting with SciPy."""
+    eq = so.solve(so.games.distancing(horizon=80, initial={"S": 1 - 1e-6, "I": 1e-6}), method)
+    close(eq.junctions[0], [26.8815, 76.7815], 1e-4)
+
+
+@both_methods
+def test_sir_with_linear_distancing(method):
+    m = so.Model(["S", "I", "R"])
+    away = m.control("away", "S", bounds=(0, 1))
+    m.transition("S", "I", 3 * (1 - away) * m.mean_field("ill", m.occupancy("I")))
+    m.transition("I", "R", 1)
+    m.running_cost("S", 0.5 * away)
+    m.running_cost("I", 5)
+    eq = so.solve(m.build(20, {"S": 0.99, "I": 0.01}), method)
+    close(eq.junctions[0], [1.986378, 6.767434], 1e-6)
+
+
+@both_methods
+def test_a_tiny_quadratic_cost_rounds_the_jumps(method):
+    eq = so.solve(so.games.entry().add_running_cost("out", lambda v: 1e-4 * v.enter**2), method)
+    assert eq.mixed == [[]]
+    close([*eq.junctions[0], *eq.control("enter", 2.0)], [*entry_arc()[2:], 9 / 44], 1e-2)
+
+
 @both_methods
 def test_a_crowding_cost_that_varies_in_time(method):
     """On the arc, crowding·m = 0.9, and the control is what keeps it so."""

@@ -67,7 +67,7 @@ class Iterate:
         t = mesh.times(np.concatenate([[0.0], scheme.nodes, [1.0]]))
         value, mass, control = (each(t[..., None], classes) for each in curves)
         control = normalised(system.choices, system.clip(control[:, 1:-1], classes))
-        field = _mean_fields(system, t[:, 1:-1], mass[:, 1:-1])
+        field = mean_fields(system, t[:, 1:-1], mass[:, 1:-1])
         z = Unknowns(
             start, mass[:, 0], mass[:, 1:-1], field, 0 * field, control, value[:, 1:-1],
             value[:, -1], price,
@@ -118,7 +118,7 @@ class Iterate:
         classes, mass = np.arange(len(self.system.share)), self.curves[1]
 
         def field(t: Array) -> Array:
-            return _mean_fields(self.system, t, mass(t[..., None], classes))
+            return mean_fields(self.system, t, mass(t[..., None], classes))
 
         fitted = interpolate(self.mesh, self.scheme.degree + 1, field)
         return MeanFieldFlow(self.system, fitted, self.z.price)
@@ -146,7 +146,7 @@ def by_cell(array: Array, classes: int) -> Array:
     return np.moveaxis(array.reshape(classes, len(array) // classes, *array.shape[1:]), 0, -2)
 
 
-def _mean_fields(system: System, t: Array, mass: Array) -> Array:
+def mean_fields(system: System, t: Array, mass: Array) -> Array:
     """From masses (..., C, n) at the times `t`."""
     parts = system.contributions(np.arange(len(system.share)), t[..., None])
     return (parts @ mass[..., None]).sum(axis=-3)[..., 0]

@@ -49,14 +49,17 @@ def junction_equations(arcs: Arcs, phase: int) -> Iterator[Equation]:
     """One for each change at the start of `phase`. All but one must hold by symmetry."""
     cell, (before, after) = arcs.first[phase], arcs.schedule.regime[phase - 1 : phase + 1]
     stays = references(arcs.iterate, 2.0 * (before == FREE) + (after == FREE))
-    feedback = arcs.feedback(stays)
+    feedback, is_quadratic = arcs.feedback(stays), arcs.iterate.system.equations.is_quadratic
     for c, k in np.argwhere(before != after).tolist():
         reference, enters = int(stays[c, k]), bool(after[c, k] == FREE)
         if reference == k:
             continue
         inside = cell if enters else cell - 1
         is_arc = FREE in (before[c, k], after[c, k]) and arcs.is_linear[inside, c, k]
-        if not is_arc or (reference >= 0 and after[c, reference] != FREE):
+        if FREE in (before[c, k], after[c, k]) and not is_arc and is_quadratic:
+            # σ on the bound would do too, but a weak curvature magnifies its error.
+            yield Equation(CLEARANCE, c, k, -1, enters)
+        elif not is_arc or (reference >= 0 and after[c, reference] != FREE):
             yield Equation(SWITCH, c, k, reference, before[c, k] == FREE)
         elif enters == (feedback[inside, c, k] > 0):
             yield Equation(SWITCH, c, k, reference, False)

@@ -12,6 +12,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from operator import itemgetter
 
 import numpy as np
 
@@ -23,7 +24,7 @@ from ..numerics.mesh import JUNCTION, KINK, Cuts
 from ..numerics.piecewise import Piecewise
 from ..numerics.schemes import scheme
 from ..response.fields import field_mesh, interpolate
-from ..response.fixed_point import FixedPoint, Step
+from ..response.fixed_point import FixedPoint
 from ..response.fixed_policy import follow_policy
 from ..response.flow import MeanFieldFlow
 from ..response.problem import Discretisation, Problem
@@ -32,7 +33,7 @@ from ..response.rounds import Guess, Request
 from ..solution.certificate import Certificate
 from ..solution.curves import Curves, Names
 from .deviation import Deviation, measure_deviation
-from .distance import blurred_jumps, largest_error
+from .distance import largest_error, rounding_blur
 
 # Covers what sampling misses of the largest error, and the check's own error.
 SAFETY = 2.0
@@ -78,38 +79,49 @@ def certify(
     best, deviation, hints = _best_response(optimising, guess, curves, names, indifference)
     problem = replace(problem, hints=hints)
     response = best if problem.policy is None else follow_policy(request, problem.policy, guess)
-    error, worst, _ = distance_to_equilibrium(
+    error, worst = distance_to_equilibrium(
         replace(request, problem=problem), response, curves, names
     )
 
-    failure = None
-    exploitability, doubt = max(float(deviation.gain.max()), 0.0), deviation.doubt
+    exploitability, doubt, failure = max(float(deviation.gain.max()), 0.0), deviation.doubt, None
     if problem.policy is not None:
         exploitability = exploitability if math.isfinite(doubt.distance) else math.inf
     else:
-        # Values within `tol` leave no more than that to gain, whatever the distances say.
-        size = np.maximum.reduceat(np.abs(best.value).max(axis=(1, 2)), best.mesh.first)
-        if (gain := float((deviation.gain / np.maximum(size, 1.0)).max()) / SAFETY) > error:
-            error, worst = gain, deviation.gap.place
-        if doubt.distance > error:
-            error, worst = doubt.distance, doubt.place
-        if deviation.at_a_pole > error:
-            error, worst = deviation.at_a_pole, "the values"
-            failure = Exhausted(
-                "a term is so steep on a control's bound that stopping just short of it shows",
-                "Try a larger tol, or move that bound a little way in.",
-            )
-        if (blur := blurred_jumps(best, flow, problem, names)).distance > error:
-            error, worst = blur.distance, blur.place
-        for k, place in deviation.kinks.items():
-            failure = Exhausted(
-                f"a term has a kink or a jump in the control {names.controls[k]!r}, at "
-                f"{place:.4g}, and a better control may lie beyond it",
-                "Smooth it, or use one control for each side.",
-            )
+        blur = rounding_blur(best, flow, problem, names)
+        error, worst = max(
+            (error, worst),
+            (relative_gain(deviation, best), deviation.gap.place),
+            (doubt.distance, doubt.place),
+            (blur.distance, blur.place),
+            (deviation.at_a_pole, "the values"),
+            key=itemgetter(0),
+        )
+        failure = _beyond_meshes(deviation, error, names)
     certificate = Certificate(SAFETY * error, exploitability, deviation.gap.distance, worst)
     is_unproved = problem.policy is None and math.isinf(doubt.distance)
     return Verdict(certificate, deviation.gap.place, best, hints, is_unproved, failure)
+
+
+def relative_gain(deviation: Deviation, response: Response) -> float:
+    """Values within `tol` leave no more than that to gain, whatever the distances say."""
+    size = np.maximum.reduceat(np.abs(response.value).max(axis=(1, 2)), response.mesh.first)
+    return float((deviation.gain / np.maximum(size, 1.0)).max()) / SAFETY
+
+
+def _beyond_meshes(deviation: Deviation, error: float, names: Names) -> Exhausted | None:
+    """Why no finer mesh could lower this `error`, if that is known."""
+    for k, place in deviation.kinks.items():
+        return Exhausted(
+            f"a term has a kink or a jump in the control {names.controls[k]!r}, at {place:.4g}, "
+            "and a better control may lie beyond it",
+            "Smooth it, or use one control for each side.",
+        )
+    if deviation.at_a_pole == error > 0:
+        return Exhausted(
+            "a term is so steep on a control's bound that stopping just short of it shows",
+            "Try a larger tol, or move that bound a little way in.",
+        )
+    return None
 
 
 def own_request(
@@ -162,13 +174,13 @@ def _best_response(
 
 def distance_to_equilibrium(
     request: Request, response: Response, curves: Curves, names: Names
-) -> tuple[float, str, Step]:
-    """To where Newton's step from the check's `response` lands; where it is largest; that step."""
+) -> tuple[float, str]:
+    """To where Newton's step from the check's `response` lands, and where that is largest."""
     point = FixedPoint(request.problem, request.setup, request.flow, response, request.tolerance)
     step = point.step(0.0, 1e-7)
     largest = largest_error(request.problem, curves, step, names)
     # Where the step is cut short or cannot be taken, its length says nothing about the error.
     if step.unsolved > 1e-2 and step.unsolved * point.norm > 1e-14:
-        return math.inf, largest.place, step
+        return math.inf, largest.place
     slack = float(np.abs(point.slack).max(initial=0.0))
-    return max(largest.distance, step.overshoot, slack), largest.place, step
+    return max(largest.distance, step.overshoot, slack), largest.place

@@ -91,21 +91,30 @@ def largest_error(problem: Problem, curves: Curves, exact: Step, names: Names) -
     return found
 
 
-def blurred_jumps(best: Response, flow: MeanFieldFlow, problem: Problem, names: Names) -> Largest:
-    """How far the rounding of a large cost that all states share may have moved a jump.
+def rounding_blur(best: Response, flow: MeanFieldFlow, problem: Problem, names: Names) -> Largest:
+    """How far the rounding of a large cost that all states share may have moved a control.
 
     Solver and check round alike there, so no distance between them shows it.
     """
     found, mesh = Largest(names), best.mesh
     if not (names.controls and shared_cost(best.value)):
         return found
+    t, class_index = mesh.times(best.scheme.nodes), mesh.class_index[:, None]
+    minimiser = minimiser_of(flow.system)
+    choice = minimiser(flow.points(class_index, t), best.value, best.control)
+    may_move = (choice.curvature > 0) & (choice.switch[..., :2].max(axis=-1) < choice.noise)
+    # The part of the noise that is not from the differences between the values.
+    own = minimiser(flow.points(class_index, t), best.value - best.value[..., :1], best.control)
+    blur = (choice.noise - own.noise) / 16 / np.where(may_move, choice.curvature, np.inf)
+    found.note(np.where(blur > _JUMP, blur, 0.0), "the control", names.controls, t, class_index)
+
     cells = np.flatnonzero(mesh.origin == JUNCTION)
     sides, size = best.control_curve.ends(), np.abs(best.control).max(axis=(0, 1))
     is_jump = np.abs(sides[cells, 0] - sides[cells - 1, 1]) > _JUMP * size
     reach, class_index = _AROUND * mesh.horizon, mesh.class_index[cells, None]
     t = np.clip(mesh.start[cells, None] + reach * np.array([-1, 0, 1]), 0.0, mesh.horizon)
     points, u = flow.points(class_index, t), best.value_curve(t, class_index)
-    choice = minimiser_of(flow.system)(points, u, hints=problem.hints_at(class_index, t))
+    choice = minimiser(points, u, hints=problem.hints_at(class_index, t))
     before, at, after = choice.switch.swapaxes(0, 1)
     with np.errstate(all="ignore"):
         blur = (np.abs(at) + choice.noise[:, 1, :, None] / 8) * 2 * reach / np.abs(after - before)

@@ -34,7 +34,7 @@ from ..response.problem import Discretisation, Problem
 from ..response.rounds import Request
 from ..solution.certificate import Certificate
 from ..solution.curves import Curves, Names
-from .check import SAFETY, Verdict, distance_to_equilibrium, own_request
+from .check import SAFETY, Verdict, distance_to_equilibrium, own_request, relative_gain
 from .deviation import measure_deviation
 from .distance import Largest
 
@@ -55,17 +55,16 @@ def certify_mixed(
     system = problem.system
     request, guess = own_request(replace(problem, policy=curves.control), curves, tolerance, limits)
     response = follow_policy(request, curves.control, guess)
-    error, worst, _ = distance_to_equilibrium(request, response, curves, names)
+    error, worst = distance_to_equilibrium(request, response, curves, names)
     given = MeanFieldFlow(system, curves.field, curves.price)
     deviation = measure_deviation(problem, given, curves, response, names, indifference=math.inf)
-    size = np.maximum.reduceat(np.abs(response.value).max(axis=(1, 2)), response.mesh.first)
     spent = np.add.reduceat(response.spent, response.mesh.first)
     overspent = (spent - system.limit) / np.maximum(np.abs(system.limit), np.abs(spent) + 1e-300)
     gap, doubt = deviation.gap, deviation.doubt
     errors = [
         (error, worst),
         (gap.distance, gap.place),
-        (float((deviation.gain / np.maximum(size, 1.0)).max()) / SAFETY, gap.place),
+        (relative_gain(deviation, response), gap.place),
         (
             float(np.where(curves.price > 0, np.abs(overspent), overspent).max(initial=0)),
             "a budget",

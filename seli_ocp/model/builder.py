@@ -83,7 +83,8 @@ class Model:
             If options are too few or repeated, or the temperature is negative.
         """
         self._spec = edits.add_choice(self._spec, options, state, temperature)
-        return tuple(Symbol(self._spec.controls[name].symbol) for name in options)
+        names = self._spec.choices[-1].options
+        return tuple(Symbol(self._spec.controls[name].symbol) for name in names)
 
     def transition(self, source: str, target: str, rate: Term) -> None:
         """Add `rate` to the rate at which a player moves from `source` to `target`."""

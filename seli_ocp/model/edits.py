@@ -81,6 +81,8 @@ def add_control(spec: Spec, name: str, state: str, bounds: Bounds) -> Spec:
 
 
 def add_choice(spec: Spec, options: Sequence[str], state: str, temperature: Term) -> Spec:
+    if isinstance(options, np.ndarray):
+        options = options.tolist()
     if isinstance(options, str) or not isinstance(options, Sequence) or len(options) < 2:
         raise InputError(f"a choice needs a list of two or more options, got {brief(options)}")
     if repeated := [name for k, name in enumerate(options) if name in options[:k]]:

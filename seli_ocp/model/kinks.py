@@ -29,8 +29,9 @@ from .trials import Trials, control_range
 _INSET = 1e-14
 _CLASSES, _TRIALS = 32, 16  # how many to try when a game is built
 _SHOWS = 1e-6  # a step in a term or its slope, as a part of their size nearby
+_FAINT = 1e-13  # the same for a jump that the proof must respect: far out, the term is large
 _NEARBY = 0.1  # of the control's size, or of its range
-_FAR = 10.0 ** np.arange(2, 17, 2)  # multiples of the stand-in for a missing bound
+_FAR = 10.0 ** np.arange(0, 17, 2)  # ranges by which to look beyond a bound, or its stand-in
 
 
 class _Suspect(NamedTuple):
@@ -39,6 +40,7 @@ class _Suspect(NamedTuple):
     term: int  # its place among the rates, running costs and budgets of the control's state
     control: int
     is_parabola: bool  # on each piece
+    moves: bool  # whether a switch's place may change with time or the mean fields
     switches: Batch  # a, (t, row, field, controls) → the switches
     shape: Batch  # the same → the term and its slope
 
@@ -58,7 +60,7 @@ def check_smooth(spec: Spec, system: System, tried: Trials) -> None:
             f"the running cost in {control.state}",
             *(f"the budget {budget} in {control.state}" for budget in spec.budgets),
         ][suspect.term]
-        if (place := _rough_place(suspect, rows, np.array([lower, upper]))) is not None:
+        if (place := _rough_place(suspect, rows, np.array([lower, upper]), _SHOWS)) is not None:
             raise InputError(
                 f"{what} has a kink or a jump in the control {name!r}, at "
                 f"{round(place, 15) + 0.0:.4g}; smooth it, or use one control for each side. "
@@ -75,10 +77,13 @@ def rough_places(
         rows = np.hstack([*points[:3], control])
         bounds = np.array([system.lower, system.upper])[:, class_index]
         ranges = near = np.array(made_finite(*bounds))
-        if np.isinf(bounds[..., suspect.control]).any():
-            ranges = np.hstack([near, *(np.where(np.isinf(bounds), near * x, near) for x in _FAR)])
+        # One that moves may be within the bounds only between these points.
+        is_open = np.isinf(bounds) | suspect.moves
+        if is_open[..., suspect.control].any():
+            outward = np.diff(near, axis=0) * [[[-1]], [[1]]] * is_open
+            ranges = np.hstack([near, *(near + x * outward for x in _FAR)])
             rows = np.tile(rows, (len(_FAR) + 1, 1))
-        if (place := _rough_place(suspect, rows, ranges)) is not None:
+        if (place := _rough_place(suspect, rows, ranges, _FAINT)) is not None:
             places[suspect.control] = place
     return places
 
@@ -103,7 +108,8 @@ def _suspects(f: Formulas) -> list[_Suspect]:
                 is_parabola = not is_called_with(term, along) and not ca.depends_on(
                     ca.hessian(term, along)[0], along
                 )
-                suspects.append(_Suspect(index, k, is_parabola, switches, shape))
+                moves = ca.depends_on(column(found), column([f.time, f.field]))
+                suspects.append(_Suspect(index, k, is_parabola, moves, switches, shape))
     return suspects
 
 
@@ -113,7 +119,7 @@ def _switches(node: ca.SX) -> list[ca.SX]:
     return found if (own := switch(node)) is None else [own]
 
 
-def _rough_place(suspect: _Suspect, rows: Array, ranges: Array) -> float | None:
+def _rough_place(suspect: _Suspect, rows: Array, ranges: Array, least_jump: float) -> float | None:
     """A value of the control at which the term or its slope differs on the two sides."""
     bounds = ranges[..., suspect.control]
     inset = _INSET * np.maximum(np.abs(bounds), 1.0) * (bounds[1] > bounds[0])
@@ -125,16 +131,18 @@ def _rough_place(suspect: _Suspect, rows: Array, ranges: Array) -> float | None:
         return float(low[0])
     row, left, right, _ = found
 
-    def differ(one: Array, other: Array, row: Array) -> Array:
+    def differ(one: Array, other: Array, row: Array, jump: float) -> Array:
         """Whether the term does, and whether its slope does, at two neighbouring controls."""
         reach = _NEARBY * np.fmin(np.maximum(np.abs(one), 1.0), high[row] - low[row])
         around = np.clip([one - reach, one + reach], low[row], high[row])
         (shape,) = suspect.shape(np.array([one, other, *around])[..., None], rows[row])
         with np.errstate(invalid="ignore"):
-            return np.abs(shape[0] - shape[1]) > _SHOWS * np.fmax.reduce(np.abs(shape))
+            return np.abs(shape[0] - shape[1]) > [jump, _SHOWS] * np.fmax.reduce(np.abs(shape))
 
-    places = right[differ(left, right, row).any(axis=1)]
+    places = right[differ(left, right, row, least_jump).any(axis=1)]
     # On a bound the slope may be anything, but the value must not jump, as a set-up cost does.
     every = np.tile(np.arange(len(rows)), 2)
-    places = np.append(places, bounds.ravel()[differ(inside.ravel(), bounds.ravel(), every)[:, 0]])
+    places = np.append(
+        places, bounds.ravel()[differ(inside.ravel(), bounds.ravel(), every, _SHOWS)[:, 0]]
+    )
     return float(places[0]) if len(places) else None

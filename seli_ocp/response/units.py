@@ -33,4 +33,4 @@ def value_unit(system: System, mesh: Mesh, points: Points, control: Array, value
 def shared_cost(value: Array) -> float:
     """The size of values (..., n) that dwarf their differences, which alone decide; or else 0."""
     size, spread = np.abs(value).max(), np.ptp(value, axis=-1).max()
-    return float(size) if size > _DWARFS * spread > 0 else 0.0
+    return float(size) if size > _DWARFS * spread and value.shape[-1] > 1 else 0.0

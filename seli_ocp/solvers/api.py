@@ -48,7 +48,7 @@ from .options import (
     discretisation,
     shared_out,
 )
-from .refinement import first_inner_tolerance, solve_to_tolerance
+from .refinement import solve_to_tolerance
 from .run import Run
 
 _OPTIMISING: dict[str, type[Method]] = {"direct": Direct, "indirect": Indirect}
@@ -206,7 +206,7 @@ def _iterate(run: Run, guess: Given | None = None) -> Solution:
             start = _start(run, guess)
     except (Breakdown, Exhausted) as reason:
         raise run.failure(reason, None) from None
-    return solve_to_tolerance(run, start, guess if isinstance(guess, Solution) else None)
+    return solve_to_tolerance(run, start, guess)
 
 
 def _start(run: Run, guess: Given | None) -> Start:
@@ -218,7 +218,7 @@ def _start(run: Run, guess: Given | None) -> Start:
             raise InputError(
                 f"guess has the mean fields {guess.mean_fields}, the game {game.mean_fields}"
             )
-        return warm_start(run.problem, run.setup, guess.curves, first_inner_tolerance(run))
+        return warm_start(run.problem, run.setup, guess.curves, run.first_inner_tolerance)
     if _names_controls(game, guess):
         field = forward(run, policy_curve(game, guess, _GUESS_TOLERANCE), _GUESS_TOLERANCE).field
     else:

@@ -28,8 +28,6 @@ def error(method: str, tol: float, reason: Exception, best: Solution | None) -> 
         message += (
             f" The best iterate's error is about {estimate:.1e}, in {best.certificate.worst}."
         )
-    elif best is not None and math.isfinite(gain := best.certificate.exploitability):
-        message += f" Against the best iterate, a player gains {gain:.1e} at most by deviating."
     shared = 0.0 if best is None else shared_cost(best.curves.value.coefficients[:, 0])
     if _FLOATS * EPSILON * shared > tol:
         message += (

@@ -21,6 +21,7 @@ from ..response.rounds import Request
 from ..solution.curves import Names
 from ..storage.solution import Solution
 from . import diagnosis
+from .given import Given
 from .run import Run
 
 _MOST_TIGHTENINGS = 3
@@ -36,15 +37,27 @@ class Mixing:
     """One search for each solve."""
 
     run: Run
-    tolerance: float
+    guess: Given | None
     search: MixedSearch | None = None
     best: Solution | None = None  # of those that the certificate refused
     refuted: Verdict | None = None  # a large error that it found twice, on different meshes
 
+    @property
+    def tolerance(self) -> float:
+        """Tighter than the loop's, as a second certificate costs more here than finer cells do."""
+        return max(self.run.first_inner_tolerance / 4, TIGHTEST)
+
+    @property
+    def _mixed_guess(self) -> Solution | None:
+        return self.guess if isinstance(self.guess, Solution) and any(self.guess.mixed) else None
+
     def is_due_early(self, iteration: FixedPointIteration) -> bool:
-        """Where H is linear in a control, or there is a choice, a few idle steps will do."""
-        system = iteration.problem.system
-        if not self._is_open(iteration) or system.initial.size > _CHEAP:
+        """Where H is linear in a control, or there is a choice, a few idle steps will do.
+
+        But a guess may be meant to pick one of several equilibria, and the search would ignore it.
+        """
+        system, is_guided = iteration.problem.system, self.guess and not self._mixed_guess
+        if is_guided or not self._is_open(iteration) or system.initial.size > _CHEAP:
             return False
         is_linear = ~bend_at_nodes(system, iteration.nearest).any(axis=1)
         return bool(system.choices or is_linear.any())
@@ -78,12 +91,17 @@ class Mixing:
             pass
         return None
 
-    def solve_from(self, guess: Solution) -> Solution | None:
+    def from_the_guess(self) -> Solution | None:
         """A nearby game's schedule usually holds for this one too."""
-        run, system, curves = self.run, self.run.problem.system, guess.curves
-        if (guess.classes, guess.states, guess.controls) != (
-            run.game.classes, run.game.states, run.game.controls,
-        ) or curves.price.shape != system.limit.shape or run.setup.edges is not None:  # fmt: skip
+        run, system, guess = self.run, self.run.problem.system, self._mixed_guess
+        if guess is None or run.setup.edges is not None:
+            return None
+        shared = "classes", "states", "controls"
+        curves, is_alike = (
+            guess.curves,
+            all(getattr(guess, x) == getattr(run.game, x) for x in shared),
+        )
+        if not is_alike or curves.price.shape != system.limit.shape:
             return None
         value, mass, control = (
             x.stretched(system.horizon) for x in (curves.value, curves.mass, curves.control)

@@ -16,6 +16,7 @@ from ..numerics import interrupts
 from ..numerics.failures import Breakdown, Exhausted, OutOfSteps, OutOfTime, Overgrown, Stalled
 from ..storage.solution import Solution
 from . import diagnosis
+from .given import Given
 from .mixed import Mixing
 from .run import Run
 
@@ -26,17 +27,16 @@ _FAR_OFF = 1e-3  # with such an error too, the result may be the solution withou
 _BEYOND_MESHES, _REPRODUCED = 1e3, 0.02
 
 
-def solve_to_tolerance(run: Run, start: Start, guess: Solution | None = None) -> Solution:
-    """A result that meets `tol`, or that is on the user's own mesh; or `ConvergenceError`."""
-    inner_tolerance = first_inner_tolerance(run)
-    search = _Search(
-        run, Remedies(run.history), Mixing(run, max(inner_tolerance / 4, TIGHTEST)), inner_tolerance
-    )
+def solve_to_tolerance(run: Run, start: Start, guess: Given | None = None) -> Solution:
+    """A result that meets `tol`, or that is on the user's own mesh; or `ConvergenceError`.
+
+    `guess` is the user's, from which `start` was made.
+    """
+    inner_tolerance, mixing = run.first_inner_tolerance, Mixing(run, guess)
+    search = _Search(run, Remedies(run.history), mixing, inner_tolerance)
     try:
         with interrupts.until(run.setup.deadline):
-            if guess is not None and any(guess.mixed) and (eq := search.mixing.solve_from(guess)):
-                return eq
-            return search.finish(start)
+            return mixing.from_the_guess() or search.finish(start)
     except (Breakdown, Exhausted) as reason:
         best = search.best_iterate()
         if best is not None and best.converged:
@@ -55,7 +55,7 @@ class _Search:
     mixing: Mixing
     inner_tolerance: float
     best: Solution | None = None  # of those that converged and were certified
-    stalled: Solution | None = None  # the latest attempt's nearest iterate, if that was certified
+    unsettled: Solution | None = None  # the latest attempt's nearest iterate, if that was certified
     stall: Exception | None = None  # the latest
     iteration: FixedPointIteration | None = None
     estimates: list[float] = field(default_factory=list)  # of this attempt's refuted results
@@ -64,22 +64,20 @@ class _Search:
         run = self.run
         iteration = self._adopt(FixedPointIteration(run.problem, run.setup, run.method, start))
         while True:
-            may_mix = self.mixing.is_due_early(iteration)
-            stall = self._converge(iteration, may_mix)
-            if stall and (may_mix or self.mixing.is_due(iteration)):
-                if mixed := self.mixing.solve(iteration):
+            if self.mixing.is_due_early(iteration):
+                stall = self._converge(iteration, may_mix=True)
+                if stall and (mixed := self._mixed(iteration)):
                     return mixed
-                if self.mixing.has_seen_arcs:
-                    self.remedies.is_singular = True
-                if may_mix and isinstance(stall, Stalled):
-                    continue
+            stall = self._converge(iteration)
+            if stall and self.mixing.is_due(iteration) and (mixed := self._mixed(iteration)):
+                return mixed
             point = iteration.nearest if stall else iteration.point
             reached = None if stall else self.inner_tolerance
             result, verdict = run.certified(point.flow, point.response, reached)
             if result.converged:
                 return result
             if stall:
-                self.stalled, self.stall = result, stall
+                self.unsettled, self.stall = result, stall
             else:
                 self.best = better(self.best, result)
             if remedy := self.remedies.after(self._setback(iteration, stall, verdict)):
@@ -87,10 +85,9 @@ class _Search:
             elif run.setup.edges is not None and not isinstance(stall, Breakdown):
                 return result  # a jump between fixed nodes may leave no fixed point
             elif stall:
-                if self.mixing.is_due(iteration, is_last=True) and (
-                    eq := self.mixing.solve(iteration)
-                ):
-                    return eq
+                is_due = self.mixing.is_due(iteration, is_last=True)
+                if is_due and (mixed := self._mixed(iteration)):
+                    return mixed
                 raise stall
             else:
                 self._tighten(iteration, result, verdict)
@@ -101,12 +98,17 @@ class _Search:
             return self.best
         if (mixed := self.mixing.best_iterate()) is not None:
             return mixed
-        if smoothed is None and self.stalled is not None:
-            return self.stalled
+        if smoothed is None and self.unsettled is not None:
+            return self.unsettled
         last = smoothed or self.iteration.nearest
         return run.certified(replace(last.flow, system=run.problem.system), last.response, None)[0]
 
-    def _converge(self, iteration: FixedPointIteration, may_mix: bool) -> Exception | None:
+    def _mixed(self, iteration: FixedPointIteration) -> Solution | None:
+        result = self.mixing.solve(iteration)
+        self.remedies.is_singular |= result is None and self.mixing.has_seen_arcs
+        return result
+
+    def _converge(self, iteration: FixedPointIteration, may_mix: bool = False) -> Exception | None:
         """What kept the loop from converging, if that is something a remedy may mend."""
         try:
             if converge(iteration, self.inner_tolerance, self.run.history, may_mix=may_mix):
@@ -134,7 +136,7 @@ class _Search:
         )
 
     def _adopt(self, iteration: FixedPointIteration) -> FixedPointIteration:
-        run, self.iteration, self.stalled, self.estimates = self.run, iteration, None, []
+        run, self.iteration, self.unsettled, self.estimates = self.run, iteration, None, []
         run.setup = replace(run.setup, relative=iteration.setup.relative)
         run.problem = iteration.problem
         run.history.record(iteration.point.norm, iteration.point.response)
@@ -161,11 +163,6 @@ def better(one: Solution | None, other: Solution) -> Solution:
     if one is None or other.certificate.error_estimate < one.certificate.error_estimate:
         return other
     return one
-
-
-def first_inner_tolerance(run: Run) -> float:
-    """The one that usually gives a result within `tol`."""
-    return max(min(run.tol / 8, 5e-4) / run.problem.system.field_span.max(initial=1.0), TIGHTEST)
 
 
 def tightened(inner_tolerance: float, result: Solution, floor: float) -> float:

@@ -45,6 +45,12 @@ class Run:
     rival_price: Callable[[MeanFieldFlow], Array] | None = None
     reason: Exception | None = None  # why it failed, once it has
 
+    @property
+    def first_inner_tolerance(self) -> float:
+        """The one that usually gives a result within `tol`."""
+        span = self.problem.system.field_span.max(initial=1.0)
+        return max(min(self.tol / 8, 5e-4) / span, TIGHTEST)
+
     def certified(
         self,
         flow: MeanFieldFlow,

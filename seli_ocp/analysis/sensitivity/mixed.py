@@ -199,7 +199,7 @@ def _change(newton: Newton, direction: Directions, is_open: list[Array]) -> ArcC
     tilt = np.abs(tilt) * (arcs.is_singular * arcs.importance(1e-9))[:, None]
     moves = max(1.0, size * float(np.abs(change.start).max()) / arcs.scales.time)
     if tilt.max(initial=0.0) > _BROKEN * moves**3:
-        return "it breaks a tie on which the equilibrium rests, as between two classes"
+        return "it breaks a tie on which the equilibrium rests: between classes, or until T"
     stretch = float(direction.stretch[0])
     curves = _at_fixed_times(arcs, change, stretch)
     return ArcChange(arcs, systems, step, change, curves, is_open)

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...arcs.iterate import Iterate, by_cell
+from ...arcs.scales import Scales
 from ...arcs.schedule import Schedule
 from ...arcs.scheduled import Arcs
 from ...model.controls import FREE
@@ -17,7 +18,7 @@ from ...numerics.polynomials import truncation_error
 # whose own cost shapes it.
 _FIRST_TOLERANCE, _STEEP = 1e-4, 1e-2
 _MOST_HALVINGS, _MOST_PARTS = 20, 3
-_LEAST_SEED = 1e-6  # a smaller mass is held to no finer an error
+_LEAST_SEED = 1e-6  # a smaller mass is held to no finer an error, unless it starts smaller
 _FLOATS = 30.0  # of rounding in a switching function
 # A singular control is a derivative of the distribution, so it has this many times its rounding in
 # a cell that is as wide as the game's time scale.
@@ -32,7 +33,7 @@ def first_cells(smoothed: Iterate, arcs: Arcs, shortest: float) -> Array:
         trial = replace(arcs, iterate=iterate)
         control = by_cell(truncation_error(iterate.curves[2].coefficients), len(arcs.scales.cost))
         is_steep = (control > _STEEP * arcs.scales.span) & (trial.regime == FREE) & ~trial.is_linear
-        is_poor = (state_error(trial) > _FIRST_TOLERANCE) | is_steep.any(axis=(1, 2))
+        is_poor = (state_error(iterate, arcs.scales) > _FIRST_TOLERANCE) | is_steep.any(axis=(1, 2))
         is_poor &= iterate.mesh.width > shortest
         if not is_poor.any():
             break
@@ -49,15 +50,15 @@ def rescheduled(arcs: Arcs, schedule: Schedule) -> Arcs:
     return arcs.on(np.union1d(mesh.start[is_clear], schedule.start), schedule)
 
 
-def state_error(arcs: Arcs) -> Array:
+def state_error(iterate: Iterate, scales: Scales) -> Array:
     """An error in a small mass counts for more if that mass grows later, as an outbreak's does."""
-    classes, level = len(arcs.scales.cost), np.abs(arcs.iterate.z.mass).max(axis=1)
-    value, mass = (
-        by_cell(truncation_error(x.coefficients), classes) for x in arcs.iterate.curves[:2]
-    )
-    growth = np.maximum.accumulate(level[::-1])[::-1] / np.maximum(level, _LEAST_SEED)
+    classes, level = len(scales.cost), np.abs(iterate.z.mass).max(axis=1)
+    value, mass = (by_cell(truncation_error(x.coefficients), classes) for x in iterate.curves[:2])
+    is_seeded = iterate.system.initial > 0
+    least = np.where(is_seeded, np.minimum(iterate.system.initial, _LEAST_SEED), _LEAST_SEED)
+    growth = np.maximum.accumulate(level[::-1])[::-1] / np.maximum(level, least)
     mass *= np.maximum(growth, 1.0)
-    return np.maximum(value / (arcs.scales.cost * arcs.scales.time), mass).max(axis=(1, 2))
+    return np.maximum(value / (scales.cost * scales.time), mass).max(axis=(1, 2))
 
 
 def cell_error(arcs: Arcs, tolerance: float) -> Array:
@@ -85,7 +86,7 @@ def cell_error(arcs: Arcs, tolerance: float) -> Array:
     last = np.maximum(last[..., None] / (scales.cost * scales.time) - 4 * rounding, 0.0)
     handed_on = last[:-1] * (arcs.is_singular * noise / rounding / _FLOATS)[1:]
     error[:-1] = np.maximum(error[:-1], handed_on * np.maximum(scales.span, 1.0))
-    return np.maximum(state_error(arcs), error.max(axis=(1, 2)))
+    return np.maximum(state_error(iterate, scales), error.max(axis=(1, 2)))
 
 
 def divided(iterate: Iterate, excess: Array) -> Array:

@@ -10,12 +10,13 @@ from ...arcs.scheduled import Arcs
 from ...numerics.failures import Breakdown
 from ...response.problem import Discretisation
 from .cells import cell_error, divided, rescheduled, state_error
-from .repair import Violations, repaired
+from .repair import Violations, repaired, with_impulse
 
 _MOST_ROUNDS, _MOST_REPAIRS = 30, 6
 _CLEARLY = 10.0  # a violation this many times the error is the schedule's fault
 _IMPULSE = 1.0  # and so is a control that lies a whole span beyond its bound
 _PROGRESS = 0.7  # a refinement that leaves more of the error is futile
+_GROWING = 3.5  # two that multiply it by this show an impulse
 _NOISE, _FUTILE = 1e-6, 2  # an error below this is rounding, after so many futile refinements
 
 _MOST_STEPS, _PATIENCE = 30, 6  # Newton's in one round; and in a row without progress
@@ -35,14 +36,17 @@ def finished(arcs: Arcs, setup: Discretisation, tolerance: float) -> Arcs | None
         arcs, size = near
         error, found = cell_error(arcs, tolerance), Violations.of(arcs, tolerance)
         # An error in the values or masses spreads over all times, and one in a control does not.
-        everywhere = max(state_error(arcs).max(), size**2, tolerance)
+        everywhere = max(state_error(arcs.iterate, arcs.scales).max(), size**2, tolerance)
         allowed = np.minimum(_CLEARLY * np.maximum(error, everywhere), _IMPULSE)
-        if (schedule := repaired(arcs, found, allowed)) is not None:
+        schedule = repaired(arcs, found, allowed)
+        if schedule is None and futile and error.max() > _GROWING * max(least, _NOISE):
+            schedule = with_impulse(arcs, int(error.argmax()))
+        if schedule is not None:
             if (repairs := repairs + 1) > _MOST_REPAIRS:
                 return None
             arcs, least, futile = rescheduled(arcs, schedule), np.inf, 0
             continue
-        if found.tie.max(initial=0.0) > allowed.max():
+        if np.abs(found.tie).max(initial=0.0) > allowed.max():
             return None
         is_poor = (error > tolerance) & setup.lattice.can_split(arcs.iterate.mesh)
         if not is_poor.any():

@@ -15,7 +15,7 @@ import numpy as np
 
 from ...arcs.collocation import Collocation, references, relative
 from ...arcs.conditions import Conditions
-from ...arcs.iterate import Iterate, Unknowns
+from ...arcs.iterate import Iterate, Unknowns, mean_fields
 from ...arcs.scales import Scales
 from ...model.choices import normalised
 from ...model.controls import FREE, LOWER, UPPER
@@ -124,7 +124,11 @@ def _stepped(point: Interior, step: Unknowns) -> tuple[Interior, bool]:
 
     reached = point.iterate.moved(step, length)
     limits = np.where(point.has_bound, z.control - _SIDE * (1 - _KEPT) * clearance, -_SIDE * np.inf)
+    mass = _falling_geometrically(z.mass, length * step.mass)
     inside = reached.z._replace(
+        mass=mass,
+        mass_start=_falling_geometrically(z.mass_start, length * step.mass_start),
+        field=mean_fields(reached.system, reached.times, mass),
         control=normalised(reached.system.choices, np.clip(reached.z.control, *limits)),
         price=np.maximum(reached.z.price, _KEPT * z.price),
     )
@@ -135,6 +139,12 @@ def _stepped(point: Interior, step: Unknowns) -> tuple[Interior, bool]:
         slack=np.maximum(point.slack + length * loosening, _KEPT * point.slack),
     )
     return moved, bool(change < _CLOSE and move < _SMALL_MOVE)
+
+
+def _falling_geometrically(mass: Array, step: Array) -> Array:
+    """Ahead of an outbreak a mass is an exponential, and a linear step would make it negative."""
+    with np.errstate(all="ignore"):
+        return np.where((step < 0) & (mass > 0), mass * np.exp(step / mass), mass + step)
 
 
 def _tendencies(

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...arcs.conditions import Conditions
-from ...arcs.iterate import Iterate, by_cell
+from ...arcs.iterate import Iterate
 from ...arcs.scales import Scales
 from ...methods.fixed_policy import FixedPolicy
 from ...model.choices import normalised
@@ -18,7 +18,6 @@ from ...model.system import System
 from ...numerics import Array
 from ...numerics.mesh import FIXED, Cuts, Mesh
 from ...numerics.piecewise import Piecewise
-from ...numerics.polynomials import truncation_error
 from ...numerics.schemes import scheme
 from ...response.fixed_point import FixedPoint
 from ...response.problem import Discretisation, Problem
@@ -26,6 +25,7 @@ from ..controller import LOOSEST
 from ..iteration import FixedPointIteration
 from ..loop import converge
 from ..start import cold_start
+from .cells import state_error
 from .interior import Interior, centred
 
 _SCHEME = scheme("radau", 3)  # a higher degree would ring beside each jump
@@ -88,9 +88,8 @@ def first_point(conditions: Conditions, near: FixedPoint, setup: Discretisation)
 
 def _excess(point: Interior) -> Array:
     """For each cell, (its width over the width that it should have) to the scheme's degree."""
-    iterate, scales, classes = point.iterate, point.scales, len(point.scales.cost)
-    value, mass = (by_cell(truncation_error(x.coefficients), classes) for x in iterate.curves[:2])
-    error = np.maximum(value / (scales.cost * scales.time), mass).max(axis=(1, 2))
+    iterate, scales = point.iterate, point.scales
+    error = state_error(iterate, scales)
 
     def variation(array: Array) -> Array:
         """Over each cell's nodes and the nearest of its neighbours'."""

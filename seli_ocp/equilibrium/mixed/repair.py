@@ -7,7 +7,7 @@ bound, and one whose switching function has the wrong sign leaves its bound.
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -31,7 +31,7 @@ class Violations(NamedTuple):
     sign: Array  # of a switching function, relative to the costs
     bound: Array  # relative to the control's span
     side: Array  # the bound that is nearer
-    tie: Array  # how far players on an arc are from indifference
+    tie: Array  # the switching function on an arc, where it should be zero; signed
 
     @classmethod
     def of(cls, arcs: Arcs, tolerance: float) -> Violations:
@@ -52,8 +52,11 @@ class Violations(NamedTuple):
             sign=np.where(is_held, np.where(regime == LOWER, -switch, switch), -1.0),
             bound=np.where((regime == FREE) & ~_is_tempered(arcs), bound, -1.0),
             side=np.where(below > above, LOWER, UPPER),
-            tie=np.abs(switch) * arcs.is_singular[:, None],
+            tie=switch * arcs.is_singular[:, None],
         )
+
+
+_Change: TypeAlias = tuple[float, float, int, int, int]  # from, to, the regime, class and control
 
 
 class _Stretch(NamedTuple):
@@ -67,15 +70,61 @@ class _Stretch(NamedTuple):
 
 def repaired(arcs: Arcs, found: Violations, allowed: Array) -> Schedule | None:
     """None if no sign and no bound is broken by more than is `allowed` in its cell, (K,)."""
-    system, old, t = arcs.iterate.system, arcs.schedule, found.t.ravel()
-    changes = []
+    t, changes = found.t.ravel(), list(_missing_exits(arcs, found, allowed.min()))
+    if changes:  # the signs beside such an arc are off too, until it is mended
+        return _changed(arcs, changes)
     for amount, mend in ((found.sign, _off_the_bound), (found.bound, _onto_the_bound)):
         is_clear = amount > allowed[:, None, None, None]
         for c, k in np.argwhere(is_clear.any(axis=(0, 1))).tolist():
             for stretch in _stretches(t, amount[..., c, k].ravel(), is_clear[..., c, k].ravel()):
                 changes.append((*mend(arcs, found, stretch, c, k), c, k))
-    if not changes:
+    return _changed(arcs, changes) if changes else None
+
+
+def with_impulse(arcs: Arcs, cell: int) -> Schedule | None:
+    """For a control whose error in `cell` grows as the cell shrinks: it stands in for a short arc.
+
+    That arc lies on a bound, and moves as many players as the control's excess in the cell does.
+    """
+    iterate, system, mesh = arcs.iterate, arcs.iterate.system, arcs.iterate.mesh
+    if cell + 1 == len(mesh) or arcs.phase[cell + 1] != arcs.phase[cell]:
         return None
+    usual = iterate.z.control[cell + 1, 0]
+    excess = np.einsum("j,jca->ca", iterate.scheme.weights, iterate.z.control[cell]) - usual
+    excess *= arcs.is_singular[cell] * mesh.width[cell]
+    is_option = arcs.reference[cell, 0] >= 0
+    room = np.where(excess > 0, system.upper - usual, usual - system.lower)
+    length = (
+        np.abs(excess) / np.maximum(room, 1e-3 * arcs.scales.span) * ~(is_option & (excess > 0))
+    )
+    if not length.any():
+        return None
+    c, k = np.unravel_index(length.argmax(), length.shape)
+    start, side = float(mesh.start[cell]), UPPER if excess[c, k] > 0 else LOWER
+    return _changed(arcs, [(start, start + length[c, k], side, int(c), int(k))])
+
+
+def _missing_exits(arcs: Arcs, found: Violations, allowed: float) -> Iterator[_Change]:
+    """An arc that lasts to the horizon or a breakpoint, with σ level but not zero, ends before it.
+
+    σ leaves zero like a parabola, so the missing arc is about as long as the root of that level.
+    """
+    schedule, horizon = arcs.schedule, arcs.iterate.system.horizon
+    for c, k in np.argwhere((np.abs(found.tie) > allowed).any(axis=(0, 1))).tolist():
+        cell = int(np.abs(found.tie[..., c, k]).min(axis=1).argmax())
+        (first, last), level = _run(arcs, c, k, cell), found.tie[cell, :, c, k]
+        is_level = np.ptp(level) < np.abs(level).min() / 2 and np.abs(level).min() > allowed
+        if is_level and last in (horizon, *schedule.start[schedule.is_fixed]):
+            length = min(2 * arcs.scales.time * np.sqrt(np.abs(level[0])), (last - first) / 2)
+            reference = int(arcs.reference[cell, 0, c, k])
+            if level[0] < 0 <= reference:
+                yield last - length, last, LOWER, c, reference
+            else:
+                yield last - length, last, LOWER if level[0] > 0 else UPPER, c, k
+
+
+def _changed(arcs: Arcs, changes: list[_Change]) -> Schedule:
+    system, old = arcs.iterate.system, arcs.schedule
     times = np.union1d(old.start, [time for change in changes for time in change[:2]])
     times = times[times < system.horizon]
     regime = old.regime[old.phase_at(times)]
