@@ -28,7 +28,7 @@ _MOST_TIGHTENINGS = 3
 _WITHIN_REACH = 1e3  # an error of so many `tol`s may come from the mesh; a larger one does not
 _WEAKLY_CURVED = 0.1  # of the costs, over a control's range
 _ROUNDING, _NEAR = 1e-7, 1e-3  # errors that finer meshes leave to rounding; that are worth keeping
-_REPRODUCED = 0.02
+_REPRODUCED = 0.02  # two errors that agree to this fraction do not come from the mesh
 _CHEAP = 100  # classes times states, up to which the search costs less than waiting for a stall
 
 
@@ -166,8 +166,18 @@ class Mixing:
                 self.best = result
             if estimate > _WITHIN_REACH * run.tol or tolerance <= TIGHTEST:
                 return None
-            tolerance = max(tolerance * np.clip(0.3 * run.tol / estimate, 1e-2, 0.2), TIGHTEST)
-            if (finer := finished(arcs, run.setup, tolerance)) is None:
+            factor = float(np.clip(0.3 * run.tol / estimate, 1e-2, 0.2))
+            if (finer := self._refined(arcs, tolerance, factor)) is None:
                 return None
-            arcs = finer
+            arcs, tolerance = finer
+        return None
+
+    def _refined(self, arcs: Arcs, tolerance: float, factor: float) -> tuple[Arcs, float] | None:
+        """Tighten until the mesh changes: a junction can magnify errors that cells hardly show."""
+        while tolerance > TIGHTEST:
+            tolerance = max(tolerance * factor, TIGHTEST)
+            if (finer := finished(arcs, self.run.setup, tolerance)) is None:
+                return None
+            if len(finer.iterate.mesh) != len(arcs.iterate.mesh):
+                return finer, tolerance
         return None
