@@ -214,7 +214,7 @@ def test_a_state_that_all_but_empties_keeps_its_flow_right():
 
 
 @pytest.mark.parametrize("method", ["direct", "indirect"])
-@pytest.mark.parametrize("seed", [2, 4, 8, 10, 19, 33])
+@pytest.mark.parametrize("seed", [2, 4, 5, 8, 10, 19, 33])
 def test_a_slice_of_the_campaign(seed, method):
     assert play(seed, [method], MIXED)[method].recheck < MIXED.tol
 

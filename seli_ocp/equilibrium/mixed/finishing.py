@@ -41,6 +41,8 @@ def finished(arcs: Arcs, setup: Discretisation, tolerance: float) -> Arcs | None
         schedule = repaired(arcs, found, allowed)
         if schedule is None and futile and error.max() > _GROWING * max(least, _NOISE):
             schedule = with_impulse(arcs, int(error.argmax()))
+        if schedule is not None and np.array_equal(schedule.regime, arcs.schedule.regime):
+            schedule = None  # Newton's method would move the junction back; finer cells will not
         if schedule is not None:
             if (repairs := repairs + 1) > _MOST_REPAIRS:
                 return None
