@@ -266,6 +266,30 @@ class TestTheCertificate:
         assert wrong.exploitability > 1e-4 and wrong.control_gap > 0.1
 
 
+def weak_crowding(start, terminal, crowding):
+    """On the arc 0.4 are inside. It lasts to T just if being out then costs 0.2."""
+    m = so.Model(["out", "in"])
+    enter = m.control("enter", "out", bounds=(0, 1))
+    m.transition("out", "in", 2 * enter)
+    m.transition("in", "out", 0.5)
+    m.running_cost("out", 0.4 * enter)
+    m.running_cost("in", crowding * (m.mean_field("inside", m.occupancy("in")) - 0.4) - 0.1)
+    m.terminal_cost("out", terminal)
+    return m.build(3, {"out": 1 - start, "in": start})
+
+
+def test_a_span_leaves_out_a_brief_arc_on_a_bound():
+    eq = so.solve(weak_crowding(0.400001, 0.198, 0.01), "indirect", 1e-8)
+    close(eq.mixed[0][0].start, 2 * np.log1p(1e-6 / 0.4), 1e-8)
+
+
+def test_an_arc_lasts_to_the_horizon_only_if_players_are_tied_there():
+    (span,) = so.solve(weak_crowding(0.1, 0.2, 1e-3), "indirect", 1e-6).mixed[0]
+    assert span.end == 3
+    with pytest.raises(so.ConvergenceError):  # entry stops 1e-4 before T, which the search misses
+        so.solve(weak_crowding(0.1, 0.2 - 1e-12, 1e-3), "indirect", 1e-6)
+
+
 def chattering():
     """Entry takes two steps, so the control is in σ's fourth derivative, as in Fuller's problem."""
     m = so.Model(["out", "waiting", "in"])
@@ -280,7 +304,7 @@ def chattering():
 
 
 def test_a_control_that_chatters_is_named_with_a_close_iterate():
-    with pytest.raises(so.ConvergenceError, match=r"class 1 does in enter.*chatters") as caught:
+    with pytest.raises(so.ConvergenceError, match=r"keeps enter of class 1.*chatters") as caught:
         so.solve(chattering(), "indirect", 1e-6)
     best = caught.value.best
     assert not best.converged and best.certificate.exploitability < 1e-7
@@ -290,7 +314,7 @@ def test_a_control_that_chatters_is_named_with_a_close_iterate():
 def test_arcs_that_do_not_multiply_are_not_said_to_chatter(monkeypatch):
     monkeypatch.setattr(finishing, "_MOST_STEPS", 0)
     monkeypatch.setattr(path, "_LAST", 1e-9)
-    with pytest.raises(so.ConvergenceError, match=r"enter from about t = 0\.330\d to 3\.06") as x:
+    with pytest.raises(so.ConvergenceError, match=r"from about t = 0\.330\d to 3\.06") as x:
         so.solve(so.games.entry(), "indirect")
     assert "chatters" not in str(x.value)
 

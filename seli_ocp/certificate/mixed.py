@@ -40,7 +40,7 @@ from .distance import Largest
 
 # A switching function is known to this many times its change in the step, plus this part of the
 # largest value per unit time. A wrong sign within that is indifference.
-_STEPS, _ROUNDING = 4.0, 1e-12
+_STEPS, _ROUNDING = 4.0, 1e-14
 
 
 def certify_mixed(
@@ -142,7 +142,8 @@ def _note_wrong_signs(
     given = MeanFieldFlow(system, curves.field, curves.price)
     change = np.abs(switch(flow, value, *where) - switch(given, curves.value, *where))
     allowed = _STEPS * np.maximum.reduceat(np.nan_to_num(change).max(axis=(1, 3)), mesh.first)
-    allowed += _ROUNDING * arcs.scales.value / arcs.scales.time / arcs.scales.span
+    rounding = _ROUNDING * arcs.scales.value / arcs.scales.time / arcs.scales.span
+    allowed += rounding
 
     def margin(class_index: Array, t: Array) -> tuple[Array, Array]:
         lower, upper = np.moveaxis(switch(flow, value, class_index, t), -1, 0)
@@ -155,5 +156,14 @@ def _note_wrong_signs(
     pieces = Mesh.cut(Cuts.join([mesh.cuts, roots]), mesh.horizon)
     t, class_index = pieces.times(np.array([0.0, 0.5, 1.0])), pieces.class_index
     is_wrong = margin(class_index, t[:, 1])[0] < 0
+    # At T the values are the terminal costs, so a tie there is often known to rounding. If it does
+    # not hold, an arc is missing whose length goes with the root of the difference.
+    classes, end = np.arange(len(system.share)), np.full(len(system.share), mesh.horizon)
+    new, old = (
+        minimiser(x.points(classes, end), x.terminal(classes)[0]).switch[..., :2].max(axis=-1)
+        for x in (flow, given)
+    )
+    is_last = np.append(np.diff(class_index) != 0, True)
+    is_wrong[is_last] |= arcs.is_singular[-1] & (new == old) & (new > rounding)
     duration = (is_wrong * pieces.width[:, None])[:, None].repeat(3, axis=1)
     found.note(duration, "the control", names.controls, t, class_index[:, None])

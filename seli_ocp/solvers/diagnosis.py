@@ -75,8 +75,9 @@ def unfinished_arcs(search: MixedSearch, names: Names) -> Exhausted:
         search.singular_spans(), key=lambda span: span[3] - span[2]
     )
     text = (
-        f"players mix, as class {class_index + 1} does in {names.controls[control]} from about "
-        f"t = {start:.4g} to {end:.4g}, and the ends of such arcs could not all be placed"
+        "players seem to mix, but the ends of the arcs could not all be placed: a smoothed game "
+        f"keeps {names.controls[control]} of class {class_index + 1} off its bounds from about "
+        f"t = {start:.4g} to {end:.4g}"
     )
     first, last = (np.diff(x.regime, axis=0) != 0 for x in (readings[0], readings[-1]))
     if (added := last.sum(axis=0) - first.sum(axis=0)).max() >= _CHATTERING:
@@ -86,7 +87,9 @@ def unfinished_arcs(search: MixedSearch, names: Names) -> Exhausted:
             "is smoothed less, as they do when a control chatters"
         )
     return Exhausted(
-        text, "Try a small temperature, or a small cost that is quadratic in that control."
+        text,
+        "Try a nearby game's result as the guess, a small temperature, or a small cost that is "
+        "quadratic in that control.",
     )
 
 

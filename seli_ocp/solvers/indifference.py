@@ -6,6 +6,8 @@ import numpy as np
 
 from ..equilibrium.flatness import relative_slopes
 from ..model.controls import FREE
+from ..numerics import Array
+from ..numerics.mesh import Mesh
 from ..numerics.polynomials import lobatto_points
 from ..response.flow import MeanFieldFlow
 from ..response.response import Response
@@ -16,6 +18,8 @@ FLAT_TO_ROUNDING = 1e-8
 _TIE = 1e-12  # a control on its bound whose slope is this part of the costs could as well leave it
 _SAMPLES = 17  # in each cell
 _INSTANT = 1e-9  # of the horizon
+# Of the horizon. Beside an arc the slope leaves zero like a parabola, so a briefer tie is none.
+_BRIEF = 1e-3
 
 
 def indifferent_spans(
@@ -29,8 +33,9 @@ def indifferent_spans(
         return spans
     fractions = lobatto_points(_SAMPLES)
     rise, bend = np.abs(relative_slopes(system, flow, response, fractions))
-    is_tied = (rise <= _TIE).all(axis=1, keepdims=True)
-    is_flat = (bend <= FLAT_TO_ROUNDING) & ((response.active_set[:, :1] == FREE) | is_tied)
+    is_free = response.active_set[:, 0] == FREE
+    is_tied = _lasting((rise <= _TIE).all(axis=1) & ~is_free, mesh)
+    is_flat = (bend <= FLAT_TO_ROUNDING) & (is_free | is_tied)[:, None]
     is_flat = (is_flat[:, 1:] & is_flat[:, :-1]).reshape(-1, len(controls))
     edges = mesh.start[:, None] + mesh.width[:, None] * fractions
     edges[:, -1] = mesh.end
@@ -44,3 +49,11 @@ def indifferent_spans(
         if span.end - span.start > _INSTANT * mesh.horizon:
             spans[mesh.class_index[first[index] // (_SAMPLES - 1)]].append(span)
     return spans
+
+
+def _lasting(holds: Array, mesh: Mesh) -> Array:
+    """`holds`, (cells, controls), without its brief runs of cells."""
+    begins = (holds != np.roll(holds, 1, axis=0)) | (mesh.start == 0)[:, None]
+    run = begins.T.cumsum()
+    length = np.bincount(run, np.tile(mesh.width, holds.shape[1]))[run]
+    return holds & (length > _BRIEF * mesh.horizon).reshape(holds.T.shape).T
