@@ -42,6 +42,14 @@ class Unknowns(NamedTuple):
         parts[-1] += table.size
         return Unknowns(*(x.reshape(own.shape) for x, own in zip(parts, self, strict=True)))
 
+    def delay(self, fractions: Array, stretch: float = 0.0) -> Array:
+        """Of a step: how far it moves these points of each class's cells, (C·K, fractions, 1).
+
+        The horizon moves by `stretch`.
+        """
+        shift = np.tile([self.start, np.append(self.start[1:], stretch)], len(self.price))
+        return (shift[0, :, None] + np.diff(shift, axis=0).T * fractions)[..., None]
+
     def flat(self) -> Array:
         by_cell = [part.reshape(len(part), math.prod(part.shape[1:])) for part in self[:-1]]
         return np.append(np.hstack(by_cell), self.price)

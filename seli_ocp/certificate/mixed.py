@@ -85,28 +85,31 @@ def _after_newtons_step(
     conditions = hj_conditions(system.equations)
     arcs = Arcs.following(conditions, system, request.setup.scheme, own, curves.price)
     step = Newton(arcs).step()
-    found = _distances(arcs, step, curves, tol, names)
-    if (moved := arcs.moved(step)).iterate.mesh.width.min() > 0:
+    moved = arcs.moved(step)
+    found = _distances(arcs, step, moved, curves, tol, names)
+    if moved.iterate.mesh.width.min() > 0:
         _note_wrong_signs(found, request.problem, moved, curves, names)
     else:  # two junctions have changed places, so the signs cannot be judged
         found.distance = max(found.distance, tol)
     return found.distance, found.place
 
 
-def _distances(arcs: Arcs, step: Unknowns, curves: Curves, tol: float, names: Names) -> Largest:
+def _distances(
+    arcs: Arcs, step: Unknowns, moved: Arcs, curves: Curves, tol: float, names: Names
+) -> Largest:
     """At fixed times, though the cells have moved with the junctions."""
-    found, mesh, moved = Largest(names), arcs.class_mesh, arcs.moved(step).iterate
+    found, mesh = Largest(names), arcs.class_mesh
     fractions = lobatto_points(2 * arcs.iterate.scheme.degree)
     t, class_index = mesh.times(fractions), mesh.class_index[:, None]
-    shift = np.tile([step.start, np.append(step.start[1:], 0.0)], len(names.classes))
-    delay = (shift[0, :, None] + np.diff(shift, axis=0).T * fractions)[..., None]
+    delay = step.delay(fractions)
 
     def error(new: Piecewise, old: Piecewise) -> Array:
         return (
             new.across(fractions) - old(t, class_index) - delay * old.derivative()(t, class_index)
         )
 
-    value, mass, control = map(error, moved.curves, (curves.value, curves.mass, curves.control))
+    own = curves.value, curves.mass, curves.control
+    value, mass, control = map(error, moved.iterate.curves, own)
     found.note(np.abs(mass), "the probability of", names.states, t, class_index)
     value = np.abs(value) / np.maximum(np.abs(curves.value(t, class_index)), 1.0)
     found.note(value, "the value in", names.states, t, class_index)

@@ -23,8 +23,8 @@ from ..files import atomic_write
 from ..numerics import Array
 from ..text import printable
 
-# Okabe and Ito's colours, which stay apart for colour-blind readers.
 _INDIFFERENT = "#f5efd8"  # pale, and like no colour of a curve
+# Okabe and Ito's colours, which stay apart for colour-blind readers.
 PALETTE = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000", "#999999")
 PANEL_INCHES = (5.6, 3.7)
 DASHED: dict[str, Any] = {"linestyle": "--", "linewidth": 1.1}  # a baseline, or a limit

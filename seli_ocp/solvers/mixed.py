@@ -164,7 +164,7 @@ class Mixing:
                 self.refuted = verdict
             if self.best is None or estimate < least:
                 self.best = result
-            if estimate > _WITHIN_REACH * run.tol or tolerance <= TIGHTEST:
+            if estimate > _WITHIN_REACH * run.tol:
                 return None
             factor = float(np.clip(0.3 * run.tol / estimate, 1e-2, 0.2))
             if (finer := self._refined(arcs, tolerance, factor)) is None:

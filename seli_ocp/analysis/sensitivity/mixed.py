@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...arcs.conditions import hj_conditions
-from ...arcs.iterate import Unknowns, by_class
+from ...arcs.iterate import Unknowns, by_class, mean_fields
 from ...arcs.newton import Newton
 from ...arcs.scheduled import Arcs
 from ...equilibrium.mixed.finishing import finished
@@ -110,10 +110,8 @@ class ArcChange:
         return self._difference(output)
 
     def _fields(self, system: System, amount: float, t: Array) -> Array:
-        classes = np.arange(len(system.share))
-        mass, change = self._at(1, t[..., None], classes)
-        parts = system.contributions(classes, (t + amount * self._delay(t))[..., None])
-        return (parts @ (mass + amount * change)[..., None]).sum(axis=-3)[..., 0]
+        mass, change = self._at(1, t[..., None], np.arange(len(system.share)))
+        return mean_fields(system, t + amount * self._delay(t), mass + amount * change)
 
     def _at(self, index: int, t: Array, class_index: Array) -> tuple[Array, Array]:
         """A curve, and its change. T moves with the horizon."""
@@ -239,10 +237,9 @@ def _orders(arcs: Arcs) -> list[bytes]:
 
 
 def _at_fixed_times(arcs: Arcs, change: Unknowns, stretch: float) -> list[Piecewise]:
-    iterate, classes = arcs.iterate, len(arcs.iterate.system.share)
+    iterate = arcs.iterate
     fractions = gauss_points(iterate.scheme.degree + 1)
-    speed = np.tile([change.start, np.append(change.start[1:], stretch)], classes)
-    delay = (speed[0, :, None] + np.diff(speed, axis=0).T * fractions)[..., None]
+    delay = change.delay(fractions, stretch)
     along = replace(iterate, z=change._replace(start=iterate.z.start)).curves
     return [
         Piecewise(
