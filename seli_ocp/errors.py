@@ -10,6 +10,8 @@ from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
+_MOST_LISTED = 30  # names in a message
+
 
 class InputError(ValueError):
     """An argument, a model or a file is not valid. The message names the cause."""
@@ -41,6 +43,14 @@ def brief(value: object) -> str:
     return reprlib.repr(value.tolist() if hasattr(value, "tolist") else value)
 
 
+def listing(names: Collection[str]) -> str:
+    """All the names if they are few; else the first ones, the last, and how many there are."""
+    if len(names) <= _MOST_LISTED:
+        return ", ".join(names)
+    *first, last = names
+    return f"{', '.join(first[:3])}, ..., {last} ({len(names):,} in all)"
+
+
 def check_name(kind: str, name: object, known: Collection[str]) -> str:
     """Return `name` if it is known; otherwise raise, suggesting the one that was probably meant."""
     if isinstance(name, str) and name in known:
@@ -50,7 +60,7 @@ def check_name(kind: str, name: object, known: Collection[str]) -> str:
     if close:
         hint = f"did you mean {folded[close[0]]!r}?"
     else:
-        hint = f"choose from {', '.join(known)}" if known else "there are none"
+        hint = f"choose from {listing(known)}" if known else "there are none"
     raise InputError(f"unknown {kind} {brief(name)}; {hint}")
 
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from ..errors import InputError, brief
 from ..model import edits
+from ..model.draft import Draft
 from ..model.game import Game
 from ..model.values import Steps, numbers
 from .entries import split_entry
@@ -101,8 +102,9 @@ def _values(game: Game, axis: Axis, given: Any) -> list[float]:
     if counts.max() > 1:
         raise InputError(f"the grid has {axis.label} = {distinct[counts.argmax()]:g} twice")
     is_flag = game.spec.parameters[axis.parameter].is_flag
+    draft = Draft(game.spec)
     for value in distinct if is_flag else distinct[[0, -1]]:
-        edits.set_parameter(game.spec, axis.parameter, value)
+        edits.set_parameter(draft, axis.parameter, value)
     return (values + 0.0).tolist()  # no negative zero
 
 

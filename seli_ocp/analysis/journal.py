@@ -19,6 +19,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, brief
+from ..model.formulas import Formulas
 from ..model.game import Game
 from ..storage.solution import Solution
 from .grid import Point
@@ -26,13 +27,18 @@ from .points import INVALID, NOT_CONVERGED, SOLVED, Job, Record
 
 _OPENING = b'{"scenario": "'
 _LONGEST_LINE = 1 << 24
+# Folders exist whose fingerprint is of dense matrices. Beyond this, a solve took over 15 GB.
+_ONCE_DENSE = 500
 
 
 def fingerprint(game: Game, job: Job) -> str:
     """Of everything that a point's record depends on, except the point itself."""
     system = game.system
+    formulas = system.equations.formulas
+    if formulas.is_sparse and len(game.states) <= _ONCE_DENSE:
+        formulas = Formulas.of(game.spec, most_dense_states=_ONCE_DENSE)
     facts = [
-        system.equations.formulas.fingerprint(),
+        formulas.fingerprint(),
         [game.states, game.controls, game.mean_fields, game.outputs, game.parameters],
         [system.table, system.initial, game.class_names],
         [(axis.parameter, axis.entry) for axis in job.axes],

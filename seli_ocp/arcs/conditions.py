@@ -9,8 +9,7 @@ import casadi as ca
 import numpy as np
 
 from ..model.equations import Equations
-from ..model.formulas import column
-from ..model.graph import scalars
+from ..model.graph import column, scalars
 from ..numerics.batch import Batch
 
 

@@ -134,6 +134,7 @@ def own_request(
         Lattice(_UNIT * system.horizon),
         max_intervals=4 * max(mesh.counts.max(), limits.max_intervals if limits else 2000),
         relative=_RELATIVE,
+        skips_junctions=system.equations.formulas.is_sparse,
     )
     if limits is not None:
         setup = replace(

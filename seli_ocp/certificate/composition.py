@@ -12,8 +12,7 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
-from ..model.formulas import column
-from ..model.graph import nodes, operands
+from ..model.graph import column, nodes, operands
 from ..numerics import Array
 from ..numerics.intervals import Enclosure, Interval
 

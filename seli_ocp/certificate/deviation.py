@@ -96,7 +96,7 @@ def measure_deviation(
             usage = system.equations.generator(*points, control)[2]
             excess -= (points.price[..., None, :] @ usage)[..., 0, :]
         mean = (curves.mass(t, class_index) * excess).sum(axis=-1) @ quadrature(fractions)
-        found.gain[mesh.classes] += np.add.reduceat(mesh.width * mean, mesh.first)
+        np.add.at(found.gain, mesh.class_index, mesh.width * mean)
         if not names.controls:
             continue
         not_convex = _prove(found, flow, class_index, points, u, best, names)

@@ -13,6 +13,7 @@ from ..numerics import EPSILON, Array
 from ..numerics.mesh import JUNCTION, Cuts, Mesh
 from ..numerics.piecewise import Piecewise
 from ..numerics.polynomials import lobatto_points
+from ..numerics.sparse import entries, times
 from ..response.accuracy import steepest
 from ..response.fixed_point import Step
 from ..response.flow import MeanFieldFlow
@@ -21,7 +22,7 @@ from ..response.response import Response
 from ..response.units import shared_cost
 from ..solution.curves import Curves, Names
 
-_BLOCK = 2048
+_BLOCK, _ENTRIES = 2048, 1 << 17  # cells at a time; and fewer if their samples are more numbers
 _REACHED = 1e-6  # the best response has taken a value if it is this part of the distance short
 _SLOW = 1e-2  # a best response that changes this much more slowly than a jump has none nearby
 _BISECTIONS, _LADDER = 7, 24  # place a time within a factor of 1.2, or of about 3
@@ -109,7 +110,7 @@ def rounding_blur(best: Response, flow: MeanFieldFlow, problem: Problem, names: 
     found.note(np.where(blur > _JUMP, blur, 0.0), "the control", names.controls, t, class_index)
 
     cells = np.flatnonzero(mesh.origin == JUNCTION)
-    sides, size = best.control_curve.ends(), np.abs(best.control).max(axis=(0, 1))
+    sides, size = best.control_ends(flow.system), np.abs(best.control).max(axis=(0, 1))
     is_jump = np.abs(sides[cells, 0] - sides[cells - 1, 1]) > _JUMP * size
     reach, class_index = _AROUND * mesh.horizon, mesh.class_index[cells, None]
     t = np.clip(mesh.start[cells, None] + reach * np.array([-1, 0, 1]), 0.0, mesh.horizon)
@@ -136,11 +137,12 @@ def imbalance(system: System, points: Points, u: Array, control: Array, best: Ar
     ((own, least),) = equations.hamiltonian(*points, u, both)
     (by_field,) = equations.hamiltonian_by_field(*points, u, both)
     with np.errstate(all="ignore"):
-        size = np.abs(cost) + np.einsum("...ij,...j->...i", np.abs(generator), np.abs(u))
+        size = np.abs(cost) + times(abs(generator), np.abs(u))
         excess = np.maximum(own - least - 8 * EPSILON * size.sum(axis=0), 0.0)
-        moves = np.abs(generator[0] - generator[1])
-        leverage = np.einsum("...ij,...j->...i", moves, np.maximum(np.abs(u), 1.0))
-        leverage += np.nan_to_num(np.abs(by_field[0] - by_field[1])).sum(axis=-1)
+        leverage = times(abs(generator[0] - generator[1]), np.maximum(np.abs(u), 1.0))
+        pull = abs(by_field[0] - by_field[1])
+        np.nan_to_num(entries(pull), copy=False)
+        leverage += pull.sum(axis=-1)
         error = np.where(excess == 0, 0.0, excess / leverage)
     return error[..., list(equations.formulas.control_state)]
 
@@ -149,7 +151,8 @@ def overlay(one: Piecewise, other: Piecewise, density: int = 1) -> Iterator[tupl
     """Blocks of the cells on which both curves are smooth, and where to sample those."""
     mesh = Mesh.cut(Cuts.join([one.mesh.cuts, other.mesh.cuts]), one.mesh.horizon)
     fractions = lobatto_points(density * max(one.size, other.size))
-    return ((mesh.take(block), fractions) for block in mesh.blocks(_BLOCK))
+    cells = max(min(_BLOCK, _ENTRIES // (len(fractions) * max(one.coefficients.shape[2], 1))), 1)
+    return ((mesh.take(slice(k, k + cells)), fractions) for k in range(0, len(mesh), cells))
 
 
 def control_distance(
@@ -200,12 +203,12 @@ def control_distance(
             change = np.abs(seen.control - choice.control[rows][:, None]).max(axis=1)
         is_apart[rows] &= ~(change < np.maximum(distance[rows] / 2, _SLOW * steep * shift))
     where = np.nonzero(is_apart)
-    times, classes = t[where[:2]][:, None], class_index[where[0]]
+    instants, classes = t[where[:2]][:, None], class_index[where[0]]
     own, best, component = control[where], choice.control[where], where[2]
 
     def shortfall(index: Array, shift: Array) -> Array:
         """By how much the best response misses the result's value, `shift` before or after."""
-        near = np.clip(times[index] + shift[:, None] * [-1, 1], 0.0, horizon)
+        near = np.clip(instants[index] + shift[:, None] * [-1, 1], 0.0, horizon)
         points, hints = flow.points(classes[index], near), problem.hints_at(classes[index], near)
         controls = minimiser(points, value(near, classes[index]), hints=hints).control
         seen = controls[np.arange(len(index)), :, component[index]]

@@ -10,8 +10,7 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
-from ..model.formulas import column
-from ..model.graph import nodes, operands
+from ..model.graph import column, nodes, operands
 
 _IDENTITY_TRIALS = 8  # random points at which a sum must equal its denominator
 

@@ -6,7 +6,7 @@ arithmetic proves; elsewhere, branch and bound excludes every deeper control.
 
 from __future__ import annotations
 
-from functools import lru_cache
+from functools import cache, cached_property, lru_cache
 from typing import NamedTuple
 
 import casadi as ca
@@ -14,8 +14,8 @@ import numpy as np
 
 from ..model.control_groups import control_groups
 from ..model.equations import Equations
-from ..model.formulas import Points, column
-from ..model.graph import has_any, varying_part
+from ..model.formulas import Points
+from ..model.graph import column, has_any, nonzeros, scalars, taken, varying_part
 from ..model.kinks import rough_places
 from ..model.system import System
 from ..numerics import EPSILON, Array
@@ -50,7 +50,7 @@ def check_optimality(
     lower, upper = system.lower[class_index], system.upper[class_index]
     low, high = proved_range(system, class_index)
     inside = np.clip(control, low, high)
-    slope, curvature, size, height, height_size, own_size = checks.shape(*points, u, inside)
+    slope, curvature, size, height, height_size = checks.shape(*points, u, inside)
     with np.errstate(all="ignore"):
         # Terms can cancel inside the cost's slope, where only the size of H itself shows them.
         hidden = height_size[:, system.equations.formulas.control_state] / (upper - lower)
@@ -75,13 +75,19 @@ def check_optimality(
     found = Optimality(distance, unknown, np.zeros(control.shape, bool), off, [], {})
     is_convex = checks.plainly_convex([*points, u], (low, high))
     kinks = rough_places(system, class_index, points, inside)
-    for versions in checks.proofs:
-        own = versions[False].group.controls
+    has_no_rival, own_size = ~(curvature < 0).any(axis=0), None
+    for index, group in enumerate(control_groups(system.equations)):
+        own = group.controls
         own_kinks = {k: kinks[k] for k in own if k in kinks}
-        proof = versions[bool(own_kinks)]
-        is_parabola = proof.group.is_parabola and not own_kinks
-        if len(own) == 1 and is_convex[own[0]] and not own_kinks:
+        is_parabola = group.is_parabola and not own_kinks
+        if (
+            len(own) == 1
+            and (is_convex[own[0]] or (is_parabola and has_no_rival[own[0]]))
+            and not own_kinks
+        ):
             continue
+        proof = checks.proof(index, bool(own_kinks))
+        own_size = checks.own_size(*points, u, inside)[0] if own_size is None else own_size
         rows = np.flatnonzero(curvature[:, own[0]] < 0) if is_parabola else np.arange(len(u))
         if len(rows):
             given = [*(part[rows] for part in points), u[rows], inside[rows]]
@@ -118,25 +124,37 @@ class _Checks:
     def __init__(self, equations: Equations) -> None:
         f, u = equations.formulas, equations.value
         inputs = [*equations.point, u, f.control]
+        self._equations, self._inputs = equations, inputs
         hessian, slope = ca.hessian(ca.sum1(equations.hamiltonians), f.control)
+        rates, count = equations.rate_matrix, f.control.numel()
+        moves = ca.fabs(ca.jacobian(nonzeros(rates), f.control))
         size = ca.fabs(ca.gradient(ca.sum1(equations.cost), f.control))
-        for k, state in enumerate(f.control_state):
-            moves = ca.fabs(ca.jacobian(equations.rate_matrix[state, :].T, f.control[k]))
-            size[k] += ca.dot(moves, ca.fabs(u))
-        height_size = ca.fabs(equations.cost) + ca.fabs(equations.rate_matrix) @ ca.fabs(u)
-        # The same for the terms that a control affects.
-        own_size = column(ca.fabs(varying_part(x, f.control)) for x in ca.vertsplit(equations.cost))
-        for k, state in enumerate(f.control_state):
-            height_size[state] += size[k] * ca.fabs(f.control[k])
-            own_size[state] += size[k] * ca.fabs(f.control[k])
-        outputs = [slope, ca.diag(hessian), size, equations.hamiltonians, height_size, own_size]
-        self.shape = Batch(inputs, outputs)
-        self.proofs = [
-            {is_rough: GroupProof(equations, inputs, group, is_rough) for is_rough in (False, True)}
-            for group in control_groups(equations)
-        ]
-        is_plain = equations.is_quadratic or has_any(hessian, {ca.OP_CALL})
+        size += moves.T @ taken(ca.fabs(u), rates.sparsity().get_col())
+        owners = ca.Sparsity.triplet(u.numel(), count, list(f.control_state), list(range(count)))
+        self._controlled = ca.SX.ones(owners) @ (size * ca.fabs(f.control))
+        height_size = ca.fabs(equations.cost) + ca.fabs(rates) @ ca.fabs(u) + self._controlled
+        self.shape = Batch(
+            inputs, [slope, ca.diag(hessian), size, equations.hamiltonians, height_size]
+        )
+        self.proof = cache(self._proof)
+        is_plain = equations.is_quadratic or (
+            ca.OP_CALL in f.operations and has_any(hessian, {ca.OP_CALL})
+        )
         self._curvature = None if is_plain else Enclosure(inputs, ca.diag(hessian), "H")
+
+    def _proof(self, index: int, is_rough: bool) -> GroupProof:
+        group = control_groups(self._equations)[index]
+        return GroupProof(self._equations, self._inputs, group, is_rough)
+
+    @cached_property
+    def own_size(self) -> Batch:
+        """*points, u, control → the summed magnitudes of the terms of H that a control affects."""
+        f, costs = self._equations.formulas, scalars(self._equations.cost)
+        own = (
+            varying_part(x, taken(f.control, k))
+            for x, k in zip(costs, f.state_controls, strict=True)
+        )
+        return Batch(self._inputs, [ca.fabs(column(own)) + self._controlled])
 
     def plainly_convex(self, given: list[Array], bounds: Interval) -> Array:
         """For each control, whether one enclosure over all points shows H to be convex in it."""

@@ -117,9 +117,7 @@ class FixedPointIteration:
     def _evaluate(self, step: Step, tolerance: float, polish: bool, coarsen: bool) -> FixedPoint:
         flow, old, setup = step.flow, self.point.response, self.setup
         excess = old.error(with_control=polish) / tolerance
-        cuts = setup.lattice.adapt(
-            old.mesh, excess, setup.scheme.degree, flow.kinks, coarsen=coarsen
-        )
+        cuts = old.refined(setup.lattice, excess, flow.kinks, coarsen)
         guess = Guess(step.value, cuts, old.control_curve)
         allowed = min(self.point.norm, _MOST_POLICY_RESIDUAL)
         new = self._respond(flow, guess, tolerance, polish, allowed)

@@ -15,6 +15,7 @@ from ..numerics import Array
 from ..numerics.failures import Breakdown
 from ..numerics.mesh import Mesh
 from ..numerics.piecewise import Piecewise
+from ..numerics.sparse import times
 from ..response.fields import interpolate
 from ..response.fixed_point import FixedPoint
 
@@ -44,7 +45,7 @@ def march(point: FixedPoint, method: Method) -> Piecewise:
         t, mass = np.array(time), flat.reshape(system.initial.shape)
         points = system.points(classes, t, fields(t, mass), price)
         control = method.feedback(system, points, value(t, classes), policy(t, classes))
-        return np.einsum("ci,cij->cj", mass, equations.generator(*points, control)[0]).ravel()
+        return times(equations.generator(*points, control)[0].mT, mass).ravel()
 
     with np.errstate(all="ignore"):
         path = solve_ivp(

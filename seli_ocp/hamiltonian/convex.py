@@ -13,20 +13,29 @@ import casadi as ca
 import numpy as np
 
 from ..model.controls import inset, well_inside
-from ..model.formulas import Points, column
-from ..model.graph import has_any
+from ..model.equations import Equations
+from ..model.formulas import Points
+from ..model.graph import column, has_any, scalars, taken
 from ..numerics import EPSILON, Array
 from ..numerics.batch import Batch
-from .terms import UNBOUNDED, Terms, choice_rows, on_the_bound
+from .terms import UNBOUNDED, choice_rows, on_the_bound, slopes_of
 
 _MOST_STEPS = 130  # every other step at least halves a bracket of 2⁶⁴ floats
 _CLOSE = 1e-6  # the error after a step this short, relative to the slope's own scale, is its square
 
 
 class ConvexControls:
-    def __init__(self, inputs: Sequence[ca.SX], terms: Sequence[Terms]) -> None:
-        a, lower, upper, _, slope, curvature, size, cross = map(column, zip(*terms, strict=True))
-        third = column(map(_third_derivative, terms))
+    def __init__(self, equations: Equations, controls: Sequence[int]) -> None:
+        f, slopes, inputs = (
+            equations.formulas,
+            slopes_of(equations),
+            [*equations.point, equations.value],
+        )
+        every = slopes._replace(hessian=ca.diag(slopes.hessian))
+        a, lower, upper, slope, curvature, size, cross = (
+            taken(x, controls) for x in (f.control, f.lower, f.upper, *every)
+        )
+        third = _third_derivatives(curvature, a, ca.OP_CALL in f.operations)
         self._bounds = Batch(inputs, [lower, upper])
         self._slope = Batch([*inputs, a], [slope, curvature, third])
         self._shape = Batch([*inputs, a], [slope, curvature, size, cross])
@@ -73,11 +82,11 @@ class ConvexControls:
         return a
 
 
-def _third_derivative(terms: Terms) -> ca.SX:
-    """Zero, which leaves Newton's step, if there are calls: CasADi may fail on a spline's."""
-    if has_any(terms.hessian, {ca.OP_CALL}):
-        return ca.SX(0)
-    return ca.jacobian(terms.hessian, terms.control)
+def _third_derivatives(curvature: ca.SX, control: ca.SX, has_calls: bool) -> ca.SX:
+    """Zero, which leaves Newton's step, where there are calls: CasADi may fail on a spline's."""
+    if has_calls:
+        curvature = column(ca.SX(0) if has_any(x, {ca.OP_CALL}) else x for x in scalars(curvature))
+    return ca.gradient(ca.sum1(curvature), control)
 
 
 def _middle(low: Array, high: Array) -> Array:

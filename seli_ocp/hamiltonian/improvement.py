@@ -13,6 +13,7 @@ from ..numerics.mesh import Cuts, Mesh
 from ..numerics.piecewise import Piecewise
 from ..numerics.sign_changes import settled_sign, sign_changes
 from ..response.flow import MeanFieldFlow
+from ..response.gradual import abrupt_controls, gradual_controls, needs_junctions
 from ..response.policy import (
     Policy,
     mark_junctions,
@@ -28,9 +29,14 @@ _JUST_BEFORE_END = np.array([1 - 1e-4])
 
 
 def find_junctions(
-    problem: Problem, flow: MeanFieldFlow, value: Piecewise, precision: float, accuracy: float = 0.0
+    problem: Problem,
+    flow: MeanFieldFlow,
+    value: Piecewise,
+    precision: float,
+    accuracy: float = 0.0,
+    controls: Array | slice = slice(None),
 ) -> Cuts:
-    """The roots of the switching functions and of the terms' thresholds, along `value`."""
+    """The roots of these controls' switching functions and of the thresholds, along `value`."""
 
     def switching_functions(class_index: Array, t: Array) -> tuple[Array, Array]:
         points = flow.points(class_index, t)
@@ -38,7 +44,8 @@ def find_junctions(
             points, value(t, class_index), hints=problem.hints_at(class_index, t)
         )
         levels, rounding = threshold_levels(flow.system, class_index, points, choice.control)
-        switch, noise = choice.switch.reshape(len(t), -1), choice.noise.repeat(3, axis=-1)
+        switch = choice.switch[:, controls].reshape(len(t), -1)
+        noise = choice.noise[:, controls].repeat(3, axis=-1)
         return np.hstack([switch, levels]), np.hstack([noise, rounding])
 
     mesh = value.mesh
@@ -51,11 +58,12 @@ def improved_policy(request: Request, guess: Guess) -> tuple[Policy, Array]:
     """The best policy against the guessed value function, and that function at its nodes."""
     setup, flow, system, value = request.setup, request.flow, request.flow.system, guess.value
     minimiser = minimiser_of(system)
-    junctions = (
-        find_junctions(request.problem, flow, value, request.precision, request.tolerance)
-        if setup.edges is None
-        else None
-    )
+    is_gradual, junctions = gradual_controls(request, value), None
+    abrupt = abrupt_controls(is_gradual)
+    if needs_junctions(request, is_gradual):
+        junctions = find_junctions(
+            request.problem, flow, value, request.precision, request.tolerance, abrupt
+        )
     mesh = mesh_through(request, guess, junctions)
     points = node_points(request, mesh, setup.scheme.nodes)
     class_index, t = mesh.class_index[:, None], points.t[..., 0]
@@ -69,7 +77,7 @@ def improved_policy(request: Request, guess: Guess) -> tuple[Policy, Array]:
     else:
         active_set = _active_set(system, mesh.class_index, choice).repeat(t.shape[1], axis=1)
         keep = bool(minimiser.searched) or system.has_thresholds
-        mesh = mark_junctions(mesh, active_set[:, 0], keep)
+        mesh = mark_junctions(mesh, active_set[:, 0, abrupt], keep)
         if may_jump and setup.scheme.nodes[-1] == 1:
             # On a junction two basins tie, so the last node takes the one just before it.
             early = mesh.times(_JUST_BEFORE_END)
@@ -79,6 +87,19 @@ def improved_policy(request: Request, guess: Guess) -> tuple[Policy, Array]:
             ).control
             at_end = flow.points(class_index, t[:, -1:])
             choice.control[:, -1:] = minimiser(at_end, u[:, -1:], near, hints).control
+    beyond = None
+    if is_gradual is not None:  # past a parabola's bound, its switching function tells how far
+        past = np.maximum(choice.switch[..., :2], 0.0)
+        beyond = np.zeros_like(choice.control)
+        np.divide(
+            past[..., 1] - past[..., 0],
+            choice.curvature,
+            beyond,
+            where=is_gradual & (choice.curvature > 0),
+        )
+        by_side = np.where(past[..., 0] > 0, LOWER, np.where(past[..., 1] > 0, UPPER, FREE))
+        active_set = np.where(is_gradual, by_side, active_set).astype(np.int8)
+
     # Hold a control on its bound for the whole cell, also at a node that lies on a junction. A
     # search knows better: it stops just short of a bound at which H is undefined.
     bound = np.where(active_set == LOWER, system.lower[class_index], system.upper[class_index])
@@ -94,7 +115,7 @@ def improved_policy(request: Request, guess: Guess) -> tuple[Policy, Array]:
     compliance = (active_set == FREE) / np.maximum(choice.curvature, 1e-100)
     blur = (choice.noise * compliance).max(axis=1) / 4
     gain = (np.fmin(choice.cross_curvature, 1e100) * compliance).max(axis=(1, 2), initial=0.0)
-    return Policy(mesh, points, control, active_set, blur, gain), u
+    return Policy(mesh, points, control, active_set, blur, gain, is_gradual, beyond), u
 
 
 def _active_set(system: System, class_index: Array, choice: Choice) -> Array:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from functools import cache, cached_property, lru_cache
+from functools import cache, cached_property, lru_cache, partial
 from typing import NamedTuple
 
 import casadi as ca
@@ -14,13 +14,15 @@ from ..model.control_groups import control_groups
 from ..model.controls import inset
 from ..model.equations import Equations
 from ..model.formulas import Points
+from ..model.graph import depend_on, nonzeros, scalars, taken
 from ..model.system import System
 from ..model.trials import control_range, trial_times, trials
 from ..numerics import EPSILON, Array
 from ..numerics.batch import Batch
+from ..numerics.sparse import entries_at
 from .convex import ConvexControls
 from .search import Search
-from .terms import terms_of
+from .terms import slopes_of, terms_of
 
 # Convexity is tried in so many classes, at so many evenly spaced controls, and at these offsets.
 _CLASSES_TRIED, _EVEN, _SCALES = 4, 256, np.geomspace(1e-8, 1e8, 80)
@@ -77,9 +79,9 @@ class Minimiser:
             is_hinted[:] = ~np.isnan(hints).reshape(-1, hints.shape[-1]).all(axis=0)
         scalar = []
         for index, own in enumerate(self.searched):
-            is_plain = not is_hinted[own].any()
+            is_plain = hints is None or not is_hinted[own].any()
             if len(own) == 1 and self._is_convex[index] and is_plain:
-                scalar.append(index)
+                scalar += own
             elif near is not None or (self._is_local[index] and is_plain):
                 start = None if near is None else near[..., own]
                 table[..., own, :] = self._rules.search(index).descend(points, value, start)
@@ -87,8 +89,7 @@ class Minimiser:
                 starts = None if hints is None or is_plain else hints[..., own]
                 table[..., own, :] = self._rules.search(index).minimise(points, value, starts)
         if scalar:
-            own = [self.searched[index][0] for index in scalar]
-            table[..., own, :] = self._rules.convex(tuple(scalar))(points, value)
+            table[..., scalar, :] = self._rules.convex(tuple(scalar))(points, value)
         return Choice(table[..., 0], table[..., 1:4], table[..., 4], table[..., 5], table[..., 6])
 
 
@@ -103,36 +104,30 @@ class _Rules:
     def __init__(self, equations: Equations) -> None:
         f, self._equations = equations.formulas, equations
         self._inputs = [*equations.point, equations.value]
-        rows = [ca.SX(1, 7) for _ in f.control_state]
-        for group in control_groups(equations):
-            if group.is_parabola:
-                (k,), terms = group.controls, terms_of(equations, group)
-                a = f.control[k]
-                slope, size = ca.substitute([group.gradient, terms.size], [a], [ca.SX(0)])
-                row = _parabola(group.hessian, slope, size, f.lower[k], f.upper[k])
-                rows[k] = ca.horzcat(row, ca.substitute(terms.cross_curvature, a, row[0]))
-        for options, temperature in zip(f.choices, ca.vertsplit(f.temperature), strict=False):
-            for k, row in zip(options, _softmax(equations, options, temperature), strict=True):
-                rows[k] = row
-        self.closed_form = Batch(self._inputs, [ca.vertcat(ca.SX(0, 7), *rows)], matrices=[0])
         self.others = [group for group in control_groups(equations) if not group.is_parabola]
-        self.search, self.convex = cache(self._search), cache(self._convex)
+        order = [group.controls[0] for group in control_groups(equations) if group.is_parabola]
+        rows = [_parabolas(equations, order)] if order else []
+        if f.choices:
+            rows, order = rows + _softmaxes(equations), order + f.options
+        searched = [k for group in self.others for k in group.controls]
+        table = ca.densify(ca.vertcat(ca.SX(0, 7), *rows, ca.SX(len(searched), 7)))
+        table = table[np.argsort(order + searched).tolist(), :] if f.control_state else table
+        self.closed_form = Batch(self._inputs, [table], matrices=[0])
+        self.search, self.convex = cache(self._search), cache(partial(ConvexControls, equations))
 
     def _search(self, index: int) -> Search:
         return Search(self._inputs, terms_of(self._equations, self.others[index]))
 
-    def _convex(self, indices: tuple[int, ...]) -> ConvexControls:
-        terms = [terms_of(self._equations, self.others[index]) for index in indices]
-        return ConvexControls(self._inputs, terms)
-
     @cached_property
-    def hessians(self) -> Batch:
+    def hessian(self) -> Batch:
+        """*points, u, control → of all groups."""
         inputs = [*self._inputs, self._equations.formulas.control]
-        return Batch(inputs, [group.hessian for group in self.others], range(len(self.others)))
+        return Batch(inputs, [self._equations.hessian], sparse=[0])
 
     @cached_property
-    def depend_on_value(self) -> list[bool]:
-        return [ca.depends_on(group.hessian, self._equations.value) for group in self.others]
+    def depends_on_value(self) -> Array:
+        """For each control, whether its row of the Hessian does."""
+        return depend_on(ca.sum2(ca.fabs(self._equations.hessian)), self._equations.value)
 
 
 _rules_of = lru_cache(maxsize=16)(_Rules)
@@ -153,46 +148,75 @@ def _look_convex(system: System, rules: _Rules) -> list[bool]:
     control = np.random.default_rng(0).permuted(control, axis=1)
     at = np.resize(np.flatnonzero(tried.is_interior), control.shape[1])
     points = system.points(classes, tried.t[at], tried.field[at], np.ones_like(system.limit))
-    hessians = rules.hessians(*points, np.zeros(system.initial.shape[1]), control)
-    spectra = [np.linalg.eigvalsh(np.nan_to_num(x, posinf=1e300, neginf=0.0)) for x in hessians]
+    (hessian,) = rules.hessian(*points, np.zeros(system.initial.shape[1]), control)
+    is_convex = ~rules.depends_on_value
+    for size in {len(group.controls) for group in rules.others}:
+        own = np.array([group.controls for group in rules.others if len(group.controls) == size])
+        blocks = entries_at(hessian, own.repeat(size, axis=1).ravel(), np.tile(own, size).ravel())
+        blocks = np.nan_to_num(blocks, posinf=1e300, neginf=0.0).reshape(-1, len(own), size, size)
+        spectra = np.linalg.eigvalsh(blocks) if size > 1 else blocks[..., 0]
+        is_convex[own] &= (spectra[..., :1] >= -_FLAT * np.abs(spectra[..., -1:])).all(axis=0)
+    return [bool(is_convex[group.controls].all()) for group in rules.others]
+
+
+def _softmaxes(equations: Equations) -> list[ca.SX]:
+    """The rows of a `Choice` for the options of each."""
+    f, p = equations.formulas, equations.formulas.control
+    rates = equations.rate_matrix
+    size = ca.fabs(ca.gradient(ca.sum1(equations.cost), p))
+    targets = taken(ca.fabs(equations.value), rates.sparsity().get_col())
+    size += ca.fabs(ca.jacobian(nonzeros(rates), p)).T @ targets
+    # At p = 1 the entropy adds the same to every option's slope, which leaves their order.
+    terms = [taken(x, f.options) for x in (equations.slope, size)]
+    cost, size = ca.substitute(terms, [p[f.options]], [ca.SX.ones(len(f.options))])
+    cross = ca.sum2(ca.fabs(ca.jacobian(cost, f.field)))
+    ends = np.cumsum([0, *map(len, f.choices)]).tolist()
+    parts = (ca.vertsplit(ca.densify(x), ends) for x in (cost, size, cross))
     return [
-        not is_signed and bool((spectrum[..., 0] >= -_FLAT * np.abs(spectrum[..., -1])).all())
-        for spectrum, is_signed in zip(spectra, rules.depend_on_value, strict=True)
+        _softmax(cost, size, cross, temperature, equations.is_quadratic)
+        for cost, size, cross, temperature in zip(*parts, scalars(f.temperature), strict=True)
     ]
 
 
-def _softmax(equations: Equations, options: list[int], temperature: ca.SX) -> list[ca.SX]:
-    """The rows of a `Choice` for the options of one: the cheapest, or with a temperature all."""
-    f, u = equations.formulas, equations.value
-    p, state = f.control[options], f.control_state[options[0]]
-    size = ca.fabs(ca.gradient(equations.cost[state], p))
-    size += ca.fabs(ca.jacobian(equations.rate_matrix[state, :].T, p)).T @ ca.fabs(u)
-    # At p = 1 the entropy adds the same to every option's slope, which leaves their order.
-    terms = [ca.gradient(equations.hamiltonians[state], p), size]
-    cost, size = (ca.densify(x) for x in ca.substitute(terms, [p], [ca.SX.ones(len(options))]))
+def _softmax(
+    cost: ca.SX, size: ca.SX, cross: ca.SX, temperature: ca.SX, may_be_zero: bool
+) -> ca.SX:
+    """For options with these costs: the cheapest, or with a temperature all."""
+    count = cost.numel()
     regret, is_pure = cost - least_of_the_others(cost), temperature == 0
-    cheapest, is_taken = ca.SX(len(options), 1), ca.SX(0)
-    for i in range(len(options)):
+    cheapest, is_taken = ca.SX(count, 1), ca.SX(0)
+    for i in range(count):
         cheapest[i] = ca.logic_and(regret[i] <= 0, ca.logic_not(is_taken))
         is_taken = is_taken + cheapest[i]
     weights = ca.exp((ca.mmin(cost) - cost) / temperature)
     least = float(inset(np.zeros(1), np.ones(1))[0][0])
     soft = ca.fmax(weights / ca.sum1(weights), least)
-    pure = cheapest if equations.is_quadratic else ca.fmax(cheapest, least)
-    columns = [
+    pure = cheapest if may_be_zero else ca.fmax(cheapest, least)
+    return ca.horzcat(
         ca.if_else(is_pure, pure, soft),
         ca.if_else(is_pure, regret, -1e300),
         ca.if_else(is_pure, -regret, -1e300),
-        ca.SX(len(options), 1),
-        16 * EPSILON * ca.repmat(ca.sum1(size), len(options)),
+        ca.SX(count, 1),
+        16 * EPSILON * ca.repmat(ca.sum1(size), count),
         ca.if_else(is_pure, 0, temperature / soft),
-        ca.repmat(ca.sum1(ca.sum2(ca.fabs(ca.jacobian(cost, f.field)))), len(options)),
-    ]
-    return ca.vertsplit(ca.horzcat(*columns))
+        ca.repmat(ca.sum1(cross), count),
+    )
+
+
+def _parabolas(equations: Equations, controls: list[int]) -> ca.SX:
+    """The rows of a `Choice`, for controls in each of which H is a parabola."""
+    f, slopes = equations.formulas, slopes_of(equations)
+    every = slopes._replace(hessian=ca.diag(slopes.hessian))
+    a, lower, upper, slope, curvature, size, cross = (
+        taken(x, controls) for x in (f.control, f.lower, f.upper, *every)
+    )
+    slope, size = ca.substitute([slope, size], [a], [ca.SX.zeros(len(controls))])
+    rows = _parabola(curvature, slope, size, lower, upper)
+    return ca.horzcat(rows, ca.substitute(cross, a, rows[:, 0]))
 
 
 def _parabola(curvature: ca.SX, slope: ca.SX, size: ca.SX, lower: ca.SX, upper: ca.SX) -> ca.SX:
-    """A row of a `Choice`, up to its curvature, for H = curvature·a²/2 + slope·a."""
+    """Rows of a `Choice`, up to its curvature, for H = curvature·a²/2 + slope·a."""
     has_lower, has_upper = lower > -math.inf, upper < math.inf
     low, high = ca.if_else(has_lower, lower, 0), ca.if_else(has_upper, upper, 0)
     convex = curvature > 0
@@ -209,7 +233,7 @@ def _parabola(curvature: ca.SX, slope: ca.SX, size: ca.SX, lower: ca.SX, upper: 
         control,
         ca.if_else(has_lower, at_lower, -1e300),
         ca.if_else(has_upper, at_upper, -1e300),
-        0,
+        ca.SX(slope.numel(), 1),
         16 * EPSILON * size,
         curvature,
     )

@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+from collections import Counter
+from functools import lru_cache
 from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
 
-from ..model.control_groups import ControlGroup
+from ..model.control_groups import ControlGroup, control_groups
 from ..model.controls import inset
 from ..model.equations import Equations
-from ..model.graph import varying_part
+from ..model.formulas import Formulas
+from ..model.graph import column, nonzeros, taken, varying_part
 from ..numerics import EPSILON, Array
 
 UNBOUNDED = 1e15  # a minimiser beyond this is taken to be infinite
@@ -30,22 +33,55 @@ class Terms(NamedTuple):
     cross_curvature: ca.SX  # (k,) Σ |∂²H/∂a∂γ| over the mean fields γ
 
 
+class Slopes(NamedTuple):
+    """Of all A controls, each as an expression in the controls of its own group alone."""
+
+    gradient: ca.SX  # (A,)
+    hessian: ca.SX  # (A, A)
+    size: ca.SX  # (A,) as in `Terms`
+    cross_curvature: ca.SX  # (A,)
+
+
+@lru_cache(maxsize=16)
+def slopes_of(equations: Equations) -> Slopes:
+    f, value = equations.formulas, ca.fabs(equations.value)
+    cost = ca.sum1(f.running_cost + f.usage.T @ f.price)
+    source, target = (taken(value, end) for end in f.rates.sparsity().get_triplet())
+    size = ca.fabs(ca.gradient(cost, f.control))
+    size += ca.fabs(ca.jacobian(nonzeros(f.rates), f.control)).T @ (source + target)
+    cross = ca.sum2(ca.fabs(ca.jacobian(equations.slope, f.field)))
+    parts = equations.slope, equations.hessian, ca.densify(size), ca.densify(cross)
+
+    # A state's first groups are set free of its other controls at once, then its second, and so on.
+    rank, earlier = np.full(len(f.control_state), -1), Counter[int]()
+    for group in control_groups(equations):
+        rank[group.controls] = earlier[group.state]
+        earlier[group.state] += 1
+    entries, ranks = column(map(nonzeros, parts)), np.concatenate([rank[x.row()] for x in parts])
+    for own in range(rank.max(initial=-1) + 1):
+        if others := np.flatnonzero(rank != own).tolist():
+            index = np.flatnonzero(ranks == own).tolist()
+            entries[index] = ca.substitute(entries[index], f.control[others], _inside(f, others))
+    split = ca.vertsplit(entries, np.cumsum([0, *(x.nnz() for x in parts)]).tolist())
+    return Slopes(*(ca.SX(x.sparsity(), own) for x, own in zip(parts, split, strict=True)))
+
+
 def terms_of(equations: Equations, group: ControlGroup) -> Terms:
-    f, state, own, value = equations.formulas, group.state, group.controls, equations.value
+    f, own, slopes = equations.formulas, group.controls, slopes_of(equations)
     control = f.control[own]
-    cost = f.running_cost[state] + ca.dot(f.usage[:, state], f.price)
-    rates = ca.jacobian(f.rates[state, :].T, control)
-    size = ca.fabs(ca.gradient(cost, control))
-    size += ca.fabs(rates).T @ (ca.fabs(value) + ca.fabs(value[state]))
-    cross = ca.sum2(ca.fabs(ca.jacobian(group.gradient, f.field)))
-    height = varying_part(equations.hamiltonians[state], control)
-    parts = [height, group.gradient, group.hessian, size, cross]
-    if others := [k for k, i in enumerate(f.control_state) if i == state and k not in own]:
-        # They only add a constant, so any values at which their terms are defined will do.
-        room = ca.fmin((f.upper[others] - f.lower[others]) / 2, 1)
-        inside = ca.fmin(ca.fmax(0, f.lower[others] + room), f.upper[others] - room)
-        parts = ca.substitute(parts, [f.control[others]], [inside])
-    return Terms(control, f.lower[own], f.upper[own], *parts)
+    height = varying_part(equations.hamiltonians[group.state], control)
+    if others := [k for k in f.state_controls[group.state] if k not in own]:
+        height = ca.substitute(height, f.control[others], _inside(f, others))
+    derivatives = slopes.gradient[own], slopes.hessian[own, own]
+    sizes = slopes.size[own], slopes.cross_curvature[own]
+    return Terms(control, f.lower[own], f.upper[own], height, *derivatives, *sizes)
+
+
+def _inside(f: Formulas, others: list[int]) -> ca.SX:
+    """Other groups only add a constant, so any values at which their terms are defined will do."""
+    lower, upper = f.lower[others], f.upper[others]
+    room = ca.fmin((upper - lower) / 2, 1)
+    return ca.fmin(ca.fmax(0, lower + room), upper - room)
 
 
 def choice_rows(

@@ -58,8 +58,8 @@ class Expression:
         return repr(self.text)
 
     def __call__(self, v: Any) -> ca.SX:
-        symbols = {name: item for name, item in vars(v).items() if isinstance(item, ca.SX)}
-        known = _CONSTANTS | symbols
+        named = {name: getattr(v, name) for name in dir(v)}
+        known = _CONSTANTS | {name: x for name, x in named.items() if isinstance(x, ca.SX)}
         return _build(self.tree, lambda name: ca.SX(known[check_name("name", name, known)]))
 
 

@@ -14,8 +14,8 @@ from typing import NamedTuple
 import casadi as ca
 
 from ..numerics.batch import Batch
-from .formulas import Formulas, column
-from .graph import nodes, operands, rebuilt, scalars, switch
+from .formulas import Formulas
+from .graph import column, nodes, operands, rebuilt, scalars, switch
 from .inlining import opened
 from .pieces import PLAIN_DEGREE
 
@@ -81,8 +81,7 @@ def exponents_of_lines(f: Formulas) -> Batch | None:
 @lru_cache(maxsize=16)
 def _survey(f: Formulas) -> tuple[list[ca.SX], dict[int, _Motion], dict[int, ca.SX], list[ca.SX]]:
     """The terms; how each part of them moves; the arguments; the functions that may be sharp."""
-    whole = ca.densify(column(ca.vec(part) for part in (f.rates, f.running_cost, f.usage)))
-    terms = scalars(ca.cse(opened(whole)))
+    terms = scalars(ca.cse(opened(f.running_terms)))
     moving = {
         x.element_hash(): _Motion(x, frozenset([x.element_hash()]), 1, k > 0)
         for k, x in enumerate(scalars(column([f.time, f.field, f.control])))

@@ -12,8 +12,8 @@ import numpy as np
 from ..errors import InputError
 from ..numerics import Array
 from ..numerics.batch import Batch
-from .formulas import Formulas, column
-from .graph import changes_among, nodes, operands, scalars, switch
+from .formulas import Formulas
+from .graph import changes_among, column, nodes, nonzeros, operands, scalars, switch
 from .inlining import opened
 from .interpolants import knot_arguments, piece_number
 from .pieces import PLAIN_DEGREE, Smooth, Traits, combines
@@ -138,7 +138,7 @@ def switch_changes(switches: _Switches, rows: Array, horizon: float) -> tuple[Ar
 @lru_cache(maxsize=16)
 def _compiled(f: Formulas) -> tuple[list[_Switches], list[_Watched]]:
     """The switches, and the functions to search for pulses."""
-    solved = column(ca.vec(part) for part in (f.rates, f.running_cost, f.usage, f.quantity))
+    solved = column([f.running_terms, nonzeros(f.quantity)])
     terms = ca.densify(column([solved, f.parameters, f.outputs]))
     if not ca.depends_on(terms, f.time):
         return [], []

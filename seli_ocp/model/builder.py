@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import casadi as ca
 
 from ..errors import check_name
 from . import edits
+from .draft import Draft
 from .game import Game
-from .symbols import Symbol
+from .symbols import Symbol, as_type
 from .terms import Term
 
 
@@ -23,16 +23,23 @@ class Model:
     """
 
     def __init__(self, states: Sequence[str], *, name: str = "game") -> None:
-        self._spec = edits.empty(states, name)
+        self._draft = Draft(edits.empty(states, name))
+
+    def __copy__(self) -> Model:
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self), _draft=Draft(self._draft.spec()))
+        return twin
 
     @property
     def t(self) -> ca.SX:
         """Time."""
-        return Symbol(self._spec.time)
+        return as_type(Symbol, self._draft.time)
 
     def occupancy(self, state: str) -> ca.SX:
         """The fraction of a class that is in `state`, for use in mean fields and outputs."""
-        return Symbol(self._spec.occupancy[check_name("state", state, self._spec.states)])
+        return as_type(
+            Symbol, self._draft.occupancy[check_name("state", state, self._draft.occupancy)]
+        )
 
     def parameter(
         self, name: str, value: Any, *, bounds: tuple[float | None, float | None] = (None, None)
@@ -41,21 +48,21 @@ class Model:
 
         `value` is a number, one number per class, `Steps`, or a term in t and other parameters.
         """
-        self._spec = edits.add_parameter(self._spec, name, value, bounds)
-        return Symbol(self._spec.parameters[name].symbol)
+        edits.add_parameter(self._draft, name, value, bounds)
+        return as_type(Symbol, self._draft.parameters[name].symbol)
 
     def mean_field(self, name: str, quantity: Term, *, weight: Term = 1.0) -> ca.SX:
         """Declare Σ π·weight·quantity / Σ π·weight over classes with shares π.
 
         `quantity` is linear in the occupancies; `weight` depends on constant parameters only.
         """
-        self._spec = edits.add_mean_field(self._spec, name, quantity, weight)
-        return Symbol(self._spec.mean_fields[name].symbol)
+        edits.add_mean_field(self._draft, name, quantity, weight)
+        return as_type(Symbol, self._draft.mean_fields[name].symbol)
 
     def control(self, name: str, state: str, *, bounds: edits.Bounds = (None, None)) -> ca.SX:
         """Declare a number that a player sets while in `state`. A bound of None is no bound."""
-        self._spec = edits.add_control(self._spec, name, state, bounds)
-        return Symbol(self._spec.controls[name].symbol)
+        edits.add_control(self._draft, name, state, bounds)
+        return as_type(Symbol, self._draft.controls[name].symbol)
 
     def choice(
         self, options: Sequence[str], state: str, temperature: Term = 0.0
@@ -82,30 +89,30 @@ class Model:
         InputError
             If options are too few or repeated, or the temperature is negative.
         """
-        self._spec = edits.add_choice(self._spec, options, state, temperature)
-        names = self._spec.choices[-1].options
-        return tuple(Symbol(self._spec.controls[name].symbol) for name in names)
+        edits.add_choice(self._draft, options, state, temperature)
+        names = self._draft.choices[-1].options
+        return tuple(as_type(Symbol, self._draft.controls[name].symbol) for name in names)
 
     def transition(self, source: str, target: str, rate: Term) -> None:
         """Add `rate` to the rate at which a player moves from `source` to `target`."""
-        self._spec = edits.set_rate(self._spec, source, target, rate, add=True)
+        edits.set_rate(self._draft, source, target, rate, add=True)
 
     def running_cost(self, state: str, cost: Term) -> None:
         """Add to the cost per unit time of being in `state`."""
-        self._spec = edits.set_running_cost(self._spec, state, cost, add=True)
+        edits.set_running_cost(self._draft, state, cost, add=True)
 
     def terminal_cost(self, state: str, cost: Term) -> None:
         """Add to the cost of being in `state` at the horizon."""
-        self._spec = edits.set_terminal_cost(self._spec, state, cost, add=True)
+        edits.set_terminal_cost(self._draft, state, cost, add=True)
 
     def budget(self, name: str, usage: Mapping[str, Term], *, limit: Term) -> None:
         """Keep a player's expected total of `usage` (per state, per unit time) within `limit`."""
-        self._spec = edits.add_budget(self._spec, name, usage, limit)
+        edits.add_budget(self._draft, name, usage, limit)
 
     def output(self, name: str, quantity: Term) -> ca.SX:
         """Name an expression, so that a solution reports it and later terms can use it."""
-        self._spec = edits.add_output(self._spec, name, quantity)
-        return Symbol(self._spec.outputs[name])
+        edits.add_output(self._draft, name, quantity)
+        return as_type(Symbol, self._draft.outputs[name])
 
     def build(
         self,
@@ -121,8 +128,10 @@ class Model:
         is each class's part of the population, and may be left out when there is one class.
         `label_by` names a parameter whose values label the classes in plots and tables.
         """
-        spec = edits.set_initial(edits.set_parameter(self._spec, "horizon", horizon), initial)
-        spec = edits.set_parameter(spec, "share", share)
+        draft = Draft(self._draft.spec())
+        edits.set_parameter(draft, "horizon", horizon)
+        edits.set_initial(draft, initial)
+        edits.set_parameter(draft, "share", share)
         if label_by is not None:
-            spec = replace(spec, label_by=check_name("parameter", label_by, spec.parameters))
-        return Game(spec)
+            draft.label_by = check_name("parameter", label_by, draft.parameters)
+        return Game(draft.spec())

@@ -12,8 +12,7 @@ from __future__ import annotations
 import casadi as ca
 
 from ..errors import InputError
-from .formulas import column
-from .graph import has_any, nodes, operands, rebuilt, rewritten, scalars
+from .graph import column, has_any, nodes, operands, rebuilt, rewritten, scalars
 
 # Scaling by this power of two makes a whole number of any float above 1e-44, exactly.
 _SCALE = 2.0**200

@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+import casadi as ca
 import numpy as np
 
-from ..errors import InputError
+from ..errors import InputError, listing
 from ..numerics import Array
+from ..numerics.sparse import entries_at
 from .choices import check_linear, normalised
+from .formulas import Points
+from .graph import column
 from .kinks import check_smooth
 from .spec import Spec
 from .system import System
@@ -14,6 +18,9 @@ from .trials import Trials, control_range, trial_times, trials
 from .values import describe
 
 _BLOCK = 2**21  # numbers in memory at once
+# How negative a rate may be, relative to its largest: in a trial, and with the errors of a result.
+_ROUNDING, _ALONG_A_RESULT = 1e-12, 1e-4
+_MOST_NAMED = 12  # variables in a message. Of more, it names those that the term uses
 
 
 def check_values(spec: Spec, system: System) -> None:
@@ -25,9 +32,9 @@ def check_values(spec: Spec, system: System) -> None:
     _check_constants(spec, system)
     with np.errstate(invalid="ignore"):
         tried = trials(system, times)
-    for name, values in zip(spec.mean_fields, tried.field.T, strict=True):
-        if not np.isfinite(values).all():
-            raise InputError(f"the mean field {name} is not finite with these parameters")
+    for k in np.flatnonzero(~np.isfinite(tried.field).all(axis=0)):
+        name = list(spec.mean_fields)[k]
+        raise InputError(f"the mean field {name} is not finite with these parameters")
     for class_index in _blocks(system, len(tried.t)):
         _check_terms(spec, system, class_index, tried)
     check_smooth(spec, system, tried)
@@ -35,7 +42,7 @@ def check_values(spec: Spec, system: System) -> None:
 
 
 def _blocks(system: System, points: int) -> list[Array]:
-    classes, width = len(system.share), system.table.shape[1] + system.initial.shape[1] ** 2
+    classes, width = len(system.share), system.table.shape[1] + system.equations.rate_matrix.nnz()
     size = max(_BLOCK // (points * width), 1)
     return [np.arange(first, min(first + size, classes)) for first in range(0, classes, size)]
 
@@ -54,12 +61,12 @@ def _check_parameters(spec: Spec, system: System, class_index: Array, times: Arr
 
 
 def _check_constants(spec: Spec, system: System) -> None:
-    for name, lower, upper in zip(spec.controls, system.lower.T, system.upper.T, strict=True):
-        if not (ordered := (lower <= upper) & (lower < np.inf) & (upper > -np.inf)).all():
-            c = np.argmin(ordered)
-            raise InputError(
-                f"the bounds of {name} must be in order, got ({lower[c]:g}, {upper[c]:g})"
-            )
+    lower, upper = system.lower, system.upper
+    for k, c in np.argwhere(~((lower <= upper) & (lower < np.inf) & (upper > -np.inf)).T):
+        raise InputError(
+            f"the bounds of {list(spec.controls)[k]} must be in order, got "
+            f"({lower[c, k]:g}, {upper[c, k]:g})"
+        )
     for choice, temperature in zip(spec.choices, system.temperature.T, strict=True):
         if not (is_valid := (temperature >= 0) & (temperature < np.inf)).all():
             raise InputError(
@@ -71,43 +78,78 @@ def _check_constants(spec: Spec, system: System) -> None:
             raise InputError(f"the limit of {name} must be finite, got {limit[~finite][0]}")
 
 
+def check_rates(
+    spec: Spec, system: System, class_index: Array, points: Points, control: Array
+) -> None:
+    """Raise if a rate is negative at some of these points, (rows, K, ·), of classes (rows,).
+
+    With many states, the trials reach the extremes of only a few. So a result is checked too.
+    """
+    source, target = _transitions(spec)
+    rates = entries_at(system.equations.generator(*points, control)[0], source, target)
+    _raise_for_first(spec, _negative(rates, _ALONG_A_RESULT), rates, class_index, points, control)
+
+
 def _check_terms(spec: Spec, system: System, class_index: Array, tried: Trials) -> None:
     """A term such as a·log(a) is rightly undefined at extremes, so may be NaN there."""
     lower, upper = control_range(system, class_index[:, None])
     control = normalised(system.choices, lower * (1 - tried.position) + upper * tried.position)
     points = system.points(class_index[:, None], tried.t, tried.field)
     generator, running, usage = system.equations.generator(*points, control)
-    index = {state: i for i, state in enumerate(spec.states)}
-    terms = {f"the rate {i}→{j}": generator[..., index[i], index[j]] for i, j in spec.rates}
-    terms |= {f"the budget {name}": usage[..., b, :].sum(-1) for b, name in enumerate(spec.budgets)}
-    terms |= {f"the running cost in {i}": running[..., index[i]] for i in spec.running_costs}
+    final = np.zeros_like(running)
     if spec.terminal_costs:
         final = system.equations.terminal(*points._replace(t=np.array([system.horizon])))[0]
         if not system.equations.quantity_is_constant:
             final[:, tried.t < system.horizon] = 0.0
-        terms |= {f"the terminal cost in {i}": final[..., index[i]] for i in spec.terminal_costs}
+    rates = entries_at(generator, *_transitions(spec))
+    values = np.concatenate([rates, usage.sum(axis=-1), running, final], axis=-1)
+
+    bad = tried.is_interior[:, None] & ~np.isfinite(values)
     # An unbounded control is tried far out, where a sound term may overflow.
-    may_overflow = not np.isfinite(system.upper - system.lower).all()
-    for k, (what, values) in enumerate(terms.items()):
-        bad = tried.is_interior & ~np.isfinite(values)
-        if may_overflow and bad.any():
-            bad &= (values != np.inf) | bad[:, tried.is_interior].all(axis=1, keepdims=True)
-        if k < len(spec.rates) and (values < 0).any():
-            scale = np.abs(values).max(
-                axis=1, where=np.isfinite(values), initial=1.0, keepdims=True
-            )
-            bad |= values < -1e-12 * scale
-        if bad.any():
-            c, at = np.argwhere(bad)[0]
-            where = {"t": tried.t[at], **dict(zip(spec.mean_fields, tried.field[at], strict=True))}
-            where |= zip(spec.controls, control[c, at], strict=True)
-            raise InputError(_complaint(what, values[c, at], class_index[c], where))
+    if not np.isfinite(system.upper - system.lower).all() and bad.any():
+        bad &= (values != np.inf) | bad[:, tried.is_interior].all(axis=1, keepdims=True)
+    bad[..., : len(spec.rates)] |= _negative(rates, _ROUNDING)
+    _raise_for_first(spec, bad, values, class_index, points, control)
 
 
-def _complaint(what: str, value: float, class_index: int, where: dict[str, float]) -> str:
-    problem = "negative" if np.isfinite(value) else "not finite"
-    return (
-        f"{what} is {problem} ({value:g}) in class {class_index + 1} at "
-        + ", ".join(f"{name} = {number:.4g}" for name, number in where.items())
+def _transitions(spec: Spec) -> Array:
+    """The indices of the source and of the target of each, (2, transitions)."""
+    index = {state: i for i, state in enumerate(spec.states)}
+    return np.array([[index[pair[end]] for pair in spec.rates] for end in (0, 1)], dtype=int)
+
+
+def _negative(rates: Array, allowed: float) -> Array:
+    if not (is_negative := rates < 0).any():
+        return is_negative
+    scale = np.abs(rates).max(axis=1, where=np.isfinite(rates), initial=1.0, keepdims=True)
+    return rates < -allowed * scale
+
+
+def _raise_for_first(
+    spec: Spec, bad: Array, values: Array, class_index: Array, points: Points, control: Array
+) -> None:
+    """`bad` and `values` are (rows, K, terms): the rates, budgets, running and terminal costs."""
+    if not bad.any():
+        return
+    k, row, at = np.argwhere(bad.transpose(2, 0, 1))[0]
+    none = ca.SX(0)
+    what, term = [
+        *((f"the rate {i}→{j}", rate) for (i, j), rate in spec.rates.items()),
+        *((f"the budget {name}", column(x.usage.values())) for name, x in spec.budgets.items()),
+        *((f"the running cost in {i}", spec.running_costs.get(i, none)) for i in spec.states),
+        *((f"the terminal cost in {i}", spec.terminal_costs.get(i, none)) for i in spec.states),
+    ][k]
+    t, field, own = (
+        np.broadcast_to(x, (*bad.shape[:2], x.shape[-1]))[row, at]
+        for x in (points.t, points.field, control)
+    )
+    where = dict(zip(["t", *spec.mean_fields, *spec.controls], [*t, *field, *own], strict=True))
+    if len(where) > _MOST_NAMED:
+        used = {"t", *(symbol.name() for symbol in ca.symvar(term))}
+        where = {name: number for name, number in where.items() if name in used}
+    problem = "negative" if np.isfinite(value := values[row, at, k]) else "not finite"
+    raise InputError(
+        f"{what} is {problem} ({value:g}) in class {class_index[row] + 1} at "
+        + listing([f"{name} = {number:.4g}" for name, number in where.items()])
         + "; it must be valid for every distribution of players and every allowed control"
     )

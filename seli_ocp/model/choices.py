@@ -13,7 +13,7 @@ from ..errors import InputError
 from ..numerics import Array
 from .calls import is_called_with, isolated
 from .controls import FREE, LOWER, UPPER
-from .formulas import column
+from .graph import column
 from .spec import Spec
 
 # For each choice, the indices of its options among the controls.

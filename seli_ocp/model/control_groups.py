@@ -7,6 +7,8 @@ from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
 
 from .equations import Equations
 
@@ -16,27 +18,24 @@ class ControlGroup(NamedTuple):
 
     state: int
     controls: list[int]  # k indices among all the game's controls
-    gradient: ca.SX  # (k,) of H
-    hessian: ca.SX  # (k, k)
     is_parabola: bool  # one control, whose curvature does not depend on it
 
 
 @lru_cache(maxsize=16)
 def control_groups(equations: Equations) -> list[ControlGroup]:
-    """Of all controls but the options of choices, which interact with no others."""
-    f, groups = equations.formulas, []
-    states = np.array(f.control_state, dtype=int)
-    states[f.options] = -1
-    for state in np.unique(states[states >= 0]).tolist():
-        own = np.flatnonzero(states == state)
-        hessian, gradient = ca.hessian(equations.hamiltonians[state], f.control[own.tolist()])
-        for members in _components(ca.sparsify(hessian).sparsity()):
-            controls, block = own[members].tolist(), hessian[members, members]
-            is_parabola = len(members) == 1 and not ca.depends_on(block, f.control[controls])
-            groups.append(ControlGroup(state, controls, gradient[members], block, is_parabola))
-    return groups
-
-
-def _components(pattern: ca.Sparsity) -> list[list[int]]:
-    count, order, offsets = (pattern + ca.Sparsity.diag(pattern.size1())).scc()
-    return sorted(sorted(order[offsets[k] : offsets[k + 1]]) for k in range(count))
+    """Of all controls but the options of choices, which interact with no others; by state."""
+    f, hessian = equations.formulas, equations.hessian
+    if not f.control_state:
+        return []
+    links = coo_array((np.ones(hessian.nnz()), hessian.sparsity().get_triplet()), hessian.shape)
+    members: dict[int, list[int]] = {}
+    options = set(f.options)
+    for k, label in enumerate(connected_components(links, directed=False)[1].tolist()):
+        if k not in options:
+            members.setdefault(label, []).append(k)
+    pattern = ca.jacobian_sparsity(equations.curvature, f.control)
+    curved = {k for k, by in zip(*pattern.get_triplet(), strict=True) if k == by}
+    return sorted(
+        ControlGroup(f.control_state[own[0]], own, len(own) == 1 and own[0] not in curved)
+        for own in members.values()
+    )

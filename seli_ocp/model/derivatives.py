@@ -5,12 +5,13 @@ from __future__ import annotations
 from functools import cached_property, lru_cache
 
 import casadi as ca
+import numpy as np
 
 from ..numerics.batch import Batch
 from .control_groups import control_groups
 from .controls import FREE, LOWER, UPPER
 from .equations import Equations
-from .formulas import column
+from .graph import by_row, column, nonzeros, scalars, taken
 
 # Keeps the response finite along a flat direction of H, and is too small to show in any other.
 _STIFFENING = 1e-12
@@ -34,40 +35,57 @@ class Derivatives:
         """∂a/∂(u, y), (A, n + Y). A free control keeps ∂H/∂a = 0; one on a bound stays on it."""
         e, f, active_set = self._equations, self._equations.formulas, self.active_set
         both = column([e.value, self._y])
-        response = ca.SX(f.control.numel(), both.numel())
-        for _, own, gradient, hessian, _ in control_groups(e):
-            if len(own) > 1:
-                hessian = hessian + _STIFFENING * ca.diag(ca.diag(hessian))
-            matrix, right = ca.SX.eye(len(own)), ca.SX(len(own), both.numel())
-            for j, k in enumerate(own):
-                is_free = ca.logic_and(active_set[k] == FREE, hessian[j, j] > 0)
-                bound = ca.if_else(active_set[k] == LOWER, ca.jacobian(f.lower[k], both), 0)
-                bound += ca.if_else(active_set[k] == UPPER, ca.jacobian(f.upper[k], both), 0)
-                matrix[j, :] = ca.if_else(is_free, hessian[j, :], matrix[j, :])
-                right[j, :] = ca.if_else(is_free, -ca.jacobian(gradient[j], both), bound)
-            response[own, :] = ca.solve(matrix, right)
-        for options, temperature in zip(f.choices, ca.vertsplit(f.temperature), strict=False):
-            if not temperature.is_zero():  # τ·log p + the rest of the slope is the same for all
-                p, state = f.control[options], f.control_state[options[0]]
-                change = ca.jacobian(ca.gradient(e.hamiltonians[state], p), both)
-                change = (p @ p.T - ca.diag(p)) @ change / temperature
-                response[options, :] = ca.if_else(temperature > 0, change, 0)
-        return response
+        if f.control.is_empty():
+            return ca.SX(0, both.numel())
+        is_free = ca.logic_and(active_set == FREE, e.curvature > 0)
+        for options, temperature in zip(f.choices, scalars(f.temperature), strict=True):
+            is_free[options] = temperature > 0
+        right = _where(is_free, -ca.jacobian(e.slope, both))
+        for side, bound in ((LOWER, f.lower), (UPPER, f.upper)):
+            right += _where(active_set == side, ca.jacobian(bound, both))
+        return self._compliance(is_free) @ right
+
+    def _compliance(self, is_free: ca.SX) -> ca.SX:
+        """(A, A) The inverse of H's Hessian in the free controls; 1 for a control on its bound."""
+        e, f = self._equations, self._equations.formulas
+        groups = [group.controls for group in control_groups(e)]
+        order = [own[0] for own in groups if len(own) == 1]
+        blocks = [ca.diag(1 / taken(ca.if_else(is_free, e.curvature, 1), order))] if order else []
+        for own in (own for own in groups if len(own) > 1):
+            hessian = e.hessian[own, own]
+            hessian += _STIFFENING * ca.diag(ca.diag(hessian))
+            rows = ca.repmat(is_free[own], 1, len(own))
+            blocks.append(ca.inv(ca.if_else(rows, hessian, ca.SX.eye(len(own)))))
+            order += own
+        for options, temperature in zip(f.choices, scalars(f.temperature), strict=True):
+            p = f.control[options]  # τ·log p + the rest of the slope is the same for all
+            spread = ca.if_else(temperature > 0, (ca.diag(p) - p @ p.T) / temperature, 0)
+            blocks.append(ca.sparsify(spread))
+            order += options
+        back = np.argsort(order).tolist()
+        return ca.diagcat(*blocks)[back, back]
 
     @cached_property
     def smooth(self) -> Batch:
-        """*points, u, control, m, active set → ∂H/∂y (n, Y), ∂g/∂u (n + B, n), ∂g/∂y (n + B, Y).
+        """*points, u, control, m, active set → four `Matrices`.
 
-        For a planner, g has a further row for each externality.
+        They are the last B rows of ∂g/∂m (B, n), ∂H/∂y (n, Y), ∂g/∂u (n + B, n) and ∂g/∂y
+        (n + B, Y). For a planner, g has a further row for each externality.
         """
         e, f = self._equations, self._equations.formulas
         both, response = column([e.value, self._y]), self.control_response
         n = e.value.numel()
-        flux = ca.horzcat(self._moves, e.external.T).T @ f.occupancy
-        flux_by = ca.jacobian(flux, both) + ca.jacobian(flux, f.control) @ response
+        # Each flow is differentiated before they are summed. A sum over all states beside a mean
+        # field that all states see would take CasADi one sweep for each state.
+        moves = ca.horzcat(self._moves, e.external.T)
+        flows, into = nonzeros(moves * by_row(f.occupancy, moves)), moves.sparsity().get_col()
+        summing = ca.Sparsity.triplet(moves.size2(), len(into), into, list(range(len(into))))
+        flows_by = ca.jacobian(flows, both) + ca.jacobian(flows, f.control) @ response
+        flux_by = ca.SX.ones(summing) @ flows_by
         hamiltonian_by = ca.jacobian(e.hamiltonians, self._y)
         inputs = [*e.point, e.value, f.control, f.occupancy, self.active_set]
-        return Batch(inputs, [hamiltonian_by, flux_by[:, :n], flux_by[:, n:]], matrices=[0, 1, 2])
+        outputs = [moves[:, n:].T, hamiltonian_by, flux_by[:, :n], flux_by[:, n:]]
+        return e.compile(inputs, outputs, wide=range(4))
 
     @cached_property
     def sides(self) -> Batch:
@@ -78,7 +96,13 @@ class Derivatives:
         e, f = self._equations, self._equations.formulas
         partials = [ca.jacobian(e.hamiltonians, by) for by in (f.time, self._y)]
         outputs = [e.hamiltonians, *partials, self._moves]
-        return Batch([*e.point, e.value, f.control], outputs, matrices=[2, 3])
+        return e.compile([*e.point, e.value, f.control], outputs, wide=[2, 3])
+
+
+def _where(holds: ca.SX, matrix: ca.SX) -> ca.SX:
+    """The rows for which the condition holds, and zero in the others even if they are NaN."""
+    kept = ca.if_else(nonzeros(by_row(holds, matrix)), nonzeros(matrix), 0)
+    return ca.SX(matrix.sparsity(), ca.densify(kept)) if matrix.nnz() else matrix
 
 
 @lru_cache(maxsize=16)

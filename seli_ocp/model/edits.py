@@ -1,4 +1,7 @@
-"""Each way to add to or change a definition, shared by `Model` and by a game's tweaks."""
+"""Each way to add to or change a definition, shared by `Model` and by a game's tweaks.
+
+An edit checks everything first, so one that is refused leaves the draft as it was.
+"""
 
 from __future__ import annotations
 
@@ -15,9 +18,10 @@ import numpy as np
 from ..errors import InputError, brief, check_name, check_positive
 from ..numerics import Array
 from .calls import is_called_with, isolated
-from .graph import nodes, switch
+from .draft import CONTROL, MEAN_FIELD, OCCUPANCY, PARAMETER, TIME, Draft
+from .graph import column, nodes, switch
 from .spec import Budget, Choice, Control, MeanField, Parameter, Spec
-from .terms import CONTROL, MEAN_FIELD, OCCUPANCY, PARAMETER, TIME, Term, expression
+from .terms import Term, expression
 from .values import Steps, numbers
 
 Bounds: TypeAlias = tuple[Term | None, Term | None]
@@ -47,40 +51,32 @@ def empty(states: Sequence[str], name: str) -> Spec:
 
 
 def add_parameter(
-    spec: Spec, name: str, value: Any, bounds: tuple[float | None, float | None]
-) -> Spec:
-    _check_new(spec, name)
+    draft: Draft, name: str, value: Any, bounds: tuple[float | None, float | None]
+) -> None:
+    _check_new(draft, name)
     lower, upper = _pair(f"the bounds of {name}", bounds)
     if not (isinstance(lower, Real) and isinstance(upper, Real) and float(lower) <= float(upper)):
         raise InputError(f"the bounds of {name} must be numbers in order, got {brief(bounds)}")
     is_flag = isinstance(value, bool | np.bool_)
-    blank = Parameter(ca.SX.sym(name), None, (float(lower), float(upper)), is_flag)
-    return set_parameter(replace(spec, parameters={**spec.parameters, name: blank}), name, value)
+    blank = Parameter(ca.SX(0), None, (float(lower), float(upper)), is_flag)
+    value = _parameter_value(draft, name, value, blank)
+    draft.parameters[name] = replace(blank, symbol=draft.declare(PARAMETER, name), value=value)
 
 
-def set_parameter(spec: Spec, name: str, value: Any) -> Spec:
-    parameter = spec.parameters[check_name("parameter", name, spec.parameters)]
-    if name == "horizon":
-        value = np.array(check_positive(name, value))
-    elif name == "share":
-        value = None if value is None else numbers(name, value, parameter.bounds)
-    elif isinstance(value, Steps):
-        for level in value.values:
-            _checked(name, level, parameter)
-    elif callable(value) or isinstance(value, ca.SX):
-        value = expression(spec, value, f"the parameter {name}", (TIME, PARAMETER))
-    else:
-        value = _checked(name, value, parameter)
-    return replace(spec, parameters={**spec.parameters, name: replace(parameter, value=value)})
+def set_parameter(draft: Draft, name: str, value: Any) -> None:
+    parameter = draft.parameters[check_name("parameter", name, draft.parameters)]
+    value = _parameter_value(draft, name, value, parameter)
+    draft.parameters[name] = replace(parameter, value=value)
 
 
-def add_control(spec: Spec, name: str, state: str, bounds: Bounds) -> Spec:
-    _check_new(spec, name)
-    blank = Control(ca.SX.sym(name), check_name("state", state, spec.states), ca.SX(0), ca.SX(0))
-    return set_bounds(replace(spec, controls={**spec.controls, name: blank}), name, bounds)
+def add_control(draft: Draft, name: str, state: str, bounds: Bounds) -> None:
+    _check_new(draft, name)
+    check_name("state", state, draft.occupancy)
+    lower, upper = _bounds(draft, name, bounds)
+    draft.controls[name] = Control(draft.declare(CONTROL, name), state, lower, upper)
 
 
-def add_choice(spec: Spec, options: Sequence[str], state: str, temperature: Term) -> Spec:
+def add_choice(draft: Draft, options: Sequence[str], state: str, temperature: Term) -> None:
     if isinstance(options, np.ndarray):
         options = options.tolist()
     if isinstance(options, str) or not isinstance(options, Sequence) or len(options) < 2:
@@ -88,104 +84,134 @@ def add_choice(spec: Spec, options: Sequence[str], state: str, temperature: Term
     if repeated := [name for k, name in enumerate(options) if name in options[:k]]:
         raise InputError(f"a choice's options must differ, but {brief(repeated[0])} is repeated")
     what = f"the temperature of the choice {brief(list(options))}"
-    term = expression(spec, temperature, what, (PARAMETER,))
+    term = expression(draft, temperature, what, (PARAMETER,))
     if term.is_constant() and not 0 <= float(term) < math.inf:
         raise InputError(f"{what} must be finite and not negative, got {float(term):g}")
     for name in options:
-        spec = add_control(spec, name, state, (0, 1))
-    return replace(spec, choices=(*spec.choices, Choice(tuple(options), term)))
+        _check_new(draft, name)
+    for name in options:
+        add_control(draft, name, state, (0, 1))
+    draft.choices.append(Choice(tuple(options), term))
 
 
-def set_bounds(spec: Spec, name: str, bounds: Bounds) -> Spec:
-    control = spec.controls[check_name("control", name, spec.controls)]
-    if any(name in choice.options for choice in spec.choices):
+def set_bounds(draft: Draft, name: str, bounds: Bounds) -> None:
+    control = draft.controls[check_name("control", name, draft.controls)]
+    if any(name in choice.options for choice in draft.choices):
         raise InputError(f"{name} is the probability of an option, so its bounds are 0 and 1")
-    what = f"the bounds of {name}"
-    lower, upper = (expression(spec, bound, what, (PARAMETER,)) for bound in _pair(what, bounds))
-    changed = replace(control, lower=lower, upper=upper)
-    return replace(spec, controls={**spec.controls, name: changed})
+    lower, upper = _bounds(draft, name, bounds)
+    draft.controls[name] = replace(control, lower=lower, upper=upper)
 
 
-def add_mean_field(spec: Spec, name: str, quantity: Term, weight: Term) -> Spec:
-    _check_new(spec, name)
+def add_mean_field(draft: Draft, name: str, quantity: Term, weight: Term) -> None:
+    _check_new(draft, name)
     what = f"the mean field {name}"
-    quantity = expression(spec, quantity, what, (TIME, PARAMETER, OCCUPANCY))
-    occupancy = ca.vertcat(*spec.occupancy.values())
-    switches = (found for node in nodes([quantity]) if (found := switch(node)) is not None)
-    is_linear = ca.is_linear(isolated(quantity, occupancy), occupancy)
-    is_linear = is_linear and not is_called_with(quantity, occupancy)
-    if not is_linear or any(ca.depends_on(x, occupancy) for x in switches):
+    quantity = expression(draft, quantity, what, (TIME, PARAMETER, OCCUPANCY))
+    if not _is_linear_in_occupancies(draft, quantity):
         raise InputError(
             f"{what} must be linear in the occupancies, as it is an average over players; "
             "apply other functions to the mean field itself"
         )
-    weight = expression(spec, weight, f"the weight of {name}", (PARAMETER,))
-    field = MeanField(ca.SX.sym(name), quantity, weight)
-    return replace(spec, mean_fields={**spec.mean_fields, name: field})
+    weight = expression(draft, weight, f"the weight of {name}", (PARAMETER,))
+    draft.mean_fields[name] = MeanField(draft.declare(MEAN_FIELD, name), quantity, weight)
 
 
-def set_rate(spec: Spec, source: str, target: str, rate: Term, *, add: bool) -> Spec:
-    key = check_name("state", source, spec.states), check_name("state", target, spec.states)
+def set_rate(draft: Draft, source: str, target: str, rate: Term, *, add: bool) -> None:
+    key = check_name("state", source, draft.occupancy), check_name("state", target, draft.occupancy)
     if source == target:
         raise InputError(f"a transition needs two different states, got {source!r} twice")
-    term = expression(spec, rate, f"the rate {source}→{target}", _RUNNING, source)
-    return replace(spec, rates=_merged(spec.rates, key, term, add))
+    term = expression(draft, rate, f"the rate {source}→{target}", _RUNNING, source)
+    _merge(draft.rates, key, term, add)
 
 
-def set_running_cost(spec: Spec, state: str, cost: Term, *, add: bool) -> Spec:
-    check_name("state", state, spec.states)
-    term = expression(spec, cost, f"the running cost in {state}", _RUNNING, state)
-    return replace(spec, running_costs=_merged(spec.running_costs, state, term, add))
+def set_running_cost(draft: Draft, state: str, cost: Term, *, add: bool) -> None:
+    check_name("state", state, draft.occupancy)
+    term = expression(draft, cost, f"the running cost in {state}", _RUNNING, state)
+    _merge(draft.running_costs, state, term, add)
 
 
-def set_terminal_cost(spec: Spec, state: str, cost: Term, *, add: bool) -> Spec:
-    check_name("state", state, spec.states)
-    term = expression(spec, cost, f"the terminal cost in {state}", (TIME, PARAMETER, MEAN_FIELD))
-    return replace(spec, terminal_costs=_merged(spec.terminal_costs, state, term, add))
+def set_terminal_cost(draft: Draft, state: str, cost: Term, *, add: bool) -> None:
+    check_name("state", state, draft.occupancy)
+    term = expression(draft, cost, f"the terminal cost in {state}", (TIME, PARAMETER, MEAN_FIELD))
+    _merge(draft.terminal_costs, state, term, add)
 
 
-def add_output(spec: Spec, name: str, quantity: Term) -> Spec:
-    _check_new(spec, name)
-    term = expression(spec, quantity, f"the output {name}", (*_RUNNING, OCCUPANCY))
-    return replace(spec, outputs={**spec.outputs, name: term})
+def add_output(draft: Draft, name: str, quantity: Term) -> None:
+    _check_new(draft, name)
+    term = expression(draft, quantity, f"the output {name}", (*_RUNNING, OCCUPANCY))
+    draft.outputs[name] = draft.named[name] = term
 
 
-def add_budget(spec: Spec, name: str, usage: Mapping[str, Term], limit: Term) -> Spec:
-    _check_new(spec, name)
+def add_budget(draft: Draft, name: str, usage: Mapping[str, Term], limit: Term) -> None:
+    _check_new(draft, name)
     if not isinstance(usage, Mapping) or not usage:
         raise InputError(
             f"the budget {name} needs its use per unit time by state, such as {{'S': 1}}, "
             f"got {brief(usage)}"
         )
     terms = {
-        check_name("state", state, spec.states): expression(
-            spec, term, f"the budget {name} in {state}", _RUNNING, state
+        check_name("state", state, draft.occupancy): expression(
+            draft, term, f"the budget {name} in {state}", _RUNNING, state
         )
         for state, term in usage.items()
     }
-    budget = Budget(terms, expression(spec, limit, f"the limit of {name}", (PARAMETER,)))
-    return replace(spec, budgets={**spec.budgets, name: budget})
+    most = expression(draft, limit, f"the limit of {name}", (PARAMETER,))
+    draft.budgets[name] = Budget(terms, most)
 
 
-def set_initial(spec: Spec, initial: Initial) -> Spec:
+def set_initial(draft: Draft, initial: Initial) -> None:
     if isinstance(initial, str):
         initial = {initial: 1.0}
     if not isinstance(initial, Mapping):
         raise InputError(f"initial must map states to probabilities, got {brief(initial)}")
-    masses = {
-        check_name("state", state, spec.states): numbers(f"initial[{state!r}]", mass, (0, 1))
+    draft.initial = {
+        check_name("state", state, draft.occupancy): numbers(f"initial[{state!r}]", mass, (0, 1))
         for state, mass in initial.items()
     }
-    return replace(spec, initial=masses)
 
 
-def set_class_names(spec: Spec, names: Sequence[str] | None) -> Spec:
+def set_class_names(draft: Draft, names: Sequence[str] | None) -> None:
     if names is None:
-        return replace(spec, class_names=None)
+        draft.class_names = None
+        return
     labels = tuple(names) if isinstance(names, Iterable) and not isinstance(names, str) else ()
     if not labels or not all(isinstance(label, str) for label in labels):
         raise InputError(f"class names must be a list of strings, got {brief(names)}")
-    return replace(spec, class_names=tuple(map(str, labels)))
+    draft.class_names = tuple(map(str, labels))
+
+
+def _parameter_value(draft: Draft, name: str, value: Any, parameter: Parameter) -> Any:
+    if name == "horizon":
+        return np.array(check_positive(name, value))
+    if name == "share":
+        return None if value is None else numbers(name, value, parameter.bounds)
+    if isinstance(value, Steps):
+        for level in value.values:
+            _checked(name, level, parameter)
+        return value
+    if callable(value) or isinstance(value, ca.SX):
+        return expression(draft, value, f"the parameter {name}", (TIME, PARAMETER))
+    return _checked(name, value, parameter)
+
+
+def _bounds(draft: Draft, name: str, bounds: Bounds) -> list[ca.SX]:
+    what = f"the bounds of {name}"
+    return [expression(draft, bound, what, (PARAMETER,)) for bound in _pair(what, bounds)]
+
+
+def _is_linear_in_occupancies(draft: Draft, quantity: ca.SX) -> bool:
+    parts = list(nodes([quantity]))
+    own = [x for x in parts if x.is_symbolic() and draft.kinds[x.element_hash()][0] == OCCUPANCY]
+    if not own or quantity.is_symbolic():
+        return True
+    occupancy = own[0] if len(own) == 1 else column(own)
+    if any(node.is_output() for node in parts):
+        if is_called_with(quantity, occupancy):
+            return False
+        quantity = isolated(quantity, occupancy)
+    switches = (found for node in parts if (found := switch(node)) is not None)
+    return ca.is_linear(quantity, occupancy) and not any(
+        ca.depends_on(x, occupancy) for x in switches
+    )
 
 
 def _checked(name: str, value: Any, parameter: Parameter) -> Array:
@@ -195,8 +221,8 @@ def _checked(name: str, value: Any, parameter: Parameter) -> Array:
     return array
 
 
-def _merged(terms: Mapping[Any, ca.SX], key: Any, term: ca.SX, add: bool) -> dict[Any, ca.SX]:
-    return {**terms, key: terms[key] + term if add and key in terms else term}
+def _merge(terms: dict[Any, ca.SX], key: Any, term: ca.SX, add: bool) -> None:
+    terms[key] = terms[key] + term if add and key in terms else term
 
 
 def _pair(what: str, bounds: Any) -> tuple[Any, Any]:
@@ -208,10 +234,10 @@ def _pair(what: str, bounds: Any) -> tuple[Any, Any]:
     return -math.inf if lower is None else lower, math.inf if upper is None else upper
 
 
-def _check_new(spec: Spec, name: Any) -> None:
+def _check_new(draft: Draft, name: Any) -> None:
     if not (isinstance(name, str) and name.isidentifier()) or keyword.iskeyword(name):
         raise InputError(f"a name must be a Python identifier and no keyword, got {brief(name)}")
     if name in ("t", "horizon", "share", "occupancy"):
         raise InputError(f"the name {name!r} is taken: every game has it, as v.{name} in a term")
-    if name in spec.symbols() or name in spec.budgets:
+    if name in draft.named or name in draft.budgets:
         raise InputError(f"the name {name!r} is already in use")

@@ -9,6 +9,7 @@ With rates q, running cost c, and budgets that use b at shadow prices μ,
 from __future__ import annotations
 
 from collections import OrderedDict
+from collections.abc import Sequence
 from functools import cached_property, lru_cache
 from typing import Any
 
@@ -17,7 +18,8 @@ import casadi as ca
 from ..numerics.batch import Batch
 from .calls import is_called_with, isolated
 from .choices import least_of_the_others
-from .formulas import Formulas, column
+from .formulas import Formulas
+from .graph import column, taken
 from .spec import packed, unpacked
 from .thresholds import find_thresholds
 
@@ -33,12 +35,13 @@ class Equations:
         n = f.occupancy.numel()
         self.point = [f.time, f.row, f.field, f.price]
         self.value = ca.SX.sym("u", n)
-        terms = ca.horzcat(f.rates, f.running_cost + f.usage.T @ f.price)
-        terms = isolated(terms, column([f.control, f.field]))
-        rates, self.cost = ca.horzsplit(terms, [0, n, n + 1])
-        self.rate_matrix = rates - ca.diag(ca.sum2(rates))
-        differences = ca.repmat(self.value.T, n, 1) - ca.repmat(self.value, 1, n)
-        self.hamiltonians = self.cost + ca.sum2(rates * differences)
+        rates, self.cost = f.rates, ca.densify(f.running_cost + f.usage.T @ f.price)
+        if ca.OP_CALL in f.operations:
+            terms = isolated(ca.horzcat(rates, self.cost), column([f.control, f.field]))
+            rates, self.cost = ca.horzsplit(terms, [0, n, n + 1])
+        self.rate_matrix = rates - ca.diag(ca.densify(ca.sum2(rates)))
+        source, target = (taken(self.value, end) for end in rates.sparsity().get_triplet())
+        self.hamiltonians = self.cost + ca.sum2(rates * ca.SX(rates.sparsity(), target - source))
         self.flux = self.rate_matrix.T @ f.occupancy
         # (X, n) What a player adds to a planner's last X mean fields. See externalities.py.
         self.external = ca.SX(0, n)
@@ -62,6 +65,31 @@ class Equations:
     def _packed(self) -> bytes:
         return packed(self.formulas)
 
+    def compile(
+        self,
+        inputs: Sequence[ca.SX],
+        outputs: Sequence[ca.SX],
+        wide: Sequence[int],
+        matrices: Sequence[int] = (),
+    ) -> Batch:
+        """The `wide` outputs are matrices that grow both ways with the states: `Matrices`."""
+        return Batch(inputs, outputs, [*wide, *matrices], wide if self.formulas.is_sparse else ())
+
+    @cached_property
+    def slope(self) -> ca.SX:
+        """∂H/∂a (A,), each control's in its own state."""
+        return ca.densify(ca.gradient(ca.sum1(self.hamiltonians), self.formulas.control))
+
+    @cached_property
+    def hessian(self) -> ca.SX:
+        """∂²H/∂a² (A, A), with an entry only where two controls interact."""
+        return ca.sparsify(ca.jacobian(self.slope, self.formulas.control))
+
+    @cached_property
+    def curvature(self) -> ca.SX:
+        """Its diagonal, (A,)."""
+        return ca.densify(ca.diag(self.hessian)) if self.hessian.numel() else ca.SX(0, 1)
+
     @cached_property
     def constants(self) -> Batch:
         """row → lower, upper, limit, weight."""
@@ -81,19 +109,21 @@ class Equations:
     @cached_property
     def quantity(self) -> Batch:
         """t, row → (F, n) what a player in each state adds to each mean field."""
-        return Batch(self.point[:2], [self.formulas.quantity], matrices=[0])
+        return self.compile(self.point[:2], [self.formulas.quantity], wide=[0])
 
     @cached_property
     def generator(self) -> Batch:
         """*points, control → Q (n, n), c + μ·b (n,), b (B, n)."""
         f = self.formulas
-        return Batch([*self.point, f.control], [self.rate_matrix, self.cost, f.usage], [0, 2])
+        return self.compile(
+            [*self.point, f.control], [self.rate_matrix, self.cost, f.usage], [0], [2]
+        )
 
     @cached_property
     def terminal(self) -> Batch:
         """*points → the terminal cost (n,), and its derivative by the mean fields (n, F)."""
         cost = self.formulas.terminal_cost
-        return Batch(self.point, [cost, ca.jacobian(cost, self.formulas.field)], matrices=[1])
+        return self.compile(self.point, [cost, ca.jacobian(cost, self.formulas.field)], wide=[1])
 
     @cached_property
     def hamiltonian(self) -> Batch:
@@ -106,10 +136,10 @@ class Equations:
 
         An option's slope is taken against the best of the others, which would make room for it.
         """
-        hessian, slope = ca.hessian(ca.sum1(self.hamiltonians), self.formulas.control)
+        slope = ca.SX(self.slope)
         for options in self.formulas.choices:
             slope[options] -= least_of_the_others(slope[options])
-        return Batch([*self.point, self.value, self.formulas.control], [slope, ca.diag(hessian)])
+        return Batch([*self.point, self.value, self.formulas.control], [slope, self.curvature])
 
     @cached_property
     def thresholds(self) -> Batch | None:
@@ -118,18 +148,18 @@ class Equations:
         if (levels := find_thresholds(f)).is_empty():
             return None
         outputs = [levels, ca.jacobian(levels, f.time), ca.jacobian(levels, f.field)]
-        return Batch([*self.point, f.control], outputs, matrices=[2])
+        return self.compile([*self.point, f.control], outputs, wide=[2])
 
     @cached_property
     def hamiltonian_by_field(self) -> Batch:
         """*points, u, control → ∂H/∂γ (n, F), by the mean fields γ."""
         slope = ca.jacobian(self.hamiltonians, self.formulas.field)
-        return Batch([*self.point, self.value, self.formulas.control], [slope], [0])
+        return self.compile([*self.point, self.value, self.formulas.control], [slope], wide=[0])
 
     @cached_property
     def externalities(self) -> Batch:
         """*points, u, control → `external` (X, n)."""
-        return Batch([*self.point, self.value, self.formulas.control], [self.external], [0])
+        return self.compile([*self.point, self.value, self.formulas.control], [self.external], [0])
 
     @cached_property
     def outputs(self) -> Batch:
@@ -141,10 +171,9 @@ class Equations:
     def is_quadratic(self) -> bool:
         """Whether H is a polynomial of degree 2 at most in the controls, so defined for all."""
         control = self.formulas.control
-        if is_called_with(self.hamiltonians, control):
+        if ca.OP_CALL in self.formulas.operations and is_called_with(self.hamiltonians, control):
             return False
-        slope = ca.gradient(ca.sum1(self.hamiltonians), control)
-        return control.is_empty() or not any(ca.which_depends(slope, control, 2, False))
+        return control.is_empty() or not any(ca.which_depends(self.slope, control, 2, False))
 
 
 @lru_cache(maxsize=_KEPT)

@@ -11,7 +11,8 @@ from ..errors import InputError
 from ..numerics import Array
 from ..numerics.batch import Batch
 from ..numerics.intervals import Enclosure
-from .formulas import Formulas, column
+from .formulas import Formulas
+from .graph import column
 from .inlining import inlined
 
 _REACH = 10.0  # how far a control goes where it has no bound

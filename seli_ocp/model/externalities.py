@@ -41,7 +41,7 @@ def with_externalities(system: System, scale: Array) -> System:
         )
     )
     slopes = [ca.jacobian(x, f.field).T for x in (equations.hamiltonians, f.terminal_cost)]
-    equations.external = ca.vertcat(*slopes) / ca.repmat(unit, 1, n)
+    equations.external = ca.diag(1 / unit) @ ca.vertcat(*slopes)
     # How much one player of each class counts in each mean field, relative to the average player.
     weight = system.equations.constants(system.table)[3]
     return replace(

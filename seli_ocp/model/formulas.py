@@ -2,16 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
+from functools import cached_property
 from typing import NamedTuple
 
 import casadi as ca
 
 from ..errors import InputError
-from ..numerics import Array
+from ..numerics import Array, memory
+from .calls import isolated, plain_calls
+from .graph import column, has_any, nonzeros, operations_in
 from .spec import Spec
 from .values import Steps
+
+# With more states than this, the matrices are sparse. On a ring the two ways take as long at about
+# this size for one class, and for many.
+MOST_DENSE_STATES = 24
+_FLOATS_IN_A_TERM = 100  # an entry of a matrix of symbols takes this much, once it is compiled
 
 
 class Points(NamedTuple):
@@ -54,40 +61,29 @@ class Formulas:
     temperature: ca.SX  # one for each choice. `running_cost` includes the entropy that it weighs
 
     @classmethod
-    def of(cls, spec: Spec) -> Formulas:
+    def of(cls, spec: Spec, most_dense_states: int | None = None) -> Formulas:
         declared = column(item.symbol for item in spec.parameters.values())
         row, values = _parameters(spec, declared)
         occupancy = column(spec.occupancy.values())
         zero, n = ca.SX(0), len(spec.states)
-        rates = [spec.rates.get((i, j), zero) for j in spec.states for i in spec.states]
+        place = {state: index for index, state in enumerate(spec.states)}
+        is_sparse = n > (MOST_DENSE_STATES if most_dense_states is None else most_dense_states)
+        rates = _rate_matrix(spec, place)
         usage = [b.usage.get(i, zero) for i in spec.states for b in spec.budgets.values()]
         quantities = column(item.quantity for item in spec.mean_fields.values())
         terms = {
-            "rates": ca.reshape(column(rates), n, n),
-            "running_cost": column(spec.running_costs.get(i, zero) for i in spec.states),
+            "rates": rates if is_sparse else ca.densify(rates),
+            "running_cost": _running_costs(spec),
             "terminal_cost": column(spec.terminal_costs.get(i, zero) for i in spec.states),
             "usage": ca.reshape(column(usage), len(spec.budgets), n),
             "limit": column(item.limit for item in spec.budgets.values()),
             "lower": column(item.lower for item in spec.controls.values()),
             "upper": column(item.upper for item in spec.controls.values()),
-            "quantity": ca.horzcat(
-                *[
-                    ca.substitute(quantities, occupancy, ca.densify(ca.SX.eye(n)[:, i]))
-                    for i in range(n)
-                ]
-            ),
+            "quantity": _at_each_state(quantities, occupancy, is_sparse),
             "weight": column(item.weight for item in spec.mean_fields.values()),
             "outputs": column(spec.outputs.values()),
             "temperature": column(item.temperature for item in spec.choices),
         }
-        for choice in spec.choices:
-            options = [spec.controls[name] for name in choice.options]
-            if not choice.temperature.is_zero():
-                # At a temperature of zero no logarithm is taken, so the cost is linear and finite.
-                logs = (ca.log(ca.if_else(choice.temperature > 0, x.symbol, 1)) for x in options)
-                entropy = ca.dot(column(x.symbol for x in options), column(logs))
-                state = spec.states.index(options[0].state)
-                terms["running_cost"][state] += choice.temperature * entropy
         terms = dict(
             zip(terms, ca.substitute([*terms.values()], [declared], [values]), strict=True)
         )
@@ -101,7 +97,7 @@ class Formulas:
             price=ca.SX.sym("price", len(spec.budgets)),
             control=column(item.symbol for item in spec.controls.values()),
             occupancy=occupancy,
-            control_state=tuple(spec.states.index(item.state) for item in spec.controls.values()),
+            control_state=tuple(place[item.state] for item in spec.controls.values()),
             parameters=values,
             choices=tuple([index[name] for name in item.options] for item in spec.choices),
             **terms,
@@ -115,14 +111,74 @@ class Formulas:
         """
         inputs = [self.time, self.row, self.field, self.control, self.occupancy]
         omitted = {"price"} if self.choices else {"price", "temperature"}
-        terms = [v for key, v in vars(self).items() if isinstance(v, ca.SX) and key not in omitted]
+        parts = (getattr(self, item.name) for item in fields(self) if item.name not in omitted)
+        terms = [part for part in parts if isinstance(part, ca.SX)]
         compiled = ca.Function("game", inputs, terms).serialize()
         return f"{self.control_state}{self.choices or ''}{compiled}"
 
     @property
+    def is_sparse(self) -> bool:
+        return not self.rates.is_dense()
+
+    @cached_property
+    def running_terms(self) -> ca.SX:
+        """The rates, running costs and budgets' usage, in one column."""
+        return column(map(nonzeros, (self.rates, self.running_cost, self.usage)))
+
+    @cached_property
+    def operations(self) -> set[int]:
+        """Those that occur in `running_terms`."""
+        return operations_in(self.running_terms)
+
+    @cached_property
+    def state_controls(self) -> list[list[int]]:
+        """The controls of each state."""
+        controls: list[list[int]] = [[] for _ in range(self.occupancy.numel())]
+        for k, state in enumerate(self.control_state):
+            controls[state].append(k)
+        return controls
+
+    @cached_property
     def options(self) -> list[int]:
         """The controls that belong to some choice."""
         return [k for options in self.choices for k in options]
+
+
+def _rate_matrix(spec: Spec, place: dict[str, int]) -> ca.SX:
+    by_column = sorted(spec.rates, key=lambda pair: (place[pair[1]], place[pair[0]]))
+    rows, columns = ([place[pair[end]] for pair in by_column] for end in (0, 1))
+    pattern = ca.Sparsity.triplet(len(place), len(place), rows, columns)
+    return ca.SX(pattern, column(spec.rates[pair] for pair in by_column))
+
+
+def _running_costs(spec: Spec) -> ca.SX:
+    """With the entropy of each choice that has a temperature."""
+    costs = dict.fromkeys(spec.states, ca.SX(0)) | dict(spec.running_costs)
+    for choice in spec.choices:
+        options = [spec.controls[name] for name in choice.options]
+        if not choice.temperature.is_zero():
+            # At a temperature of zero no logarithm is taken, so the cost is linear and finite.
+            p = column(x.symbol for x in options)
+            entropy = ca.dot(p, ca.log(ca.if_else(choice.temperature > 0, p, 1)))
+            costs[options[0].state] = costs[options[0].state] + choice.temperature * entropy
+    return column(costs.values())
+
+
+def _at_each_state(quantities: ca.SX, occupancy: ca.SX, is_sparse: bool) -> ca.SX:
+    """(F, n) The values of affine functions of the occupancies, when everyone is in one state."""
+    n = occupancy.numel()
+    if not is_sparse:
+        units = ca.horzsplit(ca.densify(ca.SX.eye(n)))
+        return ca.horzcat(*[ca.substitute(quantities, occupancy, unit) for unit in units])
+    slopes = ca.jacobian(isolated(quantities, occupancy), occupancy)
+    slopes = plain_calls(slopes) if has_any(slopes, {ca.OP_CALL}) else slopes
+    offset = ca.sparsify(ca.substitute(quantities, occupancy, ca.SX.zeros(n)))
+    memory.require(
+        _FLOATS_IN_A_TERM * offset.nnz() * n,
+        f"a game with {n:,} states and {offset.nnz():,} mean fields that have a constant term",
+        "add the constants in the rates and costs instead",
+    )
+    return slopes + ca.repmat(offset, 1, n)
 
 
 def _check_constants(spec: Spec, terms: dict[str, ca.SX]) -> None:
@@ -133,14 +189,9 @@ def _check_constants(spec: Spec, terms: dict[str, ca.SX]) -> None:
         ("limit", "the limit", spec.budgets),
         ("temperature", "the temperature", [" or ".join(x.options) for x in spec.choices]),
     ):
-        for index, name in enumerate(names):
+        for index, name in enumerate(names if ca.depends_on(terms[key], spec.time) else []):
             if ca.depends_on(terms[key][index], spec.time):
                 raise InputError(f"{what} of {name} may not use a parameter that varies in time")
-
-
-def column(items: Iterable[ca.SX]) -> ca.SX:
-    """Stack expressions; unlike `vertcat`, give an SX column also when there are none."""
-    return ca.vertcat(ca.SX(0, 1), *items)
 
 
 def _parameters(spec: Spec, declared: ca.SX) -> tuple[ca.SX, ca.SX]:

@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
 import casadi as ca
 from numpy.typing import ArrayLike
 
-from ..errors import InputError, brief, check_index
+from ..errors import InputError, brief, check_index, listing
 from ..numerics import Array
 from . import edits, printing
 from .checks import check_values
+from .draft import Draft
 from .equations import Equations
 from .spec import Spec
 from .system import System
@@ -53,7 +54,7 @@ class Game:
 
     def __repr__(self) -> str:
         return (
-            f"<Game {self.name!r}: states {', '.join(self.states)}; "
+            f"<Game {self.name!r}: states {listing(self.states)}; "
             f"classes {self.classes}; horizon {self.horizon:g}>"
         )
 
@@ -146,9 +147,12 @@ class Game:
         """Both at once, since either may change the number of classes."""
         if not values and initial is None:
             return self
-        spec = self.spec if initial is None else edits.set_initial(self.spec, initial)
+        draft = Draft(self.spec)
+        if initial is not None:
+            edits.set_initial(draft, initial)
         for name, value in values.items():
-            spec = edits.set_parameter(spec, name, value)
+            edits.set_parameter(draft, name, value)
+        spec = draft.spec()
         both = (x.parameters[name].value for x in (spec, self.spec) for name in values)
         only_numbers = not any(isinstance(value, ca.SX | Steps) for value in both)
         return Game(spec, self.system.equations if only_numbers else None)
@@ -157,48 +161,53 @@ class Game:
         self, name: str, value: Any, *, bounds: tuple[float | None, float | None] = (None, None)
     ) -> Game:
         """Declare a parameter for later tweaks to use."""
-        return Game(edits.add_parameter(self.spec, name, value, bounds))
+        return Game(self._edited(edits.add_parameter, name, value, bounds))
 
     def add_running_cost(self, state: str, cost: Term) -> Game:
         """Add to the cost per unit time of being in `state`."""
-        return Game(edits.set_running_cost(self.spec, state, cost, add=True))
+        return Game(self._edited(edits.set_running_cost, state, cost, add=True))
 
     def with_running_cost(self, state: str, cost: Term) -> Game:
         """Replace the cost per unit time of being in `state`."""
-        return Game(edits.set_running_cost(self.spec, state, cost, add=False))
+        return Game(self._edited(edits.set_running_cost, state, cost, add=False))
 
     def add_terminal_cost(self, state: str, cost: Term) -> Game:
         """Add to the cost of being in `state` at the horizon."""
-        return Game(edits.set_terminal_cost(self.spec, state, cost, add=True))
+        return Game(self._edited(edits.set_terminal_cost, state, cost, add=True))
 
     def with_terminal_cost(self, state: str, cost: Term) -> Game:
         """Replace the cost of being in `state` at the horizon."""
-        return Game(edits.set_terminal_cost(self.spec, state, cost, add=False))
+        return Game(self._edited(edits.set_terminal_cost, state, cost, add=False))
 
     def add_rate(self, source: str, target: str, rate: Term) -> Game:
         """Add to the rate from `source` to `target`, which may be a new transition."""
-        return Game(edits.set_rate(self.spec, source, target, rate, add=True))
+        return Game(self._edited(edits.set_rate, source, target, rate, add=True))
 
     def with_rate(self, source: str, target: str, rate: Term) -> Game:
         """Replace the rate from `source` to `target`."""
-        return Game(edits.set_rate(self.spec, source, target, rate, add=False))
+        return Game(self._edited(edits.set_rate, source, target, rate, add=False))
 
     def add_budget(self, name: str, usage: Mapping[str, Term], *, limit: Term) -> Game:
         """Keep a player's expected total of `usage` (per state, per unit time) within `limit`."""
-        return Game(edits.add_budget(self.spec, name, usage, limit))
+        return Game(self._edited(edits.add_budget, name, usage, limit))
 
     def add_output(self, name: str, quantity: Term) -> Game:
         """Name an expression, so that a solution reports it and later terms can use it."""
-        return Game(edits.add_output(self.spec, name, quantity))
+        return Game(self._edited(edits.add_output, name, quantity))
 
     def with_bounds(self, control: str, bounds: edits.Bounds) -> Game:
         """Replace a control's (lower, upper) bounds. A bound of None is no bound."""
-        return Game(edits.set_bounds(self.spec, control, bounds))
+        return Game(self._edited(edits.set_bounds, control, bounds))
 
     def with_initial(self, initial: edits.Initial) -> Game:
         """Start everyone in one state, or with each state's probability (one, or one per class)."""
-        return Game(edits.set_initial(self.spec, initial), self.system.equations)
+        return Game(self._edited(edits.set_initial, initial), self.system.equations)
 
     def with_class_names(self, names: Sequence[str] | None) -> Game:
         """Label the classes in plots and tables."""
-        return Game(edits.set_class_names(self.spec, names), self.system.equations)
+        return Game(self._edited(edits.set_class_names, names), self.system.equations)
+
+    def _edited(self, edit: Callable[..., None], *arguments: Any, **options: Any) -> Spec:
+        draft = Draft(self.spec)
+        edit(draft, *arguments, **options)
+        return draft.spec()

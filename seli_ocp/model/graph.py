@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import casadi as ca
@@ -15,16 +15,45 @@ from ..numerics.batch import Batch
 _FINEST, _COARSEST, _IN_ALL = 1024, 32, 2**18
 _MOST = 20_000
 
-_ROUGH = {
+ROUGH = {
     *(ca.OP_LT, ca.OP_LE, ca.OP_FLOOR, ca.OP_CEIL, ca.OP_FMIN, ca.OP_FMAX, ca.OP_FABS),
     *(ca.OP_SIGN, ca.OP_COPYSIGN, ca.OP_FMOD, ca.OP_REMAINDER, ca.OP_EQ, ca.OP_NE),
 }
+
+
+def column(items: Iterable[ca.SX]) -> ca.SX:
+    """Stack expressions; unlike `vertcat`, give an SX column also when there are none."""
+    return ca.vertcat(ca.SX(0, 1), *items)
 
 
 def scalars(matrix: ca.SX) -> list[ca.SX]:
     """The entries that are not structural zeros, column by column."""
     entries: Any = matrix.nonzeros()  # each is an SX, whatever CasADi's stubs say
     return list(entries)
+
+
+def nonzeros(matrix: ca.SX) -> ca.SX:
+    """The same entries, as one column."""
+    return ca.sparsity_cast(matrix, ca.Sparsity.dense(matrix.nnz(), 1))
+
+
+def taken(entries: ca.SX, index: Sequence[int]) -> ca.SX:
+    """Some entries of a column. Unlike `entries[index]`, always a dense column itself."""
+    return (
+        ca.reshape(ca.densify(entries)[list(index)], len(index), 1) if len(index) else ca.SX(0, 1)
+    )
+
+
+def by_row(entries: ca.SX, like: ca.SX) -> ca.SX:
+    """A matrix with the pattern of `like`, and one of the `entries` all along each row."""
+    return ca.SX(like.sparsity(), taken(entries, like.row()))
+
+
+def depend_on(entries: ca.SX, symbols: ca.SX) -> Array:
+    """For each entry of a column, whether it depends on any of the symbols."""
+    if entries.is_empty() or symbols.is_empty():
+        return np.zeros(entries.numel(), dtype=bool)
+    return np.array(ca.which_depends(ca.densify(entries), symbols, 1, True), dtype=bool)
 
 
 def operands(node: ca.SX) -> list[ca.SX]:
@@ -112,12 +141,16 @@ def stacked(results: list[ca.SX]) -> ca.SX:
 
 def may_switch(terms: ca.SX) -> bool:
     """Whether any node has a `switch`. This is much faster than asking each."""
-    return has_any(terms, _ROUGH)
+    return has_any(terms, ROUGH)
 
 
 def has_any(terms: ca.SX, operations: set[int]) -> bool:
-    graph = ca.Function("terms", ca.symvar(terms), [terms])
-    return not operations.isdisjoint(map(graph.instruction_id, range(graph.n_instructions())))
+    return not operations.isdisjoint(operations_in(terms))
+
+
+def operations_in(terms: ca.SX) -> set[int]:
+    graph = ca.Function("terms", [], [terms], {"allow_free": True})
+    return set(map(graph.instruction_id, range(graph.n_instructions())))
 
 
 def switch(node: ca.SX) -> ca.SX | None:

@@ -18,9 +18,10 @@ from ..numerics import Array
 from ..numerics.batch import Batch
 from .calls import is_called_with
 from .extents import made_finite
-from .formulas import Formulas, Points, column
-from .graph import changes, has_any, may_switch, nodes, switch, varying_part
+from .formulas import Formulas, Points
+from .graph import ROUGH, changes, column, depend_on, nodes, scalars, switch, taken, varying_part
 from .inlining import opened
+from .inputs import Inputs, Used
 from .interpolants import knot_arguments, piece_number
 from .spec import Spec
 from .system import System
@@ -37,35 +38,40 @@ _FAR = 10.0 ** np.arange(0, 17, 2)  # ranges by which to look beyond a bound, or
 class _Suspect(NamedTuple):
     """A term that switches between formulas along one control."""
 
-    term: int  # its place among the rates, running costs and budgets of the control's state
     control: int
+    term: int  # its place among the rates, running costs and budgets of the control's state
     is_parabola: bool  # on each piece
     moves: bool  # whether a switch's place may change with time or the mean fields
-    switches: Batch  # a, (t, row, field, controls) → the switches
+    used: Used  # by the term, of t, the row, the mean fields and the controls
+    switches: Batch  # a, what is used → the switches
     shape: Batch  # the same → the term and its slope
 
 
 def check_smooth(spec: Spec, system: System, tried: Trials) -> None:
-    for suspect in _suspects(system.equations.formulas):
-        classes = np.unique(np.linspace(0, len(system.share) - 1, _CLASSES).astype(int))
-        interior = np.flatnonzero(tried.is_interior)
-        interior = interior[:: max(len(interior) // _TRIALS, 1)]
-        class_index, at = (x.ravel() for x in np.meshgrid(classes, interior))
-        lower, upper = control_range(system, class_index)
-        trial = lower + (upper - lower) * tried.position[at]
-        rows = np.hstack([tried.t[at, None], system.table[class_index], tried.field[at], trial])
+    if not (suspects := _suspects(system.equations.formulas)):
+        return
+    classes = np.unique(np.linspace(0, len(system.share) - 1, _CLASSES).astype(int))
+    interior = np.flatnonzero(tried.is_interior)
+    interior = interior[:: max(len(interior) // _TRIALS, 1)]
+    class_index, at = (x.ravel() for x in np.meshgrid(classes, interior))
+    lower, upper = ranges = np.array(control_range(system, class_index))
+    trial = lower + (upper - lower) * tried.position[at]
+    given = tried.t[at, None], system.table[class_index], tried.field[at], trial
+    for suspect in suspects:
+        rows = suspect.used.pick(*given)
+        if (place := _rough_place(suspect, rows, ranges[..., suspect.control], _SHOWS)) is None:
+            continue
         name, control = list(spec.controls.items())[suspect.control]
         what = [
             *(f"the rate {control.state}→{target}" for target in spec.states),
             f"the running cost in {control.state}",
             *(f"the budget {budget} in {control.state}" for budget in spec.budgets),
         ][suspect.term]
-        if (place := _rough_place(suspect, rows, np.array([lower, upper]), _SHOWS)) is not None:
-            raise InputError(
-                f"{what} has a kink or a jump in the control {name!r}, at "
-                f"{round(place, 15) + 0.0:.4g}; smooth it, or use one control for each side. "
-                "No term needs a guard at the control's bound, not even a·log(a)"
-            )
+        raise InputError(
+            f"{what} has a kink or a jump in the control {name!r}, at "
+            f"{round(place, 15) + 0.0:.4g}; smooth it, or use one control for each side. "
+            "No term needs a guard at the control's bound, not even a·log(a)"
+        )
 
 
 def rough_places(
@@ -74,13 +80,13 @@ def rough_places(
     """For each control in which a term is not smooth at these points, a value where it is not."""
     places = {}
     for suspect in _suspects(system.equations.formulas):
-        rows = np.hstack([*points[:3], control])
-        bounds = np.array([system.lower, system.upper])[:, class_index]
+        rows = suspect.used.pick(*points[:3], control)
+        bounds = np.array([x[class_index, suspect.control] for x in (system.lower, system.upper)])
         ranges = near = np.array(made_finite(*bounds))
         # One that moves may be within the bounds only between these points.
         is_open = np.isinf(bounds) | suspect.moves
-        if is_open[..., suspect.control].any():
-            outward = np.diff(near, axis=0) * [[[-1]], [[1]]] * is_open
+        if is_open.any():
+            outward = np.diff(near, axis=0) * [[-1], [1]] * is_open
             ranges = np.hstack([near, *(near + x * outward for x in _FAR)])
             rows = np.tile(rows, (len(_FAR) + 1, 1))
         if (place := _rough_place(suspect, rows, ranges, _FAINT)) is not None:
@@ -90,27 +96,28 @@ def rough_places(
 
 @lru_cache(maxsize=16)
 def _suspects(f: Formulas) -> list[_Suspect]:
+    if f.operations.isdisjoint({*ROUGH, ca.OP_CALL}):
+        return []
+    inputs, along = Inputs([f.time, f.row, f.field, f.control]), ca.SX.sym("a")
+    by_state = ca.vertcat(f.rates.T, f.running_cost.T, f.usage)
     suspects = []
-    for k, state in enumerate(f.control_state):
-        a, along = f.control[k], ca.SX.sym("a")
-        terms = ca.densify(column([f.rates[state, :].T, f.running_cost[state], f.usage[:, state]]))
-        terms = opened(terms)
-        if not (may_switch(terms) or has_any(terms, {ca.OP_CALL})):
-            continue
-        for index, term in enumerate(ca.vertsplit(ca.substitute(terms, a, along))):
-            found = [x for node in nodes([term]) for x in _switches(node)]
-            if found := [x for x in found if ca.depends_on(x, along)]:
-                inputs = [along, column([f.time, f.row, f.field, f.control])]
-                shape = Batch(
-                    inputs, [column([varying_part(term, along), ca.jacobian(term, along)])]
-                )
-                switches = Batch(inputs, [column(found)])
-                is_parabola = not is_called_with(term, along) and not ca.depends_on(
-                    ca.hessian(term, along)[0], along
-                )
-                moves = ca.depends_on(column(found), column([f.time, f.field]))
-                suspects.append(_Suspect(index, k, is_parabola, moves, switches, shape))
-    return suspects
+    for index, term in zip(by_state.row(), scalars(opened(by_state)), strict=True):
+        switches = column(x for node in nodes([term]) for x in _switches(node))
+        for k in inputs.used_by(switches).places[-1].tolist():
+            own, found = ca.substitute([term, switches], [f.control[k]], [along])
+            found = taken(found, np.flatnonzero(depend_on(found, along)).tolist())
+            used = inputs.used_by(own)
+            arguments = [along, used.symbols]
+            shape = Batch(arguments, [column([varying_part(own, along), ca.jacobian(own, along)])])
+            is_parabola = not is_called_with(own, along) and not ca.depends_on(
+                ca.hessian(own, along)[0], along
+            )
+            time, _, field, _ = inputs.used_by(found).places
+            moves = bool(len(time) or len(field))
+            suspects.append(
+                _Suspect(k, index, is_parabola, moves, used, Batch(arguments, [found]), shape)
+            )
+    return sorted(suspects, key=lambda suspect: suspect[:2])
 
 
 def _switches(node: ca.SX) -> list[ca.SX]:
@@ -119,9 +126,8 @@ def _switches(node: ca.SX) -> list[ca.SX]:
     return found if (own := switch(node)) is None else [own]
 
 
-def _rough_place(suspect: _Suspect, rows: Array, ranges: Array, least_jump: float) -> float | None:
+def _rough_place(suspect: _Suspect, rows: Array, bounds: Array, least_jump: float) -> float | None:
     """A value of the control at which the term or its slope differs on the two sides."""
-    bounds = ranges[..., suspect.control]
     inset = _INSET * np.maximum(np.abs(bounds), 1.0) * (bounds[1] > bounds[0])
     low, high = inside = bounds + [[1], [-1]] * inset
     if suspect.is_parabola:

@@ -21,7 +21,8 @@ from ..numerics.mesh import RESOLUTION
 from .arguments import Section, exponents_of_lines, sections
 from .breakpoints import curved_functions, switch_changes, switch_groups
 from .extents import Box, Extents
-from .formulas import Formulas, column
+from .formulas import Formulas
+from .graph import column
 from .pieces import Traits
 from .pulses import COARSEST, Needs, hidden_needs, mesh_points
 

@@ -8,7 +8,8 @@ from typing import Any
 import casadi as ca
 
 from ..errors import InputError, brief, check_name
-from .spec import Spec
+from .draft import Draft
+from .graph import scalars
 
 PYTHON_IF = (
     "a Python `if`, `and`, `or`, `min` or `max` cannot decide on a symbol; use casadi.if_else, "
@@ -40,30 +41,59 @@ class _Strict(Symbol):
         raise InputError(PYTHON_MATH)
 
 
-def _keeping_type(operator: Callable[..., Any]) -> Callable[..., Any]:
-    def method(self: Symbol, *other: Any) -> Any:
-        result = operator(self, *other)
+def is_plain_scalar(value: Any) -> bool:
+    return isinstance(value, ca.SX) and value.is_scalar(True)
+
+
+def as_type(kind: type[ca.SX], scalar: ca.SX) -> ca.SX:
+    """The same as `kind(scalar)`, in a tenth of the time that CasADi takes to pick an overload."""
+    (copy,) = scalars(scalar)
+    copy.__class__ = kind
+    return copy
+
+
+def _keeping_type(name: str, operation: int | None, is_swapped: bool) -> Callable[..., Any]:
+    """An operator. Between scalars it makes the node itself, which again saves the overloads."""
+    general = getattr(ca.SX, name)
+
+    def method(self: Symbol, *others: Any) -> Any:
+        if operation is not None and len(others) == 1 and self.is_scalar(True):
+            other = ca.SX(others[0]) if isinstance(others[0], float) else others[0]
+            other = ca.SX(float(other)) if type(other) is int and abs(other) < 2**53 else other
+            if is_plain_scalar(other):
+                node = ca.SX.binary(operation, *((other, self) if is_swapped else (self, other)))
+                node.__class__ = type(self)
+                return node
+        result = general(self, *others)
         return type(self)(result) if isinstance(result, ca.SX) else result
 
     return method
 
 
-_ARITHMETIC = ("add", "sub", "mul", "truediv", "pow")
-for _name in (*_ARITHMETIC, *(f"r{x}" for x in _ARITHMETIC), "neg", "lt", "le", "gt", "ge", "eq"):
-    setattr(Symbol, f"__{_name}__", _keeping_type(getattr(ca.SX, f"__{_name}__")))
+_ARITHMETIC = {"add": ca.OP_ADD, "sub": ca.OP_SUB, "mul": ca.OP_MUL, "truediv": ca.OP_DIV}
+for _name in (*_ARITHMETIC, "pow"):
+    for _method, _is_swapped in ((f"__{_name}__", False), (f"__r{_name}__", True)):
+        setattr(Symbol, _method, _keeping_type(_method, _ARITHMETIC.get(_name), _is_swapped))
+for _method in ("__neg__", "__lt__", "__le__", "__gt__", "__ge__", "__eq__"):
+    setattr(Symbol, _method, _keeping_type(_method, None, False))
 
 
 class Symbols:
     """The `v` of `lambda v: ...`: t, parameters, mean fields, controls and outputs by name."""
 
-    def __init__(self, spec: Spec) -> None:
-        def occupancy(state: str) -> ca.SX:
-            return _Strict(spec.occupancy[check_name("state", state, spec.states)])
+    def __init__(self, draft: Draft) -> None:
+        self.__draft = draft
 
-        self.__dict__.update({name: _Strict(symbol) for name, symbol in spec.symbols().items()})
-        self.__dict__["occupancy"] = occupancy
+    def occupancy(self, state: str) -> ca.SX:
+        known = self.__draft.occupancy
+        return as_type(_Strict, known[check_name("state", state, known)])
 
     def __getattr__(self, name: str) -> ca.SX:
-        if name.startswith("__"):
+        if name.startswith(("__", "_Symbols__")):
             raise AttributeError(name)
-        return self.__dict__[check_name("name", name, self.__dict__)]
+        if name not in self.__draft.named:
+            check_name("name", name, self.__dir__())
+        return as_type(_Strict, self.__draft.named[name])
+
+    def __dir__(self) -> list[str]:
+        return [*self.__draft.named, "occupancy"]

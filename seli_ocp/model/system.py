@@ -11,6 +11,7 @@ import numpy as np
 
 from ..errors import InputError, brief
 from ..numerics import Array
+from ..numerics.sparse import Matrices
 from .breakpoints import find_breakpoints
 from .choices import Choices
 from .controls import inset
@@ -60,8 +61,9 @@ class System:
         equations = equations or Equations.of(Formulas.of(spec))
         lower, upper, limit, weight = equations.constants(table)
         weight = weight * share[:, None]
-        for name, part in zip(spec.mean_fields, weight.T, strict=True):
-            if not (np.isfinite(part).all() and part.min() >= 0 and part.sum() > 0):
+        is_valid = (np.isfinite(weight) & (weight >= 0)).all(axis=0) & (weight > 0).any(axis=0)
+        for name, part, is_fine in zip(spec.mean_fields, weight.T, is_valid, strict=True):
+            if not is_fine:
                 raise InputError(
                     f"the weight of {name} ({spec.mean_fields[name].weight}) must be non-negative, "
                     f"and positive for some players; times the shares it is {brief(part)}"
@@ -164,7 +166,7 @@ class System:
         bounds = self.lower[class_index], self.upper[class_index]
         return np.clip(control, *(bounds if self.equations.is_quadratic else inset(*bounds)))
 
-    def contributions(self, class_index: Array, t: Array) -> Array:
+    def contributions(self, class_index: Array, t: Array) -> Matrices:
         """What a unit of a class's mass in each state adds to each mean field, (..., F, n)."""
         if self.equations.quantity_is_constant:
             return self._constant_contributions[class_index]
@@ -172,7 +174,7 @@ class System:
         return self.weight[class_index][..., None] * quantity
 
     @cached_property
-    def _constant_contributions(self) -> Array:
+    def _constant_contributions(self) -> Matrices:
         return self.weight[..., None] * self.equations.quantity(np.zeros(1), self.table)[0]
 
     def field_range(self, t: Array) -> tuple[Array, Array]:

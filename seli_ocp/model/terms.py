@@ -11,31 +11,22 @@ import casadi as ca
 import numpy as np
 
 from ..errors import InputError, brief
-from .spec import Spec
-from .symbols import PYTHON_IF, PYTHON_MATH, Symbols
+from .draft import CONTROL, MEAN_FIELD, OCCUPANCY, Draft
+from .symbols import PYTHON_IF, PYTHON_MATH, Symbols, as_type, is_plain_scalar
 
 # A number, a CasADi expression, or a function of the game's symbols that returns either.
 Term: TypeAlias = float | ca.SX | Callable[[Any], Any]
 
-TIME, PARAMETER, MEAN_FIELD, CONTROL, OCCUPANCY = (
-    "time",
-    "parameter",
-    "mean field",
-    "control",
-    "occupancy",
-)
-
 
 def expression(
-    spec: Spec, term: Term, what: str, allowed: Collection[str], state: str | None = None
+    draft: Draft, term: Term, what: str, allowed: Collection[str], state: str | None = None
 ) -> ca.SX:
     """Check one term, called `what` in messages.
 
     It may use the `allowed` kinds of symbol and, if it belongs to a `state`, that state's controls.
     """
-    result = _scalar(_called(spec, term, what) if callable(term) else term, what)
-    symbols = ca.symvar(result)
-    known = _kinds(spec) if symbols else {}
+    result = _scalar(_called(draft, term, what) if callable(term) else term, what)
+    symbols, known = [] if result.is_constant() else ca.symvar(result), draft.kinds
     for symbol in symbols:
         if symbol.element_hash() not in known:
             raise InputError(
@@ -47,10 +38,8 @@ def expression(
             is_average = kind == OCCUPANCY and MEAN_FIELD in allowed
             hint = "; declare a mean field of it and use that" if is_average else ""
             raise InputError(f"{what} may not depend on the {kind} {name!r}{hint}")
-        if kind == CONTROL and state not in (None, spec.controls[name].state):
-            raise InputError(
-                f"{what} uses the control {name!r} outside its state {spec.controls[name].state!r}"
-            )
+        if kind == CONTROL and state not in (None, own := draft.controls[name].state):
+            raise InputError(f"{what} uses the control {name!r} outside its state {own!r}")
     if _contains_nan(result, symbols):
         raise InputError(f"{what} contains NaN. {PYTHON_MATH}")
     return result
@@ -59,6 +48,8 @@ def expression(
 def _contains_nan(term: ca.SX, symbols: list[ca.SX]) -> bool:
     if term.is_constant():
         return math.isnan(float(term))
+    if term.is_symbolic():
+        return False
     graph = ca.Function("term", symbols, [term])
     return any(
         graph.instruction_id(k) == ca.OP_CONST and math.isnan(graph.instruction_constant(k))
@@ -66,9 +57,9 @@ def _contains_nan(term: ca.SX, symbols: list[ca.SX]) -> bool:
     )
 
 
-def _called(spec: Spec, function: Callable[[Any], Any], what: str) -> Any:
+def _called(draft: Draft, function: Callable[[Any], Any], what: str) -> Any:
     try:
-        return function(Symbols(spec))
+        return function(Symbols(draft))
     except InputError as error:
         raise InputError(f"{what}: {error}") from None
     except Exception as error:
@@ -85,6 +76,8 @@ def _scalar(value: Any, what: str) -> ca.SX:
             return ca.SX(float(value))
         except OverflowError:
             raise InputError(f"{what} is too large for a float: {brief(value)}") from None
+    if is_plain_scalar(value):
+        return as_type(ca.SX, value)
     if isinstance(value, ca.SX | ca.DM) and value.is_scalar():
         return ca.densify(ca.SX(value))
     is_list = isinstance(value, list | tuple | np.ndarray)
@@ -92,12 +85,3 @@ def _scalar(value: Any, what: str) -> ca.SX:
         f"{what} must be one number or one scalar CasADi SX expression, got {brief(value)}"
         + ("; declare a parameter for a value that differs between classes" if is_list else "")
     )
-
-
-def _kinds(spec: Spec) -> dict[int, tuple[str, str]]:
-    named = [(TIME, "t", spec.time)]
-    named += [(PARAMETER, name, item.symbol) for name, item in spec.parameters.items()]
-    named += [(MEAN_FIELD, name, item.symbol) for name, item in spec.mean_fields.items()]
-    named += [(CONTROL, name, item.symbol) for name, item in spec.controls.items()]
-    named += [(OCCUPANCY, name, symbol) for name, symbol in spec.occupancy.items()]
-    return {symbol.element_hash(): (kind, name) for kind, name, symbol in named}

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import math
+from itertools import compress
 
 import casadi as ca
 
-from .formulas import Formulas, column
-from .graph import has_any, nodes
+from .formulas import Formulas
+from .graph import column, depend_on, nodes, scalars
 from .inlining import opened
 from .interpolants import knot_arguments
 
@@ -19,11 +20,10 @@ _ALL = {*_COMPARING, *_AT_ZERO, *_ROUNDING, ca.OP_COPYSIGN, ca.OP_FMOD}
 
 def find_thresholds(f: Formulas) -> ca.SX:
     """Functions that change sign at each such level. Those of time alone are breakpoints."""
-    terms = ca.densify(column(ca.vec(part) for part in (f.rates, f.running_cost, f.usage)))
-    if not has_any(terms, {*_ALL, ca.OP_CALL}):
+    if f.operations.isdisjoint({*_ALL, ca.OP_CALL}):
         return column([])
     levels: list[ca.SX] = []
-    for node in nodes(ca.vertsplit(opened(terms))):
+    for node in nodes(scalars(opened(f.running_terms))):
         for x, axis in knot_arguments(node):
             if ca.depends_on(x, f.field):
                 levels += [x - knot for knot in axis.knots.tolist()]
@@ -38,4 +38,4 @@ def find_thresholds(f: Formulas) -> ca.SX:
             levels.append(node.dep(1))
         else:
             levels.append(ca.sin(math.pi * (x if operation in _ROUNDING else x / node.dep(1))))
-    return column(level for level in levels if ca.depends_on(level, column([f.field, f.control])))
+    return column(compress(levels, depend_on(column(levels), column([f.field, f.control]))))

@@ -7,12 +7,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ..numerics import Array
+from ..numerics.sparse import Matrices
 from .extents import made_finite
 from .system import System
 
 _INTERIOR = 16
 _DIRECTIONS = 8
 _EFFORT = 2**14  # trials times classes, unless trying each time and each setting once takes more
+_FEW_STATES = 8  # a class with more counts for several
 
 
 class Trials(NamedTuple):
@@ -45,11 +47,14 @@ def trials(system: System, times: Array) -> Trials:
     corners[0::repeats], corners[1::repeats] = 0.0, 1.0
     position = np.vstack([corners, rng.uniform(0.01, 0.99, (_INTERIOR, controls))])
     blends = [np.eye(vertices).repeat(repeats, axis=0), rng.dirichlet(np.ones(vertices), _INTERIOR)]
-    field = np.broadcast_to(
-        np.vstack(blends) @ extremes, (len(times), len(position), *extremes.shape[2:])
-    )
+    field = np.vstack(blends) @ extremes
+    classes, n = system.initial.shape
+    if system.equations.formulas.is_sparse:  # a blend of a few extremes leaves most states empty
+        masses = rng.dirichlet(np.ones(n), _INTERIOR).T
+        field[:, len(corners) :] = [(_parts(system, t) @ masses).sum(axis=0).T for t in distinct]
+    field = np.broadcast_to(field, (len(times), *field.shape[1:]))
     # Pair times with settings diagonally, so that stopping early still covers both evenly.
-    enough = max(_EFFORT // len(system.share), len(times), len(position))
+    enough = max(_EFFORT // (classes * max(n // _FEW_STATES, 1)), len(times), len(position))
     lap, when = np.divmod(np.arange(min(enough, len(times) * len(position))), len(times))
     setting = (lap + when) % len(position)
     return Trials(times[when], field[when, setting], position[setting], setting >= len(corners))
@@ -62,8 +67,13 @@ def control_range(system: System, class_index: Array) -> tuple[Array, Array]:
 
 def _extremes(system: System, t: float, directions: Array) -> Array:
     """The mean fields when each class sits in the state that pushes furthest in each direction."""
+    parts = _parts(system, t)
+    spread = (parts.max(axis=-1) - parts.min(axis=-1)).sum(axis=0)
+    push = parts.mT @ (directions / np.where(spread > 0, spread, 1.0)).T
+    masses = np.arange(push.shape[1])[:, None] == push.argmax(axis=1, keepdims=True)
+    return (parts @ masses.astype(float)).sum(axis=0).T
+
+
+def _parts(system: System, t: float) -> Matrices:
     classes = np.arange(len(system.share))
-    parts = system.contributions(classes, np.full(len(classes), t))
-    spread = np.ptp(parts, axis=2).sum(axis=0)
-    furthest = ((directions / np.where(spread > 0, spread, 1.0)) @ parts).argmax(axis=2)
-    return parts[classes[:, None], :, furthest].sum(axis=0)
+    return system.contributions(classes, np.full(len(classes), t))

@@ -1,21 +1,30 @@
 """Evaluate CasADi expressions at many points in a few calls.
 
 CasADi interprets its instructions once for every point. Running each instruction once over all
-points, as a NumPy operation, is several times faster and needs no compiler.
+points, as a NumPy operation, is several times faster and needs no compiler. A game with many states
+has many instructions and few points, and there CasADi's way is the faster.
 """
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
-from . import Array, interrupts
+from . import Array, interrupts, memory
+from .sparse import Pattern, Sparse
 
 _BLOCK = 4096  # points whose intermediate results fit in the cache together
+# A NumPy call costs as much as CasADi takes for one instruction at some 300 points. A function with
+# more than `_LONG` instructions is translated only for more points than that; and one that is
+# `_TOO_LONG` never is, as its intermediate results would leave the cache.
+_LONG, _TOO_LONG, _MANY_POINTS = 300, 10_000, 300
+_MOST_TO_SIMPLIFY = 300  # outputs. Beyond them, finding common parts takes longer than it saves
+_BETWEEN_CHECKS = 1 << 24  # instructions: a twentieth of a second
 
 
 def _if_else_zero(condition: Array, value: Array, out: Array) -> None:
@@ -40,24 +49,63 @@ class Batch:
     """A function of column symbols, applied to arrays with one point per row.
 
     Arguments have shape (..., len(symbol)) and broadcast against one another. A column output comes
-    back as (..., rows); an output listed in `matrices` as (..., rows, columns).
+    back as (..., rows); an output listed in `matrices` as (..., rows, columns); and one
+    listed in `sparse` as a `Sparse` of that shape.
     """
 
     def __init__(
-        self, inputs: Sequence[ca.SX], outputs: Sequence[ca.SX], matrices: Sequence[int] = ()
+        self,
+        inputs: Sequence[ca.SX],
+        outputs: Sequence[ca.SX],
+        matrices: Sequence[int] = (),
+        sparse: Sequence[int] = (),
     ) -> None:
-        packed = ca.densify(ca.vertcat(*[ca.vec(ca.SX(output).T) for output in outputs]))
-        function = ca.Function("batch", [ca.vertcat(*inputs)], [ca.cse(packed)])
-        self._evaluate = _vectorised(function) or _interpreted(function)
+        self._shapes: list[Pattern | tuple[int, ...]] = []
+        columns = []
+        for index, output in enumerate(outputs):
+            by_rows = ca.SX(output).T
+            if index in sparse:
+                starts, places = map(np.array, by_rows.sparsity().get_ccs())
+                self._shapes.append(Pattern(output.shape, starts, places.astype(int)))
+                columns.append(ca.sparsity_cast(by_rows, ca.Sparsity.dense(by_rows.nnz(), 1)))
+            else:
+                memory.require(output.numel(), "an array with an entry for each pair of states")
+                self._shapes.append(output.shape if index in matrices else (output.numel(),))
+                columns.append(ca.densify(ca.vec(by_rows)))
         self._inputs = _slices([symbol.numel() for symbol in inputs])
-        self._outputs = _slices([output.numel() for output in outputs])
-        self._shapes = [
-            output.shape if index in matrices else (output.numel(),)
-            for index, output in enumerate(outputs)
+        self._outputs = _slices([column.numel() for column in columns])
+        is_short = self._outputs[-1].stop <= _MOST_TO_SIMPLIFY
+        self._function = ca.Function("batch", list(inputs), columns, {"cse": is_short})
+        self._is_long = self._function.n_instructions() > _LONG
+
+    def __call__(self, *arguments: Array) -> list[Any]:
+        shape = np.broadcast(*[a[..., :0] for a in arguments]).shape[:-1]
+        count = math.prod(shape)
+        memory.require(count * self._outputs[-1].stop, "evaluating the game's terms")
+        is_by_point = self._is_long and count < _MANY_POINTS
+        if is_by_point or self._vectorised is None:
+            results = self._point_by_point(arguments, shape)
+        else:
+            results = self._all_at_once(self._vectorised, arguments, shape)
+        return [
+            Sparse(tail, result.reshape(*shape, len(tail.columns)))
+            if isinstance(tail, Pattern)
+            else result.reshape(shape + tail)
+            for result, tail in zip(results, self._shapes, strict=True)
         ]
 
-    def __call__(self, *arguments: Array) -> list[Array]:
-        shape = np.broadcast(*[a[..., :0] for a in arguments]).shape[:-1]
+    @cached_property
+    def _vectorised(self) -> Callable[[Array, Array], None] | None:
+        if self._function.n_instructions() > _TOO_LONG:
+            return None
+        return _vectorised(self._function, self._inputs, self._outputs)
+
+    def _all_at_once(
+        self,
+        evaluate: Callable[[Array, Array], None],
+        arguments: Sequence[Array],
+        shape: tuple[int, ...],
+    ) -> list[Array]:
         count = math.prod(shape)
         given = np.empty((self._inputs[-1].stop, count))
         by_point = given.reshape(len(given), *shape).transpose(*range(1, len(shape) + 1), 0)
@@ -67,19 +115,44 @@ class Batch:
         with np.errstate(all="ignore"):
             for first in range(0, count if len(results) else 0, _BLOCK):
                 interrupts.check()
-                self._evaluate(given[:, first : first + _BLOCK], results[:, first : first + _BLOCK])
-        return [
-            results[rows].T.copy().reshape(shape + tail)
-            for rows, tail in zip(self._outputs, self._shapes, strict=True)
+                evaluate(given[:, first : first + _BLOCK], results[:, first : first + _BLOCK])
+        return [results[rows].T.copy() for rows in self._outputs]
+
+    def _point_by_point(self, arguments: Sequence[Array], shape: tuple[int, ...]) -> list[Array]:
+        count = math.prod(shape)
+        given = [
+            np.broadcast_to(argument, (*shape, width)).reshape(count, width)
+            for argument, width in zip(
+                arguments, (x.stop - x.start for x in self._inputs), strict=True
+            )
         ]
+        results = [np.empty((count, rows.stop - rows.start)) for rows in self._outputs]
+        together = min(max(_BETWEEN_CHECKS // max(self._function.n_instructions(), 1), 1), _BLOCK)
+        for first in range(0, count, together):
+            interrupts.check()
+            block = slice(first, first + together)
+            points = [np.require(x[block], float, ["C", "W"]) for x in given]
+            mapped: Any = self._function.map(len(points[0]))  # the stubs are wrong about buffers
+            buffer, run = mapped.buffer()
+            for attach, arrays in (
+                (buffer.set_arg, points),
+                (buffer.set_res, [x[block] for x in results]),
+            ):
+                for index, array in enumerate(arrays):
+                    if array.size:
+                        attach(index, array.data)
+            run()
+        return results
 
 
-def _vectorised(function: ca.Function) -> Callable[[Array, Array], None] | None:
+def _vectorised(
+    function: ca.Function, arguments: list[slice], results: list[slice]
+) -> Callable[[Array, Array], None] | None:
     """The function over rows of points; None if it has an operation that NumPy does not."""
-    inputs, registers = function.nnz_in(0), function.sz_w()
+    inputs, registers = function.nnz_in(), function.sz_w()
     first_output = inputs + registers
     constants: list[Array] = []
-    first_constant = first_output + function.nnz_out(0)
+    first_constant = first_output + function.nnz_out()
     holds: dict[int, int] = {}  # for each of CasADi's registers, the slot that has its value
     steps: list[tuple[Callable[..., Any], int, int | None, int]] = []
     for k in range(function.n_instructions()):
@@ -90,9 +163,10 @@ def _vectorised(function: ca.Function) -> Callable[[Array, Array], None] | None:
             continue
         sources = function.instruction_input(k)
         if operation == ca.OP_INPUT:
-            holds[target[0]] = sources[1]
+            holds[target[0]] = arguments[sources[0]].start + sources[1]
         elif operation == ca.OP_OUTPUT:
-            steps.append((np.positive, holds[sources[0]], None, first_output + target[1]))
+            place = first_output + results[target[0]].start + target[1]
+            steps.append((np.positive, holds[sources[0]], None, place))
         elif operation in _OPERATIONS:
             second = holds[sources[1]] if len(sources) > 1 else None
             steps.append((_OPERATIONS[operation], holds[sources[0]], second, inputs + target[0]))
@@ -107,19 +181,6 @@ def _vectorised(function: ca.Function) -> Callable[[Array, Array], None] | None:
                 apply(slots[one], slots[out])
             else:
                 apply(slots[one], slots[other], slots[out])
-
-    return evaluate
-
-
-def _interpreted(function: ca.Function) -> Callable[[Array, Array], None]:
-    def evaluate(given: Array, results: Array) -> None:
-        points, values = given.T.copy(), np.empty(results.shape[::-1])
-        mapped: Any = function.map(len(points))  # CasADi's stubs are wrong about buffers
-        buffer, run = mapped.buffer()
-        buffer.set_arg(0, points.data)
-        buffer.set_res(0, values.data)
-        run()
-        results[...] = values.T
 
     return evaluate
 

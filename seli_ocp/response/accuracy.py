@@ -8,6 +8,7 @@ import numpy as np
 
 from ..numerics import Array
 from ..numerics.polynomials import truncation_error
+from ..numerics.sparse import Matrices, entries, row_sizes, times
 from .flow import MeanFieldFlow
 from .policy import Policy
 from .response import Response
@@ -27,14 +28,14 @@ def estimate_errors(
     flow: MeanFieldFlow,
     policy: Policy,
     response: Response,
-    generator: Array,
+    generator: Matrices,
     tolerance: float,
     relative: float | None,
 ) -> Array:
     """The error in the values and masses, and that in the controls; (cells, 2)."""
     r, mesh = response, response.mesh
-    is_rough = mesh.holds(flow.junctions)[1] > 0
-    stiffness = mesh.width[:, None] * np.abs(generator).max(axis=(1, 3))
+    is_rough = mesh.holds(flow.junctions)[1] + mesh.holds(r.skipped_junctions)[1] > 0
+    stiffness = mesh.width[:, None] * row_sizes(generator).max(axis=1)
 
     value = truncation_error(r.value_curve.coefficients, is_rough)
     if abs(r.scheme.carry) < 0.5:
@@ -55,6 +56,13 @@ def estimate_errors(
         mass *= magnification(np.abs(r.mass).max(axis=1), tolerance, relative)
     slope = np.ptp(r.control, axis=1) / mesh.width[:, None]
     control = np.maximum(control - policy.blur, 0.0)
+    if r.beyond.size:  # far beyond its bound, a control's continuation does not count
+        control = np.maximum(
+            control
+            - np.maximum(r.beyond.min(axis=1), 0) / 2
+            + np.minimum(r.beyond.max(axis=1), 0) / 2,
+            0.0,
+        )
     control /= np.where(
         slope > 4 * steepest(mesh.horizon, np.abs(r.control).max(axis=(0, 1))), np.sqrt(slope), 1.0
     )
@@ -75,4 +83,5 @@ def _missed_cost(flow: MeanFieldFlow, policy: Policy, response: Response) -> Arr
         for x in (*policy.points, response.value, response.control)
     ]
     (by_field,) = flow.system.equations.hamiltonian_by_field(*at)
-    return np.einsum("cnf,cf->cn", np.fmin(np.abs(by_field), 1e12), missed)
+    np.fmin(entries(by_field := abs(by_field)), 1e12, out=entries(by_field))
+    return times(by_field, missed)

@@ -11,7 +11,7 @@ from scipy.sparse import csr_array
 from ..model.system import System
 from ..numerics import Array, interrupts
 from ..numerics.lattice import following
-from ..numerics.mesh import FIXED, JUNCTION, KINK, Cuts, Mesh
+from ..numerics.mesh import FIXED, KINK, Cuts, Mesh
 from ..numerics.piecewise import Piecewise, sampler
 from ..numerics.polynomials import basis, fitting, gauss_points, truncation_error
 from .accuracy import magnification
@@ -97,7 +97,7 @@ def average(
 ) -> tuple[Averaging, Array]:
     """Adapt the flow's mesh to the response's mean fields; return the map, and their values."""
     system, mass, mesh = problem.system, response.mass_curve, flow.field.mesh
-    size, lattice, junctions = mass.size, setup.lattice, mass.mesh.times_of(JUNCTION)
+    size, lattice, junctions = mass.size, setup.lattice, response.junction_times
     external = np.empty(0)
     if system.equations.external.size1():
         points = flow.points(mass.mesh.class_index[:, None], mass.mesh.times(setup.scheme.nodes))

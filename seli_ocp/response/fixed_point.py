@@ -13,7 +13,6 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, gmres
 
 from ..numerics import Array, interrupts
-from ..numerics.mesh import JUNCTION
 from ..numerics.piecewise import Piecewise
 from .fields import Averaging, average, field_nodes
 from .flow import MeanFieldFlow
@@ -207,7 +206,7 @@ class FixedPoint:
         shift[count:] = np.maximum(shift[count:], -(self.flow.price / self.scales[0]).ravel())
         changes = self.split(shift[:, None])
         price = np.maximum(self.flow.price + changes[1][..., 0], 0.0)
-        flow = MeanFieldFlow(system, field, price, r.mesh.times_of(JUNCTION))
+        flow = MeanFieldFlow(system, field, price, r.junction_times)
         value, value_end, mass, mass_start, *_ = (
             part[..., 0] for part in self.tangent(self.tangent.forcing(*changes))
         )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -10,6 +11,7 @@ from ..model.controls import PINNED
 from ..numerics import Array
 from ..numerics.piecewise import Piecewise
 from ..numerics.sign_changes import sign_changes
+from .gradual import may_be_gradual
 from .outcome import outcome
 from .policy import Policy, mesh_through, node_points, threshold_levels
 from .response import Response
@@ -34,7 +36,11 @@ def _round(request: Request, policy: Piecewise, guess: Guess) -> tuple[Response,
         crossings = sign_changes(levels, old, guess.value.size + 1, request.precision)
     mesh = mesh_through(request, guess, crossings)
     points, class_index = node_points(request, mesh, setup.scheme.nodes), mesh.class_index
-    control = system.clip(policy(points.t[..., 0], class_index[:, None]), class_index[:, None])
+    wanted = policy(points.t[..., 0], class_index[:, None])
+    control = system.clip(wanted, class_index[:, None])
     pinned, zero = np.full(control.shape, PINNED, dtype=np.int8), np.zeros(len(mesh))
     at_nodes = Policy(mesh, points, control, pinned, np.zeros_like(control[:, 0]), zero)
+    if setup.skips_junctions:
+        is_gradual = may_be_gradual(system.equations)
+        at_nodes = replace(at_nodes, is_gradual=is_gradual, beyond=(wanted - control) * is_gradual)
     return outcome(setup, flow, at_nodes, request.tolerance), zero.astype(bool)

@@ -9,15 +9,17 @@ from ..model.system import System
 from ..numerics import Array
 from ..numerics.failures import Breakdown
 from ..numerics.mesh import Mesh
-from ..numerics.propagator import Propagator
+from ..numerics.propagator import propagator
+from ..numerics.sparse import Matrices, entries, row_sizes
 from .accuracy import estimate_errors
 from .flow import MeanFieldFlow
+from .gradual import with_gradual
 from .policy import Policy
 from .problem import Discretisation
 from .response import Response
 from .units import value_unit
 
-_KEEP_INVERSES = 64  # for up to this many classes
+_KEEP_FACTORS = 64  # for up to this many classes
 
 
 def outcome(
@@ -31,17 +33,17 @@ def outcome(
     system, scheme, mesh = flow.system, setup.scheme, policy.mesh
     generator, cost, usage = finite_terms(system, mesh, policy.points, policy.control)
     try:
-        propagator = Propagator(mesh, scheme, generator)
+        solver = propagator(mesh, scheme, generator)
     except np.linalg.LinAlgError:
         raise Breakdown("the collocation equations are singular") from None
     if values is None:
         terminal = flow.terminal(mesh.classes)[0]
-        stages, ends = propagator.backward(terminal[..., None], cost[..., None])
+        stages, ends = solver.backward(terminal[..., None], cost[..., None])
         values = stages[..., 0], ends[..., 0]
-    mass, mass_start = propagator.forward(system.initial[mesh.classes, :, None])
+    mass, mass_start = solver.forward(system.initial[mesh.classes, :, None])
     if not np.isfinite(values[0].sum() + mass.sum()):
         raise Breakdown("the value function is not finite")
-    is_small = len(system.share) <= _KEEP_INVERSES
+    is_small = len(system.share) <= _KEEP_FACTORS
     response = Response(
         scheme=scheme,
         mesh=mesh,
@@ -56,21 +58,32 @@ def outcome(
         value_unit=value_unit(system, mesh, policy.points, policy.control, values[0]),
         errors=np.empty((len(mesh), 2)),
         policy_residual=np.zeros_like(values[0]),
-        inverse=propagator.inverse if is_small else np.empty((len(mesh), 0, 0)),
+        factors=solver.factors if is_small else np.empty((len(mesh), 0, 0)),
+        is_gradual=np.empty((len(mesh), 0), dtype=bool),
+        beyond=np.empty((len(mesh), scheme.degree, 0)),
+        junctions=np.empty((len(mesh), 0)),
     )
+    skipped = np.zeros(len(mesh))
+    if policy.is_gradual is not None:
+        response, skipped = with_gradual(
+            system, policy, response, generator, cost, solver, tolerance, setup.relative
+        )
     response.errors[:] = estimate_errors(
         flow, policy, response, generator, tolerance, setup.relative
     )
+    np.maximum(response.errors[:, 0], skipped, out=response.errors[:, 0])
     return response
 
 
-def finite_terms(system: System, mesh: Mesh, points: Points, control: Array) -> list[Array]:
+def finite_terms(
+    system: System, mesh: Mesh, points: Points, control: Array
+) -> tuple[Matrices, Array, Array]:
     """The generator, the cost and the budgets' usage at the nodes, or `Breakdown`."""
     generator, cost, usage = system.equations.generator(*points, control)
-    if not (is_finite := np.isfinite(cost) & np.isfinite(generator).all(axis=-1)).all():
-        cell, node, _ = np.argwhere(~is_finite)[0]
+    if not (np.isfinite(cost).all() and np.isfinite(entries(generator)).all()):
+        cell, node, _ = np.argwhere(~np.isfinite(cost + row_sizes(generator)))[0]
         raise Breakdown(
             f"a rate or a cost of class {mesh.class_index[cell] + 1} is not finite at "
             f"t = {points.t[cell, node, 0]:.4g}"
         )
-    return [generator, cost, usage]
+    return generator, cost, usage

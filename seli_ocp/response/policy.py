@@ -27,6 +27,8 @@ class Policy:
     active_set: Array  # (cells, d, A)
     blur: Array  # (cells, A) how far rounding alone can move the control
     gain: Array  # (cells,) how much the controls magnify an error in the mean fields
+    is_gradual: Array | None = None  # (A,) whose junctions the mesh skips; see gradual.py
+    beyond: Array | None = None  # (cells, d, A) how far those would go past their bounds
 
 
 def mesh_through(request: Request, guess: Guess, junctions: Cuts | None) -> Mesh:
@@ -37,7 +39,11 @@ def mesh_through(request: Request, guess: Guess, junctions: Cuts | None) -> Mesh
         parts = [Cuts.of(classes[:, None], setup.edges[:-1], FIXED)]
     else:
         take_all = len(problem.system.share) * len(kinks) <= _MOST_SHARED_KINKS
-        parts = [following(guess.cuts, kinks, classes, take_all), problem.fixed_cuts(classes)]
+        if setup.skips_junctions:  # its cuts at kinks have followed those already
+            parts = [guess.cuts]
+        else:
+            parts = [following(guess.cuts, kinks, classes, take_all)]
+        parts.append(problem.fixed_cuts(classes))
         parts += [] if junctions is None else [junctions]
     mesh = Mesh.cut(Cuts.join(parts), problem.system.horizon)
     setup.check_size(mesh.counts.max() - len(problem.system.breakpoints))

@@ -23,6 +23,7 @@ from ..numerics.schemes import Scheme
 # The mean fields' mesh takes over this many of a fixed policy's breakpoints at most.
 _MOST_POLICY_BREAKS = 500
 _BLOCK = 2048  # cells worked on at a time
+_FEW_STATES = 16  # a cell with more counts for several
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +69,8 @@ class Discretisation:
     # If set, small masses and mean fields are also held to this relative error, or to the tolerance
     # if that is larger. An absolute tolerance alone would not notice the seed of an outbreak.
     relative: float | None = None
+    # Whether the junctions of some controls may lie inside cells. See gradual.py.
+    skips_junctions: bool = False
     deadline: float = math.inf  # on the clock of time.perf_counter
     executor: Executor | None = None  # shares the classes out
     workers: int = 1
@@ -80,10 +83,11 @@ class Discretisation:
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, deadline=time.perf_counter() + state["deadline"])
 
-    def blocks(self, mesh: Mesh) -> list[slice]:
+    def blocks(self, mesh: Mesh, states: int) -> list[slice]:
         """Runs of classes small enough for memory, and enough of them for the workers."""
         # Twice as many as workers evens out their loads.
-        count = max(math.ceil(len(mesh) / _BLOCK), 2 * self.workers if self.executor else 1)
+        most = max(_BLOCK // max(states // _FEW_STATES, 1), 1)
+        count = max(math.ceil(len(mesh) / most), 2 * self.workers if self.executor else 1)
         return list(mesh.blocks(math.ceil(len(mesh) / count)))
 
     def map(self, function: Callable[..., Any], *arguments: Iterable[Any]) -> Iterator[Any]:

@@ -8,8 +8,10 @@ from functools import cached_property
 
 import numpy as np
 
+from ..model.system import System
 from ..numerics import Array
-from ..numerics.mesh import Mesh
+from ..numerics.lattice import Lattice, following
+from ..numerics.mesh import JUNCTION, Cuts, Mesh
 from ..numerics.piecewise import Piecewise
 from ..numerics.schemes import Scheme
 
@@ -32,7 +34,11 @@ class Response:
     errors: Array  # (cells, 2) estimates: in the values and masses, and in the controls
     # (cells, d, n) The value function less the one that the controls were chosen for.
     policy_residual: Array
-    inverse: Array  # a `Propagator`'s, kept for the tangent; (cells, 0, 0) if too large to keep
+    factors: Array  # a `Propagator`'s, kept for the tangent; (cells, 0, 0) if too large to keep
+    # The rest is for gradual controls; see gradual.py. If the mesh skips no junction, A is 0 here.
+    is_gradual: Array  # (cells, A)
+    beyond: Array  # (cells, d, A) how far each would go past its bound
+    junctions: Array  # (cells,) of arrays: the times of their junctions, in each cell
 
     @cached_property
     def value_curve(self) -> Piecewise:
@@ -44,7 +50,32 @@ class Response:
 
     @cached_property
     def control_curve(self) -> Piecewise:
-        return curve(self.mesh, self.scheme.node_curve, self.control, self.control[:, 0])
+        """A gradual control is this polynomial clipped to its bounds."""
+        control = self.control + self.beyond if self.beyond.size else self.control
+        return curve(self.mesh, self.scheme.node_curve, control, control[:, 0])
+
+    def control_ends(self, system: System) -> Array:
+        """Each cell's own control at its start and at its end, (cells, 2, A)."""
+        ends = self.control_curve.ends()
+        return system.clip(ends, self.mesh.class_index[:, None]) if self.beyond.size else ends
+
+    @cached_property
+    def skipped_junctions(self) -> Array:
+        """The sorted times of the gradual controls' junctions, in all classes."""
+        return np.unique(np.concatenate(self.junctions)) if self.beyond.size else np.empty(0)
+
+    @cached_property
+    def junction_times(self) -> Array:
+        """Those and the others."""
+        return np.union1d(self.mesh.times_of(JUNCTION), self.skipped_junctions)
+
+    def refined(self, lattice: Lattice, excess: Array, kinks: Array, coarsen: bool = False) -> Cuts:
+        """The cuts of a mesh on which the errors, now `excess` times too large, should do."""
+        if not self.beyond.size:
+            return lattice.adapt(self.mesh, excess, self.scheme.degree, kinks, coarsen=coarsen)
+        kinks = np.union1d(kinks, self.skipped_junctions)
+        cuts = lattice.adapt(self.mesh, excess, self.scheme.degree, kinks, coarsen=coarsen)
+        return following(cuts, kinks, self.mesh.classes, take_all=False)
 
     def error(self, with_control: bool) -> Array:
         """An estimate of each cell's error, in the measure that `tol` bounds."""

@@ -59,7 +59,7 @@ def in_blocks(
     task: Callable[[Guess], _Result], setup: Discretisation, guess: Guess
 ) -> Iterable[_Result]:
     """Run `task` on runs of classes, in worker processes if there are any."""
-    blocks = setup.blocks(guess.value.mesh)
+    blocks = setup.blocks(guess.value.mesh, guess.value.coefficients.shape[2])
     if len(blocks) == 1:
         return [task(guess)]
     return setup.map(partial(_in_time, task, setup), map(guess.take, blocks))
@@ -91,6 +91,6 @@ def settle(
         if not again.all():
             finished.append(response.take(~again))
             response, excess = response.take(again), excess[again]
-        cuts = setup.lattice.adapt(response.mesh, excess, setup.scheme.degree, request.flow.kinks)
+        cuts = response.refined(setup.lattice, excess, request.flow.kinks)
         guess = Guess(response.value_curve, cuts, response.control_curve)
     return Response.join([*finished, response])

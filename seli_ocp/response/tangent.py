@@ -6,7 +6,7 @@ equations feel it through the free controls, and through the shift in the time o
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,7 +15,8 @@ from ..model.derivatives import Derivatives, derivatives_of
 from ..numerics import Array
 from ..numerics.mesh import JUNCTION, Mesh
 from ..numerics.piecewise import sampler
-from ..numerics.propagator import Propagator
+from ..numerics.propagator import propagator
+from ..numerics.sparse import Matrices, entries, joined, times
 from .crossings import find_crossings
 from .flow import MeanFieldFlow
 from .response import Response
@@ -66,11 +67,11 @@ class Tangent:
             self.node_derivatives(derivatives)
         )
         is_large = response.value.size * response.value[0].size > _COMPACT_ABOVE
-        kept = response.inverse if response.inverse.size else None
-        self._propagator = Propagator(mesh, scheme, generator, is_large and not precise, kept)
+        kept = response.factors if response.factors.size else None
+        self._propagator = propagator(mesh, scheme, generator, is_large and not precise, kept)
         self._terminal_by = flow.terminal(mesh.classes)[1]
 
-        sides = response.control_curve.ends()
+        sides = response.control_ends(flow.system)
         cells = np.flatnonzero(
             (mesh.origin == JUNCTION) & (response.active_set != PINNED).any((1, 2))
         )
@@ -79,57 +80,57 @@ class Tangent:
         cells = np.setdiff1d(cells, crossed) if len(crossed) else cells
         old, new = response.active_set[cells - 1, -1], response.active_set[cells, 0]
         swaps = (np.minimum(old, new) == LOWER) & (np.maximum(old, new) == UPPER)
+        if response.beyond.size:
+            swaps &= ~response.is_gradual[cells]
         self.jumps = cells[(swaps | (np.abs(sides[cells, 0] - sides[cells - 1, 1]) > 1e-3)).any(1)]
         self._before, self._after = sides[self.jumps - 1, 1], sides[self.jumps, 0]
         self._jump_times = mesh.take(self.jumps - 1).times(np.ones(1))[:, 0]
         self._field_times = np.maximum(self._jump_times - JUST_BEFORE * mesh.horizon, 0.0)
         if len(self.jumps):
-            self.kick, by_value, by_y = self._saltation(derivatives)
-            self._jump_by_value, self._jump_by = self.kick @ by_value, self.kick @ by_y
-        times = [mesh.times(scheme.nodes).ravel(), self._field_times]
-        times += [mesh.start[crossed] - JUST_BEFORE * mesh.horizon, np.array([mesh.horizon])]
-        self._sample = sampler(field_mesh, scheme.degree + 1, np.concatenate(times).clip(min=0))
+            self.kick, self._moves, self._switch_by = self._saltation(derivatives)
+        instants = [mesh.times(scheme.nodes).ravel(), self._field_times]
+        instants += [mesh.start[crossed] - JUST_BEFORE * mesh.horizon, np.array([mesh.horizon])]
+        self._sample = sampler(field_mesh, scheme.degree + 1, np.concatenate(instants).clip(min=0))
 
-    def node_derivatives(self, derivatives: Derivatives) -> list[Array]:
-        """Q, the budgets' usage, and the outputs of `Derivatives.smooth`, at every node."""
+    def node_derivatives(self, derivatives: Derivatives) -> list[Matrices]:
+        """Q, and the outputs of `Derivatives.smooth`, at every node."""
         r, equations = self.response, self.flow.system.equations
         parts = []
         for first in range(0, len(r.mesh), _BLOCK):
             b = slice(first, first + _BLOCK)
             mesh = r.mesh.take(b)
             points = self.flow.points(mesh.class_index[:, None], mesh.times(r.scheme.nodes))
-            generator, _, usage = equations.generator(*points, r.control[b])
+            generator = equations.generator(*points, r.control[b])[0]
             smooth = derivatives.smooth(
                 *points, r.value[b], r.control[b], r.mass[b], r.active_set[b]
             )
-            if equations.external.size1():
-                (external,) = equations.externalities(*points, r.value[b], r.control[b])
-                usage = np.concatenate([usage, external], axis=2)
-            if not np.isfinite(sum(x.sum() for x in smooth)):  # such as √γ at γ = 0
-                smooth = [np.where(np.isfinite(x), x, 0.0) for x in smooth]
-            parts.append([generator, usage, *smooth])
-        return [np.concatenate(arrays) for arrays in zip(*parts, strict=True)]
+            for x in map(entries, smooth):
+                if not np.isfinite(x.sum()):  # such as √γ at γ = 0
+                    x[~np.isfinite(x)] = 0.0
+            parts.append([generator, *smooth])
+        return [joined(arrays) for arrays in zip(*parts, strict=True)]
 
-    def jump_derivatives(self, derivatives: Derivatives) -> list[Array]:
+    def jump_derivatives(self, derivatives: Derivatives) -> list[Any]:
         """The outputs of `Derivatives.sides` after each jump less those before it, and H before."""
         points = self.flow.points(self.response.mesh.class_index[self.jumps], self._jump_times)
         value = self.response.value_end[self.jumps - 1]
         before, after = (derivatives.sides(*points, value, a) for a in (self._before, self._after))
         return [new - old for new, old in zip(after, before, strict=True)] + before[:1]
 
-    def _saltation(self, derivatives: Derivatives) -> tuple[Array, Array, Array]:
+    def _saltation(self, derivatives: Derivatives) -> tuple[Matrices, Matrices, Matrices]:
         """A state's control jumps where σ, its H after less its H before, falls through zero.
 
         So the jump moves by −δσ/σ′, and for that long the state's mass flows the other way.
-        Returns the kick per unit of δσ, (jumps, n + B, n), and σ's derivatives by u and by y.
+        Returns the kick per unit of δσ, (jumps, n + B, n); the change in the moves, whose first n
+        columns are σ's derivative by u; and σ's derivative by y.
         """
         _, by_time, by_y, moves, hamiltonian = self.jump_derivatives(derivatives)
-        n, drift = hamiltonian.shape[1], self.flow.field.derivative()(self._field_times)
-        rate = by_time - np.einsum("jik,jk->ji", moves[..., :n], hamiltonian)
-        rate += np.einsum("jif,jf->ji", by_y[..., : drift.shape[1]], drift)
+        drift = self.flow.field.derivative()(self._field_times)
+        rate = by_time - _leading(moves, hamiltonian[..., None])[..., 0]
+        rate += _leading(by_y, drift[..., None])[..., 0]
         mass = self.response.mass_start[self.jumps]
         weight = np.divide(mass, rate, out=np.zeros_like(mass), where=rate < -1e-150)
-        return moves.mT * weight[:, None, :], moves[..., :n], by_y
+        return moves.mT * weight[:, None, :], moves, by_y
 
     def forcing(self, field: Array, price: Array) -> Forcing:
         """From changes in field coefficients (intervals, d + 1, F, R) and prices (C, B, R)."""
@@ -142,9 +143,10 @@ class Tangent:
         at_jumps, at_crossings = np.split(sampled[cells * d : -1], [len(self.jumps)])
         steps: list[Array | None] = [None, None]
         if self._crossings is not None:
-            for k, by_field in enumerate(self._crossings[1:]):
-                steps[k] = step = np.zeros((cells, by_field.shape[1], columns))
-                step[self._crossings.cells] = by_field @ at_crossings
+            delay = self._crossings.delay[:, None] @ at_crossings
+            for k, by_delay in enumerate((self._crossings.value, self._crossings.flux)):
+                steps[k] = step = np.zeros((cells, by_delay.shape[1], columns))
+                step[self._crossings.cells] = by_delay[..., None] * delay
         if price.shape[1]:
             y = np.concatenate([y, price[mesh.class_index, None].repeat(d, axis=1)], axis=2)
             at_jumps = np.concatenate([at_jumps, price[mesh.class_index[self.jumps]]], axis=1)
@@ -153,7 +155,7 @@ class Tangent:
             flux=_times(self._flux_by, y),
             terminal=self._terminal_by @ sampled[-1],
             initial=np.zeros((len(mesh.first), n, columns)),
-            jump=self._jump_by @ at_jumps if len(self.jumps) else np.empty(0),
+            jump=self.kick @ (self._switch_by @ at_jumps) if len(self.jumps) else np.empty(0),
             value_steps=steps[0],
             flux_steps=steps[1],
         )
@@ -165,7 +167,7 @@ class Tangent:
         if not len(self.jumps):
             return rest._replace(flux=flux)
         return rest._replace(
-            flux=flux, jump=self._jump_by_value @ r.policy_residual[self.jumps - 1, -1, :, None]
+            flux=flux, jump=self._kicks(r.policy_residual[self.jumps - 1, -1, :, None])
         )
 
     def __call__(self, forcing: Forcing) -> Change:
@@ -177,7 +179,7 @@ class Tangent:
         rows = n + self.flow.price.shape[1]
         kicks = np.zeros_like(flux[:, 0, :rows])
         if len(self.jumps):
-            kicks[self.jumps] = forcing.jump + self._jump_by_value @ value_end[self.jumps - 1]
+            kicks[self.jumps] = forcing.jump + self._kicks(value_end[self.jumps - 1])
         if forcing.flux_steps is not None:
             kicks += forcing.flux_steps
         mass, mass_start = self._propagator.forward(forcing.initial, flux[:, :, :n], kicks[:, :n])
@@ -187,9 +189,20 @@ class Tangent:
         spent = np.add.reduceat(spent, mesh.first)
         return Change(value, value_end, mass, mass_start, spent, others[:, :, rows - n :])
 
+    def _kicks(self, value: Array) -> Array:
+        """From a change in u at each jump."""
+        return self.kick @ _leading(self._moves, value)
 
-def _times(matrices: Array, columns: Array) -> Array:
+
+def _leading(matrices: Matrices, right: Array) -> Array:
+    """The leading columns of `matrices` times `right`."""
+    if missing := matrices.shape[-1] - right.shape[-2]:
+        right = np.pad(right, [(0, 0), (0, missing), (0, 0)])
+    return matrices @ right
+
+
+def _times(matrices: Matrices, columns: Array) -> Array:
     """`matrices @ columns`; for single columns `einsum` is the faster."""
     if columns.shape[-1] > 1:
         return matrices @ columns
-    return np.einsum("cjab,cjb->cja", matrices, columns[..., 0])[..., None]
+    return times(matrices, columns[..., 0])[..., None]

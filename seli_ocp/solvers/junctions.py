@@ -8,6 +8,7 @@ from ..model.controls import FREE, LOWER, PINNED, UPPER
 from ..numerics import Array
 from ..numerics.mesh import FIXED, JUNCTION, RESOLUTION, Cuts, Mesh
 from ..response.flow import MeanFieldFlow
+from ..response.gradual import crossings_of
 from ..response.response import Response
 
 _JUMP = 100.0  # a gap this many times `tol` is a jump, and no error
@@ -28,10 +29,14 @@ def at_boundaries(flow: MeanFieldFlow, response: Response, tol: float) -> list[A
         mesh.counts, axis=0
     )
     unit = np.where(size > 0, np.minimum(size, 1.0), 1.0)
-    regime, is_clear = _regimes(
-        flow, response, np.maximum(min(tol, _LARGEST_ERROR) * unit, 1e-13 * size)
-    )
-    sides = response.control_curve.ends()
+    error = np.maximum(min(tol, _LARGEST_ERROR) * unit, 1e-13 * size)
+    regime, is_clear = _regimes(flow, response, error)
+    if response.beyond.size:
+        regime, is_clear = (
+            np.where(response.is_gradual, FREE, regime),
+            is_clear | response.is_gradual,
+        )
+    sides = response.control_ends(flow.system)
     is_jump = np.abs(sides[1:, 0] - sides[:-1, 1]) > min(_JUMP * tol, _LARGEST_ERROR) * unit[1:]
     is_jump &= np.isin(mesh.origin[1:, None], (JUNCTION, FIXED)) & (mesh.start[1:, None] > 0)
     # An arc that begins or ends with a jump is clear too, if it outlasts an error in that time.
@@ -50,7 +55,14 @@ def at_boundaries(flow: MeanFieldFlow, response: Response, tol: float) -> list[A
         np.abs(np.diff(mesh.start[cells], prepend=-np.inf)) < apart + _INSTANT * mesh.horizon
     )
     cells = cells[~(is_repeat & (np.diff(mesh.class_index[cells], prepend=-1) == 0))]
-    return np.split(mesh.start[cells], cells.searchsorted(mesh.first[1:]))
+    times = np.split(mesh.start[cells], cells.searchsorted(mesh.first[1:]))
+    if not response.beyond.size:
+        return times
+    cells, inside = crossings_of(flow.system, response, error).junctions
+    by_class = np.split(inside, cells.searchsorted(mesh.first[1:]))
+    joined = (np.union1d(*pair) for pair in zip(times, by_class, strict=True))
+    gap = min(tol, _INSTANT**0.5 * mesh.horizon) + _INSTANT * mesh.horizon
+    return [own[np.diff(own, prepend=-np.inf) >= gap] for own in joined]
 
 
 def _regimes(flow: MeanFieldFlow, response: Response, error: Array) -> tuple[Array, Array]:

@@ -62,6 +62,7 @@ def discretisation(
         Lattice(game.horizon),
         None if mesh is None else _edges(mesh, game.horizon, max_intervals),
         max_intervals,
+        skips_junctions=mesh is None and game.system.equations.formulas.is_sparse,
         deadline=time.perf_counter() + seconds,
     )
 

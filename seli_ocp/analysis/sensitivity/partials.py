@@ -12,8 +12,8 @@ import numpy as np
 from ...model.choices import least_of_the_others
 from ...model.derivatives import Derivatives
 from ...model.equations import Equations
-from ...model.formulas import Points, column
-from ...model.graph import may_switch, nodes
+from ...model.formulas import Points
+from ...model.graph import column, may_switch, nodes
 from ...model.inlining import inlined
 from ...numerics import Array
 from ...numerics.batch import Batch

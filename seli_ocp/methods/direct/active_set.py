@@ -104,8 +104,10 @@ class DenseOutput:
         points, u = self.flow.points(class_index, t), self.value(t, class_index)
         return points, u, self.arcs.prefer(class_index, t, points, u)
 
-    def junctions(self, precision: float, accuracy: float = 0.0) -> Cuts:
-        """Where a multiplier changes sign, two basins tie, or a term passes a threshold."""
+    def junctions(
+        self, precision: float, accuracy: float = 0.0, controls: Array | slice = slice(None)
+    ) -> Cuts:
+        """Where a multiplier of `controls` changes sign, basins tie, or a threshold is passed."""
 
         def functions(class_index: Array, t: Array) -> tuple[Array, Array]:
             points, u, preference = self.at(class_index, t)
@@ -114,9 +116,10 @@ class DenseOutput:
             levels, rounding = threshold_levels(
                 self.flow.system, class_index, points, preference.control
             )
+            lower, upper, noise = (part[:, controls] for part in bounds[:3])
             return (
-                np.hstack([bounds.lower, bounds.upper, preference.switch, levels]),
-                np.hstack([bounds.rounding, bounds.rounding, preference.rounding, rounding]),
+                np.hstack([lower, upper, preference.switch, levels]),
+                np.hstack([noise, noise, preference.rounding, rounding]),
             )
 
         return sign_changes(functions, self.value.mesh, self.value.size + 1, precision, accuracy)

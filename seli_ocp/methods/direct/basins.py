@@ -37,9 +37,10 @@ def has_hill(flow: MeanFieldFlow, points: Points, u: Array, one: Array, other: A
         is_above = (height - chord > 4 * rounding.max(axis=0)).any(axis=0)
         if not is_above.any():
             return is_above
-        in_state = lagrangian.control_state[:, None] == np.arange(is_above.shape[-1])
         rise = np.nan_to_num(lagrangian.slopes(points, u, between, between, between).slope * gap)
-        return is_above & (np.diff(rise @ in_state, axis=0) < 0).any(axis=0)
+        by_state = np.zeros((*rise.shape[:-1], is_above.shape[-1]))
+        np.add.at(by_state.T, lagrangian.control_state, rise.T)
+        return is_above & (np.diff(by_state, axis=0) < 0).any(axis=0)
 
 
 class Preference(NamedTuple):

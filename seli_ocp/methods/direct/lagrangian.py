@@ -21,8 +21,8 @@ from ...arcs.conditions import Conditions
 from ...model.choices import least_of_the_others
 from ...model.control_groups import control_groups
 from ...model.equations import Equations
-from ...model.formulas import Points, column
-from ...model.graph import scalars, varying_part
+from ...model.formulas import Points
+from ...model.graph import column, scalars, varying_part
 from ...numerics import EPSILON, Array
 from ...numerics.batch import Batch
 from ...numerics.schemes import Scheme

@@ -13,6 +13,7 @@ from ...numerics import Array
 from ...numerics.failures import Breakdown
 from ...numerics.mesh import Cuts, Mesh
 from ...response.flow import MeanFieldFlow
+from ...response.gradual import gradual_controls
 from ...response.outcome import outcome
 from ...response.policy import Policy
 from ...response.response import Response
@@ -62,10 +63,11 @@ class Rounds:
 
     def _round(self, guess: Guess) -> tuple[Response, Array]:
         request, flow = self._request, self._request.flow
+        is_gradual = gradual_controls(request, guess.value)
         if guess.control is None:
             start, active_set = cold_start(request, guess), None
         else:
-            start, active_set = warm_start(request, guess, guess.control)
+            start, active_set = warm_start(request, guess, guess.control, is_gradual)
         nlps, mesh = scaled(flow, request.setup.scheme, start), start.mesh
         sets = (
             [None] * len(mesh.first) if active_set is None else np.split(active_set, mesh.first[1:])
@@ -87,6 +89,9 @@ class Rounds:
         policy = Policy(
             mesh, start.points, found.control, active_set, *_sensitivity(bounds, active_set)
         )
+        if is_gradual is not None:
+            beyond = _beyond(bounds, active_set, is_gradual, inside - found.control)
+            policy = replace(policy, is_gradual=is_gradual, beyond=beyond)
         response = outcome(
             request.setup, flow, policy, request.tolerance, (found.value, found.value_end)
         )
@@ -149,6 +154,15 @@ def _sensitivity(bounds: Multipliers, active_set: Array) -> tuple[Array, Array]:
     compliance = (active_set == FREE) / np.fmax(bounds.slopes.curvature, 1e-100)
     gain = np.fmin(bounds.slopes.cross_curvature, 1e100) * compliance
     return (bounds.rounding * compliance).max(axis=1) / 4, gain.max(axis=(1, 2), initial=0.0)
+
+
+def _beyond(bounds: Multipliers, active_set: Array, is_gradual: Array, to_bounds: Array) -> Array:
+    """A held control would go as far as it takes the curvature to undo its bound's multiplier."""
+    slope, curvature = bounds.slopes[:2]
+    is_held = is_gradual & (active_set != FREE) & (curvature > 0)
+    return (
+        np.divide(-slope, curvature, out=np.zeros_like(slope), where=is_held) + is_held * to_bounds
+    )
 
 
 def _by_class(mesh: Mesh, flags: Any) -> Array:

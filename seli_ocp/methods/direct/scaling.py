@@ -19,8 +19,9 @@ import numpy as np
 from ...model.formulas import Points
 from ...numerics import Array
 from ...numerics.mesh import Mesh
-from ...numerics.propagator import Propagator
+from ...numerics.propagator import propagator
 from ...numerics.schemes import Scheme
+from ...numerics.sparse import diagonal, row_sizes, times
 from ...response.flow import MeanFieldFlow
 from ...response.outcome import finite_terms
 from .lagrangian import lagrangian_of
@@ -67,26 +68,26 @@ def scaled(flow: MeanFieldFlow, scheme: Scheme, start: Start, revalue: bool = Fa
     """With `revalue`, the costates become those of the start's own control."""
     mesh, points, control, system = start.mesh, start.points, start.control, flow.system
     generator, cost, _ = finite_terms(system, mesh, points, control)
-    propagator = Propagator(mesh, scheme, generator)
+    solver = propagator(mesh, scheme, generator)
     value, value_end = start.value, start.value_end
     if revalue:
         terminal = flow.terminal(mesh.classes)[0]
         value, value_end = (
-            x[..., 0] for x in propagator.backward(terminal[..., None], cost[..., None])
+            x[..., 0] for x in solver.backward(terminal[..., None], cost[..., None])
         )
 
     # Begin with each state where its inflow and outflow balance, so that no layer forms.
     inflow = 1.0 / system.horizon
-    balanced = inflow / (inflow - np.einsum("cii->ci", generator[mesh.first, 0]))
-    stages, starts = propagator.forward(balanced[..., None], np.full((*cost.shape, 1), inflow))
+    balanced = inflow / (inflow - diagonal(generator[mesh.first, 0]))
+    stages, starts = solver.forward(balanced[..., None], np.full((*cost.shape, 1), inflow))
     mass, mass_start = stages[..., 0], starts[..., 0]
     mass = np.maximum(mass, _LEAST_MASS * np.abs(mass).max(axis=1, keepdims=True))
     weight = (mesh.width[:, None] * scheme.weights)[..., None]
-    flux = weight * np.einsum("cji,cjik->cjk", mass, generator)
+    flux = weight * times(generator.mT, mass)
     source = flux - scheme.derivative @ (mass - mass_start[:, None])
 
     magnitude = np.maximum(np.abs(value), mesh.width[:, None, None] * np.abs(cost)).max(axis=(1, 2))
-    stiffness = (weight * np.abs(generator).max(axis=-1)).max(axis=(1, 2))
+    stiffness = (weight * row_sizes(generator)).max(axis=(1, 2))
     # A stiff cell's equations have larger terms, and so more rounding.
     cost_scale = np.maximum(np.maximum.reduceat(stiffness, mesh.first), 1.0).repeat(mesh.counts)
     by_class = np.split(np.maximum(magnitude, np.abs(value_end).max(axis=1)), mesh.first[1:])

@@ -30,7 +30,18 @@ def between_nodes(request: Request, response: Response) -> Array:
     points, u = node_points(request, mesh, fractions), response.value_curve.across(fractions)
     control = flow.system.clip(response.control_curve.across(fractions), class_index)
     bounds = multipliers_at(flow.system, class_index, points, u, control)
-    error = _of_bounds(request, response, response.active_set[:, :1], bounds)
+    errors = _of_bounds(request, response, response.active_set[:, :1], bounds)
+    if response.beyond.size:  # a gradual control has an active set at the nodes alone
+        at_nodes = multipliers_at(
+            flow.system,
+            class_index,
+            node_points(request, mesh, nodes),
+            response.value,
+            flow.system.clip(response.control, class_index),
+        )
+        own = _of_bounds(request, response, response.active_set, at_nodes)
+        errors = np.where(response.is_gradual, own, errors)
+    error = errors.max(axis=1, initial=0.0)
     arcs = Arcs(flow, response.value_curve, response.control_curve, nodes)
     if arcs.has_jumps:
         rivals = arcs.prefer(class_index, points.t[..., 0], points, u)
@@ -49,12 +60,14 @@ def at_nodes(request: Request, response: Response, found: Optimum, bounds: Multi
         lower=np.where(is_held, found.slope, bounds.lower),
         upper=np.where(is_held, -found.slope, bounds.upper),
     )
-    return _of_bounds(request, response, np.where(found.is_held, side, FREE), by_ipopt)
+    errors = _of_bounds(request, response, np.where(found.is_held, side, FREE), by_ipopt)
+    return errors.max(axis=1, initial=0.0)
 
 
 def _of_bounds(
     request: Request, response: Response, active_set: Array, bounds: Multipliers
 ) -> Array:
+    """The error from each control, (cells, A)."""
     system, mesh = request.flow.system, response.mesh
     if_free = np.maximum(bounds.lower, bounds.upper)
     wrong = np.where(
@@ -70,7 +83,7 @@ def _of_bounds(
         size = np.abs(response.control).max(axis=(0, 1))
         is_jump = distance > 4 * steepest(mesh.horizon, size) * duration
         error = np.maximum(error, np.where(is_jump, duration, distance))
-    return error.max(axis=(1, 2), initial=0.0)
+    return error.max(axis=1)
 
 
 def _duration(mesh: Mesh, wrong: Array, rounding: Array) -> Array:

@@ -12,6 +12,7 @@ from ...numerics import Array
 from ...numerics.mesh import Cuts, Mesh
 from ...numerics.piecewise import Piecewise
 from ...numerics.polynomials import basis, fitting, truncation_error
+from ...response.gradual import abrupt_controls, needs_junctions
 from ...response.outcome import outcome
 from ...response.policy import Policy, mark_junctions, mesh_through, node_points
 from ...response.response import Response
@@ -53,14 +54,16 @@ def cold_start(request: Request, guess: Guess) -> Start:
     return Start(mesh, points, limits, control, rough.value, rough.value_end)
 
 
-def warm_start(request: Request, guess: Guess, earlier: Piecewise) -> tuple[Start, Array]:
+def warm_start(
+    request: Request, guess: Guess, earlier: Piecewise, is_gradual: Array | None
+) -> tuple[Start, Array]:
     """From the `earlier` control and the guessed costates; with the active set, (cells, d, A)."""
     flow, nodes, system = request.flow, request.setup.scheme.nodes, request.flow.system
-    is_fixed = request.setup.edges is not None
-    dense = DenseOutput(flow, guess.value, earlier, nodes)
-    mesh, points = _mesh(
-        request, guess, None if is_fixed else dense.junctions(request.precision, request.tolerance)
-    )
+    is_fixed, junctions = request.setup.edges is not None, None
+    dense, abrupt = DenseOutput(flow, guess.value, earlier, nodes), abrupt_controls(is_gradual)
+    if needs_junctions(request, is_gradual):
+        junctions = dense.junctions(request.precision, request.tolerance, abrupt)
+    mesh, points = _mesh(request, guess, junctions)
     class_index, t = mesh.class_index[:, None], points.t[..., 0]
     value = guess.value(t, class_index)
     if dense.arcs.has_jumps and not is_fixed:
@@ -75,7 +78,9 @@ def warm_start(request: Request, guess: Guess, earlier: Piecewise) -> tuple[Star
     else:
         active_set = by_cell(system, mesh, multipliers)
         keep = dense.arcs.has_jumps or system.has_thresholds
-        mesh = mark_junctions(mesh, active_set[:, 0], keep)
+        mesh = mark_junctions(mesh, active_set[:, 0, abrupt], keep)
+        if is_gradual is not None:
+            active_set = np.where(is_gradual, by_node(system, mesh, multipliers), active_set)
     value_end = guess.value(mesh.times(np.ones(1)), class_index)[:, 0]
     start = Start(mesh, points, limits, control, value, value_end)
     return on_active_set(request, start, active_set), active_set

@@ -1,0 +1,113 @@
+"""Polynomials clipped to bounds: where they meet those, and what quadrature misses of the kinks.
+
+The work follows the number of polynomials that come near a bound, not the number of all of them
+times the number of roots. Bernstein coefficients enclose a polynomial, which rules most out
+(Farouki, Comput. Aided Geom. Des. 29, 2012). The roots of the rest are the eigenvalues of their
+colleague matrices (Good, Q. J. Math. 12, 1961).
+"""
+
+from __future__ import annotations
+
+import math
+from functools import cache, cached_property
+
+import numpy as np
+
+from . import EPSILON, Array
+from .piecewise import Piecewise
+from .polynomials import basis, fitting, gauss_points, quadrature
+from .schemes import Scheme
+from .sign_changes import settled_sign
+
+
+class Clipped:
+    """`curve` between `lower` and `upper`, (cells, k).
+
+    It counts as past a bound, or as clear of it, only by more than `slack` (cells, k).
+    """
+
+    def __init__(self, curve: Piecewise, lower: Array, upper: Array, slack: Array) -> None:
+        self._mesh = curve.mesh
+        hull = _to_bernstein(curve.size) @ curve.coefficients
+        least, most = hull.min(axis=1), hull.max(axis=1)
+        slack = np.maximum(slack, 64 * EPSILON * np.maximum(most, -least))
+        # (cells, k, 2) Whether each may be past its lower and its upper bound; or clear of it.
+        is_past = np.stack([least < lower - slack, most > upper + slack], axis=-1)
+        is_clear = np.stack([most > lower + slack, least < upper - slack], axis=-1)
+        self._sign = is_past.astype(np.int8) - is_clear
+
+        # For each of the K crossings that are possible: how far past the bound, as a polynomial.
+        self._where = cell, column, side = np.nonzero(is_past & is_clear)
+        self._outward, self._slack = 2.0 * side - 1, slack[cell, column, None]
+        self._excess = curve.coefficients[cell, :, column]
+        self._excess[:, 0] -= np.where(side, upper[cell, column], lower[cell, column])
+        self._excess *= self._outward[:, None]
+        self._edges = np.pad(_roots(self._excess), [(0, 0), (1, 1)], constant_values=(0.0, 1.0))
+
+    @cached_property
+    def junctions(self) -> tuple[Array, Array]:
+        """The cell and the time of each meeting with a bound, in order."""
+        mesh, (cell, _, _) = self._mesh, self._where
+        values = self._samples[0]
+        peak = np.take_along_axis(values, np.abs(values).argmax(-1)[..., None], -1)[..., 0]
+        pieces = peak.shape[1]
+        inner = settled_sign(np.zeros(pieces), peak.T, self._slack.T).T
+        which, piece = np.nonzero(inner[:, 1:] != inner[:, :-1])
+        inside = mesh.start[cell[which]] + mesh.width[cell[which]] * self._edges[which, piece + 1]
+
+        ends = np.stack([self._sign, self._sign], axis=1)
+        for end in (0, -1):
+            ends[cell, end, *self._where[1:]] = inner[:, end]
+        ends = ends.reshape(2 * len(mesh), -1)
+        ends = settled_sign(mesh.class_index.repeat(2), ends, np.zeros(()))
+        between = (
+            np.flatnonzero((ends[2::2] != ends[1:-1:2]).any(axis=1) & (mesh.start[1:] > 0)) + 1
+        )
+        cells, times = np.append(cell[which], between), np.append(inside, mesh.start[between])
+        order = np.lexsort((times, cells))
+        return cells[order], times[order]
+
+    def defect(self, scheme: Scheme) -> Array:
+        """What to add at each node for quadrature to be exact on the clipped curve; (cells, d, k).
+
+        That is, exact against every polynomial through the nodes, and not only against 1.
+        """
+        values, points, weights = self._samples
+        weighted = np.maximum(values, 0.0) * weights
+        moments = np.einsum("kpg,kpgs->ks", weighted, basis(points, scheme.degree))
+        exact = moments @ fitting(scheme.nodes) / scheme.weights
+        at_nodes = np.maximum(self._excess @ basis(scheme.nodes, self._excess.shape[1]).T, 0.0)
+        found = np.zeros((len(self._mesh), scheme.degree, self._sign.shape[1]))
+        cell, column, _ = self._where
+        np.add.at(found.swapaxes(1, 2), (cell, column), self._outward[:, None] * (at_nodes - exact))
+        return found
+
+    @cached_property
+    def _samples(self) -> tuple[Array, Array, Array]:
+        """The excess at Gauss points between its roots, those points and their weights."""
+        size, width = self._excess.shape[1], np.diff(self._edges)[..., None]
+        points = self._edges[:, :-1, None] + width * gauss_points(size)
+        values = np.einsum("kpgs,ks->kpg", basis(points, size), self._excess)
+        return values * (width > 0), points, width * quadrature(gauss_points(size))
+
+
+@cache
+def _to_bernstein(size: int) -> Array:
+    """From Chebyshev coefficients."""
+    x, k = gauss_points(size)[:, None], np.arange(size)
+    binomials = np.array([math.comb(size - 1, j) for j in range(size)])
+    return np.linalg.solve(binomials * x**k * (1 - x) ** (size - 1 - k), basis(x[:, 0], size))
+
+
+def _roots(series: Array) -> Array:
+    """Of Chebyshev series on [0, 1], (K, size): the real parts of all roots, clipped and sorted."""
+    count, degree = series.shape[0], series.shape[1] - 1
+    if not (count and degree):
+        return np.empty((count, degree))
+    # A last coefficient that is zero, or nearly, is raised to the rounding of the others.
+    least = 16 * EPSILON * np.abs(series).max(axis=1)
+    last = np.where(np.abs(series[:, -1]) > least, series[:, -1], least)
+    colleague = np.tile((np.eye(degree, k=1) + np.eye(degree, k=-1)) / 2, (count, 1, 1))
+    colleague[:, 0, 1:2] = 1.0
+    colleague[:, -1] -= series[:, :-1] / (last * min(degree, 2))[:, None]
+    return np.sort(np.clip((np.linalg.eigvals(colleague).real + 1) / 2, 0.0, 1.0), axis=1)

@@ -1,0 +1,123 @@
+"""Junctions that the mesh skips.
+
+A grid has about as many junctions as states, each in one control. A mesh through all of them would
+make the cost quadratic in the states, and most are too slight to need a point.
+
+A control is *gradual* if H is a parabola in it that opens upward, and the rates are linear in it.
+It is then a smooth function, the parabola's vertex, clipped to its bounds. So its polynomial holds
+that function, and clipping gives the kinks exactly. What the nodes miss of them still reaches u
+and m. That error is computed, and a cell in which it is too large is cut at its junctions.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import lru_cache
+
+import casadi as ca
+import numpy as np
+
+from ..model.control_groups import control_groups
+from ..model.controls import well_inside
+from ..model.equations import Equations
+from ..model.graph import nonzeros
+from ..model.system import System
+from ..numerics import Array
+from ..numerics.clipping import Clipped
+from ..numerics.piecewise import Piecewise
+from ..numerics.propagator import Propagator
+from ..numerics.sparse import Matrices, times
+from .accuracy import magnification
+from .policy import Policy
+from .response import Response
+from .rounds import Request
+
+_WHERE = np.array([0.0, 0.5, 1.0])  # in each cell, H is looked at
+# A vertex further than this many times the control's range, or 1, from that range: the control is
+# all but bang-bang. Its polynomial would lose as many digits, and its junctions matter in any case.
+_FARTHEST = 1e3
+_SLIGHT = 1e-2  # of the tolerance: an excursion across a bound that is not looked into
+
+
+@lru_cache(maxsize=16)
+def may_be_gradual(equations: Equations) -> Array:
+    """(A,) By the game's symbols alone."""
+    f = equations.formulas
+    found = np.zeros(len(f.control_state), dtype=bool)
+    found[[group.controls[0] for group in control_groups(equations) if group.is_parabola]] = True
+    if found.any():
+        moves = ca.vertcat(nonzeros(equations.rate_matrix), nonzeros(f.usage))
+        found &= ~np.array(ca.which_depends(moves, f.control, 2, False), dtype=bool)
+    return found
+
+
+def gradual_controls(request: Request, value: Piecewise) -> Array | None:
+    """(A,) Those that are gradual along `value`; or None if the mesh is to skip no junction."""
+    flow, system, class_index = request.flow, request.flow.system, value.mesh.class_index[:, None]
+    if not (request.setup.skips_junctions and may_be_gradual(system.equations).any()):
+        return None
+    lower, upper = system.lower[class_index], system.upper[class_index]
+    points, control = flow.points(class_index, value.mesh.times(_WHERE)), well_inside(lower, upper)
+    slope, curvature = system.equations.control_slopes(*points, value.across(_WHERE), control)
+    with np.errstate(all="ignore"):
+        vertex = control - slope / curvature
+        inside = np.clip(vertex, lower, upper)
+        size = np.where(upper - lower < np.inf, upper - lower, np.abs(inside).max(initial=1.0))
+        is_near = np.abs(vertex - inside) <= _FARTHEST * size
+    return may_be_gradual(system.equations) & ((curvature > 0) & is_near).all(axis=(0, 1))
+
+
+def abrupt_controls(is_gradual: Array | None) -> Array | slice:
+    """An index of the others, whose junctions are all mesh points."""
+    return slice(None) if is_gradual is None else ~is_gradual
+
+
+def needs_junctions(request: Request, is_gradual: Array | None) -> bool:
+    """Whether a search could find any that the mesh must go through."""
+    has_some = is_gradual is None or not is_gradual.all() or request.flow.system.has_thresholds
+    return has_some and request.setup.edges is None
+
+
+def crossings_of(system: System, response: Response, slack: Array) -> Clipped:
+    """The gradual controls, against their bounds."""
+    class_index, is_gradual = response.mesh.class_index, response.is_gradual
+    lower = np.where(is_gradual, system.lower[class_index], -np.inf)
+    upper = np.where(is_gradual, system.upper[class_index], np.inf)
+    return Clipped(response.control_curve, lower, upper, slack)
+
+
+def with_gradual(
+    system: System,
+    policy: Policy,
+    response: Response,
+    generator: Matrices,
+    cost: Array,
+    propagator: Propagator,
+    tolerance: float,
+    relative: float | None,
+) -> tuple[Response, Array]:
+    """The response with the policy's gradual controls; and the error from their kinks, (cells,)."""
+    assert policy.is_gradual is not None and policy.beyond is not None
+    mesh, is_gradual = response.mesh, np.tile(policy.is_gradual, (len(response.mesh), 1))
+    r = replace(
+        response, is_gradual=is_gradual, beyond=policy.beyond, junctions=np.empty(len(mesh), object)
+    )
+    size = np.minimum(np.abs(r.control).max(), 1.0)
+    clipped = crossings_of(system, r, np.maximum(_SLIGHT * tolerance * size, policy.blur))
+    cells, instants = clipped.junctions
+    for cell, own in enumerate(np.split(instants, cells.searchsorted(np.arange(1, len(mesh))))):
+        r.junctions[cell] = own
+    if not (defect := clipped.defect(r.scheme)).any():
+        return r, np.zeros(len(mesh))
+
+    other, other_cost, _ = system.equations.generator(*policy.points, policy.control + defect)
+    change = other - generator
+    missed = other_cost - cost + times(change, r.value), times(change.mT, r.mass)
+    value, mass = (
+        np.abs(propagator.within_cells(source[..., None], is_backward)).max(axis=(1, 3))
+        for source, is_backward in zip(missed, (True, False), strict=True)
+    )
+    value /= np.maximum(np.abs(r.value).min(axis=1), r.value_unit[:, None])
+    if relative is not None:
+        mass *= magnification(np.abs(r.mass).max(axis=1), tolerance, relative)
+    return r, np.maximum(value, mass).max(axis=1)
