@@ -38,6 +38,7 @@ _CIRCLING_RETREAT = 1.5
 # A residual that comes back to this part of an earlier one, within so many steps, shows a cycle.
 _SAME_SIZE, _LONGEST_CYCLE = 0.02, 6
 _CYCLE_DAMPING = 0.25, 2.0  # the least damping after one cycle, and after many
+_CROWD_DAMPING = 8.0  # about 1 if a state gains three times the mean mass; tuned on rings and grids
 _OSCILLATION_CUT = 0.7  # of an explicit step whose residual has turned around
 _LEAST_REFINEMENT = 0.03  # a response's tolerance is at most this part of the expected residual
 _LAST_STRETCH = 30.0  # within this factor of the final tolerance, go there at once
@@ -67,6 +68,14 @@ class StepController:
         tolerance = min(expected * min(max(expected, damping**2), _LEAST_REFINEMENT), LOOSEST)
         is_last = tolerance < _LAST_STRETCH * final_tolerance
         return Forecast(damping, expected, final_tolerance if is_last else tolerance)
+
+    def note_crowd(self, residual: float) -> None:
+        """Before the first step of a game with many states, whose residual is this.
+
+        A crowd that piles up where it is cheapest is far outside the linear model, and Newton's
+        steps only move the pile back and forth. So the damping starts as the residual does.
+        """
+        self.damping = max(self.damping, min(_CROWD_DAMPING * residual, _CYCLE_DAMPING[1]))
 
     def retreat(self) -> bool:
         """After a step whose response broke down: shorten the next, and say if that may help."""

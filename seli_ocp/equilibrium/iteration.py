@@ -39,6 +39,8 @@ class FixedPointIteration:
         self.tolerance = start.tolerance  # of the iterate's meshes
         self.is_polished = start.tolerance < LOOSEST  # whether it could serve as the result
         self.point = self._first_point(start)
+        if problem.system.mass_unit < 1 and setup.relative is None and not self.is_polished:
+            self.steps.note_crowd(self.point.norm)
         self.prices = PriceController(np.ones(len(self.point.slack)))
         self.nearest = self.point  # the iterate with the least residual so far
 

@@ -9,13 +9,13 @@ from __future__ import annotations
 
 import math
 from functools import lru_cache
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import casadi as ca
 
 from ..numerics.batch import Batch
 from .formulas import Formulas
-from .graph import column, nodes, operands, rebuilt, scalars, switch
+from .graph import column, nodes, one_of_each_shape, operands, rebuilt, scalars, switch
 from .inlining import opened
 from .pieces import PLAIN_DEGREE
 
@@ -54,6 +54,9 @@ class _Motion(NamedTuple):
     has_unknown: bool
 
 
+_Survey: TypeAlias = tuple[list[ca.SX], dict[int, _Motion], dict[int, ca.SX], list[ca.SX]]
+
+
 def sections(f: Formulas) -> list[Section]:
     """One for each argument of a function that has a mean field or a control and may be sharp."""
     terms, moving, arguments, sharp = _survey(f)
@@ -79,12 +82,24 @@ def exponents_of_lines(f: Formulas) -> Batch | None:
 
 
 @lru_cache(maxsize=16)
-def _survey(f: Formulas) -> tuple[list[ca.SX], dict[int, _Motion], dict[int, ca.SX], list[ca.SX]]:
+def _survey(f: Formulas) -> _Survey:
     """The terms; how each part of them moves; the arguments; the functions that may be sharp."""
-    terms = scalars(ca.cse(opened(f.running_terms)))
+    whole = opened(f.running_terms) if ca.OP_CALL in f.operations else f.running_terms
+    symbols = column([f.time, f.field, f.control])
+    if f.is_sparse:  # most states' terms are alike, and often none is sharp
+        sample = _survey_of(
+            whole[one_of_each_shape(whole, [f.time, f.field, f.control])], f.time, symbols
+        )
+        if not sample[-1]:
+            return sample
+    return _survey_of(whole, f.time, symbols)
+
+
+def _survey_of(whole: ca.SX, time: ca.SX, symbols: ca.SX) -> _Survey:
+    terms = scalars(ca.cse(whole))
     moving = {
-        x.element_hash(): _Motion(x, frozenset([x.element_hash()]), 1, k > 0)
-        for k, x in enumerate(scalars(column([f.time, f.field, f.control])))
+        (key := x.element_hash()): _Motion(x, frozenset([key]), 1, key != time.element_hash())
+        for x in scalars(symbols)
     }
     arguments: dict[int, ca.SX] = {}
     sharp = []

@@ -153,6 +153,33 @@ def operations_in(terms: ca.SX) -> set[int]:
     return set(map(graph.instruction_id, range(graph.n_instructions())))
 
 
+def one_of_each_shape(terms: ca.SX, symbols: Sequence[ca.SX]) -> list[int]:
+    """The places of some entries of a column, that stand for all.
+
+    Two have one shape if they differ only in their numbers and in their symbols, as long as those
+    in the same place are from the same column of `symbols`, or from none. Reading CasADi's list
+    of instructions is ten times as fast as walking the nodes.
+    """
+    graph = ca.Function("terms", list(symbols), [terms], {"allow_free": True})
+    shapes: dict[tuple[int, ...], int] = {}
+    holds: dict[int, int] = {}  # for each of CasADi's registers, the shape of its value
+    first: dict[int, int] = {}
+    for k in range(graph.n_instructions()):
+        operation, target = graph.instruction_id(k), graph.instruction_output(k)
+        if operation == ca.OP_OUTPUT:
+            first.setdefault(holds[graph.instruction_input(k)[0]], target[1])
+        elif operation == ca.OP_CALL:
+            return list(range(terms.numel()))
+        elif operation in (ca.OP_CONST, ca.OP_PARAMETER):
+            holds[target[0]] = -1
+        elif operation == ca.OP_INPUT:
+            holds[target[0]] = -2 - graph.instruction_input(k)[0]
+        else:
+            key = (operation, *[holds[source] for source in graph.instruction_input(k)])
+            holds[target[0]] = shapes.setdefault(key, len(shapes))
+    return sorted(first.values())
+
+
 def switch(node: ca.SX) -> ca.SX | None:
     """A piecewise constant expression that changes wherever `node` itself jumps or bends."""
     operation = node.op()

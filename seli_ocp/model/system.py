@@ -28,6 +28,8 @@ _SUM_TOLERANCE = 1e-9
 _TYPICAL = 0.381966
 # At how many times, besides one between any two breakpoints, to take the mean fields' range.
 _RANGE_TIMES = 101
+# The loop's constants were tuned on games with few states. Beyond this many, units shrink with 1/n.
+_UNIT_STATES = 24
 
 
 @dataclass(frozen=True, eq=False)
@@ -183,10 +185,43 @@ class System:
 
     @cached_property
     def field_span(self) -> Array:
-        """The width of each mean field's range, (F,): the unit in which iterations measure it."""
+        """The width of each mean field's range, (F,)."""
         least, greatest = self.field_range(np.linspace(0.0, self.horizon, 9))
         span = np.broadcast_to(greatest - least, (9, self.weight.shape[1])).max(axis=0)
         return np.where(np.isfinite(span) & (span > 0), span, 1.0)
+
+    @property
+    def mass_unit(self) -> float:
+        """The least size against which a state's mass is measured.
+
+        Over many states each mass is small, and terms use it as a density, n·m or log m. An error
+        that is small beside 1 then says nothing about the values and the controls.
+        """
+        return min(_UNIT_STATES / self.initial.shape[1], 1.0)
+
+    def field_unit(self, *fields: Array) -> Array:
+        """(F,) The unit in which iterations measure each mean field, given some values (..., F).
+
+        With few states that is its span. A field of a few among many has a unit as `mass_unit`.
+        """
+        if self.mass_unit == 1:
+            return self.field_span
+        unit, level = self._field_unit
+        for values in fields:
+            change = np.abs(values - level).max(axis=tuple(range(values.ndim - 1)), initial=0.0)
+            unit = np.fmax(unit, change)
+        return np.minimum(unit, self.field_span)
+
+    @cached_property
+    def _field_unit(self) -> tuple[Array, Array]:
+        """Its least; and each mean field when all states have the same mass."""
+        t, n = np.array(_TYPICAL * self.horizon), self.initial.shape[1]
+        least, greatest = self.field_range(t)
+        level = self.contributions(np.arange(len(self.share)), t).sum(axis=-1).sum(axis=0) / n
+        room = _UNIT_STATES * np.minimum(level - least, greatest - level)
+        return np.where(
+            room > 0, np.maximum(room, self.mass_unit * self.field_span), self.field_span
+        ), level
 
     @cached_property
     def _constant_range(self) -> tuple[Array, Array]:

@@ -24,7 +24,7 @@ _BLOCK = 4096  # points whose intermediate results fit in the cache together
 # `_TOO_LONG` never is, as its intermediate results would leave the cache.
 _LONG, _TOO_LONG, _MANY_POINTS = 300, 10_000, 300
 _MOST_TO_SIMPLIFY = 300  # outputs. Beyond them, finding common parts takes longer than it saves
-_BETWEEN_CHECKS = 1 << 24  # instructions: a twentieth of a second
+_TO_MAP = 2000  # instructions
 
 
 def _if_else_zero(condition: Array, value: Array, out: Array) -> None:
@@ -121,26 +121,26 @@ class Batch:
     def _point_by_point(self, arguments: Sequence[Array], shape: tuple[int, ...]) -> list[Array]:
         count = math.prod(shape)
         given = [
-            np.broadcast_to(argument, (*shape, width)).reshape(count, width)
-            for argument, width in zip(
-                arguments, (x.stop - x.start for x in self._inputs), strict=True
+            np.broadcast_to(argument, (*shape, rows.stop - rows.start)).reshape(
+                count, -1 if count else 0
             )
+            for argument, rows in zip(arguments, self._inputs, strict=True)
         ]
         results = [np.empty((count, rows.stop - rows.start)) for rows in self._outputs]
-        together = min(max(_BETWEEN_CHECKS // max(self._function.n_instructions(), 1), 1), _BLOCK)
+        # Mapping a function takes about as long as evaluating it, so only short ones gain by that.
+        together, size = 1 if self._function.n_instructions() > _TO_MAP else _BLOCK, 0
         for first in range(0, count, together):
             interrupts.check()
-            block = slice(first, first + together)
-            points = [np.require(x[block], float, ["C", "W"]) for x in given]
-            mapped: Any = self._function.map(len(points[0]))  # the stubs are wrong about buffers
-            buffer, run = mapped.buffer()
-            for attach, arrays in (
-                (buffer.set_arg, points),
-                (buffer.set_res, [x[block] for x in results]),
-            ):
-                for index, array in enumerate(arrays):
-                    if array.size:
-                        attach(index, array.data)
+            if size != (size := min(together, count - first)):
+                mapped: Any = self._function.map(size)  # CasADi's stubs are wrong about buffers
+                buffer, run = mapped.buffer()
+            points = [np.array(x[first : first + size], float, order="C") for x in given]
+            for index, array in enumerate(points):
+                if array.size:
+                    buffer.set_arg(index, array.data)
+            for index, array in enumerate(results):
+                if array.size:
+                    buffer.set_res(index, array[first : first + size].data)
             run()
         return results
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ..model.system import System
 from ..numerics import Array
 from ..numerics.polynomials import truncation_error
 from ..numerics.sparse import Matrices, entries, row_sizes, times
@@ -22,6 +23,15 @@ def steepest(horizon: float, size: Array | float = 1.0) -> Any:
 def magnification(level: Array, tolerance: float, relative: float) -> Array:
     """By how much to weigh errors in a quantity of size `level`, to hold it to `relative` too."""
     return tolerance / np.clip(max(relative, tolerance) * level, 1e-16, max(tolerance, 1e-16))
+
+
+def mass_weight(system: System, mass: Array, tolerance: float, relative: float | None) -> Any:
+    """By how much to weigh errors in the masses (cells, d, n); it broadcasts to (cells, n)."""
+    if relative is None and system.mass_unit == 1:
+        return 1.0
+    level = np.abs(mass).max(axis=1)
+    unit = np.clip(level, system.mass_unit, 1.0)
+    return (1.0 if relative is None else magnification(level / unit, tolerance, relative)) / unit
 
 
 def estimate_errors(
@@ -52,8 +62,7 @@ def estimate_errors(
     value /= np.maximum(np.abs(r.value).min(axis=1), r.value_unit[:, None])
     # The mean fields are made of the masses, and the controls magnify errors in those.
     mass = 4 * truncation_error(r.mass_curve.coefficients, is_rough)
-    if relative is not None:
-        mass *= magnification(np.abs(r.mass).max(axis=1), tolerance, relative)
+    mass *= mass_weight(flow.system, r.mass, tolerance, relative)
     slope = np.ptp(r.control, axis=1) / mesh.width[:, None]
     control = np.maximum(control - policy.blur, 0.0)
     if r.beyond.size:  # far beyond its bound, a control's continuation does not count

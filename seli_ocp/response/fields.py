@@ -114,11 +114,11 @@ def average(
         error = truncation_error(field.coefficients, is_bent)
         if is_bent.any():
             error[is_bent] = np.maximum(error, field.mismatch() / 2)[is_bent]
-        error /= system.field_span
+        error /= (unit := system.field_unit(values))
         if setup.relative is not None:
             least, greatest = system.field_range(mesh.times(field_nodes(size)[0]))
             level = np.minimum(np.abs(values - least), np.abs(greatest - values)).max(axis=1)
-            error *= magnification(level / system.field_span, tolerance, setup.relative)
+            error *= magnification(level / unit, tolerance, setup.relative)
         excess = error.max(axis=1, initial=0.0) / tolerance * lattice.can_split(mesh)
         cuts = lattice.adapt(mesh, excess, size, junctions, coarsen=coarsen)
         is_wasteful = coarsen and len(cuts.time) < 0.75 * len(mesh) - len(problem.breakpoints)

@@ -53,7 +53,7 @@ class FixedPoint:
         system, mesh = problem.system, response.mesh
         self._size = setup.scheme.degree + 1
         # The mean fields must be as much finer than the rest as the controls magnify their errors.
-        gain = response.gain.max() * system.field_span.max(initial=0.0)
+        gain = response.gain.max() * system.field_unit().max(initial=0.0)
         gain = gain if system.equations.thresholds is None else _MOST_GAIN
         self.tolerance = max(tolerance / min(max(gain, 2.0), _MOST_GAIN), 4e-15)
         self.averaging: Averaging | None = None
@@ -64,6 +64,7 @@ class FixedPoint:
             self.field_mesh = self.averaging.target
             self._field = flow.field(self.field_mesh.times(field_nodes(self._size)[0]))
 
+        self._field_unit = system.field_unit(self._field)
         self.spent = np.add.reduceat(response.spent, mesh.first)
         self.scales = scales = scales or self._typical_sizes()
         overspent = (self.spent - system.limit) / scales[1]
@@ -110,7 +111,7 @@ class FixedPoint:
 
     @cached_property
     def _units(self) -> Array:
-        spans = np.broadcast_to(self.problem.system.field_span, self._field.shape)
+        spans = np.broadcast_to(self._field_unit, self._field.shape)
         return np.append(spans, np.ones(self.binding.size))
 
     @cached_property
@@ -200,7 +201,7 @@ class FixedPoint:
             least, greatest = system.field_range(self.field_mesh.times(nodes))
             wanted = self._field + shift[:count].reshape(self._field.shape)
             values = np.clip(wanted, least, greatest)
-            overshoot = float(np.max(np.abs(wanted - values) / system.field_span))
+            overshoot = float(np.max(np.abs(wanted - values) / self._field_unit))
             shift[:count] = (values - self._field).ravel()
             field = Piecewise(self.field_mesh, to_coefficients @ values)
         shift[count:] = np.maximum(shift[count:], -(self.flow.price / self.scales[0]).ravel())

@@ -27,7 +27,7 @@ from ..numerics.clipping import Clipped
 from ..numerics.piecewise import Piecewise
 from ..numerics.propagator import Propagator
 from ..numerics.sparse import Matrices, times
-from .accuracy import magnification
+from .accuracy import mass_weight
 from .policy import Policy
 from .response import Response
 from .rounds import Request
@@ -118,6 +118,5 @@ def with_gradual(
         for source, is_backward in zip(missed, (True, False), strict=True)
     )
     value /= np.maximum(np.abs(r.value).min(axis=1), r.value_unit[:, None])
-    if relative is not None:
-        mass *= magnification(np.abs(r.mass).max(axis=1), tolerance, relative)
+    mass *= mass_weight(system, r.mass, tolerance, relative)
     return r, np.maximum(value, mass).max(axis=1)

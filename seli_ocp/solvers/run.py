@@ -48,7 +48,7 @@ class Run:
     @property
     def first_inner_tolerance(self) -> float:
         """The one that usually gives a result within `tol`."""
-        span = self.problem.system.field_span.max(initial=1.0)
+        span = self.problem.system.field_unit().max(initial=1.0)
         return max(min(self.tol / 8, 5e-4) / span, TIGHTEST)
 
     def certified(
