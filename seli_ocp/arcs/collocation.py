@@ -17,6 +17,7 @@ from scipy.sparse.linalg import splu
 from ..numerics import Array, interrupts
 from ..numerics.failures import Breakdown, Overgrown
 from ..numerics.polynomials import basis
+from ..numerics.sparse import triplets
 from .conditions import Conditions, Inputs, Terms
 from .iterate import Iterate, Unknowns
 from .scales import Scales
@@ -88,8 +89,9 @@ class Collocation:
         self.direct.add(row.value_end, row.value_end, 1.0)
         self.direct.add(row.value_end[:-1], row.value_end[1:], -round(scheme.carry))
         self.direct.add(row.value_end[:-1, None], row.value[1:], -_per_node(scheme.inflow))
-        by_node = -self.to_ends[1, :, None, None, None] * by_field
-        self.direct.add(row.value_end[-1, :, :, None], row.field[-1, :, None, None], by_node)
+        state, field, slope = triplets(by_field)
+        by_node = -self.to_ends[1, :, None, None] * slope
+        self.direct.add(row.value_end[-1][:, state], row.field[-1][:, None, field], by_node)
 
     def _stages(self, name: str, anchor: Array, anchors: Array, matrix: Array, term: str) -> Array:
         """matrix·(stages − anchor) = term. Returns the values at the cells' other ends."""

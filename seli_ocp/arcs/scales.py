@@ -8,6 +8,7 @@ import numpy as np
 
 from ..model.formulas import Points
 from ..numerics import Array
+from ..numerics.sparse import row_sizes
 from .conditions import Inputs
 from .iterate import Iterate
 
@@ -33,7 +34,7 @@ class Scales(NamedTuple):
         def mean(array: Array) -> Array:
             return (at.quadrature[..., 0] * np.nan_to_num(array)).sum(axis=(0, 1)) / system.horizon
 
-        leaving = mean(np.abs(generator).max(axis=-1).mean(axis=-1)).mean()
+        leaving = mean(row_sizes(generator).mean(axis=-1)).mean()
         time = 1 / max(float(leaving), 1 / system.horizon)
         cost = np.maximum(mean(np.ptp(z.value, axis=-1)) / time, mean(np.ptp(cost, axis=-1)))
         value = np.abs(z.value).max(axis=(0, 1, 3))

@@ -104,10 +104,9 @@ def measure_deviation(
             used = system.clip(response.control_curve(t, class_index), class_index)
             missed = np.nan_to_num(system.equations.hamiltonian(*points, u, used)[0] - least)
             for proof, margin in not_convex:
-                slack = _INTERPOLATION * np.maximum(missed[..., proof.group.state], 0.0).max(axis=1)
-                margin = slack + np.fmax.reduce(margin.reshape(t.shape), axis=1)
-                cells = ~np.isnan(margin)
-                _look_between(found, proof, flow, response, mesh.take(cells), margin[cells], names)
+                slack = _INTERPOLATION * np.maximum(missed[..., proof.states], 0.0).max(axis=1)
+                margin = slack + np.fmax.reduce(margin.reshape(*t.shape, -1), axis=1)
+                _look_between(found, proof, flow, response, mesh, margin, names)
     return found
 
 
@@ -116,31 +115,39 @@ def _look_between(
     proof: GroupProof,
     flow: MeanFieldFlow,
     response: Response,
-    cells: Mesh,
+    mesh: Mesh,
     margin: Array,
     names: Names,
 ) -> None:
-    """If a basin has passed by between the samples, all meshes need a point there."""
-    system, own = flow.system, proof.group.controls
+    """If a basin has passed by between the samples, all meshes need a point there.
 
-    def path(cell: Array, t: Array) -> tuple[Array, Array]:
-        class_index = cells.class_index[cell, None]
+    `margin` is (cells, groups), and NaN where there is no need to look.
+    """
+    system, (cell, member) = flow.system, np.nonzero(~np.isnan(margin))
+    cells, own = mesh.take(cell), proof.controls[member]
+
+    def path(index: Array, t: Array) -> tuple[Array, Array]:
+        spans = np.column_stack([cells.class_index[index], t])
+        spans, span = np.unique(spans, axis=0, return_inverse=True)  # groups share most of them
+        class_index, t, span = spans[:, :1].astype(int), spans[:, 1:], span.ravel()
         control = system.clip(response.control_curve(t, class_index), class_index)
         u = response.value_curve(t, class_index)
-        return proof.coefficients(*flow.points(class_index, t), u, control)[0], control[..., own]
+        (coefficients,) = proof.coefficients(*flow.points(class_index, t), u, control)
+        used = control[span[:, None], :, own[index]].swapaxes(1, 2)
+        return coefficients[span, :, member[index]], used
 
-    low, high = proved_range(system, cells.class_index)
-    passage = proof.passing(path, cells, (low[:, own], high[:, own]), margin)
-    witness, doubt = np.full(low.shape, np.nan), np.zeros(low.shape)
-    is_beaten = passage.gain > 0
-    witness[:, own] = passage.witness
-    doubt[:, own] = np.where(is_beaten | passage.is_open, np.inf, 0.0)[:, None]
-    t = cells.times(np.array([0.0, 1.0]))
-    doubt = doubt[:, None].repeat(2, axis=1)
-    found.doubt.note(doubt, "the control", names.controls, t, cells.class_index[:, None])
+    low, high = (end[cell[:, None], own] for end in proved_range(system, mesh.class_index))
+    passage = proof.passing(path, cells, (low, high), margin[cell, member])
+    is_beaten, doubt = passage.gain > 0, np.zeros((len(mesh), 2, len(names.controls)))
+    is_doubted = is_beaten | passage.is_open
+    doubt[cell[is_doubted, None], :, own[is_doubted]] = np.inf
+    t = mesh.times(np.array([0.0, 1.0]))
+    found.doubt.note(doubt, "the control", names.controls, t, mesh.class_index[:, None])
     if is_beaten.any():
+        witness = np.full((is_beaten.sum(), len(names.controls)), np.nan)
+        np.put_along_axis(witness, own[is_beaten], passage.witness[is_beaten], axis=1)
         found.times.append(passage.time[is_beaten])
-        found.witnesses.append((cells.class_index[is_beaten], found.times[-1], witness[is_beaten]))
+        found.witnesses.append((cells.class_index[is_beaten], found.times[-1], witness))
 
 
 def _prove(

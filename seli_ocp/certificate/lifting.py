@@ -44,15 +44,6 @@ def lift(expression: ca.SX, is_part: Callable[[ca.SX], bool]) -> Lifted:
     return Lifted(result, column(x for x, _ in pairs), column(x for _, x in pairs))
 
 
-def without_data(height: ca.SX, control: ca.SX) -> Lifted:
-    """Whatever does not depend on `control` becomes a coefficient."""
-    varying = {symbol.element_hash() for symbol in ca.vertsplit(control)}
-    for node in nodes([height]):
-        if any(each.element_hash() in varying for each in operands(node)):
-            varying.add(node.element_hash())
-    return lift(height, lambda node: node.element_hash() not in varying)
-
-
 def by_combinations(height: ca.SX, control: ca.SX) -> Lifted:
     """In terms of the affine combinations of controls that it uses, such as y − up + down."""
     return lift(height, lambda node: ca.depends_on(node, control) and ca.is_linear(node, control))

@@ -14,6 +14,7 @@ import numpy as np
 
 from ..model.control_groups import control_groups
 from ..model.equations import Equations
+from ..model.families import families
 from ..model.formulas import Points
 from ..model.graph import column, has_any, nonzeros, scalars, taken, varying_part
 from ..model.kinks import rough_places
@@ -21,7 +22,7 @@ from ..model.system import System
 from ..numerics import EPSILON, Array
 from ..numerics.batch import Batch
 from ..numerics.intervals import Enclosure, Interval
-from .proof import GroupProof
+from .proof import GroupProof, height_of
 
 _FARTHEST = 1e15  # how far the proof goes where a control has no bound
 _ROUNDING = 256 * EPSILON  # of a sum of terms, relative to their magnitudes
@@ -36,8 +37,8 @@ class Optimality(NamedTuple):
     is_open: Array  # (P, A) whether the minimum could be neither established nor refuted
     # (P,) How much H changes between a bound and the control just inside that stands for it.
     off_the_bound: Array
-    # The groups in which H may have several basins; and for each point the margin by which a
-    # control had to be deeper, or NaN where H is convex.
+    # The families in which H may have several basins; and for each point and group the margin by
+    # which a control had to be deeper, or NaN where H is convex.
     not_convex: list[tuple[GroupProof, Array]]
     kinks: dict[int, float]  # for each control in which H has one that may matter, its place
 
@@ -75,31 +76,32 @@ def check_optimality(
     found = Optimality(distance, unknown, np.zeros(control.shape, bool), off, [], {})
     is_convex = checks.plainly_convex([*points, u], (low, high))
     kinks = rough_places(system, class_index, points, inside)
-    has_no_rival, own_size = ~(curvature < 0).any(axis=0), None
-    for index, group in enumerate(control_groups(system.equations)):
-        own = group.controls
-        own_kinks = {k: kinks[k] for k in own if k in kinks}
-        is_parabola = group.is_parabola and not own_kinks
-        if (
-            len(own) == 1
-            and (is_convex[own[0]] or (is_parabola and has_no_rival[own[0]]))
-            and not own_kinks
-        ):
+    is_rough = np.isin(np.arange(control.shape[1]), list(kinks))
+    # A parabola has a rival only where it opens downward.
+    is_doubted = np.where(checks.is_parabola, curvature < 0, ~(is_convex & checks.is_single))
+    is_doubted = (is_doubted | is_rough) & checks.is_grouped
+    if not is_doubted.any():
+        return found
+    allowed = _MARGIN * checks.own_size(*points, u, inside)[0] + 4 * EPSILON * height_size
+    for proof, has_kink in checks.proofs(is_doubted):
+        own = proof.controls
+        is_due = is_doubted[:, own[:, 0]] | has_kink
+        row, member = np.nonzero(is_due & (is_rough[own].any(axis=1) == has_kink))
+        if not len(row):
             continue
-        proof = checks.proof(index, bool(own_kinks))
-        own_size = checks.own_size(*points, u, inside)[0] if own_size is None else own_size
-        rows = np.flatnonzero(curvature[:, own[0]] < 0) if is_parabola else np.arange(len(u))
-        if len(rows):
-            given = [*(part[rows] for part in points), u[rows], inside[rows]]
-            allowed = (_MARGIN * own_size + 4 * EPSILON * height_size)[rows, proof.group.state]
-            cells = rows[:, None], own
-            proved = proof(given, inside[cells], (low[cells], high[cells]), allowed)
-            found.witness[cells], found.is_open[cells] = proved.witness, proved.is_open[:, None]
-            # A parabola jumps between its bounds, and its switching function shows when.
-            if not (is_parabola or proved.is_convex.all()):
-                found.not_convex.append((proof, np.where(proved.is_convex, np.nan, allowed)))
-            if proved.is_open.any() or not np.isnan(proved.witness).all():
-                found.kinks.update(own_kinks)
+        cells, margin = (row[:, None], own[member]), allowed[row, proof.states[member]]
+        coefficients = proof.coefficients(*points, u, inside)[0][row, member]
+        proved = proof(coefficients, inside[cells], (low[cells], high[cells]), margin)
+        found.witness[cells], found.is_open[cells] = proved.witness, proved.is_open[:, None]
+        # A parabola jumps between its bounds, and its switching function shows when.
+        if not ((checks.is_parabola[own[0, 0]] and not has_kink) or proved.is_convex.all()):
+            margins = np.full(is_due.shape, np.nan)
+            margins[row, member] = np.where(proved.is_convex, np.nan, margin)
+            found.not_convex.append((proof, margins))
+        is_unsettled = proved.is_open | ~np.isnan(proved.witness).all(axis=1)
+        found.kinks.update(
+            {k: kinks[k] for k in np.unique(own[member[is_unsettled]]).tolist() if k in kinks}
+        )
     return found
 
 
@@ -136,15 +138,40 @@ class _Checks:
         self.shape = Batch(
             inputs, [slope, ca.diag(hessian), size, equations.hamiltonians, height_size]
         )
-        self.proof = cache(self._proof)
+        self._proofs = cache(self._compiled_proofs)
+        # Whether each control is in a group at all, is alone in it, and H is a parabola in it.
+        self.is_grouped, self.is_single, self.is_parabola = np.zeros((3, count), dtype=bool)
+        for _, own, is_parabola in control_groups(equations):
+            for k in own:
+                self.is_grouped[k], self.is_single[k], self.is_parabola[k] = (
+                    True,
+                    len(own) == 1,
+                    is_parabola,
+                )
         is_plain = equations.is_quadratic or (
             ca.OP_CALL in f.operations and has_any(hessian, {ca.OP_CALL})
         )
         self._curvature = None if is_plain else Enclosure(inputs, ca.diag(hessian), "H")
 
-    def _proof(self, index: int, is_rough: bool) -> GroupProof:
-        group = control_groups(self._equations)[index]
-        return GroupProof(self._equations, self._inputs, group, is_rough)
+    def proofs(self, is_doubted: Array) -> list[tuple[GroupProof, bool]]:
+        """Those that cover the doubted controls (P, A); each for a smooth H and a rough one."""
+        is_doubted = np.asarray(is_doubted.any(axis=0))
+        kinds = np.unique(self.is_parabola[is_doubted]).tolist()
+        return [
+            pair
+            for kind in kinds
+            for pair in self._proofs(kind)
+            if is_doubted[pair[0].controls].any()
+        ]
+
+    def _compiled_proofs(self, of_parabolas: bool) -> list[tuple[GroupProof, bool]]:
+        groups = [x for x in control_groups(self._equations) if x.is_parabola == of_parabolas]
+        heights = [height_of(self._equations, group) for group in groups]
+        return [
+            (GroupProof(self._inputs, family, groups, is_rough), is_rough)
+            for family in families(heights, may_merge=self._equations.formulas.is_sparse)
+            for is_rough in (False, True)
+        ]
 
     @cached_property
     def own_size(self) -> Batch:

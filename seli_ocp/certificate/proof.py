@@ -8,9 +8,11 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
+from ..model.calls import is_called_with
 from ..model.control_groups import ControlGroup
 from ..model.controls import inset
 from ..model.equations import Equations
+from ..model.families import Family
 from ..model.graph import nodes, varying_part
 from ..model.inlining import inlined
 from ..numerics import Array
@@ -19,7 +21,7 @@ from ..numerics.intervals import Interval
 from .bounding import BranchAndBound, across_kinks
 from .composition import Composition
 from .convexity import SeparableConvexity
-from .lifting import Lifted, by_combinations, by_shares, without_data
+from .lifting import Lifted, by_combinations, by_shares
 from .passing import PassingBasins
 
 
@@ -29,23 +31,35 @@ class Proved(NamedTuple):
     is_convex: Array  # (P,) whether that was shown, which leaves no room for another basin
 
 
+def height_of(equations: Equations, group: ControlGroup) -> tuple[ca.SX, ca.SX]:
+    """A group's controls, and the part of H that they affect, with calls of them written out."""
+    control = equations.formulas.control[group.controls]
+    height = ca.densify(varying_part(equations.hamiltonians[group.state], control))
+    is_called = ca.OP_CALL in equations.formulas.operations and is_called_with(height, control)
+    return control, ca.densify(inlined(height)) if is_called else height
+
+
 class GroupProof:
-    """That no control of one group is deeper. Its parts are compiled when first needed."""
+    """That no control of a group is deeper, for a family of G groups of k controls.
+
+    Its parts are compiled when first needed.
+    """
 
     def __init__(
-        self, equations: Equations, inputs: list[ca.SX], group: ControlGroup, is_rough: bool
+        self, inputs: list[ca.SX], family: Family, groups: list[ControlGroup], is_rough: bool
     ) -> None:
         """Where H `is_rough`, with a kink or a jump, its derivatives cannot show it convex."""
-        self.group, self._inputs, self._is_rough = group, inputs, is_rough
-        self._control = equations.formulas.control[group.controls]
-        self._hamiltonian = varying_part(equations.hamiltonians[group.state], self._control)
+        self._inputs, self._is_rough, self._control = inputs, is_rough, family.control
+        self._lifted = Lifted(family.terms, family.coefficients, family.parts)
+        self.controls = np.array([groups[k].controls for k in family.members])  # (G, k)
+        self.states = np.array([groups[k].state for k in family.members])
 
-    def __call__(self, given: list[Array], best: Array, bounds: Interval, margin: Array) -> Proved:
+    def __call__(self, coefficients: Array, best: Array, bounds: Interval, margin: Array) -> Proved:
+        """Each row is one of the groups at one point."""
         count = len(best)
         found = Proved(np.full(best.shape, np.nan), np.zeros(count, bool), np.ones(count, bool))
         if self._is_opaque:
             return found._replace(is_open=~found.is_open)
-        (coefficients,) = self.coefficients(*given)
         rest = np.ones(count, bool)
         if not self._is_rough:
             hull = coefficients.min(axis=0), coefficients.max(axis=0)
@@ -82,20 +96,14 @@ class GroupProof:
         return bool((gap <= margin).all()) and convexity.holds(hull, simplex)
 
     @cached_property
-    def _lifted(self) -> Lifted:
-        height = ca.densify(self._hamiltonian)
-        lifted = without_data(height, self._control)
-        return without_data(inlined(height), self._control) if _has_calls(lifted) else lifted
-
-    @cached_property
     def _is_opaque(self) -> bool:
         """Whether the controls pass through a function whose inside cannot be seen."""
-        return _has_calls(self._lifted)
+        return any(node.is_output() for node in nodes([self._lifted.expression]))
 
     @cached_property
     def coefficients(self) -> Batch:
-        """*points, u, control → the parts of H that do not depend on the group's controls."""
-        return Batch(self._inputs, [self._lifted.parts])
+        """*points, u, control → the parts of H without each group's controls, (G, K)."""
+        return Batch(self._inputs, [self._lifted.parts], matrices=[0])
 
     @cached_property
     def _convexity(self) -> SeparableConvexity:
@@ -129,7 +137,3 @@ class GroupProof:
         height, coefficients, _ = self._lifted
         doubt = across_kinks(height, self._control) if self._is_rough else ca.SX(0)
         return height, self._control, coefficients, doubt
-
-
-def _has_calls(lifted: Lifted) -> bool:
-    return any(node.is_output() for node in nodes([lifted.expression]))

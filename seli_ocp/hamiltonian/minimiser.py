@@ -13,6 +13,7 @@ from ..model.choices import least_of_the_others
 from ..model.control_groups import control_groups
 from ..model.controls import inset
 from ..model.equations import Equations
+from ..model.families import families
 from ..model.formulas import Points
 from ..model.graph import depend_on, nonzeros, scalars, taken
 from ..model.system import System
@@ -22,7 +23,7 @@ from ..numerics.batch import Batch
 from ..numerics.sparse import entries_at
 from .convex import ConvexControls
 from .search import Search
-from .terms import slopes_of, terms_of
+from .terms import flattened, slopes_of, terms_of
 
 # Convexity is tried in so many classes, at so many evenly spaced controls, and at these offsets.
 _CLASSES_TRIED, _EVEN, _SCALES = 4, 256, np.geomspace(1e-8, 1e8, 80)
@@ -57,14 +58,17 @@ class Minimiser:
         self.is_searched = np.isin(
             np.arange(system.lower.shape[1]), [k for own in self.searched for k in own]
         )
-        self._is_convex = _look_convex(system, self._rules)
+        is_convex = _look_convex(system, self._rules)
         # No grid can cover an unbounded plane, so there a descent is the best that can be done.
         is_unbounded = np.isinf(system.lower.max(axis=0)) & np.isinf(system.upper.min(axis=0))
-        self._is_local = [
-            convex or (len(own) > 1 and bool(is_unbounded[own].all()))
-            for convex, own in zip(self._is_convex, self.searched, strict=True)
-        ]
-        self.may_jump = not all(self._is_local)
+        # Both are (A,), and alike within a group.
+        self._is_local, self._is_single = is_convex & self.is_searched, np.zeros_like(is_convex)
+        for own in self.searched:
+            if len(own) == 1:
+                self._is_single[own] = True
+            elif is_unbounded[own].all():
+                self._is_local[own] = True
+        self.may_jump = bool((self.is_searched & ~self._is_local).any())
 
     def __call__(
         self, points: Points, value: Array, near: Array | None = None, hints: Array | None = None
@@ -77,19 +81,22 @@ class Minimiser:
         is_hinted = np.zeros(table.shape[-2], dtype=bool)
         if hints is not None:
             is_hinted[:] = ~np.isnan(hints).reshape(-1, hints.shape[-1]).all(axis=0)
-        scalar = []
-        for index, own in enumerate(self.searched):
-            is_plain = hints is None or not is_hinted[own].any()
-            if len(own) == 1 and self._is_convex[index] and is_plain:
-                scalar += own
-            elif near is not None or (self._is_local[index] and is_plain):
-                start = None if near is None else near[..., own]
-                table[..., own, :] = self._rules.search(index).descend(points, value, start)
-            else:
-                starts = None if hints is None or is_plain else hints[..., own]
-                table[..., own, :] = self._rules.search(index).minimise(points, value, starts)
-        if scalar:
-            table[..., scalar, :] = self._rules.convex(tuple(scalar))(points, value)
+        is_root = self._is_single & self._is_local & ~is_hinted
+        if is_root.any():
+            roots = tuple(np.flatnonzero(is_root).tolist())
+            table[..., is_root, :] = self._rules.convex(roots)(points, value)
+        for search, controls in self._rules.searches if (self.is_searched & ~is_root).any() else []:
+            is_due, has_hint = ~is_root[controls[:, 0]], np.asarray(is_hinted[controls].any(axis=1))
+            descends = (self._is_local[controls[:, 0]] & ~has_hint) | (near is not None)
+            given = search.coefficients(points, value) if is_due.any() else np.empty(0)
+            if (own := is_due & descends).any():
+                start = None if near is None else near[..., controls[own]]
+                table[..., controls[own], :] = search.descend(given[..., own, :], start)
+            if (own := is_due & ~descends).any():
+                starts = None
+                if hints is not None and has_hint[own].any():
+                    starts = hints[..., controls[own]].swapaxes(-3, -2)
+                table[..., controls[own], :] = search.minimise(given[..., own, :], starts)
         return Choice(table[..., 0], table[..., 1:4], table[..., 4], table[..., 5], table[..., 6])
 
 
@@ -113,10 +120,19 @@ class _Rules:
         table = ca.densify(ca.vertcat(ca.SX(0, 7), *rows, ca.SX(len(searched), 7)))
         table = table[np.argsort(order + searched).tolist(), :] if f.control_state else table
         self.closed_form = Batch(self._inputs, [table], matrices=[0])
-        self.search, self.convex = cache(self._search), cache(partial(ConvexControls, equations))
+        self.convex = cache(partial(ConvexControls, equations))
 
-    def _search(self, index: int) -> Search:
-        return Search(self._inputs, terms_of(self._equations, self.others[index]))
+    @cached_property
+    def searches(self) -> list[tuple[Search, Array]]:
+        """For each family of the other groups, with its controls (G, k)."""
+        terms = [flattened(terms_of(self._equations, group)) for group in self.others]
+        return [
+            (
+                Search(self._inputs, family),
+                np.array([self.others[k].controls for k in family.members]),
+            )
+            for family in families(terms, may_merge=self._equations.formulas.is_sparse)
+        ]
 
     @cached_property
     def hessian(self) -> Batch:
@@ -133,10 +149,10 @@ class _Rules:
 _rules_of = lru_cache(maxsize=16)(_Rules)
 
 
-def _look_convex(system: System, rules: _Rules) -> list[bool]:
-    """Whether no trial finds a negative curvature. One that depends on u can have either sign."""
+def _look_convex(system: System, rules: _Rules) -> Array:
+    """(A,) Whether no trial finds a negative curvature. One that depends on u has either sign."""
     if not rules.others:
-        return []
+        return np.zeros(system.lower.shape[1], dtype=bool)
     tried, count = trials(system, trial_times(system)), len(system.share)
     classes = np.unique(np.linspace(0, count - 1, _CLASSES_TRIED).astype(int))[:, None]
     lower, upper = (bound[classes] for bound in (system.lower, system.upper))
@@ -155,8 +171,9 @@ def _look_convex(system: System, rules: _Rules) -> list[bool]:
         blocks = entries_at(hessian, own.repeat(size, axis=1).ravel(), np.tile(own, size).ravel())
         blocks = np.nan_to_num(blocks, posinf=1e300, neginf=0.0).reshape(-1, len(own), size, size)
         spectra = np.linalg.eigvalsh(blocks) if size > 1 else blocks[..., 0]
-        is_convex[own] &= (spectra[..., :1] >= -_FLAT * np.abs(spectra[..., -1:])).all(axis=0)
-    return [bool(is_convex[group.controls].all()) for group in rules.others]
+        is_bowl = (spectra[..., 0] >= -_FLAT * np.abs(spectra[..., -1])).all(axis=0)
+        is_convex[own] = (is_convex[own].all(axis=1) & is_bowl)[:, None]
+    return is_convex
 
 
 def _softmaxes(equations: Equations) -> list[ca.SX]:

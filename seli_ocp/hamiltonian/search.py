@@ -1,4 +1,4 @@
-"""Minimise H over one group of controls, when no formula gives the answer.
+"""Minimise H over a group of controls, when no formula gives the answer.
 
 A grid over the bounds finds the basins, and hints add those that are too narrow for it. A descent
 goes down the deepest few, and the lowest wins.
@@ -7,6 +7,7 @@ goes down the deepest few, and the lowest wins.
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Callable, Sequence
 from functools import cached_property
 
@@ -14,11 +15,12 @@ import casadi as ca
 import numpy as np
 
 from ..model.controls import inset, well_inside
+from ..model.families import Family
 from ..model.formulas import Points
 from ..numerics import Array
 from ..numerics.batch import Batch
 from .descent import Descent
-from .terms import NO_RIVAL, Terms, choice_rows, on_the_bound
+from .terms import NO_RIVAL, choice_rows, on_the_bound, unflattened
 
 _GRID = {1: 65, 2: 13, 3: 7}  # points along each axis, by the number of controls; 3 for more
 _BASINS = 4
@@ -28,32 +30,36 @@ _SAME_BASIN = 1e-5  # two descents that end this close, relative to the control
 
 
 class Search:
-    def __init__(self, inputs: Sequence[ca.SX], terms: Terms) -> None:
-        self._given, self._terms = ca.vertcat(*inputs), terms
-        self._bounds = Batch([self._given], [terms.lower, terms.upper])
-        self._descent = Descent(self._given, terms)
-        self._along = _GRID.get(terms.control.numel(), 3)
+    """For a family of G groups of k controls. Its `terms` are those of `flattened`."""
 
-    def descend(self, points: Points, value: Array, start: Array | None) -> Array:
+    def __init__(self, inputs: Sequence[ca.SX], family: Family) -> None:
+        self._given, self._terms = family.coefficients, unflattened(family.control, family.terms)
+        self._coefficients = Batch(inputs, [family.parts], matrices=[0])
+        self._bounds = Batch([self._given], [self._terms.lower, self._terms.upper])
+        self._descent = Descent(self._given, self._terms)
+        self._along = _GRID.get(family.control.numel(), 3)
+
+    def coefficients(self, points: Points, value: Array) -> Array:
+        """Shape (..., G, K). The other methods take these, or those of some of the groups."""
+        return self._coefficients(*points, value)[0]
+
+    def descend(self, given: Array, start: Array | None) -> Array:
         """The rows of a `Choice`, (..., k, 7), in the basin of `start`; or from well inside."""
-        return self._at_each_point(self._local, points, value, start, axes=1)
+        return self._at_each_point(self._local, given, start, axes=1)
 
-    def minimise(self, points: Points, value: Array, hints: Array | None) -> Array:
+    def minimise(self, given: Array, hints: Array | None) -> Array:
         """The same, in the deepest basin that the grid or the `hints` (..., m, k) show."""
-        return self._at_each_point(self._global, points, value, hints, axes=2)
+        return self._at_each_point(self._global, given, hints, axes=2)
 
     def _at_each_point(
         self,
         find: Callable[..., tuple[Array, Array]],
-        points: Points,
-        value: Array,
+        given: Array,
         starts: Array | None,
         axes: int,
     ) -> Array:
-        parts = (*points, value)
-        shape = np.broadcast_shapes(*(part.shape[:-1] for part in parts))
-        given = np.concatenate([np.broadcast_to(p, shape + p.shape[-1:]) for p in parts], axis=-1)
-        given = given.reshape(-1, given.shape[-1])
+        shape = given.shape[:-1]
+        given = given.reshape(math.prod(shape), given.shape[-1])
         if starts is not None:
             tail = starts.shape[-axes:]
             starts = np.broadcast_to(starts, shape + tail).reshape(len(given), *tail)

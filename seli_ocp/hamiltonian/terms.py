@@ -77,6 +77,17 @@ def terms_of(equations: Equations, group: ControlGroup) -> Terms:
     return Terms(control, f.lower[own], f.upper[own], height, *derivatives, *sizes)
 
 
+def flattened(terms: Terms) -> tuple[ca.SX, ca.SX]:
+    """The controls, and all the rest as one dense column."""
+    return terms.control, ca.densify(column(map(ca.vec, terms[1:])))
+
+
+def unflattened(control: ca.SX, entries: ca.SX) -> Terms:
+    k = control.numel()
+    terms = Terms(control, *ca.vertsplit(entries, np.cumsum([0, k, k, 1, k, k * k, k, k]).tolist()))
+    return terms._replace(hessian=ca.reshape(terms.hessian, k, k))
+
+
 def _inside(f: Formulas, others: list[int]) -> ca.SX:
     """Other groups only add a constant, so any values at which their terms are defined will do."""
     lower, upper = f.lower[others], f.upper[others]

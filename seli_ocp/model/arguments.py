@@ -17,7 +17,7 @@ from ..numerics.batch import Batch
 from .formulas import Formulas
 from .graph import column, nodes, one_of_each_shape, operands, rebuilt, scalars, switch
 from .inlining import opened
-from .pieces import PLAIN_DEGREE
+from .pieces import MANY, PLAIN_DEGREE
 
 _SUMS = (ca.OP_ADD, ca.OP_SUB, ca.OP_NEG, ca.OP_TWICE)
 # Of a linear argument, these are steep only at the end of their domain, and that shows from afar.
@@ -61,12 +61,13 @@ def sections(f: Formulas) -> list[Section]:
     """One for each argument of a function that has a mean field or a control and may be sharp."""
     terms, moving, arguments, sharp = _survey(f)
     wanted = frozenset().union(*(moving[node.element_hash()].arguments for node in sharp))
-    # The functions of t alone have breakpoints already.
-    return [
-        _section(x, sharp if key == f.time.element_hash() else terms, moving)
-        for key, x in arguments.items()
-        if key in wanted
-    ]
+    along: dict[int, list[ca.SX]] = {key: [] for key in wanted}
+    for term in terms:
+        if (motion := moving.get(term.element_hash())) is not None:
+            for key in motion.arguments & wanted:
+                along[key].append(term)
+    along[f.time.element_hash()] = sharp  # the functions of t alone have breakpoints already
+    return [_section(x, along[key], moving) for key, x in arguments.items() if key in wanted]
 
 
 @lru_cache(maxsize=16)
@@ -143,6 +144,7 @@ def _section(argument: ca.SX, terms: list[ca.SX], moving: dict[int, _Motion]) ->
     new, straight = {own: start + span * position}, {own}
     held: list[Held] = []
     lines: list[ca.SX] = []
+    bent: list[ca.SX] = []
 
     def is_leaf(node: ca.SX) -> bool:
         key = node.element_hash()
@@ -167,4 +169,10 @@ def _section(argument: ca.SX, terms: list[ca.SX], moving: dict[int, _Motion]) ->
         new[node.element_hash()] = rebuilt(
             node, [new.get(key, part) for key, part in zip(keys, parts, strict=True)]
         )
-    return Section(argument, list(new.values()), position, start, span, held, lines)
+        if not _is_linear(node, moving):
+            bent.append(new[node.element_hash()])
+    # Sums of a few functions show nothing new, and without them most states' sections are alike.
+    kept = bent if len(bent) < MANY else list(new.values())
+    used = {symbol.element_hash() for symbol in ca.symvar(column(kept))}
+    held = [x for x in held if x.symbol.element_hash() in used]
+    return Section(argument, kept, position, start, span, held, lines)

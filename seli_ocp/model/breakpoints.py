@@ -15,8 +15,9 @@ from ..numerics.batch import Batch
 from .formulas import Formulas
 from .graph import changes_among, column, nodes, nonzeros, operands, scalars, switch
 from .inlining import opened
+from .inputs import Inputs
 from .interpolants import knot_arguments, piece_number
-from .pieces import PLAIN_DEGREE, Smooth, Traits, combines
+from .pieces import MANY, PLAIN_DEGREE, Smooth, Traits, combines
 from .pulses import COARSEST, find_needs, mesh_points
 from .subdivision import monotonic_cuts
 
@@ -26,9 +27,6 @@ _MOST = 10_000
 _MOST_FOUND = 10 * _MOST
 # Times closer than this fraction of the horizon are one breakpoint.
 _GAP = 1e-13
-# Sums and products of fewer curved functions than this are hardly sharper than the sharpest one.
-# More can be, as a Fourier series shows.
-_MANY = 8
 # These jump at many values of their argument.
 _STAIRS = (ca.OP_FLOOR, ca.OP_CEIL, ca.OP_FMOD, ca.OP_REMAINDER)
 
@@ -155,15 +153,17 @@ def _compiled(f: Formulas) -> tuple[list[_Switches], list[_Watched]]:
 
 def curved_functions(traits: Traits, row: ca.SX) -> list[_Watched]:
     """The functions to search for pulses."""
+    inputs = Inputs([row])
     return [
-        _Watched(Smooth(x, traits, row, 2), _used(x, row), traits[node].is_rough)
+        _Watched(Smooth(x, traits, inputs, 2), _used(x, inputs), traits[node].is_rough)
         for x, node in _curved(traits)
     ]
 
 
-def _used(expression: ca.SX, row: ca.SX) -> Array:
-    present = {x.element_hash() for x in ca.symvar(expression)}
-    return np.array([x.element_hash() in present for x in scalars(row)])
+def _used(expression: ca.SX, row: Inputs) -> Array:
+    used = np.zeros(row.columns[0].numel(), dtype=bool)
+    used[row.used_by(expression).places[0]] = True
+    return used
 
 
 def _curved(traits: Traits) -> list[tuple[ca.SX, ca.SX]]:
@@ -174,16 +174,16 @@ def _curved(traits: Traits) -> list[tuple[ca.SX, ca.SX]]:
     """
     found: dict[int, tuple[ca.SX, ca.SX]] = {}
     blends: dict[int, ca.SX] = {}
-    count: dict[int, int] = {}  # of curved functions in each node, up to _MANY
+    count: dict[int, int] = {}  # of curved functions in each node, up to MANY
     for node in traits.nodes:
         trait, parts, key = traits[node], operands(node), node.element_hash()
         if trait.degree <= PLAIN_DEGREE or trait.opaque:
             continue
-        count[key] = min(sum(count.get(x.element_hash(), 0) for x in parts), _MANY)
+        count[key] = min(sum(count.get(x.element_hash(), 0) for x in parts), MANY)
         is_scaled = node.op() == ca.OP_DIV and traits[parts[1]].degree == 0
         if combines(node) or is_scaled:
             count[key] += node.op() == ca.OP_MUL and all(traits[x].degree for x in parts)
-            if count[key] >= _MANY and not trait.is_rough:
+            if count[key] >= MANY and not trait.is_rough:
                 # Of a chain of sums or products, the whole is enough.
                 blends[key] = node
                 for part in parts:
@@ -198,8 +198,9 @@ def _curved(traits: Traits) -> list[tuple[ca.SX, ca.SX]]:
 def switch_groups(traits: Traits, row: ca.SX) -> list[_Switches]:
     """Those that all classes share are scanned apart, and so only once."""
     found: dict[int, tuple[ca.SX, list[ca.SX], list[_Level]]] = {}
+    inputs = Inputs([row])
     for node in traits.nodes:
-        if not traits[node].opaque and (own := _switches_of(node, traits, row))[0]:
+        if not traits[node].opaque and (own := _switches_of(node, traits, inputs))[0]:
             found[node.element_hash()] = node, *own
     if not found:
         return []
@@ -214,11 +215,11 @@ def switch_groups(traits: Traits, row: ca.SX) -> list[_Switches]:
             levels = [level for key in keys for level in found[key][2]]
             is_nested = any(traits[x].is_rough for key in keys for x in operands(found[key][0]))
             compiled = Batch([traits.time, row], [values])
-            groups.append(_Switches(compiled, _used(values, row), levels, is_nested))
+            groups.append(_Switches(compiled, _used(values, inputs), levels, is_nested))
     return groups
 
 
-def _switches_of(node: ca.SX, traits: Traits, row: ca.SX) -> tuple[list[ca.SX], list[_Level]]:
+def _switches_of(node: ca.SX, traits: Traits, row: Inputs) -> tuple[list[ca.SX], list[_Level]]:
     """A node's own switches of time alone, and their levels."""
     values, levels = [], []
 

@@ -16,6 +16,7 @@ from typing import Any
 import casadi as ca
 
 from ..numerics.batch import Batch
+from ..numerics.sparse import Pattern
 from .calls import is_called_with, isolated
 from .choices import least_of_the_others
 from .formulas import Formulas
@@ -118,6 +119,11 @@ class Equations:
         return self.compile(
             [*self.point, f.control], [self.rate_matrix, self.cost, f.usage], [0], [2]
         )
+
+    @property
+    def pattern(self) -> Pattern:
+        """Of Q, in a game whose matrices are sparse."""
+        return self.generator.pattern(0)
 
     @cached_property
     def terminal(self) -> Batch:

@@ -11,9 +11,8 @@ from ..errors import InputError
 from ..numerics import Array
 from ..numerics.batch import Batch
 from ..numerics.intervals import Enclosure
-from .formulas import Formulas
-from .graph import column
 from .inlining import inlined
+from .inputs import Inputs
 
 _REACH = 10.0  # how far a control goes where it has no bound
 _SAMPLES = 64  # enough for an order of magnitude, which is all that they are used for
@@ -48,8 +47,11 @@ def made_finite(lower: Array, upper: Array) -> tuple[Array, Array]:
 class Extents:
     """Takes a table and a `Box` to the `Extent` of a column of expressions."""
 
-    def __init__(self, f: Formulas, expressions: ca.SX) -> None:
-        inputs = [f.row, column([f.time, f.field, f.control])]
+    def __init__(self, symbols: Inputs, expressions: ca.SX) -> None:
+        """The `symbols` are a row's; and t, the mean fields and the controls."""
+        used = symbols.used_by(expressions)
+        self._columns, self._moving = used.places
+        inputs = ca.vertsplit(used.symbols, [0, len(self._columns), used.symbols.numel()])
         self._values = Batch(inputs, [expressions])
         self._bounds: Enclosure | None
         try:
@@ -58,6 +60,7 @@ class Extents:
             self._bounds = None
 
     def __call__(self, table: Array, box: Box) -> Extent:
+        table, box = table[:, self._columns], Box(*(part[:, self._moving] for part in box))
         typical = np.nan_to_num(self._values(table, box.typical)[0], posinf=0.0, neginf=0.0)
         low, high = np.full_like(typical, -np.inf), np.full_like(typical, np.inf)
         if self._bounds is not None:

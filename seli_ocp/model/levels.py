@@ -20,9 +20,10 @@ from ..numerics.batch import Batch
 from ..numerics.mesh import RESOLUTION
 from .arguments import Section, exponents_of_lines, sections
 from .breakpoints import curved_functions, switch_changes, switch_groups
-from .extents import Box, Extents
+from .extents import Box, Extent, Extents
 from .formulas import Formulas
-from .graph import column
+from .graph import column, has_any
+from .inputs import Inputs
 from .pieces import Traits
 from .pulses import COARSEST, Needs, hidden_needs, mesh_points
 
@@ -72,70 +73,53 @@ def arguments_of(f: Formulas) -> Batch:
 
 @lru_cache(maxsize=16)
 def _searches(f: Formulas) -> list[_Search]:
-    searches = (_Search(f, section) for section in sections(f))
-    return [search for search in searches if search.curved or search.has_windows]
+    if not (found := sections(f)):
+        return []
+    inputs = Inputs([f.row, column([f.time, f.field, f.control])])
+    shapes: dict[str, _Shape] = {}
+    searches = []
+    for section in found:
+        is_time, own = ca.is_equal(section.argument, f.time), inputs.used_by(column(section.terms))
+        symbols = [own.symbols, section.position, section.start, section.span]
+        symbols += [x.symbol for x in section.held]
+        form = ca.Function("section", [column(symbols)], [column(section.terms + section.lines)])
+        # A call may not be serialisable, so a section with one is searched by itself.
+        has_call = ca.OP_CALL in f.operations and has_any(column(section.terms), {ca.OP_CALL})
+        key = str(len(shapes)) if has_call else f"{is_time}{form.serialize()}"
+        if key not in shapes:
+            shapes[key] = _Shape(section, own.symbols, is_time)
+        if shapes[key].curved or shapes[key].has_windows:
+            searches.append(_Search(inputs, section, own.places[0], shapes[key]))
+    return searches
 
 
 class _Search:
-    """Along one argument. Its rows are a class's, then the start, the span and what is held."""
+    """Along one argument. Its rows are a class's `columns`, the start, the span, what is held."""
 
-    def __init__(self, f: Formulas, section: Section) -> None:
-        self.section = s = section
-        held = column(x.symbol for x in s.held)
-        row = column([f.row, s.start, s.span, held])
-        traits = Traits(s.terms, s.position, column([]))
-        is_time = ca.is_equal(s.argument, f.time)
-        self.curved = [
-            watched
-            for watched in curved_functions(traits, row)
-            if not is_time or watched.used[f.row.numel() + 2 :].any()
-        ]
-        self._switches = switch_groups(traits, row)
-        # A switch that is linear in its argument changes sign once, so samples cannot miss it.
-        self.has_windows = not is_time and any(x.levels or x.is_nested for x in self._switches)
-        self._used = np.repeat([False, True, False], [f.row.numel(), 2, held.numel()])
-        for used in [x.used for x in self.curved] + [x.used for x in self._switches]:
-            self._used |= used
-        is_used = self._used[f.row.numel() + 2 :]
+    def __init__(self, inputs: Inputs, section: Section, columns: Array, shape: _Shape) -> None:
+        self.section, self._columns, self._shape = section, columns, shape
+        is_used = shape.used[len(columns) + 2 :]
         meanings = [
-            x.meaning if used else ca.SX(0) for x, used in zip(s.held, is_used, strict=True)
+            x.meaning if used else ca.SX(0) for x, used in zip(section.held, is_used, strict=True)
         ]
-        self._extents = Extents(f, column([s.argument, *meanings]))
-        lines = column(s.lines)
-        zeros = s.position - lines / ca.jacobian(lines, s.position)
-        self._zeros = Batch([f.row, column([s.start, s.span, s.position])], [zeros])
+        self._extents = Extents(inputs, column([section.argument, *meanings]))
 
     def levels(self, table: Array, box: Box) -> Array:
         """Shape (C, K), padded with infinity."""
-        rows = self._rows(table, box)
-        start, span = rows[0, :, table.shape[1] :].T[:2]
-        rows = rows.reshape(-1, rows.shape[-1])
-        _, first, group = np.unique(
-            rows[:, self._used], axis=0, return_index=True, return_inverse=True
+        rows = self._rows(table[:, self._columns], self._extents(table, box))
+        start, span = rows[0, :, len(self._columns) :].T[:2]
+        return np.nan_to_num(
+            start[:, None] + span[:, None] * self._shape.positions(rows), nan=np.inf
         )
-        needs, windows = self._features(rows[first])
-        if not (needs or windows):
-            return np.empty((len(table), 0))
-        pairs, pair = np.unique(group.reshape(2, -1), axis=1, return_inverse=True)
-        found = [
-            np.union1d(
-                mesh_points([x for k in set(own) for x in needs.get(k, [])], _WHOLE, _MOST),
-                [x for k in own for x in windows.get(k, [])],
-            )
-            for own in pairs.T.tolist()
-        ]
-        if (count := max(map(len, found))) > _MOST:
-            raise InputError(f"it needs more than {_MOST} levels")
-        padded = np.array([np.pad(x, (0, count - len(x)), constant_values=np.nan) for x in found])
-        return np.nan_to_num(start[:, None] + span[:, None] * padded[pair.ravel()], nan=np.inf)
 
-    def _rows(self, table: Array, box: Box) -> Array:
+    def _rows(self, table: Array, extent: Extent) -> Array:
         """With what is held at typical values, and at those that sharpen features; (2, C, ·)."""
-        extent = self._extents(table, box)
         low, high, typical, is_open_below, is_open_above = (x[:, :1] for x in extent)
         # Where the argument has no bound, go well past every point that a function is centred on.
-        zeros = np.nan_to_num(self._zeros(table, np.array([0.0, 1.0, 0.0]))[0], posinf=0, neginf=0)
-        beyond = np.hstack([low, high, typical + 2 * (zeros - typical)])
+        (zeros,) = self._shape.zeros(table, np.array([0.0, 1.0, 0.0]))
+        beyond = np.hstack(
+            [low, high, typical + 2 * (np.nan_to_num(zeros, posinf=0, neginf=0) - typical)]
+        )
         low = np.where(is_open_below, beyond.min(axis=1, keepdims=True), low)
         span = np.where(is_open_above, beyond.max(axis=1, keepdims=True), high) - low
 
@@ -149,6 +133,60 @@ class _Search:
             elif held.is_divisor:
                 sharpest[:, k] = np.where(is_apart[:, k], smallest[:, k], typical[:, k])
         return np.array([np.hstack([table, low, span, x]) for x in (typical, sharpest)])
+
+
+class _Shape:
+    """The functions along an argument, which all sections of one form share."""
+
+    def __init__(self, s: Section, parameters: ca.SX, is_time: bool) -> None:
+        held = column(x.symbol for x in s.held)
+        row = column([parameters, s.start, s.span, held])
+        traits = Traits(s.terms, s.position, column([]))
+        self.curved = [
+            watched
+            for watched in curved_functions(traits, row)
+            if not is_time or watched.used[parameters.numel() + 2 :].any()
+        ]
+        self._switches = switch_groups(traits, row)
+        # A switch that is linear in its argument changes sign once, so samples cannot miss it.
+        self.has_windows = not is_time and any(x.levels or x.is_nested for x in self._switches)
+        self.used = np.repeat([False, True, False], [parameters.numel(), 2, held.numel()])
+        for used in [x.used for x in self.curved] + [x.used for x in self._switches]:
+            self.used |= used
+        lines = column(s.lines)
+        zeros = s.position - lines / ca.jacobian(lines, s.position)
+        self.zeros = Batch([parameters, column([s.start, s.span, s.position])], [zeros])
+        self._last: tuple[Array, Array] = np.empty(0), np.empty(0)
+
+    def positions(self, rows: Array) -> Array:
+        """Of the levels in [0, 1], for rows (2, C, ·); shape (C, K), padded with NaN.
+
+        State after state has the same rows, so the last answer is kept.
+        """
+        if not np.array_equal(rows[..., self.used], (last := self._last)[0]):
+            self._last = last = rows[..., self.used], self._positions(rows)
+        return last[1]
+
+    def _positions(self, rows: Array) -> Array:
+        classes, rows = rows.shape[1], rows.reshape(-1, rows.shape[-1])
+        _, first, group = np.unique(
+            rows[:, self.used], axis=0, return_index=True, return_inverse=True
+        )
+        needs, windows = self._features(rows[first])
+        if not (needs or windows):
+            return np.empty((classes, 0))
+        pairs, pair = np.unique(group.reshape(2, -1), axis=1, return_inverse=True)
+        found = [
+            np.union1d(
+                mesh_points([x for k in set(own) for x in needs.get(k, [])], _WHOLE, _MOST),
+                [x for k in own for x in windows.get(k, [])],
+            )
+            for own in pairs.T.tolist()
+        ]
+        if (count := max(map(len, found))) > _MOST:
+            raise InputError(f"it needs more than {_MOST} levels")
+        padded = np.array([np.pad(x, (0, count - len(x)), constant_values=np.nan) for x in found])
+        return padded[pair.ravel()]
 
     def _features(self, rows: Array) -> tuple[dict[int, list[Needs]], dict[int, list[float]]]:
         """For the rows that have any: what pulses need, and a point in each narrow window."""

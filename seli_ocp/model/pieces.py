@@ -12,10 +12,14 @@ from ..numerics import Array
 from ..numerics.batch import Batch
 from ..numerics.intervals import Enclosure
 from .graph import column, nodes, operands, rebuilt, scalars, switch
+from .inputs import Inputs
 from .interpolants import Callee, axes_of
 
 # The nodes of one cell determine a polynomial of this degree, so it can hide nothing from them.
 PLAIN_DEGREE = 5
+# Sums and products of fewer curved functions than this are hardly sharper than the sharpest one.
+# More can be, as a Fourier series shows.
+MANY = 8
 
 _FLAT = {ca.OP_LT, ca.OP_LE, ca.OP_EQ, ca.OP_NE, ca.OP_FLOOR, ca.OP_CEIL, ca.OP_SIGN}
 _LINEAR = {
@@ -94,7 +98,7 @@ class Smooth:
     `values` and `bounds` take t and the constants to the function and its derivative of `order`.
     """
 
-    def __init__(self, function: ca.SX, traits: Traits, row: ca.SX, order: int) -> None:
+    def __init__(self, function: ca.SX, traits: Traits, row: Inputs, order: int) -> None:
         t = traits.time
         self._traits = traits
         self._symbols: list[ca.SX] = []
@@ -103,7 +107,8 @@ class Smooth:
         for _ in range(order):
             derivative = ca.jacobian(derivative, t)
         inputs, both = [t, column(self._symbols)], column([formula, derivative])
-        self._constants = Batch([t, row], [column(self._meanings)])
+        self._used = row.used_by(meanings := column(self._meanings))
+        self._constants = Batch([t, self._used.symbols], [meanings])
         self.values = Batch(inputs, [both])
         try:
             self.bounds = Enclosure(inputs, both, "a term")
@@ -115,7 +120,7 @@ class Smooth:
 
     def constants(self, t: Array, rows: Array) -> Array:
         """For the pieces that hold the times `t` (pieces,), in classes with these `rows`."""
-        return self._constants(t[:, None], rows)[0]
+        return self._constants(t[:, None], self._used.pick(rows))[0]
 
     def _held(self, meaning: ca.SX) -> ca.SX:
         """A symbol for the value that `meaning` has at one time in the piece."""

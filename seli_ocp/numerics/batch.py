@@ -10,7 +10,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import casadi as ca
 import numpy as np
@@ -93,6 +93,10 @@ class Batch:
             else result.reshape(shape + tail)
             for result, tail in zip(results, self._shapes, strict=True)
         ]
+
+    def pattern(self, index: int) -> Pattern:
+        """Of a sparse output."""
+        return cast(Pattern, self._shapes[index])
 
     @cached_property
     def _vectorised(self) -> Callable[[Array, Array], None] | None:

@@ -19,6 +19,8 @@ _OPTIONS: dict[str, Any] = {
     "ipopt.option_file_name": "",  # an ipopt.opt in the working folder must not change results
     "ipopt.bound_relax_factor": 0.0,  # by default, bounds are relaxed by 1e-8
     "ipopt.nlp_scaling_method": "none",
+}
+_MUMPS: dict[str, Any] = {  # unless an NLP has its own
     # MUMPS's own scaling loses digits, and much time, on a mesh with very short intervals.
     "ipopt.mumps_scaling": 0,
     "ipopt.mumps_permuting_scaling": 0,
@@ -44,7 +46,7 @@ class Ipopt:
 
     def __init__(self, problem: dict[str, Any], options: dict[str, Any]) -> None:
         self._stop = _StopOnInterrupt()  # CasADi does not keep it alive
-        options = options | _OPTIONS | {"iteration_callback": self._stop}
+        options = _MUMPS | options | _OPTIONS | {"iteration_callback": self._stop}
         self._solver = ca.nlpsol("nlp", "ipopt", problem, options)
 
     def __call__(self, **arguments: Array) -> Output:

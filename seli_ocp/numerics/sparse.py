@@ -156,6 +156,14 @@ def entries_at(matrices: Matrices, rows: Array, columns: Array) -> Array:
     return found
 
 
+def triplets(matrices: Matrices) -> tuple[Array, Array, Array]:
+    """The rows and columns of the stored entries, and their values (..., entries)."""
+    if isinstance(matrices, Sparse):
+        return matrices.pattern.rows, matrices.pattern.columns, matrices.values
+    rows, columns = np.indices(matrices.shape[-2:]).reshape(2, -1)
+    return rows, columns, matrices[..., rows, columns]
+
+
 def diagonal(matrices: Matrices) -> Array:
     every = np.arange(matrices.shape[-1])
     return entries_at(matrices, every, every)

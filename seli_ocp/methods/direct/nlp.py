@@ -9,6 +9,7 @@ import numpy as np
 from ...model.choices import normalised
 from ...numerics import Array
 from ...numerics.schemes import Scheme
+from ...numerics.stages import layout_of
 from ...numerics.transcription import Blocks, Instance, Iterate
 from ...response.flow import MeanFieldFlow
 from .lagrangian import lagrangian_of, moved, transcription_of
@@ -32,6 +33,10 @@ ACTIVE_SET = {
     # curvature, but changes neither Newton's step nor the solution.
     "neg_curv_test_tol": 1e-12,
 }
+# With many states, MUMPS must pair each constraint with a variable before it orders them, or most
+# pivots are delayed and it takes ten times as long. On a grid, nested dissection halves that again.
+_ON_A_CHAIN = {"mumps_permuting_scaling": 7}
+_ON_A_GRID = _ON_A_CHAIN | {"mumps_pivot_order": 5}
 _SOLVED = ("Solve_Succeeded", "Solved_To_Acceptable_Level", "Search_Direction_Becomes_Too_Small")
 # The bounded NLP stays this part of the start's clearance off a wall, where slopes are infinite.
 _OFF_THE_WALL = 1e-5
@@ -117,6 +122,8 @@ def _solve(
     value = np.where(is_real, nlp.value[cells], terminal)
     costates = Blocks(value / scale, nlp.value_end[cells] / scale[:, 0])
     start = Iterate(variables(mass, 0.0, ends), costates, variables(0.0, 0.0, 0.0))
+    if (equations := flow.system.equations).formulas.is_sparse:
+        options = options | (_ON_A_CHAIN if layout_of(equations.pattern).is_banded else _ON_A_GRID)
     found, status, iterations = transcription_of(lagrangian, scheme, len(cells)).solve(
         instance, start, options
     )

@@ -28,7 +28,6 @@ from .starts import cold_start, fading, warm_start
 _CYCLE = 8  # rounds in a row with wrong signs, after which the bounded NLP is solved afresh
 _MOST_BOUNDED = 5  # solves of a class's bounded NLP in one response
 _SECOND_COLD_CELLS = 32  # at least, if a cold start has failed on the first mesh
-_LEAST_SIGN_ERROR = 1e-12  # what IPOPT's multipliers can resolve
 
 
 class Rounds:
@@ -69,10 +68,15 @@ class Rounds:
         else:
             start, active_set = warm_start(request, guess, guess.control, is_gradual)
         nlps, mesh = scaled(flow, request.setup.scheme, start), start.mesh
+        if active_set is None and is_gradual is not None and is_gradual.all():
+            # The NLP is convex in each control, so the active set can be found without the barrier,
+            # which takes hundreds of iterations on a stiff grid.
+            active_set = np.full(start.control.shape, FREE, dtype=np.int8)
+            nlps = scaled(flow, request.setup.scheme, self.solver.rescued(nlps, active_set), True)
         sets = (
             [None] * len(mesh.first) if active_set is None else np.split(active_set, mesh.first[1:])
         )
-        solved = [self._solve(nlps.of_class(k), own) for k, own in enumerate(sets)]
+        solved = [self._solve(nlps.of_class(k), own, is_gradual) for k, own in enumerate(sets)]
         found = Optimum(*map(np.concatenate, zip(*(end for end, _ in solved), strict=True)))
         is_rough = np.repeat([only_starts for _, only_starts in solved], mesh.counts)
 
@@ -97,11 +101,13 @@ class Rounds:
         )
         return response, self._check(response, found, bounds, is_rough)
 
-    def _solve(self, nlp: Scaled, active_set: Array | None) -> tuple[Optimum, bool]:
+    def _solve(
+        self, nlp: Scaled, active_set: Array | None, is_gradual: Array | None
+    ) -> tuple[Optimum, bool]:
         """One class's optimum, and whether it can only serve to start another round."""
         class_index = int(nlp.mesh.class_index[0])
         if active_set is not None and (self._wrong_rounds[class_index] + 1) % _CYCLE:
-            found, was_changed = self.solver.on_active_set(nlp, active_set)
+            found, was_changed = self.solver.on_active_set(nlp, active_set, is_gradual)
             if found is not None:
                 return found, was_changed and not self._is_fixed
         self._bounded_solves[class_index] += 1
@@ -119,7 +125,7 @@ class Rounds:
             is_first = [self._bounded_solves[index] < 2 for index in mesh.class_index.tolist()]
             is_wrong = is_rough & is_first
         else:
-            tolerance = max(request.tolerance, _LEAST_SIGN_ERROR)
+            tolerance = max(request.tolerance, signs.LEAST_ERROR)
             is_wrong = _by_class(
                 mesh, is_rough | (signs.between_nodes(request, response) > tolerance)
             )

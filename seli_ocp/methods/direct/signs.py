@@ -20,6 +20,7 @@ from .active_set import Multipliers, multipliers_at
 from .basins import Arcs
 from .nlp import Optimum
 
+LEAST_ERROR = 1e-12  # what IPOPT's multipliers can resolve
 _FARTHEST = 1e6  # stands for the distance that a control without curvature or bound would move
 
 
@@ -30,18 +31,7 @@ def between_nodes(request: Request, response: Response) -> Array:
     points, u = node_points(request, mesh, fractions), response.value_curve.across(fractions)
     control = flow.system.clip(response.control_curve.across(fractions), class_index)
     bounds = multipliers_at(flow.system, class_index, points, u, control)
-    errors = _of_bounds(request, response, response.active_set[:, :1], bounds)
-    if response.beyond.size:  # a gradual control has an active set at the nodes alone
-        at_nodes = multipliers_at(
-            flow.system,
-            class_index,
-            node_points(request, mesh, nodes),
-            response.value,
-            flow.system.clip(response.control, class_index),
-        )
-        own = _of_bounds(request, response, response.active_set, at_nodes)
-        errors = np.where(response.is_gradual, own, errors)
-    error = errors.max(axis=1, initial=0.0)
+    error = _of_abrupt(request, response, response.active_set[:, :1], bounds)
     arcs = Arcs(flow, response.value_curve, response.control_curve, nodes)
     if arcs.has_jumps:
         rivals = arcs.prefer(class_index, points.t[..., 0], points, u)
@@ -60,15 +50,31 @@ def at_nodes(request: Request, response: Response, found: Optimum, bounds: Multi
         lower=np.where(is_held, found.slope, bounds.lower),
         upper=np.where(is_held, -found.slope, bounds.upper),
     )
-    errors = _of_bounds(request, response, np.where(found.is_held, side, FREE), by_ipopt)
+    return _of_abrupt(request, response, np.where(found.is_held, side, FREE), by_ipopt)
+
+
+def of_gradual(request: Request, mesh: Mesh, active_set: Array, bounds: Multipliers) -> Array:
+    """The error that each gradual control causes, (cells, A). Changing its nodes' set mends it.
+
+    The control itself has none, as it is continued past its bound and then clipped.
+    """
+    return _errors(request, mesh, active_set, bounds, None)
+
+
+def _of_abrupt(
+    request: Request, response: Response, active_set: Array, bounds: Multipliers
+) -> Array:
+    size = np.abs(response.control).max(axis=(0, 1)) if request.with_control else None
+    errors = _errors(request, response.mesh, active_set, bounds, size)
+    errors = np.where(response.is_gradual, 0.0, errors) if response.beyond.size else errors
     return errors.max(axis=1, initial=0.0)
 
 
-def _of_bounds(
-    request: Request, response: Response, active_set: Array, bounds: Multipliers
+def _errors(
+    request: Request, mesh: Mesh, active_set: Array, bounds: Multipliers, size: Array | None
 ) -> Array:
-    """The error from each control, (cells, A)."""
-    system, mesh = request.flow.system, response.mesh
+    """From each control, (cells, A). Given the controls' `size`, their own errors count too."""
+    system = request.flow.system
     if_free = np.maximum(bounds.lower, bounds.upper)
     wrong = np.where(
         active_set == LOWER, -bounds.lower, np.where(active_set == UPPER, -bounds.upper, if_free)
@@ -79,8 +85,7 @@ def _of_bounds(
         distance = np.fmin(excess / np.fmax(bounds.slopes.curvature, 0.0), span) * (excess > 0)
     duration = _duration(mesh, wrong, bounds.rounding)
     error = distance * duration * np.fmax(bounds.slopes.leverage, 1.0)  # in the distribution
-    if request.with_control:
-        size = np.abs(response.control).max(axis=(0, 1))
+    if size is not None:
         is_jump = distance > 4 * steepest(mesh.horizon, size) * duration
         error = np.maximum(error, np.where(is_jump, duration, distance))
     return error.max(axis=1)

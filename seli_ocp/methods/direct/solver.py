@@ -10,7 +10,9 @@ from ...model.controls import FREE
 from ...numerics import Array
 from ...numerics.failures import Breakdown
 from ...numerics.mesh import JUNCTION
+from ...response.gradual import abrupt_controls
 from ...response.rounds import Request
+from . import signs
 from .active_set import by_node, multipliers_at
 from .coupling import with_coupling
 from .lagrangian import lagrangian_of
@@ -76,32 +78,56 @@ class ClassSolver:
         bound = np.where(s.slope < 0, nlp.limits.upper, nlp.limits.lower)
         return bool((np.isinf(bound) & (s.slope != 0) & (s.curvature <= 0)).any())
 
-    def on_active_set(self, nlp: Scaled, active_set: Array) -> tuple[Optimum | None, bool]:
+    def on_active_set(
+        self, nlp: Scaled, active_set: Array, is_gradual: Array | None
+    ) -> tuple[Optimum | None, bool]:
         """The solution, or None; and whether `active_set` had to be changed, node by node.
 
-        On a fixed mesh it is changed until the multipliers agree with it. Otherwise that is left to
-        the next round's junctions, unless a free control is far beyond a bound.
+        On a fixed mesh it is changed until the multipliers agree with it, and so is that of the
+        gradual controls. Otherwise that is left to the next round's junctions, unless a free
+        control is far beyond a bound.
         """
-        failures, given = 0, active_set.copy()
+        failures, given, abrupt = 0, active_set.copy(), abrupt_controls(is_gradual)
         for _ in range(_NODE_UPDATES):
             found = self._on(nlp, active_set, holds_junctions=failures > 0)
             if found is None:
                 if (failures := failures + 1) == _TRIES:
                     break
-                nlp = self._rescued(nlp, active_set)
+                nlp = self.rescued(nlp, active_set)
             else:
                 # A cell's last node may lie on a junction, and belong to either side.
-                was_changed = bool((active_set != given)[:, :-1].any())
-                if self._request.setup.edges is None and not _strays(found.control, nlp.limits):
-                    active_set[:] = active_set if was_changed else given
-                    return found, was_changed
+                was_changed = bool((active_set != given)[:, :-1, abrupt].any())
                 inside, before = nlp.limits.clip(found.control), active_set.copy()
                 nlp = replace(nlp, control=inside, value=found.value, value_end=found.value_end)
-                nlp = self._updated(nlp, active_set)
-                if np.array_equal(before, active_set):
+                limits = Limits(*(part[..., abrupt] for part in nlp.limits))
+                if self._request.setup.edges is not None or _strays(
+                    found.control[..., abrupt], limits
+                ):
+                    nlp = self._updated(nlp, active_set)
+                    if np.array_equal(before, active_set):
+                        return found, was_changed
+                elif is_gradual is not None and self._has_mended(nlp, active_set, is_gradual):
+                    nlp = replace(
+                        nlp, control=on_active_set(self._request, nlp, active_set).control
+                    )
+                else:
+                    if not was_changed:
+                        active_set[..., abrupt] = given[..., abrupt]
                     return found, was_changed
             nlp = scaled(self._flow, self._scheme, nlp)
         return None, True
+
+    def _has_mended(self, nlp: Scaled, active_set: Array, is_gradual: Array) -> bool:
+        """If the gradual controls' multipliers disagree with `active_set`, make it agree."""
+        system, mesh = self._flow.system, nlp.mesh
+        bounds = multipliers_at(
+            system, mesh.class_index[:, None], nlp.points, nlp.value, nlp.control
+        )
+        errors = signs.of_gradual(self._request, mesh, active_set, bounds)[:, is_gradual]
+        if errors.max(initial=0.0) <= max(self._request.tolerance, signs.LEAST_ERROR):
+            return False
+        active_set[..., is_gradual] = by_node(system, mesh, bounds)[..., is_gradual]
+        return True
 
     def holding(self, nlp: Scaled, is_held: Array) -> Optimum:
         """With these controls held and the others free of their bounds; or `Breakdown`."""
@@ -113,7 +139,7 @@ class ClassSolver:
             raise Breakdown(f"IPOPT failed on the NLP of {whose}, with {failure}")
         return end
 
-    def _rescued(self, nlp: Scaled, active_set: Array) -> Scaled:
+    def rescued(self, nlp: Scaled, active_set: Array) -> Scaled:
         """A nearer start, for when a long step on the mean fields has left the last one far off."""
         for _ in range(_CORRECTIONS):
             before = nlp.control
