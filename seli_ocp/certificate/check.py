@@ -151,6 +151,8 @@ def own_request(
         known.cuts.take(known.origin == KINK),
     ]
     junctions = mesh.times_of(JUNCTION)
+    if setup.skips_junctions:  # those that matter are the kinks of the mean fields
+        junctions = np.union1d(junctions, known.times_of(KINK))
     own = field_mesh(problem, setup, Cuts.join(field_cuts), junctions)
     field = problem.field or interpolate(own, setup.scheme.degree + 1, curves.field)
     flow = MeanFieldFlow(system, field, curves.price, junctions)

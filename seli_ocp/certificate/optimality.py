@@ -132,8 +132,7 @@ class _Checks:
         moves = ca.fabs(ca.jacobian(nonzeros(rates), f.control))
         size = ca.fabs(ca.gradient(ca.sum1(equations.cost), f.control))
         size += moves.T @ taken(ca.fabs(u), rates.sparsity().get_col())
-        owners = ca.Sparsity.triplet(u.numel(), count, list(f.control_state), list(range(count)))
-        self._controlled = ca.SX.ones(owners) @ (size * ca.fabs(f.control))
+        self._controlled = f.owners @ (size * ca.fabs(f.control))
         height_size = ca.fabs(equations.cost) + ca.fabs(rates) @ ca.fabs(u) + self._controlled
         self.shape = Batch(
             inputs, [slope, ca.diag(hessian), size, equations.hamiltonians, height_size]

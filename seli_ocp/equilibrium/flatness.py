@@ -12,6 +12,7 @@ from ..response.flow import MeanFieldFlow
 from ..response.response import Response
 
 FLAT = 1e-3  # H bends by this part of a class's costs at most, over the control's whole range
+_NONE = 1e-100  # a control's effect on the rates that cannot be divided by
 
 
 def relative_slopes(
@@ -30,8 +31,19 @@ def relative_slopes(
         *points, r.value_curve.across(fractions), control
     )
     span = (system.upper - system.lower)[class_index]
-    span = np.where(np.isfinite(span), span, np.abs(r.control).max(axis=(0, 1)))
-    spread = np.maximum.reduceat(np.ptp(r.value, axis=2).max(axis=1), mesh.first)
+    if not np.isfinite(span).all():
+        # Without a bound, a control ranges as far as it is used, or as it takes to move a player.
+        (leverage,) = system.equations.leverage(*points, control)
+        leverage = mesh.horizon * np.nan_to_num(leverage, posinf=0.0).max(axis=(0, 1))
+        moving = np.divide(1.0, leverage, out=np.zeros_like(leverage), where=leverage > _NONE)
+        span = np.where(
+            np.isfinite(span), span, np.maximum(np.abs(r.control).max(axis=(0, 1)), moving)
+        )
+    spread = np.ptp(r.value, axis=2)
+    if system.equations.formulas.is_sparse:  # only the differences between neighbours decide
+        pattern = system.equations.pattern
+        spread = np.abs(r.value[..., pattern.rows] - r.value[..., pattern.columns]).max(axis=2)
+    spread = np.maximum.reduceat(spread.max(axis=1), mesh.first)
     cost = np.where(spread > 0, spread, np.abs(r.value).max()).repeat(mesh.counts) / mesh.horizon
     cost = np.maximum(cost, 1e-300)[:, None, None]
     with np.errstate(all="ignore"):

@@ -120,7 +120,7 @@ class FixedPointIteration:
         flow, old, setup = step.flow, self.point.response, self.setup
         excess = old.error(with_control=polish) / tolerance
         cuts = old.refined(setup.lattice, excess, flow.kinks, coarsen)
-        guess = Guess(step.value, cuts, old.control_curve)
+        guess = Guess(step.value, cuts, old.control_curve, old.skipped_junctions)
         allowed = min(self.point.norm, _MOST_POLICY_RESIDUAL)
         new = self._respond(flow, guess, tolerance, polish, allowed)
         return FixedPoint(self.problem, setup, flow, new, tolerance, self.point.scales, coarsen)

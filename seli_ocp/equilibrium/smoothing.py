@@ -19,6 +19,7 @@ from ..model.equations import Equations
 from ..model.system import System
 from ..numerics import Array
 from ..numerics.failures import Breakdown, Overgrown
+from ..numerics.sparse import dense
 from ..response.fixed_point import FixedPoint
 from ..response.problem import Problem
 from ..response.response import curve
@@ -78,7 +79,9 @@ def _predicted(
     tangent, response = point.tangent, point.response
     *_, hamiltonian, _, flux = tangent.node_derivatives(by_epsilon)
     amount = change[response.mesh.class_index, None, None, None]
-    direct = tangent(point.rest()._replace(hamiltonian=amount * hamiltonian, flux=amount * flux))
+    direct = tangent(
+        point.rest()._replace(hamiltonian=amount * dense(hamiltonian), flux=amount * dense(flux))
+    )
     step = point.move(*point.solve(point.residual + point.effect(direct)[:, 0], 0.0, 1e-6))
     moved = curve(
         response.mesh,
@@ -96,14 +99,10 @@ def _predicted(
 def _smoothed(system: System) -> Equations:
     """The same equations, with ε as one more column of the table."""
     f = system.equations.formulas
-    epsilon, cost = ca.SX.sym("epsilon"), ca.SX(f.running_cost)
-    for k, state in enumerate(f.control_state):
-        if k in f.options:  # which must stay linear
-            continue
-        lower, upper = f.lower[k], f.upper[k]
-        is_bounded = ca.logic_and(upper - lower < math.inf, upper > lower)
-        middle = ca.if_else(is_bounded, (lower + upper) / 2, ca.fmin(ca.fmax(0, lower), upper))
-        cost[state] += (
-            epsilon * ((f.control[k] - middle) / ca.if_else(is_bounded, upper - lower, 1)) ** 2
-        )
+    epsilon, lower, upper = ca.SX.sym("epsilon"), f.lower, f.upper
+    is_bounded = ca.logic_and(upper - lower < math.inf, upper > lower)
+    middle = ca.if_else(is_bounded, (lower + upper) / 2, ca.fmin(ca.fmax(0, lower), upper))
+    penalty = epsilon * ((f.control - middle) / ca.if_else(is_bounded, upper - lower, 1)) ** 2
+    penalty[f.options] = 0  # which must stay linear
+    cost = f.running_cost + f.owners @ penalty
     return Equations.of(replace(f, row=ca.vertcat(f.row, epsilon), running_cost=cost))

@@ -15,6 +15,7 @@ from ..numerics.sign_changes import settled_sign, sign_changes
 from ..response.flow import MeanFieldFlow
 from ..response.gradual import abrupt_controls, gradual_controls, needs_junctions
 from ..response.policy import (
+    Gradual,
     Policy,
     mark_junctions,
     mesh_through,
@@ -87,18 +88,10 @@ def improved_policy(request: Request, guess: Guess) -> tuple[Policy, Array]:
             ).control
             at_end = flow.points(class_index, t[:, -1:])
             choice.control[:, -1:] = minimiser(at_end, u[:, -1:], near, hints).control
-    beyond = None
-    if is_gradual is not None:  # past a parabola's bound, its switching function tells how far
-        past = np.maximum(choice.switch[..., :2], 0.0)
-        beyond = np.zeros_like(choice.control)
-        np.divide(
-            past[..., 1] - past[..., 0],
-            choice.curvature,
-            beyond,
-            where=is_gradual & (choice.curvature > 0),
-        )
-        by_side = np.where(past[..., 0] > 0, LOWER, np.where(past[..., 1] > 0, UPPER, FREE))
-        active_set = np.where(is_gradual, by_side, active_set).astype(np.int8)
+    gradual = None
+    if is_gradual is not None:
+        gradual, sides = _continued(choice, is_gradual)
+        active_set = np.where(is_gradual, sides, active_set)
 
     # Hold a control on its bound for the whole cell, also at a node that lies on a junction. A
     # search knows better: it stops just short of a bound at which H is undefined.
@@ -115,7 +108,16 @@ def improved_policy(request: Request, guess: Guess) -> tuple[Policy, Array]:
     compliance = (active_set == FREE) / np.maximum(choice.curvature, 1e-100)
     blur = (choice.noise * compliance).max(axis=1) / 4
     gain = (np.fmin(choice.cross_curvature, 1e100) * compliance).max(axis=(1, 2), initial=0.0)
-    return Policy(mesh, points, control, active_set, blur, gain, is_gradual, beyond), u
+    return Policy(mesh, points, control, active_set, blur, gain, gradual), u
+
+
+def _continued(choice: Choice, is_gradual: Array) -> tuple[Gradual, Array]:
+    """Past a parabola's bound, its switching function tells how far. Also the nodes' active set."""
+    below, above = (np.maximum(choice.switch[..., side], 0.0) for side in (0, 1))
+    beyond = np.zeros_like(choice.control)
+    np.divide(above - below, choice.curvature, beyond, where=is_gradual & (choice.curvature > 0))
+    sides = np.int8(LOWER) * (below > 0) + np.int8(UPPER) * ((above > 0) & ~(below > 0))
+    return Gradual(is_gradual, beyond, choice.curvature), sides
 
 
 def _active_set(system: System, class_index: Array, choice: Choice) -> Array:

@@ -20,7 +20,7 @@ from ..numerics.sparse import Pattern
 from .calls import is_called_with, isolated
 from .choices import least_of_the_others
 from .formulas import Formulas
-from .graph import column, taken
+from .graph import column, nonzeros, taken
 from .spec import packed, unpacked
 from .thresholds import find_thresholds
 
@@ -146,6 +146,13 @@ class Equations:
         for options in self.formulas.choices:
             slope[options] -= least_of_the_others(slope[options])
         return Batch([*self.point, self.value, self.formulas.control], [slope, self.curvature])
+
+    @cached_property
+    def leverage(self) -> Batch:
+        """*points, control → Σ |∂rate/∂a| (A,)."""
+        control = self.formulas.control
+        moves = ca.fabs(ca.jacobian(nonzeros(self.rate_matrix), control))
+        return Batch([*self.point, control], [ca.sum1(moves).T / 2])
 
     @cached_property
     def thresholds(self) -> Batch | None:

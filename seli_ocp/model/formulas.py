@@ -139,6 +139,14 @@ class Formulas:
         return controls
 
     @cached_property
+    def owners(self) -> ca.SX:
+        """(n, A) Sums terms of the controls by state."""
+        n, count = self.occupancy.numel(), len(self.control_state)
+        return ca.SX.ones(
+            ca.Sparsity.triplet(n, count, list(self.control_state), list(range(count)))
+        )
+
+    @cached_property
     def options(self) -> list[int]:
         """The controls that belong to some choice."""
         return [k for options in self.choices for k in options]

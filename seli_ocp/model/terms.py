@@ -40,17 +40,15 @@ def expression(
             raise InputError(f"{what} may not depend on the {kind} {name!r}{hint}")
         if kind == CONTROL and state not in (None, own := draft.controls[name].state):
             raise InputError(f"{what} uses the control {name!r} outside its state {own!r}")
-    if _contains_nan(result, symbols):
+    if _contains_nan(result):
         raise InputError(f"{what} contains NaN. {PYTHON_MATH}")
     return result
 
 
-def _contains_nan(term: ca.SX, symbols: list[ca.SX]) -> bool:
-    if term.is_constant():
-        return math.isnan(float(term))
-    if term.is_symbolic():
-        return False
-    graph = ca.Function("term", symbols, [term])
+def _contains_nan(term: ca.SX) -> bool:
+    if term.is_constant() or term.is_symbolic():
+        return term.is_constant() and math.isnan(float(term))
+    graph = ca.Function("term", [], [term], {"allow_free": True})
     return any(
         graph.instruction_id(k) == ca.OP_CONST and math.isnan(graph.instruction_constant(k))
         for k in range(graph.n_instructions())

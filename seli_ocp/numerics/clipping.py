@@ -19,6 +19,8 @@ from .polynomials import basis, fitting, gauss_points, quadrature
 from .schemes import Scheme
 from .sign_changes import settled_sign
 
+_NOTHING = 1e-100  # an excursion whose square would underflow
+
 
 class Clipped:
     """`curve` between `lower` and `upper`, (cells, k).
@@ -28,9 +30,12 @@ class Clipped:
 
     def __init__(self, curve: Piecewise, lower: Array, upper: Array, slack: Array) -> None:
         self._mesh = curve.mesh
-        hull = _to_bernstein(curve.size) @ curve.coefficients
-        least, most = hull.min(axis=1), hull.max(axis=1)
-        slack = np.maximum(slack, 64 * EPSILON * np.maximum(most, -least))
+        level, hull = (
+            curve.coefficients[:, 0],
+            _to_bernstein(curve.size)[:, 1:] @ curve.coefficients[:, 1:],
+        )
+        least, most = level + hull.min(axis=1), level + hull.max(axis=1)
+        slack = np.maximum(slack, 64 * EPSILON * np.maximum(most, -least) + _NOTHING)
         # (cells, k, 2) Whether each may be past its lower and its upper bound; or clear of it.
         is_past = np.stack([least < lower - slack, most > upper + slack], axis=-1)
         is_clear = np.stack([most > lower + slack, least < upper - slack], axis=-1)
@@ -67,28 +72,33 @@ class Clipped:
         order = np.lexsort((times, cells))
         return cells[order], times[order]
 
-    def defect(self, scheme: Scheme) -> Array:
-        """What to add at each node for quadrature to be exact on the clipped curve; (cells, d, k).
+    def defects(self, scheme: Scheme) -> tuple[Array, Array]:
+        """What to add at each node for quadrature to be exact; both are (cells, d, k).
 
-        That is, exact against every polynomial through the nodes, and not only against 1.
+        The first is for the clipped curve, and the second for the square of what is clipped off.
+        They make it exact against every polynomial through the nodes, and not only against 1.
         """
         values, points, weights = self._samples
-        weighted = np.maximum(values, 0.0) * weights
-        moments = np.einsum("kpg,kpgs->ks", weighted, basis(points, scheme.degree))
-        exact = moments @ fitting(scheme.nodes) / scheme.weights
-        at_nodes = np.maximum(self._excess @ basis(scheme.nodes, self._excess.shape[1]).T, 0.0)
-        found = np.zeros((len(self._mesh), scheme.degree, self._sign.shape[1]))
-        cell, column, _ = self._where
-        np.add.at(found.swapaxes(1, 2), (cell, column), self._outward[:, None] * (at_nodes - exact))
-        return found
+        at_nodes = self._excess @ basis(scheme.nodes, self._excess.shape[1]).T
+        polynomials, (cell, column, _) = basis(points, scheme.degree), self._where
+        found = np.zeros((2, len(self._mesh), scheme.degree, self._sign.shape[1]))
+        for power, sign in ((1, -self._outward[:, None]), (2, 1.0)):
+            moments = np.einsum(
+                "kpg,kpgs->ks", np.maximum(values, 0) ** power * weights, polynomials
+            )
+            exact = moments @ fitting(scheme.nodes) / scheme.weights
+            defect = sign * (exact - np.maximum(at_nodes, 0) ** power)
+            np.add.at(found[power - 1].swapaxes(1, 2), (cell, column), defect)
+        return found[0], found[1]
 
     @cached_property
     def _samples(self) -> tuple[Array, Array, Array]:
         """The excess at Gauss points between its roots, those points and their weights."""
         size, width = self._excess.shape[1], np.diff(self._edges)[..., None]
-        points = self._edges[:, :-1, None] + width * gauss_points(size)
+        fractions = gauss_points(3 * size // 2)  # exact for a product of three such polynomials
+        points = self._edges[:, :-1, None] + width * fractions
         values = np.einsum("kpgs,ks->kpg", basis(points, size), self._excess)
-        return values * (width > 0), points, width * quadrature(gauss_points(size))
+        return values * (width > 0), points, width * quadrature(fractions)
 
 
 @cache

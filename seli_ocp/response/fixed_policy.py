@@ -13,7 +13,7 @@ from ..numerics.piecewise import Piecewise
 from ..numerics.sign_changes import sign_changes
 from .gradual import may_be_gradual
 from .outcome import outcome
-from .policy import Policy, mesh_through, node_points, threshold_levels
+from .policy import Gradual, Policy, mesh_through, node_points, threshold_levels
 from .response import Response
 from .rounds import Guess, Request, in_blocks, settle
 
@@ -42,5 +42,5 @@ def _round(request: Request, policy: Piecewise, guess: Guess) -> tuple[Response,
     at_nodes = Policy(mesh, points, control, pinned, np.zeros_like(control[:, 0]), zero)
     if setup.skips_junctions:
         is_gradual = may_be_gradual(system.equations)
-        at_nodes = replace(at_nodes, is_gradual=is_gradual, beyond=(wanted - control) * is_gradual)
+        at_nodes = replace(at_nodes, gradual=Gradual(is_gradual, (wanted - control) * is_gradual))
     return outcome(setup, flow, at_nodes, request.tolerance), zero.astype(bool)

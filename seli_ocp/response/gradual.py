@@ -27,8 +27,7 @@ from ..numerics.clipping import Clipped
 from ..numerics.piecewise import Piecewise
 from ..numerics.propagator import Propagator
 from ..numerics.sparse import Matrices, times
-from .accuracy import mass_weight
-from .policy import Policy
+from .policy import Gradual, Policy
 from .response import Response
 from .rounds import Request
 
@@ -87,36 +86,57 @@ def crossings_of(system: System, response: Response, slack: Array) -> Clipped:
 
 
 def with_gradual(
+    system: System, response: Response, gradual: Gradual, blur: Array, tolerance: float
+) -> tuple[Response, Clipped]:
+    """The response with its gradual controls and their junctions; and those controls."""
+    cells = len(response.mesh)
+    r = replace(
+        response,
+        is_gradual=np.tile(gradual.is_gradual, (cells, 1)),
+        beyond=gradual.beyond,
+        junctions=np.empty(cells, object),
+    )
+    size = min(np.abs(r.control).max(initial=0.0), 1.0)
+    clipped = crossings_of(system, r, np.maximum(_SLIGHT * tolerance * size, blur))
+    owner, instants = clipped.junctions
+    for cell, own in enumerate(np.split(instants, owner.searchsorted(np.arange(1, cells)))):
+        r.junctions[cell] = own
+    return r, clipped
+
+
+def kink_errors(
     system: System,
     policy: Policy,
     response: Response,
-    generator: Matrices,
-    cost: Array,
+    clipped: Clipped,
+    terms: tuple[Matrices, Array, Array],
     propagator: Propagator,
-    tolerance: float,
-    relative: float | None,
-) -> tuple[Response, Array]:
-    """The response with the policy's gradual controls; and the error from their kinks, (cells,)."""
-    assert policy.is_gradual is not None and policy.beyond is not None
-    mesh, is_gradual = response.mesh, np.tile(policy.is_gradual, (len(response.mesh), 1))
-    r = replace(
-        response, is_gradual=is_gradual, beyond=policy.beyond, junctions=np.empty(len(mesh), object)
-    )
-    size = np.minimum(np.abs(r.control).max(), 1.0)
-    clipped = crossings_of(system, r, np.maximum(_SLIGHT * tolerance * size, policy.blur))
-    cells, instants = clipped.junctions
-    for cell, own in enumerate(np.split(instants, cells.searchsorted(np.arange(1, len(mesh))))):
-        r.junctions[cell] = own
-    if not (defect := clipped.defect(r.scheme)).any():
-        return r, np.zeros(len(mesh))
+    mass_weight: Array | float,
+) -> Array:
+    """What the nodes miss of the kinks does to u, m and the budgets in each cell, (cells,).
 
-    other, other_cost, _ = system.equations.generator(*policy.points, policy.control + defect)
-    change = other - generator
-    missed = other_cost - cost + times(change, r.value), times(change.mT, r.mass)
+    It goes through the cell's own equations, in which a stiff rate damps it and neighbouring
+    controls cancel. An arc between two nodes counts too, though no polynomial would show it.
+    `terms` are the generator, the cost and the budgets' usage at the nodes.
+    """
+    r, (defect, of_square) = response, clipped.defects(response.scheme)
+    if not defect.any():
+        return np.zeros(len(r.mesh))
+    corrected = system.equations.generator(*policy.points, policy.control + defect)
+    generator, cost, usage = (new - old for new, old in zip(corrected, terms, strict=True))
+    if policy.gradual is None or policy.gradual.curvature is None:
+        height = cost + times(generator, r.value)
+    else:  # H is its least over all controls, which is smooth, plus what the bound costs
+        height, state = np.zeros_like(cost), list(system.equations.formulas.control_state)
+        np.add.at(
+            height.T, state, np.where(of_square != 0, policy.gradual.curvature * of_square / 2, 0).T
+        )
     value, mass = (
         np.abs(propagator.within_cells(source[..., None], is_backward)).max(axis=(1, 3))
-        for source, is_backward in zip(missed, (True, False), strict=True)
+        for source, is_backward in ((height, True), (times(generator.mT, r.mass), False))
     )
     value /= np.maximum(np.abs(r.value).min(axis=1), r.value_unit[:, None])
-    mass *= mass_weight(system, r.mass, tolerance, relative)
-    return r, np.maximum(value, mass).max(axis=1)
+    spent = np.abs(r.mesh.width[:, None] * (r.scheme.weights @ times(usage, r.mass)))
+    total = np.add.reduceat(np.abs(r.spent), r.mesh.first).repeat(r.mesh.counts, axis=0)
+    spent /= np.maximum(np.maximum(total, np.abs(system.limit[r.mesh.class_index])), 1e-300)
+    return np.hstack([value, mass * mass_weight, spent]).max(axis=1)

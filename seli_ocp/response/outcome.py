@@ -11,9 +11,9 @@ from ..numerics.failures import Breakdown
 from ..numerics.mesh import Mesh
 from ..numerics.propagator import propagator
 from ..numerics.sparse import Matrices, entries, row_sizes
-from .accuracy import estimate_errors
+from .accuracy import estimate_errors, mass_weight
 from .flow import MeanFieldFlow
-from .gradual import with_gradual
+from .gradual import kink_errors, with_gradual
 from .policy import Policy
 from .problem import Discretisation
 from .response import Response
@@ -31,7 +31,7 @@ def outcome(
 ) -> Response:
     """`values` are u at the nodes and at the cells' ends, if a method has them already."""
     system, scheme, mesh = flow.system, setup.scheme, policy.mesh
-    generator, cost, usage = finite_terms(system, mesh, policy.points, policy.control)
+    generator, cost, usage = terms = finite_terms(system, mesh, policy.points, policy.control)
     try:
         solver = propagator(mesh, scheme, generator)
     except np.linalg.LinAlgError:
@@ -63,11 +63,11 @@ def outcome(
         beyond=np.empty((len(mesh), scheme.degree, 0)),
         junctions=np.empty((len(mesh), 0)),
     )
-    skipped = np.zeros(len(mesh))
-    if policy.is_gradual is not None:
-        response, skipped = with_gradual(
-            system, policy, response, generator, cost, solver, tolerance, setup.relative
-        )
+    skipped: Array | float = 0.0
+    if policy.gradual is not None:
+        response, clipped = with_gradual(system, response, policy.gradual, policy.blur, tolerance)
+        weight = mass_weight(system, response.mass, tolerance, setup.relative)
+        skipped = kink_errors(system, policy, response, clipped, terms, solver, weight)
     response.errors[:] = estimate_errors(
         flow, policy, response, generator, tolerance, setup.relative
     )

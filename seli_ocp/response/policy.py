@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,6 +18,14 @@ from .rounds import Guess, Request
 _MOST_SHARED_KINKS = 200
 
 
+class Gradual(NamedTuple):
+    """The controls whose junctions the mesh skips. See gradual.py."""
+
+    is_gradual: Array  # (A,)
+    beyond: Array  # (cells, d, A) how far each would go past its bound
+    curvature: Array | None = None  # (cells, d, A) of H, if the controls minimise it
+
+
 @dataclass(frozen=True, eq=False)
 class Policy:
     """Shapes use d nodes in a cell and A controls."""
@@ -27,8 +36,7 @@ class Policy:
     active_set: Array  # (cells, d, A)
     blur: Array  # (cells, A) how far rounding alone can move the control
     gain: Array  # (cells,) how much the controls magnify an error in the mean fields
-    is_gradual: Array | None = None  # (A,) whose junctions the mesh skips; see gradual.py
-    beyond: Array | None = None  # (cells, d, A) how far those would go past their bounds
+    gradual: Gradual | None = None
 
 
 def mesh_through(request: Request, guess: Guess, junctions: Cuts | None) -> Mesh:
@@ -39,11 +47,9 @@ def mesh_through(request: Request, guess: Guess, junctions: Cuts | None) -> Mesh
         parts = [Cuts.of(classes[:, None], setup.edges[:-1], FIXED)]
     else:
         take_all = len(problem.system.share) * len(kinks) <= _MOST_SHARED_KINKS
-        if setup.skips_junctions:  # its cuts at kinks have followed those already
-            parts = [guess.cuts]
-        else:
-            parts = [following(guess.cuts, kinks, classes, take_all)]
-        parts.append(problem.fixed_cuts(classes))
+        if len(guess.skipped):
+            kinks, take_all = np.union1d(kinks, guess.skipped), False
+        parts = [following(guess.cuts, kinks, classes, take_all), problem.fixed_cuts(classes)]
         parts += [] if junctions is None else [junctions]
     mesh = Mesh.cut(Cuts.join(parts), problem.system.horizon)
     setup.check_size(mesh.counts.max() - len(problem.system.breakpoints))

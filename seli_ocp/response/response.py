@@ -10,7 +10,7 @@ import numpy as np
 
 from ..model.system import System
 from ..numerics import Array
-from ..numerics.lattice import Lattice, following
+from ..numerics.lattice import Lattice
 from ..numerics.mesh import JUNCTION, Cuts, Mesh
 from ..numerics.piecewise import Piecewise
 from ..numerics.schemes import Scheme
@@ -71,11 +71,8 @@ class Response:
 
     def refined(self, lattice: Lattice, excess: Array, kinks: Array, coarsen: bool = False) -> Cuts:
         """The cuts of a mesh on which the errors, now `excess` times too large, should do."""
-        if not self.beyond.size:
-            return lattice.adapt(self.mesh, excess, self.scheme.degree, kinks, coarsen=coarsen)
-        kinks = np.union1d(kinks, self.skipped_junctions)
-        cuts = lattice.adapt(self.mesh, excess, self.scheme.degree, kinks, coarsen=coarsen)
-        return following(cuts, kinks, self.mesh.classes, take_all=False)
+        kinks = np.union1d(kinks, self.skipped_junctions) if self.beyond.size else kinks
+        return lattice.adapt(self.mesh, excess, self.scheme.degree, kinks, coarsen=coarsen)
 
     def error(self, with_control: bool) -> Array:
         """An estimate of each cell's error, in the measure that `tol` bounds."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import TypeVar
 
@@ -47,12 +47,14 @@ class Guess:
     value: Piecewise
     cuts: Cuts  # mesh points to include
     control: Piecewise | None = None  # on the mesh of `value`; None in a cold start
+    # The sorted times of the gradual controls' junctions, which the cuts at kinks are to follow.
+    skipped: Array = field(default_factory=lambda: np.empty(0))
 
     def take(self, cells: Array | slice) -> Guess:
         """For the classes that own these cells."""
         value = self.value.take(cells)
         cuts = self.cuts.take(np.isin(self.cuts.class_index, value.mesh.classes))
-        return Guess(value, cuts, self.control and self.control.take(cells))
+        return Guess(value, cuts, self.control and self.control.take(cells), self.skipped)
 
 
 def in_blocks(
@@ -92,5 +94,7 @@ def settle(
             finished.append(response.take(~again))
             response, excess = response.take(again), excess[again]
         cuts = response.refined(setup.lattice, excess, request.flow.kinks)
-        guess = Guess(response.value_curve, cuts, response.control_curve)
+        guess = Guess(
+            response.value_curve, cuts, response.control_curve, response.skipped_junctions
+        )
     return Response.join([*finished, response])

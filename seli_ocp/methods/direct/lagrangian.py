@@ -58,6 +58,7 @@ class Lagrangian:
         self._flux, self._cost = player_terms(equations)
         self._lagrangian = self._cost + ca.dot(equations.value, self._flux)
         self._inputs = [*equations.point, equations.value, self._formulas.control]
+        self.is_sparse = self._formulas.is_sparse
         self.control_state = np.array(self._formulas.control_state, dtype=int)
 
     @cached_property
@@ -188,9 +189,17 @@ def lagrangian_of(equations: Equations) -> Lagrangian:
     return Lagrangian(equations)
 
 
-@lru_cache(maxsize=32)
 def transcription_of(lagrangian: Lagrangian, scheme: Scheme, intervals: int) -> Transcription:
+    kept = _the_last_ones if lagrangian.is_sparse else _many_small_ones
+    return kept(lagrangian, scheme, intervals)
+
+
+def _transcription(lagrangian: Lagrangian, scheme: Scheme, intervals: int) -> Transcription:
     return Transcription(lagrangian.node, scheme, intervals)
+
+
+# An NLP holds on to its last factors, which with many states are most of the memory in use.
+_many_small_ones, _the_last_ones = (lru_cache(maxsize=most)(_transcription) for most in (32, 2))
 
 
 def moved(start: Array, move: Array, clearance: Array) -> Array:

@@ -15,7 +15,7 @@ from ...numerics.mesh import Cuts, Mesh
 from ...response.flow import MeanFieldFlow
 from ...response.gradual import gradual_controls
 from ...response.outcome import outcome
-from ...response.policy import Policy
+from ...response.policy import Gradual, Policy
 from ...response.response import Response
 from ...response.rounds import Guess, Request, settle
 from . import signs
@@ -95,7 +95,7 @@ class Rounds:
         )
         if is_gradual is not None:
             beyond = _beyond(bounds, active_set, is_gradual, inside - found.control)
-            policy = replace(policy, is_gradual=is_gradual, beyond=beyond)
+            policy = replace(policy, gradual=Gradual(is_gradual, beyond, bounds.slopes.curvature))
         response = outcome(
             request.setup, flow, policy, request.tolerance, (found.value, found.value_end)
         )
