@@ -7,10 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..errors import InputError, brief, check_count, check_index
+from ..errors import InputError, brief, check_count
 from ..model.game import Game
 from ..model.values import check_times
 from ..numerics import Array
+from ..solution.names import NameChoice, NameIndex, names_first
 from .estimate import Estimate
 from .population import Population
 
@@ -93,12 +94,14 @@ class Replications(Record):
     def replications(self) -> int:
         return len(self._counts)
 
-    def mean_field(self, name: str, t: ArrayLike | None = None) -> Estimate:
+    def mean_field(self, name: NameChoice, t: ArrayLike | None = None) -> Estimate:
         """A mean field of all the players, such as Θ_N."""
-        k, index = check_index("mean field", name, self.game.mean_fields), self._index(t)
-        return Estimate(self._population.fields(self._counts[:, index], self.times[index])[..., k])
+        k, index = NameIndex("mean field", self.game.mean_fields).find(name), self._index(t)
+        fields = self._population.fields(self._counts[:, index], self.times[index])[..., k]
+        return Estimate(names_first(fields, k, start=1))
 
-    def distribution(self, state: str, t: ArrayLike | None = None) -> Estimate:
+    def distribution(self, state: NameChoice, t: ArrayLike | None = None) -> Estimate:
         """The fraction of each class that is in `state`."""
-        counts = self._counts[..., check_index("state", state, self.game.states)][:, self._index(t)]
-        return Estimate(np.moveaxis(self._per_player(counts), -1, 1))
+        k = NameIndex("state", self.game.states).find(state)
+        counts = names_first(self._counts[..., k][:, self._index(t)], k, start=1)
+        return Estimate(np.moveaxis(self._per_player(counts), -1, 1 + np.ndim(k)))

@@ -12,7 +12,12 @@ from . import Array
 from .mesh import KINK, RESOLUTION, Mesh
 from .polynomials import basis, fitting, lobatto_points
 
+# An evaluation gathers the coefficients of this many points at once; or of fewer, to keep within
+# `_FLOATS_AT_ONCE` when there are thousands of components.
 _BLOCK = 1 << 11
+_FLOATS_AT_ONCE = 1 << 18
+# Up to this many components, evaluating all is cheaper than copying the coefficients of some.
+_FEW_COMPONENTS = 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,11 +36,23 @@ class Piecewise:
         cell, fraction = self.mesh.locate(class_index, t)
         shape, cell, fraction = cell.shape, cell.ravel(), fraction.ravel()
         values = np.empty((len(cell), 1, self.coefficients.shape[2]))
-        for first in range(0, len(cell), _BLOCK):
-            block = slice(first, first + _BLOCK)
+        step = min(_BLOCK, 1 + _FLOATS_AT_ONCE // max(self.size * values.shape[2], 1))
+        for first in range(0, len(cell), step):
+            block = slice(first, first + step)
             polynomials = basis(fraction[block], self.size)[:, None]
             np.matmul(polynomials.copy(), self.coefficients.take(cell[block], 0), out=values[block])
         return values.reshape(*shape, values.shape[2])
+
+    def components(self, places: Array) -> Piecewise:
+        """The curve of only these components, (k,)."""
+        return Piecewise(self.mesh, self.coefficients.take(places, axis=2))
+
+    def pick(self, places: int | Array, t: Array, class_index: Array | int = 0) -> Array:
+        """`self(t, class_index)[..., places]`, without evaluating many other components."""
+        if self.coefficients.shape[2] <= _FEW_COMPONENTS:
+            return self(t, class_index)[..., places]
+        values = self.components(np.ravel(places))(t, class_index)
+        return values.reshape(values.shape[:-1] + np.shape(places))
 
     def across(self, fractions: Array) -> Array:
         """Values at the same fractions of every cell, (cells, len(fractions), k)."""

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from functools import cached_property
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..errors import check_index
 from ..model.game import Game
+from ..model.system import System
 from ..model.values import check_times
 from ..numerics import Array
 from ..numerics.piecewise import Piecewise
@@ -18,6 +19,11 @@ from ..response.flow import MeanFieldFlow
 from ..version import __version__
 from .certificate import Certificate
 from .curves import Curves, Names
+from .expressions import Expressions
+from .names import NameChoice, NameIndex, names_first
+
+# Of some components among all of their kind; None stands for all.
+Places: TypeAlias = int | Array | None
 
 
 class Iteration(NamedTuple):
@@ -44,7 +50,8 @@ class Result:
     """All of a `Solution` but its files.
 
     Each function of time takes a number or an array `t` in [0, T]. A mean field has the shape of
-    `t`; everything else has shape (classes,) + shape of `t`.
+    `t`; everything else has shape (classes,) + shape of `t`. A list of names in place of one
+    name adds a leading axis.
     """
 
     game: Game | None  # None if the solution was loaded from a file
@@ -66,7 +73,8 @@ class Result:
     control_bounds: tuple[Array, Array]  # of the controls, (classes, A)
     field_bounds: tuple[Array, Array]  # (F,)
     hints: tuple[Piecewise, ...] = ()  # those of `Problem` with which it was certified
-    # What a file keeps in place of the game: "outputs" and "parameters" as curves.
+    # What a file keeps in place of the game: "outputs" and "parameters" as curves. With many
+    # states also "separate_outputs", which storage/tabulate.py describes.
     stored: Mapping[str, Piecewise] = field(default_factory=dict)
     stored_parameters: tuple[str, ...] = ()  # the names of that curve's components
 
@@ -133,74 +141,131 @@ class Result:
         """The parameters' names, "horizon" and "share" among them. `parameter` gives values."""
         return self.stored_parameters if self.game is None else self.game.parameters
 
-    def mean_field(self, name: str, t: ArrayLike) -> Array:
+    def mean_field(self, name: NameChoice, t: ArrayLike) -> Array:
         """A mean field at the times `t`, with the shape of `t`."""
-        k = check_index("mean field", name, self.mean_fields)
-        values = self.curves.field(check_times(t, self.horizon))[..., k]
-        return np.clip(values, self.field_bounds[0][k], self.field_bounds[1][k])
+        k = self.places("mean field", name)
+        return names_first(self.fields_at(check_times(t, self.horizon), k), k)
 
-    def control(self, name: str, t: ArrayLike) -> Array:
+    def control(self, name: NameChoice, t: ArrayLike) -> Array:
         """What a player of each class chooses while in the control's state.
 
         Parameters
         ----------
-        name : str
-            One of `controls`.
+        name : str or sequence of str
+            One of `controls`, or a list of them.
         t : float or array_like
             Times in [0, T]. At a jump, the control is the one that follows it.
 
         Returns
         -------
         numpy.ndarray
-            Shape (classes,) + shape of `t`.
+            Shape (classes,) + shape of `t`; for a list, (names, classes) + shape of `t`.
 
         Raises
         ------
         InputError
-            If the name is unknown or a time is outside the horizon.
+            If a name is unknown or a time is outside the horizon.
         """
-        k = check_index("control", name, self.controls)
-        return self.controls_at(*self.times_and_classes(t))[..., k]
+        k = self.places("control", name)
+        return names_first(self.controls_at(*self.times_and_classes(t), k), k)
 
-    def distribution(self, state: str, t: ArrayLike) -> Array:
+    def distribution(self, state: NameChoice, t: ArrayLike) -> Array:
         """The probability of being in `state`."""
-        k = check_index("state", state, self.states)
-        return np.clip(self.curves.mass(*self.times_and_classes(t))[..., k], 0.0, 1.0)
+        k = self.places("state", state)
+        return names_first(self.masses_at(*self.times_and_classes(t), k), k)
 
-    def value(self, state: str, t: ArrayLike) -> Array:
+    def value(self, state: NameChoice, t: ArrayLike) -> Array:
         """The expected cost from `state` at `t` onward, with budgets charged at their prices."""
-        k = check_index("state", state, self.states)
-        return self.curves.value(*self.times_and_classes(t))[..., k]
+        k = self.places("state", state)
+        return names_first(self.values_at(*self.times_and_classes(t), k), k)
 
-    def output(self, name: str, t: ArrayLike) -> Array:
+    def output(self, name: NameChoice, t: ArrayLike) -> Array:
         """One of the game's named expressions."""
-        k = check_index("output", name, self.outputs)
-        return self.outputs_at(*self.times_and_classes(t))[..., k]
+        k = self.places("output", name)
+        return names_first(self.outputs_at(*self.times_and_classes(t), k), k)
 
-    def parameter(self, name: str, t: ArrayLike = 0.0) -> Array:
+    def parameter(self, name: NameChoice, t: ArrayLike = 0.0) -> Array:
         """The value that a parameter of the game had in each class."""
-        k = check_index("parameter", name, self.parameters)
-        return self.parameters_at(*self.times_and_classes(t))[..., k]
+        k = self.places("parameter", name)
+        return names_first(self.parameters_at(*self.times_and_classes(t), k), k)
+
+    # The inner interface. Each `..._at` takes times and classes that broadcast together, and the
+    # places of some components, by default all. Those come last: shape (...,) + shape of `places`.
+
+    def places(self, kind: str, names: NameChoice) -> Any:
+        return self._indices[kind].find(names)
+
+    @cached_property
+    def _indices(self) -> dict[str, NameIndex]:
+        known = {
+            "mean field": self.mean_fields,
+            "control": self.controls,
+            "state": self.states,
+            "output": self.outputs,
+            "parameter": self.parameters,
+        }
+        return {kind: NameIndex(kind, names) for kind, names in known.items()}
 
     def times_and_classes(self, t: ArrayLike) -> tuple[Array, Array]:
         times = check_times(t, self.horizon)
         return times, np.arange(self.classes).reshape(-1, *[1] * times.ndim)
 
-    def controls_at(self, t: Array, class_index: Array) -> Array:
-        lower, upper = self.control_bounds
-        return np.clip(self.curves.control(t, class_index), lower[class_index], upper[class_index])
+    def fields_at(self, t: Array, places: Places = None) -> Array:
+        k = _or_all(places, self.mean_fields)
+        return np.clip(self.curves.field.pick(k, t), *(bound[k] for bound in self.field_bounds))
 
-    def outputs_at(self, t: Array, class_index: Array) -> Array:
+    def controls_at(self, t: Array, class_index: Array, places: Places = None) -> Array:
+        """The polynomials go beyond the bounds, with many states on purpose; these are clipped."""
+        k = _or_all(places, self.controls)
+        lower, upper = (bound[:, k][class_index] for bound in self.control_bounds)
+        return np.clip(self.curves.control.pick(k, t, class_index), lower, upper)
+
+    def masses_at(self, t: Array, class_index: Array, places: Places = None) -> Array:
+        masses = self.curves.mass.pick(_or_all(places, self.states), t, class_index)
+        return np.clip(masses, 0.0, 1.0)
+
+    def values_at(self, t: Array, class_index: Array, places: Places = None) -> Array:
+        return self.curves.value.pick(_or_all(places, self.states), t, class_index)
+
+    def outputs_at(self, t: Array, class_index: Array, places: Places = None) -> Array:
+        k = _or_all(places, self.outputs)
         if self.game is None:
-            return self.stored["outputs"](t, class_index)
+            return self._stored_outputs(t, class_index, k)
         system, curves = self.game.system, self.curves
+        if system.equations.formulas.is_sparse:
+            return self._expressions(system, "outputs", k, t, class_index)
         points = MeanFieldFlow(system, curves.field, curves.price).points(class_index, t)
         return system.equations.outputs(
             *points, self.controls_at(t, class_index), curves.mass(t, class_index)
-        )[0]
+        )[0][..., k]
 
-    def parameters_at(self, t: Array, class_index: Array) -> Array:
+    def parameters_at(self, t: Array, class_index: Array, places: Places = None) -> Array:
+        k = _or_all(places, self.parameters)
         if self.game is None:
-            return self.stored["parameters"](t, class_index)
+            return self.stored["parameters"].pick(k, t, class_index)
         system = self.game.system
-        return system.equations.parameter_values(t[..., None], system.table[class_index])[0]
+        if system.equations.formulas.is_sparse:
+            return self._expressions(system, "parameters", k, t, class_index)
+        return system.equations.parameter_values(t[..., None], system.table[class_index])[0][..., k]
+
+    def _expressions(
+        self, system: System, kind: str, places: int | Array, t: Array, class_index: Array
+    ) -> Array:
+        values = Expressions(system, self.curves, kind, np.ravel(places))(t, class_index)
+        return values.reshape(values.shape[:-1] + np.shape(places))
+
+    def _stored_outputs(self, t: Array, class_index: Array, places: int | Array) -> Array:
+        values = self.stored["outputs"].pick(places, t, class_index)
+        if "separate_outputs" in self.stored and (is_missing := np.isnan(values)).any():
+            new_axes = (..., *[None] * np.ndim(places))
+            track = np.asarray(class_index)[new_axes] * len(self.outputs) + places
+            at = (
+                np.broadcast_to(x, values.shape)[is_missing]
+                for x in (np.asarray(t)[new_axes], track)
+            )
+            values[is_missing] = self.stored["separate_outputs"](*at)[:, 0]
+        return values
+
+
+def _or_all(places: Places, names: tuple[str, ...]) -> int | Array:
+    return np.arange(len(names)) if places is None else places

@@ -17,7 +17,8 @@ class Solution(Result):
     """An equilibrium, a fixed policy's outcome or a best response, with its certificate.
 
     Each function of time takes a number or an array `t` in [0, T]. A mean field has the shape of
-    `t`; everything else has shape (classes,) + shape of `t`.
+    `t`; everything else has shape (classes,) + shape of `t`. A list of names in place of one
+    name adds a leading axis.
     """
 
     def save(self, path: str | os.PathLike[str]) -> None:

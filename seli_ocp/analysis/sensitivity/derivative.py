@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 from numpy.typing import ArrayLike
 
-from ...errors import check_index
 from ...model.values import check_times
 from ...numerics import Array
+from ...solution.names import NameChoice, names_first
 from ...storage.solution import Solution
 from .mixed import ArcChange
 from .pure import PureChange
@@ -50,23 +50,23 @@ class Derivative:
         """How fast each of the solution's junctions moves."""
         return self._change.junctions(self._solution.junctions, self.label)
 
-    def mean_field(self, name: str, t: ArrayLike) -> Array:
-        k = check_index("mean field", name, self._solution.mean_fields)
-        return self._change.field(check_times(t, self._solution.horizon))[..., k]
+    def mean_field(self, name: NameChoice, t: ArrayLike) -> Array:
+        k = self._solution.places("mean field", name)
+        return names_first(self._change.field(check_times(t, self._solution.horizon))[..., k], k)
 
-    def control(self, name: str, t: ArrayLike) -> Array:
+    def control(self, name: NameChoice, t: ArrayLike) -> Array:
         """Away from its jumps, whose times are among the `junctions`."""
-        k = check_index("control", name, self._solution.controls)
-        return self._change.control(*self._solution.times_and_classes(t), k)
+        k = self._solution.places("control", name)
+        return names_first(self._change.control(*self._solution.times_and_classes(t), k), k)
 
-    def distribution(self, state: str, t: ArrayLike) -> Array:
-        k = check_index("state", state, self._solution.states)
-        return self._change.mass(*self._solution.times_and_classes(t), k)
+    def distribution(self, state: NameChoice, t: ArrayLike) -> Array:
+        k = self._solution.places("state", state)
+        return names_first(self._change.mass(*self._solution.times_and_classes(t), k), k)
 
-    def value(self, state: str, t: ArrayLike) -> Array:
-        k = check_index("state", state, self._solution.states)
-        return self._change.value(*self._solution.times_and_classes(t))[..., k]
+    def value(self, state: NameChoice, t: ArrayLike) -> Array:
+        k = self._solution.places("state", state)
+        return names_first(self._change.value(*self._solution.times_and_classes(t))[..., k], k)
 
-    def output(self, name: str, t: ArrayLike) -> Array:
-        k = check_index("output", name, self._solution.outputs)
-        return self._change.output(*self._solution.times_and_classes(t), k)
+    def output(self, name: NameChoice, t: ArrayLike) -> Array:
+        k = self._solution.places("output", name)
+        return names_first(self._change.output(*self._solution.times_and_classes(t), k), k)
