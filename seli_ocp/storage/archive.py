@@ -43,14 +43,17 @@ def save(solution: Result, path: str | os.PathLike[str]) -> None:
         "junction_times": np.concatenate(solution.junctions),
     }
     counts: dict[str, Any] = {"junction_counts": [len(times) for times in solution.junctions]}
-    for name, curve in {
+    by_name = {
         "mean_field": curves.field,
         "distribution": curves.mass,
         "value": curves.value,
         "control": curves.control,
         "output": stored["outputs"],
         "parameter": stored["parameters"],
-    }.items():
+    }
+    if "separate_outputs" in stored:
+        by_name["separate_output"] = stored["separate_outputs"]
+    for name, curve in by_name.items():
         counts[f"{name}_counts"] = curve.mesh.counts
         numbers[f"{name}_starts"] = curve.mesh.start
         numbers[f"{name}_coefficients"] = curve.coefficients
@@ -134,12 +137,14 @@ class _Header:
         what = "a list of [class, control, start, end], within the horizon"
         self._require(isinstance(rows, list), key, what)
         spans: list[list[Span]] = [[] for _ in names.classes]
+        controls = set(names.controls)
         for row in rows:
             self._require(isinstance(row, list) and len(row) == 4, key, what)
             class_index, control, start, end = row
             is_valid = type(class_index) is int and 0 <= class_index < len(spans)
             is_valid = is_valid and {type(start), type(end)} <= {int, float}
-            is_valid = is_valid and control in names.controls and 0 <= start < end <= horizon
+            is_valid = is_valid and isinstance(control, str) and control in controls
+            is_valid = is_valid and 0 <= start < end <= horizon
             self._require(is_valid, key, what)
             spans[class_index].append(Span(control, float(start), float(end)))
         return spans
@@ -188,6 +193,12 @@ def _read_version_1(arrays: Arrays, header: _Header) -> Result:
     if not all(np.array_equal(mass.mesh.start, other.mesh.start) for other in (value, control)):
         raise InputError("the distribution, value and control curves must have the same intervals")
     field = _curve(arrays, "mean_field", len(names.mean_fields), horizon, [np.empty(0)])
+    stored = {"outputs": outputs, "parameters": parameter_curve}
+    if names.outputs and "separate_output_counts" in arrays:
+        # The shape is checked first, so that a damaged header cannot ask for a vast list.
+        tracks = len(arrays.read("separate_output_counts", "i", classes * len(names.outputs)))
+        no_junctions = [np.empty(0)] * tracks
+        stored["separate_outputs"] = _curve(arrays, "separate_output", 1, horizon, no_junctions)
     price = _finite(arrays, "shadow_prices", classes, len(names.budgets))
     share = _finite(arrays, "share", classes)
     if share.min() < 0 or share.max() > 1 or abs(share.sum() - 1) > 1e-9:
@@ -212,7 +223,7 @@ def _read_version_1(arrays: Arrays, header: _Header) -> Result:
         curves=Curves(price=price, field=field, mass=mass, value=value, control=control),
         control_bounds=_bounds(arrays, "control_bounds", classes, len(names.controls)),
         field_bounds=_bounds(arrays, "mean_field_bounds", len(names.mean_fields)),
-        stored={"outputs": outputs, "parameters": parameter_curve},
+        stored=stored,
         stored_parameters=parameters,
     )
 
@@ -227,7 +238,7 @@ def _curve(
     coefficients = arrays.read(key, "f", len(start), None, components)
     if not 1 <= coefficients.shape[1] <= _MOST_TERMS:
         raise InputError(f"{key} must have 1 to {_MOST_TERMS} terms, not {coefficients.shape[1]}")
-    may_be_undefined = name in ("output", "parameter")
+    may_be_undefined = name in ("output", "separate_output", "parameter")
     if (np.isinf(coefficients) if may_be_undefined else ~np.isfinite(coefficients)).any():
         raise InputError(f"{key} must be finite")
     end = np.roll(np.where(start == 0, horizon, start), -1)

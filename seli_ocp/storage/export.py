@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterator, Mapping
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -17,19 +18,26 @@ from ..solution.result import Result
 
 _DEFAULT_TIMES = 201
 _ROWS_AT_ONCE = 1 << 14
+_NUMBERS_AT_ONCE = 1 << 20  # of a wide table; as Python floats, they take 32 bytes each
 
 
 def to_csv(solution: Result, path: str | os.PathLike[str], t: ArrayLike | None) -> None:
     times = _times(solution, t)
     classes = np.arange(solution.classes)
-    step = max(_ROWS_AT_ONCE // len(times), 1)
+    header = list(_columns(solution, classes[:1], times[:1]))
+    rows_at_once = min(1 + _NUMBERS_AT_ONCE // len(header), _ROWS_AT_ONCE)
+    step = max(rows_at_once // len(times), 1)
 
     def rows() -> Iterator[tuple[Any, ...]]:
-        for first in range(0, len(classes), step):
-            block = _columns(solution, classes[first : first + step], times)
+        # Several classes at all times or, if the table is wide, one class at some of the times.
+        for first, start in product(
+            range(0, len(classes), step), range(0, len(times), rows_at_once)
+        ):
+            some_times = times[start : start + rows_at_once]
+            block = _columns(solution, classes[first : first + step], some_times)
             yield from zip(*(column.tolist() for column in block.values()), strict=True)
 
-    write_csv(path, list(_columns(solution, classes[:1], times[:1])), rows())
+    write_csv(path, header, rows())
 
 
 def to_pandas(solution: Result, t: ArrayLike | None) -> Any:
@@ -49,18 +57,14 @@ def quantities(solution: Result, t: Array, class_index: Array) -> dict[str, Arra
 
     A state may have any name, but the rest are identifiers, so the brackets prevent a clash.
     """
-    curves = solution.curves
+    fields = solution.mean_field(solution.mean_fields, t)
     groups = [
         (solution.controls, solution.controls_at(t, class_index)),
-        (
-            [f"distribution[{s}]" for s in solution.states],
-            np.clip(curves.mass(t, class_index), 0.0, 1.0),
-        ),
-        ([f"value[{s}]" for s in solution.states], curves.value(t, class_index)),
+        ([f"distribution[{s}]" for s in solution.states], solution.masses_at(t, class_index)),
+        ([f"value[{s}]" for s in solution.states], solution.values_at(t, class_index)),
         (solution.outputs, solution.outputs_at(t, class_index)),
     ]
-    found = {name: solution.mean_field(name, t) for name in solution.mean_fields}
-    return found | {
+    return dict(zip(solution.mean_fields, fields, strict=True)) | {
         name: values[..., k] for names, values in groups for k, name in enumerate(names)
     }
 
