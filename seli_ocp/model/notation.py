@@ -118,8 +118,9 @@ def fill(text: str, latex: str, *parts: Written, binding: int = _ATOM) -> Writte
 class Notation:
     """Writes a set of expressions, naming their long and shared parts in `definitions`.
 
-    `symbols` pairs each CasADi symbol with its written form. A part that is one of the `named`
-    expressions is written as that name. No new name is one of those `taken`.
+    `symbols` pairs each CasADi symbol with its written form, and may do so for a formula that is
+    not to be spelt out. A part that is one of the `named` expressions is written as that name. No
+    new name is one of those `taken`.
     """
 
     def __init__(
@@ -135,7 +136,7 @@ class Notation:
         self._parts: list[tuple] = []
         self._place_of = {item.element_hash(): self._place(form) for item, form in symbols}
         roots = list(roots)
-        for node in nodes(roots):
+        for node in nodes(roots, until=lambda node: node.element_hash() in self._place_of):
             if node.element_hash() not in self._place_of:
                 self._place_of[node.element_hash()] = self._place(self._part(node))
         self._names = {self._place_of[x.element_hash()]: name for name, x in named.items()}
@@ -198,7 +199,7 @@ class Notation:
         return place, 1
 
     def _write(self, roots: list[int], taken: set[str]) -> None:
-        uses = Counter(roots)
+        uses, whole_lines = Counter(roots), set(roots)
         for place in reversed(range(len(self._parts))):
             if uses[place] and not isinstance(self._parts[place], Written):
                 uses.update(self._parts[place][1:])
@@ -209,7 +210,7 @@ class Notation:
                 self._full[place] = self._short[place] = part
                 continue
             full = short = applied(part[0], [self._short[operand] for operand in part[1:]])
-            is_whole_line = uses[place] == 1 and place in roots
+            is_whole_line = uses[place] == 1 and place in whole_lines
             longest = _LONG_IF_SHARED if uses[place] > 1 else _LONG
             if place in self._names:
                 short = symbol(self._names[place])
