@@ -5,6 +5,7 @@ from .comparison import plot_history, plot_work_precision
 from .curves import plot_control, plot_distribution, plot_mean_field, plot_output, plot_value
 from .finite import plot_finite_convergence, plot_simulation
 from .ranking import plot_sensitivities
+from .snapshot import plot_snapshot
 from .sweeps import plot_sweep
 
 __all__ = [
@@ -17,6 +18,7 @@ __all__ = [
     "plot_output",
     "plot_sensitivities",
     "plot_simulation",
+    "plot_snapshot",
     "plot_sweep",
     "plot_value",
     "plot_work_precision",

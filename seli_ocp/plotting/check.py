@@ -10,6 +10,7 @@ from ..errors import ConvergenceError, InputError
 from ..hamiltonian.minimiser import minimiser_of
 from ..numerics import Array
 from ..response.flow import MeanFieldFlow
+from ..solution.names import MANY, NameChoice
 from ..solvers.api import best_response
 from ..storage.solution import Solution
 from . import sampling, style
@@ -23,7 +24,7 @@ _MARKS = 24
 
 def plot_control_gap(
     solution: Solution,
-    name: str | None = None,
+    name: NameChoice | None = None,
     *,
     ax: Axes | None = None,
     control_ax: Axes | None = None,
@@ -33,11 +34,14 @@ def plot_control_gap(
     """Draw a control's distance from the HJ best response in `ax`, and return that.
 
     The two controls are drawn over each other in `control_ax`. Given neither axes, it makes both.
-    `name` is by default the first control. `response` is the result of `best_response` to the
-    solution, and is computed if not given; a loaded solution has no game to compute it from.
+    Of a list of names, it draws the control with the largest gap. By default it does so for a game
+    with many controls, and otherwise draws the first. `response` is the result of `best_response`
+    to the solution, and is computed if not given; a loaded solution has no game to compute it from.
     """
     known = sampling.check_solution("solution", solution).controls
-    name = sampling.chosen_names("control", name, known)[0]
+    candidates = sampling.chosen_names("control", name, known)
+    if name is None and len(candidates) <= MANY:
+        candidates = candidates[:1]
     chosen = sampling.chosen_classes(solution, classes)
     if response is None:
         response = hj_response(solution)
@@ -48,8 +52,11 @@ def plot_control_gap(
 
     mesh = sampling.class_mesh(solution, chosen)
     t, class_index = mesh.times(_FRACTIONS), mesh.class_index[:, None]
-    gap = np.abs(solution.controls_at(t, class_index) - _best(response, t, class_index))
-    lines = sampling.by_class(mesh, t, np.maximum(gap[..., known.index(name)], _FLOOR))
+    places = solution.places("control", candidates)
+    gap = solution.controls_at(t, class_index, places) - _best(response, t, class_index, places)
+    worst = np.fmax.reduce(np.abs(gap, out=gap), axis=(0, 1), initial=0.0).argmax()
+    name = candidates[worst]
+    lines = sampling.by_class(mesh, t, np.maximum(gap[..., worst], _FLOOR))
     names = [solution.class_names[k] for k in chosen]
     ax.set(yscale="log", xlabel="time", ylabel=f"gap in {style.plain(name)} (0 at 1e-16)")
     style.class_curves(ax, lines, names, linewidth=0.7, path_effects=[])
@@ -80,10 +87,12 @@ def hj_response(solution: Solution, max_seconds: float | None = None) -> Solutio
         return error.best
 
 
-def _best(response: Solution, t: Array, class_index: Array) -> Array:
-    """The response's controls; NaN where players are indifferent, and no formula holds."""
+def _best(response: Solution, t: Array, class_index: Array, places: int | Array) -> Array:
+    """Some of the response's controls; NaN where players are indifferent, and no formula holds."""
+    if not any(response.mixed):
+        return response.controls_at(t, class_index, places)
     control = response.controls_at(t, class_index)
-    if response.game is not None and any(response.mixed):
+    if response.game is not None:
         # Such a response is the equilibrium's own control, which would show no gap at all.
         system, curves = response.game.system, response.curves
         points = MeanFieldFlow(system, curves.field, curves.price).points(class_index, t)
@@ -91,8 +100,8 @@ def _best(response: Solution, t: Array, class_index: Array) -> Array:
     for own, spans in enumerate(response.mixed):
         for name, start, end in spans:
             is_inside = (class_index == own) & (start <= t) & (t <= end)
-            control[..., response.controls.index(name)][is_inside] = np.nan
-    return control
+            control[..., response.places("control", name)][is_inside] = np.nan
+    return control[..., places]
 
 
 def _draw_both(ax: Axes, solution: Solution, response: Solution, name: str, chosen: Array) -> None:
@@ -102,7 +111,7 @@ def _draw_both(ax: Axes, solution: Solution, response: Solution, name: str, chos
     colours, component = style.class_colours(len(chosen)), solution.controls.index(name)
     for turn, k in enumerate(marked):
         t = (np.arange(_MARKS) + (turn + 0.5) / len(marked)) / _MARKS * solution.horizon
-        best = _best(response, t, chosen[k : k + 1])[:, component]
+        best = _best(response, t, chosen[k : k + 1], component)
         ax.plot(t, best, "o", markersize=4.5, markerfacecolor="white", color=colours[k], zorder=2.1)
     key = [
         Line2D([], [], color="0.3", label=style.plain(solution.method)),

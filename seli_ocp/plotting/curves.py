@@ -1,8 +1,9 @@
 """A solution's functions of time.
 
-Given a name, each function draws one line for each class. Without one, it draws the game's only
-curve of that kind or, if there are several, each one's mean over the classes. `classes` picks some
-classes by name or index. `baseline` is a second solution, drawn behind the first.
+Given a name, each function draws one line for each class. Given a list of names, or none for all,
+it draws each one's mean over the classes: as lines or, if they are many, as a heat map. `classes`
+picks some classes by name or index. `baseline` is a second solution, drawn behind the first; a heat
+map shows the difference from it.
 """
 
 from __future__ import annotations
@@ -12,14 +13,17 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 from ..numerics import Array
+from ..solution.names import MANY, NameChoice
 from ..storage.solution import Solution
-from . import sampling, style
+from . import heat, sampling, style
 from .sampling import ClassChoice, Kind
+
+_HEAT_MAP_TIMES = 401  # about one for each pixel of a panel
 
 
 def plot_control(
     solution: Solution,
-    name: str | None = None,
+    name: NameChoice | None = None,
     *,
     ax: Axes | None = None,
     classes: ClassChoice = None,
@@ -31,7 +35,7 @@ def plot_control(
 
 def plot_distribution(
     solution: Solution,
-    state: str | None = None,
+    state: NameChoice | None = None,
     *,
     ax: Axes | None = None,
     classes: ClassChoice = None,
@@ -43,7 +47,7 @@ def plot_distribution(
 
 def plot_value(
     solution: Solution,
-    state: str | None = None,
+    state: NameChoice | None = None,
     *,
     ax: Axes | None = None,
     classes: ClassChoice = None,
@@ -55,7 +59,7 @@ def plot_value(
 
 def plot_output(
     solution: Solution,
-    name: str | None = None,
+    name: NameChoice | None = None,
     *,
     ax: Axes | None = None,
     classes: ClassChoice = None,
@@ -67,31 +71,19 @@ def plot_output(
 
 def plot_mean_field(
     solution: Solution,
-    name: str | None = None,
+    name: NameChoice | None = None,
     *,
     ax: Axes | None = None,
     baseline: Solution | None = None,
 ) -> Axes:
     """Draw a mean field, or all of them, against time."""
-    known = sampling.check_solution("solution", solution).mean_fields
-    names = sampling.chosen_names("mean field", name, known)
-    if baseline is not None:
-        sampling.check_companion("baseline", baseline, solution, ["mean_fields"])
-
-    def lines(shown: Solution) -> list[Array]:
-        t = sampling.common_times(shown, np.arange(shown.classes))
-        return [np.column_stack([t, shown.mean_field(name, t)]) for name in names]
-
-    label = style.plain(names[0]) if len(names) == 1 else "mean field"
-    behind = [] if baseline is None else lines(baseline)
-    spans = sampling.mixed_spans(solution, np.arange(solution.classes))
-    return _draw(ax, label, names, lines(solution), behind, spans)
+    return _plot(sampling.MEAN_FIELD, solution, name, ax, None, baseline)
 
 
 def _plot(
     kind: Kind,
     solution: Solution,
-    name: str | None,
+    name: NameChoice | None,
     ax: Axes | None,
     classes: ClassChoice,
     baseline: Solution | None,
@@ -99,23 +91,47 @@ def _plot(
     known = getattr(sampling.check_solution("solution", solution), kind.attribute)
     names = sampling.chosen_names(kind.noun, name, known)
     chosen = sampling.chosen_classes(solution, classes)
+    is_field = kind is sampling.MEAN_FIELD
     if baseline is not None:
-        sampling.check_companion("baseline", baseline, solution, [kind.attribute, "classes"])
+        shared = [kind.attribute] if is_field else [kind.attribute, "classes"]
+        sampling.check_companion("baseline", baseline, solution, shared)
+    if len(names) > MANY:
+        return _plot_many(kind, solution, names, ax, chosen, baseline)
+    is_by_class = len(names) == 1 and not is_field
 
     def lines(shown: Solution) -> list[Array]:
-        if len(names) == 1:
+        if is_by_class:
             return sampling.class_lines(shown, kind, names[0], chosen)
-        return sampling.mean_lines(shown, kind, chosen)
+        return sampling.mean_lines(
+            shown, kind, names, np.arange(shown.classes) if is_field else chosen
+        )
 
+    label = sampling.mean_title(kind, chosen)
     if len(names) == 1:
         label = kind.label.format(style.plain(names[0]))
-        key = tuple(solution.class_names[k] for k in chosen)
-    else:
-        label = kind.title if len(chosen) == 1 else f"{kind.title}, mean over classes"
-        key = names
+    key = tuple(solution.class_names[k] for k in chosen) if is_by_class else names
     behind = [] if baseline is None else lines(baseline)
     spans = sampling.mixed_spans(solution, chosen, names if kind is sampling.CONTROL else None)
     return _draw(ax, label, key, lines(solution), behind, spans)
+
+
+def _plot_many(
+    kind: Kind,
+    solution: Solution,
+    names: tuple[str, ...],
+    ax: Axes | None,
+    classes: Array,
+    baseline: Solution | None,
+) -> Axes:
+    end = solution.horizon if baseline is None else min(solution.horizon, baseline.horizon)
+    t, label = np.linspace(0.0, end, _HEAT_MAP_TIMES), sampling.mean_title(kind, classes)
+    values = sampling.class_mean(solution, kind, names, classes, t)
+    if baseline is not None:
+        values -= sampling.class_mean(baseline, kind, names, classes, t)
+        label += " − baseline"
+    ax = style.axes(ax)
+    heat.over_time(ax, t, values, names, kind.noun, label, is_difference=baseline is not None)
+    return ax
 
 
 def _draw(

@@ -16,14 +16,15 @@ from ..finite.estimate import Estimate
 from ..finite.record import Replications
 from ..finite.simulation import Simulation
 from ..numerics import Array
+from ..solution.names import NameChoice, is_list
 from ..storage.solution import Solution
-from . import sampling, style
+from . import heat, sampling, style
 from .sampling import ClassChoice
 
 
 def plot_simulation(
     simulation: Replications,
-    name: str | None = None,
+    name: NameChoice | None = None,
     *,
     ax: Axes | None = None,
     classes: ClassChoice = None,
@@ -35,11 +36,16 @@ def plot_simulation(
     The band is the mean's confidence interval at `level`. A single curve, such as the first mean
     field (the default), also gets the range of the replications. More than eight classes are drawn
     as one mean over their players. `prediction` is the mean-field solution, drawn dashed.
+
+    A list of states or of mean fields gives a heat map of the mean over all the chosen players, or
+    of its difference from `prediction`.
     """
     if not isinstance(simulation, Replications):
         raise InputError(
             f"simulation must come from simulate or simulate_graph, got {brief(simulation)}"
         )
+    if name is not None and is_list(name):
+        return _plot_many(simulation, name, ax, classes, prediction)
     game, t = simulation.game, simulation.times
     kinds = {name: kind for kind, name in reversed(quantities(simulation))}
     name = check_name("quantity", quantities(simulation)[0][1] if name is None else name, kinds)
@@ -76,6 +82,38 @@ def plot_simulation(
     return ax
 
 
+def _plot_many(
+    simulation: Replications,
+    given: NameChoice,
+    ax: Axes | None,
+    classes: ClassChoice,
+    prediction: Solution | None,
+) -> Axes:
+    game: Any = simulation.game  # it has the attributes that the helpers read of a solution
+    first = np.array(given, dtype=object).ravel()[:1].tolist()
+    is_field = any(name in game.mean_fields for name in first)
+    kind = sampling.MEAN_FIELD if is_field else sampling.DISTRIBUTION
+    names = sampling.chosen_names(kind.noun, given, getattr(game, kind.attribute))
+    chosen, t = sampling.chosen_classes(game, classes), simulation.times
+    present = chosen[simulation.class_sizes[chosen] > 0]
+    sizes = simulation.class_sizes[present]
+
+    def pooled(result: Replications | Solution) -> Array:
+        if is_field:
+            return np.asarray(result.mean_field(names, t))
+        return sizes / sizes.sum() @ np.asarray(result.distribution(names, t))[:, present]
+
+    values = pooled(simulation)
+    label = f"{'mean field' if is_field else 'fraction'}, N = {simulation.players:,}"
+    if prediction is not None:
+        compared = ["horizon"] if is_field else ["horizon", "classes"]
+        sampling.check_companion("prediction", prediction, game, compared)
+        values, label = values - pooled(prediction), f"{label}, − its limit"
+    ax = style.axes(ax)
+    heat.over_time(ax, t, values, names, kind.noun, label, is_difference=prediction is not None)
+    return ax
+
+
 def _draw(ax: Axes, t: Array, estimate: Estimate, level: float, title: str) -> list[Artist]:
     """Each mean with its bands. Returns their key."""
     colours, (low, high) = style.class_colours(len(estimate.mean)), estimate.band(level)
@@ -94,13 +132,18 @@ def _draw(ax: Axes, t: Array, estimate: Estimate, level: float, title: str) -> l
     return key
 
 
-def quantities(simulation: Replications) -> list[tuple[str, str]]:
-    """The accessor and the name of everything that a simulation recorded."""
+def recorded_names(simulation: Replications) -> dict[str, tuple[str, ...]]:
+    """The names that each of a simulation's accessors takes."""
     game = simulation.game
     names = {"mean_field": game.mean_fields, "distribution": game.states}
     if isinstance(simulation, Simulation):
         names |= {"control": game.controls, "output": game.outputs}
-    return [(kind, name) for kind in names for name in names[kind]]
+    return names
+
+
+def quantities(simulation: Replications) -> list[tuple[str, str]]:
+    """The accessor and the name of everything that a simulation recorded."""
+    return [(kind, name) for kind, names in recorded_names(simulation).items() for name in names]
 
 
 def plot_finite_convergence(*studies: Convergence, ax: Axes | None = None) -> Axes:

@@ -3,29 +3,38 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
+from typing import TypeAlias
 
+import numpy as np
 from matplotlib.figure import Figure
 
+from ..solution.names import MANY, families
 from ..storage.solution import Solution
 from . import style
 from .check import plot_control_gap
 from .curves import plot_control, plot_distribution, plot_mean_field, plot_output, plot_value
+from .snapshot import grid_of, plot_snapshot
+
+_Content: TypeAlias = tuple[str, ...] | None  # the names in one panel; None for all
 
 _NAMES_PER_FIGURE = 6
+_SNAPSHOTS = 6
 
 
 def figures(
     solution: Solution, baseline: Solution | None = None, response: Solution | None = None
 ) -> Iterator[tuple[str, Figure]]:
     """Each figure with a stem for its file. `response` is the HJ best response, if there is one."""
+    # Each name gets a panel, but a family of many gets one heat map.
     # With one class, colour is free to tell the states apart.
     share_axes = solution.classes == 1 and len(solution.states) <= len(style.PALETTE)
-    states = (None,) if share_axes else solution.states
-    contents: list[tuple[str, Callable[..., object], Sequence[str | None], Solution | None]] = [
-        ("controls", plot_control, solution.controls, baseline),
+    states = (None,) if share_axes else families(solution.states)
+    controls = families(solution.controls)
+    contents: list[tuple[str, Callable[..., object], Sequence[_Content], Solution | None]] = [
+        ("controls", plot_control, controls, baseline),
         ("states", plot_distribution, states, baseline),
-        ("mean_fields", plot_mean_field, solution.mean_fields, baseline),
-        ("outputs", plot_output, solution.outputs, baseline),
+        ("mean_fields", plot_mean_field, families(solution.mean_fields), baseline),
+        ("outputs", plot_output, families(solution.outputs), baseline),
         ("values", plot_value, states, None),
     ]
     for stem, plot, every_name, other in contents:
@@ -39,15 +48,20 @@ def figures(
                 axes[0].set_title("on its own scale", fontsize="medium")
                 axes[1].set_title("beside the baseline", fontsize="medium")
             yield page, _titled(figure, solution)
+    if len(solution.states) > MANY and grid_of(solution.states) is not None:
+        figure, axes = style.panels(_SNAPSHOTS, columns=3)
+        figure.set_figwidth(2 * style.PANEL_INCHES[0])  # a grid is narrower than a panel of curves
+        plot_snapshot(solution, np.linspace(0.0, solution.horizon, _SNAPSHOTS), ax=axes)
+        yield "snapshots", _titled(figure, solution)
     if response is not None:
-        for page, names in _pages("control_gap", solution.controls):
+        for page, names in _pages("control_gap", controls):
             figure, axes = style.panels(2 * len(names))
             for name, left, right in zip(names, axes[::2], axes[1::2], strict=True):
                 plot_control_gap(solution, name, ax=right, control_ax=left, response=response)
             yield page, _titled(figure, solution)
 
 
-def _pages(stem: str, names: Sequence[str | None]) -> Iterator[tuple[str, Sequence[str | None]]]:
+def _pages(stem: str, names: Sequence[_Content]) -> Iterator[tuple[str, Sequence[_Content]]]:
     for page, first in enumerate(range(0, len(names), _NAMES_PER_FIGURE), start=1):
         yield stem if page == 1 else f"{stem}_{page}", names[first : first + _NAMES_PER_FIGURE]
 

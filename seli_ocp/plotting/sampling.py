@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
+from itertools import chain
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from ..errors import InputError, brief, check_count, check_index, check_name
+from ..errors import InputError, brief, check_count, check_index
 from ..numerics import Array
 from ..numerics.mesh import FIXED, Cuts, Mesh
+from ..solution.names import MANY, NameChoice, NameIndex, families
+from ..solution.result import Places
 from ..storage.solution import Solution
 
 # Classes by name or by index from 0: one, several, or None for all.
@@ -18,28 +21,37 @@ ClassChoice: TypeAlias = int | str | Iterable[int | str] | None
 _LEAST_CELLS = 24
 _FRACTIONS = np.linspace(0.0, 1.0, 9)
 _LEADING_CLASSES = 8
+_FLOATS_AT_ONCE = 1 << 22  # when averaging over classes
 
 
 class Kind(NamedTuple):
-    """One kind of curve that each class has."""
+    """One kind of a solution's curves."""
 
     noun: str  # of a component, in messages
     attribute: str  # of a solution, with the components' names
     label: str  # of an axis, given a component's name
     title: str  # of an axis that shows all components
-    evaluate: Callable[[Solution, Array, Array], Array]  # at times, for classes; shape (..., k)
+    evaluate: Callable[[Solution, Array, Array, Places], Array]  # as `Solution.controls_at`
+
+
+def _mean_fields_at(solution: Solution, t: Array, class_index: Array, places: Places) -> Array:
+    """The same for every class."""
+    return solution.fields_at(np.broadcast_arrays(t, class_index)[0], places)
 
 
 CONTROL = Kind("control", "controls", "{}", "control", Solution.controls_at)
 OUTPUT = Kind("output", "outputs", "{}", "output", Solution.outputs_at)
-VALUE = Kind("state", "states", "value in {}", "value", lambda s, *at: s.curves.value(*at))
-DISTRIBUTION = Kind(
-    "state",
-    "states",
-    "probability of {}",
-    "probability",
-    lambda s, *at: np.clip(s.curves.mass(*at), 0.0, 1.0),
-)
+VALUE = Kind("state", "states", "value in {}", "value", Solution.values_at)
+DISTRIBUTION = Kind("state", "states", "probability of {}", "probability", Solution.masses_at)
+MEAN_FIELD = Kind("mean field", "mean_fields", "{}", "mean field", _mean_fields_at)
+# By the names of a solution's methods.
+KINDS = {
+    "distribution": DISTRIBUTION,
+    "value": VALUE,
+    "control": CONTROL,
+    "mean_field": MEAN_FIELD,
+    "output": OUTPUT,
+}
 
 
 def check_solution(name: str, solution: Any) -> Solution:
@@ -58,10 +70,16 @@ def check_companion(name: str, other: Any, solution: Solution, attributes: Itera
             )
 
 
-def chosen_names(noun: str, name: str | None, known: tuple[str, ...]) -> tuple[str, ...]:
-    if name is None and not known:
-        raise InputError(f"the game has no {noun} to plot")
-    return known if name is None else (check_name(noun, name, known),)
+def chosen_names(noun: str, names: NameChoice | None, known: tuple[str, ...]) -> tuple[str, ...]:
+    """By default all. Many are sorted by family, so that left and right moves do not alternate."""
+    if names is None:
+        if not known:
+            raise InputError(f"the game has no {noun} to plot")
+        return known if len(known) <= MANY else tuple(chain.from_iterable(families(known)))
+    places = np.ravel(NameIndex(noun, known).find(names))
+    if not places.size:
+        raise InputError(f"the list of names is empty; give at least one {noun}, or None for all")
+    return tuple(known[place] for place in places)
 
 
 def chosen_classes(solution: Solution, classes: ClassChoice) -> Array:
@@ -99,8 +117,8 @@ def class_lines(solution: Solution, kind: Kind, name: str, classes: Array) -> li
     """Every cell is sampled at both its ends, so that a kink is a corner and a jump is upright."""
     mesh = class_mesh(solution, classes)
     t = mesh.times(_FRACTIONS)
-    component = getattr(solution, kind.attribute).index(name)
-    return by_class(mesh, t, kind.evaluate(solution, t, mesh.class_index[:, None])[..., component])
+    place = solution.places(kind.noun, name)
+    return by_class(mesh, t, kind.evaluate(solution, t, mesh.class_index[:, None], place))
 
 
 def common_times(solution: Solution, classes: Array) -> Array:
@@ -117,16 +135,33 @@ def common_times(solution: Solution, classes: Array) -> Array:
     return _finer(Cuts.of(one, starts, FIXED), one, solution.horizon).times(_FRACTIONS).ravel()
 
 
-def mean_lines(solution: Solution, kind: Kind, classes: Array) -> list[Array]:
-    """Each component's mean over these classes, weighted by their shares."""
-    t, share = common_times(solution, classes), solution.share[classes]
+def class_mean(
+    solution: Solution, kind: Kind, names: Sequence[str], classes: Array, t: Array
+) -> Array:
+    """Each component's mean over these classes, weighted by their shares; (names, times)."""
+    places = solution.places(kind.noun, names)
+    if kind is MEAN_FIELD:
+        return solution.fields_at(t, places).T
+    share = solution.share[classes]
     weights = share / share.sum() if share.any() else np.full(len(share), 1 / len(share))
-    blocks = np.array_split(np.arange(len(classes)), 1 + len(classes) // 256)
-    means = sum(
-        np.tensordot(weights[block], kind.evaluate(solution, t, classes[block, None]), 1)
-        for block in blocks
-    )
-    return [np.column_stack([t, mean]) for mean in np.transpose(means)]
+    # A small game's components are evaluated all together, whichever are asked for.
+    step = 1 + _FLOATS_AT_ONCE // (len(t) * max(len(names), MANY))
+    means = np.zeros((len(t), len(names)))
+    for first in range(0, len(classes), step):
+        block = slice(first, first + step)
+        values = kind.evaluate(solution, t, classes[block, None], places)
+        means += np.tensordot(weights[block], values, 1)
+    return means.T
+
+
+def mean_lines(solution: Solution, kind: Kind, names: Sequence[str], classes: Array) -> list[Array]:
+    t = common_times(solution, classes)
+    return [np.column_stack([t, mean]) for mean in class_mean(solution, kind, names, classes, t)]
+
+
+def mean_title(kind: Kind, classes: Array) -> str:
+    is_mean = len(classes) > 1 and kind is not MEAN_FIELD
+    return f"{kind.title}, mean over classes" if is_mean else kind.title
 
 
 def _finer(cuts: Cuts, classes: Array, horizon: float) -> Mesh:
@@ -134,9 +169,12 @@ def _finer(cuts: Cuts, classes: Array, horizon: float) -> Mesh:
     return Mesh.cut(Cuts.join([cuts, even]), horizon)
 
 
-def mixed_spans(solution: Solution, chosen: Array, controls: Sequence[str] | None = None) -> Array:
+def mixed_spans(
+    solution: Solution, chosen: Array, controls: Collection[str] | None = None
+) -> Array:
     """When some chosen class is indifferent about one of `controls`, or about any; (spans, 2)."""
     spans = [x for k in chosen for x in solution.mixed[k]]
+    controls = None if controls is None else set(controls)
     merged: list[list[float]] = []
     for start, end in sorted(x[1:] for x in spans if controls is None or x.control in controls):
         if merged and start <= merged[-1][1]:

@@ -1,0 +1,141 @@
+"""A game on a two-dimensional grid, seen from above at given times."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+from numpy.typing import ArrayLike
+
+from ..errors import InputError, brief, check_name, listing
+from ..model.values import check_times
+from ..numerics import Array
+from ..storage.solution import Solution
+from . import heat, sampling, style
+from .sampling import ClassChoice
+
+# A name's last two numbers, as in "3_7", "cell3_7" or "(3, 7)"; a sign would be lost, so has none.
+_COORDINATES = re.compile(r"(?<![\d.-])(\d{1,6})[^\d.-]+(\d{1,6})\D*$")
+_MOST_CELLS_PER_NAME = 10  # a grid that is emptier than this was probably not meant as one
+_MOST_TIMES, _COLUMNS, _INCHES = 24, 4, 2.5
+_WALL = "0.8"  # grey, which is in no colour scale
+
+
+def plot_snapshot(
+    solution: Solution,
+    t: ArrayLike,
+    grid: Any = None,
+    *,
+    quantity: str = "distribution",
+    ax: Axes | Sequence[Axes] | None = None,
+    classes: ClassChoice = None,
+) -> Any:
+    """Draw the distribution over a grid of states at one time, or at several on one colour scale.
+
+    Parameters
+    ----------
+    solution : Solution
+    t : float or sequence of float
+        One panel is drawn for each time.
+    grid : rows of names, or (rows, columns), optional
+        Each cell's name, with the top row first and None for a wall; or a shape, which all the
+        names fill row by row. By default the two numbers that end each name, as in "cell_3_7",
+        are its row and column.
+    quantity : {"distribution", "value", "control", "mean_field", "output"}
+        What to draw. `grid` holds the names that this method of the solution takes.
+    ax : Axes or sequence of Axes, optional
+        One for each time.
+    classes : optional
+        The classes to average over, by name or index. By default all.
+
+    Returns
+    -------
+    Axes, or a list of them if `t` is a list.
+    """
+    sampling.check_solution("solution", solution)
+    kind = sampling.KINDS[check_name("quantity", quantity, sampling.KINDS)]
+    times = check_times(t, solution.horizon)
+    if times.ndim > 1 or not 1 <= times.size <= _MOST_TIMES:
+        raise InputError(f"t must be a time or a list of 1 to {_MOST_TIMES}, got {brief(t)}")
+    cells = _cells(grid, getattr(solution, kind.attribute), kind.noun)
+    chosen = sampling.chosen_classes(solution, classes)
+    is_open = np.array([[name is not None for name in row] for row in cells])
+    images = np.full((times.size, *cells.shape), np.nan)
+    names = cells[is_open].tolist()
+    images[:, is_open] = sampling.class_mean(solution, kind, names, chosen, times.ravel()).T
+
+    axes = _axes(ax, times.size, cells.shape)
+    colours, extend = heat.colour_scale(images)
+    for own, time, image in zip(axes, times.ravel(), images, strict=True):
+        drawn = own.imshow(image, origin="upper", interpolation="nearest", **colours)
+        own.set_facecolor(_WALL)
+        own.set_title(f"t = {time:.4g}", fontsize="medium")
+        own.grid(False)
+        own.tick_params(labelsize="small")
+        for axis in (own.xaxis, own.yaxis):
+            axis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))
+    label = sampling.mean_title(kind, chosen)
+    axes[0].figure.colorbar(drawn, ax=axes, label=label, pad=0.02, extend=extend)
+    return axes if times.ndim else axes[0]
+
+
+def grid_of(names: Sequence[str]) -> Array | None:
+    """The names by the row and column that each ends in, or None if they make no grid."""
+    matches = [_COORDINATES.search(name) for name in names]
+    places = [(int(match[1]), int(match[2])) for match in matches if match]
+    if not names or len(set(places)) < len(names):
+        return None
+    rows, columns = np.transpose(places - np.min(places, axis=0))
+    shape = rows.max() + 1, columns.max() + 1
+    if shape[0] * shape[1] > _MOST_CELLS_PER_NAME * len(names):
+        return None
+    cells = np.full(shape, None, dtype=object)
+    cells[rows, columns] = names
+    return cells
+
+
+def _cells(grid: Any, known: tuple[str, ...], noun: str) -> Array:
+    """A name or None for each cell, (rows, columns)."""
+    if not known:
+        raise InputError(f"the game has no {noun} to plot")
+    if grid is None:
+        if (found := grid_of(known)) is None:
+            raise InputError(
+                f"give grid, as rows of names or as (rows, columns): the {noun}s {listing(known)} "
+                "do not each end in a row and a column of their own"
+            )
+        return found
+    cells = np.array(grid, dtype=object)
+    if cells.shape == (2,) and all(isinstance(size, int | np.integer) for size in cells):
+        if cells.min() < 1 or cells.prod() != len(known):
+            raise InputError(f"a grid of shape {brief(grid)} does not fit {len(known):,} {noun}s")
+        return np.array(known, dtype=object).reshape(tuple(cells))
+    if cells.ndim != 2 or all(name is None for name in cells.flat):
+        raise InputError(
+            f"grid must be rows of names, all of one length, or (rows, columns); got {brief(grid)}"
+        )
+    return cells
+
+
+def _axes(ax: Any, count: int, shape: tuple[int, ...]) -> list[Axes]:
+    """The caller's, or new ones from pyplot in about the grid's proportions."""
+    if ax is not None:
+        axes = [style.axes(own) for own in np.array(ax, dtype=object).flat]
+        if len(axes) != count:
+            raise InputError(f"ax must hold one Axes for each of {count} times, got {len(axes)}")
+        return axes
+    if count == 1:
+        return [style.axes(None)]
+    import matplotlib.pyplot as plt
+
+    rows = -(-count // _COLUMNS)
+    columns = -(-count // rows)
+    height = _INCHES * np.clip(shape[0] / shape[1], 0.5, 1.5)
+    # The extra room is for the colour bar, and for each row's titles.
+    size = _INCHES * columns + 1.0, (height + 0.3) * rows
+    figure = plt.figure(figsize=size, layout="constrained")
+    return [figure.add_subplot(rows, columns, k + 1) for k in range(count)]
