@@ -128,6 +128,8 @@ def _record(
     from ..finite.simulation import Simulation
 
     game, end = runs.game, runs.game.horizon
+    fields = runs.mean_field(game.mean_fields, end)
+    final = zip(fields.mean, fields.error, limit.mean_field(game.mean_fields, end), strict=True)
     costs: dict[str, Any] = {"cost": None, "class_costs": None}
     if isinstance(runs, Simulation):
         costs["cost"] = _beside(runs.cost, limit.cost)
@@ -142,8 +144,8 @@ def _record(
         "policy": policy or None,
         "feedback": args.feedback,
         "final": {
-            name: _beside(runs.mean_field(name, end), limit.mean_field(name, end))
-            for name in game.mean_fields
+            name: {"mean": mean, "error": error, "limit": expected}
+            for name, (mean, error, expected) in zip(game.mean_fields, final, strict=True)
         },
         "class_names": game.class_names,
         "class_sizes": runs.class_sizes,
@@ -155,6 +157,8 @@ def _record(
 
 
 def _show(record: dict[str, Any]) -> None:
+    from ..solution.names import alone
+
     who = "nodes on their graph" if record["on_graph"] else "players"
     policy = "a fixed policy" if record["policy"] else "the mean-field equilibrium"
     how = f"respond to what they see by the values of {policy}"
@@ -164,7 +168,8 @@ def _show(record: dict[str, Any]) -> None:
     )
     terminal.say(f"Replications {record['replications']:,}; seed {record['seed']}")
     terminal.say()
-    rows = {f"{name}(T)": data for name, data in record["final"].items()}
+    fields = alone(list(record["final"]))
+    rows = {f"{name}(T)": record["final"][name] for name in fields}
     if record["cost"] is not None:
         rows["mean cost"] = record["cost"]
     terminal.table(
@@ -174,6 +179,7 @@ def _show(record: dict[str, Any]) -> None:
             for name, x in rows.items()
         ),
     )
+    terminal.say_hidden_fields(len(record["final"]) - len(fields))
     if record["class_costs"] is not None:
         terminal.say()
         _show_classes(record)
@@ -207,23 +213,38 @@ def _show_classes(record: dict[str, Any]) -> None:
 
 def _write(folder: Path, suffix: str, runs: Replications, limit: Solution) -> None:
     from ..files import write_csv
-    from ..plotting import finite, style
-
-    shown = finite.quantities(runs)
-
-    def rows() -> Iterator[tuple[Any, ...]]:
-        for kind, name in shown:
-            estimate = getattr(runs, kind)(name)
-            columns = estimate.mean, estimate.error, getattr(limit, kind)(name, runs.times)
-            classes = [""] if kind == "mean_field" else runs.game.class_names
-            by_class = (column.reshape(len(classes), -1).tolist() for column in columns)
-            for label, *curves in zip(classes, *by_class, strict=True):
-                for numbers in zip(runs.times.tolist(), *curves, strict=True):
-                    yield kind, name, label, *numbers
 
     header = ["quantity", "name", "class", "t", "mean", "standard_error", "limit"]
-    write_csv(folder / "simulation.csv", header, rows())
+    write_csv(folder / "simulation.csv", header, _rows(runs, limit))
+    _plot(folder / f"simulation.{suffix}", runs, limit)
+
+
+def _rows(runs: Replications, limit: Solution) -> Iterator[tuple[Any, ...]]:
+    from ..plotting.finite import quantities
+
+    for kind, name in quantities(runs):
+        estimate = getattr(runs, kind)(name)
+        columns = estimate.mean, estimate.error, getattr(limit, kind)(name, runs.times)
+        classes = [""] if kind == "mean_field" else runs.game.class_names
+        by_class = (column.reshape(len(classes), -1).tolist() for column in columns)
+        for label, *curves in zip(classes, *by_class, strict=True):
+            for numbers in zip(runs.times.tolist(), *curves, strict=True):
+                yield kind, name, label, *numbers
+
+
+def _plot(path: Path, runs: Replications, limit: Solution) -> None:
+    """A family of states or mean fields gets two heat maps; one of controls or outputs, none."""
+    from ..plotting import finite, style
+    from ..solution.names import families
+
+    shown: list[tuple[Any, Solution | None]] = []
+    for kind, known in finite.recorded_names(runs).items():
+        for names in families(known):
+            if len(names) == 1:
+                shown.append((names[0], limit))
+            elif kind in ("mean_field", "distribution"):
+                shown += [(names, None), (names, limit)]
     figure, axes = style.panels(len(shown))
-    for ax, (_, name) in zip(axes, shown, strict=True):
-        finite.plot_simulation(runs, name, ax=ax, prediction=limit)
-    style.save(figure, folder / f"simulation.{suffix}")
+    for ax, (name, prediction) in zip(axes, shown, strict=True):
+        finite.plot_simulation(runs, name, ax=ax, prediction=prediction)
+    style.save(figure, path)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
@@ -52,7 +52,8 @@ def record(scenario: Scenario, eq: Solution | None, failure: Exception | None) -
 
 
 def _final(solution: Solution) -> dict[str, float]:
-    return {n: float(solution.mean_field(n, solution.horizon)) for n in solution.mean_fields}
+    values = solution.mean_field(solution.mean_fields, solution.horizon)
+    return dict(zip(solution.mean_fields, values.tolist(), strict=True))
 
 
 def baseline_record(baseline: Solution, policy: Mapping[str, Any]) -> dict[str, Any]:
@@ -65,6 +66,9 @@ def baseline_record(baseline: Solution, policy: Mapping[str, Any]) -> dict[str, 
 
 
 def _by_class(eq: Solution) -> dict[str, Any]:
+    def final(accessor: Callable[..., Array], names: Sequence[str]) -> dict[str, Array]:
+        return dict(zip(names, accessor(names, eq.horizon), strict=True))
+
     return {
         "name": eq.class_names,
         "share": eq.share,
@@ -72,13 +76,15 @@ def _by_class(eq: Solution) -> dict[str, Any]:
         "junctions": eq.junctions,
         "mixed": [[span._asdict() for span in spans] for spans in eq.mixed],
         "shadow_prices": eq.shadow_prices,
-        "final_control": {name: eq.control(name, eq.horizon) for name in eq.controls},
-        "final_distribution": {name: eq.distribution(name, eq.horizon) for name in eq.states},
-        "final_output": {name: eq.output(name, eq.horizon) for name in eq.outputs},
+        "final_control": final(eq.control, eq.controls),
+        "final_distribution": final(eq.distribution, eq.states),
+        "final_output": final(eq.output, eq.outputs),
     }
 
 
 def show(eq: Solution, baseline: Solution | None, policy: Mapping[str, Any]) -> None:
+    from ..solution.names import alone
+
     certificate = eq.certificate
     classes = "1 class" if eq.classes == 1 else f"{eq.classes} classes"
     say(f"{eq.names.game}: {classes}, horizon T = {eq.horizon:g}")
@@ -100,24 +106,49 @@ def show(eq: Solution, baseline: Solution | None, policy: Mapping[str, Any]) -> 
     columns = {"equilibrium" if eq.converged else "best iterate": eq}
     if baseline is not None:
         columns[f"baseline {', '.join(f'{k}={_short(v)}' for k, v in policy.items())}"] = baseline
-    labels = [*(f"{name}(T)" for name in eq.mean_fields), "mean cost"]
-    table(["", *columns], zip(labels, *map(_headline, columns.values()), strict=True))
+    fields = alone(eq.mean_fields)
+    labels = [*(f"{name}(T)" for name in fields), "mean cost"]
+    headlines = (_headline(solution, fields) for solution in columns.values())
+    table(["", *columns], zip(labels, *headlines, strict=True))
+    _show_families(eq)
 
     data = _by_class(eq)
     final = [
-        (f"{name}(T)", values)
+        (f"{name}(T)", data[key][name])
         for key in ("final_control", "final_distribution", "final_output")
-        for name, values in data[key].items()
+        for name in alone(list(data[key]))
     ]
     prices = [(f"price of {name}", values) for name, values in eq.shadow_prices.items()]
     junctions = [_junctions(times) for times in eq.junctions]
     shares = [f"{share:.6g}" for share in eq.share]
     totals = [("share", shares), ("cost", eq.class_costs), *prices, ("junctions", junctions)]
-    for group in (final, totals):
+    for group in filter(None, (final, totals)):
         say()
         _show_classes(eq, group)
     say_hidden_classes(eq.classes)
     _show_mixed(eq)
+
+
+def _show_families(eq: Solution) -> None:
+    """One row for each family of many names: the range of the population's means at T."""
+    from ..solution.names import families
+
+    rows = []
+    for kind, known in {
+        "mean_field": eq.mean_fields,
+        "control": eq.controls,
+        "distribution": eq.states,
+        "output": eq.outputs,
+    }.items():
+        for names in (group for group in families(known) if len(group) > 1):
+            values = getattr(eq, kind)(names, eq.horizon)
+            means = values if kind == "mean_field" else values @ eq.share
+            ends = [(f"{means[k]:z.6f}", names[k]) for k in (means.argmin(), means.argmax())]
+            rows.append([kind.replace("_", " "), f"{len(names):,}", *ends[0], *ends[1]])
+    if rows:
+        say()
+        table(["at T", "count", "least", "in", "greatest", "in"], rows)
+        say("(--json and --out have all.)")
 
 
 def _show_mixed(eq: Solution) -> None:
@@ -134,14 +165,15 @@ def _show_mixed(eq: Solution) -> None:
         say(f"and {len(rows) - _MOST_SPANS} more, which --json lists")
 
 
-def _headline(solution: Solution) -> list[str]:
-    """The final mean fields and the cost, to their certified decimals but at least four."""
+def _headline(solution: Solution, fields: Sequence[str]) -> list[str]:
+    """These final mean fields and the cost, to their certified decimals but at least four."""
     error = max(solution.tol, min(solution.certificate.error_estimate, 1.0))
     decimals = max(math.floor(-math.log10(error) + 1e-9), 4)
     # A value's error is relative once it exceeds 1.
     whole_digits = int(math.log10(size)) if 1 < (size := abs(solution.cost)) < math.inf else 0
     cost = f"{solution.cost:z.{max(decimals - whole_digits, 0)}f}"
-    return [*(f"{value:z.{decimals}f}" for value in _final(solution).values()), cost]
+    final = solution.mean_field(fields, solution.horizon)
+    return [*(f"{value:z.{decimals}f}" for value in final), cost]
 
 
 def _show_classes(eq: Solution, columns: Sequence[tuple[str, Any]]) -> None:

@@ -59,6 +59,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from ..analysis.sweeps import sweep
+    from ..solution.names import alone
 
     grid = dict(map(_axis, args.vary))
     if len(grid) != len(args.vary) or len(grid) > 2:
@@ -85,13 +86,15 @@ def run(args: argparse.Namespace) -> int:
         )
     columns = [result[name].ravel().tolist() for name in result.columns]
     rows = [dict(zip(result.columns, row, strict=True)) for row in zip(*columns, strict=True)]
-    files = _write(result, folder, args.format) if folder else []
+    hidden = set(game.mean_fields) - {*alone(game.mean_fields), *args.report}
+    shown = [name for name in result.quantities if name not in hidden]
+    files = _write(result, shown, folder, args.format) if folder else []
     solved = int(result.solved.sum())
     if args.json:
         counts = {"points": len(rows), "solved": solved, "resumed": result.resumed}
         output.print_json({"converged": solved == len(rows), **counts, "rows": rows})
     else:
-        _show(result, rows, _MOST_ROWS if folder else len(rows))
+        _show(result, shown, rows, _MOST_ROWS if folder else len(rows))
         if folder:
             output.say_written(folder, files)
     if solved < len(rows):
@@ -153,9 +156,9 @@ def _client(address: str) -> Iterator[Any]:
         yield client
 
 
-def _show(result: Sweep, rows: list[dict[str, Any]], most: int) -> None:
-    numbers = [*result.grid, *result.quantities]
-    error, *_, status, _ = result.columns[len(numbers) :]
+def _show(result: Sweep, shown: list[str], rows: list[dict[str, Any]], most: int) -> None:
+    numbers = [*result.grid, *shown]
+    error, *_, status, _ = result.columns[len(result.grid) + len(result.quantities) :]
     terminal.table(
         [*numbers, "error", "status"],
         [
@@ -170,18 +173,19 @@ def _show(result: Sweep, rows: list[dict[str, Any]], most: int) -> None:
     )
     if len(rows) > most:
         terminal.say(f"... and {len(rows) - most} more rows in sweep.csv")
+    terminal.say_hidden_fields(len(result.quantities) - len(shown))
     terminal.say()
     earlier = f" ({result.resumed} were finished earlier)" if result.resumed else ""
     terminal.say(f"Solved {result.solved.sum()} of {len(rows)} points{earlier}.")
 
 
-def _write(result: Sweep, folder: Path, extension: str) -> list[str]:
+def _write(result: Sweep, shown: list[str], folder: Path, extension: str) -> list[str]:
     from ..plotting import style
     from ..plotting.sweeps import plot_sweep
 
     result.to_csv(folder / "sweep.csv")
-    figure, panels = style.panels(len(result.quantities))
-    for ax, quantity in zip(panels, result.quantities, strict=True):
+    figure, panels = style.panels(len(shown))
+    for ax, quantity in zip(panels, shown, strict=True):
         plot_sweep(result, quantity, ax=ax)
     style.save(figure, folder / f"sweep.{extension}")
     return ["sweep.jsonl", "sweep.csv", f"sweep.{extension}"]

@@ -80,6 +80,11 @@ def say_hidden_classes(count: int) -> None:
         say(f"({count - _MOST_CLASSES} classes are not shown; --json and --out have all.)")
 
 
+def say_hidden_fields(count: int) -> None:
+    if count:
+        say(f"({count:,} mean fields are not shown; --json and --out have all.)")
+
+
 class Progress:
     """One task's progress: live on a terminal, and elsewhere a plain line now and then."""
 
