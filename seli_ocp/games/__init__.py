@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 from ..model.game import Game
 from .botnet import botnet
+from .crowd import crowd
 from .distancing import distancing
 from .entry import entry
 from .rock_paper_scissors import rock_paper_scissors
@@ -19,11 +20,13 @@ GALLERY: dict[str, Callable[..., Game]] = {
     "entry": entry,
     "distancing": distancing,
     "rock_paper_scissors": rock_paper_scissors,
+    "crowd": crowd,
 }
 
 __all__ = [
     "GALLERY",
     "botnet",
+    "crowd",
     "distancing",
     "entry",
     "rock_paper_scissors",
