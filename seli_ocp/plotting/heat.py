@@ -16,7 +16,7 @@ from . import style
 # percentage of the values at either end, if that makes it `_OUTLYING` times shorter.
 _TAIL, _OUTLYING = 1.0, 3.0
 _FLAT = 1e-6  # relative differences that may be only the solver's error, and are not to be enlarged
-_MOST_ROWS = 1000  # more than a panel has pixels; beyond them, neighbouring rows are averaged
+_MOST_ROWS = 200  # thinner rows would fall between a panel's pixels, so neighbours are averaged
 _TICKS = 7
 
 
