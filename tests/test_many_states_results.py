@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.linalg import expm
 
 import seli_ocp as so
-from seli_ocp.cli import main, summary
+from seli_ocp.cli import main, scenario, summary
 from seli_ocp.numerics.mesh import Mesh
 from seli_ocp.numerics.piecewise import Piecewise
 from seli_ocp.plotting import heat, report
@@ -272,6 +272,11 @@ def test_a_sweep_shows_only_the_mean_fields_asked_for(capsys):
     lines = capsys.readouterr().out.splitlines()
     assert lines[0].split() == ["noise", "cost", "density_2_2", "error", "status"]
     assert "(91 mean fields are not shown; --json and --out have all.)" in lines
+
+
+def test_the_command_advises_the_indirect_method_for_the_crowd(capsys):
+    scenario.advise_on_method(so.games.crowd(), {}, quiet=False)
+    assert "92 states; --method indirect" in capsys.readouterr().err
 
 
 def test_the_crowd_without_crowding_is_a_matrix_exponential(room):

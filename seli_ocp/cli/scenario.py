@@ -34,6 +34,7 @@ ALL_OPTIONS = tuple(_SOLVER_OPTIONS)
 # Options that mean something only beside one of some others.
 # Classes times states. From here the direct method takes seconds, and ten times the indirect one's.
 _LARGE_FOR_IPOPT = 200
+_MOST_STATES_FOR_IPOPT = 50  # beyond them it is slow even for one class
 _COMPANIONS = {
     "bins": ("network", "poisson", "power_law"),
     "types": ("network",),
@@ -118,6 +119,7 @@ def load(args: argparse.Namespace) -> tuple[Game, dict[str, Any]]:
 def advise_on_method(game: Game, options: Mapping[str, Any], *, quiet: bool) -> None:
     """Before a long solve by the direct method, say that there is a quicker one."""
     is_large = game.classes * len(game.states) >= _LARGE_FOR_IPOPT
+    is_large |= len(game.states) > _MOST_STATES_FOR_IPOPT
     if is_large and options.get("method", "direct") == "direct" and not quiet:
         terminal.note(
             f"seli-ocp: the direct method solves one NLP for each class, and this game has "
