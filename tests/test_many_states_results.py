@@ -118,6 +118,18 @@ def test_derivatives_and_simulations_take_lists(small):
             assert_array_equal(read(names, t).samples, each, strict=True)
 
 
+@pytest.mark.parametrize("t", [None, 0.9])
+def test_every_finite_accessor_takes_lists(small, t):
+    runs = so.simulate(small.game, small, 100, replications=3, times=5)
+    for read, name in ((runs.control, "alpha"), (runs.output, "qoi")):
+        each = np.stack([read(name, t).samples] * 2, axis=1)
+        assert_array_equal(read([name, name], t).samples, each, strict=True)
+    exact = so.finite.solve_exact(so.games.two_state(horizon=0.9), 3)
+    for accessor in ("mean_field", "control", "distribution", "value"):
+        read, names = getattr(exact, accessor), getattr(exact.game, ACCESSORS[accessor])[::-1]
+        assert_array_equal(read(names, t), np.array([read(x, t) for x in names]), strict=True)
+
+
 def test_memory_follows_the_components_asked_for():
     curve = Piecewise(Mesh.common(np.array([0.0, 1.0])), np.ones((1, 7, 5000)))
     tracemalloc.start()

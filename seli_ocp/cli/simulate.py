@@ -6,6 +6,7 @@ import argparse
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import asdict
+from itertools import product
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -220,15 +221,16 @@ def _write(folder: Path, suffix: str, runs: Replications, limit: Solution) -> No
 
 
 def _rows(runs: Replications, limit: Solution) -> Iterator[tuple[Any, ...]]:
-    from ..plotting.finite import quantities
+    from ..plotting.finite import recorded_names
 
-    for kind, name in quantities(runs):
-        estimate = getattr(runs, kind)(name)
-        columns = estimate.mean, estimate.error, getattr(limit, kind)(name, runs.times)
+    times = runs.times.tolist()
+    for kind, names in recorded_names(runs).items():
+        estimate = getattr(runs, kind)(names)
+        columns = estimate.mean, estimate.error, getattr(limit, kind)(names, runs.times)
         classes = [""] if kind == "mean_field" else runs.game.class_names
-        by_class = (column.reshape(len(classes), -1).tolist() for column in columns)
-        for label, *curves in zip(classes, *by_class, strict=True):
-            for numbers in zip(runs.times.tolist(), *curves, strict=True):
+        curves = (column.reshape(-1, len(times)).tolist() for column in columns)
+        for (name, label), *own in zip(product(names, classes), *curves, strict=True):
+            for numbers in zip(times, *own, strict=True):
                 yield kind, name, label, *numbers
 
 

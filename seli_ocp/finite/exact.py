@@ -8,9 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..errors import ConvergenceError, InputError, check_index, check_positive
+from ..errors import ConvergenceError, InputError, check_positive
 from ..model.game import Game
 from ..numerics import Array
+from ..solution.names import NameChoice, NameIndex, names_first
 from ..solvers.given import Given
 from ..solvers.options import check_game
 from .configurations import check_size
@@ -58,32 +59,43 @@ class ExactSolution(Record):
         """Of each configuration, (S, ...)."""
         return self._probability.T[:, self._index(t)].copy()
 
-    def mean_field(self, name: str, t: ArrayLike | None = None) -> Array:
+    def mean_field(self, name: NameChoice, t: ArrayLike | None = None) -> Array:
         """The expected mean field of all the players."""
-        k, index = check_index("mean field", name, self.game.mean_fields), self._index(t)
+        k, index = NameIndex("mean field", self.game.mean_fields).find(name), self._index(t)
         counts = np.tensordot(self._probability[index], self._master.space.counts, 1)
-        return self._population.fields(counts, self.times[index])[..., k]
+        return names_first(self._population.fields(counts, self.times[index])[..., k], k)
 
-    def distribution(self, state: str, t: ArrayLike | None = None) -> Array:
+    def distribution(self, state: NameChoice, t: ArrayLike | None = None) -> Array:
         """A player's probability of being in `state`, (classes, ...)."""
-        counts = self._master.space.counts[..., check_index("state", state, self.game.states)]
-        return np.moveaxis(self._per_player(self._probability[self._index(t)] @ counts), -1, 0)
+        k = NameIndex("state", self.game.states).find(state)
+        counts = np.tensordot(self._probability[self._index(t)], self._master.space.counts, 1)
+        return np.moveaxis(self._per_player(names_first(counts[..., k], k)), -1, np.ndim(k))
 
-    def value(self, state: str, t: ArrayLike | None = None) -> Array:
+    def value(self, state: NameChoice, t: ArrayLike | None = None) -> Array:
         """The expected cost onward of a player in `state`, (classes, S, ...).
 
         It is NaN in a configuration that has no such player.
         """
-        i = check_index("state", state, self.game.states)
-        return self._by_configuration(i, t, lambda k: self._values[k, 0])
-
-    def control(self, name: str, t: ArrayLike | None = None) -> Array:
-        """The choice of a player in the control's state, shaped like `value`."""
-        a = check_index("control", name, self.game.controls)
-        i = self.game.system.equations.formulas.control_state[a]
-        return self._by_configuration(
-            i, t, lambda k: self._master.controls(self.times[k], self._values[k])[:, a]
+        states = NameIndex("state", self.game.states).find(state)
+        return self._each(
+            states, t, lambda i: self._by_configuration(i, t, lambda k: self._values[k, 0])
         )
+
+    def control(self, name: NameChoice, t: ArrayLike | None = None) -> Array:
+        """The choice of a player in the control's state, shaped like `value`."""
+        owner = self.game.system.equations.formulas.control_state
+
+        def one(a: int) -> Array:
+            return self._by_configuration(
+                owner[a], t, lambda k: self._master.controls(self.times[k], self._values[k])[:, a]
+            )
+
+        return self._each(NameIndex("control", self.game.controls).find(name), t, one)
+
+    def _each(self, places: int | Array, t: ArrayLike | None, one: Callable[[int], Array]) -> Array:
+        """What `one` gives for each of `places`, on leading axes of their shape."""
+        shape = self.game.classes, len(self._master.space.counts), *self._index(t).shape
+        return np.reshape([one(place) for place in np.ravel(places)], np.shape(places) + shape)
 
     def _by_configuration(
         self, state: int, t: ArrayLike | None, by_seat: Callable[[int], Array]

@@ -8,9 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..errors import check_count, check_index
+from ..errors import check_count
 from ..model.game import Game
 from ..numerics import Array
+from ..solution.names import NameChoice, NameIndex, names_first
 from ..solvers.given import Given
 from ..solvers.options import check_game
 from .chain import Chain
@@ -43,20 +44,20 @@ class Simulation(Replications):
         """The same within each class."""
         return Estimate(self._per_player(self._costs))
 
-    def control(self, name: str, t: ArrayLike | None = None) -> Estimate:
+    def control(self, name: NameChoice, t: ArrayLike | None = None) -> Estimate:
         """Each class's control, at the mean fields of all the players."""
-        k = check_index("control", name, self.game.controls)
-        return self._each_run(t, lambda time, field, control, mass: control[..., k])
+        k = NameIndex("control", self.game.controls).find(name)
+        return self._each_run(t, k, lambda time, field, control, mass: control[..., k])
 
-    def output(self, name: str, t: ArrayLike | None = None) -> Estimate:
+    def output(self, name: NameChoice, t: ArrayLike | None = None) -> Estimate:
         """One of the game's named expressions, at the mean fields of all the players."""
-        k, system = check_index("output", name, self.game.outputs), self.game.system
+        k, system = NameIndex("output", self.game.outputs).find(name), self.game.system
 
         def output(time: Array, field: Array, control: Array, mass: Array) -> Array:
             points = system.points(np.arange(self.game.classes), time, field, self._strategy.price)
             return system.equations.outputs(*points, control, mass)[0][..., k]
 
-        return self._each_run(t, output)
+        return self._each_run(t, k, output)
 
     def epsilon(self, *, progress: Progress | None = None) -> Epsilon:
         """Bounds on what one deviating player could gain, with their errors.
@@ -66,7 +67,9 @@ class Simulation(Replications):
         """
         return bracket(self._strategy, self._fields, reporter(progress))
 
-    def _each_run(self, t: ArrayLike | None, quantity: Callable[..., Array]) -> Estimate:
+    def _each_run(
+        self, t: ArrayLike | None, places: int | Array, quantity: Callable[..., Array]
+    ) -> Estimate:
         index, class_index = self._index(t), np.arange(self.game.classes)
         time, samples = self.times[index][..., None], []
         group = max(100_000 // max(index.size * len(class_index), 1), 1)
@@ -75,8 +78,9 @@ class Simulation(Replications):
             field = self._population.fields(counts, self.times[index])[..., None, :]
             mass = self._per_player(counts.swapaxes(-1, -2)).swapaxes(-1, -2)
             values = quantity(time, field, self._strategy.control(class_index, time, field), mass)
-            samples.append(np.broadcast_to(values, counts.shape[:-1]))
-        return Estimate(np.moveaxis(np.concatenate(samples), -1, 1))
+            samples.append(np.broadcast_to(values, counts.shape[:-1] + np.shape(places)))
+        by_name = names_first(np.concatenate(samples), places, start=1)
+        return Estimate(np.moveaxis(by_name, -1, 1 + np.ndim(places)))
 
 
 def simulate(

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..errors import check_name
+from ..errors import check_name, listing
 from ..games import GALLERY
 from ..model.game import Game
 
@@ -95,7 +95,7 @@ def template(game: str = "seli") -> str:
         control=control,
         bounds="" if spec.choices else _BOUNDS.format(control),
         power="" if spec.choices else "**2",  # a choice's probabilities enter linearly
-        fields=", ".join(example.mean_fields),
+        fields=listing(example.mean_fields),
         state=state,
         other=next(name for name in reversed(example.states) if name != state),
     )

@@ -22,7 +22,7 @@ from ...model.choices import least_of_the_others
 from ...model.control_groups import control_groups
 from ...model.equations import Equations
 from ...model.formulas import Points
-from ...model.graph import column, scalars, varying_part
+from ...model.graph import column, scalars, taken, varying_part
 from ...numerics import EPSILON, Array
 from ...numerics.batch import Batch
 from ...numerics.schemes import Scheme
@@ -164,7 +164,9 @@ class Lagrangian:
         """The derivative by X, less what no control affects: that would only add rounding."""
         f = self._formulas
         by_mass = self._per_unit(ca.jacobian(terms, f.occupancy))
-        parts = [varying_part(entry, f.control) for entry in scalars(by_mass)]
+        own = [taken(f.control, controls) for controls in f.state_controls]
+        entries = zip(scalars(by_mass), by_mass.sparsity().get_col(), strict=True)
+        parts = [varying_part(entry, own[state]) for entry, state in entries]
         return ca.SX(by_mass.sparsity(), column(parts))
 
     @cached_property
