@@ -14,7 +14,9 @@ import numpy as np
 from scipy.sparse import csr_array, diags_array
 from scipy.sparse.linalg import splu
 
-from ..numerics import Array, interrupts
+from ..errors import InputError
+from ..model.system import System
+from ..numerics import Array, interrupts, memory
 from ..numerics.failures import Breakdown, Overgrown
 from ..numerics.polynomials import basis
 from ..numerics.sparse import triplets
@@ -47,6 +49,18 @@ class Entries:
         return csr_array((values, (i, j)), shape=(rows, columns))
 
 
+def require_room_for_arcs(system: System, degree: int, cells: int) -> None:
+    """Raise `Overgrown` unless the factors fit. Each class's block in a cell fills up."""
+    classes, n = system.initial.shape
+    try:
+        memory.require(
+            classes * cells * (degree * (2 * n + system.weight.shape[1])) ** 2,
+            f"the search for arcs among {n:,} states",
+        )
+    except InputError as error:
+        raise Overgrown(str(error)) from None
+
+
 class Collocation:
     """The residual at an iterate, and its Jacobian: `direct` by the unknowns, plus `through` the
     terms at the nodes. `row` and `term` hold the places of the unknowns and of those terms."""
@@ -57,6 +71,7 @@ class Collocation:
         self.size = sum(part.size for part in self.row)
         if self.size > _MOST_UNKNOWNS:
             raise Overgrown(f"all classes together have more than {_MOST_UNKNOWNS:,} unknowns")
+        require_room_for_arcs(iterate.system, iterate.scheme.degree, len(iterate.z.start))
         self.terms = Terms(*conditions.terms(*iterate.arguments))
         shape = (*iterate.z.mass.shape[:3], sum(conditions.sizes))
         self.places = np.arange(np.prod(shape)).reshape(shape)

@@ -143,6 +143,7 @@ def _raise_for_first(
         np.broadcast_to(x, (*bad.shape[:2], x.shape[-1]))[row, at]
         for x in (points.t, points.field, control)
     )
+    field = field[: len(spec.mean_fields)]  # a planner has more
     where = dict(zip(["t", *spec.mean_fields, *spec.controls], [*t, *field, *own], strict=True))
     if len(where) > _MOST_NAMED:
         used = {"t", *(symbol.name() for symbol in ca.symvar(term))}

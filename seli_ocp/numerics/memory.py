@@ -21,6 +21,13 @@ def require(floats: float, what: str, advice: str = "") -> None:
         raise InputError(f"{message}; {advice}" if advice else message)
 
 
+def count_that_fits(floats: float, wanted: int) -> int:
+    """How many of `wanted` things of this size fit into half of the room."""
+    if _FLOAT * floats * wanted <= _TRIFLE:
+        return wanted
+    return min(int(available() / (2 * _FLOAT * floats)), wanted)
+
+
 def available() -> float:
     """Bytes that this process can still take: from the machine, its container and its `ulimit`."""
     import psutil

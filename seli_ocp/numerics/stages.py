@@ -48,11 +48,12 @@ class Layout:
         self.order = reverse_cuthill_mckee(links, symmetric_mode=True)
         rank = np.argsort(self.order)
         self.width = int(np.abs(rank[pattern.rows] - rank[pattern.columns]).max(initial=1))
-        self.is_banded, self._fill = self.width <= _WIDEST_BAND, 0
+        self.is_banded = self.width <= _WIDEST_BAND
+        self.fill = 2 * n * (self.width + 1)  # entries in the factors of a matrix like Q
         if not self.is_banded:
             dominant = sparse.csc_array(sparse.diags_array(links.sum(axis=0) + 1.0) - links)
             trial = splu(dominant, permc_spec="MMD_AT_PLUS_A", **_PIVOTING)
-            rank, self.order, self._fill = trial.perm_c, np.argsort(trial.perm_c), trial.nnz
+            rank, self.order, self.fill = trial.perm_c, np.argsort(trial.perm_c), trial.nnz
         self.rank = rank
         # Of the entries of Qᵀ, in the new order.
         self.rows, self.columns = (rank[x].astype(int) for x in (pattern.columns, pattern.rows))
@@ -61,11 +62,11 @@ class Layout:
         """The memory that one cell's factors take."""
         if self.is_banded:
             return len(self.order) * degree * (3 * self.width * degree + 2)
-        return degree * (2 * self._fill + 4 * len(self.rows))
+        return degree * (4 * self.fill + 4 * len(self.rows))
 
     def whole_floats(self, degree: int) -> float:
         """The same, for the factors of all its equations."""
-        return 2 * degree**2 * self._fill
+        return 2 * degree**2 * self.fill
 
 
 layout_of = lru_cache(maxsize=16)(Layout)

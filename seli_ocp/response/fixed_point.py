@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, gmres
 
-from ..numerics import Array, interrupts
+from ..numerics import Array, interrupts, memory
 from ..numerics.piecewise import Piecewise
 from .fields import Averaging, average, field_nodes
 from .flow import MeanFieldFlow
@@ -22,6 +22,7 @@ from .tangent import Change, Forcing, Tangent
 from .units import typical_cost
 
 _MOST_PRODUCTS = 400
+_FEWEST_KEPT = 10  # of them, before GMRES restarts for lack of memory
 _MOST_GAIN = 300.0
 
 
@@ -180,8 +181,11 @@ class FixedPoint:
             return latest[1].copy()
 
         operator = LinearOperator((len(right), len(right)), product, dtype=float)
+        kept = max(memory.count_that_fits(len(right), _MOST_PRODUCTS), _FEWEST_KEPT)
         with np.errstate(all="ignore"):
-            x, _ = gmres(operator, right, rtol=accuracy, restart=_MOST_PRODUCTS, maxiter=1)
+            x, _ = gmres(
+                operator, right, rtol=accuracy, restart=kept, maxiter=_MOST_PRODUCTS // kept
+            )
             # GMRES's own running estimate is zero after a breakdown, so measure what is left.
             reached = latest[1] if np.array_equal(latest[0], x) else product(x)
             left = float(np.linalg.norm(right - reached) / np.linalg.norm(right))

@@ -12,6 +12,7 @@ from ..model.system import System
 from ..numerics import Array
 from ..numerics.lattice import following
 from ..numerics.mesh import FIXED, JUNCTION, KINK, RESOLUTION, Cuts, Mesh
+from .footprint import require_room
 from .rounds import Guess, Request
 
 # Giving every class every kink of the mean fields saves a search, but the cost is their product.
@@ -53,6 +54,8 @@ def mesh_through(request: Request, guess: Guess, junctions: Cuts | None) -> Mesh
         parts += [] if junctions is None else [junctions]
     mesh = Mesh.cut(Cuts.join(parts), problem.system.horizon)
     setup.check_size(mesh.counts.max() - len(problem.system.breakpoints))
+    if problem.system.equations.formulas.is_sparse:
+        require_room(problem.system, setup.scheme.degree, len(mesh) / len(classes))
     return mesh
 
 

@@ -194,7 +194,7 @@ def _optimise(run: Run, guess: Given | None = None) -> Solution:
         enough = time.perf_counter() + max(run.history.seconds, _LEAST_TRIAL_SECONDS)
         setup = replace(run.setup, deadline=min(run.setup.deadline, enough))
         other = Run(run.game, run.problem, setup, _OPTIMISING[name](), name, run.tol)
-        with suppress(ConvergenceError):
+        with suppress(ConvergenceError, InputError):
             if _iterate(other, guess).converged:
                 error.args = (f"{error} The {name} method does solve this: use method={name!r}.",)
         raise error from None

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..arcs.collocation import require_room_for_arcs
 from ..arcs.iterate import by_class
 from ..arcs.scheduled import Arcs
 from ..certificate.check import Verdict
@@ -29,6 +30,7 @@ _WITHIN_REACH = 1e3  # an error of so many `tol`s may come from the mesh; a larg
 _WEAKLY_CURVED = 0.1  # of the costs, over a control's range
 _ROUNDING, _NEAR = 1e-7, 1e-3  # errors that finer meshes leave to rounding; that are worth keeping
 _REPRODUCED = 0.02  # two errors that agree to this fraction do not come from the mesh
+_TYPICAL_CELLS = 32  # of a search for arcs, early on
 _CHEAP = 100  # classes times states, up to which the search costs less than waiting for a stall
 
 
@@ -41,6 +43,7 @@ class Mixing:
     search: MixedSearch | None = None
     best: Solution | None = None  # of those that the certificate refused
     refuted: Verdict | None = None  # a large error that it found twice, on different meshes
+    too_large: Overgrown | None = None  # why there was no search, though one was due
 
     @property
     def tolerance(self) -> float:
@@ -78,6 +81,11 @@ class Mixing:
 
     def solve(self, iteration: FixedPointIteration) -> Solution | None:
         run = self.run
+        try:
+            require_room_for_arcs(run.problem.system, run.setup.scheme.degree, _TYPICAL_CELLS)
+        except Overgrown as reason:
+            self.too_large = reason
+            return None
         conditions = run.method.conditions(run.problem.system.equations)
         self.search = MixedSearch(conditions, run.setup, run.history)
         try:
@@ -121,9 +129,14 @@ class Mixing:
         return self.search is not None and bool(self.search.singular_spans())
 
     def failure(self) -> Exhausted | None:
-        """Why the search found nothing, if it has evidence that the game is a mixed one."""
+        """Why the search found nothing, if there are signs that the game is a mixed one."""
         if self.best is not None and self.best.certificate.error_estimate < _ROUNDING:
             return Exhausted("double precision allows no better on an arc where players mix")
+        if self.too_large is not None:
+            return Exhausted(
+                f"it stalled where H is nearly flat, so players may mix, but {self.too_large}",
+                "Try fewer states, a temperature, or a cost that is quadratic in the controls.",
+            )
         if self.refuted is not None:
             return diagnosis.disagreement(self.refuted, self.run.tol, has_policy=False)
         if self.search is None or not self.has_seen_arcs:

@@ -19,6 +19,7 @@ from ..numerics import Array, schemes
 from ..numerics.lattice import Lattice
 from ..numerics.mesh import RESOLUTION
 from ..numerics.workers import Workers, usable_cores
+from ..response.footprint import FEWEST_CELLS, require_room
 from ..response.problem import Discretisation
 
 METHODS = ("direct", "indirect", "sweep")
@@ -57,8 +58,9 @@ def discretisation(
         # About one degree for each digit keeps the number of intervals level.
         degree = min(max(round(-math.log10(tol)), 6), 10)
     seconds = math.inf if max_seconds is None else check_positive("max_seconds", max_seconds)
+    require_room(game.system, check_count("degree", degree, most=20), FEWEST_CELLS)
     return Discretisation(
-        schemes.scheme(scheme, check_count("degree", degree, most=20)),
+        schemes.scheme(scheme, int(degree)),
         Lattice(game.horizon),
         None if mesh is None else _edges(mesh, game.horizon, max_intervals),
         max_intervals,

@@ -14,6 +14,7 @@ from ..equilibrium.controller import LOOSEST, TIGHTEST
 from ..equilibrium.loop import History
 from ..errors import ConvergenceError
 from ..methods.method import Method
+from ..model.checks import check_rates
 from ..model.game import Game
 from ..numerics import Array, interrupts
 from ..numerics.failures import Breakdown, Exhausted
@@ -63,12 +64,14 @@ class Run:
         One that reached no `inner_tolerance` is checked only to the accuracy that its residual
         deserves, and gets a little extra time for that.
         """
-        limits = self.setup
+        limits, has_converged = self.setup, inner_tolerance is not None
         if inner_tolerance is None:
             least = min([LOOSEST, *(step.residual for step in self.history.steps)])
             inner_tolerance = max(self.tol, least) / 8
             allowed = limits.deadline - self.history.started
             limits = replace(limits, deadline=limits.deadline + _GRACE_SECONDS + _GRACE * allowed)
+        if self.problem.system.equations.formulas.is_sparse and has_converged:
+            self._check_rates(flow, response)
         curves, tolerance = Curves.of(flow, response), max(inner_tolerance / 2, TIGHTEST)
         try:
             with interrupts.until(limits.deadline):
@@ -87,6 +90,12 @@ class Run:
             verdict = Verdict(unknown, hints=self.problem.hints, failure=reason)
         with interrupts.until(math.inf):
             return self._solution(flow, response, curves, verdict), verdict
+
+    def _check_rates(self, flow: MeanFieldFlow, response: Response) -> None:
+        mesh, system = response.mesh, self.problem.system
+        points = flow.points(mesh.class_index[:, None], mesh.times(response.scheme.nodes))
+        control = system.clip(response.control, mesh.class_index[:, None])
+        check_rates(self.game.spec, system, mesh.class_index, points, control)
 
     def _solution(
         self, flow: MeanFieldFlow, response: Response, curves: Curves, verdict: Verdict

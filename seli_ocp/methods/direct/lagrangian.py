@@ -23,14 +23,18 @@ from ...model.control_groups import control_groups
 from ...model.equations import Equations
 from ...model.formulas import Points
 from ...model.graph import column, scalars, taken, varying_part
-from ...numerics import EPSILON, Array
+from ...numerics import EPSILON, Array, memory
 from ...numerics.batch import Batch
 from ...numerics.schemes import Scheme
+from ...numerics.sparse import Pattern
+from ...numerics.stages import layout_of
 from ...numerics.transcription import Node, Transcription
 
 # The costates come from a sparse factorisation, and are good to some tens of floats.
 ROUNDING = 32 * EPSILON
 NEVER = -1e300  # the multiplier of a bound that does not exist
+# What IPOPT takes for each interval and pair of nodes, fitted to its peak on rings and grids.
+_FLOATS_BY_STATE, _FLOATS_BY_FILL = 80, 30
 
 
 class Slopes(NamedTuple):
@@ -108,6 +112,10 @@ class Lagrangian:
         """The NLP's KKT conditions: costates follow ∂L/∂X, and ∂L/∂a is zero or a multiplier."""
         by_mass = self._per_unit(ca.gradient(self._lagrangian, self._formulas.occupancy))
         return Conditions(self._equations, by_mass, self._flux)
+
+    @property
+    def pattern(self) -> Pattern:
+        return self._equations.pattern
 
     def slopes(
         self, points: Points, u: Array, control: Array, lower: Array, upper: Array
@@ -197,6 +205,13 @@ def transcription_of(lagrangian: Lagrangian, scheme: Scheme, intervals: int) -> 
 
 
 def _transcription(lagrangian: Lagrangian, scheme: Scheme, intervals: int) -> Transcription:
+    if lagrangian.is_sparse:
+        n, fill = lagrangian.pattern.shape[0], layout_of(lagrangian.pattern).fill
+        memory.require(
+            intervals * scheme.degree**2 * (_FLOATS_BY_STATE * n + _FLOATS_BY_FILL * fill),
+            f"the NLP for {n:,} states on {intervals} intervals of degree {scheme.degree}",
+            "use method='indirect', which takes about a tenth of that",
+        )
     return Transcription(lagrangian.node, scheme, intervals)
 
 

@@ -1,0 +1,32 @@
+"""How much memory a solve takes, so that one that cannot fit is refused while that is still cheap.
+
+The constants are fitted to peak memory on rings and grids; docs/many-states.md has the figures.
+"""
+
+from __future__ import annotations
+
+from ..model.system import System
+from ..numerics import memory
+from ..numerics.stages import layout_of
+
+# For each class. A solve starts with half as many, but its certificate has a higher degree.
+FEWEST_CELLS = 8
+_COPIES = 13  # of each rate, control, state and mean field at a node: responses, tangents, GMRES
+_FACTORISATIONS = 2  # of the iterate, and of a trial or of the certificate
+
+
+def require_room(system: System, degree: int, cells: float) -> None:
+    """Raise `InputError` unless responses with so many `cells` in each class fit in memory."""
+    equations, (classes, n) = system.equations, system.initial.shape
+    if equations.formulas.is_sparse:
+        factors = _FACTORISATIONS * layout_of(equations.pattern).floats(degree)
+        factors += equations.formulas.quantity.nnz()
+        at_a_node = equations.rate_matrix.nnz() + system.lower.shape[1] + n + system.weight.shape[1]
+    else:  # only the tangent's factors are kept, in single precision
+        factors, at_a_node = (degree * n) ** 2 / 2, n
+    who = f"{n:,} states" if classes == 1 else f"{classes:,} classes of {n:,} states"
+    memory.require(
+        classes * cells * (factors + _COPIES * degree * at_a_node),
+        f"solving for {who} on {cells:.0f} intervals of degree {degree}",
+        "use fewer states or classes, a larger tol, or a lower degree",
+    )
