@@ -178,6 +178,15 @@ def row_of(matrices: Matrices, row: Array) -> Array:
     return found
 
 
+def columns_of(matrices: Matrices, columns: Array) -> Array:
+    """Shape (..., rows, len(columns))."""
+    if not isinstance(matrices, Sparse):
+        return matrices[..., columns]
+    rows = np.arange(matrices.shape[-2])
+    found = entries_at(matrices, rows.repeat(len(columns)), np.tile(columns, len(rows)))
+    return found.reshape(*matrices.shape[:-1], len(columns))
+
+
 def joined(parts: Sequence[Matrices]) -> Matrices:
     """Along the first axis."""
     if len(parts) == 1:

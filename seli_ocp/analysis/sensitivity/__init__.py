@@ -19,9 +19,9 @@ from .directions import Directions, choose_keys, level, objection, read_key
 from .mixed import ArcChange, arc_changes, mixes
 from .pure import PureChange
 from .refinement import refinements
+from .size import check_size
 
 _SMALLEST_TOL = 1e-11
-_MOST_BYTES = 4e9
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -78,7 +78,7 @@ def sensitivities(
     if check_positive("tol", tol) < _SMALLEST_TOL:
         raise InputError(f"tol for derivatives must be at least {_SMALLEST_TOL:g}, got {tol:g}")
     keys = choose_keys(game, parameters, by_class)
-    _check_size(solution, len(keys))
+    check_size(solution, game.system, len(keys))
     directions = Directions.of(game, keys)
     try:
         for changes, errors, refused in _changes(solution, game, directions, tol):  # noqa: B007
@@ -120,18 +120,6 @@ def _changes(
     for variation, errors, refused in refinements(solution, problem, directions, tol):
         each = {k: PureChange(variation.take(slice(k, k + 1))) for k in range(len(errors))}
         yield each, errors, refused
-
-
-def _check_size(solution: Solution, count: int) -> None:
-    """Every class's mesh gets every class's junctions, so memory grows with their product."""
-    junctions, states = sum(map(len, solution.junctions)), len(solution.states)
-    cells = solution.classes * (solution.intervals + junctions)
-    if (need := cells * states * (1500 * states + 1000 * count)) > _MOST_BYTES:
-        raise InputError(
-            f"{count} derivatives for {solution.classes} classes with {junctions} junctions need "
-            f"about {need / 1e9:.0f} GB, and the limit is {_MOST_BYTES / 1e9:.0f}; name fewer "
-            "parameters at a time, or bin the classes"
-        )
 
 
 def _check_solution(solution: Solution) -> Game:

@@ -9,6 +9,7 @@ import numpy as np
 from ...hamiltonian.minimiser import minimiser_of
 from ...numerics import Array
 from ...numerics.mesh import FIXED
+from ...numerics.sparse import row_sizes
 from .directions import Directions
 from .partials import Place
 from .variation import Trajectory, Variation
@@ -27,10 +28,11 @@ def break_speeds(path: Trajectory, directions: Directions) -> tuple[Array, dict[
         return speed, {}
     before, after = path.around(cells)
     first = 4 * system.lower.shape[1]
-    value, by_time, _, by_row = (part[:, first:] for part in partials.edges(before))
+    jet = partials.edges(before)
+    value, by_time = jet.value[:, first:], jet.by_time[:, first:]
     is_here = (np.abs(value) < 1e-12 * system.horizon * np.abs(by_time)) & ~partials.is_endogenous
     with np.errstate(all="ignore"):
-        each = -directions.along(by_row, before.class_index) / by_time[..., None]
+        each = -directions.along(jet.by_row, before.class_index)[:, first:] / by_time[..., None]
     is_here, is_step = is_here[..., None], (is_here & partials.is_step)[..., None]
     # A kink that moves matters only to the time of a junction on it.
     each = np.ma.array(each, mask=np.broadcast_to(
@@ -41,7 +43,7 @@ def break_speeds(path: Trajectory, directions: Directions) -> tuple[Array, dict[
     old, new = (
         system.contributions(side.class_index, side.points.t[:, 0]) for side in (before, after)
     )
-    is_redefined = np.abs(new - old).max(axis=(1, 2), initial=0.0) > 1e-12
+    is_redefined = row_sizes(new - old).max(axis=1, initial=0.0) > 1e-12
     at_redefinition = np.isin(mesh.start[cells], mesh.start[cells[is_redefined]])
     moved = (speed[cells[at_redefinition]] != 0).any(axis=0)
     return speed, {
@@ -118,7 +120,9 @@ def _parts_jumps(variation: Variation) -> Array:
     across_classes = (np.abs(early - late) > 1e-6 * np.abs(early) + _NEGLIGIBLE).any(axis=0)
     for joint in (*minimiser_of(path.flow.system).searched, *path.flow.system.choices):
         jumping[:, joint] = False
-    return across_classes | (jumping.astype(int) @ (state[:, None] == state) > 1).any()
+    jump, control = np.nonzero(jumping)
+    in_one_state = np.unique([jump, state[control]], axis=1).shape[1] < len(jump)
+    return across_classes | in_one_state
 
 
 def _at_nodes(place: Place, nodes: list[int]) -> Place:

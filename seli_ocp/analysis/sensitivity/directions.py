@@ -12,6 +12,7 @@ from ...errors import InputError, brief
 from ...model.game import Game
 from ...model.values import Steps
 from ...numerics import Array
+from ...numerics.sparse import Matrices, columns_of
 from ..entries import split_entry
 
 _HORIZON = 0  # its column in the table of numbers
@@ -55,10 +56,10 @@ class Directions:
     def take(self, index: Array | slice) -> Directions:
         return Directions(self.column[index], self.weight[:, index])
 
-    def along(self, by_row: Array, class_index: Array) -> Array:
+    def along(self, by_row: Matrices, class_index: Array) -> Array:
         """From derivatives (..., K, columns) in classes `class_index` (...) to (..., K, R)."""
         weight = self.weight[class_index][..., None, :]
-        return np.where(weight == 0, 0.0, by_row[..., self.column]) * weight
+        return np.where(weight == 0, 0.0, columns_of(by_row, self.column)) * weight
 
     def unit(self, table: Array) -> Array:
         """A large change in each parameter, (R,): its size, or 1 if that is more."""

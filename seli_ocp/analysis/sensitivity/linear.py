@@ -68,14 +68,14 @@ def _forcing(
     end = path.ends[1]
     ends, last = path.partials.ends(end), dynamics(end).value
     growth = last[:, :n] + path.rate(ends, end)[:, :n]
-    terminal = directions.along(ends.by_row[:, :n], end.class_index)
+    terminal = directions.along(ends.by_row, end.class_index)[:, :n]
     terminal += np.where(directions.stretch, growth[..., None], 0.0)
 
     jump = np.empty(0)
     if len(tangent.jumps):
         before, after = path.around(tangent.jumps)
         by_row = dynamics(after).by_row - dynamics(before).by_row
-        jump = tangent.kick @ directions.along(by_row[:, :n], before.class_index)
+        jump = tangent.kick @ directions.along(by_row, before.class_index)[:, :n]
 
     steps = np.zeros_like(inside[:, 0])
     if len(moving := np.flatnonzero(speed.any(axis=1))):
@@ -98,14 +98,12 @@ def _shortcuts(point: FixedPoint, path: Trajectory, directions: Directions) -> A
     for times in np.array_split(t, min(len(t), 1 + t.size * len(end.class_index) // 4096)):
         mass = point.response.mass_curve(times, end.class_index)
         below, by_above, by_below = path.partials.averages(times[..., None], system.table, mass)
-        by_row = by_above - point.flow.field(times)[..., None] * by_below
-        change = (
-            directions.along(by_row, end.class_index).sum(axis=2) / below.sum(axis=2)[..., None]
-        )
+        above, weight = (directions.along(by, end.class_index) for by in (by_above, by_below))
+        change = (above - point.flow.field(times)[..., None] * weight).sum(axis=2)
+        change /= below.sum(axis=2)[..., None]
         rows.append(change.reshape(-1, change.shape[-1]))
-    limit = directions.along(
-        path.partials.ends(end).by_row[:, end.mass.shape[1] :], end.class_index
-    )
+    ends = directions.along(path.partials.ends(end).by_row, end.class_index)
+    limit = ends[:, end.mass.shape[1] :]
     slack = -limit * (point.binding / point.scales[1])[..., None]
     return np.concatenate([*rows, slack.reshape(-1, slack.shape[-1])])
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import operator
 from functools import cached_property, lru_cache
 from typing import NamedTuple
 
@@ -13,10 +14,11 @@ from ...model.choices import least_of_the_others
 from ...model.derivatives import Derivatives
 from ...model.equations import Equations
 from ...model.formulas import Points
-from ...model.graph import column, may_switch, nodes
+from ...model.graph import column, depend_on, may_switch, nodes, nonzeros, scalars
 from ...model.inlining import inlined
 from ...numerics import Array
 from ...numerics.batch import Batch
+from ...numerics.sparse import Matrices
 
 
 class Place(NamedTuple):
@@ -35,8 +37,11 @@ class Jet(NamedTuple):
 
     value: Array  # (..., K)
     by_time: Array  # (..., K)
-    by_state: Array  # (..., K, 2n + F + B) by the values, mean fields, prices and masses
-    by_row: Array  # (..., K, columns) by the class's numbers
+    by_state: Matrices  # (..., K, 2n + F + B) by the values, mean fields, prices and masses
+    by_row: Matrices  # (..., K, columns) by the class's numbers
+
+    def less(self, other: Jet) -> Jet:
+        return Jet(*map(operator.sub, self, other))
 
 
 class Expressions:
@@ -48,7 +53,8 @@ class Expressions:
         time = causes.numel() - f.row.numel() - 1
         by_state = ca.horzcat(by[:, :time], ca.jacobian(terms, f.occupancy))
         inputs = [*equations.point, equations.value, f.control, f.occupancy, derivatives.active_set]
-        self._batch = Batch(inputs, [terms, by[:, time], by_state, by[:, time + 1 :]], [2, 3])
+        outputs = [terms, by[:, time], by_state, by[:, time + 1 :]]
+        self._batch = equations.compile(inputs, outputs, wide=[2, 3])
 
     def __call__(self, place: Place) -> Jet:
         return Jet(*self._batch(*place.points, *place[2:]))
@@ -61,13 +67,12 @@ class Partials:
         self._equations, f = equations, equations.formulas
         self._derivatives = Derivatives(equations, column([f.field, f.price, f.time, f.row]))
         terms = (f.rates, f.running_cost, f.terminal_cost, f.usage, f.limit, f.lower, f.upper)
-        whole = inlined(column(ca.vec(term) for term in (*terms, f.quantity, f.weight)))
-        rough = nodes(ca.vertsplit(whole)) if may_switch(whole) else ()
+        whole = inlined(column(nonzeros(term) for term in (*terms, f.quantity, f.weight)))
+        rough = nodes(scalars(whole)) if may_switch(whole) else ()
         found = [edge for node in rough if (edge := _edge(node))]
         self._edges = column(edge for edge, _ in found)
-        unknowns = column([f.field, f.control])
         self.is_step = np.array([is_step for _, is_step in found], dtype=bool)
-        self.is_endogenous = np.array([ca.depends_on(edge, unknowns) for edge, _ in found], bool)
+        self.is_endogenous = depend_on(self._edges, column([f.field, f.control]))
 
     def _of(self, *terms: ca.SX) -> Expressions:
         return Expressions(self._equations, self._derivatives, column(terms))
@@ -96,7 +101,7 @@ class Partials:
         below = f.weight * f.row[1]
         above = below * (f.quantity @ f.occupancy)
         outputs = [below, ca.jacobian(above, f.row), ca.jacobian(below, f.row)]
-        return Batch([f.time, f.row, f.occupancy], outputs, matrices=[1, 2])
+        return self._equations.compile([f.time, f.row, f.occupancy], outputs, wide=[1, 2])
 
     @cached_property
     def edges(self) -> Expressions:
@@ -107,11 +112,7 @@ class Partials:
         each step or kink in the game's terms, as described by `is_step` and `is_endogenous`.
         """
         e, f = self._equations, self._equations.formulas
-        slopes, linear = [], []
-        for k, state in enumerate(f.control_state):
-            curvature, slope = ca.hessian(e.hamiltonians[state], f.control[k])
-            slopes.append(slope)
-            linear.append(ca.if_else(curvature > 0, 1, slope))
+        slopes, linear = scalars(e.slope), scalars(ca.if_else(e.curvature > 0, 1, e.slope))
         for options, temperature in zip(f.choices, ca.vertsplit(f.temperature), strict=False):
             own = column(slopes[k] for k in options)
             regret = ca.if_else(temperature > 0, 1, own - least_of_the_others(own))

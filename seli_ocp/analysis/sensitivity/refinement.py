@@ -24,6 +24,7 @@ from ...storage.solution import Solution
 from .corners import corners
 from .directions import Directions
 from .linear import vary
+from .size import check_round
 from .variation import Variation
 
 _ROUNDS = 5
@@ -42,24 +43,33 @@ def refinements(
     setups = [Discretisation(scheme("galerkin", lowest + 2 * k), lattice) for k in range(_ROUNDS)]
     tolerance = min(tol / 100, 1e-9)
     start = warm_start(problem, setups[0], solution.curves, tolerance)
-    flow, value, cuts, field_cuts = (
-        start.flow,
-        start.guess.value,
-        start.guess.cuts,
-        start.flow.field.mesh.cuts,
+    field, price, field_cuts = solution.curves.field, start.flow.price, start.flow.field.mesh.cuts
+    value, cuts = start.guess.value, start.guess.cuts
+    # The mean fields bend also at the junctions that the solution's own mesh skipped.
+    skipped: Array | list[float] = (
+        np.concatenate(solution.junctions) if problem.system.equations.formulas.is_sparse else []
     )
     for setup in setups:
-        junctions = value.mesh.times_of(JUNCTION)
+        check_round(
+            solution, problem.system, len(directions.column), len(cuts.time), setup.scheme.degree
+        )
+        junctions = np.union1d(value.mesh.times_of(JUNCTION), skipped)
         mesh = field_mesh(problem, setup, _through(field_cuts, junctions, 1), junctions)
-        field = interpolate(mesh, setup.scheme.degree + 1, flow.field)
-        flow = MeanFieldFlow(problem.system, field, flow.price)
+        flow = MeanFieldFlow(
+            problem.system, interpolate(mesh, setup.scheme.degree + 1, field), price
+        )
         point = _polish(problem, setup, flow, value, cuts, tolerance, previous or solution)
         variation, refused = vary(point, directions)
         sizes = _Sizes(variation)
         if previous is not None:
             yield variation, sizes.distance(previous), corners(variation) | refused
         previous, tolerance = variation, max(tolerance / 10, 1e-14)
-        flow, value = point.flow, point.response.value_curve
+        field, price, value, skipped = (
+            point.flow.field,
+            point.flow.price,
+            point.response.value_curve,
+            [],
+        )
         keep = ~np.isin(np.arange(len(directions.column)), list(refused))
         refined = []
         for mesh, error in sizes.truncation():
@@ -139,8 +149,8 @@ class _Sizes:
         state = variation.state(place)
         jet, controls = path.partials.reported(place), place.control.shape[-1]
         with np.errstate(all="ignore"):
-            control = variation.directions.along(jet.by_row[..., :controls, :], place.class_index)
-            control += jet.by_state[..., :controls, :] @ state
+            direct = variation.directions.along(jet.by_row, place.class_index)
+            control = (direct + jet.by_state @ state)[..., :controls, :]
         n, (fields, budgets) = place.value.shape[-1], (p.shape[-1] for p in place.points[2:])
         state[..., :n, :] /= self._value_scale[place.class_index, None, None]
         price = np.maximum(place.points.price, 1.0)

@@ -7,7 +7,6 @@ from functools import cached_property
 
 import numpy as np
 
-from ...model.controls import inset
 from ...numerics import Array
 from ...numerics.piecewise import Piecewise
 from ...response.flow import MeanFieldFlow
@@ -55,13 +54,10 @@ class Trajectory:
         return self._place(t, curve.mesh.class_index, curve.across(fractions)[:, 0], cells)
 
     def _place(self, t: Array, class_index: Array, control: Array, cell: Array) -> Place:
-        r, system = self.response, self.flow.system
-        bounds = system.lower[class_index], system.upper[class_index]
-        if not system.equations.is_quadratic:
-            bounds = inset(*bounds)
+        r, control = self.response, self.flow.system.clip(control, class_index)
         return Place(
             class_index, self.flow.points(class_index, t), r.value_curve(t, class_index),
-            np.clip(control, *bounds), r.mass_curve(t, class_index), r.active_set[cell, 0],
+            control, r.mass_curve(t, class_index), r.active_set[cell, 0],
         )  # fmt: skip
 
     def velocity(self, place: Place, field_time: Array | None = None) -> Array:
@@ -139,5 +135,5 @@ class Variation:
         horizon = path.flow.system.horizon
         t = np.clip(before.points.t[:, 0] + side * JUST_BEFORE * horizon, 0.0, horizon)
         with np.errstate(all="ignore"):
-            jet = Jet(*map(np.subtract, expressions(after), expressions(before)))
+            jet = expressions(after).less(expressions(before))
             return -self.change(jet, before, t) / path.rate(jet, before, t)[..., None]
