@@ -2,6 +2,9 @@
 
 One collocation NLP over all classes finds the optimum, on a modest mesh. Its optimality conditions
 are a game with externalities, so the usual loop then refines it to `tol` and certifies it.
+
+With many states the NLP takes a hundred times as long as the loop. So there the loop first tries
+alone, and the NLP is used only if that finds no minimum.
 """
 
 from __future__ import annotations
@@ -11,18 +14,20 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..equilibrium.loop import History
 from ..equilibrium.start import Start, cold_start
 from ..errors import ConvergenceError, InputError, brief
 from ..methods.indirect import Indirect
 from ..model.externalities import with_externalities
 from ..model.game import Game
 from ..model.system import System
-from ..numerics import Array, interrupts
+from ..numerics import Array, interrupts, memory
 from ..numerics.failures import Breakdown, Exhausted
-from ..numerics.mesh import Mesh
+from ..numerics.mesh import JUNCTION, Cuts, Mesh
 from ..numerics.piecewise import Piecewise
 from ..numerics.polynomials import gauss_points, quadrature
 from ..numerics.schemes import scheme
+from ..numerics.sparse import times
 from ..response.flow import MeanFieldFlow
 from ..response.problem import Discretisation, Problem
 from ..solution.curves import Curves
@@ -32,12 +37,19 @@ from ..solvers.options import check_game, check_tol, discretisation
 from ..solvers.refinement import solve_to_tolerance
 from ..solvers.run import Run
 from ..storage.solution import Solution
+from .footprint import linearised_floats
 from .planner_nlp import Optimum, optimise_population
+from .planner_stability import is_stable
 
 _SCHEME = scheme("radau", 3)
 _INTERVALS = 40
+_AT_ONCE = 1 << 17  # cells times states, which bounds the memory that summing the costs takes
 _AN_INSTANT = 1e-9  # of time left, which must be positive
 _ROUGH = 1e-4  # the tolerance of the policy that the NLP starts from
+_ITERATIONS_ALONE = 60  # it took 4 to 10 on rings and tori, with and without budgets
+_DAMPING_AFTER_NLP = 0.01
+# The externalities triple the mean fields and need a finer mesh, so memory is 2 to 4 times as much.
+_LARGER = 3
 
 
 @interrupts.watched()
@@ -67,12 +79,17 @@ def solve_planner(
         before = evaluate(game, guess, _ROUGH, max_seconds=seconds_left())
         with interrupts.until(setup.deadline):
             mesh = _mesh_like(before.curves.field.mesh)
+            is_sparse = game.system.equations.formulas.is_sparse
+            if is_sparse and (alone := _by_the_loop_alone(run, mesh, before)):
+                return alone
             found = optimise_population(game.system, mesh, _SCHEME, before.curves)
             run.problem, start = _refinement(game.system, setup, mesh, found)
     except (Breakdown, Exhausted) as reason:
         raise run.failure(reason, None) from None
     try:
-        result = _for_the_game(game, solve_to_tolerance(run, start))
+        result = _for_the_game(
+            game, solve_to_tolerance(run, replace(start, damping=_DAMPING_AFTER_NLP))
+        )
     except ConvergenceError as error:
         error.best = error.best and _for_the_game(game, error.best)
         raise
@@ -100,6 +117,32 @@ def price_of_anarchy(equilibrium: Solution) -> float:
     return equilibrium.cost / least
 
 
+def _by_the_loop_alone(run: Run, mesh: Mesh, before: Solution) -> Solution | None:
+    """A stationary point near the policy `before`, if it is no dearer and no saddle."""
+    system, curves, setup = run.game.system, before.curves, run.setup
+    memory.require(
+        _LARGER * linearised_floats(system, len(curves.mass.mesh), setup.scheme.degree),
+        f"the planner's problem (classes: {before.classes:,}; states: {len(before.states):,})",
+        "bin the classes, use fewer states or give a larger tol",
+    )
+    t, class_index = mesh.times(_SCHEME.nodes), np.arange(before.classes)
+    at_nodes = (f(t[..., None], class_index) for f in (curves.mass, curves.control, curves.value))
+    mass, control, value = at_nodes
+    policy = Optimum(
+        None, curves.field(t), mass, system.clip(control, class_index), value, curves.price
+    )
+    problem, start = _refinement(system, setup, mesh, policy)
+    run = replace(run, problem=problem, history=History(_ITERATIONS_ALONE))
+    try:
+        found = solve_to_tolerance(run, start)
+    except ConvergenceError:
+        return None
+    result = _for_the_game(run.game, found)
+    slack = (_ROUGH + run.tol) * np.abs(before.class_costs).max(initial=1.0)
+    is_minimum = result.cost <= before.cost + slack and is_stable(problem, setup, found.curves)
+    return result if is_minimum else None
+
+
 def _mesh_like(mesh: Mesh) -> Mesh:
     """Intervals no longer than an even share of the horizon, and as short as `mesh` has them."""
     parts = np.ceil(np.maximum(mesh.width / mesh.horizon * _INTERVALS, 1)).astype(int)
@@ -121,12 +164,12 @@ def _refinement(
     t = mesh.times(_SCHEME.nodes)[..., None]
     points = plain.points(np.arange(classes), t, field[:, :, None], found.price)
     (parts,) = plain.equations.externalities(*points, found.value, found.control)
-    external = np.einsum("c,kjcxi,kjci->kjx", system.share, parts, found.mass)
+    external = system.share @ times(parts, found.mass)
     scale = np.maximum(np.abs(external).max(axis=(0, 1)), 1.0)
     field[..., fields:] = external / scale
     problem = Problem(with_externalities(system, scale))
     start = cold_start(problem, setup, Piecewise(mesh, _SCHEME.node_curve @ field))
-    return problem, replace(start, flow=replace(start.flow, price=found.price), damping=0.01)
+    return problem, replace(start, flow=replace(start.flow, price=found.price))
 
 
 def _for_the_game(game: Game, result: Solution) -> Solution:
@@ -139,20 +182,28 @@ def _for_the_game(game: Game, result: Solution) -> Solution:
     return replace(
         result,
         method="planner",
-        class_costs=_costs(game.system, curves),
+        class_costs=_costs(game.system, curves, result.junctions),
         curves=curves,
         field_bounds=(least[:count], greatest[:count]),
     )
 
 
-def _costs(system: System, curves: Curves) -> Array:
-    flow, mesh = MeanFieldFlow(system, curves.field, 0 * curves.price), curves.mass.mesh
-    nodes = gauss_points(curves.mass.size + 2)
-    control = system.clip(curves.control.across(nodes), mesh.class_index[:, None])
-    _, running, _ = system.equations.generator(
-        *flow.points(mesh.class_index[:, None], mesh.times(nodes)), control
+def _costs(system: System, curves: Curves, junctions: list[Array]) -> Array:
+    """The quadrature goes through every junction, also those that the curves' mesh skips."""
+    flow, own = MeanFieldFlow(system, curves.field, 0 * curves.price), curves.mass.mesh
+    owner = own.classes.repeat([len(t) for t in junctions])
+    kinks = Cuts.of(owner, np.concatenate(junctions), JUNCTION)
+    mesh, nodes = (
+        Mesh.cut(Cuts.join([own.cuts, kinks]), own.horizon),
+        gauss_points(curves.mass.size + 2),
     )
-    means = (running * curves.mass.across(nodes)).sum(axis=-1) @ quadrature(nodes)
-    final = curves.mass.take(mesh.last).across(np.ones(1))[:, 0]
+    means, together = np.empty(len(mesh)), max(_AT_ONCE // system.initial.shape[1], 1)
+    for first in range(0, len(mesh), together):
+        part = mesh.take(block := slice(first, first + together))
+        t, class_index = part.times(nodes), part.class_index[:, None]
+        control = system.clip(curves.control(t, class_index), class_index)
+        _, running, _ = system.equations.generator(*flow.points(class_index, t), control)
+        means[block] = (running * curves.mass(t, class_index)).sum(axis=-1) @ quadrature(nodes)
+    final = curves.mass.take(own.last).across(np.ones(1))[:, 0]
     terminal = (final * flow.terminal(mesh.classes)[0]).sum(axis=1)
     return np.add.reduceat(mesh.width * means, mesh.first) + terminal

@@ -14,7 +14,7 @@ import numpy as np
 
 from ..model.controls import inset
 from ..model.system import System
-from ..numerics import Array
+from ..numerics import Array, memory
 from ..numerics.failures import Breakdown
 from ..numerics.mesh import Mesh
 from ..numerics.schemes import Scheme
@@ -22,6 +22,8 @@ from ..numerics.transcription import Blocks, Instance, Iterate, Node, Transcript
 from ..solution.curves import Curves
 
 _OPTIONS = {"tol": 1e-10, "max_iter": 300, "mu_strategy": "adaptive", "acceptable_iter": 0}
+# For each variable and each constraint, mostly in MUMPS's factors. Measured: 90 to 180.
+_FLOATS = 170
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +42,12 @@ def optimise_population(system: System, mesh: Mesh, scheme: Scheme, guess: Curve
     """Descend from `guess`. The scheme's last node must be the interval's end."""
     (classes, n), budgets = system.initial.shape, system.limit.shape[1]
     t, class_index = mesh.times(scheme.nodes), np.arange(classes)
+    variables_at_a_node = classes * (n + budgets) + system.lower.size + system.weight.shape[1]
+    memory.require(
+        _FLOATS * t.size * (2 * variables_at_a_node - system.lower.size),
+        f"the planner's NLP (classes: {classes:,}; states: {n:,}; nodes in time: {t.size:,})",
+        "bin the classes, or use fewer states",
+    )
     size = max(1.0, float(np.abs(guess.value.coefficients[:, 0]).max()))
     # A class with no share must still be told what to do.
     importance = np.maximum(system.share, 1e-6) / size
@@ -62,7 +70,8 @@ def optimise_population(system: System, mesh: Mesh, scheme: Scheme, guess: Curve
     capped[-1, :, n:] = system.limit
     lower, upper = inset(system.lower, system.upper)
     start = np.pad(system.initial, padding[2:])
-    first = variables(state, guess.control(t[..., None], class_index), guess.field(t), state[:, -1])
+    control = system.clip(guess.control(t[..., None], class_index), class_index)
+    first = variables(state, control, guess.field(t), state[:, -1])
     nothing = Blocks(np.zeros((*t.shape, node.terms.size1_out(0))), np.zeros_like(first.ends))
     instance = Instance(
         data=data,
