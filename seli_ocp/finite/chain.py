@@ -10,14 +10,28 @@ from ..errors import InputError
 from ..model.controls import inset
 from ..numerics import Array
 from ..numerics.intervals import Interval
-from .population import Population, weighted
+from .ledger import Moves
+from .population import Population
 from .progress import Report
 from .rates import Rates
 from .strategy import Strategy, inside
-from .thinning import Moves, Window, decide, draw
+from .thinning import Window, decide, draw
 
 _MOST_CANDIDATES = 100_000  # in one window of one replication
 _PATIENCE = 300  # windows in a row that may get nowhere
+_FEW_FIELDS = 24  # up to this many, a box seldom ends a window that a few players' moves would not
+# Floats in use, fitted to the peaks of games with 4 to 1,000 states. They are for a state at a
+# recorded time; for an entry of a state's view; and for a candidate, and each entry of its view.
+_FOR_A_COUNT, _FOR_A_BOUND, _FOR_A_CANDIDATE, _FOR_AN_ENTRY = 2, 8, 20, 4
+_FOR_ALL_CANDIDATES = 1 << 24  # a window is shortened to keep within this, so it needs no estimate
+
+
+def floats_of_a_run(population: Population, times: int) -> int:
+    """The memory that `Chain.run` takes for each replication."""
+    views = population.views
+    summing = 0 if views.has_all_fields else views.fields.shape[1]
+    of_a_state = (_FOR_A_COUNT + summing) * times + _FOR_A_BOUND * views.width
+    return population.system.initial.size * of_a_state
 
 
 class Chain:
@@ -30,11 +44,23 @@ class Chain:
         parts = population.part_range(*inside(edges[:-1], edges[1:]))
         if not np.isfinite(parts).all():
             raise InputError("what a player adds to a mean field must stay bounded over time")
-        self._seen = population.seen_range(parts)
+        least, most = population.extremes(parts)
+        self._seen = population.seen_range((least, most))
         self._controls = strategy.control_range(edges, self._seen)
-        reach = (parts[1].max(axis=2) - parts[0].min(axis=2)).max(axis=0)  # (C, F)
+        reach = (most - least).max(axis=0)  # (C, F)
         self._jump = reach[population.size > 0].max(axis=0)
         self._stride = population.size @ reach / 32 + 4 * self._jump
+        # Any one of F sums ends a window, and the largest of F random shifts grows with log F. A
+        # mean field that no rate reads needs no box: the controls' bounds hold for all its values.
+        in_rates = population.views.in_rates
+        is_many = len(in_rates) > _FEW_FIELDS
+        self._is_boxed = in_rates | (not is_many)
+        self._room = 2 + np.log(max(in_rates.sum(), 1)) * is_many
+        # If what players add to the mean fields varies in time, a candidate sums over all states.
+        system = population.system
+        entries = population.views.width + system.table.shape[1]
+        entries += 0 if population.is_steady else parts[0][0, 0].size + system.initial.shape[1]
+        self._most_candidates = _FOR_ALL_CANDIDATES / (_FOR_A_CANDIDATE + _FOR_AN_ENTRY * entries)
 
     def run(
         self, runs: int, times: Array, rng: np.random.Generator, report: Report
@@ -53,7 +79,8 @@ class Chain:
             span = edges.searchsorted(start, side="right") - 1
             haste = (speed[live] / (self._stride + 1e-300)).max(axis=1, initial=1 / horizon)
             planned = np.minimum(np.minimum(longest[live], 1 / haste), edges[span + 1] - start)
-            margin = 2 * (speed[live] * planned[:, None] + self._jump) * trust[live, None]
+            margin = self._room * (speed[live] * planned[:, None] + self._jump) * trust[live, None]
+            margin = np.where(self._is_boxed, margin, np.inf)
             window, wanted = self._window(counts[live], start, span, planned, margin)
             drawn = draw(window, rng)
             moves, stop = decide(window, drawn, population, self.strategy, self.rates)
@@ -89,15 +116,15 @@ class Chain:
         self, counts: Array, start: Array, span: Array, length: Array, margin: Array
     ) -> tuple[Window, Array]:
         """Bound the rates and shorten the window to suit them. Also give the unclipped bounds."""
-        population = self.population
+        population, views = self.population, self.population.views
         times = inside(start, np.minimum(start + length, self._edges[span + 1]))
         parts = population.part_range(*times)
-        least, most = (end[span, :, None] for end in self._seen)
+        least, most = (views.of_each(end[span]) for end in self._seen)
         low, high = (
-            (weighted(counts, part) + sign * margin)[:, None, None] - part
+            views.of_each(views.summed(counts, part) + sign * margin)[:, None] - part
             for part, sign in zip(parts, (-1, 1), strict=True)
         )
-        others = population.others[:, None]
+        others = views.of_each(population.others)
         seen: Interval = np.clip(low / others, least, most), np.clip(high / others, least, most)
         slow, wanted = self.rates.bounds(
             times, seen, (self._controls[0][span], self._controls[1][span])
@@ -110,16 +137,17 @@ class Chain:
         total = load.sum(axis=1) + 1e-300
         # A player with one candidate should expect about one more at the most.
         repeats = (load * exits.max(axis=2)).sum(axis=1) / np.maximum(total, 1 / self._edges[-1])
-        length = np.minimum(length, 1 / np.maximum(repeats, total / _MOST_CANDIDATES + 1e-300))
+        allowed = min(_MOST_CANDIDATES, self._most_candidates / len(start))
+        length = np.minimum(length, 1 / np.maximum(repeats, total / allowed + 1e-300))
         return Window(counts, start, length * is_bounded, margin, parts, seen, (slow, fast)), wanted
 
     def _too_fast(self, window: Window, bounds: Array, run: int) -> InputError:
-        class_index, source, target = map(
+        class_index, source, slot = map(
             int, np.unravel_index(bounds[run].argmax(), bounds.shape[1:])
         )
         problem = f"is too fast to simulate (up to {bounds[run].max():.3g})"
         field = window.seen[0][run, class_index, source]
-        return self.rates.refusal(problem, class_index, source, target, window.start[run], field)
+        return self.rates.refusal(problem, class_index, source, slot, window.start[run], field)
 
     def _running_costs(
         self, window: Window, moves: Moves, end: Array, rng: np.random.Generator
@@ -144,17 +172,16 @@ class Chain:
         """What each class pays per unit time, or at the horizon, (P, C) from counts (P, C, n)."""
         population, system = self.population, self.population.system
         point, class_index, state = np.nonzero(counts)
-        field = population.seen(population.sums(counts, t)[point], class_index, state, t[point])
-        points = system.points(class_index, t[point], field)
+        views = population.views
+        sums = views.of(population.sums(counts, t), point, state)
+        field = population.seen(sums, class_index, state, t[point])
         if is_final:
-            cost = system.equations.terminal(*points)[0]
+            terms, control = views.terminal_cost, np.zeros((len(state), views.controls.shape[1]))
         else:
-            control = self.strategy.control(class_index, t[point], field)
-            control = np.clip(
-                control, self._interior[0][class_index], self._interior[1][class_index]
-            )
-            cost = system.equations.generator(*points, control)[1]
-        cost = cost[np.arange(len(state)), state]
+            terms = views.running_cost
+            control = self.strategy.in_view(class_index, state, t[point], field)
+            control = np.clip(control, *(x[class_index, state] for x in self._interior))
+        cost = terms.at(state, t[point], system.table[class_index], field, control)[:, 0]
         if not np.isfinite(cost).all():
             k = np.argmin(np.isfinite(cost))
             raise InputError(
@@ -168,7 +195,9 @@ class Chain:
 
     @cached_property
     def _interior(self) -> Interval:
-        return inset(self.population.system.lower, self.population.system.upper)
+        """Of the controls in view, (C, n, ·)."""
+        system, own = self.population.system, self.population.views.controls
+        return inset(system.lower[:, own], system.upper[:, own])
 
 
 def _tally(changes: Array, run: Array, slot: Array, moves: Moves) -> None:

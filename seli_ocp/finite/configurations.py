@@ -23,10 +23,12 @@ def check_size(sizes: Array, states: int) -> int:
         needed = (
             f"about 1e{digits:.0f}" if digits > 15 else f"{math.prod(each) * len(sizes) * states:,}"
         )
+        advice = "Use fewer players, or simulate"
+        if math.comb(states + 1, 2) * states > MOST_VALUES:
+            advice = f"{states:,} states are too many even for two players, so simulate"
         raise InputError(
             f"the exact game with {brief(sizes)} players in its classes has {needed} values, one "
-            f"for each class, state and set of counts; the limit is {MOST_VALUES:,}. "
-            "Use fewer players, or simulate"
+            f"for each class, state and set of counts; the limit is {MOST_VALUES:,}. {advice}"
         )
     return math.prod(each)
 

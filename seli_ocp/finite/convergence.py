@@ -17,6 +17,7 @@ import numpy as np
 from ..errors import InputError, brief, check_count
 from ..model.game import Game
 from ..numerics import Array
+from ..numerics.sparse import times
 from ..storage.solution import Solution
 from .configurations import check_size
 from .estimate import Estimate
@@ -83,10 +84,9 @@ def distribution_error(
             times=_TIMES,
             progress=own,
         )
-        gaps = [
-            runs.distribution(i).samples - solution.distribution(i, runs.times) for i in game.states
-        ]
-        squared = Estimate(np.square(gaps).max(axis=0).sum(axis=1))
+        fractions = runs._counts / runs.class_sizes[:, None]
+        gaps = (fractions - _masses(solution, runs.times).swapaxes(0, 1)).swapaxes(1, 2)
+        squared = Estimate(np.square(gaps).max(axis=-1).sum(axis=1))
         return squared.mean.max(), squared.error[squared.mean.argmax()]
 
     return _study("V", game, counts, measure, progress)
@@ -111,7 +111,7 @@ def value_error(
         for t, values, probability in zip(
             exact.times, exact._values, exact._probability, strict=True
         ):
-            limit = np.stack([solution.value(state, t) for state in game.states], axis=1)
+            limit = solution.curves.value(*solution.times_and_classes(t))
             gaps = space.options(space.table(values[0])) - limit[space.class_index]
             squared.append(
                 space.mean(probability, np.square(gaps).max(axis=1)) @ (1 / exact.class_sizes)
@@ -148,16 +148,21 @@ def _check_limit(solution: Solution) -> Game:
         )
     game, t = solution.game, np.linspace(0.0, solution.horizon, _TIMES)
     parts = game.system.contributions(np.arange(game.classes)[:, None], t)
-    mass = np.stack([solution.distribution(state, t) for state in game.states], axis=-1)
-    for name, made in zip(
-        game.mean_fields, (parts @ mass[..., None]).sum(axis=0).T[0], strict=True
-    ):
-        if not np.allclose(made, solution.mean_field(name, t), 1e-3, max(100 * solution.tol, 1e-3)):
+    made = times(parts, _masses(solution, t)).sum(axis=0)
+    given = np.clip(solution.curves.field(t), *solution.field_bounds)
+    is_close = np.isclose(made, given, 1e-3, max(100 * solution.tol, 1e-3)).all(axis=0)
+    for name, is_own in zip(game.mean_fields, is_close, strict=True):
+        if not is_own:
             raise InputError(
                 f"the solution's {name} is not the one that its own players make, so it is no "
                 "limit of a finite game; use a solution from solve or evaluate"
             )
     return game
+
+
+def _masses(solution: Solution, t: Array) -> Array:
+    """(C, len(t), n)"""
+    return np.clip(solution.curves.mass(*solution.times_and_classes(t)), 0.0, 1.0)
 
 
 def _check_sizes(solution: Solution, sizes: Sequence[int], extra: int) -> Array:

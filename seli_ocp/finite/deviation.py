@@ -14,20 +14,25 @@ large costs are subtracted.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
 
 from ..errors import InputError
 from ..hamiltonian.minimiser import minimiser_of
 from ..model.controls import inset
 from ..model.formulas import Points
 from ..model.system import System
-from ..numerics import Array
+from ..numerics import Array, memory
+from ..numerics.sparse import Matrices, Sparse
 from .estimate import Estimate
 from .progress import Report
 from .strategy import Strategy, thinned
 
 _RUNS_PER_COEFFICIENT = 5
+_FOR_A_TERM = 20  # floats for each rate, state and control of each player, with three strategies
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +70,14 @@ def bracket(strategy: Strategy, fields: Array, report: Report) -> Epsilon:
     """From mean fields (replications, times, F) at the `sample_times` of `time_grid`."""
     if len(fields) < 4:
         raise InputError(f"epsilon needs at least 4 replications, got {len(fields)}")
+    game, f = strategy.game, strategy.game.system.equations.formulas
+    terms = f.rates.nnz() + len(game.states) + len(game.controls)
+    memory.require(
+        _FOR_A_TERM * len(fields) * game.classes * terms,
+        f"epsilon for {len(fields):,} replications (classes: {game.classes:,}; "
+        f"states: {len(game.states):,})",
+        "simulate with fewer replications",
+    )
     grid = time_grid(strategy)
     with np.errstate(invalid="ignore", over="ignore"):
         fine = _gains(strategy, grid, fields[:, :-1], fields[:, -1], lambda x: report(0.75 * x))
@@ -111,12 +124,21 @@ def _gains(strategy: Strategy, grid: Array, fields: Array, final: Array, report:
     return np.stack([followed - fitted, followed], axis=1)
 
 
-def _equations(system: System, points: Points, control: Array) -> list[Array]:
+def _equations(system: System, points: Points, control: Array) -> list[Any]:
     control = np.clip(control, *inset(system.lower, system.upper))
     return system.equations.generator(*points, control)[:2]
 
 
-def _implicit(generator: Array, step: float, right: Array) -> Array:
+def _implicit(generator: Matrices, step: float, right: Array) -> Array:
+    if isinstance(generator, Sparse):
+        if not np.isfinite(generator.values).all():
+            return np.full_like(right, np.nan)
+        blocks = sparse.csc_array(
+            sparse.eye_array(right.size) - step * generator.along_the_diagonal
+        )
+        # The matrix is diagonally dominant, so its diagonal will do for the pivots.
+        factors = splu(blocks, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, relax=1, panel_size=1)
+        return factors.solve(right.ravel()).reshape(right.shape)
     matrix = np.eye(right.shape[-1]) - step * generator
     return np.linalg.solve(matrix, right[..., None])[..., 0]
 

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from ..errors import ConvergenceError, InputError, check_index, check_positive
 from ..model.game import Game
-from ..numerics import Array
+from ..numerics import Array, memory
 from ..solvers.given import Given
 from ..solvers.options import check_game
 from .configurations import check_size
@@ -22,6 +22,9 @@ from .strategy import Strategy
 
 _MOST_STORED = 50_000_000
 _FINEST = 1e-13
+# Floats for each value. Each has a row of moves to all n states, which is copied as it is built;
+# and it is kept at every time by two integrations, and at a few dozen steps between two of those.
+_FOR_A_STATE, _FOR_A_TIME, _FOR_THE_STEPS = 2, 2, 100
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -129,6 +132,11 @@ def solve_exact(
             f"{values:,} values at {len(edges):,} times exceed the limit of {_MOST_STORED:,}; "
             "use fewer times"
         )
+    memory.require(
+        values * (_FOR_A_STATE * len(game.states) + _FOR_A_TIME * len(edges) + _FOR_THE_STEPS),
+        f"the exact game, with {values:,} values at {len(edges):,} times,",
+        "use fewer players or times, or simulate",
+    )
 
     master = Master(game, population, strategy)
     step = tol / 30

@@ -25,6 +25,7 @@ from scipy.sparse import csr_array
 from ..errors import InputError, check_count
 from ..model.game import Game
 from ..numerics import Array
+from ..numerics.sparse import dense
 from ..solvers.given import Given
 from ..solvers.options import check_game
 from .population import Population
@@ -109,8 +110,9 @@ class _Clocks:
         self._size = np.bincount(node_class, minlength=game.classes)
         self._members = np.argsort(node_class, kind="stable")
         edges = self._edges = strategy.edges(16)
-        calm = np.zeros((len(edges) - 1, game.classes, len(_STATES), len(game.mean_fields)))
-        controls = strategy.control_range(edges, (calm[:, :, 0], calm[:, :, 0]))
+        calm = np.zeros((len(edges) - 1, game.classes, len(game.mean_fields)))
+        controls = strategy.control_range(edges, (calm, calm))
+        calm = calm[..., self._rates.views.fields]
         self._bounds = self._rates.bounds(inside(edges[:-1], edges[1:]), (calm, calm), controls)[1]
         rate = self._bounds.max(axis=0).sum(axis=(1, 2)) @ self._size + adjacency.nnz
         if not rate * game.horizon < _MOST_TICKS:
@@ -132,14 +134,15 @@ class _Clocks:
         widths, bounds = np.diff(edges), self._bounds
         expected = bounds * widths[:, None, None, None] * self._size[:, None, None]
         slot = np.repeat(np.arange(bounds.size), rng.poisson(expected).ravel())
-        span, class_index, source, target = np.unravel_index(slot, bounds.shape)
+        span, class_index, source, place = np.unravel_index(slot, bounds.shape)
         time = edges[span] + widths[span] * rng.random(len(slot))
         node = self._members[
             self._size.cumsum()[class_index] - 1 - rng.integers(self._size[class_index])
         ]
-        calm = np.zeros((len(slot), len(self._strategy.game.mean_fields)))
-        control = self._strategy.control(class_index, time, calm)
-        rate = self._rates.at(class_index, source, target, time, calm, control)
+        views = self._rates.views
+        calm, target = np.zeros((len(slot), views.fields.shape[1])), views.targets[source, place]
+        control = self._strategy.in_view(class_index, source, time, calm)
+        rate = self._rates.at(class_index, source, place, time, calm, control)
         kept = rng.random(len(slot)) * bounds.take(slot) < rate
         return time[kept], np.array([node, np.full_like(node, _NOBODY), source, target])[:, kept]
 
@@ -166,7 +169,7 @@ def _check_seli(game: Game) -> None:
     class_index, k = np.arange(game.classes)[:, None], game.parameter("degree")[:, None]
     field, alpha = rng.random((len(t), 2)), rng.random(len(t))
     rates, expected = (
-        system.equations.generator(*system.points(class_index, t, seen), alpha[:, None])[0]
+        dense(system.equations.generator(*system.points(class_index, t, seen), alpha[:, None])[0])
         for seen in (field, 0 * field)
     )
     expected[..., SUSCEPTIBLE, INFECTED] += alpha * k * field[:, 0]

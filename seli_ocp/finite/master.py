@@ -22,6 +22,7 @@ from ..model.controls import inset
 from ..model.formulas import Points
 from ..model.game import Game
 from ..numerics import Array
+from ..numerics.sparse import row_of
 from .configurations import Configurations
 from .population import Population
 from .strategy import Strategy, inside
@@ -88,9 +89,13 @@ class Master:
         return np.concatenate([self._generator(rates).T @ probability, paying])
 
     def _seen(self, t: Array) -> Array:
-        space = self.space
-        sums = self.population.sums(space.counts, t)[space.index]
-        return self.population.seen(sums, space.class_index, space.state, t)
+        space, population, views = self.space, self.population, self.population.views
+        sums = population.sums(space.counts, t)
+        own = views.of(sums, space.index, space.state)
+        seen = population.seen(own, space.class_index, space.state, t)
+        return views.among(
+            sums[space.index] / population.others[space.class_index], seen, space.state
+        )
 
     def _points(self, t: float) -> Points:
         seen = self._seen(np.array(t)) if self._steady_seen is None else self._steady_seen
@@ -105,7 +110,7 @@ class Master:
         """Each seat's row of the rate matrix (seats, n), and its running cost."""
         control = np.clip(control, *self._interior)
         generator, cost, _ = self.game.system.equations.generator(*points, control)
-        rates, cost = (x[self._seats, self.space.state] for x in (generator, cost))
+        rates, cost = row_of(generator, self.space.state), cost[self._seats, self.space.state]
         is_move = np.arange(rates.shape[1]) != self.space.state[:, None]
         is_bad = ~np.isfinite(cost + rates.sum(axis=1)) | ((rates < -1e-9) & is_move).any(axis=1)
         if is_bad.any():

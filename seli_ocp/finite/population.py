@@ -11,10 +11,11 @@ import numpy as np
 
 from ..errors import InputError, brief, check_count
 from ..model.game import Game
-from ..model.inlining import inlined
 from ..model.system import System
 from ..numerics import Array
-from ..numerics.intervals import Enclosure, Interval
+from ..numerics.intervals import Interval
+from ..numerics.sparse import Sparse, entries_at
+from .views import Views, views_of
 
 # How many players there are in all, or in each class.
 Players: TypeAlias = int | Sequence[int] | Array
@@ -24,7 +25,7 @@ MOST_PLAYERS = 10**9
 
 @dataclass(frozen=True, eq=False)
 class Population:
-    """Shapes use C classes, n states and F mean fields.
+    """Shapes use C classes, n states and F mean fields, of which K are in a state's view.
 
     A mean field is a sum over players divided by the sum of their weights, so Θ_N is divided by
     the finite population's own mean degree. A player sees the mean fields of the *others*. Sums
@@ -50,6 +51,10 @@ class Population:
         return population
 
     @cached_property
+    def views(self) -> Views:
+        return views_of(self.system.equations)
+
+    @cached_property
     def whole(self) -> Array:
         """The weight of everyone, (F,)."""
         return self.size @ self.weight
@@ -65,66 +70,67 @@ class Population:
         return self.system.equations.quantity_is_constant
 
     def parts(self, class_index: Array, t: Array) -> Array:
-        """What a player in each state adds to each sum, (..., n, F)."""
+        """What a player in each state adds to the sums in its view, (..., n, K)."""
         if self.is_steady:
             return self._steady_parts[class_index]
         return self._parts(class_index, t)
 
     def _parts(self, class_index: Array, t: Array) -> Array:
         (quantity,) = self.system.equations.quantity(t[..., None], self.system.table[class_index])
-        return np.swapaxes(self.weight[class_index][..., None] * quantity, -1, -2)
+        fields, weight = self.views.fields, self.views.of_each(self.weight[class_index])
+        if not isinstance(quantity, Sparse):
+            return weight * quantity.mT
+        found = entries_at(quantity, fields.ravel(), np.arange(len(fields)).repeat(fields.shape[1]))
+        return weight * found.reshape(*found.shape[:-1], *fields.shape)
 
     @cached_property
     def _steady_parts(self) -> Array:
         return np.ascontiguousarray(self._parts(np.arange(len(self.size)), np.zeros(())))
 
     def part_range(self, start: Array, end: Array) -> Interval:
-        """Bounds on `parts` over each of R spans of time, (R, C, n, F)."""
+        """Bounds on `parts` over each of R spans of time, (R, C, n, K)."""
         shape = (len(start), *self._steady_parts.shape)
         if self.is_steady:
             parts = np.broadcast_to(self._steady_parts, shape)
             return parts, parts
-        table = self.system.table
-        low, high = self._quantity((start[:, None, None], end[:, None, None]), (table, table))
-        return low.reshape(shape) * self.weight[:, None], high.reshape(shape) * self.weight[:, None]
+        views, names = self.views, ["a mean field"] * shape[2]
+        field, control = (np.zeros((1, 1, *x.shape)) for x in (views.fields, views.controls))
+        low, high = views.quantity.bounds(
+            names, (start, end), self.system.table, (field, field), (control, control)
+        )
+        return low * views.of_each(self.weight), high * views.of_each(self.weight)
 
-    @cached_property
-    def _quantity(self) -> Enclosure:
-        f = self.system.equations.formulas
-        return Enclosure([f.time, f.row], inlined(f.quantity[:]), "a mean field")
+    def extremes(self, parts: Interval) -> Interval:
+        """The least and the most that a player adds in any state, (R, C, F)."""
+        return self.views.extreme(np.minimum, parts[0]), self.views.extreme(np.maximum, parts[1])
 
-    def seen_range(self, parts: Interval) -> Interval:
+    def seen_range(self, extremes: Interval) -> Interval:
         """The least and the most that a player of each class can see, (R, C, F)."""
         low, high = (
             ((self.size @ part)[:, None] - part * (self.size > 0)[:, None]) / self.others
-            for part in (parts[0].min(axis=2), parts[1].max(axis=2))
+            for part in extremes
         )
         return low, high
 
     def sums(self, counts: Array, t: Array) -> Array:
         """From counts (..., C, n) at times (...), shape (..., F)."""
-        parts = self.parts(np.arange(len(self.size)), t[..., None])
-        return weighted(counts, parts)
+        return self.views.summed(counts, self.parts(np.arange(len(self.size)), t[..., None]))
 
     def fields(self, counts: Array, t: Array) -> Array:
         """The mean fields of everyone, (..., F)."""
         return self.sums(counts, t) / self.whole
 
     def seen(self, sums: Array, class_index: Array, state: Array, t: Array) -> Array:
-        """The mean fields that each of P players sees, given everyone's sums (P, F)."""
+        """The mean fields that each of P players sees (P, K), given everyone's sums in its view."""
+        views = self.views
         if self.is_steady:
             own = self._steady_parts[class_index, state]
         else:
-            own = self._parts(class_index, t)[np.arange(len(class_index)), state]
-        return (sums - own) / self.others[class_index]
-
-
-def weighted(counts: Array, parts: Array) -> Array:
-    """Σ counts·parts over classes and states, from shapes (..., C, n) and (..., C, n, F)."""
-    groups = counts.shape[-2] * counts.shape[-1]
-    flat = counts.reshape(*counts.shape[:-2], groups).astype(float)
-    matrix = parts.reshape(*parts.shape[:-3], groups, parts.shape[-1])
-    return flat @ matrix if matrix.ndim == 2 else (flat[..., None, :] @ matrix)[..., 0, :]
+            unused = np.zeros((len(state), views.controls.shape[1]))
+            row, t = self.system.table[class_index], np.broadcast_to(t, state.shape)
+            own = views.quantity.at(state, t, row, sums, unused)
+            own *= views.of(self.weight, class_index, state)
+        return (sums - own) / views.of(self.others, class_index, state)
 
 
 def _sizes(share: Array, players: Players) -> Array:

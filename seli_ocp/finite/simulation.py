@@ -10,10 +10,10 @@ from numpy.typing import ArrayLike
 
 from ..errors import check_count, check_index
 from ..model.game import Game
-from ..numerics import Array
+from ..numerics import Array, memory
 from ..solvers.given import Given
 from ..solvers.options import check_game
-from .chain import Chain
+from .chain import Chain, floats_of_a_run
 from .deviation import Epsilon, bracket, sample_times, time_grid
 from .estimate import Estimate
 from .population import Players, Population
@@ -23,6 +23,8 @@ from .strategy import Strategy
 
 # Replications run together in groups of about this many players, which bounds the memory in use.
 _GROUP = 1_000_000
+_MOST_FLOATS = 100_000_000  # in a group, which is smaller if each player sees many mean fields
+_POINTS, _ENTRIES = 100_000, 2_400_000  # evaluated at once; and those times the states
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -69,7 +71,8 @@ class Simulation(Replications):
     def _each_run(self, t: ArrayLike | None, quantity: Callable[..., Array]) -> Estimate:
         index, class_index = self._index(t), np.arange(self.game.classes)
         time, samples = self.times[index][..., None], []
-        group = max(100_000 // max(index.size * len(class_index), 1), 1)
+        points = min(_POINTS, _ENTRIES // len(self.game.states))
+        group = max(points // max(index.size * len(class_index), 1), 1)
         for first in range(0, self.replications, group):
             counts = self._counts[first : first + group, index]
             field = self._population.fields(counts, self.times[index])[..., None, :]
@@ -105,13 +108,21 @@ def simulate(
     strategy = Strategy.of(game, policy, feedback)
     for_epsilon = sample_times(time_grid(strategy))
     runs = check_room(game, replications, len(times), for_epsilon.nbytes * len(game.mean_fields))
-    chain, every = Chain(population, strategy), np.union1d(times, for_epsilon)
+    every, shape = np.union1d(times, for_epsilon), game.system.initial.shape
+    each = floats_of_a_run(population, len(every))
+    group = _GROUP // max(population.size.sum(), len(every) * shape[0] * shape[1] // 10)
+    group = max(min(group, _MOST_FLOATS // each), 1)
+    kept = len(times) * shape[0] * shape[1] / 2 + len(for_epsilon) * len(game.mean_fields)
+    memory.require(
+        runs * kept + min(group, runs) * each,
+        f"simulating (replications: {runs:,}; classes: {shape[0]:,}; states: {shape[1]:,})",
+        "use fewer replications, times, classes or states",
+    )
 
-    shape = game.system.initial.shape
+    chain = Chain(population, strategy)
     counts = np.empty((runs, len(times), *shape), dtype=np.int32)
     costs = np.empty((runs, game.classes))
     fields = np.empty((runs, len(for_epsilon), len(game.mean_fields)))
-    group = max(_GROUP // max(population.size.sum(), len(every) * shape[0] * shape[1] // 10), 1)
 
     def advance(first: int, size: int) -> tuple[Array, Array]:
         return chain.run(size, every, rng, lambda part: report((first + size * part) / runs))

@@ -16,11 +16,14 @@ from ..numerics import Array
 from ..numerics.intervals import Enclosure, Interval
 from ..numerics.mesh import FIXED, Cuts, Mesh
 from ..numerics.piecewise import Piecewise
-from ..numerics.polynomials import fitting, lobatto_points
+from ..numerics.polynomials import basis, fitting, lobatto_points
 from ..solvers.given import Given, policy_curve
 from ..storage.solution import Solution
+from .views import views_of
 
 _MOST_TIMES = 32
+_AT_ONCE = 1 << 18  # players times states in one search for best responses, which bounds its memory
+_SPANS_AT_ONCE = 1 << 8  # spans times classes whose responses are bounded together
 _RUNGS = 2.0 ** np.arange(-4, 42)
 
 
@@ -30,6 +33,7 @@ class Strategy:
 
     game: Game
     curve: Piecewise
+    bounds: Interval  # (C, A) the curve may go past these, and is clipped to them
     value: Piecewise | None
     price: Array  # (C, B) the budgets' shadow prices
     has_hidden_basins: bool = False  # then a search for the feedback starts from `curve` too
@@ -41,10 +45,15 @@ class Strategy:
         if not isinstance(feedback, bool | np.bool_):
             raise InputError(f"feedback must be True or False, got {brief(feedback)}")
         curve, price = policy_curve(game, policy, 1e-10), np.zeros_like(game.system.limit)
-        if isinstance(policy, Solution) and tuple(policy.shadow_prices) == game.budgets:
-            price = policy.curves.price
+        bounds = game.system.lower, game.system.upper
+        if isinstance(policy, Solution):
+            price = policy.curves.price if tuple(policy.shadow_prices) == game.budgets else price
+            bounds = (
+                np.clip(policy.control_bounds[0], *bounds),
+                np.clip(policy.control_bounds[1], *bounds),
+            )
         if not feedback:
-            return cls(game, curve, None, price)
+            return cls(game, curve, bounds, None, price)
         if not isinstance(policy, Solution) or policy.states != game.states:
             raise InputError(
                 "feedback needs a value function: give a solution with the game's states as the "
@@ -55,7 +64,7 @@ class Strategy:
             for class_index, spans in enumerate(policy.mixed)
             for name, start, end in spans
         )
-        return cls(game, curve, policy.curves.value, price, policy.restarts > 0, mixed)
+        return cls(game, curve, bounds, policy.curves.value, price, policy.restarts > 0, mixed)
 
     def control(self, class_index: Array, t: Array, field: Array) -> Array:
         """The controls of classes `class_index` at times `t` when they see `field`, (..., A)."""
@@ -63,7 +72,7 @@ class Strategy:
         if self.value is None:
             return self._planned(class_index, t)
         points = system.points(class_index, t, field, self.price)
-        hints = self.curve(t, class_index)[..., None, :] if self.has_hidden_basins else None
+        hints = self._planned(class_index, t)[..., None, :] if self.has_hidden_basins else None
         best = minimiser_of(system)(points, self.value(t, class_index), hints=hints).control
         if not self.mixed:
             return best
@@ -74,16 +83,34 @@ class Strategy:
             is_mixed[..., options] = is_mixed[..., options].any(axis=-1, keepdims=True)
         return np.where(is_mixed, self._planned(class_index, t), best)
 
-    def _planned(self, class_index: Array, t: Array) -> Array:
+    def in_view(self, class_index: Array, state: Array, t: Array, seen: Array) -> Array:
+        """The controls in the view of each of P players, given the mean fields in it."""
         system = self.game.system
-        return np.clip(
-            self.curve(t, class_index), system.lower[class_index], system.upper[class_index]
-        )
+        if not system.equations.formulas.is_sparse:
+            return self.control(class_index, t, seen)
+        views = views_of(system.equations)
+        own = views.controls[state]
+        if self.value is None:
+            cell, fraction = self.curve.mesh.locate(class_index, t)
+            series = self.curve.coefficients[cell[:, None], :, own]
+            planned = np.einsum("pas,ps->pa", series, basis(fraction, self.curve.size))
+            return np.clip(planned, *(x[class_index[:, None], own] for x in self.bounds))
+        found, together = np.empty(own.shape), max(_AT_ONCE // len(views.fields), 1)
+        for first in range(0, len(t), together):
+            b = slice(first, first + together)
+            # The other mean fields matter only to other states' controls, which are dropped.
+            field = views.among(np.mean(system.field_range(t[b]), axis=0), seen[b], state[b])
+            found[b] = np.take_along_axis(self.control(class_index[b], t[b], field), own[b], axis=1)
+        return found
+
+    def _planned(self, class_index: Array, t: Array) -> Array:
+        return np.clip(self.curve(t, class_index), *(x[class_index] for x in self.bounds))
 
     @cached_property
     def jumps(self) -> Array:
         """The times at which some class's control jumps, thinned if there are many."""
-        ends = self.curve.ends()
+        owner = self.curve.mesh.class_index[:, None]
+        ends = np.clip(self.curve.ends(), *(x[owner] for x in self.bounds))
         is_jump = (np.abs(ends[1:, 0] - ends[:-1, 1]) > 1e-2).any(axis=1)
         times = self.curve.mesh.start[1:][is_jump]
         return thinned(times[times > 0])
@@ -97,11 +124,11 @@ class Strategy:
         """Bounds (spans, C, A) on the controls, given bounds (spans, C, F) on what players see."""
         system = self.game.system
         if self.value is None:
-            low, high = _curve_range(self.curve, edges)
+            low, high = np.clip(_curve_range(self.curve, edges), *self.bounds)
         else:
             low, high = self._response_range(edges, _curve_range(self.value, edges), seen)
             if self.mixed:
-                least, most = _curve_range(self.curve, edges)
+                least, most = np.clip(_curve_range(self.curve, edges), *self.bounds)
                 low, high = np.minimum(low, least), np.maximum(high, most)
         return np.clip(low, system.lower, system.upper), np.clip(high, system.lower, system.upper)
 
@@ -115,6 +142,7 @@ class Strategy:
         ladder = np.concatenate([-_RUNGS[::-1], [0.0], _RUNGS])[:, None]
         low, high = np.empty((2, len(edges) - 1, *system.lower.shape))
         starts, ends = inside(edges[:-1], edges[1:])
+        together = max(_SPANS_AT_ONCE // len(system.share), 1)
         for k, (name, state) in enumerate(zip(self.game.controls, f.control_state, strict=True)):
             if k in f.options:
                 low[..., k], high[..., k] = 0.0, 1.0
@@ -130,18 +158,19 @@ class Strategy:
             )
             below[..., k], above[..., k] = rungs[:-1], rungs[1:]
             is_empty = rungs[:-1] == rungs[1:]
-            for span in range(len(starts)):
+            for first in range(0, len(starts), together):
+                span = slice(first, first + together)
                 least, most = slope(
-                    (starts[span, None], ends[span, None]),
+                    (starts[span, None, None, None], ends[span, None, None, None]),
                     (system.table, system.table),
-                    (seen[0][span], seen[1][span]),
+                    (seen[0][span, None], seen[1][span, None]),
                     (self.price, self.price),
-                    (value[0][span], value[1][span]),
+                    (value[0][span, None], value[1][span, None]),
                     (below, above),
                 )
                 rises, falls = (least[..., 0] > 0) | is_empty, (most[..., 0] < 0) | is_empty
-                high[span, :, k] = np.where(rises, rungs[0], rungs[1:]).max(axis=0)
-                low[span, :, k] = np.where(falls, rungs[-1], rungs[:-1]).min(axis=0)
+                high[span, :, k] = np.where(rises, rungs[0], rungs[1:]).max(axis=1)
+                low[span, :, k] = np.where(falls, rungs[-1], rungs[:-1]).min(axis=1)
             if max(-low[..., k].min(), high[..., k].max()) >= _RUNGS[-1]:
                 raise InputError(
                     f"no bound was found on the best response of {name} to every mean field that "

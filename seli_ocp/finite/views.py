@@ -1,0 +1,257 @@
+"""The few mean fields, controls and states that concern a player in each state.
+
+With many states, evaluating the whole game for each player would be quadratic. So each state's
+terms are written in its own view, and states whose terms differ only in numbers share a function.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property, lru_cache
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from ..model.equations import Equations
+from ..model.formulas import Formulas
+from ..model.graph import column, nonzeros, scalars
+from ..model.inlining import inlined
+from ..numerics import Array, memory
+from ..numerics.batch import Batch
+from ..numerics.intervals import Enclosure, Interval
+
+_FLOATS_IN_A_TERM = 40  # a Python object that holds one symbolic expression
+
+
+class Views:
+    """Three tables of indices, each with a sorted row for each of n states.
+
+    A row has all that its state needs, and is filled up with others. With few states it has all.
+    """
+
+    def __init__(self, formulas: Formulas) -> None:
+        f = self.formulas = formulas
+        n, source = f.occupancy.numel(), f.rates.row()
+        terms = column([nonzeros(f.rates), ca.densify(f.running_cost), ca.densify(f.terminal_cost)])
+        owner = np.concatenate([source, np.arange(n), np.arange(n)]).astype(int)
+        by_field, by_control = (
+            _entries(ca.jacobian_sparsity(terms, x)) for x in (f.field, f.control)
+        )
+        adds_to, adder = _entries(f.quantity.sparsity())
+        states = np.append(owner[by_field[0]], adder)
+        # (n, K) Those that the state's terms read, and those that a player in it adds to.
+        self.fields = self._table(states, np.append(by_field[1], adds_to), f.field.numel())
+        self.controls = self._table(
+            owner[by_control[0]], by_control[1], f.control.numel()
+        )  # (n, ·)
+        self.targets = self._table(*_entries(f.rates.sparsity()), n, least=1)  # (n, W)
+        self.width = sum(x.shape[1] for x in (self.fields, self.controls, self.targets))
+        self.has_all_fields = self.fields.shape[1] == f.field.numel()
+        self.in_rates = np.isin(np.arange(f.field.numel()), by_field[1][by_field[0] < len(source)])
+
+    def _table(self, states: Array, indices: Array, count: int, least: int = 0) -> Array:
+        n = self.formulas.occupancy.numel()
+        if not self.formulas.is_sparse:
+            return np.tile(np.arange(count), (n, 1))
+        needed: list[set[int]] = [set() for _ in range(n)]
+        for state, index in zip(states.tolist(), indices.tolist(), strict=True):
+            needed[state].add(index)
+        width = max(least, *map(len, needed))
+        memory.require(
+            _FLOATS_IN_A_TERM * n * width,
+            f"a finite game of {n:,} states, one with {width:,} mean fields or transitions,",
+            "use fewer states",
+        )
+        rows = [[*own, *(k for k in range(width) if k not in own)][:width] for own in needed]
+        return np.sort(np.array(rows, dtype=int), axis=1)
+
+    def of_each(self, fields: Array) -> Array:
+        """From (..., F) to what broadcasts to (..., n, K)."""
+        return fields[..., None, :] if self.has_all_fields else fields[..., self.fields]
+
+    def of(self, fields: Array, row: Array, state: Array) -> Array:
+        """What each of P players sees of its `row` of `fields` (·, F); shape (P, K)."""
+        return fields[row] if self.has_all_fields else fields[row[:, None], self.fields[state]]
+
+    def among(self, rest: Array, seen: Array, state: Array) -> Array:
+        """All the mean fields (P, F): those `seen` (P, K), and otherwise `rest`."""
+        if self.has_all_fields:
+            return seen
+        whole = np.array(np.broadcast_to(rest, (len(seen), rest.shape[-1])))
+        np.put_along_axis(whole, self.fields[state], seen, axis=1)
+        return whole
+
+    def summed(self, counts: Array, parts: Array) -> Array:
+        """Σ counts·parts for each mean field, from shapes (..., C, n) and (..., C, n, K)."""
+        if self.has_all_fields:
+            groups = counts.shape[-2] * counts.shape[-1]
+            flat = counts.reshape(*counts.shape[:-2], groups).astype(float)
+            matrix = parts.reshape(*parts.shape[:-3], groups, parts.shape[-1])
+            return flat @ matrix if matrix.ndim == 2 else (flat[..., None, :] @ matrix)[..., 0, :]
+        return self._by_field(np.add, np.einsum("...cn,...cnk->...nk", counts, parts))
+
+    def extreme(self, combine: np.ufunc, parts: Array) -> Array:
+        """The least or the most that any state adds, from (..., n, K) to (..., F)."""
+        return (
+            combine.reduce(parts, axis=-2)
+            if self.has_all_fields
+            else self._by_field(combine, parts)
+        )
+
+    def _by_field(self, combine: np.ufunc, parts: Array) -> Array:
+        """A state that does not have a mean field in its view counts as zero."""
+        order, first, counts = self._sorted
+        flat = parts.reshape(*parts.shape[:-2], self.fields.size)[..., order]
+        result = np.zeros((*flat.shape[:-1], len(counts)))
+        result[..., counts > 0] = combine.reduceat(flat, first[counts > 0], axis=-1)
+        return combine(result, 0.0, out=result, where=counts < len(self.fields))
+
+    @cached_property
+    def _sorted(self) -> tuple[Array, Array, Array]:
+        counts = np.bincount(self.fields.ravel(), minlength=len(self.in_rates))
+        return self.fields.ravel().argsort(kind="stable"), counts.cumsum() - counts, counts
+
+    @cached_property
+    def rates(self) -> StateTerms:
+        """To each of the `targets`."""
+        return StateTerms(self, self.formulas.rates, self.targets)
+
+    @cached_property
+    def running_cost(self) -> StateTerms:
+        return StateTerms(self, self.formulas.running_cost, np.zeros((len(self.fields), 1), int))
+
+    @cached_property
+    def terminal_cost(self) -> StateTerms:
+        return StateTerms(self, self.formulas.terminal_cost, np.zeros((len(self.fields), 1), int))
+
+    @cached_property
+    def quantity(self) -> StateTerms:
+        """What a player adds to each of its `fields`."""
+        return StateTerms(self, self.formulas.quantity.T, self.fields)
+
+
+@lru_cache(maxsize=16)
+def views_of(equations: Equations) -> Views:
+    return Views(equations.formulas)
+
+
+class StateTerms:
+    """Some `columns` (n, k) of each state's row of a `matrix`.
+
+    They are functions of t, a class's row of numbers, and the mean fields and controls in view.
+    """
+
+    def __init__(self, views: Views, matrix: ca.SX, columns: Array) -> None:
+        f, (n, self._width) = views.formulas, columns.shape
+        tables = views.fields, views.controls
+        self._inputs = [f.time, f.row, *(ca.SX.sym("own", table.shape[1]) for table in tables)]
+        places = zip(*matrix.sparsity().get_triplet(), strict=True)
+        entry, zero = dict(zip(places, scalars(matrix), strict=True)), ca.SX(0)
+        symbols = scalars(f.field), scalars(f.control)
+        alike: dict[Any, list[tuple[int, ca.Function, list[float]]]] = {}
+        for state, wanted in enumerate(columns.tolist()):
+            own = [column(x[k] for k in ks[state]) for x, ks in zip(symbols, tables, strict=True)]
+            terms = column(entry.get((state, k), zero) for k in wanted)
+            function = ca.Function("state", [f.time, f.row, *own], [terms])
+            steps, numbers = _instructions(function)
+            key = steps if f.is_sparse and all(step[0] != ca.OP_CALL for step in steps) else state
+            alike.setdefault(key, []).append((state, function, numbers))
+        self._groups = [_Group(self._inputs, members) for members in alike.values()]
+        self._group, self._place = np.empty((2, n), dtype=int)
+        for index, group in enumerate(self._groups):
+            self._group[group.states], self._place[group.states] = index, range(len(group.states))
+        # A few states' costs are evaluated sooner all together than player by player.
+        is_small = not f.is_sparse and self._width == 1
+        self._all = Batch([f.time, f.row, f.field, f.control], [matrix]) if is_small else None
+
+    def at(self, state: Array, t: Array, row: Array, field: Array, control: Array) -> Array:
+        """For P players, each with its own state, time (P,) and other arguments; shape (P, k)."""
+        if self._all is not None:
+            return self._all(t[:, None], row, field, control)[0][np.arange(len(t)), state, None]
+        found, of_player = np.empty((len(state), self._width)), self._group[state]
+        for index, group in enumerate(self._groups):
+            if len(own := np.flatnonzero(of_player == index)):
+                given = (x.take(own, axis=0) for x in (t[:, None], row, field, control))
+                (found[own],) = group.values(*given, group.numbers[self._place[state[own]]])
+        return found
+
+    def bounds(
+        self, what: Sequence[str], t: Interval, table: Array, field: Interval, control: Interval
+    ) -> Interval:
+        """Shape (R, C, n, k), from times (R,), and fields and controls (R, C, n, ·).
+
+        `what` names each state's terms, in case they cannot be bounded.
+        """
+        low, high = np.empty((2, len(t[0]), len(table), len(self._group), self._width))
+        times, rows = (t[0][:, None, None, None], t[1][:, None, None, None]), table[:, None]
+        for group in self._groups:
+            first, last = group.states[[0, -1]].tolist()
+            own = slice(first, last + 1) if last - first < len(group.states) else group.states
+            low[:, :, own], high[:, :, own] = group.enclosure(what[first])(
+                times,
+                (rows, rows),
+                *((x[0][:, :, own], x[1][:, :, own]) for x in (field, control)),
+                (group.numbers, group.numbers),
+            )
+        return low, high
+
+
+class _Group:
+    """States with the same operations. The `numbers` in which they differ are a further input."""
+
+    def __init__(
+        self, inputs: list[ca.SX], members: list[tuple[int, ca.Function, list[float]]]
+    ) -> None:
+        states, functions, numbers = zip(*members, strict=True)
+        differs = (np.array(numbers) != numbers[0]).any(axis=0) & (len(states) > 1)
+        self.states, self.numbers = np.array(states), np.array(numbers)[:, differs]
+        self._inputs = [*inputs, ca.SX.sym("number", self.numbers.shape[1])]
+        if differs.any():
+            symbols = iter(scalars(self._inputs[-1]))
+            constants = [
+                next(symbols) if d else ca.SX(x) for d, x in zip(differs, numbers[0], strict=True)
+            ]
+            self._terms = _replayed(functions[0], inputs, constants)
+        else:
+            (self._terms,) = functions[0].call(inputs, True, False)
+        self.values = Batch(self._inputs, [self._terms])
+        self._enclosure: Enclosure | None = None
+
+    def enclosure(self, what: str) -> Enclosure:
+        self._enclosure = self._enclosure or Enclosure(self._inputs, inlined(self._terms), what)
+        return self._enclosure
+
+
+def _entries(pattern: ca.Sparsity) -> tuple[Array, Array]:
+    rows, columns = pattern.get_triplet()
+    return np.array(rows, dtype=int), np.array(columns, dtype=int)
+
+
+def _instructions(function: ca.Function) -> tuple[tuple[tuple[Any, ...], ...], list[float]]:
+    """Each one's operation, sources and target; and apart from those, the constants."""
+    steps, constants = [], []
+    for k in range(function.n_instructions()):
+        if (operation := function.instruction_id(k)) == ca.OP_CONST:
+            constants.append(function.instruction_constant(k))
+        sources = () if operation == ca.OP_CONST else tuple(function.instruction_input(k))
+        steps.append((operation, sources, tuple(function.instruction_output(k))))
+    return tuple(steps), constants
+
+
+def _replayed(function: ca.Function, inputs: list[ca.SX], constants: list[ca.SX]) -> ca.SX:
+    """The function's output, with other constants in place of its own."""
+    work: dict[int, ca.SX] = {}
+    output, remaining = ca.SX.zeros(function.nnz_out()), iter(constants)
+    for operation, sources, target in _instructions(function)[0]:
+        if operation == ca.OP_CONST:
+            work[target[0]] = next(remaining)
+        elif operation == ca.OP_INPUT:
+            work[target[0]] = inputs[sources[0]][sources[1]]
+        elif operation == ca.OP_OUTPUT:
+            output[target[1]] = work[sources[0]]
+        elif len(sources) == 1:
+            work[target[0]] = ca.SX.unary(operation, work[sources[0]])
+        else:
+            work[target[0]] = ca.SX.binary(operation, work[sources[0]], work[sources[1]])
+    return output
