@@ -62,39 +62,46 @@ def _samples(a: Piecewise, b: Piecewise) -> Iterator[tuple[Array, Array]]:
 
 
 def _farthest(times: Array, others: Array) -> float:
-    return float(np.abs(times[:, None] - others).min(axis=1, initial=np.inf).max(initial=0.0))
+    """`others` are sorted."""
+    padded = np.concatenate([[-np.inf], others, [np.inf]])
+    after = padded.searchsorted(times)
+    return float(np.minimum(padded[after] - times, times - padded[after - 1]).max(initial=0.0))
 
 
 def _control_difference(one: Solution, other: Solution) -> float:
     curves = one.curves.control, other.curves.control
-    spans = [_disputed(one, other, k) for k in range(len(one.controls))]
+    jumps = _jumps(one), _jumps(other)
+    spans = {k: _disputed(jumps[0][k], jumps[1][k]) for k in jumps[0].keys() & jumps[1].keys()}
     slopes, largest = [curve.derivative() for curve in curves], 0.0
     for t, class_index in _samples(*curves):
         gap = np.abs(one.controls_at(t, class_index) - other.controls_at(t, class_index))
         # A control as steep as a jump is early or late, rather than too high or too low.
         slope = np.minimum(*(np.abs(each(t, class_index)) for each in slopes))
         gap /= np.where(slope > steepest(one.horizon), slope, 1.0)
-        for k, (begins, ends) in enumerate(spans):
+        for k, (begins, ends) in spans.items():
             where = class_index + 1j * t  # NumPy orders these by class, and then by time
             gap[begins.searchsorted(where, "right") > ends.searchsorted(where), k] = 0.0
         largest = max(largest, float(gap.max(initial=0.0)))
     return largest
 
 
-def _disputed(one: Solution, other: Solution, k: int) -> tuple[Array, Array]:
-    """The spans between matching jumps of control `k`, as class + time·i: their starts and ends."""
+def _disputed(one: list[Array], other: list[Array]) -> tuple[Array, Array]:
+    """The spans between a control's matching jumps, as class + time·i: their starts and ends."""
     spans = [np.empty((2, 0))]
-    for class_index, (a, b) in enumerate(zip(_jumps(one, k), _jumps(other, k), strict=True)):
+    for class_index, (a, b) in enumerate(zip(one, other, strict=True)):
         if len(a) == len(b):
             spans.append(class_index + 1j * np.sort([a, b], axis=0))
     begins, ends = np.concatenate(spans, axis=1)
     return begins, ends
 
 
-def _jumps(solution: Solution, k: int) -> list[Array]:
-    """For each class, the junctions at which control `k` jumps."""
-    curve = solution.curves.control
-    mesh, sides = curve.mesh, curve.ends()[..., k]
-    cells = np.flatnonzero(np.abs(sides[1:, 0] - sides[:-1, 1]) > _JUMP) + 1
-    steps = np.split(mesh.start[cells], cells.searchsorted(mesh.first[1:]))
-    return [np.intersect1d(*pair) for pair in zip(steps, solution.junctions, strict=True)]
+def _jumps(solution: Solution) -> dict[int, list[Array]]:
+    """For each control that jumps, the junctions at which it does so in each class."""
+    curve, mesh = solution.curves.control, solution.curves.control.mesh
+    sides = np.clip(curve.ends(), *(x[mesh.class_index, None] for x in solution.control_bounds))
+    is_jump, found = np.abs(sides[1:, 0] - sides[:-1, 1]) > _JUMP, {}
+    for k in np.flatnonzero(is_jump.any(axis=0)).tolist():
+        cells = np.flatnonzero(is_jump[:, k]) + 1
+        steps = np.split(mesh.start[cells], cells.searchsorted(mesh.first[1:]))
+        found[k] = [np.intersect1d(*pair) for pair in zip(steps, solution.junctions, strict=True)]
+    return found

@@ -203,7 +203,7 @@ def _random_field(game: Game, index: int, random: np.random.Generator) -> Piecew
     """
     system, states = game.system, len(game.states)
     if index < states:
-        masses = np.eye(states)[index]
+        masses = np.eye(1, states, index)[0]
     else:
         times, classes = random.choice([1, _PIECES + 1]), random.choice([1, game.classes])
         masses = random.dirichlet(np.full(states, 0.5), size=(times, classes))

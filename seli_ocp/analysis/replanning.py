@@ -22,9 +22,11 @@ from ..errors import (
 )
 from ..model.game import Game
 from ..model.values import Steps
-from ..numerics import Array
-from ..numerics.mesh import FIXED, JUNCTION, Mesh
+from ..numerics import Array, memory
+from ..numerics.clipping import Clipped
+from ..numerics.mesh import FIXED, JUNCTION, Cuts, Mesh
 from ..numerics.piecewise import Piecewise
+from ..response.fields import interpolate
 from ..solution.certificate import Certificate
 from ..solution.curves import Curves
 from ..solution.result import Iteration
@@ -34,6 +36,7 @@ from ..storage.solution import Solution
 from ..storage.tabulate import stored_curves
 
 _MOST_WINDOWS = 10_000
+_COPIES = 4  # of a curve: its own, and `_joined` pads, joins and sorts it
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -125,17 +128,18 @@ def _starting_at(game: Game, start: float) -> Game:
 
 
 def _final_distribution(solution: Solution) -> dict[str, Array]:
-    masses = {state: solution.distribution(state, solution.horizon) for state in solution.states}
-    total = sum(masses.values())
-    return {state: mass / total for state, mass in masses.items()}
+    masses = np.clip(solution.curves.mass(*solution.times_and_classes(solution.horizon)), 0.0, 1.0)
+    return dict(zip(solution.states, masses.T / masses.sum(axis=1), strict=True))
 
 
 def _stitch(windows: list[Solution]) -> Replanned:
     first = windows[0]
     edges = np.cumsum([0.0, *(window.horizon for window in windows)])
     stored = [stored_curves(window) for window in windows]
+    bounds = _envelope([window.control_bounds for window in windows])
+    parts = [_within_its_bounds(window, bounds) for window in windows]
     curves = {
-        name: _joined([getattr(window.curves, name) for window in windows], edges)
+        name: _joined([getattr(part, name) for part in parts], edges)
         for name in ("field", "mass", "value", "control")
     }
     history: list[Iteration] = []
@@ -169,11 +173,37 @@ def _stitch(windows: list[Solution]) -> Replanned:
         # A budget is renewed in each window, and has its price there.
         names=replace(first.names, budgets=()),
         curves=Curves(price=np.empty((first.classes, 0)), **curves),
-        control_bounds=_envelope([window.control_bounds for window in windows]),
+        control_bounds=bounds,
         field_bounds=_envelope([window.field_bounds for window in windows]),
         stored={name: _joined([each[name] for each in stored], edges) for name in stored[0]},
         stored_parameters=first.parameters,
     )
+
+
+def _within_its_bounds(window: Solution, envelope: tuple[Array, Array]) -> Curves:
+    """The window's curves, such that clipping them to the `envelope` gives its own controls.
+
+    On a mesh that skips junctions, a control's polynomial goes on past its bounds. So where those
+    are tighter than another window's, the mesh is cut at the junctions and the control is held.
+    """
+    curves, mesh = window.curves, window.curves.control.mesh
+    is_sparse = window.game is not None and window.game.system.equations.formulas.is_sparse
+    if not is_sparse or np.array_equal(window.control_bounds, envelope):
+        return curves
+    lower, upper = (bound[mesh.class_index] for bound in window.control_bounds)
+    cells, times = Clipped(curves.control, lower, upper, np.zeros_like(lower)).junctions
+    kinks = Cuts.of(mesh.class_index[cells], times, JUNCTION)
+    mesh, size = Mesh.cut(Cuts.join([mesh.cuts, kinks]), mesh.horizon), curves.value.size
+    memory.require(
+        _COPIES * len(mesh) * size * (2 * len(window.states) + len(window.controls)),
+        f"joining windows with {len(times):,} junctions and different bounds on the controls",
+        "give all windows the same bounds, or solve them one by one",
+    )
+    mass, value, control = (
+        interpolate(mesh, size, partial(function, class_index=mesh.class_index[:, None]))
+        for function in (curves.mass, curves.value, window.controls_at)
+    )
+    return replace(curves, mass=mass, value=value, control=control)
 
 
 def _joined(curves: list[Piecewise], edges: Array) -> Piecewise:
@@ -195,9 +225,11 @@ def _junctions(windows: list[Solution], edges: Array) -> list[Array]:
     times: list[list[float]] = [[] for _ in range(windows[0].classes)]
     for index, window in enumerate(windows):
         jumps = np.zeros(window.classes, dtype=bool)
-        for name in window.controls if index else ():
-            before = windows[index - 1].control(name, windows[index - 1].horizon)
-            jumps |= np.abs(window.control(name, 0.0) - before) > 10 * window.tol
+        if index:
+            last = windows[index - 1]
+            before = last.controls_at(*last.times_and_classes(last.horizon))
+            after = window.controls_at(*window.times_and_classes(0.0))
+            jumps = (np.abs(after - before) > 10 * window.tol).any(axis=1)
         for own, inside, has_jump in zip(times, window.junctions, jumps, strict=True):
             own += [edges[index]] * int(has_jump) + list(edges[index] + inside)
     return [np.unique(own) for own in times]

@@ -26,7 +26,7 @@ from ..errors import (
 )
 from ..files import write_csv
 from ..model.game import Game
-from ..numerics import Array
+from ..numerics import Array, memory
 from ..solvers.api import solve
 from ..solvers.options import METHODS, check_game, check_tol
 from ..storage.export import data_frame
@@ -136,6 +136,8 @@ def sweep(
             if journal:
                 journal.add(record, solution if keep else None)
             elif keep and solution is not None:
+                if not kept:
+                    _check_room(solution, len(points))
                 kept[record.point] = solution
             if progress:
                 progress(done, len(points))
@@ -149,6 +151,18 @@ def sweep(
         resumed=resumed,
         _table=table,
         _solutions=kept if keep else None,
+    )
+
+
+def _check_room(solution: Solution, count: int) -> None:
+    """For `count` solutions like this one."""
+    c = solution.curves
+    curves = c.field, c.mass, c.value, c.control, *solution.stored.values()
+    memory.require(
+        count * sum(curve.coefficients.size for curve in curves),
+        f"keeping {count:,} solutions (classes: {solution.classes:,}; "
+        f"states: {len(solution.states):,})",
+        "give out= to keep them in files, or report= what you need",
     )
 
 
