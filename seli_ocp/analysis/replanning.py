@@ -22,11 +22,9 @@ from ..errors import (
 )
 from ..model.game import Game
 from ..model.values import Steps
-from ..numerics import Array, memory
-from ..numerics.clipping import Clipped
-from ..numerics.mesh import FIXED, JUNCTION, Cuts, Mesh
+from ..numerics import Array
+from ..numerics.mesh import FIXED, JUNCTION, Mesh
 from ..numerics.piecewise import Piecewise
-from ..response.fields import interpolate
 from ..solution.certificate import Certificate
 from ..solution.curves import Curves
 from ..solution.result import Iteration
@@ -36,7 +34,6 @@ from ..storage.solution import Solution
 from ..storage.tabulate import stored_curves
 
 _MOST_WINDOWS = 10_000
-_COPIES = 4  # of a curve: its own, and `_joined` pads, joins and sorts it
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -137,7 +134,7 @@ def _stitch(windows: list[Solution]) -> Replanned:
     edges = np.cumsum([0.0, *(window.horizon for window in windows)])
     stored = [stored_curves(window) for window in windows]
     bounds = _envelope([window.control_bounds for window in windows])
-    parts = [_within_its_bounds(window, bounds) for window in windows]
+    parts = [window.curves_within(bounds) for window in windows]
     curves = {
         name: _joined([getattr(part, name) for part in parts], edges)
         for name in ("field", "mass", "value", "control")
@@ -178,32 +175,6 @@ def _stitch(windows: list[Solution]) -> Replanned:
         stored={name: _joined([each[name] for each in stored], edges) for name in stored[0]},
         stored_parameters=first.parameters,
     )
-
-
-def _within_its_bounds(window: Solution, envelope: tuple[Array, Array]) -> Curves:
-    """The window's curves, such that clipping them to the `envelope` gives its own controls.
-
-    On a mesh that skips junctions, a control's polynomial goes on past its bounds. So where those
-    are tighter than another window's, the mesh is cut at the junctions and the control is held.
-    """
-    curves, mesh = window.curves, window.curves.control.mesh
-    is_sparse = window.game is not None and window.game.system.equations.formulas.is_sparse
-    if not is_sparse or np.array_equal(window.control_bounds, envelope):
-        return curves
-    lower, upper = (bound[mesh.class_index] for bound in window.control_bounds)
-    cells, times = Clipped(curves.control, lower, upper, np.zeros_like(lower)).junctions
-    kinks = Cuts.of(mesh.class_index[cells], times, JUNCTION)
-    mesh, size = Mesh.cut(Cuts.join([mesh.cuts, kinks]), mesh.horizon), curves.value.size
-    memory.require(
-        _COPIES * len(mesh) * size * (2 * len(window.states) + len(window.controls)),
-        f"joining windows with {len(times):,} junctions and different bounds on the controls",
-        "give all windows the same bounds, or solve them one by one",
-    )
-    mass, value, control = (
-        interpolate(mesh, size, partial(function, class_index=mesh.class_index[:, None]))
-        for function in (curves.mass, curves.value, window.controls_at)
-    )
-    return replace(curves, mass=mass, value=value, control=control)
 
 
 def _joined(curves: list[Piecewise], edges: Array) -> Piecewise:

@@ -3,18 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
-from functools import cached_property
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..model import formulas
 from ..model.game import Game
 from ..model.system import System
 from ..model.values import check_times
-from ..numerics import Array
+from ..numerics import Array, memory
+from ..numerics.clipping import Clipped
+from ..numerics.mesh import JUNCTION, Cuts, Mesh
 from ..numerics.piecewise import Piecewise
+from ..response.fields import interpolate
 from ..response.flow import MeanFieldFlow
 from ..version import __version__
 from .certificate import Certificate
@@ -24,6 +28,8 @@ from .names import NameChoice, NameIndex, names_first
 
 # Of some components among all of their kind; None stands for all.
 Places: TypeAlias = int | Array | None
+
+_COPIES = 4  # of a curve, as it is fitted and joined to others
 
 
 class Iteration(NamedTuple):
@@ -213,6 +219,31 @@ class Result:
     def fields_at(self, t: Array, places: Places = None) -> Array:
         k = _or_all(places, self.mean_fields)
         return np.clip(self.curves.field.pick(k, t), *(bound[k] for bound in self.field_bounds))
+
+    def curves_within(self, bounds: tuple[Array, Array]) -> Curves:
+        """Its curves, such that a control clipped to other `bounds` stays within its own.
+
+        With many states a control's polynomial goes on past its bounds. So if the others are wider,
+        the mesh is cut at the junctions, and the control is held on its own bounds.
+        """
+        (lower, upper), curves, mesh = self.control_bounds, self.curves, self.curves.control.mesh
+        is_wider = (bounds[0] < lower).any() or (bounds[1] > upper).any()
+        if not is_wider or len(self.states) <= formulas.MOST_DENSE_STATES:
+            return curves
+        lower, upper = lower[mesh.class_index], upper[mesh.class_index]
+        cells, times = Clipped(curves.control, lower, upper, np.zeros_like(lower)).junctions
+        kinks = Cuts.of(mesh.class_index[cells], times, JUNCTION)
+        mesh, size = Mesh.cut(Cuts.join([mesh.cuts, kinks]), mesh.horizon), curves.value.size
+        memory.require(
+            _COPIES * len(mesh) * size * (2 * len(self.states) + len(self.controls)),
+            f"using a solution with {len(times):,} junctions under wider bounds on its controls",
+            "keep the bounds as they were",
+        )
+        mass, value, control = (
+            interpolate(mesh, size, partial(function, class_index=mesh.class_index[:, None]))
+            for function in (curves.mass, curves.value, self.controls_at)
+        )
+        return replace(curves, mass=mass, value=value, control=control)
 
     def controls_at(self, t: Array, class_index: Array, places: Places = None) -> Array:
         """The polynomials go beyond the bounds, with many states on purpose; these are clipped."""

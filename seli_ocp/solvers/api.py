@@ -105,6 +105,7 @@ def solve(
                 Run(game, problem, setup, _OPTIMISING[method](), method, tol, history), guess
             )
         _check_sweep(game, epsilon, damping)
+        setup = replace(setup, skips_junctions=False)  # it iterates on the control itself
         algorithm = Algorithm1(_first_policy(game, guess), damping)
         run = Run(game, problem, setup, algorithm, method, tol, history)
         with interrupts.until(setup.deadline):
@@ -216,7 +217,8 @@ def _start(run: Run, guess: Given | None) -> Start:
     if isinstance(guess, Solution):
         if guess.mean_fields != game.mean_fields:
             raise InputError(
-                f"guess has the mean fields {guess.mean_fields}, the game {game.mean_fields}"
+                f"guess has the mean fields {brief(guess.mean_fields)}, "
+                f"the game {brief(game.mean_fields)}"
             )
         return warm_start(run.problem, run.setup, guess.curves, run.first_inner_tolerance)
     if _names_controls(game, guess):
@@ -252,4 +254,4 @@ def _first_policy(game: Game, guess: Given | None) -> Piecewise:
 
 
 def _names_controls(game: Game, guess: Any) -> bool:
-    return isinstance(guess, Mapping) and any(name in game.controls for name in guess)
+    return isinstance(guess, Mapping) and not set(game.controls).isdisjoint(guess)

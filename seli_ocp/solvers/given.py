@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from ..errors import InputError, brief, check_name
+from ..errors import InputError, brief, check_name, listing
 from ..model.game import Game
 from ..model.values import Steps, numbers
 from ..numerics import Array
@@ -30,7 +30,7 @@ def policy_curve(game: Game, policy: Given, tolerance: float) -> Piecewise:
         _check_matches(game, policy, "controls")
         if policy.classes != game.classes:
             raise InputError(f"the policy has {policy.classes} classes, the game {game.classes}")
-        return policy.curves.control
+        return policy.curves_within((system.lower, system.upper)).control
     bounds = system.lower[:, None], system.upper[:, None]
     common = _fit(game, policy, "control", game.controls, bounds, tolerance)
     cells, size, _ = common.coefficients.shape
@@ -51,7 +51,9 @@ def _check_matches(game: Game, solution: Solution, attribute: str) -> None:
     for name in (attribute, "horizon"):
         theirs, ours = getattr(solution, name), getattr(game, name)
         if theirs != ours:
-            raise InputError(f"the solution has {name} {theirs}, but the game has {ours}")
+            raise InputError(
+                f"the solution has {name} {brief(theirs)}, but the game has {brief(ours)}"
+            )
 
 
 def _fit(
@@ -64,10 +66,11 @@ def _fit(
 ) -> Piecewise:
     if not isinstance(given, Mapping):
         raise InputError(
-            f"give a solution, or a dict with each {kind} ({', '.join(names)}); got {brief(given)}"
+            f"give a solution, or a dict with each {kind} ({listing(names)}); got {brief(given)}"
         )
+    known = dict.fromkeys(names)
     for name in given:
-        check_name(kind, name, names)
+        check_name(kind, name, known)
     if missing := [name for name in names if name not in given]:
         raise InputError(f"the {kind} {missing[0]!r} is missing")
     rows = 1 if bounds is None else game.classes
