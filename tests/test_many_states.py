@@ -164,9 +164,9 @@ def test_the_sparse_path_agrees_with_the_dense_one(feature, monkeypatch):
 
 
 def brief_arc():
-    """One state's control leaves its bound only for |t − 0.4321| < 0.004, between all nodes.
+    """A control leaves its bound only for |t − 0.4321| < 0.004, between all nodes.
 
-    It is a = 100·(0.004² − (t − 0.4321)²), less a thousandth for what a player gives up by moving.
+    It is what is `wanted`, less a thousandth of that for the gain that a player gives up by moving.
     """
     sites = [f"x{i}" for i in range(30)]
     m = so.Model(sites)

@@ -8,6 +8,7 @@ NAMES = (
     "speed",
     "scaling",
     "shapes",
+    "many_states",
     "sweep",
     "sensitivities",
     "simulation",
