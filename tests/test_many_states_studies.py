@@ -66,7 +66,9 @@ def room(monkeypatch):
 def test_the_planner_is_the_equilibrium_of_twice_the_crowding(crowd):
     # The crowd pays c·Σ m², whose derivative is what each player pays at 2c.
     optimum, twice = so.solve_planner(crowd.game, 1e-7), solved(ring(crowding=0.6), 1e-8)
-    assert not np.isin(optimum.junctions[0], optimum.curves.mass.mesh.start).all()
+    rough = so.solve_planner(crowd.game, 1e-4)  # whose cost is summed across skipped junctions
+    assert not np.isin(rough.junctions[0], rough.curves.mass.mesh.start).all()
+    assert rough.cost == pytest.approx(optimum.cost, abs=1e-5)
     gaps = difference(optimum, twice)
     assert max(gaps.distribution, gaps.value, gaps.control) < 2e-7
     assert optimum.cost == pytest.approx(so.evaluate(crowd.game, twice).cost, abs=1e-7)
@@ -182,7 +184,7 @@ def test_the_exact_game_is_the_same_with_sparse_matrices(monkeypatch):
 @pytest.mark.parametrize(
     ("study", "cause"),
     [
-        (lambda eq: so.solve_planner(eq.game, guess=eq), "planner's problem .*states: 26"),
+        (lambda eq: so.solve_planner(eq.game, 1e-6, guess=eq), "planner's problem .*states: 26"),
         (so.sensitivities, "differentiating .parameters: 3.*states: 26"),
         (lambda eq: so.simulate(eq.game, eq, 100), "simulating .replications: 100.*states: 26"),
         (lambda eq: so.finite.solve_exact(eq.game, 3), "exact game, with 85,176 values"),

@@ -18,7 +18,7 @@ def solve(n, rtol, noise=0.05, shift=0.013, crowd=1.0, nodes=401):
     right, left, hop = (i + 1) % n, (i - 1) % n, noise * n**2
     rent, start = np.cos(2 * np.pi * (i / n - shift)), 1 + 0.8 * np.sin(2 * np.pi * i / n)
     t = (1 - np.cos(np.linspace(0, np.pi, nodes))) / 2
-    options = dict(method="BDF", rtol=rtol, atol=rtol)
+    options = {"method": "BDF", "rtol": rtol, "atol": rtol}
 
     def speeds(u):
         return n * np.maximum(u - u[right], 0), n * np.maximum(u - u[left], 0)
