@@ -250,3 +250,39 @@ def test_a_refused_line_and_a_copy_leave_a_model_as_it_was():
     m.control("y", "b")
     assert first.controls == twin.build(1, "a").controls == ("x",)
     assert "k" not in m.build(1, "a").parameters
+
+
+def test_memory_that_runs_out_all_the_same_is_an_input_error(hundred, monkeypatch):
+    def refuse(*_):
+        raise MemoryError
+
+    monkeypatch.setattr(outcome, "propagator", refuse)
+    with pytest.raises(so.InputError, match=r"needs more than the .* of memory"):
+        so.solve(hundred.game, "indirect")
+
+
+def test_a_control_whose_nodes_are_all_on_its_bound_is_still_resolved():
+    """One state's cost oscillates faster than the first cells are long."""
+    sites = [f"x{i}" for i in range(26)]
+    m = so.Model(sites)
+    queue = m.mean_field("queue", sum(i / 26 * m.occupancy(x) for i, x in enumerate(sites)))
+    for i in range(1, 26):
+        service = m.control(f"a{i}", sites[i], bounds=(0, 3))
+        price = queue + (3 * ca.sin(20 * m.t) if i == 20 else 0.3)
+        m.transition(sites[i - 1], sites[i], 2)
+        m.transition(sites[i], sites[i - 1], service)
+        m.running_cost(sites[i], 0.3 * i + service**2 / 2 + service * price)
+    rough, fine = (so.solve(m.build(5, "x0"), "indirect", tol) for tol in (1e-4, 1e-6))
+    t = np.linspace(0, 5, 2001)
+    assert_allclose(rough.control("a20", t), fine.control("a20", t), atol=1e-4)
+
+
+def test_a_junction_in_every_state_is_not_taken_for_chattering():
+    sites = [f"x{i}" for i in range(50)]
+    m = so.Model(sites)
+    for i, site in enumerate(sites):
+        density = m.mean_field(f"density{i}", 50 * m.occupancy(site))
+        haste = m.control(f"a{i}", site, bounds=(0, None))
+        m.transition(site, sites[(i + 1) % 50], 12.5 * (1 + haste))
+        m.running_cost(site, haste**2 / 2 + math.cos(i / 8) + 0.05 * ca.fmax(density - 1.5, 0))
+    assert so.solve(m.build(2, "x0"), "indirect", tol=1e-3).iterations <= 12

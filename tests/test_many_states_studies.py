@@ -184,7 +184,7 @@ def test_the_exact_game_is_the_same_with_sparse_matrices(monkeypatch):
 @pytest.mark.parametrize(
     ("study", "cause"),
     [
-        (lambda eq: so.solve_planner(eq.game, 1e-6, guess=eq), "planner's problem .*states: 26"),
+        (lambda eq: so.solve_planner(eq.game, guess=eq), "solving for 26 states"),
         (so.sensitivities, "differentiating .parameters: 3.*states: 26"),
         (lambda eq: so.simulate(eq.game, eq, 100), "simulating .replications: 100.*states: 26"),
         (lambda eq: so.finite.solve_exact(eq.game, 3), "exact game, with 85,176 values"),

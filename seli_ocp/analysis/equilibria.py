@@ -18,7 +18,7 @@ from ..equilibrium.start import cold_start
 from ..errors import ConvergenceError, check_count, check_name, check_progress
 from ..methods.indirect import Indirect
 from ..model.game import Game
-from ..numerics import Array, interrupts
+from ..numerics import Array, interrupts, memory
 from ..numerics.failures import Breakdown, Exhausted
 from ..numerics.mesh import Mesh
 from ..numerics.piecewise import Piecewise
@@ -63,6 +63,7 @@ class Equilibria(Sequence[Solution]):
 
 
 @interrupts.watched()
+@memory.reported()
 def find_equilibria(
     game: Game,
     *,

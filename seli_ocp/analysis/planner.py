@@ -53,6 +53,7 @@ _LARGER = 3
 
 
 @interrupts.watched()
+@memory.reported()
 def solve_planner(
     game: Game, tol: float = 1e-8, *, guess: Given | None = None, max_seconds: float | None = None
 ) -> Solution:

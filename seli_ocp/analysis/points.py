@@ -15,7 +15,7 @@ import numpy as np
 
 from ..errors import ConvergenceError, InputError
 from ..model.game import Game
-from ..numerics import interrupts
+from ..numerics import interrupts, memory
 from ..solvers.api import solve
 from ..storage.export import quantities
 from ..storage.solution import Solution
@@ -83,6 +83,7 @@ def read_columns(game: Game, report: Any) -> tuple[Column, ...]:
 
 
 @interrupts.watched()
+@memory.reported()
 def solve_point(
     job: Job, point: Point, neighbours: Sequence[tuple[Point, Solution]]
 ) -> tuple[Record, Solution | None]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,6 +26,8 @@ from ..solution.curves import Curves, Names
 _BLOCK, _ENTRIES = 2048, 1 << 17  # cells at a time; and fewer if their samples are more numbers
 _REACHED = 1e-6  # the best response has taken a value if it is this part of the distance short
 _SLOW = 1e-2  # a best response that changes this much more slowly than a jump has none nearby
+_SHORTEST = 8 * EPSILON  # of the horizon: a time that cannot be told from none
+_PAIRS_TIMES_CONTROLS = 1 << 15  # at once; looking at one control evaluates them all
 _BISECTIONS, _LADDER = 7, 24  # place a time within a factor of 1.2, or of about 3
 _JUMP = 1e-3  # of a control's size
 _AROUND = 1e-5  # of the horizon: where a switching function is read, on both sides of its root
@@ -188,9 +191,8 @@ def control_distance(
     is_flat = (np.abs(choice.switch[..., :2]) <= 30 * choice.noise[..., None]).all(axis=-1)
     distance[is_flat] = 0.0
 
-    shortest = 8 * EPSILON * horizon
     steep = steepest(horizon, np.abs(control).max(axis=(0, 1)))
-    is_apart = (distance > steep * shortest) & np.isfinite(distance)
+    is_apart = (distance > steep * _SHORTEST * horizon) & np.isfinite(distance)
     # One look at each point rules out most controls, where one for each would be quadratic in them.
     rows, window = np.nonzero(is_apart.any(axis=-1)), np.where(is_apart, distance / steep, 0.0)
     shift, whose = window[rows].max(axis=-1, initial=0.0)[:, None], class_index[rows[0]]
@@ -202,20 +204,49 @@ def control_distance(
         with np.errstate(invalid="ignore"):
             change = np.abs(seen.control - choice.control[rows][:, None]).max(axis=1)
         is_apart[rows] &= ~(change < np.maximum(distance[rows] / 2, _SLOW * steep * shift))
-    where = np.nonzero(is_apart)
-    instants, classes = t[where[:2]][:, None], class_index[where[0]]
-    own, best, component = control[where], choice.control[where], where[2]
+    # Only the largest distance counts. So with many controls, the rest is left once it is smaller.
+    pairs, together = (
+        np.nonzero(is_apart),
+        max(_PAIRS_TIMES_CONTROLS // max(control.shape[-1], 1), 1),
+    )
+    order = np.argsort(-distance[pairs])
+    largest = distance.max(where=~is_apart, initial=0.0)
+    for first in range(0, len(order), together):
+        where = tuple(index[order[first : first + together]] for index in pairs)
+        if len(order) > together and distance[where][0] <= largest:
+            break
+        given = t[where[:2]], class_index[where[0]], where[2], control[where], choice.control[where]
+        distance[where] = _delays(problem, flow, value, _Gaps(*given), distance[where], steep)
+        largest = max(largest, distance[where].max())
+    return distance, choice.control
+
+
+class _Gaps(NamedTuple):
+    """Where one control each is apart from the best response."""
+
+    t: Array  # (P,)
+    class_index: Array  # (P, 1)
+    component: Array  # (P,)
+    own: Array
+    best: Array
+
+
+def _delays(
+    problem: Problem, flow: MeanFieldFlow, value: Piecewise, gaps: _Gaps, apart: Array, steep: Array
+) -> Array:
+    """The distances `apart`; or, where the best response jumps across, how late or early."""
+    minimiser, horizon = minimiser_of(flow.system), flow.system.horizon
+    shortest = _SHORTEST * horizon
+    t, classes, component, own, best = gaps
 
     def shortfall(index: Array, shift: Array) -> Array:
         """By how much the best response misses the result's value, `shift` before or after."""
-        near = np.clip(instants[index] + shift[:, None] * [-1, 1], 0.0, horizon)
+        near = np.clip(t[index, None] + shift[:, None] * [-1, 1], 0.0, horizon)
         points, hints = flow.points(classes[index], near), problem.hints_at(classes[index], near)
         controls = minimiser(points, value(near, classes[index]), hints=hints).control
         seen = controls[np.arange(len(index)), :, component[index]]
         return ((own[index, None] - seen) * np.sign(own - best)[index, None]).min(axis=1)
 
-    if not len(apart := distance[where]):
-        return distance, choice.control
     longest, found = apart / steep[component], apart.copy()
     missed = shortfall(np.arange(len(apart)), longest) / apart
     if len(index := np.flatnonzero(missed <= _REACHED)):
@@ -230,5 +261,4 @@ def control_distance(
         shifts = np.geomspace(shortest, longest[index], _LADDER)
         left = shortfall(np.tile(index, _LADDER), shifts.ravel()).reshape(shifts.shape)
         found[index] = np.minimum(np.maximum(shifts, left).min(axis=0), apart[index])
-    distance[where] = found
-    return distance, choice.control
+    return found

@@ -21,6 +21,7 @@ _PREDICTED_PATIENCE, _PREDICTED_GROWTH = 4, 10.0
 _MIXING_PATIENCE = 5
 _PROGRESS = 3.0  # the factor by which the residual must fall to count as progress
 _FEW_JUNCTIONS = 10  # a step with more than these and twice those it had uses up more patience
+_FEW_STATES = 4  # as in the games on which that was tuned
 _FAR = 2e-2  # above this residual, or with prices to bracket, the loop is thrice as patient
 _ROUNDING = 1e-11  # a residual below this that stays put for three steps is all rounding
 
@@ -88,7 +89,12 @@ def converge(
             idle += max(_junctions(trial) / (2 * _junctions(mark) + _FEW_JUNCTIONS), 1.0) ** 2
 
 
-def _junctions(point: FixedPoint) -> int:
-    """The most in any class. Ever more of them, with no progress, show a control that chatters."""
+def _junctions(point: FixedPoint) -> float:
+    """The most in any class. Ever more of them, with no progress, show a control that chatters.
+
+    A grid has some in every state, so with many states they count by each few of those.
+    """
     mesh = point.response.mesh
-    return int(np.add.reduceat(mesh.origin == JUNCTION, mesh.first, dtype=int).max())
+    count = np.add.reduceat(mesh.origin == JUNCTION, mesh.first, dtype=int).max()
+    is_sparse = point.problem.system.equations.formulas.is_sparse
+    return float(count / (point.response.value.shape[-1] / _FEW_STATES if is_sparse else 1))

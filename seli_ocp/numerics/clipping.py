@@ -39,6 +39,8 @@ class Clipped:
         # (cells, k, 2) Whether each may be past its lower and its upper bound; or clear of it.
         is_past = np.stack([least < lower - slack, most > upper + slack], axis=-1)
         is_clear = np.stack([most > lower + slack, least < upper - slack], axis=-1)
+        # (cells, k) How far each stays past a bound all through its cell, or 0.
+        self.clearance = np.maximum(np.maximum(lower - most, least - upper), 0.0)
         self._sign = is_past.astype(np.int8) - is_clear
 
         # For each of the K crossings that are possible: how far past the bound, as a polynomial.

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from ..errors import InputError
@@ -19,6 +20,21 @@ def require(floats: float, what: str, advice: str = "") -> None:
     if (needed := _FLOAT * floats) > _TRIFLE and needed > (room := available()):
         message = f"{what} needs about {_size(needed)} of memory, but {_size(room)} is available"
         raise InputError(f"{message}; {advice}" if advice else message)
+
+
+@contextmanager
+def reported() -> Iterator[None]:
+    """For what the estimates miss, such as address space that a library reserves and never uses."""
+    try:
+        yield
+    except MemoryError as error:
+        import psutil
+
+        used = _size(psutil.Process().memory_info().vms)
+        raise InputError(
+            f"this needs more than the {used} of memory that it could get; use fewer states or "
+            "classes, or a larger tol"
+        ) from error
 
 
 def count_that_fits(floats: float, wanted: int) -> int:

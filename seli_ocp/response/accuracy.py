@@ -41,8 +41,12 @@ def estimate_errors(
     generator: Matrices,
     tolerance: float,
     relative: float | None,
+    clearance: Array | float,
 ) -> Array:
-    """The error in the values and masses, and that in the controls; (cells, 2)."""
+    """The error in the values and masses, and that in the controls; (cells, 2).
+
+    A gradual control's polynomial may be off by less than its `clearance` beyond a bound.
+    """
     r, mesh = response, response.mesh
     is_rough = mesh.holds(flow.junctions)[1] + mesh.holds(r.skipped_junctions)[1] > 0
     stiffness = mesh.width[:, None] * row_sizes(generator).max(axis=1)
@@ -64,14 +68,7 @@ def estimate_errors(
     mass = 4 * truncation_error(r.mass_curve.coefficients, is_rough)
     mass *= mass_weight(flow.system, r.mass, tolerance, relative)
     slope = np.ptp(r.control, axis=1) / mesh.width[:, None]
-    control = np.maximum(control - policy.blur, 0.0)
-    if r.beyond.size:  # far beyond its bound, a control's continuation does not count
-        control = np.maximum(
-            control
-            - np.maximum(r.beyond.min(axis=1), 0) / 2
-            + np.minimum(r.beyond.max(axis=1), 0) / 2,
-            0.0,
-        )
+    control = np.maximum(control - policy.blur - clearance / 2, 0.0)
     control /= np.where(
         slope > 4 * steepest(mesh.horizon, np.abs(r.control).max(axis=(0, 1))), np.sqrt(slope), 1.0
     )

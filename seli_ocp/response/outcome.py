@@ -63,13 +63,14 @@ def outcome(
         beyond=np.empty((len(mesh), scheme.degree, 0)),
         junctions=np.empty((len(mesh), 0)),
     )
-    skipped: Array | float = 0.0
+    skipped = clearance = np.zeros(())
     if policy.gradual is not None:
         response, clipped = with_gradual(system, response, policy.gradual, policy.blur, tolerance)
+        clearance = clipped.clearance
         weight = mass_weight(system, response.mass, tolerance, setup.relative)
         skipped = kink_errors(system, policy, response, clipped, terms, solver, weight)
     response.errors[:] = estimate_errors(
-        flow, policy, response, generator, tolerance, setup.relative
+        flow, policy, response, generator, tolerance, setup.relative, clearance
     )
     np.maximum(response.errors[:, 0], skipped, out=response.errors[:, 0])
     return response

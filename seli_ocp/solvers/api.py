@@ -30,7 +30,7 @@ from ..methods.indirect import Indirect
 from ..methods.method import Method
 from ..model.choices import normalised
 from ..model.game import Game
-from ..numerics import Array, interrupts
+from ..numerics import Array, interrupts, memory
 from ..numerics.failures import Breakdown, Exhausted, Overgrown
 from ..numerics.piecewise import Piecewise
 from ..response.flow import MeanFieldFlow
@@ -57,6 +57,7 @@ _LEAST_TRIAL_SECONDS = 2.0  # for the other method after a failure; or as long a
 
 
 @interrupts.watched()
+@memory.reported()
 def solve(
     game: Game,
     method: str = "direct",
@@ -113,6 +114,7 @@ def solve(
 
 
 @interrupts.watched()
+@memory.reported()
 def evaluate(
     game: Game, policy: Given, tol: float = 1e-8, *, max_seconds: float | None = None
 ) -> Solution:
@@ -137,6 +139,7 @@ def evaluate(
 
 
 @interrupts.watched()
+@memory.reported()
 def best_response(
     game: Game,
     mean_fields: Given,

@@ -16,6 +16,7 @@ from ..equilibrium.iteration import FixedPointIteration
 from ..equilibrium.mixed.finishing import finished
 from ..equilibrium.mixed.search import MixedSearch, policy_of
 from ..model.controls import FREE
+from ..model.system import System
 from ..numerics.failures import Breakdown, Exhausted, Overgrown
 from ..response.outcome import outcome
 from ..response.rounds import Request
@@ -60,15 +61,15 @@ class Mixing:
         But a guess may be meant to pick one of several equilibria, and the search would ignore it.
         """
         system, is_guided = iteration.problem.system, self.guess and not self._mixed_guess
-        if is_guided or not self._is_open(iteration) or system.initial.size > _CHEAP:
+        if is_guided or not self._is_open(iteration) or not _is_cheap(system):
             return False
         is_linear = ~bend_at_nodes(system, iteration.nearest).any(axis=1)
         return bool(system.choices or is_linear.any())
 
     def is_due(self, iteration: FixedPointIteration, is_last: bool = False) -> bool:
-        """After a stall, if H is nearly flat somewhere. With many classes, as the last remedy."""
+        """After a stall, if H is nearly flat somewhere. In a large game, as the last remedy."""
         system = iteration.problem.system
-        if not self._is_open(iteration) or (system.initial.size > _CHEAP and not is_last):
+        if not self._is_open(iteration) or not (_is_cheap(system) or is_last):
             return False
         bend = bend_at_nodes(system, iteration.nearest)
         return bool(system.choices or ((bend >= 0) & (bend <= _WEAKLY_CURVED)).any())
@@ -194,3 +195,8 @@ class Mixing:
             if len(finer.iterate.mesh) != len(arcs.iterate.mesh):
                 return finer, tolerance
         return None
+
+
+def _is_cheap(system: System) -> bool:
+    """The search is cubic in the states."""
+    return system.initial.size <= _CHEAP and not system.equations.formulas.is_sparse

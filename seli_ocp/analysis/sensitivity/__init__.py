@@ -9,7 +9,7 @@ import numpy as np
 
 from ...errors import ConvergenceError, InputError, brief, check_positive
 from ...model.game import Game
-from ...numerics import Array, interrupts
+from ...numerics import Array, interrupts, memory
 from ...numerics.failures import Breakdown, Exhausted
 from ...response.problem import Problem
 from ...solvers.options import METHODS
@@ -57,6 +57,7 @@ class Sensitivities(Mapping[str, Derivative]):
 
 
 @interrupts.watched()
+@memory.reported()
 def sensitivities(
     solution: Solution,
     parameters: str | Iterable[str] | None = None,
