@@ -11,7 +11,7 @@ from measure import fresh
 import seli_ocp as so
 
 TOL = 1e-6
-PEER_TOLERANCES = 10.0 ** -np.arange(7, 11.1, 0.5)
+PEER_TOLERANCES = 1e-6, 1e-8, 1e-9, 1e-10  # at 1e-11 it no longer converges on 1,000 states
 
 
 def ring(n):
@@ -69,19 +69,18 @@ def peer(n, rtol):
 
 
 def against_the_peer(n):
-    """The peer runs at the loosest of its settings that is as accurate; or else at the tightest."""
+    """The error is the largest in the cost and in the final density."""
     exact = fresh(ours, ring, n, "indirect", TOL / 100)[1][0]
-    seconds, (answer, *_) = fresh(ours, ring, n, repeats=3)
-    error = np.abs(answer - exact).max()
+    for tol in (1e-3, TOL):
+        seconds, (answer, *_) = fresh(ours, ring, n, "indirect", tol, repeats=2)
+        print(
+            f"ring of {n}, tol={tol:g}: {seconds:.2f} s, error {np.abs(answer - exact).max():.1e}"
+        )
     for rtol in PEER_TOLERANCES:
-        theirs, answer = fresh(peer, n, rtol)
-        if (their_error := np.abs(answer - exact).max()) <= error:
-            break
-    theirs = min(theirs, fresh(peer, n, rtol, repeats=2)[0])
-    print(
-        f"ring of {n}: {seconds:.2f} s for an error of {error:.1e}; the peer at rtol={rtol:.0e}: "
-        f"{theirs:.2f} s for {their_error:.1e}; ratio {theirs / seconds:.1f}"
-    )
+        seconds, answer = fresh(peer, n, rtol, repeats=2)
+        print(
+            f"  the peer, rtol={rtol:g}: {seconds:.2f} s, error {np.abs(answer - exact).max():.1e}"
+        )
 
 
 def growth(game, *runs):
