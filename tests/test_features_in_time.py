@@ -290,3 +290,23 @@ def test_a_hamiltonian_with_data_is_quadratic_and_can_be_inlined():
     equations = decay(lambda v: v.a * spline(3)(v.t / 2) * LINEAR(v.idle), 40).system.equations
     assert equations.is_quadratic
     assert not has_any(inlined(equations.hamiltonians), {ca.OP_CALL})
+
+
+@pytest.mark.parametrize("width", [0.1, 0.01])
+def test_a_pulse_in_a_mean_fields_definition_acts_as_one_in_the_cost(width):
+    def queue(is_in_the_definition):
+        places = [f"x{i}" for i in range(6)]
+        m = so.Model(places)
+        pulse = ca.exp(-(((m.t - 1.2345) / width) ** 2))
+        length = m.mean_field("length", sum(i / 6 * m.occupancy(x) for i, x in enumerate(places)))
+        third = m.mean_field("third", m.occupancy("x3") * (pulse if is_in_the_definition else 1))
+        price = 0.3 + length + third * (1 if is_in_the_definition else pulse) / 2
+        for i in range(1, 6):
+            service = m.control(f"a{i}", places[i], bounds=(0, 3))
+            m.transition(places[i - 1], places[i], 2)
+            m.transition(places[i], places[i - 1], service)
+            m.running_cost(places[i], 0.3 * i + service**2 / 2 + price * service)
+        return so.solve(m.build(3, "x0"), "indirect", tol=1e-5)
+
+    one, other, t = queue(True), queue(False), 1.2345 + width * np.linspace(-3, 3, 61)
+    assert_allclose(one.control(one.controls, t), other.control(one.controls, t), atol=2e-5)

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..model.system import System
 from ..numerics import Array
-from ..numerics.polynomials import truncation_error
+from ..numerics.polynomials import fitting, gauss_points, truncation_error
 from ..numerics.sparse import Matrices, entries, row_sizes, times
 from .flow import MeanFieldFlow
 from .policy import Policy
@@ -67,12 +67,27 @@ def estimate_errors(
     # The mean fields are made of the masses, and the controls magnify errors in those.
     mass = 4 * truncation_error(r.mass_curve.coefficients, is_rough)
     mass *= mass_weight(flow.system, r.mass, tolerance, relative)
+    if not flow.system.equations.quantity_is_constant:
+        mass = np.maximum(mass, 4 * _contribution_error(flow.system, r)[:, None])
     slope = np.ptp(r.control, axis=1) / mesh.width[:, None]
     control = np.maximum(control - policy.blur - clearance / 2, 0.0)
     control /= np.where(
         slope > 4 * steepest(mesh.horizon, np.abs(r.control).max(axis=(0, 1))), np.sqrt(slope), 1.0
     )
     return np.column_stack([np.maximum(value, mass).max(axis=1), control.max(axis=1, initial=0.0)])
+
+
+def _contribution_error(system: System, response: Response) -> Array:
+    """Of what a class adds to mean fields whose definitions vary in time, (cells,).
+
+    That is a polynomial on the class's own mesh, which must resolve the definitions too.
+    """
+    mesh, nodes = response.mesh, gauss_points(response.mass_curve.size)
+    t, class_index = mesh.times(nodes), mesh.class_index[:, None]
+    (quantity,) = system.equations.quantity(t[..., None], system.table[class_index])
+    parts = times(quantity, response.mass_curve.across(nodes)) * (system.weight[class_index] > 0)
+    error = truncation_error(fitting(nodes) @ parts) / system.field_unit(parts)
+    return error.max(axis=1, initial=0.0)
 
 
 def _missed_cost(flow: MeanFieldFlow, policy: Policy, response: Response) -> Array:
