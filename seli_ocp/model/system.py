@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections import Counter
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -28,6 +29,7 @@ _SUM_TOLERANCE = 1e-9
 _TYPICAL = 0.381966
 # At how many times, besides one between any two breakpoints, to take the mean fields' range.
 _RANGE_TIMES = 101
+_SPAN_TIMES = 16  # of those at once, for memory
 # The loop's constants were tuned on games with few states. Beyond this many, units shrink with 1/n.
 _UNIT_STATES = 24
 
@@ -126,12 +128,16 @@ class System:
         return np.concatenate(found, axis=-1)
 
     @cached_property
-    def _box(self) -> Box:
+    def _range_times(self) -> Array:
         times = np.linspace(0.0, self.horizon, _RANGE_TIMES)
         if not self.equations.quantity_is_constant:
             edges = np.concatenate([[0.0], self.breakpoints, [self.horizon]])
             times = np.append(times, (edges[1:] + edges[:-1]) / 2)
-        least, greatest = map(np.atleast_2d, self.field_range(times))
+        return times
+
+    @cached_property
+    def _box(self) -> Box:
+        least, greatest = map(np.atleast_2d, self.field_range(self._range_times))
         ends = [
             np.hstack([np.tile(np.append(t, field), (len(control), 1)), control])
             for t, field, control in (
@@ -186,8 +192,11 @@ class System:
     @cached_property
     def field_span(self) -> Array:
         """The width of each mean field's range, (F,)."""
-        least, greatest = self.field_range(np.linspace(0.0, self.horizon, 9))
-        span = np.broadcast_to(greatest - least, (9, self.weight.shape[1])).max(axis=0)
+        span = np.zeros(self.weight.shape[1])
+        times = np.zeros(1) if self.equations.quantity_is_constant else self._range_times
+        for part in np.array_split(times, math.ceil(len(times) / _SPAN_TIMES)):
+            least, greatest = map(np.atleast_2d, self.field_range(part))
+            span = np.maximum(span, (greatest - least).max(axis=0))
         return np.where(np.isfinite(span) & (span > 0), span, 1.0)
 
     @property
