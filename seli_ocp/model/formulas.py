@@ -15,8 +15,8 @@ from .graph import column, has_any, nonzeros, operations_in
 from .spec import Spec
 from .values import Steps
 
-# With more states than this, the matrices are sparse. On a ring the two ways take as long at about
-# this size for one class, and for many.
+# With more states than this, the matrices are sparse. A dense cell's cost is cubic in the states,
+# and here it has passed that of a loop over the cells in Python.
 MOST_DENSE_STATES = 24
 _FLOATS_IN_A_TERM = 100  # an entry of a matrix of symbols takes this much, once it is compiled
 
