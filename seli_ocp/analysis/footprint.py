@@ -2,10 +2,7 @@
 
 from __future__ import annotations
 
-import numpy as np
-
 from ..model.system import System
-from ..numerics.sparse import Sparse
 from ..numerics.stages import layout_of
 
 # Floats at each node, fitted to the peaks on rings and tori of 100 to 1,000 states.
@@ -16,10 +13,8 @@ _FOR_A_DIRECTION = 4  # copies of the change in each value, mass, control and me
 
 def linearised_floats(system: System, cells: float, degree: int, directions: int = 1) -> float:
     """For a game with sparse matrices."""
-    f, first = system.equations.formulas, np.zeros((), dtype=int)
+    f, pattern = system.equations.formulas, system.equations.pattern
     n, others = f.occupancy.numel(), f.control.numel() + f.field.numel()
-    points = system.points(first, np.zeros(()), np.zeros(f.field.numel()))
-    generator: Sparse = system.equations.generator(*points, np.zeros(f.control.numel()))[0]
-    terms = generator.values.size + n + others
+    terms = len(pattern.columns) + n + others
     at_a_node = _FOR_A_TERM * terms + _FOR_A_DIRECTION * directions * (2 * n + others)
-    return cells * (degree * at_a_node + _FACTORS * layout_of(generator.pattern).floats(degree))
+    return cells * (degree * at_a_node + _FACTORS * layout_of(pattern).floats(degree))

@@ -61,8 +61,8 @@ def at_boundaries(flow: MeanFieldFlow, response: Response, tol: float) -> list[A
     # One state's control may stay far below the error that the others leave in it.
     error = np.maximum(error, np.minimum(tol, _LARGEST_ERROR * size.max(axis=1, keepdims=True)))
     cells, inside = crossings_of(flow.system, response, error).junctions
-    by_class = np.split(inside, cells.searchsorted(mesh.first[1:]))
-    joined = (np.union1d(*pair) for pair in zip(times, by_class, strict=True))
+    skipped = np.split(inside, cells.searchsorted(mesh.first[1:]))
+    joined = (np.union1d(*pair) for pair in zip(times, skipped, strict=True))
     gap = min(tol, _INSTANT**0.5 * mesh.horizon) + _INSTANT * mesh.horizon
     return [own[np.diff(own, prepend=-np.inf) >= gap] for own in joined]
 
