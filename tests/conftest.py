@@ -1,4 +1,5 @@
 import os
+import sys
 
 # Test workers already fill the cores; threads in the linear algebra would only fight over them.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
@@ -17,3 +18,11 @@ settings.load_profile("quick")
 def paper():
     """The paper's scenario, solved to ten digits."""
     return so.solve(so.seli(), method="indirect", tol=1e-10)
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    """Whatever a test draws is gone before the next, which may count the open figures."""
+    yield
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")

@@ -5,7 +5,6 @@ import tracemalloc
 from dataclasses import replace
 
 import casadi as ca
-import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -71,12 +70,6 @@ def small():
 @pytest.fixture(scope="module")
 def room():
     return so.solve(so.games.crowd(size=6, crowding_cost=0, horizon=0.5), "indirect", 1e-6)
-
-
-@pytest.fixture(autouse=True)
-def close_figures():
-    yield
-    plt.close("all")
 
 
 @pytest.mark.parametrize("which", ["eq", "loaded", "small"])

@@ -49,12 +49,6 @@ def ax():
     return style.panels()[1][0]
 
 
-@pytest.fixture(autouse=True)
-def close_figures():
-    yield
-    plt.close("all")
-
-
 def drawn_text(ax, path):
     with mpl.rc_context({"svg.fonttype": "none"}):
         style.save(ax, path)
