@@ -253,7 +253,7 @@ def test_a_refused_line_and_a_copy_leave_a_model_as_it_was():
 
 
 def test_memory_that_runs_out_all_the_same_is_an_input_error(hundred, monkeypatch):
-    def refuse(*_):
+    def refuse(*_, **__):
         raise MemoryError
 
     monkeypatch.setattr(outcome, "propagator", refuse)

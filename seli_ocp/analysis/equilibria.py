@@ -17,8 +17,10 @@ from ..equilibrium.loop import History
 from ..equilibrium.start import cold_start
 from ..errors import ConvergenceError, check_count, check_name, check_progress
 from ..methods.indirect import Indirect
+from ..model.choices import normalised
+from ..model.extents import made_finite
 from ..model.game import Game
-from ..numerics import Array, interrupts, memory
+from ..numerics import interrupts, memory
 from ..numerics.failures import Breakdown, Exhausted
 from ..numerics.mesh import Mesh
 from ..numerics.piecewise import Piecewise
@@ -210,7 +212,11 @@ def _random_field(game: Game, index: int, random: np.random.Generator) -> Piecew
         masses = random.dirichlet(np.full(states, 0.5), size=(times, classes))
     masses = np.broadcast_to(masses, (_PIECES + 1, game.classes, states))
     knots = np.linspace(0.0, game.horizon, _PIECES + 1)
-    parts = system.contributions(np.arange(game.classes), knots[:, None])
-    values: Array = (parts @ masses[..., None]).sum(axis=1)[..., 0]
+    control = system.lower
+    if system.equations.formulas.control_fields:
+        lower, upper = made_finite(system.lower, system.upper)
+        position = index % 2 if index < states else random.beta(0.5, 0.5, lower.shape)
+        control = normalised(system.choices, lower + (upper - lower) * position)
+    values = system.mean_fields(knots, masses, control)
     lines = np.stack([values[1:] + values[:-1], values[1:] - values[:-1]], axis=1) / 2
     return Piecewise(Mesh.common(knots), lines)

@@ -164,7 +164,7 @@ def _refinement(
     field = np.pad(found.field, [(0, 0), (0, 0), (0, 2 * fields)])
     t = mesh.times(_SCHEME.nodes)[..., None]
     points = plain.points(np.arange(classes), t, field[:, :, None], found.price)
-    (parts,) = plain.equations.externalities(*points, found.value, found.control)
+    (parts,) = plain.equations.control_quantity(*points, found.value, found.control)
     external = system.share @ times(parts, found.mass)
     scale = np.maximum(np.abs(external).max(axis=(0, 1)), 1.0)
     field[..., fields:] = external / scale

@@ -156,7 +156,7 @@ def by_cell(array: Array, classes: int) -> Array:
 
 def mean_fields(system: System, t: Array, mass: Array) -> Array:
     """From masses (..., C, n) at the times `t`."""
-    parts = system.contributions(np.arange(len(system.share)), t[..., None])
+    parts = system.state_contributions(np.arange(len(system.share)), t[..., None])
     return (parts @ mass[..., None]).sum(axis=-3)[..., 0]
 
 

@@ -72,8 +72,8 @@ def measure_deviation(
 ) -> Deviation:
     """`response` is the best one, or all but. Within `indifference`, a gap is the `imbalance`.
 
-    A player's gain is the integral of the Hamiltonian's excess over its minimum, weighted by where
-    the player is. Subtracting two costs would lose it in their rounding.
+    A player's gain is the integral of the Hamiltonian's excess over its minimum, discounted and
+    weighted by where the player is. Subtracting two costs would lose it in their rounding.
     """
     system, value = flow.system, response.value_curve
     found = Deviation((flow.price * system.limit).sum(axis=1), Largest(names), Largest(names))
@@ -92,6 +92,7 @@ def measure_deviation(
         found.gap.note(distance, "the control", names.controls, t, class_index)
         own, least = (system.equations.hamiltonian(*points, u, a)[0] for a in (control, best))
         excess = np.where(np.isfinite(best).all(axis=-1, keepdims=True), own - least, 0.0)
+        excess *= np.exp(-system.discount[class_index] * t)[..., None]
         if flow.price.any():
             usage = system.equations.generator(*points, control)[2]
             excess -= (points.price[..., None, :] @ usage)[..., 0, :]

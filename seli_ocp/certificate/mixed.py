@@ -113,7 +113,7 @@ def _distances(
     found.note(np.abs(mass), "the probability of", names.states, t, class_index)
     value = np.abs(value) / np.maximum(np.abs(curves.value(t, class_index)), 1.0)
     found.note(value, "the value in", names.states, t, class_index)
-    parts = arcs.iterate.system.contributions(class_index, t) @ mass[..., None]
+    parts = arcs.iterate.system.state_contributions(class_index, t) @ mass[..., None]
     field = np.abs(parts.reshape(len(names.classes), -1, *parts.shape[1:3]).sum(axis=0))
     found.note(field, "the mean field", names.mean_fields, t[: len(field)], None)
     price = np.abs(step.price) / np.maximum(curves.price, 1.0)

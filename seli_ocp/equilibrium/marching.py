@@ -32,8 +32,8 @@ def march(point: FixedPoint, method: Method) -> Piecewise:
 
     def fields(t: Array, mass: Array) -> Array:
         """From masses (..., C, n)."""
-        own = (system.contributions(classes, t[..., None]) @ mass[..., None]).sum(axis=-3)[..., 0]
-        ordinary = own.shape[-1] - equations.external.size1()
+        own = system.mean_fields(t, mass, policy(t[..., None], classes))
+        ordinary = own.shape[-1] - equations.externalities
         if ordinary < own.shape[-1]:
             own[..., ordinary:] = point.flow.field(t)[..., ordinary:]
         return np.clip(own, *system.field_range(t))

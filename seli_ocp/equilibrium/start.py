@@ -6,6 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..model.choices import normalised
+from ..model.controls import well_inside
 from ..numerics import Array
 from ..numerics.mesh import JUNCTION, Cuts, Mesh
 from ..numerics.piecewise import Piecewise
@@ -29,13 +31,16 @@ class Start:
 
 
 def cold_start(problem: Problem, setup: Discretisation, field: Piecewise | None = None) -> Start:
-    """Without a `field`, suppose that everyone stays in their initial state."""
+    """Without a `field`, suppose that everyone stays in their initial state, and does a little."""
     system, is_cold = problem.system, field is None
     classes, whole = np.arange(len(system.share)), np.array([0.0, system.horizon])
 
     def staying(t: Array) -> Array:
-        parts = system.contributions(classes, t[..., None]) @ system.initial[..., None]
-        return np.broadcast_to(parts[..., 0].sum(axis=-2), (*t.shape, system.weight.shape[1]))
+        control = normalised(system.choices, well_inside(system.lower, system.upper))
+        if problem.policy is not None and system.equations.formulas.control_fields:
+            control = problem.policy(t[..., None], classes)
+        fields = system.mean_fields(t, system.initial, control)
+        return np.broadcast_to(fields, (*t.shape, system.weight.shape[1]))
 
     cuts = _like(setup, Mesh.common(whole) if field is None else field.mesh)
     mesh = field_mesh(problem, setup, cuts, np.empty(0))

@@ -147,7 +147,7 @@ def _check_limit(solution: Solution) -> Game:
             f"got {brief(solution)}"
         )
     game, t = solution.game, np.linspace(0.0, solution.horizon, _TIMES)
-    parts = game.system.contributions(np.arange(game.classes)[:, None], t)
+    parts = game.system.state_contributions(np.arange(game.classes)[:, None], t)
     made = times(parts, _masses(solution, t)).sum(axis=0)
     given = np.clip(solution.curves.field(t), *solution.field_bounds)
     is_close = np.isclose(made, given, 1e-3, max(100 * solution.tol, 1e-3)).all(axis=0)

@@ -76,7 +76,9 @@ class Population:
         return self._parts(class_index, t)
 
     def _parts(self, class_index: Array, t: Array) -> Array:
-        (quantity,) = self.system.equations.quantity(t[..., None], self.system.table[class_index])
+        (quantity,) = self.system.equations.state_quantity(
+            t[..., None], self.system.table[class_index]
+        )
         fields, weight = self.views.fields, self.views.of_each(self.weight[class_index])
         if not isinstance(quantity, Sparse):
             return weight * quantity.mT

@@ -7,7 +7,10 @@ from .botnet import botnet
 from .crowd import crowd
 from .distancing import distancing
 from .entry import entry
+from .herding import herding
+from .households import households
 from .rock_paper_scissors import rock_paper_scissors
+from .sales import sales
 from .seli import seli
 from .two_state import two_state
 from .vaccination import vaccination
@@ -21,6 +24,9 @@ GALLERY: dict[str, Callable[..., Game]] = {
     "distancing": distancing,
     "rock_paper_scissors": rock_paper_scissors,
     "crowd": crowd,
+    "herding": herding,
+    "households": households,
+    "sales": sales,
 }
 
 __all__ = [
@@ -29,7 +35,10 @@ __all__ = [
     "crowd",
     "distancing",
     "entry",
+    "herding",
+    "households",
     "rock_paper_scissors",
+    "sales",
     "seli",
     "two_state",
     "vaccination",

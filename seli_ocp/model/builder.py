@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import casadi as ca
+from numpy.typing import ArrayLike
 
 from ..errors import check_name
 from . import edits
@@ -54,7 +55,8 @@ class Model:
     def mean_field(self, name: str, quantity: Term, *, weight: Term = 1.0) -> ca.SX:
         """Declare Σ π·weight·quantity / Σ π·weight over classes with shares π.
 
-        `quantity` is linear in the occupancies; `weight` depends on constant parameters only.
+        `quantity` is linear in the occupancies, and each state's occupancy may be multiplied by
+        any term in that state's controls. `weight` depends on constant parameters only.
         """
         edits.add_mean_field(self._draft, name, quantity, weight)
         return as_type(Symbol, self._draft.mean_fields[name].symbol)
@@ -121,17 +123,20 @@ class Model:
         *,
         share: Any = None,
         label_by: str | None = None,
+        discount: Term | ArrayLike = 0.0,
     ) -> Game:
         """Check the model and freeze it.
 
         `initial` is the state in which everyone starts, or the probability of each state. `share`
         is each class's part of the population, and may be left out when there is one class.
         `label_by` names a parameter whose values label the classes in plots and tables.
+        `discount` is as for `Game.with_discount`.
         """
         draft = Draft(self._draft.spec())
         edits.set_parameter(draft, "horizon", horizon)
         edits.set_initial(draft, initial)
         edits.set_parameter(draft, "share", share)
+        edits.set_discount(draft, discount)
         if label_by is not None:
             draft.label_by = check_name("parameter", label_by, draft.parameters)
         return Game(draft.spec())

@@ -20,6 +20,7 @@ from .values import describe
 _BLOCK = 2**21  # numbers in memory at once
 # How negative a rate may be, relative to its largest: in a trial, and with the errors of a result.
 _ROUNDING, _ALONG_A_RESULT = 1e-12, 1e-4
+_MOST_GROWTH = 300.0  # e-foldings of a shadow price, so that its square is still a float
 _MOST_NAMED = 12  # variables in a message. Of more, it names those that the term uses
 
 
@@ -73,6 +74,13 @@ def _check_constants(spec: Spec, system: System) -> None:
                 f"the temperature of the choice {list(choice.options)} must be finite and not "
                 f"negative, got {temperature[~is_valid][0]:g}"
             )
+    for rate in system.discount[~((system.discount >= 0) & (system.discount < np.inf))]:
+        raise InputError(f"the discount must be finite and not negative, got {rate:g}")
+    if spec.budgets and (growth := system.discount.max() * system.horizon) > _MOST_GROWTH:
+        raise InputError(
+            f"the price of the budget {next(iter(spec.budgets))} rises like exp(discount·t), which "
+            f"overflows when discount·horizon is {growth:g}; keep that below {_MOST_GROWTH:g}"
+        )
     for name, limit in zip(spec.budgets, system.limit.T, strict=True):
         if not (finite := np.isfinite(limit)).all():
             raise InputError(f"the limit of {name} must be finite, got {limit[~finite][0]}")

@@ -28,6 +28,14 @@ def check_linear(spec: Spec) -> None:
     terms += [(i, f"the running cost in {i}", x) for i, x in spec.running_costs.items()]
     for name, budget in spec.budgets.items():
         terms += [(i, f"the budget {name} in {i}", x) for i, x in budget.usage.items()]
+    for name, item in spec.mean_fields.items():
+        states = dict.fromkeys(spec.controls[choice.options[0]].state for choice in spec.choices)
+        used = {x.element_hash() for x in ca.symvar(item.quantity)}
+        terms += [
+            (i, f"the mean field {name}", item.quantity)
+            for i in states
+            if spec.occupancy[i].element_hash() in used
+        ]
     options: dict[str, list[str]] = defaultdict(list)
     controls = defaultdict(list)
     for choice in spec.choices:

@@ -70,14 +70,14 @@ class Derivatives:
         """*points, u, control, m, active set → four `Matrices`.
 
         They are the last B rows of ∂g/∂m (B, n), ∂H/∂y (n, Y), ∂g/∂u (n + B, n) and ∂g/∂y
-        (n + B, Y). For a planner, g has a further row for each externality.
+        (n + B, Y). g has a further row for each of the `control_fields`.
         """
         e, f = self._equations, self._equations.formulas
         both, response = column([e.value, self._y]), self.control_response
         n = e.value.numel()
         # Each flow is differentiated before they are summed. A sum over all states beside a mean
         # field that all states see would take CasADi one sweep for each state.
-        moves = ca.horzcat(self._moves, e.external.T)
+        moves = ca.horzcat(self._moves, e.control_terms.T)
         flows, into = nonzeros(moves * by_row(f.occupancy, moves)), moves.sparsity().get_col()
         summing = ca.Sparsity.triplet(moves.size2(), len(into), into, list(range(len(into))))
         flows_by = ca.jacobian(flows, both) + ca.jacobian(flows, f.control) @ response

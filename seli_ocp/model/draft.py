@@ -31,6 +31,7 @@ class Draft:
         self.terminal_costs = dict(spec.terminal_costs)
         self.initial, self.choices = spec.initial, list(spec.choices)
         self.class_names, self.label_by = spec.class_names, spec.label_by
+        self.discount = spec.discount
 
         # Everything that a term may name; and each symbol's kind and name, by its hash.
         self.named = spec.symbols()
@@ -69,4 +70,5 @@ class Draft:
             class_names=self.class_names,
             label_by=self.label_by,
             choices=tuple(self.choices),
+            discount=self.discount,
         )

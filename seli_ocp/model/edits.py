@@ -14,10 +14,12 @@ from typing import Any, TypeAlias
 
 import casadi as ca
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..errors import InputError, brief, check_name, check_positive
 from ..numerics import Array
 from .calls import is_called_with, isolated
+from .control_fields import check_own_states
 from .draft import CONTROL, MEAN_FIELD, OCCUPANCY, PARAMETER, TIME, Draft
 from .graph import column, nodes, switch
 from .spec import Budget, Choice, Control, MeanField, Parameter, Spec
@@ -105,12 +107,13 @@ def set_bounds(draft: Draft, name: str, bounds: Bounds) -> None:
 def add_mean_field(draft: Draft, name: str, quantity: Term, weight: Term) -> None:
     _check_new(draft, name)
     what = f"the mean field {name}"
-    quantity = expression(draft, quantity, what, (TIME, PARAMETER, OCCUPANCY))
+    quantity = expression(draft, quantity, what, (TIME, PARAMETER, OCCUPANCY, CONTROL))
     if not _is_linear_in_occupancies(draft, quantity):
         raise InputError(
             f"{what} must be linear in the occupancies, as it is an average over players; "
             "apply other functions to the mean field itself"
         )
+    check_own_states(draft, quantity, what)
     weight = expression(draft, weight, f"the weight of {name}", (PARAMETER,))
     draft.mean_fields[name] = MeanField(draft.declare(MEAN_FIELD, name), quantity, weight)
 
@@ -156,6 +159,22 @@ def add_budget(draft: Draft, name: str, usage: Mapping[str, Term], limit: Term) 
     }
     most = expression(draft, limit, f"the limit of {name}", (PARAMETER,))
     draft.budgets[name] = Budget(terms, most)
+
+
+def set_discount(draft: Draft, discount: Term | ArrayLike) -> None:
+    if callable(discount) or isinstance(discount, ca.SX):
+        discount = expression(draft, discount, "the discount", (PARAMETER,))
+        if not discount.is_constant():
+            draft.discount = discount
+            return
+        discount = float(discount)
+    if isinstance(discount, Steps | bool | None):
+        raise InputError(
+            "discount must be a number, one number per class, or a term in constant parameters; "
+            f"got {brief(discount)}"
+        )
+    rates = numbers("discount", discount, (0.0, math.inf))
+    draft.discount = rates if rates.ndim or rates > 0 else None
 
 
 def set_initial(draft: Draft, initial: Initial) -> None:

@@ -1,9 +1,13 @@
 """The HJ and Kolmogorov equations of a game, compiled once for all classes and parameter values.
 
-With rates q, running cost c, and budgets that use b at shadow prices μ,
+With rates q, running cost c, discount ρ, and budgets that use b at shadow prices μ,
 
-    H_i = c_i + μ·b_i + Σ_j q_ij (u_j − u_i)        −du_i/dt = min over the controls of H_i
+    H_i = c_i + μ·exp(ρt)·b_i + Σ_j q_ij (u_j − u_i) − ρ·u_i
+    −du_i/dt = min over the controls of H_i
     dm/dt = Qᵀ m                                    Q = q − diag(Σ_j q_ij)
+
+u is a current value. A budget limits a plain total, so in current terms its price rises at the rate
+of discount (Hotelling, J. Political Economy 39, 1931).
 """
 
 from __future__ import annotations
@@ -36,16 +40,22 @@ class Equations:
         n = f.occupancy.numel()
         self.point = [f.time, f.row, f.field, f.price]
         self.value = ca.SX.sym("u", n)
-        rates, self.cost = f.rates, ca.densify(f.running_cost + f.usage.T @ f.price)
+        price = f.price * ca.exp(f.discount * f.time)
+        rates, self.cost = f.rates, ca.densify(f.running_cost + f.usage.T @ price)
         if ca.OP_CALL in f.operations:
             terms = isolated(ca.horzcat(rates, self.cost), column([f.control, f.field]))
             rates, self.cost = ca.horzsplit(terms, [0, n, n + 1])
         self.rate_matrix = rates - ca.diag(ca.densify(ca.sum2(rates)))
         source, target = (taken(self.value, end) for end in rates.sparsity().get_triplet())
         self.hamiltonians = self.cost + ca.sum2(rates * ca.SX(rates.sparsity(), target - source))
+        if f.is_discounted:
+            self.hamiltonians -= f.discount * self.value
         self.flux = self.rate_matrix.T @ f.occupancy
-        # (X, n) What a player adds to a planner's last X mean fields. See externalities.py.
-        self.external = ca.SX(0, n)
+        # (F, n) What a player adds to each mean field, and the X fields in which that depends on
+        # the player's controls. The last of those may be a planner's; see externalities.py.
+        self.added, self.control_fields, self.externalities = f.quantity, f.control_fields, 0
+        if f.control_fields and ca.OP_CALL in f.operations:
+            self.added = isolated(f.quantity, f.control)
         self.quantity_is_constant = not ca.depends_on(f.quantity, f.time)
         self.varies_in_time = ca.depends_on(column([self.hamiltonians, f.parameters]), f.time)
 
@@ -103,18 +113,46 @@ class Equations:
         return Batch([self.formulas.row], [self.formulas.temperature])
 
     @cached_property
+    def discount(self) -> Batch:
+        """row → the discount, (1,)."""
+        return Batch([self.formulas.row], [self.formulas.discount])
+
+    @cached_property
     def parameter_values(self) -> Batch:
         """t, row → every parameter."""
         return Batch(self.point[:2], [self.formulas.parameters])
 
     @cached_property
     def quantity(self) -> Batch:
-        """t, row → (F, n) what a player in each state adds to each mean field."""
-        return self.compile(self.point[:2], [self.formulas.quantity], wide=[0])
+        """t, row, control → (F, n) what a player in each state adds to each mean field."""
+        f = self.formulas
+        return self.compile([f.time, f.row, f.control], [f.quantity], wide=[0])
+
+    @cached_property
+    def state_quantity(self) -> Batch:
+        """t, row → the same, with zeros for the `control_fields`."""
+        quantity = ca.SX(self.formulas.quantity)
+        if self.formulas.control_fields:
+            quantity[self.formulas.control_fields, :] = ca.SX(*self.formulas.control_quantity.shape)
+        return self.compile(self.point[:2], [quantity], wide=[0])
+
+    @cached_property
+    def control_terms(self) -> ca.SX:
+        """(X, n) What a player adds to the `control_fields`."""
+        n = self.value.numel()
+        return (
+            ca.sparsify(self.added[self.control_fields, :]) if self.control_fields else ca.SX(0, n)
+        )
+
+    @cached_property
+    def control_quantity(self) -> Batch:
+        """*points, u, control → `control_terms`."""
+        inputs = [*self.point, self.value, self.formulas.control]
+        return self.compile(inputs, [self.control_terms], wide=[0])
 
     @cached_property
     def generator(self) -> Batch:
-        """*points, control → Q (n, n), c + μ·b (n,), b (B, n)."""
+        """*points, control → Q (n, n), the cost with the budgets' charges (n,), b (B, n)."""
         f = self.formulas
         return self.compile(
             [*self.point, f.control], [self.rate_matrix, self.cost, f.usage], [0], [2]
@@ -168,11 +206,6 @@ class Equations:
         """*points, u, control → ∂H/∂γ (n, F), by the mean fields γ."""
         slope = ca.jacobian(self.hamiltonians, self.formulas.field)
         return self.compile([*self.point, self.value, self.formulas.control], [slope], wide=[0])
-
-    @cached_property
-    def externalities(self) -> Batch:
-        """*points, u, control → `external` (X, n)."""
-        return self.compile([*self.point, self.value, self.formulas.control], [self.external], [0])
 
     @cached_property
     def outputs(self) -> Batch:

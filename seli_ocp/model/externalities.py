@@ -41,7 +41,11 @@ def with_externalities(system: System, scale: Array) -> System:
         )
     )
     slopes = [ca.jacobian(x, f.field).T for x in (equations.hamiltonians, f.terminal_cost)]
-    equations.external = ca.diag(1 / unit) @ ca.vertcat(*slopes)
+    equations.added = ca.vertcat(
+        equations.added[:fields, :], ca.diag(1 / unit) @ ca.vertcat(*slopes)
+    )
+    equations.control_fields = [*f.control_fields, *range(fields, 3 * fields)]
+    equations.externalities = 2 * fields
     # How much one player of each class counts in each mean field, relative to the average player.
     weight = system.equations.constants(system.table)[3]
     return replace(

@@ -7,11 +7,12 @@ from functools import cached_property
 from typing import NamedTuple
 
 import casadi as ca
+import numpy as np
 
 from ..errors import InputError
 from ..numerics import Array, memory
 from .calls import isolated, plain_calls
-from .graph import column, has_any, nonzeros, operations_in
+from .graph import column, depend_on, has_any, nonzeros, operations_in
 from .spec import Spec
 from .values import Steps
 
@@ -35,8 +36,9 @@ class Formulas:
     """Shapes use n states, A controls, F mean fields and B budgets.
 
     `row` is one class's row of the table of numbers: a column for each parameter, then the times
-    and levels of each `Steps`. A parameter given by a formula is that formula plus its column,
-    which holds zero, so that it too can be differentiated by.
+    and levels of each `Steps`, then a discount that is given in numbers. A parameter given by a
+    formula is that formula plus its column, which holds zero, so that it too can be differentiated
+    by.
     """
 
     time: ca.SX
@@ -59,11 +61,15 @@ class Formulas:
     outputs: ca.SX
     choices: tuple[list[int], ...]  # each one's options, by their indices among the controls
     temperature: ca.SX  # one for each choice. `running_cost` includes the entropy that it weighs
+    discount: ca.SX  # a scalar
 
     @classmethod
     def of(cls, spec: Spec, most_dense_states: int | None = None) -> Formulas:
         declared = column(item.symbol for item in spec.parameters.values())
         row, values = _parameters(spec, declared)
+        discount = spec.discount
+        if isinstance(discount, np.ndarray):
+            row = ca.vertcat(row, discount := ca.SX.sym("discount"))
         occupancy = column(spec.occupancy.values())
         zero, n = ca.SX(0), len(spec.states)
         place = {state: index for index, state in enumerate(spec.states)}
@@ -83,6 +89,7 @@ class Formulas:
             "weight": column(item.weight for item in spec.mean_fields.values()),
             "outputs": column(spec.outputs.values()),
             "temperature": column(item.temperature for item in spec.choices),
+            "discount": zero if discount is None else discount,
         }
         terms = dict(
             zip(terms, ca.substitute([*terms.values()], [declared], [values]), strict=True)
@@ -110,7 +117,9 @@ class Formulas:
         stay as it is; tests/test_released.py checks that.
         """
         inputs = [self.time, self.row, self.field, self.control, self.occupancy]
-        omitted = {"price"} if self.choices else {"price", "temperature"}
+        is_unused = {"price": True, "temperature": not self.choices}
+        is_unused["discount"] = not self.is_discounted
+        omitted = {name for name in is_unused if is_unused[name]}
         parts = (getattr(self, item.name) for item in fields(self) if item.name not in omitted)
         terms = [part for part in parts if isinstance(part, ca.SX)]
         compiled = ca.Function("game", inputs, terms).serialize()
@@ -121,9 +130,27 @@ class Formulas:
         return not self.rates.is_dense()
 
     @cached_property
+    def is_discounted(self) -> bool:
+        return not self.discount.is_zero()
+
+    @cached_property
+    def control_fields(self) -> list[int]:
+        """The X mean fields that average a term in the controls."""
+        uses = depend_on(nonzeros(self.quantity), self.control)
+        return np.unique(np.array(self.quantity.row(), dtype=int)[uses]).tolist()
+
+    @cached_property
+    def control_quantity(self) -> ca.SX:
+        """(X, n) Their rows of `quantity`."""
+        if not self.control_fields:
+            return ca.SX(0, self.occupancy.numel())
+        return ca.sparsify(self.quantity[self.control_fields, :])
+
+    @cached_property
     def running_terms(self) -> ca.SX:
-        """The rates, running costs and budgets' usage, in one column."""
-        return column(map(nonzeros, (self.rates, self.running_cost, self.usage)))
+        """The rates, running costs, budgets' usage and `control_quantity`, in one column."""
+        terms = self.rates, self.running_cost, self.usage, self.control_quantity
+        return column(map(nonzeros, terms))
 
     @cached_property
     def operations(self) -> set[int]:
@@ -200,6 +227,8 @@ def _check_constants(spec: Spec, terms: dict[str, ca.SX]) -> None:
         for index, name in enumerate(names if ca.depends_on(terms[key], spec.time) else []):
             if ca.depends_on(terms[key][index], spec.time):
                 raise InputError(f"{what} of {name} may not use a parameter that varies in time")
+    if ca.depends_on(terms["discount"], spec.time):
+        raise InputError("the discount may not use a parameter that varies in time")
 
 
 def _parameters(spec: Spec, declared: ca.SX) -> tuple[ca.SX, ca.SX]:

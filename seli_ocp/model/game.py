@@ -108,6 +108,11 @@ class Game:
         return self.system.share.copy()
 
     @property
+    def discount(self) -> Array:
+        """The rate at which each class discounts its costs, shape (classes,)."""
+        return self.system.discount.copy()
+
+    @property
     def initial(self) -> dict[str, Array]:
         """The probability of starting in each state, shape (classes,)."""
         return dict(zip(self.states, self.system.initial.T.copy(), strict=True))
@@ -198,6 +203,29 @@ class Game:
     def with_bounds(self, control: str, bounds: edits.Bounds) -> Game:
         """Replace a control's (lower, upper) bounds. A bound of None is no bound."""
         return Game(self._edited(edits.set_bounds, control, bounds))
+
+    def with_discount(self, discount: Term | ArrayLike) -> Game:
+        """Weigh a cost at time t by exp(−discount·t), and the terminal cost as one at the horizon.
+
+        Values are then in current terms: u(t) is the cost from t onward, discounted to t. A budget
+        still limits the plain total of its usage.
+
+        Parameters
+        ----------
+        discount : float, array_like or term in constant parameters
+            A rate per unit time, or one for each class. Zero is no discount. To sweep over it or
+            differentiate by it, declare a parameter and give `lambda v: v.name`.
+
+        Returns
+        -------
+        Game
+
+        Raises
+        ------
+        InputError
+            If it is negative, is not finite, or varies in time.
+        """
+        return Game(self._edited(edits.set_discount, discount))
 
     def with_initial(self, initial: edits.Initial) -> Game:
         """Start everyone in one state, or with each state's probability (one, or one per class)."""

@@ -39,7 +39,9 @@ class _Suspect(NamedTuple):
     """A term that switches between formulas along one control."""
 
     control: int
-    term: int  # its place among the rates, running costs and budgets of the control's state
+    # Its place among the rates, running costs, budgets and mean fields of the control's state.
+    term: int
+    is_averaged: bool  # a mean field's may bend, as no player optimises it, but it may not jump
     is_parabola: bool  # on each piece
     moves: bool  # whether a switch's place may change with time or the mean fields
     used: Used  # by the term, of t, the row, the mean fields and the controls
@@ -57,6 +59,7 @@ def check_smooth(spec: Spec, system: System, tried: Trials) -> None:
     lower, upper = ranges = np.array(control_range(system, class_index))
     trial = lower + (upper - lower) * tried.position[at]
     given = tried.t[at, None], system.table[class_index], tried.field[at], trial
+    fields = list(spec.mean_fields)
     for suspect in suspects:
         rows = suspect.used.pick(*given)
         if (place := _rough_place(suspect, rows, ranges[..., suspect.control], _SHOWS)) is None:
@@ -66,9 +69,11 @@ def check_smooth(spec: Spec, system: System, tried: Trials) -> None:
             *(f"the rate {control.state}→{target}" for target in spec.states),
             f"the running cost in {control.state}",
             *(f"the budget {budget} in {control.state}" for budget in spec.budgets),
+            *(f"the mean field {fields[k]}" for k in system.equations.formulas.control_fields),
         ][suspect.term]
+        fault = "a jump" if suspect.is_averaged else "a kink or a jump"
         raise InputError(
-            f"{what} has a kink or a jump in the control {name!r}, at "
+            f"{what} has {fault} in the control {name!r}, at "
             f"{round(place, 15) + 0.0:.4g}; smooth it, or use one control for each side. "
             "No term needs a guard at the control's bound, not even a·log(a)"
         )
@@ -80,6 +85,8 @@ def rough_places(
     """For each control in which a term is not smooth at these points, a value where it is not."""
     places = {}
     for suspect in _suspects(system.equations.formulas):
+        if suspect.is_averaged:
+            continue
         rows = suspect.used.pick(*points[:3], control)
         bounds = np.array([x[class_index, suspect.control] for x in (system.lower, system.upper)])
         ranges = near = np.array(made_finite(*bounds))
@@ -99,7 +106,8 @@ def _suspects(f: Formulas) -> list[_Suspect]:
     if f.operations.isdisjoint({*ROUGH, ca.OP_CALL}):
         return []
     inputs, along = Inputs([f.time, f.row, f.field, f.control]), ca.SX.sym("a")
-    by_state = ca.vertcat(f.rates.T, f.running_cost.T, f.usage)
+    by_state = ca.vertcat(f.rates.T, f.running_cost.T, f.usage, f.control_quantity)
+    optimised = by_state.size1() - len(f.control_fields)
     suspects = []
     for index, term in zip(by_state.row(), scalars(opened(by_state)), strict=True):
         switches = column(x for node in nodes([term]) for x in _switches(node))
@@ -109,14 +117,16 @@ def _suspects(f: Formulas) -> list[_Suspect]:
             used = inputs.used_by(own)
             arguments = [along, used.symbols]
             shape = Batch(arguments, [column([varying_part(own, along), ca.jacobian(own, along)])])
-            is_parabola = not is_called_with(own, along) and not ca.depends_on(
-                ca.hessian(own, along)[0], along
+            is_averaged = index >= optimised
+            is_parabola = not (
+                is_averaged
+                or is_called_with(own, along)
+                or ca.depends_on(ca.hessian(own, along)[0], along)
             )
             time, _, field, _ = inputs.used_by(found).places
             moves = bool(len(time) or len(field))
-            suspects.append(
-                _Suspect(k, index, is_parabola, moves, used, Batch(arguments, [found]), shape)
-            )
+            compiled = Batch(arguments, [found]), shape
+            suspects.append(_Suspect(k, index, is_averaged, is_parabola, moves, used, *compiled))
     return sorted(suspects, key=lambda suspect: suspect[:2])
 
 
@@ -145,7 +155,8 @@ def _rough_place(suspect: _Suspect, rows: Array, bounds: Array, least_jump: floa
         with np.errstate(invalid="ignore"):
             return np.abs(shape[0] - shape[1]) > [jump, _SHOWS] * np.fmax.reduce(np.abs(shape))
 
-    places = right[differ(left, right, row, least_jump).any(axis=1)]
+    is_rough = differ(left, right, row, least_jump)
+    places = right[is_rough[:, 0] if suspect.is_averaged else is_rough.any(axis=1)]
     # On a bound the slope may be anything, but the value must not jump, as a set-up cost does.
     every = np.tile(np.arange(len(rows)), 2)
     places = np.append(

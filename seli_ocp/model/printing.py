@@ -88,6 +88,14 @@ def _sections(whole: Spec) -> list[tuple[str, list[Line]]]:
     ]
     charge = ("cost[i] + sum_b price[b]*use[b, i]", r"c_i + \sum_b \mu_b\, b_i")
     cost = Written(*charge) if spec.budgets else Written("cost[i]", "c_i")
+    discount = None
+    if spec.discount is not None:
+        given = spec.discount
+        discount = write(given) if isinstance(given, ca.SX) else _numbers(given)
+        cost = Written(
+            cost.text.replace("price[b]", "price[b]*exp(discount*t)") + " - discount*u[i]",
+            cost.latex.replace(r"\mu_b", r"\mu_b e^{\rho t}") + r" - \rho u_i",
+        )
     initial = {state: spec.initial[state] for state in spec.states if state in spec.initial}
     outputs = [(symbol(name), write(x, defining=name)) for name, x in spec.outputs.items()]
     parameters = [(symbol(name), _value(x, write)) for name, x in spec.parameters.items()]
@@ -109,6 +117,7 @@ def _sections(whole: Spec) -> list[tuple[str, list[Line]]]:
         "Where": write.definitions,
         "Parameters": _marked(parameters, whole.parameters),
         "Initial distribution": _marked(starts, whole.initial),
+        "Discount": [] if discount is None else [(Written("discount", r"\rho"), discount)],
         "Equations of each class, up to the horizon T": [
             (left, fill(right.text, right.latex, cost)) for left, right in _DYNAMICS
         ],
@@ -163,6 +172,7 @@ def _notation(spec: Spec, whole: Spec) -> Notation:
     roots += [*spec.running_costs.values(), *spec.terminal_costs.values()]
     roots += [x for item in spec.budgets.values() for x in (*item.usage.values(), item.limit)]
     roots += [item.value for item in spec.parameters.values() if isinstance(item.value, ca.SX)]
+    roots += [spec.discount] if isinstance(spec.discount, ca.SX) else []
     used = {x.element_hash() for x in ca.symvar(column(roots))}
     symbols = [
         (x, symbol(name))

@@ -68,6 +68,8 @@ class Spec:
     class_names: tuple[str, ...] | None = None
     label_by: str | None = None
     choices: tuple[Choice, ...] = ()
+    # Numbers, shape () or (classes,); or a formula in constant parameters. None is no discount.
+    discount: Array | ca.SX | None = None
 
     def symbols(self) -> dict[str, ca.SX]:
         """Everything that an expression may name, outputs included."""

@@ -15,7 +15,8 @@ from ..numerics import Array
 from ..numerics.sparse import Matrices
 from .breakpoints import find_breakpoints
 from .choices import Choices
-from .controls import inset
+from .control_fields import control_field_range
+from .controls import inset, well_inside
 from .equations import Equations
 from .extents import Box
 from .formulas import Formulas, Points
@@ -104,6 +105,11 @@ class System:
         return self.equations.temperature(self.table)[0]
 
     @cached_property
+    def discount(self) -> Array:
+        """(C,)"""
+        return self.equations.discount(self.table)[0][:, 0]
+
+    @cached_property
     def breakpoints(self) -> Array:
         """The times inside (0, T) at which some term jumps, bends or needs a mesh point."""
         return find_breakpoints(self.equations.formulas, self.table, self.horizon, self._typical)
@@ -174,16 +180,33 @@ class System:
         bounds = self.lower[class_index], self.upper[class_index]
         return np.clip(control, *(bounds if self.equations.is_quadratic else inset(*bounds)))
 
-    def contributions(self, class_index: Array, t: Array) -> Matrices:
+    def contributions(self, class_index: Array, t: Array, control: Array) -> Matrices:
         """What a unit of a class's mass in each state adds to each mean field, (..., F, n)."""
+        if not self.equations.formulas.control_fields:
+            return self.state_contributions(class_index, t)
+        control = self.inside(control, class_index)
+        (quantity,) = self.equations.quantity(t[..., None], self.table[class_index], control)
+        return self.weight[class_index][..., None] * quantity
+
+    def state_contributions(self, class_index: Array, t: Array) -> Matrices:
+        """The same for the mean fields of states alone, with zeros for those of controls."""
         if self.equations.quantity_is_constant:
             return self._constant_contributions[class_index]
-        (quantity,) = self.equations.quantity(t[..., None], self.table[class_index])
+        (quantity,) = self.equations.state_quantity(t[..., None], self.table[class_index])
         return self.weight[class_index][..., None] * quantity
+
+    def mean_fields(self, t: Array, mass: Array, control: Array) -> Array:
+        """Those of all classes with masses (..., C, n) and controls (..., C, A), at times (...)."""
+        parts = self.contributions(np.arange(len(self.share)), t[..., None], control)
+        return (parts @ mass[..., None]).sum(axis=-3)[..., 0]
+
+    def inside(self, control: Array, class_index: Array) -> Array:
+        """Controls just inside their bounds, where a term such as a·log(a) is defined."""
+        return np.clip(control, *inset(self.lower[class_index], self.upper[class_index]))
 
     @cached_property
     def _constant_contributions(self) -> Matrices:
-        return self.weight[..., None] * self.equations.quantity(np.zeros(1), self.table)[0]
+        return self.weight[..., None] * self.equations.state_quantity(np.zeros(1), self.table)[0]
 
     def field_range(self, t: Array) -> tuple[Array, Array]:
         """The least and greatest values of the mean fields; they broadcast to (..., F)."""
@@ -226,7 +249,8 @@ class System:
         """Its least; and each mean field when all states have the same mass."""
         t, n = np.array(_TYPICAL * self.horizon), self.initial.shape[1]
         least, greatest = self.field_range(t)
-        level = self.contributions(np.arange(len(self.share)), t).sum(axis=-1).sum(axis=0) / n
+        even = np.full_like(self.initial, 1 / n)
+        level = self.mean_fields(t, even, well_inside(self.lower, self.upper))
         room = _UNIT_STATES * np.minimum(level - least, greatest - level)
         return np.where(
             room > 0, np.maximum(room, self.mass_unit * self.field_span), self.field_span
@@ -237,9 +261,15 @@ class System:
         return self._range(np.zeros(()))
 
     def _range(self, t: Array) -> tuple[Array, Array]:
-        parts = self.contributions(np.arange(len(self.share)), t[..., None])
+        parts = self.state_contributions(np.arange(len(self.share)), t[..., None])
         least, greatest = parts.min(axis=-1).sum(axis=-2), parts.max(axis=-1).sum(axis=-2)
-        ordinary = least.shape[-1] - self.equations.external.size1()
+        if rows := self.equations.formulas.control_fields:
+            f, weight = self.equations.formulas, self.weight[:, rows]
+            ends = control_field_range(f, t, self.table, self.lower, self.upper)
+            least[..., rows], greatest[..., rows] = (
+                (weight * np.where(weight > 0, end, 0.0)).sum(axis=-2) for end in ends
+            )
+        ordinary = least.shape[-1] - self.equations.externalities
         least[..., ordinary:], greatest[..., ordinary:] = -np.inf, np.inf
         return least, greatest
 
@@ -255,7 +285,8 @@ def _columns(spec: Spec) -> list[tuple[str, Array]]:
         else:
             is_formula = isinstance(item.value, Steps | ca.SX)
             columns.append((name, np.array(0.0) if is_formula else item.value))
-    return columns + steps
+    discount = [("discount", spec.discount)] if isinstance(spec.discount, np.ndarray) else []
+    return columns + steps + discount
 
 
 def _count_classes(spec: Spec, columns: list[tuple[str, Array]]) -> int:

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..numerics import Array
 from ..numerics.sparse import Matrices
+from .choices import normalised
 from .extents import made_finite
 from .system import System
 
@@ -36,8 +37,12 @@ def trials(system: System, times: Array) -> Trials:
     rng = np.random.default_rng(0)
     directions = rng.normal(size=(_DIRECTIONS, system.weight.shape[1]))
     distinct = times[:1] if system.equations.quantity_is_constant else times
+    directions, settings = np.vstack([directions, -directions]), _settings(system)
     extremes = np.array(
-        [_extremes(system, t, np.vstack([directions, -directions])) for t in distinct]
+        [
+            np.vstack([_extremes(_parts(system, t, a), directions) for a in settings])
+            for t in distinct
+        ]
     )
     if len(distinct) == 1:
         extremes = np.array(list({tuple(field) for field in extremes[0].tolist()}))[None]
@@ -51,7 +56,9 @@ def trials(system: System, times: Array) -> Trials:
     classes, n = system.initial.shape
     if system.equations.formulas.is_sparse:  # a blend of a few extremes leaves most states empty
         masses = rng.dirichlet(np.ones(n), _INTERIOR).T
-        field[:, len(corners) :] = [(_parts(system, t) @ masses).sum(axis=0).T for t in distinct]
+        field[:, len(corners) :] = [
+            (_parts(system, t, settings[-1]) @ masses).sum(axis=0).T for t in distinct
+        ]
     field = np.broadcast_to(field, (len(times), *field.shape[1:]))
     # Pair times with settings diagonally, so that stopping early still covers both evenly.
     enough = max(_EFFORT // (classes * max(n // _FEW_STATES, 1)), len(times), len(position))
@@ -65,15 +72,26 @@ def control_range(system: System, class_index: Array) -> tuple[Array, Array]:
     return made_finite(system.lower[class_index], system.upper[class_index])
 
 
-def _extremes(system: System, t: float, directions: Array) -> Array:
+def _settings(system: System) -> list[Array]:
+    """What everyone may do, as far as the mean fields tell; each is (C, A)."""
+    if not system.equations.formulas.control_fields:
+        return [system.lower]
+    lower, upper = made_finite(system.lower, system.upper)
+    settings = [lower, upper]
+    for place in range(max(map(len, system.choices), default=0)):
+        settings.append(pure := lower.copy())
+        pure[:, [options[place % len(options)] for options in system.choices]] = 1.0
+    return [normalised(system.choices, a) for a in (*settings, (lower + upper) / 2)]
+
+
+def _extremes(parts: Matrices, directions: Array) -> Array:
     """The mean fields when each class sits in the state that pushes furthest in each direction."""
-    parts = _parts(system, t)
     spread = (parts.max(axis=-1) - parts.min(axis=-1)).sum(axis=0)
     push = parts.mT @ (directions / np.where(spread > 0, spread, 1.0)).T
     masses = np.arange(push.shape[1])[:, None] == push.argmax(axis=1, keepdims=True)
     return (parts @ masses.astype(float)).sum(axis=0).T
 
 
-def _parts(system: System, t: float) -> Matrices:
+def _parts(system: System, t: float, control: Array) -> Matrices:
     classes = np.arange(len(system.share))
-    return system.contributions(classes, np.full(len(classes), t))
+    return system.contributions(classes, np.full(len(classes), t), control)

@@ -1,4 +1,4 @@
-"""Solve dm/dt = Qᵀm + s forward and −du/dt = Qu + c backward, for all classes at once.
+"""Solve dm/dt = Qᵀm + s forward and −du/dt = (Q − ρ)u + c backward, for all classes at once.
 
 Each cell's stages are eliminated by factors that the two directions share. With few states those
 are one small dense inverse. What is left couples neighbouring cells only, and is one banded
@@ -9,6 +9,7 @@ and the cells are taken one after another. Either way the cost is linear in the 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg.lapack import dtbtrs
@@ -16,7 +17,7 @@ from scipy.linalg.lapack import dtbtrs
 from . import Array, interrupts
 from .mesh import Mesh
 from .schemes import Scheme
-from .sparse import Matrices, Sparse
+from .sparse import Matrices, Sparse, shifted
 from .stages import factor
 
 _BLOCK = 1 << 17  # entries of the cells' matrices that fit in the cache together
@@ -30,12 +31,15 @@ def propagator(
     generator: Matrices,
     is_rough: bool = False,
     factors: Array | None = None,
+    discount: Array | None = None,
 ) -> Propagator:
     """`generator` is Q at the nodes, (cells, d, n, n). Raises `LinAlgError` if singular.
 
     One that `is_rough` has single precision, which is enough for a Jacobian. `factors` are those
-    of an earlier propagator with the same generator.
+    of an earlier propagator with the same generator. `discount` is ρ for each class.
     """
+    if discount is not None and discount.any():
+        return _Discounted(mesh, scheme, generator, is_rough, factors, discount)
     if isinstance(generator, Sparse):
         return _CellByCell(mesh, scheme, generator, is_rough, factors)
     return _AllAtOnce(mesh, scheme, generator, is_rough, factors)
@@ -65,6 +69,42 @@ class Propagator(ABC):
     @abstractmethod
     def within_cells(self, source: Array, is_backward: bool) -> Array:
         """The stages that `source` alone causes in each cell, if that starts from zero."""
+
+
+class _Discounted(Propagator):
+    """The two directions have different matrices, and so cannot share their factors."""
+
+    def __init__(
+        self,
+        mesh: Mesh,
+        scheme: Scheme,
+        generator: Matrices,
+        is_rough: bool,
+        factors: Array | None,
+        discount: Array,
+    ) -> None:
+        matrices = generator, shifted(generator, -discount[mesh.class_index, None])
+        self._forward, self._backward = (
+            propagator(mesh, scheme, own, is_rough, None if factors is None else factors[:, k])
+            for k, own in enumerate(matrices)
+        )
+
+    @cached_property
+    def factors(self) -> Array:  # type: ignore[override]
+        return np.stack([self._forward.factors, self._backward.factors], axis=1)
+
+    def forward(
+        self, initial: Array, source: Array | None = None, kicks: Array | None = None
+    ) -> tuple[Array, Array]:
+        return self._forward.forward(initial, source, kicks)
+
+    def backward(
+        self, terminal: Array, source: Array, kicks: Array | None = None
+    ) -> tuple[Array, Array]:
+        return self._backward.backward(terminal, source, kicks)
+
+    def within_cells(self, source: Array, is_backward: bool) -> Array:
+        return (self._backward if is_backward else self._forward).within_cells(source, is_backward)
 
 
 class _AllAtOnce(Propagator):

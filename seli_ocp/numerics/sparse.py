@@ -169,6 +169,14 @@ def diagonal(matrices: Matrices) -> Array:
     return entries_at(matrices, every, every)
 
 
+def shifted(matrices: Matrices, amount: Array) -> Matrices:
+    """With `amount` (...) added all along the diagonal, which a `Sparse` must store."""
+    if not isinstance(matrices, Sparse):
+        return matrices + amount[..., None, None] * np.eye(matrices.shape[-1])
+    pattern = matrices.pattern
+    return Sparse(pattern, matrices.values + amount[..., None] * (pattern.rows == pattern.columns))
+
+
 def row_sizes(matrices: Matrices) -> Array:
     """The largest magnitude in each row, (..., rows)."""
     if isinstance(matrices, Sparse):

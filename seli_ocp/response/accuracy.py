@@ -49,7 +49,8 @@ def estimate_errors(
     """
     r, mesh = response, response.mesh
     is_rough = mesh.holds(flow.junctions)[1] + mesh.holds(r.skipped_junctions)[1] > 0
-    stiffness = mesh.width[:, None] * row_sizes(generator).max(axis=1)
+    discount = flow.system.discount[mesh.class_index, None]
+    stiffness = mesh.width[:, None] * (row_sizes(generator).max(axis=1) + discount)
 
     value = truncation_error(r.value_curve.coefficients, is_rough)
     if abs(r.scheme.carry) < 0.5:
@@ -84,7 +85,7 @@ def _contribution_error(system: System, response: Response) -> Array:
     """
     mesh, nodes = response.mesh, gauss_points(response.mass_curve.size)
     t, class_index = mesh.times(nodes), mesh.class_index[:, None]
-    (quantity,) = system.equations.quantity(t[..., None], system.table[class_index])
+    (quantity,) = system.equations.state_quantity(t[..., None], system.table[class_index])
     parts = times(quantity, response.mass_curve.across(nodes)) * (system.weight[class_index] > 0)
     error = truncation_error(fitting(nodes) @ parts) / system.field_unit(parts)
     return error.max(axis=1, initial=0.0)

@@ -55,19 +55,20 @@ class Averaging:
         size = self._scheme.degree + 1
         nodes = field_nodes(size)[0]
         # (cells, 1 or size, F, n)
-        self._parts = system.contributions(source.class_index[:, None], source.times(nodes))
-        self._share = system.share[source.class_index, None, None]
+        self._parts = system.state_contributions(source.class_index[:, None], source.times(nodes))
+        self._rows = system.equations.control_fields
+        self._weight = system.weight[:, self._rows][source.class_index, None, :, None]
         t = target.times(nodes).reshape(-1, 1)
         self._sums: list[tuple[slice, csr_array]] = []
         for block in source.blocks(1 << 13):
             part = source.take(block)
             self._sums.append((block, sampler(part, size, t, part.classes)))
 
-    def __call__(self, mass: Array, external: Array) -> Array:
+    def __call__(self, mass: Array, of_controls: Array) -> Array:
         """The values at the target's nodes, (intervals, size, F, R).
 
-        `mass` is coefficients (cells, size, n, R). `external` is what each class adds to a
-        planner's externalities at the scheme's nodes, (cells, d, X, R).
+        `mass` is coefficients (cells, size, n, R). `of_controls` is each class's mean of the terms
+        in the `control_fields`, at the scheme's nodes, (cells, d, X, R).
         """
         cells, size, _, columns = mass.shape
         if self._parts.shape[1] == 1:
@@ -76,15 +77,16 @@ class Averaging:
             _, to_coefficients, to_values = field_nodes(size)
             values = (to_values @ mass.reshape(cells, size, -1)).reshape(mass.shape)
             shares = to_coefficients @ (self._parts @ values).reshape(cells, size, -1)
-        width = self._parts.shape[2] * columns
-        shares = shares.reshape(cells, size, width)
-        if external.size:
-            added = self._share * (self._scheme.node_curve @ external.reshape(cells, size - 1, -1))
-            shares[:, :-1, width - added.shape[2] :] += added
+        fields = self._parts.shape[2]
+        shares = shares.reshape(cells, size, fields, columns)
+        if self._rows:
+            added = self._scheme.node_curve @ of_controls.reshape(cells, size - 1, -1)
+            shares[:, :-1, self._rows] = self._weight * added.reshape(of_controls.shape)
         total = sum(
-            matrix @ shares[block].reshape(matrix.shape[1], width) for block, matrix in self._sums
+            matrix @ shares[block].reshape(matrix.shape[1], fields * columns)
+            for block, matrix in self._sums
         )
-        return np.reshape(total, (len(self.target), size, self._parts.shape[2], columns))
+        return np.reshape(total, (len(self.target), size, fields, columns))
 
 
 def average(
@@ -99,9 +101,9 @@ def average(
     system, mass, mesh = problem.system, response.mass_curve, flow.field.mesh
     size, lattice, junctions = mass.size, setup.lattice, response.junction_times
     external = np.empty(0)
-    if system.equations.external.size1():
+    if system.equations.control_fields:
         points = flow.points(mass.mesh.class_index[:, None], mass.mesh.times(setup.scheme.nodes))
-        (parts,) = system.equations.externalities(*points, response.value, response.control)
+        (parts,) = system.equations.control_quantity(*points, response.value, response.control)
         external = parts @ response.mass[..., None]
     cuts = mesh.cuts.take((mesh.origin > 0) | (mesh.origin == KINK))
     for _ in range(MOST_ROUNDS):

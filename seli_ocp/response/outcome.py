@@ -33,7 +33,7 @@ def outcome(
     system, scheme, mesh = flow.system, setup.scheme, policy.mesh
     generator, cost, usage = terms = finite_terms(system, mesh, policy.points, policy.control)
     try:
-        solver = propagator(mesh, scheme, generator)
+        solver = propagator(mesh, scheme, generator, discount=system.discount)
     except np.linalg.LinAlgError:
         raise Breakdown("the collocation equations are singular") from None
     if values is None:

@@ -68,7 +68,9 @@ class Tangent:
         )
         is_large = response.value.size * response.value[0].size > _COMPACT_ABOVE
         kept = response.factors if response.factors.size else None
-        self._propagator = propagator(mesh, scheme, generator, is_large and not precise, kept)
+        self._propagator = propagator(
+            mesh, scheme, generator, is_large and not precise, kept, flow.system.discount
+        )
         self._terminal_by = flow.terminal(mesh.classes)[1]
 
         sides = response.control_ends(flow.system)

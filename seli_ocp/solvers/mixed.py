@@ -77,7 +77,7 @@ class Mixing:
     def _is_open(self, iteration: FixedPointIteration) -> bool:
         problem = iteration.problem
         is_game = problem.policy is None and problem.field is None
-        is_game = is_game and not problem.system.equations.external.size1()
+        is_game = is_game and not problem.system.equations.externalities
         return is_game and self.search is None and self.run.setup.edges is None
 
     def solve(self, iteration: FixedPointIteration) -> Solution | None:

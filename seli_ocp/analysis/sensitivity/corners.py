@@ -41,7 +41,8 @@ def break_speeds(path: Trajectory, directions: Directions) -> tuple[Array, dict[
     speed[cells] = each.max(axis=1).filled(0.0)
     parting = speed[cells] - each.min(axis=1).filled(0.0) > 1e-12 * np.abs(speed[cells])
     old, new = (
-        system.contributions(side.class_index, side.points.t[:, 0]) for side in (before, after)
+        system.state_contributions(side.class_index, side.points.t[:, 0])
+        for side in (before, after)
     )
     is_redefined = row_sizes(new - old).max(axis=1, initial=0.0) > 1e-12
     at_redefinition = np.isin(mesh.start[cells], mesh.start[cells[is_redefined]])

@@ -9,7 +9,7 @@ from scipy.sparse.linalg import spsolve
 from ...model.choices import normalised
 from ...model.controls import well_inside
 from ...numerics import Array
-from ...numerics.sparse import Matrices, Sparse, entries, row_sizes
+from ...numerics.sparse import Matrices, Sparse, entries, row_sizes, shifted
 from ...response.flow import MeanFieldFlow
 
 _OFFSETS = 10.0 ** np.arange(-12, 13)  # from zero, or from the bound that is nearest to it
@@ -26,6 +26,7 @@ def first_control(flow: MeanFieldFlow, classes: Array) -> Array:
     # One implicit Euler step over the whole horizon ranks them well enough.
     is_finite = np.isfinite(np.abs(cost).sum(axis=-1) + row_sizes(generator).sum(axis=-1))
     entries(generator)[~is_finite] = 0.0
+    generator = shifted(generator, -flow.system.discount[classes])
     right = np.where(is_finite[..., None], horizon * cost + terminal, 0.0)
     total = np.where(is_finite, _implicit_euler(generator, horizon, right).sum(axis=-1), np.inf)
     is_good = total <= total.min(axis=0) + _ABOUT * np.abs(total.min(axis=0))

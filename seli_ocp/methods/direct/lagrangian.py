@@ -52,8 +52,13 @@ class Slopes(NamedTuple):
 
 
 def player_terms(equations: Equations) -> tuple[ca.SX, ca.SX]:
-    """The flux Q(a)ᵀX and the cost X·c(a): all that the NLP knows of the game."""
-    return equations.flux, ca.dot(equations.formulas.occupancy, equations.cost)
+    """The flux (Q(a)ᵀ − ρ)X and the cost X·c(a): all that the NLP knows of the game.
+
+    To discount at the rate ρ is to let players leave the game at that rate, for nothing. The
+    costates are then current values, and no cost fades.
+    """
+    f = equations.formulas
+    return equations.flux - f.discount * f.occupancy, ca.dot(f.occupancy, equations.cost)
 
 
 class Lagrangian:
@@ -111,7 +116,7 @@ class Lagrangian:
     def conditions(self) -> Conditions:
         """The NLP's KKT conditions: costates follow ∂L/∂X, and ∂L/∂a is zero or a multiplier."""
         by_mass = self._per_unit(ca.gradient(self._lagrangian, self._formulas.occupancy))
-        return Conditions(self._equations, by_mass, self._flux)
+        return Conditions(self._equations, by_mass, self._equations.flux)
 
     @property
     def pattern(self) -> Pattern:

@@ -5,7 +5,7 @@ undetermined. Players enter every state all the time instead. The optimal feedba
 on who enters when, and neither does the value function. That freedom scales the NLP:
 
 - The inflow is whatever makes a positive mass feasible at the start.
-- Where costs fade, as under discounting, ever more players enter, so that every interval counts.
+- Where costs fade, ever more players enter, so that every interval counts.
 - Each control has a unit in which its optimality condition is relative to its own terms, however
   short the interval and however small the mass.
 """
@@ -21,7 +21,7 @@ from ...numerics import Array
 from ...numerics.mesh import Mesh
 from ...numerics.propagator import propagator
 from ...numerics.schemes import Scheme
-from ...numerics.sparse import diagonal, row_sizes, times
+from ...numerics.sparse import diagonal, row_sizes, shifted, times
 from ...response.flow import MeanFieldFlow
 from ...response.outcome import finite_terms
 from .lagrangian import lagrangian_of
@@ -68,6 +68,8 @@ def scaled(flow: MeanFieldFlow, scheme: Scheme, start: Start, revalue: bool = Fa
     """With `revalue`, the costates become those of the start's own control."""
     mesh, points, control, system = start.mesh, start.points, start.control, flow.system
     generator, cost, _ = finite_terms(system, mesh, points, control)
+    if system.discount.any():
+        generator = shifted(generator, -system.discount[mesh.class_index, None])
     solver = propagator(mesh, scheme, generator)
     value, value_end = start.value, start.value_end
     if revalue:
