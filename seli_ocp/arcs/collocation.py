@@ -211,14 +211,18 @@ class Collocation:
         values = np.where(np.isfinite(values), values, 0.0)
         start = row.start[:, None, None, None]
         shared = (row.field[:, :, None], row.drift[:, :, None])
-        places = Inputs(start, start, *shared, row.price, row.value, row.mass, row.control)
+        rate = row.control[..., : self.iterate.arguments[-1].shape[-1]]
+        places = Inputs(start, start, *shared, row.price, row.value, row.mass, row.control, rate)
         nodes = self.places.shape[:3]
         by = np.concatenate([np.broadcast_to(x, (*nodes, x.shape[-1])) for x in places], axis=-1)
-        entries, is_own = Entries(), columns >= 2
-        of_h_by_control = (rows < row.value.shape[-1]) & (
-            columns >= by.shape[-1] - row.control.shape[-1]
-        )
-        kept = is_own & ~(of_h_by_control & on_arcs)
+        entries, is_own, first_rate = Entries(), columns >= 2, by.shape[-1] - rate.shape[-1]
+        of_h = rows < row.value.shape[-1]
+        of_h_by_control = of_h & (columns >= first_rate - row.control.shape[-1])
+        by_rate = columns >= first_rate
+        kept = is_own & ~by_rate & ~(of_h_by_control & on_arcs)
+        if on_arcs and by_rate.any():
+            terms, controls = self.places[..., rows[by_rate]], columns[by_rate] - first_rate
+            self._through_rates(entries, terms, controls, values[..., by_rate])
         entries.add(self.places[..., rows[kept]], by[..., columns[kept]], values[..., kept])
         if on_arcs:
             terms, values = self.places[..., rows[~is_own]], values[..., ~is_own]
@@ -227,6 +231,16 @@ class Collocation:
             entries.add(terms, start, values * (is_time - by_end))
             entries.add(terms[:-1], start[1:], (values * by_end)[:-1])
         return entries.matrix(self.places.size, self.size)
+
+    def _through_rates(self, entries: Entries, terms: Array, controls: Array, slope: Array) -> None:
+        """A control's rate depends on all the nodes of its cell, and on the cell's width."""
+        iterate, start = self.iterate, self.row.start[:, None, None, None]
+        by_node = slope[:, :, None] * iterate.differentiation[..., None, None]
+        entries.add(terms[:, :, None], self.row.control[:, None][..., controls], by_node)
+        by_width = -slope * iterate.arguments[-1][..., controls]
+        by_width /= iterate.mesh.width[:, None, None, None]
+        entries.add(terms, start, -by_width)
+        entries.add(terms[:-1], start[1:], by_width[:-1])
 
     def _units(self) -> Unknowns:
         scales, z, span = self.scales, self.iterate.z, self.iterate.system.field_span

@@ -14,7 +14,9 @@ from ..model.system import System
 from ..numerics import Array
 from ..numerics.mesh import KINK, Mesh
 from ..numerics.piecewise import Piecewise
+from ..numerics.polynomials import basis
 from ..numerics.schemes import Scheme
+from ..numerics.sparse import times
 from ..response.fields import interpolate
 from ..response.flow import MeanFieldFlow
 from ..response.response import curve
@@ -75,7 +77,7 @@ class Iterate:
         t = mesh.times(np.concatenate([[0.0], scheme.nodes, [1.0]]))
         value, mass, control = (each(t[..., None], classes) for each in curves)
         control = normalised(system.choices, system.clip(control[:, 1:-1], classes))
-        field = mean_fields(system, t[:, 1:-1], mass[:, 1:-1])
+        field = mean_fields(system, t[:, 1:-1], value[:, 1:-1], mass[:, 1:-1], control, price)
         z = Unknowns(
             start, mass[:, 0], mass[:, 1:-1], field, 0 * field, control, value[:, 1:-1],
             value[:, -1], price,
@@ -123,13 +125,20 @@ class Iterate:
 
     @cached_property
     def flow(self) -> MeanFieldFlow:
-        classes, mass = np.arange(len(self.system.share)), self.curves[1]
+        classes = np.arange(len(self.system.share))
 
         def field(t: Array) -> Array:
-            return mean_fields(self.system, t, mass(t[..., None], classes))
+            value, mass, control = (each(t[..., None], classes) for each in self.curves)
+            return mean_fields(self.system, t, value, mass, control, self.z.price)
 
         fitted = interpolate(self.mesh, self.scheme.degree + 1, field)
         return MeanFieldFlow(self.system, fitted, self.z.price)
+
+    @cached_property
+    def differentiation(self) -> Array:
+        """From values at a cell's nodes to their polynomial's slopes there, (K, d, d)."""
+        slopes = np.polynomial.chebyshev.chebder(self.scheme.node_curve, scl=2)
+        return basis(self.scheme.nodes, len(slopes)) @ slopes / self.mesh.width[:, None, None]
 
     @cached_property
     def arguments(self) -> tuple[Array, ...]:
@@ -139,7 +148,10 @@ class Iterate:
         field = np.clip(z.field, *self.system.field_range(t))
         quadrature = self.mesh.width[:, None] * self.scheme.weights
         shared = (x[:, :, None] for x in (t[..., None], quadrature[..., None], field, z.drift))
-        inputs = Inputs._make([*shared, z.price, z.value, z.mass, z.control])
+        rate = z.control[..., :0]
+        if self.system.equations.control_fields:
+            rate = np.einsum("kij,kjca->kica", self.differentiation, z.control - z.control[:, :1])
+        inputs = Inputs._make([*shared, z.price, z.value, z.mass, z.control, rate])
         return self.system.table, self.system.weight, *inputs
 
 
@@ -154,10 +166,17 @@ def by_cell(array: Array, classes: int) -> Array:
     return np.moveaxis(array.reshape(classes, len(array) // classes, *array.shape[1:]), 0, -2)
 
 
-def mean_fields(system: System, t: Array, mass: Array) -> Array:
-    """From masses (..., C, n) at the times `t`."""
-    parts = system.state_contributions(np.arange(len(system.share)), t[..., None])
-    return (parts @ mass[..., None]).sum(axis=-3)[..., 0]
+def mean_fields(
+    system: System, t: Array, value: Array, mass: Array, control: Array, price: Array
+) -> Array:
+    """From all classes' values, masses and controls, (..., C, ·), at the times `t`."""
+    fields = system.mean_fields(t, mass, control)
+    if count := system.equations.externalities:
+        classes = np.arange(len(system.share))
+        points = system.points(classes, t[..., None], fields[..., None, :], price)
+        (added,) = system.equations.control_quantity(*points, value, control)
+        fields[..., -count:] = system.share @ times(added, mass)[..., -count:]
+    return fields
 
 
 def _mesh(start: Array, horizon: float) -> Mesh:

@@ -13,6 +13,9 @@ Each junction has one equation, which depends on the feedback K = ∂σ′/∂a 
     K < 0     the control is its bound   σ = 0
 
 Where it does not meet its bound, the control jumps.
+
+A mean field of the control can put it into σ itself. Then σ is kept at zero, as if H were curved,
+and the control meets its bounds at both ends of the arc.
 """
 
 from __future__ import annotations
@@ -49,17 +52,21 @@ def junction_equations(arcs: Arcs, phase: int) -> Iterator[Equation]:
     """One for each change at the start of `phase`. All but one must hold by symmetry."""
     cell, (before, after) = arcs.first[phase], arcs.schedule.regime[phase - 1 : phase + 1]
     stays = references(arcs.iterate, 2.0 * (before == FREE) + (after == FREE))
-    feedback, is_quadratic = arcs.feedback(stays), arcs.iterate.system.equations.is_quadratic
+    at_once, feedback = arcs.feedback(stays)
+    is_quadratic = arcs.iterate.system.equations.is_quadratic
     for c, k in np.argwhere(before != after).tolist():
         reference, enters = int(stays[c, k]), bool(after[c, k] == FREE)
         if reference == k:
             continue
         inside = cell if enters else cell - 1
         is_arc = FREE in (before[c, k], after[c, k]) and arcs.is_linear[inside, c, k]
-        if FREE in (before[c, k], after[c, k]) and not is_arc and is_quadratic:
+        is_swap = reference >= 0 and after[c, reference] != FREE
+        if is_arc and at_once[inside, c, k] != 0 and not is_swap:
+            yield Equation(CLEARANCE, c, k, -1, enters)
+        elif FREE in (before[c, k], after[c, k]) and not is_arc and is_quadratic:
             # σ on the bound would do too, but a weak curvature magnifies its error.
             yield Equation(CLEARANCE, c, k, -1, enters)
-        elif not is_arc or (reference >= 0 and after[c, reference] != FREE):
+        elif not is_arc or is_swap:
             yield Equation(SWITCH, c, k, reference, before[c, k] == FREE)
         elif enters == (feedback[inside, c, k] > 0):
             yield Equation(SWITCH, c, k, reference, False)
@@ -76,21 +83,26 @@ class Newton:
         self.arcs = arcs
         self.collocation = equations = Collocation(arcs.conditions, arcs.iterate, arcs.scales)
         shape, scales = arcs.iterate.z.control.shape, arcs.scales
-        is_free, is_linear, reference = (
+        at_once, feedback = arcs.feedback(arcs.reference[:, 0])
+        by_rate = arcs.is_linear & (at_once == 0)
+        for options in arcs.iterate.system.choices:  # whose terms are compared with each other
+            is_alike = by_rate[..., options] | (arcs.regime[..., options] != FREE)
+            by_rate[..., options] &= is_alike.all(axis=-1, keepdims=True)
+        is_free, by_rate, reference = (
             np.broadcast_to(x, shape)
-            for x in ((arcs.regime == FREE)[:, None], arcs.is_linear[:, None], arcs.reference)
+            for x in ((arcs.regime == FREE)[:, None], by_rate[:, None], arcs.reference)
         )
         value, term = (
-            np.where(is_linear, x.switch_rate, x.switch) for x in (equations.terms, equations.term)
+            np.where(by_rate, x.switch_rate, x.switch) for x in (equations.terms, equations.term)
         )
         equations.balance(value, term, reference, is_free)
         equations.hold(equations.row.control[~is_free])
         self._budgets()
         self._junctions()
         # With the sign of the control's effect on its own equation, so that the two cannot cancel.
-        sign = np.where(arcs.feedback(arcs.reference[:, 0]) > 0, 1.0, -1.0)[:, None]
+        sign = np.where(feedback > 0, 1.0, -1.0)[:, None]
         mass = (arcs.mass * arcs.is_singular[:, None]).max(axis=(2, 3), keepdims=True)
-        strength = np.where(is_linear, sign * np.maximum(mass, _LEAST_MASS) / scales.time, 1.0)
+        strength = np.where(by_rate, sign * np.maximum(mass, _LEAST_MASS) / scales.time, 1.0)
         self._damping = equations.stiffening(
             _DAMPING * strength * scales.switch / scales.span, reference, is_free
         )

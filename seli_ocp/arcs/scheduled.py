@@ -14,9 +14,10 @@ from ..numerics import Array
 from ..numerics.mesh import FIXED, JUNCTION, KINK, RESOLUTION, Mesh
 from ..numerics.piecewise import Piecewise
 from ..numerics.schemes import Scheme
+from ..response.flow import MeanFieldFlow
 from .collocation import references, relative
 from .conditions import Conditions, Terms
-from .iterate import Iterate, Unknowns
+from .iterate import Iterate, Unknowns, mean_fields
 from .scales import Scales
 from .schedule import Schedule
 
@@ -58,6 +59,11 @@ class Arcs:
         control = system.clip(normalised(system.choices, control), np.arange(len(system.share)))
         z = moved.iterate.z._replace(control=control, price=source.z.price * self.is_binding)
         moved = replace(moved, iterate=replace(moved.iterate, z=z))
+        if system.equations.control_fields:
+            z = z._replace(
+                field=mean_fields(system, moved.iterate.times, z.value, z.mass, control, z.price)
+            )
+            moved = replace(moved, iterate=replace(moved.iterate, z=z))
         z = z._replace(drift=moved.terms.drift.sum(axis=2))
         return replace(moved, iterate=replace(moved.iterate, z=z))
 
@@ -126,10 +132,23 @@ class Arcs:
         """(K, C, A)"""
         return self.is_linear & (self.active_set == FREE)
 
-    def feedback(self, reference: Array) -> Array:
-        """K in each cell, (K, C, A), for a control's move against its `reference`."""
-        parts = [np.moveaxis(x.mean(axis=1), -1, 0) for x in self._shape[1:]]
-        return np.prod([relative(x, reference) for x in parts], axis=0).sum(axis=0)
+    def feedback(self, reference: Array) -> tuple[Array, Array]:
+        """∂σ/∂a and ∂σ′/∂a through the mean fields, for a control's move against its `reference`.
+
+        Each is (K, C, A). The first is zero unless σ depends on a mean field of that control.
+        """
+        one, other, *later = (
+            relative(np.moveaxis(x.mean(axis=1), -1, 0), reference) for x in self._shape[1:]
+        )
+        return (one * other).sum(axis=0), (later[0] * later[1]).sum(axis=0)
+
+    @cached_property
+    def flow(self) -> MeanFieldFlow:
+        """Its iterate's, in which mean fields of controls may jump at the junctions."""
+        flow, cells = self.iterate.flow, len(self.phase)
+        if not self.iterate.system.equations.formulas.control_fields:
+            return flow
+        return replace(flow, field=replace(flow.field, mesh=self.class_mesh.take(slice(cells))))
 
     def importance(self, tolerance: float) -> Array:
         """How much an error in each control counts, (K, C, A).

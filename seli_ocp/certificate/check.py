@@ -153,7 +153,7 @@ def own_request(
     junctions = mesh.times_of(JUNCTION)
     if setup.skips_junctions:  # those that matter are the kinks of the mean fields
         junctions = np.union1d(junctions, known.times_of(KINK))
-    own = field_mesh(problem, setup, Cuts.join(field_cuts), junctions)
+    own = field_mesh(problem, setup, Cuts.join(field_cuts), junctions, known.times_of(JUNCTION))
     field = problem.field or interpolate(own, setup.scheme.degree + 1, curves.field)
     flow = MeanFieldFlow(system, field, curves.price, junctions)
     return Request(problem, setup, flow, tolerance, with_control=False), Guess(curves.value, cuts)

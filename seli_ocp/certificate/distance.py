@@ -64,7 +64,13 @@ def largest_error(problem: Problem, curves: Curves, exact: Step, names: Names) -
     for mesh, fractions in overlay(curves.field, exact.flow.field):
         t = mesh.times(fractions)
         errors = np.abs(curves.field(t) - exact.flow.field(t))[..., : len(names.mean_fields)]
-        note(errors, "the mean field", names.mean_fields, t, None)
+        note(
+            np.minimum(errors, _slivers(curves, exact, mesh)),
+            "the mean field",
+            names.mean_fields,
+            t,
+            None,
+        )
     for mesh, fractions in overlay(curves.value, exact.value):
         t, class_index = mesh.times(fractions), mesh.class_index[:, None]
         errors = np.abs(curves.mass(t, class_index) - exact.mass(t, class_index))
@@ -93,6 +99,16 @@ def largest_error(problem: Problem, curves: Curves, exact: Step, names: Names) -
         class_index,
     )
     return found
+
+
+def _slivers(curves: Curves, exact: Step, mesh: Mesh) -> Array:
+    """For each cell, the time from the last jump of either mean fields to the next; (cells, 1, 1).
+
+    One that jumps early or late is wrong for that long, which is how `tol` measures a jump.
+    """
+    jumps = np.union1d(curves.field.mesh.times_of(JUNCTION), exact.flow.jumps)
+    gaps = np.diff(jumps, prepend=-np.inf, append=np.inf)
+    return gaps[jumps.searchsorted(mesh.start + mesh.width / 2), None, None]
 
 
 def rounding_blur(best: Response, flow: MeanFieldFlow, problem: Problem, names: Names) -> Largest:

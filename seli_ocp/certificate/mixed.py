@@ -113,9 +113,12 @@ def _distances(
     found.note(np.abs(mass), "the probability of", names.states, t, class_index)
     value = np.abs(value) / np.maximum(np.abs(curves.value(t, class_index)), 1.0)
     found.note(value, "the value in", names.states, t, class_index)
-    parts = arcs.iterate.system.state_contributions(class_index, t) @ mass[..., None]
-    field = np.abs(parts.reshape(len(names.classes), -1, *parts.shape[1:3]).sum(axis=0))
-    found.note(field, "the mean field", names.mean_fields, t[: len(field)], None)
+    cells = slice(len(arcs.phase))  # of one class
+    field = moved.iterate.flow.field.across(fractions) - curves.field(t[cells])
+    field = np.abs(field - delay[cells] * curves.field.derivative()(t[cells]))
+    found.note(
+        field[..., : len(names.mean_fields)], "the mean field", names.mean_fields, t[cells], None
+    )
     price = np.abs(step.price) / np.maximum(curves.price, 1.0)
     found.note(price[class_index] + 0 * delay, "the shadow price", names.budgets, t, class_index)
 

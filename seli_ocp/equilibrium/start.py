@@ -43,7 +43,8 @@ def cold_start(problem: Problem, setup: Discretisation, field: Piecewise | None 
         return np.broadcast_to(fields, (*t.shape, system.weight.shape[1]))
 
     cuts = _like(setup, Mesh.common(whole) if field is None else field.mesh)
-    mesh = field_mesh(problem, setup, cuts, np.empty(0))
+    jumps = None if field is None else field.mesh.times_of(JUNCTION)
+    mesh = field_mesh(problem, setup, cuts, np.empty(0), jumps)
     field = problem.field or interpolate(mesh, setup.scheme.degree + 1, field or staying)
     flow = MeanFieldFlow(system, field, np.zeros_like(system.limit))
     mesh = Mesh.common(whole, len(classes))
@@ -60,7 +61,8 @@ def warm_start(problem: Problem, setup: Discretisation, curves: Curves, toleranc
         return cold_start(problem, setup, field)
     price = curves.price if curves.price.shape == system.limit.shape else 0 * system.limit
     junctions = value.mesh.times_of(JUNCTION)
-    mesh = field_mesh(problem, setup, _reused(setup, field, [field], tolerance / 30), junctions)
+    cuts, jumps = _reused(setup, field, [field], tolerance / 30), field.mesh.times_of(JUNCTION)
+    mesh = field_mesh(problem, setup, cuts, junctions, jumps)
     field = problem.field or interpolate(mesh, setup.scheme.degree + 1, field)
     cuts = _reused(setup, value, [curves.value, curves.mass, curves.control], tolerance)
     has_same_controls = curves.control.coefficients.shape[2] == system.lower.shape[1]

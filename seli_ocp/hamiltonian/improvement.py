@@ -20,6 +20,7 @@ from ..response.policy import (
     mark_junctions,
     mesh_through,
     node_points,
+    search_mesh,
     threshold_levels,
 )
 from ..response.problem import Problem
@@ -49,7 +50,7 @@ def find_junctions(
         noise = choice.noise[:, controls].repeat(3, axis=-1)
         return np.hstack([switch, levels]), np.hstack([noise, rounding])
 
-    mesh = value.mesh
+    mesh = search_mesh(value.mesh, flow)
     if problem.hints:  # a basin may be the deepest only around the time of its hint
         mesh = Mesh.cut(Cuts.join([mesh.cuts, problem.fixed_cuts(mesh.classes)]), mesh.horizon)
     return sign_changes(switching_functions, mesh, value.size + 1, precision, accuracy)

@@ -75,14 +75,17 @@ class Piecewise:
         )
         return Piecewise(moved, self.coefficients)
 
-    def mismatch(self) -> Array:
+    def mismatch(self, expected: Array | None = None) -> Array:
         """The larger of the jumps at each cell's two ends, (cells, k), where none is expected.
 
-        It shows a kink that lies between a cell's end and its nearest node.
+        Jumps are expected at junctions, at breakpoints and at the times `expected`. Another one
+        shows a kink that lies between a cell's end and its nearest node.
         """
         ends, origin = self.ends(), self.mesh.origin[1:, None]
         jumps = np.zeros((len(ends) + 1, ends.shape[2]))
         jumps[1:-1] = np.abs(ends[1:, 0] - ends[:-1, 1]) * ((origin > 0) | (origin == KINK))
+        if expected is not None:
+            jumps[:-1][np.isin(self.mesh.start, expected)] = 0.0
         return np.maximum(jumps[1:], jumps[:-1])
 
     def derivative(self) -> Piecewise:

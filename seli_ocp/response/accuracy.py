@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ..model.controls import FREE
 from ..model.system import System
 from ..numerics import Array
 from ..numerics.polynomials import fitting, gauss_points, truncation_error
@@ -59,7 +60,7 @@ def estimate_errors(
         value = np.maximum(value, last * np.minimum(stiffness / 8, 1.0))
     control = truncation_error(r.control_curve.coefficients, is_rough)
     if (has_kink := mesh.holds(flow.kinks)[1] > 0).any():
-        control = np.maximum(control, r.control_curve.mismatch() * has_kink[:, None] / 2)
+        control = np.maximum(control, r.control_curve.mismatch(flow.jumps) * has_kink[:, None] / 2)
     if is_rough.any():
         missed = _missed_cost(flow, policy, r) / np.maximum(stiffness / 4, 1.0)
         value = np.maximum(value, missed * is_rough[:, None])
@@ -70,6 +71,8 @@ def estimate_errors(
     mass *= mass_weight(flow.system, r.mass, tolerance, relative)
     if not flow.system.equations.quantity_is_constant:
         mass = np.maximum(mass, 4 * _contribution_error(flow.system, r)[:, None])
+    if flow.system.equations.formulas.control_fields:
+        mass = np.maximum(mass, 4 * _control_field_error(flow, r, is_rough, policy.blur)[:, None])
     slope = np.ptp(r.control, axis=1) / mesh.width[:, None]
     control = np.maximum(control - policy.blur - clearance / 2, 0.0)
     control /= np.where(
@@ -89,6 +92,28 @@ def _contribution_error(system: System, response: Response) -> Array:
     parts = times(quantity, response.mass_curve.across(nodes)) * (system.weight[class_index] > 0)
     error = truncation_error(fitting(nodes) @ parts) / system.field_unit(parts)
     return error.max(axis=1, initial=0.0)
+
+
+def control_means(flow: MeanFieldFlow, response: Response) -> Array:
+    """Each class's mean of the terms in the `control_fields`, at the nodes; (cells, d, X)."""
+    r, system, class_index = response, flow.system, response.mesh.class_index[:, None]
+    if not system.equations.control_fields:
+        return np.empty((*r.mass.shape[:2], 0))
+    points = flow.points(class_index, r.mesh.times(r.scheme.nodes))
+    # Within a cell a free control may pass its bound by a hair, which must not make a kink.
+    control = np.where(r.active_set == FREE, r.control, system.inside(r.control, class_index))
+    return times(system.equations.control_quantity(*points, r.value, control)[0], r.mass)
+
+
+def _control_field_error(
+    flow: MeanFieldFlow, response: Response, is_rough: Array, blur: Array
+) -> Array:
+    """Of what a class adds to the mean fields of controls, (cells,)."""
+    system, rows = flow.system, flow.system.equations.formulas.control_fields
+    means = control_means(flow, response)[..., : len(rows)]
+    error = truncation_error(response.scheme.node_curve @ (means - means[:, :1]), is_rough)
+    error *= (system.weight[:, rows] > 0)[response.mesh.class_index] / system.field_span[rows]
+    return np.maximum(error.max(axis=1) - blur.max(axis=1), 0.0)
 
 
 def _missed_cost(flow: MeanFieldFlow, policy: Policy, response: Response) -> Array:

@@ -11,10 +11,11 @@ from scipy.sparse import csr_array
 from ..model.system import System
 from ..numerics import Array, interrupts
 from ..numerics.lattice import following
-from ..numerics.mesh import FIXED, KINK, Cuts, Mesh
+from ..numerics.mesh import FIXED, JUNCTION, KINK, Cuts, Mesh
 from ..numerics.piecewise import Piecewise, sampler
 from ..numerics.polynomials import basis, fitting, gauss_points, truncation_error
-from .accuracy import magnification
+from .accuracy import control_means, magnification
+from .field_jumps import FieldJumps
 from .flow import MeanFieldFlow
 from .problem import Discretisation, Problem
 from .response import Response
@@ -33,8 +34,14 @@ def interpolate(mesh: Mesh, size: int, function: Callable[[Array], Array]) -> Pi
     return Piecewise(mesh, to_coefficients @ function(mesh.times(nodes)))
 
 
-def field_mesh(problem: Problem, setup: Discretisation, cuts: Cuts, junctions: Array) -> Mesh:
-    """The mesh through `cuts`, which follow the classes' `junctions`, and the breakpoints."""
+def field_mesh(
+    problem: Problem,
+    setup: Discretisation,
+    cuts: Cuts,
+    junctions: Array,
+    jumps: Array | None = None,
+) -> Mesh:
+    """Through the breakpoints, `jumps`, and `cuts`, which follow the classes' `junctions`."""
     if setup.edges is not None:
         return Mesh.common(setup.edges)
     zero = np.zeros(1, dtype=int)
@@ -42,6 +49,7 @@ def field_mesh(problem: Problem, setup: Discretisation, cuts: Cuts, junctions: A
         following(cuts, junctions, zero, len(junctions) <= 24),
         Cuts.of(zero, problem.breakpoints, FIXED),
     ]
+    parts += [] if jumps is None else [Cuts.of(zero, jumps, JUNCTION)]
     mesh = Mesh.cut(Cuts.join(parts), problem.system.horizon)
     setup.check_size(len(mesh) - len(problem.system.breakpoints))
     return mesh
@@ -50,7 +58,7 @@ def field_mesh(problem: Problem, setup: Discretisation, cuts: Cuts, junctions: A
 class Averaging:
     """The linear map from a response's distributions to the mean fields on the mesh `target`."""
 
-    def __init__(self, system: System, response: Response, target: Mesh) -> None:
+    def __init__(self, system: System, response: Response, target: Mesh, jumps: FieldJumps) -> None:
         source, self._scheme, self.target = response.mesh, response.scheme, target
         size = self._scheme.degree + 1
         nodes = field_nodes(size)[0]
@@ -58,7 +66,8 @@ class Averaging:
         self._parts = system.state_contributions(source.class_index[:, None], source.times(nodes))
         self._rows = system.equations.control_fields
         self._weight = system.weight[:, self._rows][source.class_index, None, :, None]
-        t = target.times(nodes).reshape(-1, 1)
+        self.times = jumps.outside(target.times(nodes))  # at which its nodes are read
+        t = self.times.reshape(-1, 1)
         self._sums: list[tuple[slice, csr_array]] = []
         for block in source.blocks(1 << 13):
             part = source.take(block)
@@ -94,23 +103,20 @@ def average(
     setup: Discretisation,
     flow: MeanFieldFlow,
     response: Response,
+    jumps: FieldJumps,
     tolerance: float,
     coarsen: bool,
 ) -> tuple[Averaging, Array]:
     """Adapt the flow's mesh to the response's mean fields; return the map, and their values."""
     system, mass, mesh = problem.system, response.mass_curve, flow.field.mesh
-    size, lattice, junctions = mass.size, setup.lattice, response.junction_times
-    external = np.empty(0)
-    if system.equations.control_fields:
-        points = flow.points(mass.mesh.class_index[:, None], mass.mesh.times(setup.scheme.nodes))
-        (parts,) = system.equations.control_quantity(*points, response.value, response.control)
-        external = parts @ response.mass[..., None]
+    size, lattice, junctions = mass.size, setup.lattice, jumps.others(response.junction_times)
+    of_controls = control_means(flow, response)[..., None]
     cuts = mesh.cuts.take((mesh.origin > 0) | (mesh.origin == KINK))
     for _ in range(MOST_ROUNDS):
         interrupts.check()
-        mesh = field_mesh(problem, setup, cuts, junctions)
-        averaging = Averaging(system, response, mesh)
-        values = averaging(mass.coefficients[..., None], external)[..., 0]
+        mesh = field_mesh(problem, setup, cuts, junctions, jumps.time)
+        averaging = Averaging(system, response, mesh, jumps)
+        values = averaging(mass.coefficients[..., None], of_controls)[..., 0]
         field = Piecewise(mesh, field_nodes(size)[1] @ values)
         is_bent = mesh.holds(junctions)[1] > 0
         error = truncation_error(field.coefficients, is_bent)

@@ -1,7 +1,8 @@
 """The fixed-point equation z = Φ(z) at one iterate, and Newton's step for it.
 
-z holds the mean fields at the nodes of their mesh, and then the scaled shadow prices. Classes meet
-only in z, so a product with Φ′ costs one linearised response, and GMRES needs nothing else.
+z holds the mean fields at the nodes of their mesh, the times at which they jump, and the scaled
+shadow prices. Classes meet only in z, so a product with Φ′ costs one linearised response, and GMRES
+needs nothing else.
 """
 
 from __future__ import annotations
@@ -14,7 +15,8 @@ from scipy.sparse.linalg import LinearOperator, gmres
 
 from ..numerics import Array, interrupts, memory
 from ..numerics.piecewise import Piecewise
-from .fields import Averaging, average, field_nodes
+from .field_jumps import FieldJumps
+from .fields import Averaging, average, field_nodes, interpolate
 from .flow import MeanFieldFlow
 from .problem import Discretisation, Problem
 from .response import Response, curve
@@ -24,6 +26,7 @@ from .units import typical_cost
 _MOST_PRODUCTS = 400
 _FEWEST_KEPT = 10  # of them, before GMRES restarts for lack of memory
 _MOST_GAIN = 300.0
+_TIME_UNIT = 0.1  # of the horizon: a jump that is this late counts as much as a whole span
 
 
 class Step(NamedTuple):
@@ -60,10 +63,22 @@ class FixedPoint:
         self.averaging: Averaging | None = None
         self.field_mesh = flow.field.mesh
         self._field = image = np.empty((0, self._size, system.weight.shape[1]))
+        self.jumps, self.time_unit = FieldJumps.none(), _TIME_UNIT * system.horizon
         if problem.field is None:
-            self.averaging, image = average(problem, setup, flow, response, self.tolerance, coarsen)
+            if (
+                system.equations.formulas.control_fields
+                and problem.policy is None
+                and setup.edges is None
+            ):
+                self.jumps = FieldJumps.of(flow, response, self.tolerance)
+            self.averaging, image = average(
+                problem, setup, flow, response, self.jumps, self.tolerance, coarsen
+            )
             self.field_mesh = self.averaging.target
-            self._field = flow.field(self.field_mesh.times(field_nodes(self._size)[0]))
+            self._field = flow.field(self.averaging.times)
+        # The three parts of z.
+        self._late = slice(self._field.size, self._field.size + len(self.jumps.time))
+        self._values, self._prices = slice(self._late.start), slice(self._late.stop, None)
 
         self._field_unit = system.field_unit(self._field)
         self.spent = np.add.reduceat(response.spent, mesh.first)
@@ -74,7 +89,8 @@ class FixedPoint:
         slack = np.where(
             self.binding, overspent, -flow.price / scales[0] * (problem.policy is None)
         )
-        self.residual = np.concatenate([(image - self._field).ravel(), slack.ravel()])
+        late = (self.jumps.time - self.jumps.given) / self.time_unit
+        self.residual = np.concatenate([(image - self._field).ravel(), late, slack.ravel()])
         # Correcting for the policy residual to first order is much cheaper than a further response.
         if response.has_stale_policy(tolerance).any():
             self.residual += self.effect(self.tangent(self.tangent.catching_up(self.rest())))[:, 0]
@@ -92,7 +108,7 @@ class FixedPoint:
     @property
     def slack(self) -> Array:
         """The residual's part for the prices, (C·B,): positive where a budget is overspent."""
-        return self.residual[self._field.size :]
+        return self.residual[self._prices]
 
     def rest(self) -> Forcing:
         """One column of no forcing at all."""
@@ -103,17 +119,22 @@ class FixedPoint:
         return self.length(self.residual)
 
     def length(self, z: Array) -> float:
-        return float(np.abs(z / self._units).max(initial=0.0))
+        sizes = np.abs(z / self._units)
+        if len(self.jumps.time) > 1:  # what lies between two jumps matters no more than it lasts
+            gaps = np.diff(self.jumps.time, prepend=-np.inf, append=np.inf) / self.time_unit
+            most = gaps[self.jumps.time.searchsorted(self.field_mesh.start, "right")]
+            sizes[self._values] = np.minimum(sizes[self._values], most.repeat(self._field[0].size))
+        return float(sizes.max(initial=0.0))
 
     def towards(self, field: Piecewise) -> Array:
         """The shift to these mean fields, with a plain step in the prices."""
         values = field(self.field_mesh.times(field_nodes(self._size)[0]))
-        return np.append(values - self._field, self.slack)
+        return np.append(values - self._field, self.residual[self._late.start :])
 
     @cached_property
     def _units(self) -> Array:
         spans = np.broadcast_to(self._field_unit, self._field.shape)
-        return np.append(spans, np.ones(self.binding.size))
+        return np.append(spans, np.ones(len(self.jumps.time) + self.binding.size))
 
     @cached_property
     def size(self) -> float:
@@ -122,11 +143,14 @@ class FixedPoint:
 
     def distance(self, other: FixedPoint, residual: Array) -> float:
         """The root mean square of this residual less one that is laid out like `other`'s."""
-        field, _ = other.split(residual[:, None])
+        field, *_ = other.split(residual[:, None])
         t = self.field_mesh.times(field_nodes(self._size)[0])[: len(self._field)]
         moved = Piecewise(other.field_mesh, field[..., 0])(t).ravel()
+        late = np.zeros(len(self.jumps.time))
+        if len(late) == len(other.jumps.time):
+            late = residual[other._late]
         return self._root_mean_square(
-            self.residual - np.append(moved, residual[other._field.size :])
+            self.residual - np.concatenate([moved, late, residual[other._prices]])
         )
 
     def _root_mean_square(self, z: Array) -> float:
@@ -137,10 +161,10 @@ class FixedPoint:
 
     @cached_property
     def tangent(self) -> Tangent:
-        return Tangent(self.flow, self.response, self.field_mesh)
+        return Tangent(self.flow, self.response, self.field_mesh, self.jumps)
 
-    def split(self, z: Array) -> tuple[Array, Array]:
-        """Split z into fields' coefficients (intervals, size, F, R) and prices (C, B, R)."""
+    def split(self, z: Array) -> tuple[Array, Array, Array]:
+        """Into the fields' coefficients (intervals, size, F, R), times (J, R), prices (C, B, R)."""
         count, columns = self._field.size, z.shape[1]
         shape = (len(self.field_mesh), self._size, self._field.shape[2], columns)
         if count:
@@ -148,25 +172,26 @@ class FixedPoint:
             field = (field_nodes(self._size)[1] @ values).reshape(shape)
         else:
             field = np.zeros(shape)
-        return field, z[count:].reshape(*self.binding.shape, columns) * self.scales[0][..., None]
+        price = z[self._prices].reshape(*self.binding.shape, columns) * self.scales[0][..., None]
+        return field, z[self._late] * self.time_unit, price
 
     def effect(self, change: Change) -> Array:
         """How a change in the response changes the residual, with z held; (len(z), R)."""
         cells, d, n, columns = change.mass.shape
         spent = change.spent * (self.binding / self.scales[1])[..., None]
-        parts = [spent.reshape(self.binding.size, columns)]
+        parts = [change.delay / self.time_unit, spent.reshape(self.binding.size, columns)]
         if self.averaging is not None:
             stages, starts = change.mass.reshape(cells, d, -1), change.mass_start.reshape(cells, -1)
             mass = curve(self.response.mesh, self.setup.scheme.forward_curve, stages, starts)
             fields = self.averaging(
-                mass.coefficients.reshape(cells, d + 1, n, columns), change.external
+                mass.coefficients.reshape(cells, d + 1, n, columns), change.control_means
             )
             parts.insert(0, fields.reshape(self._field.size, columns))
         return np.concatenate(parts)
 
     def jacobian(self, z: Array) -> Array:
         """The residual's Jacobian times the columns of `z`."""
-        own = np.concatenate([np.ones(self._field.size), ~self.binding.ravel()])
+        own = np.concatenate([np.ones(self._late.stop), ~self.binding.ravel()])
         return self.effect(self.tangent(self.tangent.forcing(*self.split(z)))) - own[:, None] * z
 
     def solve(self, right: Array, damping: Array | float, accuracy: float) -> tuple[Array, float]:
@@ -208,9 +233,12 @@ class FixedPoint:
             overshoot = float(np.max(np.abs(wanted - values) / self._field_unit))
             shift[:count] = (values - self._field).ravel()
             field = Piecewise(self.field_mesh, to_coefficients @ values)
-        shift[count:] = np.maximum(shift[count:], -(self.flow.price / self.scales[0]).ravel())
+        if len(self.jumps.time):
+            field, shift[self._late] = self._with_jumps_moved(field, shift[self._late])
+        lowest = -(self.flow.price / self.scales[0]).ravel()
+        shift[self._prices] = np.maximum(shift[self._prices], lowest)
         changes = self.split(shift[:, None])
-        price = np.maximum(self.flow.price + changes[1][..., 0], 0.0)
+        price = np.maximum(self.flow.price + changes[2][..., 0], 0.0)
         flow = MeanFieldFlow(system, field, price, r.junction_times)
         value, value_end, mass, mass_start, *_ = (
             part[..., 0] for part in self.tangent(self.tangent.forcing(*changes))
@@ -223,3 +251,10 @@ class FixedPoint:
             overshoot,
             unsolved,
         )
+
+    def _with_jumps_moved(self, field: Piecewise, shift: Array) -> tuple[Piecewise, Array]:
+        """And the part of `shift` for which there was room."""
+        jumps, fixed = self.jumps, self.problem.breakpoints
+        mesh, time = jumps.moved(field.mesh, shift * self.time_unit, fixed)
+        moved = interpolate(mesh, self._size, lambda t: field(jumps.origins(t, time)))
+        return moved, (time - jumps.given) / self.time_unit

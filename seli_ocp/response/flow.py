@@ -11,7 +11,7 @@ import numpy as np
 from ..model.formulas import Points
 from ..model.system import System
 from ..numerics import Array
-from ..numerics.mesh import KINK
+from ..numerics.mesh import JUNCTION, KINK
 from ..numerics.piecewise import Piecewise
 
 
@@ -27,8 +27,13 @@ class MeanFieldFlow:
 
     @cached_property
     def kinks(self) -> Array:
-        """The junctions at which the mean fields bend enough to show."""
-        return self.field.mesh.times_of(KINK)
+        """The junctions at which the mean fields bend enough to show, or jump."""
+        return np.union1d(self.field.mesh.times_of(KINK), self.jumps)
+
+    @cached_property
+    def jumps(self) -> Array:
+        """The junctions at which a mean field of controls jumps."""
+        return self.field.mesh.times_of(JUNCTION)
 
     @cached_property
     def cumulative(self) -> Piecewise:

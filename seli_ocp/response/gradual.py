@@ -47,6 +47,8 @@ def may_be_gradual(equations: Equations) -> Array:
     if found.any():
         moves = ca.vertcat(nonzeros(equations.rate_matrix), nonzeros(f.usage))
         found &= ~np.array(ca.which_depends(moves, f.control, 2, False), dtype=bool)
+    if f.control_fields:  # which would have their kinks too
+        found &= ~np.array(ca.which_depends(nonzeros(f.control_quantity), f.control, 1, False))
     return found
 
 

@@ -12,6 +12,7 @@ from ..model.system import System
 from ..numerics import Array
 from ..numerics.lattice import following
 from ..numerics.mesh import FIXED, JUNCTION, KINK, RESOLUTION, Cuts, Mesh
+from .flow import MeanFieldFlow
 from .footprint import require_room
 from .rounds import Guess, Request
 
@@ -40,6 +41,14 @@ class Policy:
     gradual: Gradual | None = None
 
 
+def search_mesh(mesh: Mesh, flow: MeanFieldFlow) -> Mesh:
+    """On which to look for junctions. Switching functions may jump where the mean fields do."""
+    if not len(flow.jumps):
+        return mesh
+    jumps = Cuts.of(mesh.classes[:, None], flow.jumps, FIXED)
+    return Mesh.cut(Cuts.join([mesh.cuts, jumps]), mesh.horizon)
+
+
 def mesh_through(request: Request, guess: Guess, junctions: Cuts | None) -> Mesh:
     """Through the guess's cuts, `junctions`, the breakpoints and the kinks; or else the user's."""
     problem, setup, kinks = request.problem, request.setup, request.flow.kinks
@@ -51,12 +60,25 @@ def mesh_through(request: Request, guess: Guess, junctions: Cuts | None) -> Mesh
         if len(guess.skipped):
             kinks, take_all = np.union1d(kinks, guess.skipped), False
         parts = [following(guess.cuts, kinks, classes, take_all), problem.fixed_cuts(classes)]
-        parts += [] if junctions is None else [junctions]
+        parts += [] if junctions is None else [_onto(junctions, request.flow)]
+        parts.append(Cuts.of(classes[:, None], request.flow.jumps, KINK))
     mesh = Mesh.cut(Cuts.join(parts), problem.system.horizon)
     setup.check_size(mesh.counts.max() - len(problem.system.breakpoints))
     if problem.system.equations.formulas.is_sparse:
         require_room(problem.system, setup.scheme.degree, len(mesh) / len(classes))
     return mesh
+
+
+def _onto(junctions: Cuts, flow: MeanFieldFlow) -> Cuts:
+    """One that all but coincides with a jump of the mean fields must do so exactly.
+
+    Otherwise a node at the end of a cell would see the other side of that jump.
+    """
+    if not len(jumps := flow.jumps):
+        return junctions
+    nearest = jumps[((jumps[1:] + jumps[:-1]) / 2).searchsorted(junctions.time)]
+    is_near = np.abs(junctions.time - nearest) <= 4 * RESOLUTION * flow.system.horizon
+    return junctions._replace(time=np.where(is_near, nearest, junctions.time))
 
 
 def node_points(request: Request, mesh: Mesh, fractions: Array) -> Points:

@@ -16,7 +16,7 @@ from ..model.system import System
 from ..numerics import Array
 from ..numerics.failures import Overgrown
 from ..numerics.lattice import Lattice
-from ..numerics.mesh import FIXED, Cuts, Mesh
+from ..numerics.mesh import FIXED, JUNCTION, Cuts, Mesh
 from ..numerics.piecewise import Piecewise
 from ..numerics.schemes import Scheme
 
@@ -50,6 +50,8 @@ class Problem:
             times.append(self.field.mesh.start)
         if self.policy is not None and len(np.unique(self.policy.mesh.start)) < _MOST_POLICY_BREAKS:
             times.append(self.policy.mesh.start)
+        elif self.policy is not None and self.system.equations.formulas.control_fields:
+            times += [self.policy.mesh.times_of(FIXED), self.policy.mesh.times_of(JUNCTION)]
         return np.unique(np.concatenate(times))
 
     def fixed_cuts(self, classes: Array) -> Cuts:

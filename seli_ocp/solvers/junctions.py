@@ -38,7 +38,8 @@ def at_boundaries(flow: MeanFieldFlow, response: Response, tol: float) -> list[A
         )
     sides = response.control_ends(flow.system)
     is_jump = np.abs(sides[1:, 0] - sides[:-1, 1]) > min(_JUMP * tol, _LARGEST_ERROR) * unit[1:]
-    is_jump &= np.isin(mesh.origin[1:, None], (JUNCTION, FIXED)) & (mesh.start[1:, None] > 0)
+    may_jump = np.isin(mesh.origin, (JUNCTION, FIXED)) | np.isin(mesh.start, flow.jumps)
+    is_jump &= (may_jump & (mesh.start > 0))[1:, None]
     # An arc that begins or ends with a jump is clear too, if it outlasts an error in that time.
     has_jump = np.pad(is_jump, [(1, 0), (0, 0)]) | np.pad(is_jump, [(0, 1), (0, 0)])
     arc = _arcs(mesh, regime)

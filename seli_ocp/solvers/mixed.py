@@ -61,7 +61,12 @@ class Mixing:
         But a guess may be meant to pick one of several equilibria, and the search would ignore it.
         """
         system, is_guided = iteration.problem.system, self.guess and not self._mixed_guess
-        if is_guided or not self._is_open(iteration) or not _is_cheap(system):
+        if (
+            is_guided
+            or system.equations.externalities
+            or not self._is_open(iteration)
+            or not _is_cheap(system)
+        ):
             return False
         is_linear = ~bend_at_nodes(system, iteration.nearest).any(axis=1)
         return bool(system.choices or is_linear.any())
@@ -77,7 +82,6 @@ class Mixing:
     def _is_open(self, iteration: FixedPointIteration) -> bool:
         problem = iteration.problem
         is_game = problem.policy is None and problem.field is None
-        is_game = is_game and not problem.system.equations.externalities
         return is_game and self.search is None and self.run.setup.edges is None
 
     def solve(self, iteration: FixedPointIteration) -> Solution | None:
@@ -160,7 +164,7 @@ class Mixing:
     def _certified(self, arcs: Arcs) -> Solution | None:
         run, tolerance = self.run, self.tolerance
         for _ in range(_MOST_TIGHTENINGS):
-            flow = arcs.iterate.flow
+            flow = arcs.flow
             policy = policy_of(arcs.iterate, arcs.class_mesh, arcs.active_set[:, None])
             is_mixed = by_class((arcs.active_set == FREE) & (arcs.bend.min(axis=1) <= FLAT))
             try:

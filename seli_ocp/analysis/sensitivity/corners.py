@@ -97,6 +97,10 @@ def corners(variation: Variation) -> dict[int, str]:
             "a term of the game has a kink or a step exactly here",
         ),
         **_each(everywhere & is_poised.any(), "a budget is spent in full and yet has no price"),
+        **_each(
+            everywhere & (~variation.field_jumps.weights.any(axis=1)).any(),
+            "controls jump because a mean field does, so the time of that is not determined",
+        ),
         **_each(_parts_jumps(variation), "several controls jump at one time, and it may part them"),
         **_each(
             everywhere & (above & below).any(),

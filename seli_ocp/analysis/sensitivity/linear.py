@@ -31,7 +31,8 @@ def vary(point: FixedPoint, directions: Directions) -> tuple[Variation, dict[int
     """The equilibrium's changes; and for each direction in which there is none, the reason."""
     path = Trajectory(point.flow, point.response)
     mesh, scheme = point.response.mesh, point.response.scheme
-    tangent = point.tangent = Tangent(point.flow, point.response, point.field_mesh, precise=True)
+    tangent = Tangent(point.flow, point.response, point.field_mesh, point.jumps, precise=True)
+    point.tangent = tangent
     speed, refused = break_speeds(path, directions)
     with np.errstate(all="ignore"):
         forcing, overtime = _forcing(path, tangent, directions, speed)
@@ -41,8 +42,8 @@ def vary(point: FixedPoint, directions: Directions) -> tuple[Variation, dict[int
     undefined = ~np.isfinite(right.sum(axis=0) + (direct.value + direct.mass).sum(axis=(0, 1, 2)))
     for index in np.flatnonzero(undefined):
         refused[int(index)] = "a term of the game has no finite derivative by it at this value"
-    field, price = point.split(_solve(point, np.where(undefined, 0.0, right)))
-    induced = tangent(tangent.forcing(field, price))
+    field, delay, price = point.split(_solve(point, np.where(undefined, 0.0, right)))
+    induced = tangent(tangent.forcing(field, delay, price))
     total = Change(*(np.where(undefined, 0.0, a + b) for a, b in zip(direct, induced, strict=True)))
 
     def flat(array: Array) -> Array:
@@ -54,7 +55,11 @@ def vary(point: FixedPoint, directions: Directions) -> tuple[Variation, dict[int
     charged = price * point.spent[..., None] + point.flow.price[..., None] * total.spent
     costs = (point.problem.system.initial[..., None] * start).sum(axis=1) - charged.sum(axis=1)
     fields = Piecewise(point.field_mesh, flat(field))
-    variation = Variation(path, directions, fields, value, mass, price, costs, speed, tangent.jumps)
+    is_own = ~np.isin(mesh.start[tangent.jumps], point.flow.jumps)
+    jumps = tangent.jumps[is_own | np.isin(tangent.jumps, point.jumps.cells)]
+    variation = Variation(
+        path, directions, fields, value, mass, price, costs, speed, jumps, point.jumps, delay
+    )
     return variation, refused
 
 
@@ -71,33 +76,38 @@ def _forcing(
     terminal = directions.along(ends.by_row, end.class_index)[:, :n]
     terminal += np.where(directions.stretch, growth[..., None], 0.0)
 
-    jump = np.empty(0)
+    switch = np.empty(0)
     if len(tangent.jumps):
         before, after = path.around(tangent.jumps)
         by_row = dynamics(after).by_row - dynamics(before).by_row
-        jump = tangent.kick @ directions.along(by_row, before.class_index)[:, :n]
+        switch = directions.along(by_row, before.class_index)[:, :n]
 
-    steps = np.zeros_like(inside[:, 0])
+    steps = np.zeros_like(inside[:, 0, : 2 * n + path.flow.price.shape[1]])
     if len(moving := np.flatnonzero(speed.any(axis=1))):
         before, after = path.around(moving)
         lag = dynamics(before).value - dynamics(after).value
-        steps[moving] = lag[..., None] * speed[moving, None]
+        steps[moving] = lag[:, : steps.shape[1], None] * speed[moving, None]
 
     forcing = Forcing(
-        inside[:, :, :n], inside[:, :, n:], terminal, np.zeros_like(terminal), jump,
-        value_steps=steps[:, :n], flux_steps=steps[:, n:],
-    )  # fmt: skip
-    return forcing, last[:, 2 * n :, None] * directions.stretch
+        inside[:, :, :n], inside[:, :, n:], terminal, np.zeros_like(terminal), switch, steps
+    )
+    return forcing, last[:, 2 * n : steps.shape[1], None] * directions.stretch
 
 
 def _shortcuts(point: FixedPoint, path: Trajectory, directions: Directions) -> Array:
     """The change in the residual when no class responds: by weights, shares and limits."""
     system, end = point.problem.system, path.ends[1]
-    t = point.field_mesh.times(field_nodes(point.setup.scheme.degree + 1)[0])[..., None]
+    nodes = field_nodes(point.setup.scheme.degree + 1)[0]
+    t = point.jumps.outside(point.field_mesh.times(nodes))[..., None]
     rows = []
     for times in np.array_split(t, min(len(t), 1 + t.size * len(end.class_index) // 4096)):
         mass = point.response.mass_curve(times, end.class_index)
-        below, by_above, by_below = path.partials.averages(times[..., None], system.table, mass)
+        control = system.inside(
+            point.response.control_curve(times, end.class_index), end.class_index
+        )
+        below, by_above, by_below = path.partials.averages(
+            times[..., None], system.table, mass, control
+        )
         above, weight = (directions.along(by, end.class_index) for by in (by_above, by_below))
         change = (above - point.flow.field(times)[..., None] * weight).sum(axis=2)
         change /= below.sum(axis=2)[..., None]
@@ -105,7 +115,8 @@ def _shortcuts(point: FixedPoint, path: Trajectory, directions: Directions) -> A
     ends = directions.along(path.partials.ends(end).by_row, end.class_index)
     limit = ends[:, end.mass.shape[1] :]
     slack = -limit * (point.binding / point.scales[1])[..., None]
-    return np.concatenate([*rows, slack.reshape(-1, slack.shape[-1])])
+    late = np.zeros((len(point.jumps.time), slack.shape[-1]))
+    return np.concatenate([*rows, late, slack.reshape(-1, slack.shape[-1])])
 
 
 def _solve(point: FixedPoint, right: Array) -> Array:

@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...arcs.conditions import hj_conditions
-from ...arcs.iterate import Unknowns, by_class, mean_fields
+from ...arcs.iterate import Unknowns, by_class
 from ...arcs.newton import Newton
 from ...arcs.scheduled import Arcs
 from ...equilibrium.mixed.finishing import finished
@@ -25,6 +25,7 @@ from ...numerics.lattice import Lattice
 from ...numerics.piecewise import Piecewise
 from ...numerics.polynomials import fitting, gauss_points
 from ...numerics.schemes import scheme
+from ...numerics.sparse import times
 from ...response.problem import Discretisation
 from ...storage.solution import Solution
 from .directions import Directions
@@ -110,8 +111,12 @@ class ArcChange:
         return self._difference(output)
 
     def _fields(self, system: System, amount: float, t: Array) -> Array:
-        mass, change = self._at(1, t[..., None], np.arange(len(system.share)))
-        return mean_fields(system, t + amount * self._delay(t), mass + amount * change)
+        classes = np.arange(len(system.share))
+        curves = (self._at(index, t[..., None], classes) for index in (1, 2))
+        mass, control = (level + amount * change for level, change in curves)
+        later = (t + amount * self._delay(t))[..., None, None]
+        (added,) = system.equations.quantity(later, system.table, control)
+        return (system.weight * times(added, mass)).sum(axis=-2)
 
     def _at(self, index: int, t: Array, class_index: Array) -> tuple[Array, Array]:
         """A curve, and its change. T moves with the horizon."""
@@ -232,7 +237,7 @@ def _beside(arcs: Arcs, system: System, change: Unknowns, amount: float) -> Arcs
 
 def _orders(arcs: Arcs) -> list[bytes]:
     """In which derivative of its switching function each singular control first appears."""
-    feedback = arcs.feedback(arcs.reference[:, 0]) * arcs.is_singular
+    feedback = np.array(arcs.feedback(arcs.reference[:, 0])) * arcs.is_singular
     return [arcs.is_singular.tobytes(), (feedback != 0).tobytes()]
 
 

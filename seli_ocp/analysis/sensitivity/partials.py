@@ -79,9 +79,12 @@ class Partials:
 
     @cached_property
     def dynamics(self) -> Expressions:
-        """H (n), dm/dt (n), and the rate at which each budget is spent (B)."""
+        """H (n), dm/dt (n), the rate at which each budget is spent (B), and the class's mean of the
+        terms in the mean fields of controls (X)."""
         e, f = self._equations, self._equations.formulas
-        return self._of(e.hamiltonians, e.flux, f.usage @ f.occupancy)
+        return self._of(
+            e.hamiltonians, e.flux, f.usage @ f.occupancy, e.control_terms @ f.occupancy
+        )
 
     @cached_property
     def ends(self) -> Expressions:
@@ -95,13 +98,19 @@ class Partials:
 
     @cached_property
     def averages(self) -> Batch:
-        """t, row, m → a class's terms in the mean fields' denominators (F,); and the derivatives
-        by its row of its terms in their numerators and denominators, (F, columns) each."""
+        """t, row, m, control → a class's terms in the mean fields' denominators (F,); and the
+        derivatives by its row of its terms in their numerators and denominators, (F, columns) each.
+
+        What a parameter does to a term in the controls is left to `dynamics`.
+        """
         f = self._equations.formulas
         below = f.weight * f.row[1]
-        above = below * (f.quantity @ f.occupancy)
-        outputs = [below, ca.jacobian(above, f.row), ca.jacobian(below, f.row)]
-        return self._equations.compile([f.time, f.row, f.occupancy], outputs, wide=[1, 2])
+        mean, by_below = f.quantity @ f.occupancy, ca.jacobian(below, f.row)
+        of_states = ca.SX(mean)
+        of_states[f.control_fields] = 0
+        by_above = ca.diag(mean) @ by_below + ca.diag(below) @ ca.jacobian(of_states, f.row)
+        inputs = [f.time, f.row, f.occupancy, f.control]
+        return self._equations.compile(inputs, [below, by_above, by_below], wide=[1, 2])
 
     @cached_property
     def edges(self) -> Expressions:

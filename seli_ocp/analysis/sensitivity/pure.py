@@ -32,6 +32,7 @@ class PureChange:
         changes[self._variation.jumps] = True
         changes |= mesh.origin == FIXED  # a step in a term can make a free control jump
         changes &= (mesh.start > 0) & np.isin(mesh.origin, (FIXED, JUNCTION))
+        changes |= np.isin(mesh.start, path.flow.jumps)
         cells = []
         for class_index, own in enumerate(times):
             found = mesh.first[class_index] + np.flatnonzero(
@@ -103,6 +104,11 @@ class PureChange:
         speeds = np.where(jumps, crossing, meeting)
         is_fixed = path.response.mesh.origin[cells] == FIXED
         speeds[is_fixed] = variation.break_speed[cells[is_fixed]]
+        # Other controls jump when the mean fields do.
+        follows, jump = np.nonzero(
+            path.response.mesh.start[cells, None] == variation.field_jumps.given
+        )
+        speeds[follows], jumps[follows] = variation.field_delay[jump], True
         each = np.ma.array(speeds, mask=~(jumps | (before.active_set != after.active_set)))
         low, high = each.min(axis=1).filled(np.nan), each.max(axis=1).filled(np.nan)
         if not (agree := high - low <= 1e-6 * np.maximum(np.abs(high), 1e-3)).all():

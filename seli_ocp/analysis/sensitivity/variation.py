@@ -9,6 +9,7 @@ import numpy as np
 
 from ...numerics import Array
 from ...numerics.piecewise import Piecewise
+from ...response.field_jumps import FieldJumps
 from ...response.flow import MeanFieldFlow
 from ...response.response import Response
 from ...response.tangent import JUST_BEFORE
@@ -66,7 +67,7 @@ class Trajectory:
         t = place.points.t[..., 0] if field_time is None else field_time
         rates = self.partials.dynamics(place).value
         drift = self.flow.field.derivative()(np.broadcast_to(t, rates.shape[:-1]))
-        still = np.zeros_like(rates[..., 2 * n :])
+        still = np.zeros((*rates.shape[:-1], self.flow.price.shape[1]))
         return np.concatenate([-rates[..., :n], drift, still, rates[..., n : 2 * n]], axis=-1)
 
     def rate(self, jet: Jet, place: Place, field_time: Array | None = None) -> Array:
@@ -87,6 +88,8 @@ class Variation:
     class_costs: Array  # (C, R)
     break_speed: Array  # (cells, R) how fast a cell's start moves, where a term jumps there
     jumps: Array  # the cells at whose starts a control jumps of its own accord
+    field_jumps: FieldJumps
+    field_delay: Array  # (J, R) how fast each of those moves
 
     def take(self, index: Array | slice) -> Variation:
         def part(curve: Piecewise) -> Piecewise:
@@ -102,6 +105,7 @@ class Variation:
             price=self.price[..., index],
             class_costs=self.class_costs[..., index],
             break_speed=self.break_speed[..., index],
+            field_delay=self.field_delay[..., index],
         )
 
     def unfold(self, values: Array) -> Array:

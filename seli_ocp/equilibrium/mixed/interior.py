@@ -125,12 +125,14 @@ def _stepped(point: Interior, step: Unknowns) -> tuple[Interior, bool]:
     reached = point.iterate.moved(step, length)
     limits = np.where(point.has_bound, z.control - _SIDE * (1 - _KEPT) * clearance, -_SIDE * np.inf)
     mass = _falling_geometrically(z.mass, length * step.mass)
+    control = normalised(reached.system.choices, np.clip(reached.z.control, *limits))
+    price = np.maximum(reached.z.price, _KEPT * z.price)
     inside = reached.z._replace(
         mass=mass,
         mass_start=_falling_geometrically(z.mass_start, length * step.mass_start),
-        field=mean_fields(reached.system, reached.times, mass),
-        control=normalised(reached.system.choices, np.clip(reached.z.control, *limits)),
-        price=np.maximum(reached.z.price, _KEPT * z.price),
+        field=mean_fields(reached.system, reached.times, reached.z.value, mass, control, price),
+        control=control,
+        price=price,
     )
     moved = replace(
         point,

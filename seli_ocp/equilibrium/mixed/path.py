@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...arcs.conditions import Conditions
-from ...arcs.iterate import Iterate
+from ...arcs.iterate import Iterate, mean_fields
 from ...arcs.scales import Scales
 from ...methods.fixed_policy import FixedPolicy
 from ...model.choices import normalised
@@ -121,9 +121,11 @@ def _remeshed(point: Interior, setup: Discretisation, coarsen: bool) -> Interior
         nodes = array.reshape(old.times.size, *array.shape[2:])
         return (1 - part) * nodes[left] + part * nodes[right]
 
+    z, control = iterate.z, between(old.z.control)
+    field = mean_fields(system, iterate.times, z.value, z.mass, control, z.price)
     return replace(
         point,
-        iterate=iterate.with_control(between(old.z.control)),
+        iterate=replace(iterate, z=z._replace(control=control, field=field)),
         mesh=mesh,
         multiplier=np.array([between(side) for side in point.multiplier]),
     )

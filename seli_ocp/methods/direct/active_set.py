@@ -20,7 +20,7 @@ from ...numerics.mesh import Cuts, Mesh
 from ...numerics.piecewise import Piecewise
 from ...numerics.sign_changes import settled_sign, sign_changes
 from ...response.flow import MeanFieldFlow
-from ...response.policy import threshold_levels
+from ...response.policy import search_mesh, threshold_levels
 from .basins import Arcs, Preference
 from .coupling import with_coupling
 from .lagrangian import NEVER, ROUNDING, Slopes, lagrangian_of
@@ -122,4 +122,5 @@ class DenseOutput:
                 np.hstack([noise, noise, preference.rounding, rounding]),
             )
 
-        return sign_changes(functions, self.value.mesh, self.value.size + 1, precision, accuracy)
+        mesh = search_mesh(self.value.mesh, self.flow)
+        return sign_changes(functions, mesh, self.value.size + 1, precision, accuracy)
