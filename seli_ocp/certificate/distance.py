@@ -65,7 +65,7 @@ def largest_error(problem: Problem, curves: Curves, exact: Step, names: Names) -
         t = mesh.times(fractions)
         errors = np.abs(curves.field(t) - exact.flow.field(t))[..., : len(names.mean_fields)]
         note(
-            np.minimum(errors, _slivers(curves, exact, mesh)),
+            np.minimum(errors, _slivers(curves, exact, t)),
             "the mean field",
             names.mean_fields,
             t,
@@ -101,14 +101,14 @@ def largest_error(problem: Problem, curves: Curves, exact: Step, names: Names) -
     return found
 
 
-def _slivers(curves: Curves, exact: Step, mesh: Mesh) -> Array:
-    """For each cell, the time from the last jump of either mean fields to the next; (cells, 1, 1).
+def _slivers(curves: Curves, exact: Step, t: Array) -> Array:
+    """How long it is from the last jump of either mean fields before `t` to the next, (..., 1).
 
     One that jumps early or late is wrong for that long, which is how `tol` measures a jump.
     """
     jumps = np.union1d(curves.field.mesh.times_of(JUNCTION), exact.flow.jumps)
     gaps = np.diff(jumps, prepend=-np.inf, append=np.inf)
-    return gaps[jumps.searchsorted(mesh.start + mesh.width / 2), None, None]
+    return gaps[jumps.searchsorted(t, "right"), None]
 
 
 def rounding_blur(best: Response, flow: MeanFieldFlow, problem: Problem, names: Names) -> Largest:

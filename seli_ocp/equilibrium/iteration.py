@@ -128,8 +128,10 @@ class FixedPointIteration:
     def _respond(
         self, flow: MeanFieldFlow, guess: Guess, tolerance: float, polish: bool, allowed: float
     ) -> Response:
-        """Only a result needs its control up to date, and accurate between the nodes."""
-        request = Request(
-            self.problem, self.setup, flow, tolerance, polish, 0.0 if polish else allowed
-        )
+        """Only a result needs its control up to date, and accurate between the nodes.
+
+        But beside a jump of the mean fields, no linear correction holds for a stale control.
+        """
+        allowed = 0.0 if polish or len(flow.jumps) else allowed
+        request = Request(self.problem, self.setup, flow, tolerance, polish, allowed)
         return self.method.respond(request, guess)

@@ -15,6 +15,8 @@ from ..model.controls import LOWER, PINNED, UPPER
 from ..model.system import System
 from ..numerics import EPSILON, Array
 from ..numerics.mesh import JUNCTION, Cuts, Mesh
+from ..numerics.piecewise import Piecewise
+from ..numerics.polynomials import fitting, gauss_points
 from ..numerics.sparse import row_sizes, times
 from .flow import MeanFieldFlow
 from .response import Response
@@ -73,17 +75,31 @@ class FieldJumps:
         """Times in a sliver go to the end of it that is on their side of the jump."""
         return _outside(t, self.time, *self.slivers)
 
-    def moved(self, mesh: Mesh, delay: Array, fixed: Array) -> tuple[Mesh, Array]:
-        """`mesh`, with its jumps at s + `delay` as far as there is room; and those times."""
+    def moved(
+        self, field: Piecewise, delay: Array, fixed: Array, is_continuous: Array
+    ) -> tuple[Piecewise, Array]:
+        """`field`, which jumps at τ, made to jump at s + `delay` instead; and those times.
+
+        They keep their order, also among the times `fixed`. The fields that are marked in
+        `is_continuous` only bend there, and still do afterwards.
+        """
+        mesh = field.mesh
         edges = np.union1d(self.time, np.append(fixed, mesh.horizon))
         place, gaps = edges.searchsorted(self.time), _ROOM * np.diff(edges)
         time = np.clip(self.given + delay, self.time - gaps[place - 1], self.time + gaps[place])
         parts = [mesh.cuts.take(mesh.origin != JUNCTION), Cuts.of(np.zeros(1, int), time, JUNCTION)]
-        return Mesh.cut(Cuts.join(parts), mesh.horizon), time
-
-    def origins(self, t: Array, time: Array) -> Array:
-        """Where to read a curve that jumps at τ, for one that is to jump at `time` instead."""
-        return _outside(t, time, np.minimum(time, self.time), np.maximum(time, self.time))
+        mesh, slope = Mesh.cut(Cuts.join(parts), mesh.horizon), field.derivative()
+        nodes = gauss_points(field.size)
+        t = mesh.times(nodes)
+        known = _outside(t, time, np.minimum(time, self.time), np.maximum(time, self.time))
+        values = field(known) + slope(known) * (t - known)[..., None] * is_continuous
+        ends = Piecewise(mesh, fitting(nodes) @ values).ends()
+        after = np.flatnonzero(mesh.origin == JUNCTION)
+        rise = (ends[after, 0] - ends[after - 1, 1]) * is_continuous
+        rise /= (mesh.width[after - 1] + mesh.width[after])[:, None]
+        values[after - 1] += rise[:, None] * (t - mesh.start[:, None])[after - 1, :, None]
+        values[after] += rise[:, None] * (t - mesh.end[:, None])[after, :, None]
+        return Piecewise(mesh, fitting(nodes) @ values), time
 
 
 def jumping_controls(system: System, response: Response, cells: Array) -> Array:

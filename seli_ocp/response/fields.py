@@ -112,6 +112,10 @@ def average(
     size, lattice, junctions = mass.size, setup.lattice, jumps.others(response.junction_times)
     of_controls = control_means(flow, response)[..., None]
     cuts = mesh.cuts.take((mesh.origin > 0) | (mesh.origin == KINK))
+    # Controls follow the flow's mean fields at once, so their own means bend wherever those do.
+    inherited = (
+        jumps.others(flow.kinks) if system.equations.formulas.control_fields else np.empty(0)
+    )
     for _ in range(MOST_ROUNDS):
         interrupts.check()
         mesh = field_mesh(problem, setup, cuts, junctions, jumps.time)
@@ -128,7 +132,12 @@ def average(
             level = np.minimum(np.abs(values - least), np.abs(greatest - values)).max(axis=1)
             error *= magnification(level / unit, tolerance, setup.relative)
         excess = error.max(axis=1, initial=0.0) / tolerance * lattice.can_split(mesh)
-        cuts = lattice.adapt(mesh, excess, size, junctions, coarsen=coarsen)
+        cell, place = mesh.locate(0, inherited)
+        is_cause = (excess[cell] > 1) & (place > 0)
+        by_halving = np.where(np.isin(np.arange(len(mesh)), cell[is_cause]), 1.0, excess)
+        cuts = lattice.adapt(mesh, by_halving, size, junctions, coarsen=coarsen)
+        cuts = Cuts.join([cuts, Cuts.of(np.zeros(1, dtype=int), inherited[is_cause], KINK)])
+        junctions = np.union1d(junctions, inherited[is_cause])
         is_wasteful = coarsen and len(cuts.time) < 0.75 * len(mesh) - len(problem.breakpoints)
         if setup.edges is not None or not (excess.max() > 1 or is_wasteful):
             break

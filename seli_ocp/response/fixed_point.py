@@ -16,7 +16,7 @@ from scipy.sparse.linalg import LinearOperator, gmres
 from ..numerics import Array, interrupts, memory
 from ..numerics.piecewise import Piecewise
 from .field_jumps import FieldJumps
-from .fields import Averaging, average, field_nodes, interpolate
+from .fields import Averaging, average, field_nodes
 from .flow import MeanFieldFlow
 from .problem import Discretisation, Problem
 from .response import Response, curve
@@ -234,7 +234,10 @@ class FixedPoint:
             shift[:count] = (values - self._field).ravel()
             field = Piecewise(self.field_mesh, to_coefficients @ values)
         if len(self.jumps.time):
-            field, shift[self._late] = self._with_jumps_moved(field, shift[self._late])
+            of_states = ~np.isin(np.arange(self._field.shape[2]), system.equations.control_fields)
+            delay = shift[self._late] * self.time_unit
+            field, time = self.jumps.moved(field, delay, self.problem.breakpoints, of_states)
+            shift[self._late] = (time - self.jumps.given) / self.time_unit
         lowest = -(self.flow.price / self.scales[0]).ravel()
         shift[self._prices] = np.maximum(shift[self._prices], lowest)
         changes = self.split(shift[:, None])
@@ -251,10 +254,3 @@ class FixedPoint:
             overshoot,
             unsolved,
         )
-
-    def _with_jumps_moved(self, field: Piecewise, shift: Array) -> tuple[Piecewise, Array]:
-        """And the part of `shift` for which there was room."""
-        jumps, fixed = self.jumps, self.problem.breakpoints
-        mesh, time = jumps.moved(field.mesh, shift * self.time_unit, fixed)
-        moved = interpolate(mesh, self._size, lambda t: field(jumps.origins(t, time)))
-        return moved, (time - jumps.given) / self.time_unit
