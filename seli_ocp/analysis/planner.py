@@ -12,6 +12,7 @@ from __future__ import annotations
 import time
 from dataclasses import replace
 
+import casadi as ca
 import numpy as np
 
 from ..equilibrium.loop import History
@@ -20,10 +21,12 @@ from ..errors import ConvergenceError, InputError, brief
 from ..methods.indirect import Indirect
 from ..model.externalities import with_externalities
 from ..model.game import Game
+from ..model.kinks import check_smooth
 from ..model.system import System
+from ..model.trials import trial_times, trials
 from ..numerics import Array, interrupts, memory
 from ..numerics.failures import Breakdown, Exhausted
-from ..numerics.mesh import JUNCTION, Cuts, Mesh
+from ..numerics.mesh import JUNCTION, KINK, Cuts, Mesh
 from ..numerics.piecewise import Piecewise
 from ..numerics.polynomials import gauss_points, quadrature
 from ..numerics.schemes import scheme
@@ -38,7 +41,7 @@ from ..solvers.refinement import solve_to_tolerance
 from ..solvers.run import Run
 from ..storage.solution import Solution
 from .footprint import linearised_floats
-from .planner_nlp import Optimum, optimise_population
+from .planner_nlp import FAINTEST, Optimum, optimise_population
 from .planner_stability import is_stable
 
 _SCHEME = scheme("radau", 3)
@@ -64,6 +67,7 @@ def solve_planner(
     certificate refers to the planner's own optimality conditions.
     """
     setup = discretisation(check_game(game), check_tol(tol), max_seconds=max_seconds)
+    _check_control_fields(game)
     run = Run(game, Problem(game.system), setup, Indirect(), "planner's", tol)
 
     def seconds_left() -> float | None:
@@ -80,8 +84,9 @@ def solve_planner(
         before = evaluate(game, guess, _ROUGH, max_seconds=seconds_left())
         with interrupts.until(setup.deadline):
             mesh = _mesh_like(before.curves.field.mesh)
+            is_faint = np.exp(-game.system.discount.max() * game.horizon) < FAINTEST
             is_sparse = game.system.equations.formulas.is_sparse
-            if is_sparse and (alone := _by_the_loop_alone(run, mesh, before)):
+            if (is_sparse or is_faint) and (alone := _by_the_loop_alone(run, mesh, before)):
                 return alone
             found = optimise_population(game.system, mesh, _SCHEME, before.curves)
             run.problem, start = _refinement(game.system, setup, mesh, found)
@@ -118,14 +123,29 @@ def price_of_anarchy(equilibrium: Solution) -> float:
     return equilibrium.cost / least
 
 
+def _check_control_fields(game: Game) -> None:
+    """What a player takes as given, a planner optimises."""
+    f = game.system.equations.formulas
+    if f.control_fields:
+        tried = trials(game.system, trial_times(game.system))
+        check_smooth(game.spec, game.system, tried, for_a_planner=True)
+    for k in f.control_fields:
+        if ca.depends_on(f.terminal_cost, f.field[k]):
+            raise InputError(
+                f"a terminal cost depends on {game.mean_fields[k]}, a mean field of controls. A "
+                "planner could set that at the last instant for nothing, so there is no optimum"
+            )
+
+
 def _by_the_loop_alone(run: Run, mesh: Mesh, before: Solution) -> Solution | None:
     """A stationary point near the policy `before`, if it is no dearer and no saddle."""
     system, curves, setup = run.game.system, before.curves, run.setup
-    memory.require(
-        _LARGER * linearised_floats(system, len(curves.mass.mesh), setup.scheme.degree),
-        f"the planner's problem (classes: {before.classes:,}; states: {len(before.states):,})",
-        "bin the classes, use fewer states or give a larger tol",
-    )
+    if system.equations.formulas.is_sparse:
+        memory.require(
+            _LARGER * linearised_floats(system, len(curves.mass.mesh), setup.scheme.degree),
+            f"the planner's problem (classes: {before.classes:,}; states: {len(before.states):,})",
+            "bin the classes, use fewer states or give a larger tol",
+        )
     t, class_index = mesh.times(_SCHEME.nodes), np.arange(before.classes)
     at_nodes = (f(t[..., None], class_index) for f in (curves.mass, curves.control, curves.value))
     mass, control, value = at_nodes
@@ -165,7 +185,7 @@ def _refinement(
     t = mesh.times(_SCHEME.nodes)[..., None]
     points = plain.points(np.arange(classes), t, field[:, :, None], found.price)
     (parts,) = plain.equations.control_quantity(*points, found.value, found.control)
-    external = system.share @ times(parts, found.mass)
+    external = system.share @ times(parts, found.mass)[..., -2 * fields :]
     scale = np.maximum(np.abs(external).max(axis=(0, 1)), 1.0)
     field[..., fields:] = external / scale
     problem = Problem(with_externalities(system, scale))
@@ -194,17 +214,19 @@ def _costs(system: System, curves: Curves, junctions: list[Array]) -> Array:
     flow, own = MeanFieldFlow(system, curves.field, 0 * curves.price), curves.mass.mesh
     owner = own.classes.repeat([len(t) for t in junctions])
     kinks = Cuts.of(owner, np.concatenate(junctions), JUNCTION)
-    mesh, nodes = (
-        Mesh.cut(Cuts.join([own.cuts, kinks]), own.horizon),
-        gauss_points(curves.mass.size + 2),
-    )
+    fading = Cuts.of(own.classes[:, None], system.discount_times, KINK)
+    mesh = Mesh.cut(Cuts.join([own.cuts, kinks, fading]), own.horizon)
+    nodes = gauss_points(curves.mass.size + 2)
     means, together = np.empty(len(mesh)), max(_AT_ONCE // system.initial.shape[1], 1)
     for first in range(0, len(mesh), together):
         part = mesh.take(block := slice(first, first + together))
         t, class_index = part.times(nodes), part.class_index[:, None]
         control = system.clip(curves.control(t, class_index), class_index)
         _, running, _ = system.equations.generator(*flow.points(class_index, t), control)
+        running *= np.exp(-system.discount[class_index] * t)[..., None]
         means[block] = (running * curves.mass(t, class_index)).sum(axis=-1) @ quadrature(nodes)
     final = curves.mass.take(own.last).across(np.ones(1))[:, 0]
     terminal = (final * flow.terminal(mesh.classes)[0]).sum(axis=1)
-    return np.add.reduceat(mesh.width * means, mesh.first) + terminal
+    return np.add.reduceat(mesh.width * means, mesh.first) + terminal * np.exp(
+        -system.discount * own.horizon
+    )

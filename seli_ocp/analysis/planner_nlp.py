@@ -24,6 +24,8 @@ from ..solution.curves import Curves
 _OPTIONS = {"tol": 1e-10, "max_iter": 300, "mu_strategy": "adaptive", "acceptable_iter": 0}
 # For each variable and each constraint, mostly in MUMPS's factors. Measured: 90 to 180.
 _FLOATS = 170
+# IPOPT could not tell the controls at a time that counts for less, so none is discounted further.
+FAINTEST = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,7 +100,8 @@ def optimise_population(system: System, mesh: Mesh, scheme: Scheme, guess: Curve
         field=field,
         mass=state.reshape(costates.shape)[..., :n],
         control=control.reshape(*t.shape, *lower.shape),
-        value=costates[..., :n],
+        value=costates[..., :n]
+        / np.maximum(np.exp(-system.discount * t[..., None]), FAINTEST)[..., None],
         price=np.maximum(costates[-1, -1, :, n:], 0.0),
     )
 
@@ -106,6 +109,7 @@ def optimise_population(system: System, mesh: Mesh, scheme: Scheme, guess: Curve
 def _node(system: System, importance: Array) -> Node:
     """A node's data are t, its quadrature weight, and 1 if it is the horizon."""
     f, classes = system.equations.formulas, len(system.share)
+    factor = ca.fmax(ca.exp(-f.discount * f.time), FAINTEST)
     n, weight = f.occupancy.numel(), ca.SX.sym("weight", f.field.numel())
     one = ca.Function(
         "one_class",
@@ -113,8 +117,8 @@ def _node(system: System, importance: Array) -> Node:
         [
             ca.vertcat(system.equations.flux, f.usage @ f.occupancy),
             weight * (f.quantity @ f.occupancy),
-            ca.dot(f.occupancy, f.running_cost),
-            ca.dot(f.occupancy, f.terminal_cost),
+            factor * ca.dot(f.occupancy, f.running_cost),
+            factor * ca.dot(f.occupancy, f.terminal_cost),
         ],
     )
     state = ca.SX.sym("state", n + f.price.numel(), classes)

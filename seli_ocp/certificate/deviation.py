@@ -77,7 +77,7 @@ def measure_deviation(
     """
     system, value = flow.system, response.value_curve
     found = Deviation((flow.price * system.limit).sum(axis=1), Largest(names), Largest(names))
-    for mesh, fractions in overlay(curves.value, value):
+    for mesh, fractions in overlay(curves.value, value, through=system.discount_times):
         t, class_index = mesh.times(fractions), mesh.class_index[:, None]
         points, u = flow.points(class_index, t), value(t, class_index)
         control = system.clip(curves.control(t, class_index), class_index)

@@ -11,7 +11,7 @@ from ..hamiltonian.minimiser import minimiser_of
 from ..model.formulas import Points
 from ..model.system import System
 from ..numerics import EPSILON, Array
-from ..numerics.mesh import JUNCTION, Cuts, Mesh
+from ..numerics.mesh import JUNCTION, KINK, Cuts, Mesh
 from ..numerics.piecewise import Piecewise
 from ..numerics.polynomials import lobatto_points
 from ..numerics.sparse import entries, times
@@ -140,7 +140,9 @@ def rounding_blur(best: Response, flow: MeanFieldFlow, problem: Problem, names: 
         blur = (np.abs(at) + choice.noise[:, 1, :, None] / 8) * 2 * reach / np.abs(after - before)
     is_lost = np.maximum(np.abs(before), np.abs(after)) < choice.noise[:, 1, :, None]
     is_lost[..., 2] = False  # a parabola has no second basin, and holds zero there
-    blur = np.where((before * after < 0) | is_lost, np.fmin(blur, reach), np.inf).min(axis=-1)
+    blur = np.where((np.sign(before) * after < 0) | is_lost, np.fmin(blur, reach), np.inf).min(
+        axis=-1
+    )
     blur = np.where(is_jump & np.isfinite(blur), blur, 0.0)[:, None]
     found.note(blur, "the control", names.controls, t[:, 1:2], class_index)
     return found
@@ -166,9 +168,13 @@ def imbalance(system: System, points: Points, u: Array, control: Array, best: Ar
     return error[..., list(equations.formulas.control_state)]
 
 
-def overlay(one: Piecewise, other: Piecewise, density: int = 1) -> Iterator[tuple[Mesh, Array]]:
+def overlay(
+    one: Piecewise, other: Piecewise, density: int = 1, through: Array | None = None
+) -> Iterator[tuple[Mesh, Array]]:
     """Blocks of the cells on which both curves are smooth, and where to sample those."""
-    mesh = Mesh.cut(Cuts.join([one.mesh.cuts, other.mesh.cuts]), one.mesh.horizon)
+    cuts = [one.mesh.cuts, other.mesh.cuts]
+    cuts += [] if through is None else [Cuts.of(one.mesh.classes[:, None], through, KINK)]
+    mesh = Mesh.cut(Cuts.join(cuts), one.mesh.horizon)
     fractions = lobatto_points(density * max(one.size, other.size))
     cells = max(min(_BLOCK, _ENTRIES // (len(fractions) * max(one.coefficients.shape[2], 1))), 1)
     return ((mesh.take(slice(k, k + cells)), fractions) for k in range(0, len(mesh), cells))

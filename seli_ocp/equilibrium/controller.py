@@ -77,6 +77,10 @@ class StepController:
         """
         self.damping = max(self.damping, min(_CROWD_DAMPING * residual, _CYCLE_DAMPING[1]))
 
+    def note_feedback(self, gain: float, residual: float) -> None:
+        """Before each step, which may not carry controls across their range. See feedback.py."""
+        self.damping = max(self.damping, gain * residual - 1)
+
     def retreat(self) -> bool:
         """After a step whose response broke down: shorten the next, and say if that may help."""
         if self.damping > _HOPELESS_DAMPING:

@@ -19,6 +19,7 @@ from ..response.problem import Discretisation, Problem
 from ..response.response import Response
 from ..response.rounds import Guess, Request
 from .controller import LOOSEST, TIGHTEST, Forecast, PriceController, StepController
+from .feedback import instant_feedback
 from .marching import march
 from .start import Start
 
@@ -59,6 +60,7 @@ class FixedPointIteration:
     def advance(self, final_tolerance: float) -> FixedPoint:
         """Try one step, on meshes as fine as its result deserves. Returns it, kept or not."""
         point = self.point
+        self.steps.note_feedback(instant_feedback(point), point.norm)
         forecast = self.steps.forecast(point.norm, final_tolerance)
         tolerance = forecast.tolerance
         target = point.tolerance * tolerance / self.tolerance  # for the mean fields

@@ -6,7 +6,9 @@ also pays for that: ψ·∂γ/∂m per unit time, and χ·∂γ/∂m at the hori
 
     ψ = Σ π m·∂H/∂γ            χ = Σ π m·∂g/∂γ
 
-These externalities are further mean fields, but ones that depend on values and controls too.
+These externalities are further mean fields, but ones that depend on values and controls too. They
+are in the current terms of the most patient class. For one that discounts faster by δ, its part in
+them shrinks like exp(−δt), and what it pays for them grows like exp(δt).
 """
 
 from __future__ import annotations
@@ -27,13 +29,15 @@ def with_externalities(system: System, scale: Array) -> System:
     fields, n = f.quantity.shape
     toll, reach = ca.SX.sym("toll", 2 * fields), ca.SX.sym("reach", fields)
     unit = ca.DM(scale)
-    running, terminal = (
-        f.quantity.T @ (reach * part) for part in ca.vertsplit(toll * unit, [0, fields, 2 * fields])
-    )
+    impatience, excess = ca.SX.sym("impatience"), system.discount - system.discount.min()
+    growth = ca.exp(impatience * f.time) if excess.any() else ca.SX(1)
+    tolls = ca.vertsplit(toll * unit * growth, [0, fields, 2 * fields])
+    tolls[1][f.control_fields] = 0  # no terminal cost of a planner's depends on those
+    running, terminal = (f.quantity.T @ (reach * part) for part in tolls)
     equations = Equations(
         replace(
             f,
-            row=ca.vertcat(f.row, reach),
+            row=ca.vertcat(f.row, reach, impatience),
             field=ca.vertcat(f.field, toll),
             running_cost=f.running_cost + running,
             terminal_cost=f.terminal_cost + terminal,
@@ -42,7 +46,7 @@ def with_externalities(system: System, scale: Array) -> System:
     )
     slopes = [ca.jacobian(x, f.field).T for x in (equations.hamiltonians, f.terminal_cost)]
     equations.added = ca.vertcat(
-        equations.added[:fields, :], ca.diag(1 / unit) @ ca.vertcat(*slopes)
+        equations.added[:fields, :], ca.diag(1 / unit) @ ca.vertcat(*slopes) / growth
     )
     equations.control_fields = [*f.control_fields, *range(fields, 3 * fields)]
     equations.externalities = 2 * fields
@@ -51,6 +55,6 @@ def with_externalities(system: System, scale: Array) -> System:
     return replace(
         system,
         equations=equations,
-        table=np.hstack([system.table, weight / (system.share @ weight)]),
+        table=np.column_stack([system.table, weight / (system.share @ weight), excess]),
         weight=np.hstack([system.weight, system.share[:, None].repeat(2 * fields, axis=1)]),
     )

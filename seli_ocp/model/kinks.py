@@ -49,7 +49,7 @@ class _Suspect(NamedTuple):
     shape: Batch  # the same → the term and its slope
 
 
-def check_smooth(spec: Spec, system: System, tried: Trials) -> None:
+def check_smooth(spec: Spec, system: System, tried: Trials, for_a_planner: bool = False) -> None:
     if not (suspects := _suspects(system.equations.formulas)):
         return
     classes = np.unique(np.linspace(0, len(system.share) - 1, _CLASSES).astype(int))
@@ -61,6 +61,7 @@ def check_smooth(spec: Spec, system: System, tried: Trials) -> None:
     given = tried.t[at, None], system.table[class_index], tried.field[at], trial
     fields = list(spec.mean_fields)
     for suspect in suspects:
+        suspect = suspect._replace(is_averaged=suspect.is_averaged and not for_a_planner)
         rows = suspect.used.pick(*given)
         if (place := _rough_place(suspect, rows, ranges[..., suspect.control], _SHOWS)) is None:
             continue

@@ -33,6 +33,7 @@ _RANGE_TIMES = 101
 _SPAN_TIMES = 16  # of those at once, for memory
 # The loop's constants were tuned on games with few states. Beyond this many, units shrink with 1/n.
 _UNIT_STATES = 24
+_DISCOUNT_SPACING = 1.4  # a discount factor is the harder to follow the later, but also the smaller
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,6 +109,14 @@ class System:
     def discount(self) -> Array:
         """(C,)"""
         return self.equations.discount(self.table)[0][:, 0]
+
+    @cached_property
+    def discount_times(self) -> Array:
+        """Points between which a polynomial of modest degree follows every discount factor."""
+        if not (e_foldings := self.discount.max() * self.horizon) > 1:
+            return np.empty(0)
+        count = math.ceil(math.log(e_foldings, _DISCOUNT_SPACING))
+        return self.horizon / _DISCOUNT_SPACING ** np.arange(count, 0, -1)
 
     @cached_property
     def breakpoints(self) -> Array:

@@ -11,6 +11,7 @@ from ..arcs.iterate import by_class
 from ..arcs.scheduled import Arcs
 from ..certificate.check import Verdict
 from ..equilibrium.controller import TIGHTEST
+from ..equilibrium.feedback import instant_feedback
 from ..equilibrium.flatness import FLAT, bend_at_nodes
 from ..equilibrium.iteration import FixedPointIteration
 from ..equilibrium.mixed.finishing import finished
@@ -28,6 +29,7 @@ from .run import Run
 
 _MOST_TIGHTENINGS = 3
 _WITHIN_REACH = 1e3  # an error of so many `tol`s may come from the mesh; a larger one does not
+_STRONG_FEEDBACK = 1.0  # of controls on themselves, beside which their own curvature is weak
 _WEAKLY_CURVED = 0.1  # of the costs, over a control's range
 _ROUNDING, _NEAR = 1e-7, 1e-3  # errors that finer meshes leave to rounding; that are worth keeping
 _REPRODUCED = 0.02  # two errors that agree to this fraction do not come from the mesh
@@ -76,6 +78,8 @@ class Mixing:
         system = iteration.problem.system
         if not self._is_open(iteration) or not (_is_cheap(system) or is_last):
             return False
+        if instant_feedback(iteration.nearest) > _STRONG_FEEDBACK:
+            return True
         bend = bend_at_nodes(system, iteration.nearest)
         return bool(system.choices or ((bend >= 0) & (bend <= _WEAKLY_CURVED)).any())
 

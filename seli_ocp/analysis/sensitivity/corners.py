@@ -118,6 +118,13 @@ def _parts_jumps(variation: Variation) -> Array:
     state = np.array(equations.formulas.control_state)
     before, after = path.around(cells)
     jumping = before.active_set != after.active_set
+    # Those that jump only because the mean fields do are not indifferent, and have no own time.
+    heights = [
+        path.partials.dynamics(before._replace(control=x.control)).value for x in (before, after)
+    ]
+    gap = np.abs(heights[1] - heights[0])[:, state]
+    is_tied = gap <= _TOUCHING * np.abs([*heights]).max(axis=(0, 2))[:, None]
+    jumping &= is_tied | ~np.isin(path.response.mesh.start[cells], path.flow.jumps)[:, None]
     early, late = (
         variation.root_speed(path.partials.dynamics, cells, side)[:, state][jumping]
         for side in (-1, 1)
@@ -127,7 +134,18 @@ def _parts_jumps(variation: Variation) -> Array:
         jumping[:, joint] = False
     jump, control = np.nonzero(jumping)
     in_one_state = np.unique([jump, state[control]], axis=1).shape[1] < len(jump)
-    return across_classes | in_one_state
+    return across_classes | in_one_state | _parts_causes(variation)
+
+
+def _parts_causes(variation: Variation) -> Array:
+    """Whether the classes that make the mean fields jump together move at different speeds."""
+    jumps, path = variation.field_jumps, variation.trajectory
+    if not len(jumps.cells):
+        return np.zeros(len(variation.directions.column), dtype=bool)
+    speeds = variation.root_speed(path.partials.dynamics, jumps.cells)
+    own = speeds[np.arange(len(jumps.cells)), jumps.states]
+    mean = variation.field_delay[jumps.weights.argmax(axis=0)]
+    return (np.abs(own - mean) > 1e-6 * np.abs(mean) + _NEGLIGIBLE).any(axis=0)
 
 
 def _at_nodes(place: Place, nodes: list[int]) -> Place:

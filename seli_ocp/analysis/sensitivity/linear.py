@@ -79,6 +79,7 @@ def _forcing(
     switch = np.empty(0)
     if len(tangent.jumps):
         before, after = path.around(tangent.jumps)
+        after = after._replace(points=before.points)  # the mean fields may jump too
         by_row = dynamics(after).by_row - dynamics(before).by_row
         switch = directions.along(by_row, before.class_index)[:, :n]
 

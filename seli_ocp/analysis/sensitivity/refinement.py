@@ -45,6 +45,8 @@ def refinements(
     start = warm_start(problem, setups[0], solution.curves, tolerance)
     field, price, field_cuts = solution.curves.field, start.flow.price, start.flow.field.mesh.cuts
     value, cuts = start.guess.value, start.guess.cuts
+    if not (field.mesh.origin > 0).any():  # it was solved on arcs, whose cells are off the lattice
+        field_cuts = Cuts.join([field_cuts, lattice.fill(field.mesh, field.mesh.width)])
     # The mean fields bend also at the junctions that the solution's own mesh skipped.
     skipped: Array | list[float] = (
         np.concatenate(solution.junctions) if problem.system.equations.formulas.is_sparse else []
@@ -54,7 +56,8 @@ def refinements(
             solution, problem.system, len(directions.column), len(cuts.time), setup.scheme.degree
         )
         junctions = np.union1d(value.mesh.times_of(JUNCTION), skipped)
-        mesh = field_mesh(problem, setup, _through(field_cuts, junctions, 1), junctions)
+        jumps = field.mesh.times_of(JUNCTION)
+        mesh = field_mesh(problem, setup, _through(field_cuts, junctions, 1), junctions, jumps)
         flow = MeanFieldFlow(
             problem.system, interpolate(mesh, setup.scheme.degree + 1, field), price
         )
