@@ -48,6 +48,10 @@ def counts_law(law, classes, states):
     return merged
 
 
+def within(estimate, expected, errors=4.0):
+    return (np.abs(estimate.mean - expected) <= errors * estimate.error + 1e-9).all()
+
+
 def final_counts(runs):
     end = runs.game.horizon
     fractions = np.stack([runs.distribution(i, end).samples for i in runs.game.states], axis=-1)

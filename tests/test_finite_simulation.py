@@ -2,15 +2,12 @@ import casadi as ca
 import finite_reference as reference
 import numpy as np
 import pytest
+from finite_reference import within
 from scipy import sparse, stats
 from scipy.sparse.linalg import expm_multiply
 
 import seli_ocp as so
 from seli_ocp.finite.estimate import Estimate
-
-
-def within(estimate, expected, errors=4.0):
-    return (np.abs(estimate.mean - expected) <= errors * estimate.error + 1e-9).all()
 
 
 def epidemic(infection, recovery=1.0, initial=0.1, horizon=1.0):

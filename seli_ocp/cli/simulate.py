@@ -101,10 +101,13 @@ def _simulator(args: argparse.Namespace, setting: Scenario) -> Callable[..., Rep
     """Check the flags now, so that a mistake does not wait for the solve."""
     from ..finite.graph import simulate_graph
     from ..finite.simulation import simulate
+    from ..finite.strategy import check_feedback
 
     game, options = setting.game, {"seed": check_count("--seed", args.seed, 0)}
     if args.replications is not None:
         options["replications"] = check_count("--replications", args.replications)
+    if args.feedback:
+        check_feedback(game)
     if not args.on_graph:
         players = _PLAYERS if args.players is None else check_count("--players", args.players, 2)
         return lambda limit, progress: simulate(

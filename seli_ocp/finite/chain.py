@@ -2,12 +2,9 @@
 
 from __future__ import annotations
 
-from functools import cached_property
-
 import numpy as np
 
 from ..errors import InputError
-from ..model.controls import inset
 from ..numerics import Array
 from ..numerics.intervals import Interval
 from .ledger import Moves
@@ -41,7 +38,7 @@ class Chain:
         self.population, self.strategy, self.rates = population, strategy, Rates(strategy.game)
         # The more players, the less noise there is to hide that of sampling their costs.
         edges = self._edges = strategy.edges(int(np.clip(population.size.sum() ** 0.5, 10, 32)))
-        parts = population.part_range(*inside(edges[:-1], edges[1:]))
+        parts = population.part_range(inside(edges[:-1], edges[1:]), strategy.planned_range(edges))
         if not np.isfinite(parts).all():
             raise InputError("what a player adds to a mean field must stay bounded over time")
         least, most = population.extremes(parts)
@@ -60,6 +57,7 @@ class Chain:
         system = population.system
         entries = population.views.width + system.table.shape[1]
         entries += 0 if population.is_steady else parts[0][0, 0].size + system.initial.shape[1]
+        entries += 0 if population.plan is None else system.lower.shape[1]
         self._most_candidates = _FOR_ALL_CANDIDATES / (_FOR_A_CANDIDATE + _FOR_AN_ENTRY * entries)
 
     def run(
@@ -118,7 +116,8 @@ class Chain:
         """Bound the rates and shorten the window to suit them. Also give the unclipped bounds."""
         population, views = self.population, self.population.views
         times = inside(start, np.minimum(start + length, self._edges[span + 1]))
-        parts = population.part_range(*times)
+        controls = self._controls[0][span], self._controls[1][span]
+        parts = population.part_range(times, controls)
         least, most = (views.of_each(end[span]) for end in self._seen)
         low, high = (
             views.of_each(views.summed(counts, part) + sign * margin)[:, None] - part
@@ -126,9 +125,7 @@ class Chain:
         )
         others = views.of_each(population.others)
         seen: Interval = np.clip(low / others, least, most), np.clip(high / others, least, most)
-        slow, wanted = self.rates.bounds(
-            times, seen, (self._controls[0][span], self._controls[1][span])
-        )
+        slow, wanted = self.rates.bounds(times, seen, controls)
         wanted[:, population.size == 0] = 0.0
         is_bounded = wanted.max(axis=(1, 2, 3)) < 1e100
         fast = np.where(is_bounded[:, None, None, None], wanted, 0.0)
@@ -169,7 +166,10 @@ class Chain:
         return costs.reshape(len(end), 2, -1).mean(axis=1) * length[:, None], counts[:, 2]
 
     def _costs(self, counts: Array, t: Array, is_final: bool = False) -> Array:
-        """What each class pays per unit time, or at the horizon, (P, C) from counts (P, C, n)."""
+        """What each class pays per unit time, or at the horizon, (P, C) from counts (P, C, n).
+
+        It is discounted to time 0.
+        """
         population, system = self.population, self.population.system
         point, class_index, state = np.nonzero(counts)
         views = population.views
@@ -180,7 +180,7 @@ class Chain:
         else:
             terms = views.running_cost
             control = self.strategy.in_view(class_index, state, t[point], field)
-            control = np.clip(control, *(x[class_index, state] for x in self._interior))
+            control = population.inside(control, class_index, state)
         cost = terms.at(state, t[point], system.table[class_index], field, control)[:, 0]
         if not np.isfinite(cost).all():
             k = np.argmin(np.isfinite(cost))
@@ -191,13 +191,7 @@ class Chain:
             )
         paid = np.zeros(counts.shape)
         paid[point, class_index, state] = cost
-        return (paid * counts).sum(axis=2)
-
-    @cached_property
-    def _interior(self) -> Interval:
-        """Of the controls in view, (C, n, ·)."""
-        system, own = self.population.system, self.population.views.controls
-        return inset(system.lower[:, own], system.upper[:, own])
+        return (paid * counts).sum(axis=2) * np.exp(-system.discount * t[:, None])
 
 
 def _tally(changes: Array, run: Array, slot: Array, moves: Moves) -> None:

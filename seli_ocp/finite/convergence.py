@@ -17,7 +17,6 @@ import numpy as np
 from ..errors import InputError, brief, check_count
 from ..model.game import Game
 from ..numerics import Array
-from ..numerics.sparse import times
 from ..storage.solution import Solution
 from .configurations import check_size
 from .estimate import Estimate
@@ -27,6 +26,9 @@ from .progress import Progress, reporter
 from .simulation import simulate
 
 _TIMES = 11
+# Parts of the horizon at which to check a solution. They are no round numbers, at which a control
+# and its mean field would be apt to jump.
+_PROBES = (np.arange(_TIMES) + 0.5**0.5) / _TIMES
 
 
 @dataclass(frozen=True, eq=False)
@@ -146,9 +148,9 @@ def _check_limit(solution: Solution) -> Game:
             "solution must come from solve or evaluate, as one from a file has no game; "
             f"got {brief(solution)}"
         )
-    game, t = solution.game, np.linspace(0.0, solution.horizon, _TIMES)
-    parts = game.system.state_contributions(np.arange(game.classes)[:, None], t)
-    made = times(parts, _masses(solution, t)).sum(axis=0)
+    game, t = solution.game, solution.horizon * _PROBES
+    control = solution.controls_at(*solution.times_and_classes(t))
+    made = game.system.mean_fields(t, _masses(solution, t).swapaxes(0, 1), control.swapaxes(0, 1))
     given = np.clip(solution.curves.field(t), *solution.field_bounds)
     is_close = np.isclose(made, given, 1e-3, max(100 * solution.tol, 1e-3)).all(axis=0)
     for name, is_own in zip(game.mean_fields, is_close, strict=True):

@@ -95,7 +95,10 @@ def bracket(strategy: Strategy, fields: Array, report: Report) -> Epsilon:
 
 
 def _gains(strategy: Strategy, grid: Array, fields: Array, final: Array, report: Report) -> Array:
-    """The gains below and above, (replications, 2, C), by the implicit midpoint rule."""
+    """The gains below and above, (replications, 2, C), by the implicit midpoint rule.
+
+    Within a cell all costs are discounted to its middle, which is exact however steep the discount.
+    """
     system = strategy.game.system
     class_index, minimiser = np.arange(len(system.share)), minimiser_of(system)
     value = system.equations.terminal(*system.points(class_index, grid[-1:], final[:, None]))[0]
@@ -105,6 +108,8 @@ def _gains(strategy: Strategy, grid: Array, fields: Array, final: Array, report:
         half, field = (grid[cell + 1] - grid[cell]) / 2, fields[:, cell]
         t = np.array([grid[cell] + half])
         points = system.points(class_index, t, field[:, None], strategy.price)
+        decay = np.exp(-system.discount * half)[:, None]
+        value, losses = decay * value, decay * losses
         best = minimiser(points, value).control
         for _ in range(2):  # policy iteration, which is Newton's method here
             generator, cost = _equations(system, points, best)
@@ -117,8 +122,8 @@ def _gains(strategy: Strategy, grid: Array, fields: Array, final: Array, report:
         generator, cost = _equations(system, points, np.stack(np.broadcast_arrays(best, *rivals)))
         hamiltonian = cost + (generator @ middle[..., None])[..., 0]
         excess = hamiltonian[1:] - hamiltonian[0]
-        losses = 2 * _implicit(generator[1:], half, losses + half * excess) - losses
-        value = 2 * middle - value
+        losses = decay * (2 * _implicit(generator[1:], half, losses + half * excess) - losses)
+        value = decay * (2 * middle - value)
         report(1 - cell / len(grid))
     followed, fitted = (losses * system.initial).sum(axis=-1)
     return np.stack([followed - fitted, followed], axis=1)

@@ -19,7 +19,7 @@ from .master import Master, integrate
 from .population import Players, Population
 from .progress import Progress, Report, reporter
 from .record import Record, recording_times
-from .strategy import Strategy
+from .strategy import Strategy, control_field_names
 
 _MOST_STORED = 50_000_000
 _FINEST = 1e-13
@@ -37,7 +37,7 @@ class ExactSolution(Record):
 
     error_estimate: float
     class_costs: Array  # (classes,) a player's expected total cost
-    epsilon: Array  # (classes,) the most that a player gains by any deviation
+    _epsilon: Array
     _master: Master
     _values: Array  # (times, rows, seats)
     _probability: Array  # (times, S)
@@ -52,6 +52,17 @@ class ExactSolution(Record):
     def cost(self) -> float:
         """The expected total cost, on average over the players."""
         return float(np.nansum(self.class_costs * self._population.size) / self.players)
+
+    @property
+    def epsilon(self) -> Array:
+        """The most that a player of each class gains by any deviation, (classes,)."""
+        if names := self._master.steering_fields:
+            raise InputError(
+                f"the exact epsilon is not available, as the mean field of controls {names[0]!r} "
+                "lets one player's control change the others' rates; a simulation's epsilon() "
+                "brackets the gain without that effect"
+            )
+        return self._epsilon
 
     @property
     def counts(self) -> Array:
@@ -77,7 +88,7 @@ class ExactSolution(Record):
     def value(self, state: NameChoice, t: ArrayLike | None = None) -> Array:
         """The expected cost onward of a player in `state`, (classes, S, ...).
 
-        It is NaN in a configuration that has no such player.
+        It is discounted to `t`, and is NaN in a configuration that has no such player.
         """
         states = NameIndex("state", self.game.states).find(state)
         return self._each(
@@ -125,7 +136,8 @@ def solve_exact(
     `players` is the paper's N + 1. Given a `policy` (and `feedback`, as for `simulate`), everyone
     follows that instead, and the result's `epsilon` is what the best deviation gains. `tol` bounds
     the estimated error of values, relative to max(1, |u|). A game with over 200,000 values, one for
-    each class, state and configuration, is refused before any work is done.
+    each class, state and configuration, is refused before any work is done. One with a mean field
+    of controls needs a `policy`.
     """
     population = Population.of(check_game(game), players)
     values = check_size(population.size, len(game.states)) * game.classes * len(game.states)
@@ -136,7 +148,13 @@ def solve_exact(
         raise InputError(f"the exact game cannot price the budget {game.budgets[0]!r}; simulate it")
     if policy is None and feedback:
         raise InputError("feedback says how to follow a policy, but no policy was given")
+    if policy is None and (names := control_field_names(game)):
+        raise InputError(
+            f"the exact equilibrium cannot have the mean field of controls {names[0]!r}, which "
+            "makes a further game of every instant; simulate, or give solve_exact a policy"
+        )
     strategy = None if policy is None else Strategy.of(game, policy, feedback)
+    population = population if strategy is None else population.following(strategy)
     edges = np.concatenate([times, np.linspace(0.0, game.horizon, 11), game.system.breakpoints])
     edges = np.unique(edges if strategy is None else np.append(edges, strategy.jumps))
     if len(edges) * values > _MOST_STORED:
@@ -164,7 +182,8 @@ def solve_exact(
     # Each class's cost comes out twice, from the values and from the probabilities.
     size = np.where(population.size > 0, population.size, np.nan)
     expected = np.array([master.space.mean(probability[0], row) for row in stored[0]]) / size
-    paid += master.space.mean(probability[-1], stored[-1, 0]) / size
+    final = master.space.mean(probability[-1], stored[-1, 0]) / size
+    paid += np.exp(-game.system.discount * game.horizon) * final
     error = max(error, _distance(paid, expected[0]))
     if not error <= tol:
         raise ConvergenceError(f"the exact game's error is about {error:.1e}; try a tol above that")
@@ -174,7 +193,7 @@ def solve_exact(
         times=times,
         error_estimate=error,
         class_costs=expected[0],
-        epsilon=np.maximum(expected[0] - expected[-1], 0.0),
+        _epsilon=np.maximum(expected[0] - expected[-1], 0.0),
         _population=population,
         _master=master,
         _values=stored[kept],

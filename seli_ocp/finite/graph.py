@@ -32,7 +32,7 @@ from .population import Population
 from .progress import Progress, reporter
 from .rates import Rates
 from .record import Replications, check_room, recording_times
-from .strategy import Strategy, inside
+from .strategy import Strategy, control_field_names, inside
 from .topology import topology
 
 _STATES = ("S", "E", "L", "I")
@@ -161,6 +161,11 @@ def _check_seli(game: Game) -> None:
     names = game.states, game.controls, game.mean_fields
     if names != (_STATES, ("alpha",), ("theta", "eta")) or "degree" not in game.parameters:
         raise InputError(f"only SELI can be simulated on a graph, not {game.name!r}")
+    if of_controls := control_field_names(game):
+        raise InputError(
+            f"on a graph a node sees its neighbours' states only, so {of_controls[0]!r} cannot be "
+            "a mean field of controls"
+        )
     system, rng = game.system, np.random.default_rng(0)
     if system.lower.min() < 0 or system.upper.max() > 1:
         raise InputError("on a graph alpha is a probability, so its bounds must lie within [0, 1]")

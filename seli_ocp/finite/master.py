@@ -4,12 +4,14 @@ A player in state i, among others with counts n, has the value u(n, i), and
 
     −du/dt = H_i(u(n, ·), mean fields of n) + Σ over others' moves of rate·(u(n′, i) − u(n, i))
 
-Each of the others moves at the rates that its own control and its own view give it.
+Each of the others moves at the rates that its own control and its own view give it. H
+includes −ρ·u for a discount ρ, so u is a current value.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -25,7 +27,7 @@ from ..numerics import Array
 from ..numerics.sparse import row_of
 from .configurations import Configurations
 from .population import Population
-from .strategy import Strategy, inside
+from .strategy import Strategy, control_field_names, inside
 
 # In one stretch of time: a cap on the work, and on the numbers that its dense output keeps.
 _MOST_EVALUATIONS, _MOST_KEPT = 20_000, 100_000_000
@@ -35,7 +37,8 @@ class Master:
     """The unknowns have shape (rows, seats).
 
     Without a strategy there is one row, the equilibrium's values. With one there are two: the value
-    of following it as everyone else does, and that of the best deviation.
+    of following it as everyone else does, and that of the best deviation. That one is left out
+    if there are `steering_fields`.
     """
 
     def __init__(self, game: Game, population: Population, strategy: Strategy | None) -> None:
@@ -47,11 +50,17 @@ class Master:
         self._interior = inset(
             game.system.lower[space.class_index], game.system.upper[space.class_index]
         )
+        self._discount = game.system.discount[space.class_index]
+        # Mean fields of controls that some rate reads. Through them a deviating player's control
+        # would move the others, so its best one would not be the minimum of its own Hamiltonian.
+        is_read = population.views.in_rates[game.system.equations.formulas.control_fields]
+        self.steering_fields = list(compress(control_field_names(game), is_read))
+        self._rows = 1 if strategy is None or self.steering_fields else 2
         self._steady_seen = self._seen(np.zeros(())) if population.is_steady else None
 
     def terminal(self) -> Array:
         cost = self.game.system.equations.terminal(*self._points(self.game.horizon))[0]
-        return np.tile(cost[self._seats, self.space.state], (1 + (self.strategy is not None), 1))
+        return np.tile(cost[self._seats, self.space.state], (self._rows, 1))
 
     def controls(self, t: float, values: Array) -> Array:
         """What the player in each seat does, (seats, A)."""
@@ -79,13 +88,14 @@ class Master:
             ).sum(1)
             others = everyone[space.index, space.class_index, space.state] - itself
             slopes.append(own_cost + (own_rates * space.options(table)).sum(axis=1) + others)
-        return -np.array(slopes)
+        return self._discount * values - np.array(slopes)
 
     def forward(self, t: float, state: Array, values: Array) -> Array:
-        """`state` is the probability of each configuration, then what each class has paid."""
+        """`state` is the probability of each configuration, then each class's discounted cost."""
         probability = state[: len(self.space.counts)]
         rates, cost = self._terms(self._points(t), self.controls(t, values))
         paying = self.space.mean(probability, cost) / np.maximum(self.population.size, 1)
+        paying *= np.exp(-self.game.system.discount * t)
         return np.concatenate([self._generator(rates).T @ probability, paying])
 
     def _seen(self, t: Array) -> Array:

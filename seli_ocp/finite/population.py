@@ -3,24 +3,27 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TypeAlias
 
 import numpy as np
 
 from ..errors import InputError, brief, check_count
+from ..model.controls import inset
 from ..model.game import Game
 from ..model.system import System
 from ..numerics import Array
 from ..numerics.intervals import Interval
 from ..numerics.sparse import Sparse, entries_at
+from .strategy import Strategy
 from .views import Views, views_of
 
 # How many players there are in all, or in each class.
 Players: TypeAlias = int | Sequence[int] | Array
 
 MOST_PLAYERS = 10**9
+_ROUNDING = 1e-13  # of a player's own part, between two ways to evaluate it
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,11 +33,15 @@ class Population:
     A mean field is a sum over players divided by the sum of their weights, so Θ_N is divided by
     the finite population's own mean degree. A player sees the mean fields of the *others*. Sums
     stay undivided until they are used, which keeps them exact when the weights are whole numbers.
+
+    What a player adds to a mean field of controls depends on what it does. All keep to one plan, so
+    that too is a function of the class, the state and the time.
     """
 
     system: System
     size: Array  # (C,) the players in each class
     weight: Array  # (C, F) one player's
+    plan: Strategy | None = None  # only in a game with mean fields of controls
 
     @classmethod
     def of(cls, game: Game, players: Players) -> Population:
@@ -49,6 +56,11 @@ class Population:
                     f"the classes have {brief(population.size)} players"
                 )
         return population
+
+    def following(self, strategy: Strategy) -> Population:
+        """The same players, who add the strategy's controls to any mean fields of controls."""
+        has_control_fields = bool(self.system.equations.formulas.control_fields)
+        return replace(self, plan=strategy) if has_control_fields else self
 
     @cached_property
     def views(self) -> Views:
@@ -67,7 +79,7 @@ class Population:
     @property
     def is_steady(self) -> bool:
         """Whether the mean fields change only when a player moves."""
-        return self.system.equations.quantity_is_constant
+        return self.system.equations.quantity_is_constant and self.plan is None
 
     def parts(self, class_index: Array, t: Array) -> Array:
         """What a player in each state adds to the sums in its view, (..., n, K)."""
@@ -76,9 +88,14 @@ class Population:
         return self._parts(class_index, t)
 
     def _parts(self, class_index: Array, t: Array) -> Array:
-        (quantity,) = self.system.equations.state_quantity(
-            t[..., None], self.system.table[class_index]
-        )
+        system = self.system
+        point = t[..., None], system.table[class_index]
+        if system.equations.formulas.control_fields:
+            assert self.plan is not None
+            control = system.inside(self.plan.planned(class_index, t), class_index)
+            (quantity,) = system.equations.quantity(*point, control)
+        else:
+            (quantity,) = system.equations.state_quantity(*point)
         fields, weight = self.views.fields, self.views.of_each(self.weight[class_index])
         if not isinstance(quantity, Sparse):
             return weight * quantity.mT
@@ -89,18 +106,29 @@ class Population:
     def _steady_parts(self) -> Array:
         return np.ascontiguousarray(self._parts(np.arange(len(self.size)), np.zeros(())))
 
-    def part_range(self, start: Array, end: Array) -> Interval:
-        """Bounds on `parts` over each of R spans of time, (R, C, n, K)."""
-        shape = (len(start), *self._steady_parts.shape)
+    def part_range(self, t: Interval, control: Interval) -> Interval:
+        """Bounds on `parts` (R, C, n, K), from R spans of time and the controls' (R, C, A)."""
+        shape = (len(t[0]), *self._steady_parts.shape)
         if self.is_steady:
             parts = np.broadcast_to(self._steady_parts, shape)
             return parts, parts
         views, names = self.views, ["a mean field"] * shape[2]
-        field, control = (np.zeros((1, 1, *x.shape)) for x in (views.fields, views.controls))
+        unused = np.zeros((1, 1, *views.fields.shape))
+        least, most = (np.clip(end[..., views.controls], *self._interior) for end in control)
         low, high = views.quantity.bounds(
-            names, (start, end), self.system.table, (field, field), (control, control)
+            names, t, self.system.table, (unused, unused), (least, most)
         )
         return low * views.of_each(self.weight), high * views.of_each(self.weight)
+
+    def inside(self, control: Array, class_index: Array, state: Array) -> Array:
+        """The controls in the view of P players, just inside their bounds."""
+        return np.clip(control, *(end[class_index, state] for end in self._interior))
+
+    @cached_property
+    def _interior(self) -> Interval:
+        """Of the controls in view, (C, n, ·)."""
+        own = self.views.controls
+        return inset(self.system.lower[:, own], self.system.upper[:, own])
 
     def extremes(self, parts: Interval) -> Interval:
         """The least and the most that a player adds in any state, (R, C, F)."""
@@ -126,13 +154,17 @@ class Population:
         """The mean fields that each of P players sees (P, K), given everyone's sums in its view."""
         views = self.views
         if self.is_steady:
-            own = self._steady_parts[class_index, state]
+            rest = sums - self._steady_parts[class_index, state]
         else:
-            unused = np.zeros((len(state), views.controls.shape[1]))
             row, t = self.system.table[class_index], np.broadcast_to(t, state.shape)
-            own = views.quantity.at(state, t, row, sums, unused)
+            control = np.zeros((len(state), views.controls.shape[1]))
+            if self.plan is not None:
+                control = self.plan.in_view(class_index, state, t, sums)
+            own = views.quantity.at(state, t, row, sums, self.inside(control, class_index, state))
             own *= views.of(self.weight, class_index, state)
-        return (sums - own) / views.of(self.others, class_index, state)
+            # The only player who adds to a sum must see zero, and no negative rounding error.
+            rest = np.where(np.abs(sums - own) <= _ROUNDING * np.abs(own), 0.0, sums - own)
+        return rest / views.of(self.others, class_index, state)
 
 
 def _sizes(share: Array, players: Players) -> Array:

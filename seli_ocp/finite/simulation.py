@@ -38,7 +38,7 @@ class Simulation(Replications):
 
     @property
     def cost(self) -> Estimate:
-        """The total cost that the players paid, on average over them."""
+        """The total cost that the players paid, discounted to time 0, on average over them."""
         return Estimate(self._costs.sum(axis=1) / self.players)
 
     @property
@@ -102,7 +102,7 @@ def simulate(
     policy: a solution, or each control as for `evaluate`.
     players: a total, which the shares are rounded to, or one number per class.
     feedback: instead of following the solution's control, each player responds best to the mean
-        fields that it sees, by the solution's value function.
+        fields that it sees, by the solution's value function. Mean fields of controls rule it out.
     times: when to record; a number of evenly spaced times from 0 to T, or the times themselves.
     progress: called with (done, total), which count the work in percent.
     """
@@ -110,6 +110,7 @@ def simulate(
     times = recording_times(times, game.horizon)
     rng, report = np.random.default_rng(check_count("seed", seed, 0)), reporter(progress)
     strategy = Strategy.of(game, policy, feedback)
+    population = population.following(strategy)
     for_epsilon = sample_times(time_grid(strategy))
     runs = check_room(game, replications, len(times), for_epsilon.nbytes * len(game.mean_fields))
     every, shape = np.union1d(times, for_epsilon), game.system.initial.shape

@@ -25,6 +25,8 @@ _MOST_TIMES = 32
 _AT_ONCE = 1 << 18  # players times states in one search for best responses, which bounds its memory
 _SPANS_AT_ONCE = 1 << 8  # spans times classes whose responses are bounded together
 _RUNGS = 2.0 ** np.arange(-4, 42)
+# With a discount, the first span lasts this part of 1 / discount, and each next is longer by it.
+_WIDENING = 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +56,7 @@ class Strategy:
             )
         if not feedback:
             return cls(game, curve, bounds, None, price)
+        check_feedback(game)
         if not isinstance(policy, Solution) or policy.states != game.states:
             raise InputError(
                 "feedback needs a value function: give a solution with the game's states as the "
@@ -70,9 +73,9 @@ class Strategy:
         """The controls of classes `class_index` at times `t` when they see `field`, (..., A)."""
         system = self.game.system
         if self.value is None:
-            return self._planned(class_index, t)
+            return self.planned(class_index, t)
         points = system.points(class_index, t, field, self.price)
-        hints = self._planned(class_index, t)[..., None, :] if self.has_hidden_basins else None
+        hints = self.planned(class_index, t)[..., None, :] if self.has_hidden_basins else None
         best = minimiser_of(system)(points, self.value(t, class_index), hints=hints).control
         if not self.mixed:
             return best
@@ -81,7 +84,7 @@ class Strategy:
             is_mixed[..., k] |= (class_index == own) & (start <= t) & (t <= end)
         for options in system.choices:
             is_mixed[..., options] = is_mixed[..., options].any(axis=-1, keepdims=True)
-        return np.where(is_mixed, self._planned(class_index, t), best)
+        return np.where(is_mixed, self.planned(class_index, t), best)
 
     def in_view(self, class_index: Array, state: Array, t: Array, seen: Array) -> Array:
         """The controls in the view of each of P players, given the mean fields in it."""
@@ -103,7 +106,8 @@ class Strategy:
             found[b] = np.take_along_axis(self.control(class_index[b], t[b], field), own[b], axis=1)
         return found
 
-    def _planned(self, class_index: Array, t: Array) -> Array:
+    def planned(self, class_index: Array, t: Array) -> Array:
+        """The controls of players who follow `curve`, (..., A)."""
         return np.clip(self.curve(t, class_index), *(x[class_index] for x in self.bounds))
 
     @cached_property
@@ -116,20 +120,30 @@ class Strategy:
         return thinned(times[times > 0])
 
     def edges(self, spans: int) -> Array:
-        """Cut [0, T] into equal spans, and again wherever a control or a term of the game jumps."""
-        even = np.linspace(0.0, self.game.horizon, spans + 1)
-        return np.unique(np.concatenate([even, self.jumps, self.game.system.breakpoints]))
+        """Cut [0, T] into equal spans, and again wherever a control or a term of the game jumps.
+
+        With a steep discount most of the cost falls early, so the first spans are shorter.
+        """
+        system = self.game.system
+        even = np.linspace(0.0, system.horizon, spans + 1)
+        early = _widening(system.discount.max(), even[1])
+        early = early[early < system.horizon]
+        return np.unique(np.concatenate([even, early, self.jumps, system.breakpoints]))
+
+    def planned_range(self, edges: Array) -> Interval:
+        """Bounds (spans, C, A) on the controls of players who follow `curve`."""
+        low, high = np.clip(_curve_range(self.curve, edges), *self.bounds)
+        return low, high
 
     def control_range(self, edges: Array, seen: Interval) -> Interval:
         """Bounds (spans, C, A) on the controls, given bounds (spans, C, F) on what players see."""
         system = self.game.system
         if self.value is None:
-            low, high = np.clip(_curve_range(self.curve, edges), *self.bounds)
-        else:
-            low, high = self._response_range(edges, _curve_range(self.value, edges), seen)
-            if self.mixed:
-                least, most = np.clip(_curve_range(self.curve, edges), *self.bounds)
-                low, high = np.minimum(low, least), np.maximum(high, most)
+            return self.planned_range(edges)
+        low, high = self._response_range(edges, _curve_range(self.value, edges), seen)
+        if self.mixed:
+            least, most = self.planned_range(edges)
+            low, high = np.minimum(low, least), np.maximum(high, most)
         return np.clip(low, system.lower, system.upper), np.clip(high, system.lower, system.upper)
 
     def _response_range(self, edges: Array, value: Interval, seen: Interval) -> Interval:
@@ -179,6 +193,19 @@ class Strategy:
         return np.minimum(low, high), np.maximum(low, high)
 
 
+def control_field_names(game: Game) -> list[str]:
+    """The game's mean fields of controls."""
+    return [game.mean_fields[k] for k in game.system.equations.formulas.control_fields]
+
+
+def check_feedback(game: Game) -> None:
+    if names := control_field_names(game):
+        raise InputError(
+            f"feedback is not defined with the mean field of controls {names[0]!r}, as each "
+            "player would respond to the others' responses at the same instant; leave it out"
+        )
+
+
 def inside(start: Array, end: Array) -> Interval:
     """Spans without their last float, so that a jump at the end counts for the next span only."""
     first = np.nextafter(start, end)
@@ -189,6 +216,12 @@ def thinned(times: Array) -> Array:
     """A few of the times, as dense as they are: all, if there are few."""
     times = np.unique(times)
     return times[:: len(times) // _MOST_TIMES + 1]
+
+
+def _widening(discount: float, longest: float) -> Array:
+    """The ends of spans from 0 that grow geometrically, for as long as they are below `longest`."""
+    count = np.log(max(longest * discount / _WIDENING, 1.0)) / np.log1p(_WIDENING)
+    return np.cumsum(_WIDENING * (1 + _WIDENING) ** np.arange(np.ceil(count))) / discount
 
 
 def _curve_range(curve: Piecewise, edges: Array) -> Interval:

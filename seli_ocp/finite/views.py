@@ -39,12 +39,13 @@ class Views:
             _entries(ca.jacobian_sparsity(terms, x)) for x in (f.field, f.control)
         )
         adds_to, adder = _entries(f.quantity.sparsity())
+        added = _entries(ca.jacobian_sparsity(nonzeros(f.quantity), f.control))
         states = np.append(owner[by_field[0]], adder)
         # (n, K) Those that the state's terms read, and those that a player in it adds to.
         self.fields = self._table(states, np.append(by_field[1], adds_to), f.field.numel())
-        self.controls = self._table(
-            owner[by_control[0]], by_control[1], f.control.numel()
-        )  # (n, ·)
+        # (n, ·) Those in the state's terms, and in what a player in it adds to the mean fields.
+        states = np.append(owner[by_control[0]], adder[added[0]])
+        self.controls = self._table(states, np.append(by_control[1], added[1]), f.control.numel())
         self.targets = self._table(*_entries(f.rates.sparsity()), n, least=1)  # (n, W)
         self.width = sum(x.shape[1] for x in (self.fields, self.controls, self.targets))
         self.has_all_fields = self.fields.shape[1] == f.field.numel()
