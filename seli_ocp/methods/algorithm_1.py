@@ -11,7 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..numerics import Array
+from ..numerics import EPSILON, Array
 from ..numerics.mesh import JUNCTION, KINK, Cuts, Mesh
 from ..numerics.piecewise import Piecewise
 from ..numerics.polynomials import fitting, gauss_points
@@ -19,6 +19,8 @@ from ..response.flow import MeanFieldFlow
 from .indirect import Indirect
 
 _NORM_POINTS = 1001  # ‖α − α_old‖ is the largest difference on this many equally spaced times
+_INSTANT = 1e-10  # of the horizon
+_JUMP = 30.0  # times the inner tolerance: a smaller step in a mean field may be the mesh's error
 
 
 class Algorithm1(Indirect):
@@ -35,11 +37,17 @@ class Algorithm1(Indirect):
     def update(self, new: Piecewise, tolerance: float) -> None:
         self.policy = _blend(new, self.policy, self._damping, tolerance) if self._damping else new
 
-    def with_kinks(self, flow: MeanFieldFlow) -> MeanFieldFlow:
-        """The mean fields bend where the old control did, so the backward sweep's mesh should."""
-        mesh = flow.field.mesh
+    def with_kinks(self, flow: MeanFieldFlow, tolerance: float) -> MeanFieldFlow:
+        """The mean fields bend where the old control did, so the backward sweep's mesh should.
+
+        Those of controls also jump where it did. The certificate measures such a jump in time.
+        """
+        mesh, system = flow.field.mesh, flow.system
         bends = np.isin(mesh.start, self.policy.mesh.times_of(JUNCTION))
-        marked = replace(mesh, origin=np.where(bends, KINK, mesh.origin))
+        ends = flow.field.ends()[..., system.equations.formulas.control_fields]
+        steps = np.append(0.0, np.abs(ends[1:, 0] - ends[:-1, 1]).max(axis=1, initial=0.0))
+        jumps = (steps > _JUMP * tolerance) & ~np.isin(mesh.start, system.breakpoints)
+        marked = replace(mesh, origin=np.select([jumps, bends], [JUNCTION, KINK], mesh.origin))
         return replace(flow, field=replace(flow.field, mesh=marked))
 
 
@@ -57,4 +65,8 @@ def _blend(new: Piecewise, old: Piecewise, damping: float, tolerance: float) -> 
     parent = new.mesh.locate(both.class_index, both.start + both.width / 2)[0]
     poor = parent[error.max(axis=(1, 2), initial=0.0) > tolerance]
     mesh = Mesh.cut(Cuts.join([new.mesh.cuts, both.cuts.take(np.isin(parent, poor))]), horizon)
-    return Piecewise(mesh, fitting(nodes) @ values(mesh))
+    coefficients = fitting(nodes) @ values(mesh)
+    # Jumps too close for a mesh to part leave a ramp in which the rounding of t itself would show.
+    rounding = np.abs(coefficients[:, 1:]).max(axis=(1, 2), initial=0.0) * EPSILON * horizon
+    coefficients[(mesh.width < _INSTANT * horizon) & (rounding > tolerance * mesh.width), 1:] = 0.0
+    return Piecewise(mesh, coefficients)

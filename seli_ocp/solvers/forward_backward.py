@@ -21,6 +21,8 @@ from .diagnosis import rounding_floor, unproved
 from .refinement import better, tightened
 from .run import Run
 
+_FALL = 0.99  # an error below this part of the least so far shows that the sweeps still gain
+
 
 def run_sweeps(run: Run, algorithm: Algorithm1, epsilon: float | None) -> Solution:
     """Without `epsilon`, go on until the certificate accepts the result."""
@@ -33,7 +35,7 @@ def run_sweeps(run: Run, algorithm: Algorithm1, epsilon: float | None) -> Soluti
         while True:
             run.history.check_limit()
             flow = forward(run, algorithm.policy, tolerance, last[0] if last else None)
-            flow = algorithm.with_kinks(flow)
+            flow = algorithm.with_kinks(flow, tolerance)
             response = algorithm.respond(Request(run.problem, run.setup, flow, tolerance), guess)
             last, guess = (flow, response), replace(guess, value=response.value_curve)
             change = algorithm.change_to(response.control_curve)
@@ -42,12 +44,15 @@ def run_sweeps(run: Run, algorithm: Algorithm1, epsilon: float | None) -> Soluti
                 result, verdict = run.certified(flow, response, tolerance)
                 if result.converged or epsilon is not None or run.setup.edges is not None:
                     return result
+                # A jump can move unseen between the times at which the change is measured.
+                error = result.certificate.error_estimate
+                is_falling = best is not None and error < _FALL * best.certificate.error_estimate
                 best = better(best, result)
                 if verdict.hints != run.problem.hints:  # go on in the deeper basins that it found
                     run.problem = replace(run.problem, hints=verdict.hints)
                 elif verdict.is_unproved:
                     raise unproved(verdict)
-                elif change <= tolerance:
+                elif change <= tolerance and not (is_falling and tolerance <= TIGHTEST):
                     tolerance = tightened(tolerance, result, rounding_floor(response, 1.0))
                 threshold = max(threshold / 4, tolerance)
             algorithm.update(response.control_curve, tolerance)
