@@ -9,17 +9,19 @@ import numpy as np
 
 from ..certificate.distance import overlay
 from ..numerics import Array
+from ..numerics.mesh import RESOLUTION
 from ..numerics.piecewise import Piecewise
 from ..response.accuracy import steepest
 from ..storage.solution import Solution
 
 _JUMP = 1e-3  # a smaller step in a control is an error like any other
+_INSTANT = 16 * RESOLUTION  # of the horizon. A jump may be spread over a few cells within this
 
 
 class Difference(NamedTuple):
     """The largest differences at any time in any class, measured as `tol` measures errors."""
 
-    mean_field: float
+    mean_field: float  # where one of controls jumps, the time by which it is early or late
     distribution: float
     value: float  # relative to max(1, |u|)
     control: float  # apart from the time between one solution's jump and the other's
@@ -40,7 +42,40 @@ def difference(one: Solution, other: Solution) -> Difference:
 
 
 def field_difference(one: Solution, other: Solution) -> float:
-    return _largest(one.curves.field, other.curves.field)
+    """Two solutions never jump at quite the same time, which must not count as the jump's height.
+
+    Nor may that time be left out, as two equilibria can differ in nothing else.
+    """
+    a, b = one.curves.field, other.curves.field
+    game = one.game or other.game
+    of_controls = [] if game is None else game.system.equations.formulas.control_fields
+    of_states = np.setdiff1d(np.arange(len(one.mean_fields)), of_controls)
+    largest, noise = (
+        _largest(a.components(of_states), b.components(of_states)),
+        min(one.tol, other.tol),
+    )
+    for k in np.array(of_controls)[:, None]:
+        own = a.components(k), b.components(k)
+        largest = max(largest, _distance_to(*own, noise), _distance_to(*own[::-1], noise))
+    return largest
+
+
+def _distance_to(a: Piecewise, b: Piecewise, noise: float) -> float:
+    """The farthest that a scalar curve gets from `b`, at the same time or across a jump of `b`."""
+    ends, instant = b.ends()[..., 0], _INSTANT * b.mesh.horizon
+    jumps = b.mesh.start[1:][np.abs(ends[1:, 0] - ends[:-1, 1]) > noise]
+    largest = 0.0
+    for t, _ in _samples(a, b):
+        level = a(t)[..., 0]
+        gap = np.abs(level - b(t)[..., 0])
+        if len(jumps):
+            following = jumps.searchsorted(t, side="right")
+            for jump, side in ((following - 1, -instant), (following, instant)):
+                beyond = np.clip(jumps.take(jump, mode="clip") + side, 0.0, b.mesh.horizon)
+                across = np.maximum(np.abs(beyond - t), np.abs(level - b(beyond)[..., 0]))
+                gap = np.minimum(gap, across)
+        largest = max(largest, float(gap.max()))
+    return largest
 
 
 def value_difference(one: Solution, other: Solution) -> float:

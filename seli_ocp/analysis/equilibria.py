@@ -84,6 +84,7 @@ def find_equilibria(
     progress: called with how many starts have been tried, and how many equilibria found.
 
     Equilibria count as distinct if their mean fields differ by more than 2e-5, or 20·tol if larger.
+    Where a mean field of controls jumps, the difference is that in the time of the jump.
     """
     check_count("starts", starts, 1, _MOST_STARTS)
     check_name("method", method, ("indirect", "direct"))

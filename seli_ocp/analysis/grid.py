@@ -11,10 +11,10 @@ import casadi as ca
 import numpy as np
 
 from ..errors import InputError, brief
-from ..model import edits
 from ..model.draft import Draft
 from ..model.game import Game
 from ..model.values import Steps, numbers
+from .discounts import is_the_rate, set_by_name, settable_names, with_settings
 from .entries import split_entry
 
 MAX_POINTS = 100_000
@@ -25,7 +25,7 @@ Point: TypeAlias = tuple[float, ...]  # a value for each axis
 @dataclass(frozen=True)
 class Axis:
     label: str  # as the user wrote it
-    parameter: str
+    parameter: str  # or "discount"; see discounts.py
     entry: int | None  # the one class that it applies to, if not to all
 
 
@@ -70,25 +70,28 @@ def game_at(game: Game, axes: Sequence[Axis], point: Point) -> Game:
     for axis, x in pairs:
         if axis.entry is not None:
             entries.setdefault(axis.parameter, {})[axis.entry] = x
-    for name in sorted(entries, key=lambda name: _is_formula(game, name)):
+    for name in sorted(
+        entries, key=lambda name: (is_the_rate(game, name), _is_formula(game, name))
+    ):
         if settings and _is_formula(game, name):  # the other classes follow the formula
-            game, settings = game.with_parameters(**settings), {}
-        column = np.full(game.classes, settings.get(name, game.parameter(name)))
+            game, settings = with_settings(game, settings), {}
+        current = game.discount if is_the_rate(game, name) else game.parameter(name)
+        column = np.full(game.classes, settings.get(name, current))
         chosen = np.isin(np.arange(game.classes), list(entries[name]))
         column[list(entries[name])] = list(entries[name].values())
         if name == "share" and (rest := column[~chosen].sum()) > 0:
             column[~chosen] *= max(1 - column[chosen].sum(), 0.0) / rest
         settings[name] = column
-    return game.with_parameters(**settings)
+    return with_settings(game, settings)
 
 
 def _axis(game: Game, label: Any) -> Axis:
-    name, entry = split_entry(game, label, "parameter", game.parameters)
+    name, entry = split_entry(game, label, "parameter", settable_names(game))
     if name == "horizon" and entry is not None:
         raise InputError(f"all classes share the horizon, so sweep 'horizon', not {label!r}")
     if name == "share" and entry is None:
         raise InputError("shares must sum to 1, so sweep one class's, such as 'share[0]'")
-    if entry is not None and game.varies_in_time(name):
+    if entry is not None and name in game.parameters and game.varies_in_time(name):
         raise InputError(
             f"{name} varies in time, so {label!r} cannot be set to a number; write {name} in terms "
             "of a new parameter, and sweep that"
@@ -101,12 +104,13 @@ def _values(game: Game, axis: Axis, given: Any) -> list[float]:
     distinct, counts = np.unique(values, return_counts=True)
     if counts.max() > 1:
         raise InputError(f"the grid has {axis.label} = {distinct[counts.argmax()]:g} twice")
-    is_flag = game.spec.parameters[axis.parameter].is_flag
+    is_flag = axis.parameter in game.parameters and game.spec.parameters[axis.parameter].is_flag
     draft = Draft(game.spec)
     for value in distinct if is_flag else distinct[[0, -1]]:
-        edits.set_parameter(draft, axis.parameter, value)
+        set_by_name(game, draft, axis.parameter, value)
     return (values + 0.0).tolist()  # no negative zero
 
 
 def _is_formula(game: Game, name: str) -> bool:
-    return isinstance(game.spec.parameters[name].value, ca.SX | Steps)
+    value = game.spec.discount if is_the_rate(game, name) else game.spec.parameters[name].value
+    return isinstance(value, ca.SX | Steps)

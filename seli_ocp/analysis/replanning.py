@@ -32,6 +32,7 @@ from ..solvers.api import solve
 from ..solvers.options import check_game
 from ..storage.solution import Solution
 from ..storage.tabulate import stored_curves
+from .discounts import with_settings
 
 _MOST_WINDOWS = 10_000
 
@@ -42,7 +43,8 @@ class Replanned(Solution):
 
     Each window is certified as an equilibrium from its own start, and `certificate` holds the worst
     figure of any. The whole is no equilibrium of a longer game: a player looks ahead, and `value`
-    counts costs, only to the end of the current window. `cost` is the sum over windows.
+    counts costs, only to the end of the current window. `cost` is the sum over windows, each
+    discounted to the start of the first.
     """
 
     windows: tuple[Solution, ...]  # each on its own clock, from 0
@@ -61,6 +63,7 @@ def replan(
 
     windows: how many; or, for each, a dict of the parameters that change as it begins. A change
         lasts until it is changed again, and no player foresees it. "horizon" is a window's length.
+        "discount" is the game's discount, unless it has a parameter of that name.
     restart_clock: in the game's terms and `Steps`, t is the time since the first window began. With
         this set it is the time since the current one began.
     progress: called with a window's index and each `Iteration`.
@@ -70,16 +73,17 @@ def replan(
     for name in options:
         check_name("option", name, list(inspect.signature(solve).parameters)[1:])
     solved: list[Solution] = []
-    for index, each in enumerate(_games(check_game(game), windows, restart_clock)):
+    games = _games(check_game(game), windows, restart_clock)
+    for index, each in enumerate(games):
         if solved:
             each = each.with_initial(_final_distribution(solved[-1]))
         report = None if progress is None else partial(progress, index)
         try:
             solved.append(solve(each, progress=report, **options))
         except ConvergenceError as error:
-            best = None if error.best is None else _stitch([*solved, error.best])
+            best = None if error.best is None else _stitch([*solved, error.best], games)
             raise ConvergenceError(f"in window {index + 1}, {error}", best) from None
-    return _stitch(solved)
+    return _stitch(solved, games)
 
 
 def _games(game: Game, windows: Any, restart_clock: bool) -> list[Game]:
@@ -93,7 +97,7 @@ def _games(game: Game, windows: Any, restart_clock: bool) -> list[Game]:
         with naming(f"in window {number}"):
             if not (isinstance(changes, Mapping) and all(isinstance(k, str) for k in changes)):
                 raise InputError(f"give a dict of parameters, got {brief(changes)}")
-            game = game.with_parameters(**changes) if changes else game
+            game = with_settings(game, changes) if changes else game
             if games and not np.array_equal(game.share, games[0].share):
                 raise InputError(f"the classes' shares must stay the same, got {brief(game.share)}")
             games.append(game if restart_clock else _starting_at(game, start))
@@ -129,7 +133,16 @@ def _final_distribution(solution: Solution) -> dict[str, Array]:
     return dict(zip(solution.states, masses.T / masses.sum(axis=1), strict=True))
 
 
-def _stitch(windows: list[Solution]) -> Replanned:
+def _total_costs(windows: list[Solution], games: list[Game]) -> Array:
+    """Each class's, discounted through the earlier windows at the rates that held in those."""
+    total, weight = np.zeros(windows[0].classes), np.ones(windows[0].classes)
+    for window, game in zip(windows, games, strict=False):
+        total += weight * window.class_costs
+        weight *= np.exp(-game.discount * game.horizon)
+    return total
+
+
+def _stitch(windows: list[Solution], games: list[Game]) -> Replanned:
     first = windows[0]
     edges = np.cumsum([0.0, *(window.horizon for window in windows)])
     stored = [stored_curves(window) for window in windows]
@@ -153,7 +166,7 @@ def _stitch(windows: list[Solution]) -> Replanned:
         history=tuple(history),
         seconds=seconds,
         share=first.share,
-        class_costs=np.sum([window.class_costs for window in windows], axis=0),
+        class_costs=_total_costs(windows, games),
         junctions=_junctions(windows, edges),
         mixed=[
             [

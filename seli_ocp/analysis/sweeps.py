@@ -104,7 +104,8 @@ def sweep(
     """Solve `game` at every point of `grid`. A point that fails is recorded, and the rest go on.
 
     grid: the values of one or two parameters. "delay" sets every class; "delay[3]" sets one, by
-        its index from 0 or by its name.
+        its index from 0 or by its name. "discount" is the game's discount, unless it has a
+        parameter of that name.
     report: more columns at the horizon, such as "qoi" (the population's mean) or "alpha[3]".
     keep: keep every solution, in `out` if there is one.
     out: a folder to which points are written as they finish. The same sweep resumes from it.
