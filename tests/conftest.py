@@ -20,6 +20,17 @@ def paper():
     return so.solve(so.seli(), method="indirect", tol=1e-10)
 
 
+@pytest.fixture
+def read(tmp_path):
+    """Reads a scenario from its text."""
+
+    def read(text, **overrides):
+        (tmp_path / "scenario.toml").write_text(text, encoding="utf-8")
+        return so.io.read_scenario(tmp_path / "scenario.toml", **overrides)
+
+    return read
+
+
 @pytest.fixture(autouse=True)
 def close_figures():
     """Whatever a test draws is gone before the next, which may count the open figures."""

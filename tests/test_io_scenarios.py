@@ -15,15 +15,6 @@ from seli_ocp.io.template import template
 TIMES = np.array([0.1, 0.4, 0.8])
 
 
-@pytest.fixture
-def read(tmp_path):
-    def read(text, **overrides):
-        (tmp_path / "scenario.toml").write_text(text, encoding="utf-8")
-        return so.io.read_scenario(tmp_path / "scenario.toml", **overrides)
-
-    return read
-
-
 def assert_same_parameters(game, other):
     assert game.parameters == other.parameters
     for name in game.parameters:

@@ -7,7 +7,7 @@ from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
-from ..errors import InputError
+from ..errors import InputError, naming
 from . import terminal
 
 if TYPE_CHECKING:
@@ -45,7 +45,7 @@ _COMPANIONS = {
 
 
 def add_game_arguments(parser: argparse.ArgumentParser) -> None:
-    """Add SCENARIO.toml, --game, --network, --classes, --set and their companions."""
+    """Add SCENARIO.toml, --game, --network, --classes, --set, --discount and companions."""
     group = parser.add_argument_group("game")
     group.add_argument(
         "scenario", nargs="?", metavar="SCENARIO.toml", help="default: the paper's scenario"
@@ -58,6 +58,12 @@ def add_game_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="NAME=VALUE",
         help="set a parameter to a number, true or false, one number per class (0,0.4,0.3,0.5) "
         "or an expression (1.5*degree); may be repeated",
+    )
+    group.add_argument(
+        "--discount",
+        metavar="RATE",
+        help="weigh a cost at time t by exp(-RATE*t): a number, one number per class, or an "
+        "expression in constant parameters",
     )
     group = parser.add_argument_group("classes")
     source = group.add_mutually_exclusive_group()
@@ -90,11 +96,14 @@ def add_solver_arguments(
 def read(args: argparse.Namespace) -> Scenario:
     """The scenario that the arguments describe. Flags win over the file. Its notes are shown."""
     from ..io import read_scenario
+    from ..io.settings import parse_value
 
     for option, sources in _COMPANIONS.items():
         if getattr(args, option) is not None and all(getattr(args, s) is None for s in sources):
             raise InputError(f"{_flag(option)} goes with {' or '.join(map(_flag, sources))}")
     parameters = settings(args.set)
+    with naming("--discount"):
+        discount = None if args.discount is None else parse_value(args.discount.strip())
     with terminal.progress("Reading", quiet=getattr(args, "quiet", False)):
         scenario = read_scenario(
             args.scenario,
@@ -102,6 +111,7 @@ def read(args: argparse.Namespace) -> Scenario:
             network=_network(args),
             classes=args.classes,
             parameters=parameters,
+            discount=discount,
         )
     for line in scenario.notes:
         terminal.note(line)

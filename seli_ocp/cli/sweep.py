@@ -30,8 +30,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         action="append",
         required=True,
         metavar="NAME=VALUES",
-        help="a parameter (delay), or one class's entry counted from 0 (delay[3]), and its values: "
-        "0.1,0.2,0.5 or FIRST:LAST:COUNT or FIRST:LAST:COUNT:log; give it once or twice",
+        help="a parameter (delay) or discount, or one class's entry counted from 0 (delay[3]), and "
+        "its values: 0.1,0.2,0.5 or FIRST:LAST:COUNT or FIRST:LAST:COUNT:log; give it once or "
+        "twice",
     )
     group.add_argument(
         "--report",

@@ -75,6 +75,8 @@ def build_game(
     key = example.spec.label_by
     if own and key is not None and key not in values and example.classes > 1:
         raise InputError(f"the classes need a {key}, which the game {example.name!r} tells apart")
+    if classes is not None and isinstance(base, Game):
+        _check_discount(base, len(classes))
 
     by_label = {name: v for name, v in values.items() if isinstance(v, Mapping)}
     values = {name: v for name, v in values.items() if name not in by_label}
@@ -101,6 +103,16 @@ def build_game(
         }
         game = game.with_parameters(**spread)
     return game
+
+
+def _check_discount(game: Game, classes: int) -> None:
+    """A parameter's list can be replaced along with the classes, but the discount's cannot."""
+    rates = game.spec.discount
+    if isinstance(rates, np.ndarray) and rates.ndim and len(rates) != classes:
+        raise InputError(
+            f"the game has a discount for each of {len(rates)} classes, but there are now "
+            f"{classes}; give it one discount first, or make the discount a parameter"
+        )
 
 
 def _spread(

@@ -57,6 +57,11 @@ class Expression:
     def __repr__(self) -> str:
         return repr(self.text)
 
+    @property
+    def names(self) -> set[str]:
+        """Those that the formula uses, of functions too."""
+        return {node.id for node in ast.walk(self.tree) if isinstance(node, ast.Name)}
+
     def __call__(self, v: Any) -> ca.SX:
         named = {name: getattr(v, name) for name in dir(v)}
         known = _CONSTANTS | {name: x for name, x in named.items() if isinstance(x, ca.SX)}

@@ -11,20 +11,22 @@ from pathlib import Path
 from typing import Any
 
 from .. import games
+from ..analysis.discounts import DISCOUNT
 from ..errors import InputError, check_count, check_name, naming
 from ..model.game import Game
 from ..solvers.api import solve
 from ..solvers.options import METHODS, check_tol
 from ..storage.solution import Solution
 from . import limits
-from .classes import Base, Classes, build_game
+from .classes import Base, Classes, build_game, example_of
 from .network import read_network
 from .scenario_classes import population_notes, read_population
+from .scenario_discount import HOW_TO_SET, discount_notes, placed, read_discount
 from .settings import constant, parameter_value, parse_toml, subtable, term
 from .source import FilePath, open_source
 from .table import read_classes
 
-_KEYS = ["game", "parameters", "classes", "network", "initial", "bounds"]
+_KEYS = ["game", DISCOUNT, "parameters", "classes", "network", "initial", "bounds"]
 _KEYS += ["add", "replace", "budgets", "solver"]
 _TERMS = ("running_cost", "terminal_cost", "rate")
 _OPTIONS = [
@@ -60,11 +62,12 @@ def read_scenario(
     network: FilePath | Classes | None = None,
     classes: FilePath | Classes | None = None,
     parameters: Mapping[str, Any] | None = None,
+    discount: Any = None,
 ) -> Scenario:
     """Read a scenario file. With no `path`, start from an empty one: the paper's scenario.
 
     The other arguments win over the file: the name of a gallery `game`, a `network` or a table of
-    `classes`, and `parameters`, whose values may be written as in the file.
+    `classes`, and `parameters` and a `discount`, whose values may be written as in the file.
     """
     if network is not None and classes is not None:
         raise InputError("give a network or a table of classes, not both")
@@ -73,10 +76,13 @@ def read_scenario(
         document, folder, notes = ({}, Path(), []) if path is None else _load(path)
         gallery = games.GALLERY
         base = gallery[check_name("game", game or document.get("game", "seli"), gallery)]
+        _check_keys(document, base)
         added = subtable(document, "add", (*_TERMS, "parameters"))
         new = _values(subtable(added, "parameters"), "add.parameters")
         limits.check_limit("new parameters", len(new), limits.NEW_NAMES)
         values = _values(subtable(document, "parameters"), "parameters")
+        rate = read_discount(document.get(DISCOUNT))
+        rate, values = _discount_and_values(base, new, rate, values)
         options = _solver_options(subtable(document, "solver"))
         extended = _extended(base, new)
         population = None
@@ -88,30 +94,52 @@ def read_scenario(
         population = classes
     elif classes is not None:
         population = read_classes(classes, game=extended)
-    values |= _values(parameters or {}, None)
+    given = _values(parameters or {}, None)
+    given_rate, given = _discount_and_values(base, new, read_discount(discount), given)
+    values, rate = values | given, rate if discount is None else given_rate
     if population is not None:
         notes += [*population.notes, *population_notes(population, base, values)]
 
-    with nullcontext() if path is None or parameters else naming(path):
+    with nullcontext() if path is None or given else naming(path):
         built = build_game(base, population, values, new)
+    if rate is not None:
+        with nullcontext() if path is None or discount is not None else naming(path):
+            built = built.with_discount(rate)
     with nullcontext() if path is None else naming(path):
-        return Scenario(_tweaked(built, document), options, population, tuple(notes))
+        built = _tweaked(built, document)
+    return Scenario(built, options, population, (*notes, *discount_notes(built)))
 
 
 def _load(path: FilePath) -> tuple[dict[str, Any], Path, list[str]]:
     source = open_source(path, limits.SCENARIO_BYTES)
     if source.is_zip or source.path.suffix.lower() in (".csv", ".tsv"):
         raise InputError("a scenario is a TOML file; give a table as classes or as a network")
-    document = parse_toml(source.text())
+    return parse_toml(source.text()), source.path.parent, source.notes
+
+
+def _check_keys(document: Mapping[str, Any], base: Base) -> None:
     for key in document:
         if key in _TERMS:
             raise InputError(f"unknown key {key!r}; did you mean [add.{key}] or [replace.{key}]?")
         if key not in _KEYS and key in _OPTIONS:
             raise InputError(f"unknown key {key!r}; did you mean it under [solver]?")
-        if key not in _KEYS and any(key in make().parameters for make in games.GALLERY.values()):
+        if key not in _KEYS and key in example_of(base).parameters:
             raise InputError(f"unknown key {key!r}; did you mean it under [parameters]?")
         check_name("key", key, _KEYS)
-    return document, source.path.parent, source.notes
+    # In TOML, a line that is added at the end of a file belongs to its last table.
+    for key in ("solver", "network", "initial", "bounds"):
+        if isinstance(document.get(key), dict) and DISCOUNT in document[key]:
+            raise InputError(f"[{key}]: unknown key 'discount'; {HOW_TO_SET}")
+
+
+def _discount_and_values(
+    base: Base, new: Mapping[str, Any], rate: Any, values: dict[str, Any]
+) -> tuple[Any, dict[str, Any]]:
+    """Of one source: the file, or the arguments."""
+    example = example_of(base)
+    if DISCOUNT in values and DISCOUNT not in (*example.parameters, *new):
+        raise InputError(f"the game {example.name!r} has no parameter discount; {HOW_TO_SET}")
+    return placed(example, rate, values)
 
 
 def _values(table: Mapping[str, Any], section: str | None) -> dict[str, Any]:

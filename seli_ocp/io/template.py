@@ -7,6 +7,7 @@ import numpy as np
 from ..errors import check_name, listing
 from ..games import GALLERY
 from ..model.game import Game
+from .scenario_discount import is_discounted_by_parameter
 
 _TEXT = """\
 ## A scenario for `seli-ocp solve THIS_FILE`. As it stands it solves the game with its defaults.
@@ -14,6 +15,7 @@ _TEXT = """\
 
 game = "{name}"  # one of: {gallery}
 
+{discount}\
 ## Each parameter is a number, a list with one number per class, an expression in t and other
 ## parameters such as "2 * horizon", or steps: {{ times = [0.3, 0.5], values = [0.2, 0.8, 0.2] }}.
 [parameters]
@@ -69,6 +71,12 @@ tol = 1e-8
 # usage = {{ {other} = 1 }}
 # limit = "0.9 * horizon"
 """
+_DISCOUNT = """\
+## Weigh a cost at time t by exp(-discount * t): a number, a list with one number per class, or an
+## expression in constant parameters. This line must stay above the first [heading].
+# discount = 0.05
+
+"""
 _BOUNDS = """\
 ## Limits on a control.
 # [bounds]
@@ -88,6 +96,7 @@ def template(game: str = "seli") -> str:
     return _TEXT.format(
         name=game,
         gallery=", ".join(GALLERY),
+        discount="" if is_discounted_by_parameter(example) else _DISCOUNT,
         parameters="\n".join(_parameter_lines(example)),
         key=key,
         pair=_toml(np.array([typical / 2, typical])),
