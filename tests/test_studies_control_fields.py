@@ -42,6 +42,14 @@ def test_methods_that_agree_on_a_jump_are_reported_to():
     assert found == pytest.approx([np.exp(-1.3999), 0.0], abs=1e-6)
 
 
+def test_damped_sweeps_and_the_search_for_equilibria_find_the_jump():
+    found = so.find_equilibria(leaving(), starts=3)
+    assert (len(found), found.uncertified) == (1, ())
+    for eq in (found[0], so.solve(leaving(), "sweep", damping=0.3)):
+        flow = eq.mean_field("flow", [1.4 - 1e-6, 1.4 + 1e-6])
+        assert flow == pytest.approx([np.exp(1e-6 - 1.4), 0.0], abs=1e-6)
+
+
 def test_algorithm_1_goes_on_while_a_switch_still_moves():
     assert so.solve(so.games.vaccination(), "sweep").cost == pytest.approx(
         so.solve(so.games.vaccination(), "indirect").cost, abs=1e-8
