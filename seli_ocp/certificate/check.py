@@ -71,9 +71,10 @@ def certify(
     request, guess = own_request(problem, curves, tolerance, limits)
     flow = request.flow
     price = curves.price if rival_price is None else rival_price
-    optimising = replace(
-        request, problem=replace(problem, policy=None), flow=replace(flow, price=price)
-    )
+    free = replace(problem, policy=None)
+    if problem.policy is not None and problem.system.equations.formulas.control_fields:
+        free = replace(free, field=flow.field)  # which jumps and bends wherever the policy does
+    optimising = replace(request, problem=free, flow=replace(flow, price=price))
     # A policy that mixes can be right, though the formula picks a bound by the last digits of σ.
     indifference = 0.0 if problem.policy is None else _INDIFFERENT * tolerance
     best, deviation, hints = _best_response(optimising, guess, curves, names, indifference)

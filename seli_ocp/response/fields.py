@@ -21,6 +21,8 @@ from .problem import Discretisation, Problem
 from .response import Response
 from .rounds import MOST_ROUNDS
 
+_UNSEEN = 1e-3  # of a cell: no node lies this near its ends, so a kink there causes no error
+
 
 @cache
 def field_nodes(size: int) -> tuple[Array, Array, Array]:
@@ -133,7 +135,8 @@ def average(
             error *= magnification(level / unit, tolerance, setup.relative)
         excess = error.max(axis=1, initial=0.0) / tolerance * lattice.can_split(mesh)
         cell, place = mesh.locate(0, inherited)
-        is_cause = (excess[cell] > 1) & (place > 0)
+        is_cause = (excess[cell] > 1) & (place > _UNSEEN) & (place < 1 - _UNSEEN)
+        is_cause &= ~np.isin(inherited, junctions)
         by_halving = np.where(np.isin(np.arange(len(mesh)), cell[is_cause]), 1.0, excess)
         cuts = lattice.adapt(mesh, by_halving, size, junctions, coarsen=coarsen)
         cuts = Cuts.join([cuts, Cuts.of(np.zeros(1, dtype=int), inherited[is_cause], KINK)])
