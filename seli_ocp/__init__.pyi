@@ -4,8 +4,6 @@ from . import io as io
 from . import plotting as plotting
 from .analysis.comparison import compare as compare
 from .analysis.equilibria import find_equilibria as find_equilibria
-from .analysis.planner import price_of_anarchy as price_of_anarchy
-from .analysis.planner import solve_planner as solve_planner
 from .analysis.replanning import replan as replan
 from .analysis.sensitivity import sensitivities as sensitivities
 from .analysis.sweeps import sweep as sweep
@@ -16,6 +14,8 @@ from .games import seli as seli
 from .model.builder import Model as Model
 from .model.game import Game as Game
 from .model.values import Steps as Steps
+from .planner.api import price_of_anarchy as price_of_anarchy
+from .planner.api import solve_planner as solve_planner
 from .solution.certificate import Certificate as Certificate
 from .solvers.api import best_response as best_response
 from .solvers.api import evaluate as evaluate

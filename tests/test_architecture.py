@@ -18,7 +18,7 @@ ORDER = [
     *("version", "errors", "text", "files"),
     *("numerics", "model", "response", "arcs", "hamiltonian", "solution", "storage"),
     *("methods", "equilibrium", "certificate", "solvers", "games"),
-    *("finite", "analysis", "io", "plotting", "cli"),
+    *("finite", "analysis", "planner", "io", "plotting", "cli"),
     *("__main__", "__init__"),
 ]
 NAMESPACES = ("finite", "games", "io", "plotting")

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
+from ..model.choices import Choices
 from ..model.controls import FREE, LOWER, UPPER
 from ..model.system import System
 from ..numerics import Array
@@ -14,6 +16,17 @@ from ..numerics.piecewise import Piecewise
 
 _TOGETHER = 1e-12  # of the horizon: changes this close are one junction
 _ON_THE_BOUND = 4e-14, 1e-39  # relative and absolute: a control may stop just inside its bound
+
+
+class Timeline(Protocol):
+    """What a schedule needs to know of a game, or of a planner's problem."""
+
+    @property
+    def horizon(self) -> float: ...
+    @property
+    def breakpoints(self) -> Array: ...
+    @property
+    def choices(self) -> Choices: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +41,7 @@ class Schedule:
     is_fixed: Array  # (S,) whether the start is 0 or a breakpoint, and so no unknown
 
     @classmethod
-    def of(cls, system: System, start: Array, regime: Array) -> Schedule:
+    def of(cls, system: Timeline, start: Array, regime: Array) -> Schedule:
         """From regimes that hold from each of the sorted `start`s on, with repeats or not."""
         fixed, gap = np.append(0.0, system.breakpoints), _TOGETHER * system.horizon
         nearest = fixed[((fixed[1:] + fixed[:-1]) / 2).searchsorted(start)]
@@ -75,7 +88,7 @@ class Schedule:
             )
         ]
 
-    def after_crossing(self, system: System, phase: int, start: Array) -> Schedule:
+    def after_crossing(self, system: Timeline, phase: int, start: Array) -> Schedule:
         """When `phase` has shrunk to nothing, and its ends have passed each other to `start`.
 
         Changes in different controls swap their order. Those in one control undo each other.

@@ -25,6 +25,7 @@ from .certificate import Certificate
 from .curves import Curves, Names
 from .expressions import Expressions
 from .names import NameChoice, NameIndex, names_first
+from .planning import Constraint, LocalOptimum
 
 # Of some components among all of their kind; None stands for all.
 Places: TypeAlias = int | Array | None
@@ -73,6 +74,13 @@ class Result:
     package_version: str = __version__  # of the release that computed it
     ipopt_iterations: int = 0  # over all of the direct method's NLPs
     restarts: int = 0  # how often it was restarted in a deeper basin that the certificate found
+    # A planner's.
+    levers: tuple[str, ...] = ()  # the parameters that it sets
+    planner_cost: float = 0.0  # the total of its own running cost
+    caps: Mapping[str, Constraint] = field(default_factory=dict)
+    totals: Mapping[str, Constraint] = field(default_factory=dict)
+    local_optima: tuple[LocalOptimum, ...] = ()  # this one first
+
     # The rest is the inner interface, for the package's other layers.
     names: Names
     curves: Curves
@@ -97,13 +105,17 @@ class Result:
 
     @property
     def cost(self) -> float:
-        """The population's mean total cost."""
-        return float(self.share @ self.class_costs)
+        """The population's mean total cost; and for a planner, its own on top."""
+        return float(self.share @ self.class_costs) + self.planner_cost
 
     @property
     def shadow_prices(self) -> dict[str, Array]:
-        """For each budget, what one more unit of it would save a player of each class."""
-        return dict(zip(self.names.budgets, self.curves.price.T.copy(), strict=True))
+        """For each budget, what one more unit of it would save a player of each class.
+
+        For each of a planner's caps and totals, one number: what it would save the planner.
+        """
+        own = {name: np.array(x.shadow_price) for name, x in {**self.caps, **self.totals}.items()}
+        return dict(zip(self.names.budgets, self.curves.price.T.copy(), strict=True)) | own
 
     @property
     def iterations(self) -> int:

@@ -32,7 +32,7 @@ def policy_curve(game: Game, policy: Given, tolerance: float) -> Piecewise:
             raise InputError(f"the policy has {policy.classes} classes, the game {game.classes}")
         return policy.curves_within((system.lower, system.upper)).control
     bounds = system.lower[:, None], system.upper[:, None]
-    common = _fit(game, policy, "control", game.controls, bounds, tolerance)
+    common = fitted(game, policy, "control", game.controls, bounds, tolerance)
     cells, size, _ = common.coefficients.shape
     by_class = common.coefficients.reshape(cells, size, game.classes, -1).transpose(2, 0, 1, 3)
     mesh = Mesh.common(np.append(common.mesh.start, game.horizon), game.classes)
@@ -44,7 +44,7 @@ def field_curve(game: Game, fields: Given, tolerance: float) -> Piecewise:
     if isinstance(fields, Solution):
         _check_matches(game, fields, "mean_fields")
         return fields.curves.field
-    return _fit(game, fields, "mean field", game.mean_fields, None, tolerance)
+    return fitted(game, fields, "mean field", game.mean_fields, None, tolerance)
 
 
 def _check_matches(game: Game, solution: Solution, attribute: str) -> None:
@@ -56,7 +56,7 @@ def _check_matches(game: Game, solution: Solution, attribute: str) -> None:
             )
 
 
-def _fit(
+def fitted(
     game: Game,
     given: Any,
     kind: str,
@@ -73,7 +73,7 @@ def _fit(
         check_name(kind, name, known)
     if missing := [name for name in names if name not in given]:
         raise InputError(f"the {kind} {missing[0]!r} is missing")
-    rows = 1 if bounds is None else game.classes
+    rows = 1 if bounds is None else len(bounds[0])
 
     def sample(t: Array) -> Array:
         values = np.empty((rows, len(t), len(names)))
@@ -87,7 +87,7 @@ def _fit(
                 f"{names[at[2]]} must be in [{lower[at]:g}, {upper[at]:g}], "
                 f"got {values[at]} at t = {t[at[1]]:.4g}"
             )
-        if bounds is not None:
+        if kind == "control":
             _check_sums(game, values, t)
         return values.transpose(1, 0, 2).reshape(len(t), -1)
 

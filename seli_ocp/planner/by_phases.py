@@ -1,0 +1,65 @@
+"""Refine the NLP's solution phase by phase, and certify it."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..certificate.check import SAFETY
+from ..certificate.planned import certify_planned
+from ..equilibrium.loop import History
+from ..numerics.polynomials import lobatto_points
+from ..numerics.schemes import scheme
+from ..solution.certificate import Certificate
+from .nlp import Optimum
+from .phases.conditions import Conditions
+from .phases.extremal import Extremal
+from .phases.finishing import converged, finished
+from .phases.reading import first_extremal
+
+_DEGREE = 7
+_MARGIN = 30.0  # the first inner tolerance is this many times below `tol`; so is each next one
+_TIGHTEST = 1e-14
+_WITHIN_REACH = 1e4  # an error of so many `tol`s may come from the mesh; a larger one does not
+_SAMPLES = lobatto_points(17)
+
+
+def refined_by_phases(
+    conditions: Conditions, found: Optimum, tol: float, history: History
+) -> tuple[Extremal, Certificate]:
+    """The certificate may miss `tol`. Raises `Breakdown` if there is not even a candidate."""
+    extremal, tolerance = first_extremal(conditions, found, scheme("gauss", _DEGREE)), tol
+    while True:
+        tolerance = max(min(tolerance / _MARGIN, 1e-6), _TIGHTEST)
+        extremal = finished(extremal, tolerance, history.note)
+        # The conditions say how nearly a result is optimal. Only a second solve shows how much the
+        # problem magnifies that, so the result is one of a higher degree, and the first its error.
+        finer = extremal.on(extremal.start, scheme("gauss", _DEGREE + 2))
+        finer = converged(finer, tolerance, history.note)[0]
+        certificate = certify_planned(conditions.problem, finer.candidate, tol)
+        distance, place = _distance(extremal, finer)
+        if SAFETY * distance > certificate.error_estimate:
+            certificate = replace(certificate, error_estimate=SAFETY * distance, worst=place)
+        is_hopeless = certificate.error_estimate > _WITHIN_REACH * tol or tolerance <= _TIGHTEST
+        if certificate.error_estimate <= tol or is_hopeless:
+            return finer, certificate
+
+
+def _distance(one: Extremal, other: Extremal) -> tuple[float, str]:
+    """On cells that have moved with the junctions, whose own shifts count too."""
+    if one.schedule.regime.shape != other.schedule.regime.shape or len(one.start) != len(
+        other.start
+    ):
+        return np.inf, "the junctions"
+    problem, shift = one.problem, np.abs(other.z.time - one.z.time)
+    old, new = one.across(_SAMPLES), other.across(_SAMPLES)
+    state = np.abs(new.state - old.state) / np.maximum(np.abs(new.state).max(axis=(0, 1)), 1.0)
+    control = np.abs(new.control - old.control) * other.importance[:, None]
+    errors = np.concatenate([state, control], axis=-1)
+    labels = problem.limit_labels[len(problem.cap_limits) :] + problem.control_labels
+    cell, sample, which = np.unravel_index(errors.argmax(), errors.shape)
+    return max(
+        (float(errors.max()), f"{labels[which]}, near t = {new.t[cell, sample, 0]:.4g}"),
+        (float(shift.max()), f"the junction at t = {other.z.time[shift.argmax()]:.4g}"),
+    )

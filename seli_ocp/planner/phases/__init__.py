@@ -1,0 +1,1 @@
+"""Solve a planner's optimality conditions phase by phase, with the junctions as unknowns."""

@@ -1,0 +1,143 @@
+"""Find where an extremal breaks its schedule, and mend the schedule there.
+
+This is an active set step in continuous time. What passes a bound or a cap is held on it, and what
+has a negative multiplier is let go.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from ...model.controls import FREE, LOWER, UPPER
+from ...numerics import Array
+from ...numerics.polynomials import lobatto_points
+from .extremal import Extremal, Regimes
+from .schedules import Change, changed, rescheduled, runs
+
+_SAMPLES = 4  # for each node of a cell
+
+
+def repaired(extremal: Extremal, allowed: float) -> Extremal | None:
+    """None if nothing is broken by more than `allowed`, relative to its size."""
+    samples = _Samples(extremal, allowed)
+    finally_ = samples.binds_finally()
+    changes = [*samples.caps_passed(), *samples.caps_let_go()] or [*samples.controls()]
+    schedule = changed(extremal.problem, extremal.schedule, changes)
+    is_same = np.array_equal(schedule.regime, extremal.schedule.regime)
+    # With the same regimes, Newton's method would only move the junctions back.
+    if is_same and np.array_equal(finally_, extremal.binds_finally):
+        return None
+    return rescheduled(replace(extremal, binds_finally=finally_), schedule)
+
+
+class _Samples:
+    """Arrays have a row for each sample, in order of time."""
+
+    def __init__(self, extremal: Extremal, allowed: float) -> None:
+        self.extremal, self.problem, self.allowed = extremal, extremal.problem, allowed
+        fractions = lobatto_points(_SAMPLES * extremal.scheme.degree)
+        at, mesh = extremal.across(fractions), extremal.mesh
+        at = at._replace(control=np.clip(at.control, *self.problem.bounds))
+        outputs, limits = extremal.conditions(at), self.problem.cap_limits
+
+        def rows(array: Array) -> Array:
+            whole = np.broadcast_to(array, (len(mesh), len(fractions), array.shape[-1]))
+            return whole.reshape(len(mesh) * len(fractions), array.shape[-1])
+
+        self.t = (np.outer(mesh.start, 1 - fractions) + np.outer(mesh.end, fractions)).ravel()
+        self.regimes = Regimes(*(rows(part[:, None]) for part in extremal.regimes))
+        self.control = rows(extremal.across(fractions).control)
+        self.importance = rows(extremal.importance[:, None])
+        # The size of the costs per unit time, which is that of H's terms.
+        self.cost = float(extremal.units.stages[0, 0, len(self.problem.initial)]) / mesh.horizon
+        slope = np.nan_to_num(rows(outputs.slope), posinf=0.0, neginf=0.0) * extremal.spans
+        self.slope = slope / (np.abs(slope).max(axis=0) + self.cost)
+        excess = rows(extremal.conditions.by_cap(outputs.levels)[..., 0]) - limits
+        self.cap_unit = np.maximum(np.abs(excess).max(axis=0), np.abs(limits)) + 1e-300
+        self.excess = excess / np.minimum(self.cap_unit, 1.0)
+        self.density = (
+            rows(extremal.candidate.density.across(fractions)) * self.cap_unit / self.cost
+        )
+
+    def _stretches(self, amount: Array, allowed: float) -> Iterator[tuple[float, float, int]]:
+        """Where `amount` is positive, and somewhere clearly so; with its worst sample."""
+
+        def root(inside: int, outside: int) -> float:
+            if not (0 <= outside < len(self.t) and np.isfinite(amount[outside])):
+                return float(self.t[inside])
+            part = amount[inside] / (amount[inside] - amount[outside])
+            return float(self.t[inside] + part * (self.t[outside] - self.t[inside]))
+
+        for first, last in runs(amount > 0):
+            if amount[worst := first + int(amount[first:last].argmax())] > allowed:
+                yield root(first, first - 1), root(last - 1, last), worst
+
+    def binds_finally(self) -> Array:
+        extremal, problem, count = self.extremal, self.problem, len(self.cap_unit)
+        state, costate = np.split(extremal.curves[0].ends()[-1, 1] / extremal.units.anchor[-1], 2)
+        over = state - problem.final_limits / extremal.units.anchor[-1, : len(state)]
+        atoms = extremal.candidate.atoms[-1] * self.cap_unit / (self.cost * problem.horizon)
+        is_passed = (self.excess[-1] > self.allowed) & (extremal.conditions.order > 0)
+        is_passed = np.append(is_passed & (self.regimes.binds[-1] == 0), over > self.allowed)
+        is_kept = np.append(atoms, costate) > -self.allowed
+        binds = np.where(extremal.binds_finally, is_kept, is_passed)
+        binds[:count] &= self.regimes.binds[-1] == 0
+        return binds
+
+    def caps_passed(self) -> Iterator[Change]:
+        conditions, problem, count = self.extremal.conditions, self.problem, len(self.slope.T)
+        for j in np.flatnonzero(conditions.is_steered).tolist():
+            excess = np.where(self.regimes.binds[:, j] > 0, -np.inf, self.excess[:, j])
+            touches = self.t[1:][np.diff(self.regimes.touches[:, j]) != 0]
+            for start, end, worst in self._stretches(excess, self.allowed):
+                if conditions.order[j] and worst == len(self.t) - 1:
+                    continue  # it is to bind at the horizon
+                near = touches[(touches > 2 * start - end) & (touches < 2 * end - start)]
+                if conditions.order[j] > 1 and not len(near):
+                    yield Change.touch(problem, j, self.t[worst])
+                    continue
+                yield from (Change.touch(problem, j, time) for time in near)
+                start, end = np.append(near, start).min(), np.append(near, end).max()
+                yield Change(start, end, count + j, 1)
+                able = np.flatnonzero(conditions.is_held_by[j])
+                if not (self.regimes.control[worst, able] == FREE).any():
+                    yield Change(start, end, able[np.abs(self.slope[worst, able]).argmin()], FREE)
+
+    def caps_let_go(self) -> Iterator[Change]:
+        extremal, problem, count = self.extremal, self.problem, len(self.slope.T)
+        atoms = extremal.candidate.atoms[extremal.first[1:]] * self.cap_unit
+        is_touch = np.diff(Regimes.of(problem, extremal.schedule.regime).touches, axis=0) != 0
+        is_pulling = atoms < -self.allowed * self.cost * problem.horizon
+        for phase, j in np.argwhere(is_touch & is_pulling).tolist():
+            yield Change.touch(problem, j, extremal.z.time[phase + 1])
+        for j, order in enumerate(extremal.conditions.order.tolist()):
+            pull = np.where(self.regimes.binds[:, j] > 0, -self.density[:, j], -np.inf)
+            # Each derivative of ν loses about three digits.
+            for start, end, _ in self._stretches(pull, min(self.allowed * 1e3**order, 1e-2)):
+                yield Change(start, end, count + j, 0)
+
+    def controls(self) -> Iterator[Change]:
+        extremal, (lower, upper) = self.extremal, self.problem.bounds
+        for k in np.flatnonzero(lower < upper).tolist():
+            regime, weight = self.regimes.control[:, k], self.importance[:, k]
+            for side, beyond in (
+                (LOWER, lower[k] - self.control[:, k]),
+                (UPPER, self.control[:, k] - upper[k]),
+            ):
+                beyond = beyond * weight / min(extremal.spans[k], 1.0)
+                for start, end, _ in self._stretches(
+                    np.where(regime == FREE, beyond, -np.inf), self.allowed
+                ):
+                    yield Change(start, end, k, side)
+                pull = np.where(
+                    regime == side, self.slope[:, k] * (-1 if side == LOWER else 1), -np.inf
+                )
+                for start, end, worst in self._stretches(pull, self.allowed):
+                    is_held = self.regimes.binds[worst] @ extremal.conditions.is_held_by[:, k] > 0
+                    jumps = extremal.conditions.is_linear[k] and upper[k] - lower[k] < np.inf
+                    yield Change(
+                        start, end, k, LOWER + UPPER - side if jumps and not is_held else FREE
+                    )

@@ -1,0 +1,50 @@
+"""What a planner's result holds besides its curves."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from numpy.typing import ArrayLike
+
+from ..model.values import Steps, check_times
+from ..numerics import Array
+from ..numerics.piecewise import Piecewise
+
+
+@dataclass(frozen=True, eq=False)
+class Constraint:
+    """A planner's cap or total.
+
+    Attributes
+    ----------
+    limit : float
+        As it was given.
+    shadow_price : float
+        What one more unit of `limit` would save. It is zero unless the constraint binds.
+    binding : list of (float, float)
+        The start and the end of each span in which it binds. They are equal where a cap is only
+        touched; and for a total that is used up, both are the horizon.
+    """
+
+    limit: float
+    shadow_price: float
+    binding: list[tuple[float, float]]
+    curve: Piecewise = field(repr=False)  # of one component
+
+    def level(self, t: ArrayLike) -> Array:
+        """A cap's term at the times `t`, or how much of a total has been used by then."""
+        return self.curve(check_times(t, self.curve.mesh.horizon))[..., 0]
+
+
+class LocalOptimum(NamedTuple):
+    """One of those that a planner's search has found."""
+
+    cost: float  # to about four digits, except for the one that was returned
+    starts: tuple[str, ...]  # from which the search came to it
+    # Each control and lever, on the search's cells. It is empty in a result from a file.
+    policy: Mapping[str, Steps]
+
+    def __repr__(self) -> str:
+        return f"<local optimum of cost {self.cost:.6g}, from {', '.join(self.starts)}>"
