@@ -16,7 +16,7 @@ import numpy as np
 
 from ..model.control_problem import ControlProblem, Terms
 from ..model.controls import inset
-from ..model.graph import taken
+from ..model.graph import depend_on, taken
 from ..numerics import Array, memory
 from ..numerics.failures import Breakdown
 from ..numerics.mesh import Mesh
@@ -126,7 +126,12 @@ class PlannerNlp:
         factor = ca.fmax(ca.exp(-problem.discount * t), FAINTEST)
         cost = width * weights @ found.running @ (factor * ca.DM(_STAGES.weights))
         cost += ca.if_else(is_last, factor[1] * weights @ found.terminal[:, 1], 0)
-        flux, capped = rises @ ca.DM(_STAGES.weights), found.capped[:, 1] - own.capped
+        # A cap on the controls holds on average over the cell, as they are constant only there.
+        is_mean = ca.DM(depend_on(problem.terms.capped, problem.symbols[2]).astype(float))
+        capped = found.capped[:, 1] - own.capped
+        if capped.numel():
+            capped += is_mean * _STAGES.weights[0] * (found.capped[:, 0] - found.capped[:, 1])
+        flux = rises @ ca.DM(_STAGES.weights)
         equations = [ca.vec(width * found.flux - rises), ca.vec(means - fields)]
         variables = list(own)
         if excess_units is not None:

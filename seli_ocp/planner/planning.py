@@ -145,7 +145,7 @@ class Planning:
 
     @cached_property
     def _conditions(self) -> Conditions:
-        return Conditions(self._problem)
+        return Conditions(self._problem, self._search.unit)
 
     def _refine(self, basin: Basin) -> Solution:
         """A certified optimum in this basin, or `Breakdown`."""

@@ -154,7 +154,7 @@ class Search:
 
     def _feasible_policy(self, mesh: Mesh) -> Optimum:
         """Minimise how far the limits are passed. Raises `Exhausted` if some must be."""
-        problem, count = self.problem, len(self.problem.cap_limits)
+        problem = self.problem
         limits = np.append(problem.cap_limits, problem.final_limits)
         excess = np.array([start.excess for start in self.starts])
         unit = np.where(np.isfinite(limits), np.maximum(np.abs(limits), excess.min(axis=0)), 1.0)

@@ -46,7 +46,7 @@ def error(method: str, tol: float, reason: Exception, best: Solution | None) -> 
     elif not tries and method in ("direct", "indirect"):
         tries.append("guess= the solution of a nearby game")
     message += f" Try {', or '.join(tries)}." if tries else ""
-    if best is not None and best.shadow_prices and estimate >= _CLOSE:
+    if best is not None and best.names.budgets and estimate >= _CLOSE:
         message += " Check also that each budget can be kept, and spent exactly at some price."
     return ConvergenceError(message, best)
 

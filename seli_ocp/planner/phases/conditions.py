@@ -49,7 +49,10 @@ class Outputs(NamedTuple):
 
 
 class Conditions:
-    def __init__(self, problem: ControlProblem) -> None:
+    """`unit` is a typical cost, against which costates count where they are all small."""
+
+    def __init__(self, problem: ControlProblem, unit: float) -> None:
+        self.unit = unit
         self.problem, (t, x, w), terms = problem, problem.symbols, problem.plain_terms
         chains = [_derivatives(problem, g) for g in scalars(terms.capped)]
         # The order of a cap that no control reaches is 0 here, and it never binds.

@@ -176,7 +176,7 @@ class Extremal:
         state = np.where(problem.is_mass, 1.0, np.maximum(state.max(axis=0), 1e-300))
         # A price on a total rises with the discount, so costates count against those so far.
         so_far = np.maximum.accumulate((costate * state).max(axis=-1, keepdims=True))
-        cost = np.maximum(so_far, (costate * state)[..., problem.is_mass].max(initial=1e-300))
+        cost = np.maximum(so_far, (costate * state)[..., problem.is_mass].max(initial=self.conditions.unit))
         stages = np.concatenate([state + 0 * cost, cost / state], axis=-1)
         multiplier = np.abs(z.algebraic[..., count:]).max(axis=(0, 1))
         control = np.minimum(self.spans, 1.0) / np.maximum(self.importance, 1e-30)[:, None]

@@ -17,6 +17,7 @@ _MOST_ROUNDS, _MOST_REPAIRS, _MOST_CELLS = 25, 8, 1000
 _MOST_STEPS, _PATIENCE = 40, 8  # Newton's in one round; and in a row without progress
 _CLEARLY = 10.0  # a violation this many times the error is the schedule's fault
 _NEAR = 1e-4  # after a step this short, the mesh and the signs can be judged
+_TRUSTED = 1e-2  # after a step this short, the multipliers can be
 _NOISE = 1e-7  # a step or an error below this that has stopped falling is rounding
 _MOST_MOVE = 0.3  # of any probability in one step
 _SHRINKING = 0.8  # the most of its length that a phase loses in one step
@@ -47,9 +48,10 @@ def converged(
     extremal: Extremal, enough: float, note: Callable[[float, int], None]
 ) -> tuple[Extremal, float]:
     """Until a whole step is shorter than `enough`, or is all rounding. With that step's length."""
-    least, idle, shrunk = np.inf, 0, -1
+    least, size, idle, shrunk = np.inf, np.inf, 0, -1
     for _ in range(_MOST_STEPS):
-        step = newton_step(extremal)
+        is_near = size < _TRUSTED or enough < _NEAR
+        step = newton_step(extremal, is_near)
         size = float(np.abs(step.flat() / extremal.units.flat()).max())
         note(size, len(extremal.start))
         is_rounding = least / 4 < size < _NOISE
@@ -63,7 +65,7 @@ def converged(
         shrunk = int(loss.argmax()) if loss.max() > 1 else -1
         length = 1 / max(1.0, loss.max() / _SHRINKING, _largest_move(extremal, step) / _MOST_MOVE)
         extremal, length = _while_defined(extremal, step, length)
-        if length == 1 and (size < enough or is_rounding):
+        if length == 1 and is_near and (size < enough or is_rounding):
             return extremal, size
     raise Breakdown("Newton's method did not converge on the schedule of bounds and caps")
 

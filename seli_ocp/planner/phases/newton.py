@@ -12,10 +12,12 @@ other. The smaller of the two is the junction's equation, which makes this a sem
 
 from __future__ import annotations
 
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array, diags_array, eye_array, vstack
+from scipy.sparse.csgraph import structural_rank
 from scipy.sparse.linalg import splu
 
 from ...arcs.collocation import Entries
@@ -27,6 +29,7 @@ from .conditions import Inputs, Outputs
 from .extremal import Extremal, Regimes, Unknowns
 
 _EMPTY = 1e-15  # the controls of a state with less mass have no effect, and stay as they are
+_SMALL_SLACK = 0.05  # of its unit: far from a solution, such a slack is taken to be the zero one
 _FILL = 3  # floats in the factors, for each entry of a cell's block
 
 
@@ -38,15 +41,15 @@ class _Sum(NamedTuple):
     level: float = 0.0
 
 
-def newton_step(extremal: Extremal) -> Unknowns:
-    """Raises `Breakdown` if there is none."""
+def newton_step(extremal: Extremal, is_near: bool) -> Unknowns:
+    """Raises `Breakdown` if there is none. Multipliers are trusted only if it `is_near`."""
     z = extremal.z
     memory.require(
         _FILL * len(z.anchor) * (z.stages[0].size + z.algebraic[0].size) ** 2,
         f"the planner's optimality conditions, for {z.anchor.shape[1] // 2:,} states in all classes",
         "bin the classes, or use fewer states",
     )
-    return _Equations(extremal).step()
+    return _Equations(extremal, is_near).step()
 
 
 class _Equations:
@@ -56,7 +59,8 @@ class _Equations:
     of the three kinds among the quantities; an unknown's place is also that of its equation.
     """
 
-    def __init__(self, extremal: Extremal) -> None:
+    def __init__(self, extremal: Extremal, is_near: bool) -> None:
+        self.least_multiplier = -np.inf if is_near else _SMALL_SLACK
         self.extremal, self.conditions, z = extremal, extremal.conditions, extremal.z
         self.size = z.flat().size
         self.row = z.like(np.arange(self.size))
@@ -73,6 +77,7 @@ class _Equations:
         self.term = Outputs(*_split(first + self.output_places, self.conditions.output_sizes))
         self.levels = self.conditions.by_cap(self.term.levels)
         self.entries, self.level = Entries(), np.zeros(self.size)
+        self.is_held = np.zeros(self.size, dtype=bool)  # by its own equation, and so exactly
         self.by_unknowns = self._inputs_by_unknowns(fractions)
         self._collocation()
         self._algebraic()
@@ -96,11 +101,14 @@ class _Equations:
         unit[self.row.algebraic[..., : len(self.extremal.spans)]] = self.extremal.spans
         matrix = equations @ csr_array(chain) @ diags_array(unit)
         weight = 1 / np.maximum(abs(matrix).max(axis=1).toarray().ravel(), 1e-300)
-        try:
-            factors = splu((diags_array(weight) @ matrix).tocsc())
-        except RuntimeError:
-            raise Breakdown("the optimality conditions are singular") from None
-        return self.extremal.z.like(-unit * factors.solve(weight * residual))
+        matrix = (diags_array(weight) @ matrix).tocsc()
+        matrix.eliminate_zeros()
+        with suppress(RuntimeError):
+            # SuperLU prints if it meets a matrix that is singular by its pattern.
+            if structural_rank(matrix) == self.size:
+                step = -unit * splu(matrix).solve(weight * residual)
+                return self.extremal.z.like(np.where(self.is_held, 0.0, step))
+        raise Breakdown("the optimality conditions are singular")
 
     def _inputs_by_unknowns(self, fractions: Array) -> csr_array:
         extremal, row, scheme, entries = self.extremal, self.row, self.extremal.scheme, Entries()
@@ -153,8 +161,10 @@ class _Equations:
         term = np.where(extremal.is_singular[:, None], self.term.slope_rate, self.term.slope)
         add(control, np.where(is_free, term[:, 1:-1], control), 1.0)
         self.level[control] = np.where(is_free, 0.0, extremal.z.algebraic[..., :count])
+        self.is_held[control] = ~is_free
         binds, held = regimes.binds[:, None] > 0, self.levels[:, 1:-1, np.arange(len(order)), order]
         add(multiplier, np.where(binds, held, multiplier), 1.0)
+        self.is_held[multiplier] = ~binds & ~extremal.z.algebraic[..., count:].any(axis=1, keepdims=True)
         self.level[multiplier] = binds * (order == 0) * problem.cap_limits
 
     def _impulses(self) -> None:
@@ -177,6 +187,7 @@ class _Equations:
 
     def _junctions(self) -> None:
         is_fixed = np.append(self.extremal.schedule.is_fixed, True)
+        self.is_held[self.row.time] = is_fixed
         for phase, row in enumerate(self.row.time.tolist()):
             held = _Sum([row], [1.0], self.extremal.z.time[phase])
             places, factors, level = held if is_fixed[phase] else self._junction(phase)
@@ -227,8 +238,9 @@ class _Equations:
         return float(np.nanmax(np.abs(self.quantities[places] - level), initial=1e-300))
 
     def _smaller(self, one: _Sum, unit: float, other: _Sum, other_unit: float) -> _Sum:
+        """Of a slack and a multiplier, each in its unit."""
         values = [self.quantities[x.places] @ x.factors - x.level for x in (one, other)]
-        return other if values[1] / other_unit < values[0] / unit else one
+        return other if max(values[1] / other_unit, self.least_multiplier) < values[0] / unit else one
 
 
 def _split(places: Array, sizes: list[int]) -> list[Array]:

@@ -14,7 +14,7 @@ from ...numerics.schemes import Scheme
 from ..nlp import Optimum
 from .conditions import Conditions, Inputs
 from .extremal import Extremal, Regimes, Unknowns
-from .schedules import Change, changed, runs
+from .schedules import Change, changed, runs, with_caps_held
 
 _CELLS_IN_ONE = 8  # of the NLP's, in each of the first cells here
 _BLURRED = 2  # cells over which the NLP may spread a junction
@@ -46,6 +46,7 @@ def first_extremal(conditions: Conditions, found: Optimum, scheme: Scheme) -> Ex
         changes += _control_changes(conditions, found, regime[:, k], k, arcs)
     blank = np.zeros((1, 1, count + 2 * len(at_the_end)), dtype=int)
     schedule = changed(problem, Schedule.of(problem, np.zeros(1), blank), changes)
+    schedule = with_caps_held(conditions, schedule)
     room = problem.final_limits - found.state[-1]
     size = np.abs(found.costate[:, problem.is_mass]).max(initial=abs(found.cost))
     unit = np.abs(found.state).max(axis=0) + 1e-300
@@ -157,9 +158,11 @@ def _with_multipliers(like: Extremal, start: Array, found: Optimum) -> Extremal:
 
     def integrals(t: Array, j: int, end: float, count: int) -> Array:
         """ν_1 to ν_count at times `t`, from the atoms between those and `end`; (..., count)."""
-        ahead = mesh.end - t[..., None]
-        is_counted = (ahead >= 0) & (mesh.end <= end + mesh.width)
-        atoms = found.cap_price[:, j] * is_counted * np.exp(-problem.discount * np.abs(ahead))
+        # Each is spread about its cell's end, except the last ones, which are at `end` itself.
+        is_last = mesh.end > end - 1.6 * mesh.width
+        ahead = np.where(is_last, end, mesh.end) - t[..., None]
+        part = np.where(is_last, mesh.end <= end + mesh.width, np.clip(ahead / mesh.width + 0.5, 0, 1))
+        atoms = found.cap_price[:, j] * part * np.exp(-problem.discount * np.abs(ahead))
         powers = [ahead**i / np.prod(np.arange(1, i + 1)) for i in range(count)]
         return np.stack([(atoms * power).sum(axis=-1) for power in powers], axis=-1)
 

@@ -15,7 +15,7 @@ from ...model.controls import FREE, LOWER, UPPER
 from ...numerics import Array
 from ...numerics.polynomials import lobatto_points
 from .extremal import Extremal, Regimes
-from .schedules import Change, changed, rescheduled, runs
+from .schedules import Change, changed, rescheduled, runs, with_caps_held
 
 _SAMPLES = 4  # for each node of a cell
 
@@ -26,6 +26,7 @@ def repaired(extremal: Extremal, allowed: float) -> Extremal | None:
     finally_ = samples.binds_finally()
     changes = [*samples.caps_passed(), *samples.caps_let_go()] or [*samples.controls()]
     schedule = changed(extremal.problem, extremal.schedule, changes)
+    schedule = with_caps_held(extremal.conditions, schedule)
     is_same = np.array_equal(schedule.regime, extremal.schedule.regime)
     # With the same regimes, Newton's method would only move the junctions back.
     if is_same and np.array_equal(finally_, extremal.binds_finally):

@@ -9,7 +9,9 @@ import numpy as np
 
 from ...arcs.schedule import Schedule
 from ...model.control_problem import ControlProblem
+from ...model.controls import FREE
 from ...numerics import Array
+from .conditions import Conditions
 from .extremal import Extremal, Regimes
 
 _FLIP = -1  # in place of a regime: change the column between 0 and 1
@@ -39,6 +41,24 @@ def changed(problem: ControlProblem, old: Schedule, changes: list[Change]) -> Sc
     return Schedule.of(problem, times, table)
 
 
+def with_caps_held(conditions: Conditions, schedule: Schedule) -> Schedule:
+    """A cap binds only while a free control holds it there.
+
+    Where that control meets its bound about when the cap ends, the two are made to coincide.
+    """
+    problem, table = conditions.problem, schedule.regime.copy()
+    regimes = Regimes.of(problem, table)
+    for j, able in enumerate(conditions.is_held_by):
+        for first, last in runs(regimes.binds[:, j] > 0):
+            is_free = (regimes.control[first:last] == FREE) & able
+            if not len(held := np.flatnonzero(is_free.any(axis=1))):
+                regimes.binds[first:last, j] = 0
+                continue
+            for phase in np.flatnonzero(~is_free.any(axis=1)):
+                regimes.control[first + phase, is_free[held[np.abs(held - phase).argmin()]]] = FREE
+    return Schedule.of(problem, schedule.start, table)
+
+
 def runs(holds: Array, gap: int = 0) -> list[tuple[int, int]]:
     """The first index of each run, and the one after its last. Runs only `gap` apart are one."""
     first, last = np.flatnonzero(np.diff(holds.astype(int), prepend=0, append=0)).reshape(-1, 2).T
@@ -53,6 +73,7 @@ def runs(holds: Array, gap: int = 0) -> list[tuple[int, int]]:
 def rescheduled(extremal: Extremal, schedule: Schedule) -> Extremal:
     """On the old cells, less any point that would leave a sliver beside a junction."""
     mesh, problem, depth = extremal.mesh, extremal.problem, extremal.conditions.depth
+    schedule = with_caps_held(extremal.conditions, schedule)
     room = np.minimum(mesh.width, np.roll(mesh.width, 1)) / 3
     is_clear = np.abs(mesh.start[:, None] - schedule.start).min(axis=1) > room
     is_clear[extremal.first] = False
