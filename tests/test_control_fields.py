@@ -231,3 +231,50 @@ def test_rates_are_tried_over_all_that_controls_can_make_of_a_field():
 def test_a_planner_refuses_a_terminal_cost_in_one():
     with pytest.raises(so.InputError, match="terminal cost depends on busy"):
         so.solve_planner(harvest().add_terminal_cost("done", lambda v: v.busy))
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize(
+    ("term", "cost"),
+    [(lambda a: a, lambda q: q > 0), (lambda a: (1 - a) ** 0.25, lambda q: q)],
+    ids=["threshold", "root"],
+)
+def test_a_control_on_its_bound_is_exactly_there(method, term, cost):
+    m = so.Model(["A", "Z"])
+    a = m.control("a", "A", bounds=(0, 1))
+    m.running_cost("Z", cost(m.mean_field("Q", term(a) * m.occupancy("A"))))
+    m.running_cost("A", (m.t - 0.5) * a)
+    assert so.solve(m.build(1, "A"), method).value("Z", 0) == pytest.approx(0.5, abs=1e-8)
+
+
+def test_a_pulse_far_out_in_an_unbounded_field():
+    m = so.Model(["A", "Z"])
+    a = m.control("a", "A", bounds=(0, None))
+    total = m.mean_field("Q", a * m.occupancy("A"))
+    m.running_cost("A", (a - 100 * m.t) ** 2 / 2)
+    m.running_cost("Z", ca.exp(-((ca.log((total + 1e-9) / 43.72) / 1e-4) ** 2)))
+    expected = 1e-4 * np.sqrt(np.pi) * 0.4372
+    assert so.solve(m.build(1, "A"), "indirect").value("Z", 0) == pytest.approx(expected, abs=1e-8)
+
+
+@pytest.mark.parametrize(("unit", "upper"), [(1e3, None), (1.0, 1e7), (1e-9, None)])
+def test_neither_the_unit_nor_an_idle_bound_matters(unit, upper):
+    m = so.Model(["firm"])
+    q = m.control("q", "firm", bounds=(0, upper))
+    sold = m.mean_field("Q", unit * q * m.occupancy("firm"))
+    m.running_cost("firm", q**2 / 2 + (sold / unit - 2 - m.t) * q)
+    assert so.solve(m.build(1, "firm")).control("q", 1) == pytest.approx(1.5, abs=1e-8)
+
+
+def test_sensitivities_of_a_jump_that_moves_nobody():
+    def game(step):
+        m = so.Model(["A"])
+        a, switch = m.control("a", "A", bounds=(0, 1)), m.parameter("switch", 0.5)
+        toll = m.parameter("toll", so.Steps([step], [0, 1]))
+        m.running_cost("A", (m.t - switch) * a + toll + m.mean_field("Q", a * m.occupancy("A")))
+        return m.build(1, "A")
+
+    change = so.sensitivities(so.solve(game(0.8), "indirect"), ["switch"])["switch"]
+    assert [change.cost, *change.junctions[0]] == pytest.approx([0.5, 1.0])
+    with pytest.raises(so.InputError, match="jumps of its own accord just where"):
+        so.sensitivities(so.solve(game(0.5), "indirect"), ["switch"])

@@ -171,3 +171,11 @@ def test_a_discount_cannot_be_made_bad_later():
         epidemic(0.1).with_parameters(rho=lambda v: v.t)
     with pytest.raises(so.InputError, match="budget effort rises"):
         epidemic(100.0, budget=0.3)
+
+
+def test_a_mean_field_that_settles_in_a_ten_thousandth_of_the_horizon():
+    m = so.Model(["A", "B"])
+    m.mean_field("waiting", m.occupancy("A"))
+    m.transition("A", "B", 1.0)
+    eq = so.solve(m.build(1e4, "A", discount=0.3), "indirect")
+    assert eq.mean_field("waiting", 2.0) == pytest.approx(math.exp(-2), abs=1e-8)

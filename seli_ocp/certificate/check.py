@@ -20,7 +20,7 @@ from ..hamiltonian.policy_iteration import solve_hj
 from ..numerics import Array
 from ..numerics.failures import Exhausted
 from ..numerics.lattice import Lattice
-from ..numerics.mesh import JUNCTION, KINK, Cuts
+from ..numerics.mesh import FIXED, JUNCTION, KINK, Cuts
 from ..numerics.piecewise import Piecewise
 from ..numerics.schemes import scheme
 from ..response.fields import field_mesh, interpolate
@@ -154,7 +154,10 @@ def own_request(
     junctions = mesh.times_of(JUNCTION)
     if setup.skips_junctions:  # those that matter are the kinks of the mean fields
         junctions = np.union1d(junctions, known.times_of(KINK))
-    own = field_mesh(problem, setup, Cuts.join(field_cuts), junctions, known.times_of(JUNCTION))
+    jumps = known.times_of(JUNCTION)
+    if system.equations.formulas.control_fields:  # on a user's mesh, they may jump at any edge
+        jumps = np.union1d(jumps, known.times_of(FIXED))
+    own = field_mesh(problem, setup, Cuts.join(field_cuts), junctions, jumps)
     field = problem.field or interpolate(own, setup.scheme.degree + 1, curves.field)
     flow = MeanFieldFlow(system, field, curves.price, junctions)
     return Request(problem, setup, flow, tolerance, with_control=False), Guess(curves.value, cuts)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -12,7 +13,8 @@ import numpy as np
 
 from ..errors import InputError, brief
 from ..numerics import Array
-from ..numerics.sparse import Matrices
+from ..numerics.batch import Batch
+from ..numerics.sparse import Matrices, entries
 from .breakpoints import find_breakpoints
 from .choices import Choices
 from .control_fields import control_field_range
@@ -33,6 +35,7 @@ _RANGE_TIMES = 101
 _SPAN_TIMES = 16  # of those at once, for memory
 # The loop's constants were tuned on games with few states. Beyond this many, units shrink with 1/n.
 _UNIT_STATES = 24
+_MARGIN = 0.1  # of the range that a mean field has reached: it is searched so much further
 _DISCOUNT_SPACING = 1.4  # a discount factor is the harder to follow the later, but also the smaller
 
 
@@ -49,6 +52,8 @@ class System:
     upper: Array  # (C, A)
     limit: Array  # (C, B)
     weight: Array  # (C, F) each class's part in each mean field; columns sum to 1
+    # (2, F) The least and the greatest that a result's mean fields were, if there is one yet.
+    reached: Array | None = None
 
     @classmethod
     def of(cls, spec: Spec, equations: Equations | None = None) -> System:
@@ -153,6 +158,12 @@ class System:
     @cached_property
     def _box(self) -> Box:
         least, greatest = map(np.atleast_2d, self.field_range(self._range_times))
+        if self.reached is not None:  # the controls' bounds may say little about their mean fields
+            rows = self.equations.formulas.control_fields
+            margin = _MARGIN * np.ptp(self.reached, axis=0) * [[-1], [1]]
+            wide = np.clip(self.reached + margin, least.min(axis=0), greatest.max(axis=0))
+            least, greatest = least.copy(), greatest.copy()
+            least[:, rows], greatest[:, rows] = wide[:, rows]
         ends = [
             np.hstack([np.tile(np.append(t, field), (len(control), 1)), control])
             for t, field, control in (
@@ -193,9 +204,27 @@ class System:
         """What a unit of a class's mass in each state adds to each mean field, (..., F, n)."""
         if not self.equations.formulas.control_fields:
             return self.state_contributions(class_index, t)
-        control = self.inside(control, class_index)
-        (quantity,) = self.equations.quantity(t[..., None], self.table[class_index], control)
+        control = np.clip(control, self.lower[class_index], self.upper[class_index])
+        given = t[..., None], self.table[class_index]
+        quantity = self.on_bounds(self.equations.quantity, given, control, class_index)
         return self.weight[class_index][..., None] * quantity
+
+    def on_bounds(
+        self, function: Batch, given: Sequence[Array], control: Array, class_index: Array
+    ) -> Matrices:
+        """`function(*given, control)`, where a control that stands for its bound is exactly on it.
+
+        A term such as (1 − a)^¼ shows the least difference. One that is undefined there, such as
+        a·log(a), is taken just inside.
+        """
+        lower, upper = self.lower[class_index], self.upper[class_index]
+        low, high = inset(lower, upper)
+        exact = np.where((control >= lower) & (control <= low), lower, control)
+        (found,) = function(*given, np.where((control <= upper) & (control >= high), upper, exact))
+        if (is_undefined := ~np.isfinite(entries(found))).any():
+            (inside,) = function(*given, np.clip(control, low, high))
+            entries(found)[is_undefined] = entries(inside)[is_undefined]
+        return found
 
     def state_contributions(self, class_index: Array, t: Array) -> Matrices:
         """The same for the mean fields of states alone, with zeros for those of controls."""
@@ -223,11 +252,16 @@ class System:
 
     @cached_property
     def field_span(self) -> Array:
-        """The width of each mean field's range, (F,)."""
+        """The width of each mean field's range, (F,).
+
+        A control may have no bounds, or loose ones. So only its values near zero count here.
+        """
         span = np.zeros(self.weight.shape[1])
         times = np.zeros(1) if self.equations.quantity_is_constant else self._range_times
+        middle = well_inside(self.lower, self.upper)
+        moderate = np.clip([middle - 1, middle + 1], self.lower, self.upper)
         for part in np.array_split(times, math.ceil(len(times) / _SPAN_TIMES)):
-            least, greatest = map(np.atleast_2d, self.field_range(part))
+            least, greatest = map(np.atleast_2d, self._range(part, moderate))
             span = np.maximum(span, (greatest - least).max(axis=0))
         return np.where(np.isfinite(span) & (span > 0), span, 1.0)
 
@@ -243,15 +277,18 @@ class System:
     def field_unit(self, *fields: Array) -> Array:
         """(F,) The unit in which iterations measure each mean field, given some values (..., F).
 
-        With few states that is its span. A field of a few among many has a unit as `mass_unit`.
+        With few states that is its span. A field of a few among many has a unit as `mass_unit`, and
+        a field of controls has one that grows with it.
         """
-        if self.mass_unit == 1:
+        rows = self.equations.formulas.control_fields
+        if self.mass_unit == 1 and not rows:
             return self.field_span
-        unit, level = self._field_unit
+        (unit, level), most = self._field_unit, self.field_span.copy()
+        most[rows] = np.inf
         for values in fields:
             change = np.abs(values - level).max(axis=tuple(range(values.ndim - 1)), initial=0.0)
             unit = np.fmax(unit, change)
-        return np.minimum(unit, self.field_span)
+        return np.minimum(unit, most)
 
     @cached_property
     def _field_unit(self) -> tuple[Array, Array]:
@@ -261,20 +298,20 @@ class System:
         even = np.full_like(self.initial, 1 / n)
         level = self.mean_fields(t, even, well_inside(self.lower, self.upper))
         room = _UNIT_STATES * np.minimum(level - least, greatest - level)
-        return np.where(
-            room > 0, np.maximum(room, self.mass_unit * self.field_span), self.field_span
-        ), level
+        unit = np.where(room > 0, np.maximum(room, self.mass_unit * self.field_span), np.inf)
+        return np.minimum(unit, self.field_span), level
 
     @cached_property
     def _constant_range(self) -> tuple[Array, Array]:
         return self._range(np.zeros(()))
 
-    def _range(self, t: Array) -> tuple[Array, Array]:
+    def _range(self, t: Array, controls: Array | None = None) -> tuple[Array, Array]:
         parts = self.state_contributions(np.arange(len(self.share)), t[..., None])
         least, greatest = parts.min(axis=-1).sum(axis=-2), parts.max(axis=-1).sum(axis=-2)
         if rows := self.equations.formulas.control_fields:
             f, weight = self.equations.formulas, self.weight[:, rows]
-            ends = control_field_range(f, t, self.table, self.lower, self.upper)
+            lower, upper = (self.lower, self.upper) if controls is None else controls
+            ends = control_field_range(f, t, self.table, lower, upper)
             least[..., rows], greatest[..., rows] = (
                 (weight * np.where(weight > 0, end, 0.0)).sum(axis=-2) for end in ends
             )

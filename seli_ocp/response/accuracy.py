@@ -101,8 +101,11 @@ def control_means(flow: MeanFieldFlow, response: Response) -> Array:
         return np.empty((*r.mass.shape[:2], 0))
     points = flow.points(class_index, r.mesh.times(r.scheme.nodes))
     # Within a cell a free control may pass its bound by a hair, which must not make a kink.
-    control = np.where(r.active_set == FREE, r.control, system.inside(r.control, class_index))
-    return times(system.equations.control_quantity(*points, r.value, control)[0], r.mass)
+    control = np.where(r.active_set == FREE, r.control, system.clip(r.control, class_index))
+    added = system.on_bounds(
+        system.equations.control_quantity, (*points, r.value), control, class_index
+    )
+    return times(added, r.mass)
 
 
 def _control_field_error(
@@ -112,7 +115,9 @@ def _control_field_error(
     system, rows = flow.system, flow.system.equations.formulas.control_fields
     means = control_means(flow, response)[..., : len(rows)]
     error = truncation_error(response.scheme.node_curve @ (means - means[:, :1]), is_rough)
-    error *= (system.weight[:, rows] > 0)[response.mesh.class_index] / system.field_span[rows]
+    error *= (system.weight[:, rows] > 0)[response.mesh.class_index] / system.field_unit(
+        flow.field.coefficients[:, 0]
+    )[rows]
     return np.maximum(error.max(axis=1) - blur.max(axis=1), 0.0)
 
 

@@ -12,6 +12,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..model.controls import LOWER, PINNED, UPPER
+from ..model.equations import Equations
+from ..model.formulas import Points
 from ..model.system import System
 from ..numerics import EPSILON, Array
 from ..numerics.mesh import JUNCTION, Cuts, Mesh
@@ -112,6 +114,21 @@ def jumping_controls(system: System, response: Response, cells: Array) -> Array:
     return (swaps | (np.abs(sides[cells, 0] - sides[cells - 1, 1]) > _STEP)) & (new != PINNED)
 
 
+def are_tied(
+    response: Response, cells: Array, equations: Equations, points: Points, both: Array
+) -> Array:
+    """Whether two controls (2, cells, A) are equally good at these cells' starts, (cells, n)."""
+    mesh, value = response.mesh, response.value_end[cells - 1]
+    generator, cost, _ = equations.generator(*points, both)
+    moves, dearer = generator[1] - generator[0], cost[1] - cost[0]
+    # The terms of one cost may cancel, so the class's values say how large they are.
+    largest = np.maximum.reduceat(np.abs(response.value).max(axis=(1, 2)), mesh.first)
+    size = largest.repeat(mesh.counts)[cells, None] / mesh.horizon + times(
+        abs(moves), np.abs(value)
+    )
+    return np.abs(dearer + times(moves, value)) <= _TIE * size
+
+
 def _causes(flow: MeanFieldFlow, response: Response) -> tuple[Array, Array, Array]:
     """In order of time: the cells, the states, and the steps in the control fields (L, X)."""
     system, equations, mesh = flow.system, flow.system.equations, response.mesh
@@ -129,11 +146,8 @@ def _causes(flow: MeanFieldFlow, response: Response) -> tuple[Array, Array, Arra
     states = row_sizes(change.mT).argmax(axis=1)
     steps, every = change.sum(axis=-1), np.arange(len(cells))
     # A control that jumps only because the fields do is not indifferent there.
-    generator, cost, _ = equations.generator(*points, both)
-    moves = generator[1] - generator[0]
-    gain = np.abs(cost[1] - cost[0] + times(moves, value))[every, states]
-    size = (np.abs(cost[1] - cost[0]) + times(abs(moves), np.abs(value)))[every, states]
-    follows = np.isin(mesh.start[cells], flow.jumps) & (gain > _TIE * size)
+    is_tied = are_tied(response, cells, equations, points, both)[every, states]
+    follows = np.isin(mesh.start[cells], flow.jumps) & ~is_tied
     leads = steps.any(axis=1) & ~follows
     return cells[leads], states[leads], steps[leads]
 

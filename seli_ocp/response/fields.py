@@ -22,6 +22,10 @@ from .response import Response
 from .rounds import MOST_ROUNDS
 
 _UNSEEN = 1e-3  # of a cell: no node lies this near its ends, so a kink there causes no error
+# An interval this much wider than a class's cell, and this far off at its start, hides a layer.
+# What is less far off leaves a trace at the nodes, or is left to the certificate.
+_MUCH_WIDER, _A_LAYER = 30.0, 1e-6
+_MOST_PROBES = 10_000  # of those starts, times the classes
 
 
 @cache
@@ -100,6 +104,26 @@ class Averaging:
         return np.reshape(total, (len(self.target), size, fields, columns))
 
 
+def _missed_layers(system: System, response: Response, field: Piecewise) -> Array:
+    """Its errors at t = 0 and after each breakpoint or jump, (intervals, F).
+
+    Over a long horizon, all that happens there may be over before an interval's first node.
+    """
+    mesh, error = field.mesh, np.zeros((len(field.mesh), field.coefficients.shape[2]))
+    cells, classes = np.flatnonzero(np.isin(mesh.origin, (FIXED, JUNCTION))), response.mesh.classes
+    cells = cells[: max(_MOST_PROBES // len(classes), 1)]
+    t = mesh.start[cells] + _UNSEEN**2 * mesh.width[cells]
+    finest = response.mesh.width[response.mesh.locate(classes, t[:, None])[0]].min(axis=1)
+    if (is_wide := mesh.width[cells] > _MUCH_WIDER * finest).any():
+        cells, t, own = cells[is_wide], t[is_wide], error.shape[1] - system.equations.externalities
+        mass, control = (
+            x(t[:, None], classes) for x in (response.mass_curve, response.control_curve)
+        )
+        missed = np.abs(system.mean_fields(t, mass, control) - field(t))[:, :own]
+        error[cells, :own] = missed * (missed > _A_LAYER * system.field_span[:own])
+    return error
+
+
 def average(
     problem: Problem,
     setup: Discretisation,
@@ -128,6 +152,7 @@ def average(
         error = truncation_error(field.coefficients, is_bent)
         if is_bent.any():
             error[is_bent] = np.maximum(error, field.mismatch() / 2)[is_bent]
+        error = np.maximum(error, _missed_layers(system, response, field))
         error /= (unit := system.field_unit(values))
         if setup.relative is not None:
             least, greatest = system.field_range(mesh.times(field_nodes(size)[0]))

@@ -210,7 +210,27 @@ def _iterate(run: Run, guess: Given | None = None) -> Solution:
             start = _start(run, guess)
     except (Breakdown, Exhausted) as reason:
         raise run.failure(reason, None) from None
-    return solve_to_tolerance(run, start, guess)
+    result = solve_to_tolerance(run, start, guess)
+    return (
+        _over_its_own_range(run, result)
+        if run.game.system.equations.formulas.control_fields
+        else result
+    )
+
+
+def _over_its_own_range(run: Run, result: Solution) -> Solution:
+    """Terms are searched for narrow features when a game is built, over the mean fields' range.
+
+    That of a field of controls is known only now. If it shows more features, solve with them.
+    """
+    system, values = run.problem.system, result.curves.field.across(np.linspace(0, 1, 9))
+    wider = replace(system, reached=np.array([values.min(axis=(0, 1)), values.max(axis=(0, 1))]))
+    is_known = np.array_equal(wider.levels.value, system.levels.value)
+    if run.setup.edges is not None or is_known or not len(wider.levels.argument):
+        return result
+    run.problem = replace(run.problem, system=wider)
+    start = warm_start(run.problem, run.setup, result.curves, run.first_inner_tolerance)
+    return solve_to_tolerance(run, start, result)
 
 
 def _start(run: Run, guess: Given | None) -> Start:

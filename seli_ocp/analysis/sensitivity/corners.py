@@ -10,6 +10,7 @@ from ...hamiltonian.minimiser import minimiser_of
 from ...numerics import Array
 from ...numerics.mesh import FIXED
 from ...numerics.sparse import row_sizes
+from ...response.field_jumps import are_tied, jumping_controls
 from .directions import Directions
 from .partials import Place
 from .variation import Trajectory, Variation
@@ -101,12 +102,26 @@ def corners(variation: Variation) -> dict[int, str]:
             everywhere & (~variation.field_jumps.weights.any(axis=1)).any(),
             "controls jump because a mean field does, so the time of that is not determined",
         ),
+        **_each(
+            everywhere & _jumps_at_a_breakpoint(path),
+            "a control jumps of its own accord just where a term has a step or a kink in time",
+        ),
         **_each(_parts_jumps(variation), "several controls jump at one time, and it may part them"),
         **_each(
             everywhere & (above & below).any(),
             "a term switches when a mean field or a control passes a threshold; smooth that term",
         ),
     }
+
+
+def _jumps_at_a_breakpoint(path: Trajectory) -> bool:
+    """One that the step causes moves with it. One at which players are indifferent may not."""
+    system, r = path.flow.system, path.response
+    cells = np.flatnonzero((r.mesh.origin == FIXED) & (r.mesh.start > 0))
+    before, after = path.around(cells)
+    both, state = np.array([before.control, after.control]), system.equations.formulas.control_state
+    ties = (are_tied(r, cells, system.equations, x.points, both) for x in (before, after))
+    return bool((np.logical_or(*ties)[:, list(state)] & jumping_controls(system, r, cells)).any())
 
 
 def _parts_jumps(variation: Variation) -> Array:
@@ -119,11 +134,8 @@ def _parts_jumps(variation: Variation) -> Array:
     before, after = path.around(cells)
     jumping = before.active_set != after.active_set
     # Those that jump only because the mean fields do are not indifferent, and have no own time.
-    heights = [
-        path.partials.dynamics(before._replace(control=x.control)).value for x in (before, after)
-    ]
-    gap = np.abs(heights[1] - heights[0])[:, state]
-    is_tied = gap <= _TOUCHING * np.abs([*heights]).max(axis=(0, 2))[:, None]
+    both = np.array([before.control, after.control])
+    is_tied = are_tied(path.response, cells, equations, before.points, both)[:, state]
     jumping &= is_tied | ~np.isin(path.response.mesh.start[cells], path.flow.jumps)[:, None]
     early, late = (
         variation.root_speed(path.partials.dynamics, cells, side)[:, state][jumping]
