@@ -247,6 +247,14 @@ def test_a_control_on_its_bound_is_exactly_there(method, term, cost):
     assert so.solve(m.build(1, "A"), method).value("Z", 0) == pytest.approx(0.5, abs=1e-8)
 
 
+def test_nobody_who_does_nothing_is_seen_to_in_the_finite_game():
+    m = so.Model(["A"])
+    m.running_cost(
+        "A", m.mean_field("Q", m.control("a", "A", bounds=(0, 1)) * m.occupancy("A")) > 0
+    )
+    assert so.simulate(m.build(1, "A"), {"a": 0}, 100, replications=4).cost.mean == 0
+
+
 def test_a_pulse_far_out_in_an_unbounded_field():
     m = so.Model(["A", "Z"])
     a = m.control("a", "A", bounds=(0, None))

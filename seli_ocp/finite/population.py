@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TypeAlias
 
 import numpy as np
@@ -92,8 +92,8 @@ class Population:
         point = t[..., None], system.table[class_index]
         if system.equations.formulas.control_fields:
             assert self.plan is not None
-            control = system.inside(self.plan.planned(class_index, t), class_index)
-            (quantity,) = system.equations.quantity(*point, control)
+            control = self.plan.planned(class_index, t)
+            quantity = system.on_bounds(system.equations.quantity, point, control, class_index)
         else:
             (quantity,) = system.equations.state_quantity(*point)
         fields, weight = self.views.fields, self.views.of_each(self.weight[class_index])
@@ -114,10 +114,12 @@ class Population:
             return parts, parts
         views, names = self.views, ["a mean field"] * shape[2]
         unused = np.zeros((1, 1, *views.fields.shape))
-        least, most = (np.clip(end[..., views.controls], *self._interior) for end in control)
-        low, high = views.quantity.bounds(
-            names, t, self.system.table, (unused, unused), (least, most)
-        )
+        least, most = (end[..., views.controls] for end in control)
+        bounds = partial(views.quantity.bounds, names, t, self.system.table, (unused, unused))
+        try:
+            low, high = bounds((least, most))
+        except InputError:  # a term such as a·log(a) is undefined on the bound itself
+            low, high = bounds((np.clip(least, *self._interior), np.clip(most, *self._interior)))
         return low * views.of_each(self.weight), high * views.of_each(self.weight)
 
     def inside(self, control: Array, class_index: Array, state: Array) -> Array:
@@ -160,7 +162,12 @@ class Population:
             control = np.zeros((len(state), views.controls.shape[1]))
             if self.plan is not None:
                 control = self.plan.in_view(class_index, state, t, sums)
-            own = views.quantity.at(state, t, row, sums, self.inside(control, class_index, state))
+            own = views.quantity.at(state, t, row, sums, control)
+            if not np.isfinite(own).all():
+                inside = self.inside(control, class_index, state)
+                own = np.where(
+                    np.isfinite(own), own, views.quantity.at(state, t, row, sums, inside)
+                )
             own *= views.of(self.weight, class_index, state)
             # The only player who adds to a sum must see zero, and no negative rounding error.
             rest = np.where(np.abs(sums - own) <= _ROUNDING * np.abs(own), 0.0, sums - own)
