@@ -20,6 +20,7 @@ from .solution.certificate import Certificate as Certificate
 from .solvers.api import best_response as best_response
 from .solvers.api import evaluate as evaluate
 from .solvers.api import solve as solve
+from .solvers.stationary import solve_stationary as solve_stationary
 from .storage.solution import Solution as Solution
 from .storage.solution import load as load
 from .version import __version__ as __version__

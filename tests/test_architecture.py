@@ -17,7 +17,7 @@ PACKAGE = ROOT / "seli_ocp"
 ORDER = [
     *("version", "errors", "text", "files"),
     *("numerics", "model", "response", "arcs", "hamiltonian", "solution", "storage"),
-    *("methods", "equilibrium", "certificate", "solvers", "games"),
+    *("methods", "equilibrium", "stationary", "certificate", "solvers", "games"),
     *("finite", "analysis", "io", "plotting", "cli"),
     *("__main__", "__init__"),
 ]
@@ -102,7 +102,9 @@ def test_the_direct_method_and_its_loop_cannot_reach_the_formula(prefix):
 
 
 def test_the_certificate_knows_no_method():
-    assert not {"methods", "equilibrium"} & parts_reached_from("seli_ocp.certificate.")
+    assert not {"methods", "equilibrium", "stationary"} & parts_reached_from(
+        "seli_ocp.certificate."
+    )
 
 
 def test_no_imports_go_in_a_circle():

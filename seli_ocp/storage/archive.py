@@ -2,36 +2,26 @@
 
 from __future__ import annotations
 
-import json
-import math
 import os
-import sys
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from ..errors import InputError, brief, naming
-from ..files import atomic_write
+from ..errors import InputError
 from ..numerics import Array
 from ..numerics.mesh import FIXED, JUNCTION, Mesh
 from ..numerics.piecewise import Piecewise
-from ..solution.certificate import Certificate
-from ..solution.curves import Curves, Names
-from ..solution.result import Iteration, Result, Span
-from .npz import Arrays, check_size, open_arrays
+from ..solution.curves import Curves
+from ..solution.result import Iteration, Result
+from .header import FORMAT, Header, check_path, common_entries, read_share, write
+from .npz import Arrays
 from .tabulate import stored_curves
 
-FORMAT = "seli-ocp result"
-VERSION = 1
-
-_NAME_LISTS = ("classes", "states", "controls", "mean_fields", "outputs", "budgets")
-_FIGURES = ("error_estimate", "exploitability", "control_gap")
 _MOST_TERMS = 64
 
 
 def save(solution: Result, path: str | os.PathLike[str]) -> None:
-    _check_path(path)
+    check_path(path)
     curves, stored = solution.curves, stored_curves(solution)
     numbers = {
         "share": solution.share,
@@ -57,126 +47,24 @@ def save(solution: Result, path: str | os.PathLike[str]) -> None:
         counts[f"{name}_counts"] = curve.mesh.counts
         numbers[f"{name}_starts"] = curve.mesh.start
         numbers[f"{name}_coefficients"] = curve.coefficients
-    arrays: dict[str, Any] = {"header": np.array(json.dumps(_header(solution)).encode())}
-    arrays |= {name: np.asarray(values, dtype="<f8") for name, values in numbers.items()}
+    arrays = {name: np.asarray(values, dtype="<f8") for name, values in numbers.items()}
     arrays |= {name: np.asarray(values, dtype="<i8") for name, values in counts.items()}
-    with naming(f"cannot write {path}"):
-        # A file that could not be loaded is not written. The 128 is an array's own header.
-        check_size(sum(values.nbytes + 128 for values in arrays.values()))
-    with atomic_write(path) as stream:
-        np.savez_compressed(stream, **arrays)
-
-
-def read(path: str | os.PathLike[str]) -> Result:
-    _check_path(path)
-    with naming(f"cannot load {path}"), open_arrays(path) as arrays:
-        return _read_version_1(arrays, _read_header(arrays))
-
-
-def _check_path(path: Any) -> None:
-    if not isinstance(path, str | os.PathLike) or "\0" in str(path):
-        raise InputError(f"path must be a file's name, got {brief(path)}")
+    write(path, _header(solution), arrays)
 
 
 def _header(solution: Result) -> dict[str, Any]:
-    figures = {key: float(getattr(solution.certificate, key)) for key in _FIGURES}
     return {
-        "format": FORMAT,
-        "version": VERSION,
-        "package_version": solution.package_version,
-        "game": solution.names.game,
+        **common_entries(FORMAT, solution),
         "method": solution.method,
         "horizon": solution.horizon,
-        "tol": solution.tol,
-        "seconds": solution.seconds,
-        **{key: value if math.isfinite(value) else None for key, value in figures.items()},
         "ipopt_iterations": solution.ipopt_iterations,
         "restarts": solution.restarts,
         "mixed": [[c, *span] for c, spans in enumerate(solution.mixed) for span in spans],
-        "worst": solution.certificate.worst,
-        **{key: getattr(solution.names, key) for key in _NAME_LISTS},
-        "parameters": solution.parameters,
     }
 
 
-@dataclass(frozen=True)
-class _Header:
-    entries: dict[str, Any]
-
-    def text(self, key: str) -> str:
-        self._require(isinstance(self.entries.get(key), str), key, "text")
-        return self.entries[key]
-
-    def number(self, key: str) -> float:
-        value: Any = self.entries.get(key)
-        is_valid = type(value) in (int, float) and 0 <= value <= sys.float_info.max
-        self._require(is_valid, key, "a finite number, not below 0")
-        return float(value)
-
-    def count(self, key: str) -> int:
-        """Counts are optional, as the first release wrote none."""
-        value: Any = self.entries.get(key, 0)
-        self._require(type(value) is int and value >= 0, key, "a whole number, not below 0")
-        return value
-
-    def figure(self, key: str) -> float:
-        """JSON has no infinity, so a figure that could not be measured is null."""
-        return math.inf if self.entries.get(key, 0) is None else self.number(key)
-
-    def names(self, key: str) -> tuple[str, ...]:
-        names: Any = self.entries.get(key)
-        is_list = isinstance(names, list) and all(isinstance(name, str) for name in names)
-        self._require(is_list, key, "a list of names")
-        self._require(key == "classes" or len(set(names)) == len(names), key, "distinct")
-        self._require(bool(names) or key not in ("classes", "states"), key, "at least one name")
-        return tuple(names)
-
-    def spans(self, key: str, names: Names, horizon: float) -> list[list[Span]]:
-        """Optional, as the first release solved no mixed equilibria."""
-        rows: Any = self.entries.get(key, [])
-        what = "a list of [class, control, start, end], within the horizon"
-        self._require(isinstance(rows, list), key, what)
-        spans: list[list[Span]] = [[] for _ in names.classes]
-        controls = set(names.controls)
-        for row in rows:
-            self._require(isinstance(row, list) and len(row) == 4, key, what)
-            class_index, control, start, end = row
-            is_valid = type(class_index) is int and 0 <= class_index < len(spans)
-            is_valid = is_valid and {type(start), type(end)} <= {int, float}
-            is_valid = is_valid and isinstance(control, str) and control in controls
-            is_valid = is_valid and 0 <= start < end <= horizon
-            self._require(is_valid, key, what)
-            spans[class_index].append(Span(control, float(start), float(end)))
-        return spans
-
-    def _require(self, holds: bool, key: str, what: str) -> None:
-        if not holds:
-            raise InputError(
-                f"{key} in its header must be {what}, got {brief(self.entries.get(key))}"
-            )
-
-
-def _read_header(arrays: Arrays) -> _Header:
-    try:
-        entries = json.loads(arrays.read("header", "S").item()) if "header" in arrays else None
-    except (ValueError, RecursionError) as reason:
-        raise InputError(f"it is damaged, or is not a seli-ocp result: {reason}") from None
-    if not isinstance(entries, dict) or entries.get("format") != FORMAT:
-        raise InputError("it is not a seli-ocp result, which comes from Solution.save")
-    version = entries.get("version")
-    if type(version) is not int or version < 1:
-        raise InputError(f"its format version must be a whole number, got {brief(version)}")
-    if version > VERSION:
-        raise InputError(
-            f"it has format version {brief(version)}, from seli-ocp "
-            f"{brief(entries.get('package_version'))}, and this release reads up to version "
-            f"{VERSION}; upgrade seli-ocp"
-        )
-    return _Header(entries)
-
-
-def _read_version_1(arrays: Arrays, header: _Header) -> Result:
-    names = Names(game=header.text("game"), **{key: header.names(key) for key in _NAME_LISTS})
+def read(arrays: Arrays, header: Header) -> Result:
+    names = header.all_names()
     parameters, horizon = header.names("parameters"), header.number("horizon")
     classes = len(names.classes)
     junctions = _junctions(arrays, classes, horizon)
@@ -199,21 +87,16 @@ def _read_version_1(arrays: Arrays, header: _Header) -> Result:
         tracks = len(arrays.read("separate_output_counts", "i", classes * len(names.outputs)))
         no_junctions = [np.empty(0)] * tracks
         stored["separate_outputs"] = _curve(arrays, "separate_output", 1, horizon, no_junctions)
-    price = _finite(arrays, "shadow_prices", classes, len(names.budgets))
-    share = _finite(arrays, "share", classes)
-    if share.min() < 0 or share.max() > 1 or abs(share.sum() - 1) > 1e-9:
-        raise InputError(f"share must be probabilities that sum to 1, got {brief(share)}")
+    price = arrays.finite("shadow_prices", classes, len(names.budgets))
     return Result(
         game=None,
         method=header.text("method"),
         tol=header.number("tol"),
-        certificate=Certificate(
-            worst=header.text("worst"), **{key: header.figure(key) for key in _FIGURES}
-        ),
+        certificate=header.certificate(),
         history=_history(arrays),
         seconds=header.number("seconds"),
-        share=share,
-        class_costs=_finite(arrays, "class_costs", classes),
+        share=read_share(arrays, classes),
+        class_costs=arrays.finite("class_costs", classes),
         junctions=junctions,
         mixed=header.spans("mixed", names, horizon),
         package_version=header.text("package_version"),
@@ -258,7 +141,7 @@ def _times_by_class(
     arrays: Arrays, counts_key: str, times_key: str, classes: int
 ) -> tuple[Array, Array]:
     """Each time's class, and the times."""
-    counts, times = arrays.read(counts_key, "i", classes), _finite(arrays, times_key, None)
+    counts, times = arrays.read(counts_key, "i", classes), arrays.finite(times_key, None)
     if counts.min() < 0 or sum(counts.tolist()) != len(times):
         raise InputError(f"{counts_key} must add up to the {len(times)} entries of {times_key}")
     class_index = np.repeat(np.arange(classes), counts)
@@ -281,10 +164,3 @@ def _bounds(arrays: Arrays, key: str, *shape: int) -> tuple[Array, Array]:
     if not ((lower <= upper) & (lower < np.inf) & (upper > -np.inf)).all():
         raise InputError(f"{key} must be lower and upper bounds, in that order")
     return lower, upper
-
-
-def _finite(arrays: Arrays, key: str, *shape: int | None) -> Array:
-    values = arrays.read(key, "f", *shape)
-    if not np.isfinite(values).all():
-        raise InputError(f"{key} must be finite")
-    return values

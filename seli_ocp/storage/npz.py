@@ -69,6 +69,12 @@ class Arrays:
             raise InputError(f"the array {name} is damaged ({str(reason)[:80]!r})") from None
         return values.astype(dtype.newbyteorder("="), order="C")
 
+    def finite(self, name: str, *shape: int | None) -> Array:
+        values = self.read(name, "f", *shape)
+        if not np.isfinite(values).all():
+            raise InputError(f"{name} must be finite")
+        return values
+
 
 @contextmanager
 def open_arrays(path: str | os.PathLike[str]) -> Iterator[Arrays]:

@@ -8,8 +8,11 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
+from ..errors import naming
 from ..solution.result import Result
-from . import archive, export
+from . import archive, export, stationary
+from .header import STATIONARY_FORMAT, check_path, read_header
+from .npz import open_arrays
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -37,6 +40,14 @@ class Solution(Result):
         return export.to_pandas(self, t)
 
 
-def load(path: str | os.PathLike[str]) -> Solution:
-    """Read a file from `Solution.save`. The result is as it was saved, but its `game` is None."""
-    return Solution(**vars(archive.read(path)))
+def load(path: str | os.PathLike[str]) -> Any:
+    """Read a file that a result's `save` wrote: a `Solution`, or a stationary equilibrium.
+
+    The result is as it was saved, but its `game` is None.
+    """
+    check_path(path)
+    with naming(f"cannot load {path}"), open_arrays(path) as arrays:
+        header = read_header(arrays)
+        if header.text("format") == STATIONARY_FORMAT:
+            return stationary.read(arrays, header)
+        return Solution(**vars(archive.read(arrays, header)))

@@ -1,0 +1,204 @@
+"""Measure a stationary candidate's distance from an equilibrium, and prove its controls optimal.
+
+A residual can be far smaller than the error, as near a bifurcation or in a chain that mixes slowly.
+So the check takes Newton's steps from the candidate and measures the distance to where they end. It
+adds how far rounding in the equations could move that end, estimated from random perturbations
+(Kenney and Laub, SIAM J. Sci. Comput. 15, 1994).
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from operator import itemgetter
+from typing import NamedTuple
+
+import numpy as np
+
+from ...hamiltonian.minimiser import minimiser_of
+from ...model.closed_sets import ClosedSets
+from ...model.system import System
+from ...numerics import EPSILON, Array
+from ...numerics.failures import Breakdown
+from ...solution.certificate import Certificate
+from ...solution.curves import Names
+from ...solution.stationary import Profile
+from ..check import SAFETY
+from ..optimality import check_optimality
+from .algebra import Solver
+from .conditions import Conditions, State, points_at
+
+_MOST_STEPS = 12
+_SETTLED = 0.02  # a step that is this part of the distance so far ends the iteration
+_PROBES = 3  # of rounding
+_APART = 1e-6  # two controls that differ by this much and cost the same show indifference
+
+
+class Verdict(NamedTuple):
+    certificate: Certificate
+    is_mixed: Array  # (C, A) whether players are indifferent about a control inside its bounds
+    witness: Array  # (C, A) controls that are better than the candidate's, or NaN
+    sets: ClosedSets  # where Newton's steps ended, or else the candidate's own
+    doubt: str = ""  # why the minimum of H is not established, if it is not
+
+
+def certify_stationary(system: System, profile: Profile, names: Names) -> Verdict:
+    origin = profile.value[:, :1] * (system.discount[:, None] > 0)
+    gain = np.broadcast_to(system.discount[:, None] * origin, profile.value.shape)
+    given = State(profile.value - origin, profile.control, profile.mass, gain, profile.field)
+    try:
+        with np.errstate(all="ignore"):
+            return _verdict(system, given, origin, names)
+    except Breakdown as reason:
+        unknown = Certificate(math.inf, math.inf, math.inf, f"not checked, as {reason}")
+        nothing = np.full(profile.control.shape, np.nan)
+        sets = ClosedSets.of(system, profile.mass, profile.control)
+        return Verdict(unknown, nothing > 0, nothing, sets)
+
+
+def _verdict(system: System, given: State, origin: Array, names: Names) -> Verdict:
+    unit = np.maximum(np.abs(given.value + origin), 1.0)
+
+    def measure(change: State) -> tuple[float, str]:
+        return _largest(change._replace(value=change.value / unit), names)
+
+    first = Conditions(system, given)
+    exact, conditions, blur = _refined(system, given, first, lambda change: measure(change)[0])
+    centred = exact._replace(value=exact.value - _means(system, conditions, exact.value))
+    errors = [measure(given.like(np.abs(centred.flat() - given.flat()) + blur))]
+    if conditions.sets.depends_on_path.any() or conditions.sets.is_contested.any():
+        errors.append((math.inf, "the weights of the closed sets"))
+
+    classes, points = np.arange(len(unit)), points_at(system, exact.field)
+    witness, doubt = np.full(given.control.shape, np.nan), ""
+    if given.control.size:
+        proof = check_optimality(system, classes, points, exact.value, exact.control)
+        witness = proof.witness
+        distance = np.where(conditions.is_stationary, 0.0, proof.distance)
+        distance = np.fmax(distance, np.abs(witness - given.control))
+        errors.append(_worst("the control", np.where(proof.is_open, np.inf, distance), names))
+        errors.append((float(proof.off_the_bound.max() / unit.max()), "the values"))
+        if proof.is_open.any():
+            doubt = f"the global minimum of the Hamiltonian is not established for {errors[-2][1]}"
+        for k, place in proof.kinks.items():
+            doubt = (
+                f"a term has a kink or a jump in the control {names.controls[k]}, at {place:.4g}"
+            )
+
+    gains, gap, is_indifferent = _deviation(system, given, first, exact, conditions, witness)
+    scale = np.where(system.discount > 0, unit.max(axis=1), np.abs(exact.gain).max(axis=1))
+    errors.append((float((gains / np.maximum(scale, 1.0)).max()) / SAFETY, "the exploitability"))
+    error, worst = max(errors, key=itemgetter(0))
+    low, high = system.clip(np.array([system.lower, system.upper]), classes)
+    is_mixed = is_indifferent & (low < given.control) & (given.control < high)
+    certificate = Certificate(SAFETY * error, float(gains.max()), gap, worst)
+    return Verdict(certificate, is_mixed, witness, conditions.sets, doubt)
+
+
+def _refined(
+    system: System, given: State, conditions: Conditions, length: Callable[[State], float]
+) -> tuple[State, Conditions, Array]:
+    """Where Newton's steps end, the conditions there, and how far that end is uncertain."""
+    state, rng = given, np.random.default_rng(0)
+    for _ in range(_MOST_STEPS):
+        solve = _inverse(conditions)
+        step = solve(-conditions.residual)
+        rounding = EPSILON * (abs(conditions.jacobian) @ conditions.sizes)
+        probes = [solve(rounding * rng.uniform(-1, 1, len(step))) for _ in range(_PROBES)]
+        blur = np.abs(probes).max(axis=0)
+        state = given.like(state.flat() + step)
+        state = state._replace(
+            control=np.clip(state.control, system.lower, system.upper),
+            mass=np.maximum(state.mass, 0.0),
+            field=np.clip(state.field, *system.field_range(np.zeros(()))),
+        )
+        conditions = Conditions(system, state)
+        moved = length(given.like(state.flat() - given.flat()))
+        if length(given.like(step)) <= _SETTLED * moved + length(given.like(blur)):
+            return state, conditions, blur
+    return state, conditions, blur + _MOST_STEPS * np.abs(step)
+
+
+def _inverse(conditions: Conditions) -> Callable[[Array], Array]:
+    """Of the Jacobian J, leaving out the directions along which equilibria form a continuum.
+
+    With S the shift, (J + S)⁻¹·S keeps just those, so taking it away twice removes them.
+    """
+    solver = Solver(conditions.jacobian + conditions.shift)
+
+    def solve(right: Array) -> Array:
+        step = solver(right)
+        for _ in range(2 * bool(conditions.shift.nnz)):
+            step = step - solver(conditions.shift @ step)
+        return step
+
+    return solve
+
+
+def _means(system: System, conditions: Conditions, value: Array) -> Array:
+    """(C, n) With no discount, each state's expected value in the long run; otherwise zero."""
+    if system.discount.all():
+        return np.zeros_like(value)
+    # The mean μ of w is the gain of a chain whose cost is w: w + Q·z = μ, and Q·μ = 0.
+    index, size = conditions.index, len(conditions.residual)
+    own = np.append(index.value, index.gain)
+    right = np.zeros(size)
+    right[index.value] = -value
+    mean = Solver(conditions.jacobian[own][:, own])(right[own])[value.size :]
+    return mean.reshape(value.shape) * (system.discount == 0)[:, None]
+
+
+def _deviation(
+    system: System,
+    given: State,
+    at_given: Conditions,
+    exact: State,
+    at_exact: Conditions,
+    witness: Array,
+) -> tuple[Array, float, Array]:
+    """What each class can gain at most, the control gap, and where players are indifferent.
+
+    No deviation saves more per unit time than the largest excess of H over its minimum, at the
+    values of the candidate's own policy against its own mean fields.
+    """
+    index, classes = at_given.index, np.arange(len(system.share))
+    if not given.control.size:
+        return np.zeros(len(classes)), 0.0, np.zeros(given.control.shape, dtype=bool)
+    own = np.append(index.value, index.gain)
+    change = Solver(at_given.jacobian[own][:, own])(-at_given.residual[own])
+    value = given.value + change[: index.value.size].reshape(index.value.shape)
+    points = points_at(system, given.field)
+    best = minimiser_of(system)(points, value, hints=witness[:, None])
+    is_apart = ~(np.abs(best.control - exact.control) <= _APART)
+    is_indifferent = at_exact.is_tied & ((best.curvature == 0) | is_apart)
+    # There rounding alone would pick a bound, perhaps an infinite one.
+    response = np.where(is_indifferent, exact.control, best.control)
+    rival = np.where(np.isfinite(best.control), best.control, response)
+    heights = [
+        system.equations.hamiltonian(*points, value, system.clip(control, classes))[0]
+        for control in (given.control, rival)
+    ]
+    excess = np.nan_to_num(heights[0] - heights[1], nan=np.inf).max(axis=1, initial=0.0)
+    gains = excess / np.where(system.discount > 0, system.discount, 1.0)
+    return gains, float(np.abs(response - given.control).max()), is_indifferent
+
+
+def _largest(change: State, names: Names) -> tuple[float, str]:
+    found = [
+        _worst("the value in", change.value, names),
+        _worst("the probability of", change.mass, names),
+        _worst("the control", change.control, names),
+        _worst("the mean field", change.field[None], names),
+    ]
+    return max(found, key=itemgetter(0))
+
+
+def _worst(what: str, errors: Array, names: Names) -> tuple[float, str]:
+    """The largest of `errors` (C, ·), and its place in words."""
+    if not errors.size:
+        return 0.0, ""
+    errors = np.nan_to_num(np.abs(errors), nan=np.inf, posinf=np.inf)
+    class_index, k = np.unravel_index(errors.argmax(), errors.shape)
+    known = {"the control": names.controls, "the mean field": names.mean_fields}
+    place = f"{what} {known.get(what, names.states)[k]}"
+    return float(errors.max()), place + (f" of class {class_index + 1}" if len(errors) > 1 else "")

@@ -1,0 +1,193 @@
+"""The conditions of a stationary equilibrium as one residual, and its Jacobian.
+
+CasADi differentiates each class's conditions as they are written. The rows and the unknowns come in
+the same order: for each class its values, controls and masses; then all gains; then the mean fields.
+"""
+
+from __future__ import annotations
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import casadi as ca
+import numpy as np
+from scipy import sparse
+
+from ...model.closed_sets import ClosedSets
+from ...model.equations import Equations
+from ...model.formulas import Points
+from ...model.graph import column
+from ...model.system import System
+from ...numerics import EPSILON, Array
+from ...numerics.batch import Batch
+from ...numerics.sparse import triplets
+from .algebra import Solver, selection
+
+_ROUNDING = 256 * EPSILON  # of a slope, relative to the terms that it is made of
+# Of a slope's terms over the control's range. It is added to the curvature, to set aside the
+# directions in which there is a whole range of equilibria.
+_SHIFT = 1e-10
+
+
+class State(NamedTuple):
+    """A class with a discount ρ has the values `value` + `gain`/ρ, and keeps its gain fixed."""
+
+    value: Array  # (C, n)
+    control: Array  # (C, A)
+    mass: Array  # (C, n)
+    gain: Array  # (C, n)
+    field: Array  # (F,)
+
+    def flat(self) -> Array:
+        return np.concatenate([np.hstack(self[:3]).ravel(), self.gain.ravel(), self.field])
+
+    def like(self, vector: Array) -> State:
+        """The parts of a vector that is laid out as `flat`."""
+        (classes, n), count = self.value.shape, self.control.shape[1]
+        own, gain, field = np.split(vector, classes * np.cumsum([2 * n + count, n]))
+        value, control, mass = np.hsplit(own.reshape(classes, -1), [n, n + count])
+        return State(value, control, mass, gain.reshape(classes, n), field)
+
+
+def points_at(system: System, field: Array) -> Points:
+    classes = np.arange(len(system.share))
+    return system.points(classes, np.zeros(len(classes)), np.tile(field, (len(classes), 1)))
+
+
+@lru_cache(maxsize=16)
+def _compiled(equations: Equations) -> Batch:
+    """*points, u, control, m → a class's conditions, its part of the mean fields, the Jacobians."""
+    f, u = equations.formulas, equations.value
+    slope = ca.gradient(ca.sum1(equations.hamiltonians), f.control)
+    conditions = column([equations.hamiltonians, slope, equations.flux])
+    own, added = column([u, f.control, f.occupancy]), equations.added @ f.occupancy
+    pairs = (conditions, own), (conditions, f.field), (added, own)
+    outputs = [conditions, added, *(ca.sparsify(ca.jacobian(*pair)) for pair in pairs)]
+    return Batch([*equations.point, u, f.control, f.occupancy], outputs, sparse=[2, 3, 4])
+
+
+class Conditions:
+    """At one state. `residual` is zero at an equilibrium, and `jacobian` is its derivative."""
+
+    def __init__(self, system: System, state: State) -> None:
+        self._system, self._state, self._x = system, state, state.flat()
+        self.index = index = state.like(np.arange(len(self._x)))
+        self.sets = ClosedSets.of(system, state.mass, state.control)
+        raw, jacobian = self._as_written()
+        rows = index.value.ravel()
+        self.generator = jacobian[rows][:, rows] + sparse.diags_array(
+            system.discount.repeat(state.value.shape[1])
+        )
+        self.sizes = self._sizes(jacobian)
+
+        # Each row is a combination of those as written, or a linear condition that replaces it.
+        combination, held = self._active_set(raw, abs(jacobian) @ self.sizes)
+        linear, wanted = (x + y + z for x, y, z in zip(held, *self._normalisations(), strict=True))
+        is_kept = np.asarray(abs(linear).sum(axis=1) == 0)
+        combination = sparse.diags_array(is_kept.astype(float)) @ combination
+        combination.eliminate_zeros()
+        self.residual = combination @ raw + linear @ self._x - wanted
+        self.jacobian = (combination @ jacobian + linear).tocsr()
+        self.shift = combination @ sparse.diags_array(self._shifts)
+
+    def _as_written(self) -> tuple[Array, sparse.csr_array]:
+        """H − g, ∂H/∂a and Qᵀm for each class; nothing for the gains; and Φ − γ."""
+        system, state, index = self._system, self._state, self.index
+        control = system.clip(state.control, np.arange(len(system.share)))
+        arguments = *points_at(system, state.field), state.value, control, state.mass
+        conditions, added, by_own, by_field, added_by = _compiled(system.equations)(*arguments)
+        own, fields = np.hstack(index[:3]), np.tile(index.field, (len(control), 1))
+        raw = np.zeros(len(self._x))
+        raw[own], raw[index.field] = conditions, (system.weight * added).sum(axis=0) - state.field
+        raw[index.value] -= state.gain
+        size = len(raw)
+        jacobian = -selection(index.value, index.gain, size) - selection(
+            index.field, index.field, size
+        )
+        for rows, columns, matrices in (
+            (own, own, by_own),
+            (own, fields, by_field),
+            (fields, own, system.weight[..., None] * added_by),
+        ):
+            row, place, values = triplets(matrices)
+            jacobian += selection(rows[:, row], columns[:, place], size, values)
+        return raw, jacobian
+
+    def _sizes(self, jacobian: sparse.csr_array) -> Array:
+        """The magnitude against which each unknown is rounded."""
+        state, sizes = self._state, np.abs(self._x)
+        # Relative values may all be zero, but they inherit the rounding of the costs.
+        costs = (abs(jacobian) @ sizes)[self.index.value].max(axis=1, keepdims=True)
+        rates = -self.generator.diagonal().reshape(state.value.shape).min(axis=1, keepdims=True)
+        rates += self._system.discount[:, None]
+        sizes[self.index.value] += costs / np.where(rates > 0, rates, np.inf)
+        return sizes
+
+    def _active_set(
+        self, raw: Array, terms: Array
+    ) -> tuple[sparse.csr_array, tuple[sparse.csr_array, Array]]:
+        """A free control's slope vanishes; an option's equals that of its choice's likeliest."""
+        system, control, rows = self._system, self._state.control, self.index.control
+        size, classes = len(raw), np.arange(len(control))
+        low, high = system.clip(np.array([system.lower, system.upper]), classes)
+        rival = np.full(rows.shape, -1)
+        for options in system.choices:
+            rival[:, options] = rows[:, options][classes, control[:, options].argmax(axis=1), None]
+        is_option, is_likeliest = rival >= 0, rival == rows
+        combination = sparse.eye_array(size) - selection(rows[is_option], rival[is_option], size)
+        slope = (combination @ raw)[rows]
+        noise = _ROUNDING * (terms[rows] + np.where(is_option, terms[rival], 0.0))
+        is_held = ((control <= low) & (slope >= -noise)) | ((control >= high) & (slope <= noise))
+        is_held &= ~is_likeliest
+
+        # Whether rounding explains each control's slope, and whether it is optimal to first order.
+        self.is_tied = np.abs(slope) <= noise
+        self.is_stationary = self.is_tied | is_held
+        for options in system.choices:
+            self.is_stationary[:, options] = self.is_stationary[:, options].all(axis=1)[:, None]
+            others = self.is_tied[:, options] & ~is_likeliest[:, options]
+            self.is_tied[:, options] = (
+                others | is_likeliest[:, options] & others.any(axis=1)[:, None]
+            )
+        self._shifts = np.zeros(size)
+        reach = np.minimum(system.upper - system.lower, 1 + np.abs(control))
+        self._shifts[rows] = _SHIFT * np.where(terms[rows] > 0, terms[rows], 1.0)
+        self._shifts[rows] /= np.where(reach > 0, reach, 1.0)
+        for options in system.choices:  # staying put has no terms, so it takes the others' shift
+            self._shifts[rows[:, options]] = self._shifts[rows[:, options]].min(axis=1)[:, None]
+
+        wanted = np.zeros(size)
+        wanted[rows[is_held]], wanted[rows[is_likeliest]] = control[is_held], 1.0
+        linear = selection(rows[is_held], rows[is_held], size)
+        linear += selection(rival[is_option], rows[is_option], size)
+        return combination.tocsr(), (linear, wanted)
+
+    def _normalisations(self) -> list[tuple[sparse.csr_array, Array]]:
+        """Each closed set holds the mass that flows into it; and the gains' rows."""
+        sets, size = self.sets, len(self._x)
+        value, mass, gain = (
+            x.ravel() for x in (self.index.value, self.index.mass, self.index.gain)
+        )
+        decided, forks = sets.destination >= 0, np.flatnonzero(sets.destination < 0)
+        anchor = sets.anchor[sets.destination]
+        arriving = self._system.initial.ravel().copy()
+        if len(forks):
+            leaving = self.generator[forks]
+            arriving += leaving.T @ Solver(-leaving[:, forks].T)(arriving[forks])
+        totals = np.bincount(mass[anchor[decided]], arriving[decided], size)
+        masses = selection(mass[anchor[decided]], mass[decided], size), totals
+
+        # With a discount the gain is a constant. With none it is the same throughout a set, and a
+        # martingale on the way there; the anchor's row holds its value where it is.
+        is_fixed = self._system.discount.repeat(self._state.value.shape[1]) > 0
+        is_anchor = ~is_fixed & decided & (anchor == np.arange(len(gain)))
+        follows = ~is_fixed & decided & ~is_anchor
+        on_the_way = (sparse.diags_array(1.0 * (~is_fixed & ~decided)) @ self.generator).tocoo()
+        linear = selection(gain[is_fixed | follows], gain[is_fixed | follows], size)
+        linear -= selection(gain[follows], gain[anchor[follows]], size)
+        linear += selection(gain[is_anchor], value[is_anchor], size)
+        linear += selection(gain[on_the_way.row], gain[on_the_way.col], size, on_the_way.data)
+        wanted = np.zeros(size)
+        wanted[gain[is_fixed]] = self._x[gain[is_fixed]]
+        wanted[gain[is_anchor]] = self._x[value[is_anchor]]
+        return [masses, (linear, wanted)]

@@ -1,0 +1,36 @@
+"""Refuse a game that has no stationary form: one with a budget, or a term that varies in time."""
+
+from __future__ import annotations
+
+from itertools import compress
+
+import casadi as ca
+
+from ..errors import InputError, listing
+from .game import Game
+from .graph import column, depend_on
+
+
+def check_autonomous(game: Game) -> None:
+    """Terminal costs are passed over, as a stationary game has no end."""
+    spec, f = game.spec, game.system.equations.formulas
+    if game.budgets:
+        raise InputError(
+            f"the budget {game.budgets[0]} limits a total over the horizon, which a stationary "
+            "game does not have; charge its usage as a running cost instead"
+        )
+    varying = list(compress(game.parameters, depend_on(f.parameters, f.time)))
+    clocks = column([spec.time, *(spec.parameters[name].symbol for name in varying)])
+    terms = {
+        **{f"the rate {i}→{j}": rate for (i, j), rate in spec.rates.items()},
+        **{f"the running cost in {i}": cost for i, cost in spec.running_costs.items()},
+        **{f"the mean field {name}": item.quantity for name, item in spec.mean_fields.items()},
+        **{f"the output {name}": output for name, output in spec.outputs.items()},
+    }
+    needed = "a stationary equilibrium needs terms that are constant"
+    for what in compress(terms, depend_on(column(terms.values()), clocks)):
+        used = [x for x in varying if ca.depends_on(terms[what], spec.parameters[x].symbol)]
+        through = f", through the parameter {listing(used)}" if used else ""
+        raise InputError(f"{what} varies in time{through}; {needed}")
+    if varying:
+        raise InputError(f"the parameter {varying[0]} varies in time; {needed}")

@@ -1,0 +1,146 @@
+"""A stationary equilibrium as named numbers."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ..errors import InputError
+from ..model.game import Game
+from ..numerics import Array
+from ..version import __version__
+from .certificate import Certificate
+from .curves import Names
+from .names import NameChoice, NameIndex, names_first
+
+
+class Profile(NamedTuple):
+    """The unknowns of a stationary equilibrium."""
+
+    field: Array  # (F,)
+    control: Array  # (C, A)
+    mass: Array  # (C, n)
+    value: Array  # (C, n)
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class StationaryResult:
+    """All of a `StationarySolution` but its files."""
+
+    game: Game | None  # None if the result was loaded from a file
+    tol: float
+    certificate: Certificate
+    seconds: float
+    share: Array  # (classes,)
+    discount: Array  # (classes,)
+    class_costs: Array  # (classes,) a player's mean running cost per unit time
+    mixed: list[list[str]]  # per class, the controls about which its players are indifferent
+    parameters: tuple[str, ...]
+    package_version: str = __version__  # of the release that computed it
+    # The rest is the inner interface, for the package's other layers.
+    names: Names
+    profile: Profile
+    output_values: Array  # (classes, outputs)
+    parameter_values: Array  # (classes, parameters)
+
+    def __repr__(self) -> str:
+        return (
+            f"<Stationary equilibrium of {self.names.game!r}: classes {self.classes}; error "
+            f"estimate {self.certificate.error_estimate:.1e}; cost {self.cost:.10g} per unit time>"
+        )
+
+    @property
+    def converged(self) -> bool:
+        """Whether the certificate's error estimate is within `tol`."""
+        return self.certificate.error_estimate <= self.tol
+
+    @property
+    def cost(self) -> float:
+        """The population's mean running cost per unit time."""
+        return float(self.share @ self.class_costs)
+
+    @property
+    def classes(self) -> int:
+        return len(self.names.classes)
+
+    @property
+    def class_names(self) -> tuple[str, ...]:
+        return self.names.classes
+
+    @property
+    def states(self) -> tuple[str, ...]:
+        return self.names.states
+
+    @property
+    def controls(self) -> tuple[str, ...]:
+        return self.names.controls
+
+    @property
+    def mean_fields(self) -> tuple[str, ...]:
+        return self.names.mean_fields
+
+    @property
+    def outputs(self) -> tuple[str, ...]:
+        return self.names.outputs
+
+    def mean_field(self, name: NameChoice) -> Array:
+        """A mean field: one number, or one for each name of a list."""
+        return self._picked("mean field", name, self.profile.field)
+
+    def control(self, name: NameChoice) -> Array:
+        """What a player of each class chooses while in the control's state.
+
+        Parameters
+        ----------
+        name : str or sequence of str
+            One of `controls`, or a list of them.
+
+        Returns
+        -------
+        numpy.ndarray
+            Shape (classes,); for a list, (names, classes).
+
+        Raises
+        ------
+        InputError
+            If a name is unknown.
+        """
+        return self._picked("control", name, self.profile.control)
+
+    def distribution(self, state: NameChoice) -> Array:
+        """The probability of being in `state`."""
+        return self._picked("state", state, self.profile.mass)
+
+    def value(self, state: NameChoice) -> Array:
+        """The discounted cost from `state` onward; with no discount, its excess over the mean."""
+        return self._picked("state", state, self.profile.value)
+
+    def output(self, name: NameChoice) -> Array:
+        """One of the game's named expressions."""
+        return self._picked("output", name, self.output_values)
+
+    def parameter(self, name: NameChoice) -> Array:
+        """The value that a parameter of the game had in each class."""
+        return self._picked("parameter", name, self.parameter_values)
+
+    def _picked(self, kind: str, names: NameChoice, values: Array) -> Array:
+        places = self._indices[kind].find(names)
+        return names_first(np.take(values, places, axis=-1), places)
+
+    @cached_property
+    def _indices(self) -> dict[str, NameIndex]:
+        kinds = "mean field", "control", "state", "output", "parameter"
+        known = self.mean_fields, self.controls, self.states, self.outputs, self.parameters
+        return dict(zip(kinds, map(NameIndex, kinds, known), strict=True))
+
+
+def refuse_stationary(name: str, result: object) -> None:
+    """For an argument that needs functions of time."""
+    if isinstance(result, StationaryResult):
+        raise InputError(
+            f"{name} is a stationary equilibrium, but this needs a Solution over time, as from "
+            "solve; plotting.plot_stationary draws a stationary one"
+        )

@@ -1,0 +1,82 @@
+"""Say why a game has no stationary result, and what to try."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from ..errors import ConvergenceError, InputError, listing
+from ..model.closed_sets import ClosedSets
+from ..model.game import Game
+from ..stationary.search import Search
+from ..stationary.terms import Terms
+from ..storage.stationary import StationarySolution
+
+_MOST_SETS = 6  # named in a message
+_CLOSE = 1e-2  # a result with a smaller error is worth asking for as it is
+_GUESS = "Try guess= a nearby game's stationary result, or a solution over a long horizon."
+
+
+def check_closed_sets(game: Game, sets: ClosedSets) -> None:
+    """Refuse a long run that the stationary equations do not determine."""
+    for is_at_fault, why in (
+        (
+            sets.depends_on_path,
+            "How many players end in each depends on the whole path there, as the rate {} changes "
+            "along it. Use solve with a long horizon, or add transitions that connect the sets",
+        ),
+        (
+            sets.is_contested,
+            "Players choose between them by the rate {}, and with no discount their values cannot "
+            "be compared. Give the game a discount, or add transitions that connect the sets",
+        ),
+    ):
+        for class_index, transition in np.argwhere(is_at_fault):
+            rate = "→".join(game.states[end] for end in sets.ends(transition))
+            whose = "the game" if game.classes == 1 else f"class {class_index + 1}"
+            raise InputError(
+                f"in the long run {whose} has several closed sets of states, which players never "
+                f"leave: {_named(game, sets, class_index)}. {why.format(rate)}"
+            )
+
+
+def _named(game: Game, sets: ClosedSets, class_index: int) -> str:
+    member, states = sets.member.reshape(game.classes, -1)[class_index], np.array(game.states)
+    own = np.unique(member[member >= 0])
+    shown = ", ".join(f"{{{listing(states[member == k].tolist())}}}" for k in own[:_MOST_SETS])
+    return shown if len(own) <= _MOST_SETS else f"{shown} and {len(own) - _MOST_SETS:,} more"
+
+
+def error(
+    tol: float, reason: str, best: StationarySolution | None, advice: str = ""
+) -> ConvergenceError:
+    message = f"the stationary equilibrium did not reach tol={tol:g}: {reason}."
+    estimate = math.inf if best is None else best.certificate.error_estimate
+    if best is not None and math.isfinite(estimate):
+        message += f" The best result's error is about {estimate:.1e}, in {best.certificate.worst}."
+    if not advice and estimate < _CLOSE:
+        advice = f"Try tol={10.0 ** math.ceil(math.log10(estimate)):g}."
+    return ConvergenceError(f"{message} {advice or _GUESS}", best)
+
+
+def unsettled(
+    game: Game, tol: float, terms: Terms, search: Search, best: StationarySolution | None
+) -> ConvergenceError:
+    """For a search that has run out of candidates. Its last point may show why."""
+    point = search.last
+    if search.has_rested:
+        check_closed_sets(game, ClosedSets.of(game.system, point.mass, point.control))
+    choice = terms.choice(point)
+    for k in np.flatnonzero(~np.isfinite(choice.control).all(axis=0)):
+        reason = f"the Hamiltonian has no minimum, as {game.controls[k]} can grow without bound"
+        return error(tol, reason, best, "Bound that control, or give it a convex cost.")
+    if (k := search.jumping_control()) is not None:
+        reason = (
+            f"the best {game.controls[k]} jumps between two values as the mean fields change, and "
+            "no value between them is optimal, so some players would have to take each"
+        )
+        return error(tol, reason, best, "Declare those two with Model.choice, which can mix them.")
+    if best is not None and math.isinf(best.certificate.error_estimate):
+        return error(tol, f"the result was {best.certificate.worst}", best)
+    return error(tol, search.reason, best)

@@ -1,0 +1,57 @@
+"""Read what a user gives as the start of a stationary solve."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError, brief
+from ..model.choices import normalised
+from ..model.game import Game
+from ..solution.result import Result
+from ..solution.stationary import Profile, StationaryResult
+from ..stationary.search import Guess
+from .given import field_curve, policy_curve
+
+_TOLERANCE = 1e-4  # to which a function of time is followed
+
+
+def read_guess(game: Game, guess: Any) -> Guess | None:
+    """Whatever varies in time is read in the middle of its horizon, furthest from both ends."""
+    if guess is None:
+        return None
+    if isinstance(guess, StationaryResult):
+        return _from_result(game, guess, guess.profile)
+    if isinstance(guess, Result):
+        t, classes = guess.times_and_classes(guess.horizon / 2)
+        own = (at(t, classes) for at in (guess.controls_at, guess.masses_at, guess.values_at))
+        return _from_result(game, guess, Profile(guess.fields_at(t), *own))
+    if not isinstance(guess, Mapping):
+        raise InputError(
+            "guess must be a stationary result, a Solution, or a dict of the mean fields or of the "
+            f"controls; got {brief(guess)}"
+        )
+    middle = np.full(game.classes, game.horizon / 2)
+    if set(game.controls).isdisjoint(guess):
+        return Guess(field=field_curve(game, guess, _TOLERANCE)(middle[:1])[0])
+    control = policy_curve(game, guess, _TOLERANCE)(middle, np.arange(game.classes))
+    return Guess(control=_allowed(game, control))
+
+
+def _from_result(game: Game, result: Result | StationaryResult, profile: Profile) -> Guess:
+    """Of a game with other classes or states, such as a coarser grid, only the mean fields."""
+    if result.mean_fields != game.mean_fields:
+        raise InputError(
+            f"guess has the mean fields {brief(result.mean_fields)}, "
+            f"the game {brief(game.mean_fields)}"
+        )
+    if any(getattr(result, key) != getattr(game, key) for key in ("classes", "states", "controls")):
+        return Guess(field=profile.field)
+    return Guess(profile.field, _allowed(game, profile.control), profile.mass, profile.value)
+
+
+def _allowed(game: Game, control: np.ndarray) -> np.ndarray:
+    system = game.system
+    return normalised(system.choices, np.clip(control, system.lower, system.upper))

@@ -1,0 +1,72 @@
+"""Factor a sparse matrix that has a few dense rows, such as those of sums over all states."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.sparse import csc_array, csr_array
+from scipy.sparse.csgraph import connected_components
+from scipy.sparse.linalg import splu
+
+from ..numerics import Array, interrupts, memory
+from ..numerics.failures import Breakdown
+
+_DENSE = 64  # entries in a row
+# A dense row that becomes a pivot fills in the factors. Scaled by this, it becomes one only where
+# no other row will do. Iterative refinement makes up for the digits that this costs.
+_RELUCTANCE = 2.0**-24
+_REFINEMENTS = 2
+_FLOATS_PER_ENTRY = 30  # of the matrix, in its copies and in the factors of a grid
+
+
+class Factors:
+    """By SuperLU (Demmel et al., SIAM J. Matrix Anal. Appl. 20, 1999), with rows equilibrated."""
+
+    def __init__(self, matrix: csr_array) -> None:
+        interrupts.check()
+        memory.require(_FLOATS_PER_ENTRY * matrix.nnz, "factoring the stationary equations")
+        matrix = csr_array(matrix, copy=True)
+        matrix.eliminate_zeros()
+        counts = np.diff(matrix.indptr)
+        if not np.isfinite(matrix.data).all():
+            raise Breakdown("a derivative of a rate or a cost is not finite at an iterate")
+        if not counts.all():
+            raise Breakdown("the equations are singular at an iterate")
+        largest = np.maximum.reduceat(np.abs(matrix.data), matrix.indptr[:-1])
+        self._scale = np.where(counts > _DENSE, _RELUCTANCE, 1.0) / largest
+        matrix.data *= self._scale.repeat(counts)
+        self._matrix = matrix
+        try:
+            self._factors = splu(csc_array(matrix))
+        except RuntimeError:
+            raise Breakdown("the equations are singular at an iterate") from None
+
+    def solve(self, right: Array) -> Array:
+        right = (self._scale * right.T).T
+        solution = self._factors.solve(right)
+        for _ in range(_REFINEMENTS):
+            solution += self._factors.solve(right - self._matrix @ solution)
+        if not np.isfinite(solution).all():
+            raise Breakdown("the equations are singular at an iterate")
+        return solution
+
+    @property
+    def has_positive_determinant(self) -> bool:
+        factors, size = self._factors, len(self._scale)
+        # A permutation's parity is that of its length less its cycles.
+        order = factors.perm_r[factors.perm_c]
+        cycles = connected_components(entries(np.arange(size), order, (size, size)))[0]
+        return (size - cycles + np.count_nonzero(factors.U.diagonal() < 0)) % 2 == 0
+
+
+def entries(
+    rows: Array, columns: Array, shape: Sequence[int], values: Array | float = 1.0
+) -> csr_array:
+    places = rows.astype(np.int32), columns.astype(np.int32)
+    return csr_array((np.broadcast_to(values, rows.shape).astype(float), places), tuple(shape))
+
+
+def diagonal(values: Array) -> csr_array:
+    every = np.arange(values.size)
+    return entries(every, every, (values.size, values.size), values.ravel())

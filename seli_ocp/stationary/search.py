@@ -1,0 +1,192 @@
+"""The order in which a stationary equilibrium is sought. The certificate judges each candidate."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+
+from ..numerics import Array
+from ..numerics.failures import Breakdown
+from .chains import after_a_wait, by_class
+from .flow import FIRST_WAIT, LONGEST_WAIT, settle
+from .newton import Root, find_root, may_mix
+from .smoothing import Smoothing
+from .step import Linearisation, Scales
+from .terms import Point, Terms
+from .values import evaluated, responded
+
+_NEAR = 0.1  # of a mean field's range: an equilibrium this close to the guess is the one meant
+_WEIGHTS = 4.0 ** -np.arange(1, 17)  # of the smoothing, down to where rounding decides
+_FINISHING = 0.02  # from this weight down, a smoothed game is close enough to try the game itself
+_MOST_RESTLESS = 3  # smoothed games in a row in which the flow does not come to rest
+_SEED = 1e-3  # times the weight: how much of its first mass a state gets back in each smoothed game
+_BLEND = 0.01  # of the middling policy's masses, so that the flow from a guess has every seed
+_NUDGE = 0.02  # of a mean field's range: enough to cross the switch at which the flow chatters
+_ROUNDS = 20  # of damped iteration for the mean fields of a guessed policy, which may be rough
+
+
+class Guess(NamedTuple):
+    """What is known of the equilibrium, which is at least its mean fields or its controls."""
+
+    field: Array | None = None
+    control: Array | None = None
+    mass: Array | None = None
+    value: Array | None = None
+
+
+class Search:
+    def __init__(self, terms: Terms, guess: Guess | None) -> None:
+        self._terms, self._guess = terms, guess
+        mass, zero = terms.system.initial, np.zeros_like(terms.system.initial)
+        # The latest point at which an attempt ended, and the latest reason why one failed.
+        self.last = Point(zero, zero, terms.middle, mass, terms.fields(mass, terms.middle))
+        self.reason = "the population does not come to rest"
+        self.has_rested = False  # whether the flow was at rest at `last`
+        self._restless: Point | None = None  # where the game's own flow gave up
+        self._scales = Scales.at(terms, self.last)
+        self._put_off: list[Root] = []
+
+    def candidates(self) -> Iterator[Root]:
+        """Those that the population would leave come last, unless the guess points at them."""
+        start = self.last
+        if self._guess is not None:
+            start = self._completed(self._guess)
+            yield from self._from_the_guess(start)
+            middling = self._long_run(start._replace(control=self._terms.middle))
+            mass = (1 - _BLEND) * start.mass + _BLEND * middling
+            start = start._replace(mass=mass, field=self._terms.fields(mass, start.control))
+        start = evaluated(
+            self._terms, start._replace(control=self._terms.middle), self._scales.impatience
+        )
+        yield from self._by_the_flow(start)
+        if start.control.size:
+            yield from self._by_smoothing(start)
+        yield from self._put_off
+        yield from self._roots(self.last)
+        yield from self._roots(self.last, is_mixed=True)
+
+    def jumping_control(self) -> int | None:
+        """One in which H is not convex, and whose best value jumps where the flow gave up."""
+        if (point := self._restless) is None or not point.control.size:
+            return None
+        terms, impatience = self._terms, self._scales.impatience
+        with suppress(Breakdown):
+            ahead = terms.fields(self._long_run(point), point.control) - point.field
+            ahead *= _NUDGE / (np.abs(ahead) / terms.system.field_span).max(initial=_NUDGE)
+            after = responded(terms, point._replace(field=point.field + ahead), impatience)
+            between = after._replace(control=(point.control + after.control) / 2)
+            rise = terms.generator(between)[2] - terms.generator(after)[2]
+            has_ridge = rise > _NUDGE**2 * self._scales.cost[:, None]
+            jump = np.abs(after.control - point.control) / terms.width
+            jump *= has_ridge.ravel()[terms.control_state].reshape(jump.shape)
+            if jump.max() > _NEAR:
+                return int(jump.max(axis=0).argmax())
+        return None
+
+    def _completed(self, guess: Guess) -> Point:
+        terms, point = self._terms, self.last
+        if guess.control is not None:
+            point = point._replace(control=guess.control)
+        for _ in range(_ROUNDS if guess.field is None else 0):
+            point = point._replace(field=terms.fields(point.mass, point.control))
+            point = point._replace(mass=(point.mass + self._long_run(point)) / 2)
+        if guess.field is not None:
+            point = point._replace(field=np.clip(guess.field, *terms.field_range))
+        if guess.value is None:
+            point = evaluated(terms, point, self._scales.impatience)
+        else:
+            point = point._replace(value=guess.value - guess.value[:, :1])
+        if guess.mass is not None:
+            return point._replace(mass=guess.mass)
+        best = point
+        if guess.control is None:
+            with suppress(Breakdown):
+                best = responded(terms, point, self._scales.impatience)
+        return point._replace(mass=self._long_run(best))
+
+    def _from_the_guess(self, start: Point) -> Iterator[Root]:
+        """Newton's method, which also finds an equilibrium that is unstable."""
+        terms, far = self._terms, []
+        for is_mixed in (False, True):
+            point = start
+            with suppress(Breakdown):
+                if not is_mixed:
+                    point = responded(terms, start, self._scales.impatience)
+                elif self._guess is not None and self._guess.control is None:
+                    point = start._replace(mass=self._long_run(start))
+            for root in self._roots(point, is_mixed):
+                if (
+                    np.abs(root.point.field - start.field) <= _NEAR * terms.system.field_span
+                ).all():
+                    yield root
+                else:
+                    far.append(root)
+        yield from self._stable(iter(far))
+
+    def _by_the_flow(self, start: Point) -> Iterator[Root]:
+        try:
+            self.last, self.has_rested = settle(self._terms, start, self._scales)
+        except Breakdown as reason:
+            self.reason = str(reason)
+            return
+        if self.has_rested:
+            yield from self._roots(self.last)
+        else:
+            self._restless = self.last
+
+    def _by_smoothing(self, start: Point) -> Iterator[Root]:
+        smoothed, scales = Smoothing(self._terms, self._scales), self._scales
+        point, wait, restless = start, FIRST_WAIT, 0
+        for weight in _WEIGHTS:
+            terms = smoothed(weight)
+            if wait == LONGEST_WAIT:
+                point = _predicted(terms, point, scales)
+            # An epidemic that a smoother game has put out must be able to return.
+            mass = np.maximum(point.mass, _SEED * weight * start.mass)
+            point = point._replace(mass=mass / mass.sum(axis=1, keepdims=True))
+            try:
+                point, is_at_rest = settle(terms, point, scales, wait)
+            except Breakdown as reason:
+                self.reason, is_at_rest = str(reason), False
+            wait, restless = (LONGEST_WAIT, 0) if is_at_rest else (FIRST_WAIT, restless + 1)
+            if is_at_rest:
+                self.last, self.has_rested = point, True
+            if weight <= _FINISHING:
+                yield from self._stable(self._roots(point, is_mixed=True))
+            if restless == _MOST_RESTLESS:
+                return
+
+    def _roots(self, point: Point, is_mixed: bool = False) -> Iterator[Root]:
+        """The one that Newton's method finds from here, if any."""
+        try:
+            mixing = may_mix(self._terms, point, self._scales) if is_mixed else None
+            yield find_root(self._terms, point, self._scales, mixing)
+        except Breakdown as reason:
+            self.reason = str(reason)
+
+    def _stable(self, roots: Iterator[Root]) -> Iterator[Root]:
+        for root in roots:
+            if root.is_stable:
+                yield root
+            else:
+                self._put_off.insert(0, root)
+
+    def _long_run(self, point: Point) -> Array:
+        generator, initial = self._terms.generator(point)[0], self._terms.system.initial
+        return after_a_wait(generator, initial, LONGEST_WAIT / self._scales.rate)
+
+
+def _predicted(terms: Terms, point: Point, scales: Scales) -> Point:
+    """One step from a smoother game's equilibrium, linearised at that game's controls."""
+    with suppress(Breakdown):
+        wait = LONGEST_WAIT / scales.rate
+        change = Linearisation(terms, point, scales, by_class(point.mass), wait).step()
+        control, mass = point.control + change.control, point.mass + change.mass
+        overshoot = np.abs(control - np.clip(control, terms.low, terms.high)) / terms.width
+        if max(overshoot.max(), -mass.min()) <= _NEAR:
+            field = np.clip(point.field + change.field, *terms.field_range)
+            return point._replace(value=point.value + change.value, mass=mass, field=field)
+    return point

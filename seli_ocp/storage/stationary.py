@@ -1,0 +1,116 @@
+"""A stationary result that can be saved, loaded and exported. docs/long-run.md has the format."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError
+from ..files import write_csv
+from ..numerics import Array
+from ..solution.curves import Names
+from ..solution.stationary import Profile, StationaryResult
+from .export import data_frame
+from .header import STATIONARY_FORMAT, Header, check_path, common_entries, read_share, write
+from .npz import Arrays
+
+_SUM_TOLERANCE = 1e-9
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class StationarySolution(StationaryResult):
+    """A stationary equilibrium, with its certificate.
+
+    A mean field is one number, and everything else has shape (classes,). A list of names in place
+    of one name adds a leading axis.
+    """
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a .npz file for `load`. An existing file is replaced only by a whole new one."""
+        check_path(path)
+        numbers = {
+            "share": self.share,
+            "discount": self.discount,
+            "class_costs": self.class_costs,
+            "mean_field": self.profile.field,
+            "control": self.profile.control,
+            "distribution": self.profile.mass,
+            "value": self.profile.value,
+            "output": self.output_values,
+            "parameter": self.parameter_values,
+        }
+        header = {**common_entries(STATIONARY_FORMAT, self), "mixed": self.mixed}
+        write(path, header, {name: np.asarray(x, dtype="<f8") for name, x in numbers.items()})
+
+    def to_csv(self, path: str | os.PathLike[str]) -> None:
+        """Write a row for each class, and a column for each quantity and parameter."""
+        check_path(path)
+        columns = self._columns()
+        write_csv(path, list(columns), zip(*(x.tolist() for x in columns.values()), strict=True))
+
+    def to_pandas(self) -> Any:
+        """The table of `to_csv` as a pandas DataFrame."""
+        return data_frame(self._columns())
+
+    def _columns(self) -> dict[str, Array]:
+        """Those of a `Solution`'s table, less t."""
+        profile = self.profile
+        columns = {
+            "class": np.arange(self.classes),
+            "class name": np.array(self.class_names, dtype=object),
+        }
+        for names, values in (
+            (self.mean_fields, np.tile(profile.field, (self.classes, 1))),
+            (self.controls, profile.control),
+            ([f"distribution[{state}]" for state in self.states], profile.mass),
+            ([f"value[{state}]" for state in self.states], profile.value),
+            (self.outputs, self.output_values),
+            (self.parameters, self.parameter_values),
+        ):
+            columns |= zip(names, values.T, strict=True)
+        return columns
+
+
+def read(arrays: Arrays, header: Header) -> StationarySolution:
+    names, parameters = header.all_names(), header.names("parameters")
+    classes = len(names.classes)
+    profile = Profile(
+        field=arrays.finite("mean_field", len(names.mean_fields)),
+        control=arrays.finite("control", classes, len(names.controls)),
+        mass=arrays.finite("distribution", classes, len(names.states)),
+        value=arrays.finite("value", classes, len(names.states)),
+    )
+    is_bounded = profile.mass.min() >= 0 and profile.mass.max() <= 1
+    if not is_bounded or np.abs(profile.mass.sum(axis=1) - 1).max() > _SUM_TOLERANCE:
+        raise InputError("distribution must be probabilities that sum to 1 in each class")
+    if ((discount := arrays.finite("discount", classes)) < 0).any():
+        raise InputError("discount must not be negative")
+    return StationarySolution(
+        game=None,
+        tol=header.number("tol"),
+        certificate=header.certificate(),
+        seconds=header.number("seconds"),
+        share=read_share(arrays, classes),
+        discount=discount,
+        class_costs=arrays.finite("class_costs", classes),
+        mixed=_mixed(header, names),
+        parameters=parameters,
+        package_version=header.text("package_version"),
+        names=names,
+        profile=profile,
+        output_values=arrays.read("output", "f", classes, len(names.outputs)),
+        parameter_values=arrays.finite("parameter", classes, len(parameters)),
+    )
+
+
+def _mixed(header: Header, names: Names) -> list[list[str]]:
+    rows: Any = header.entries.get("mixed")
+    controls = set(names.controls)
+    is_valid = isinstance(rows, list) and len(rows) == len(names.classes)
+    is_valid = is_valid and all(isinstance(row, list) for row in rows)
+    is_valid = is_valid and all(isinstance(x, str) and x in controls for row in rows for x in row)
+    header.require(is_valid, "mixed", "a list of controls for each class")
+    return rows
