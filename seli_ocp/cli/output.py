@@ -8,11 +8,15 @@ import math
 import tempfile
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Any, overload
+from typing import TYPE_CHECKING, Any, overload
 
 from ..errors import InputError
 from ..files import atomic_write
-from .terminal import say
+from .terminal import Progress, say
+
+if TYPE_CHECKING:
+    from ..storage.solution import Solution
+    from ..storage.stationary import StationarySolution
 
 
 def add_output_arguments(parser: argparse.ArgumentParser, files: str) -> argparse._ArgumentGroup:
@@ -43,6 +47,23 @@ def prepare_folder(name: str | None) -> Path | None:
     except OSError as error:
         raise InputError(f"cannot write into --out {name}: {error.strerror or error}") from None
     return folder
+
+
+def save_result(
+    folder: Path,
+    stem: str,
+    solution: Solution | StationarySolution | None,
+    record: dict[str, Any],
+    progress: Progress,
+) -> None:
+    """Write a result, if there is one, and summary.json with the files so far."""
+    if solution is not None:
+        progress.update(f"writing {stem}.npz and {stem}.csv")
+        solution.save(folder / f"{stem}.npz")
+        solution.to_csv(folder / f"{stem}.csv")
+        record["files"] += [f"{stem}.npz", f"{stem}.csv"]
+    record["files"] = sorted({*record["files"], "summary.json"})
+    write_json(folder / "summary.json", record)
 
 
 def say_written(folder: Path, files: Iterable[str]) -> None:

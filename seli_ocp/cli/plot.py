@@ -6,10 +6,12 @@ import argparse
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from ..errors import InputError
 from . import output, terminal
 
 if TYPE_CHECKING:
     from ..storage.solution import Solution
+    from ..storage.stationary import StationarySolution
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -31,10 +33,13 @@ def add_format_argument(group: argparse._ActionsContainer) -> None:
 def run(args: argparse.Namespace) -> int:
     from ..plotting.sampling import check_companion
     from ..storage.solution import load
+    from ..storage.stationary import StationarySolution
 
     solution, path = load(args.result), Path(args.result)
     baseline = None if args.baseline is None else load(args.baseline)
     if baseline is not None:
+        if isinstance(solution, StationarySolution):
+            raise InputError(f"--baseline needs a solution over time, but {path} is stationary")
         shared = ("states", "controls", "mean_fields", "outputs", "classes")
         check_companion("--baseline", baseline, solution, shared)
     name = str(path.with_name(f"{path.stem}_plots")) if args.out is None else args.out
@@ -49,15 +54,20 @@ def write(
     folder: Path,
     suffix: str,
     progress: terminal.Progress,
-    solution: Solution,
+    solution: Solution | StationarySolution,
     baseline: Solution | None,
     response: Solution | None = None,
 ) -> list[str]:
     """Save every figure of a solution, and return the files' names."""
-    from ..plotting import report, style
+    from ..plotting import report, stationary, style
+    from ..storage.stationary import StationarySolution
 
+    if isinstance(solution, StationarySolution):
+        figures = stationary.figures(solution)
+    else:
+        figures = report.figures(solution, baseline, response)
     files = []
-    for stem, figure in report.figures(solution, baseline, response):
+    for stem, figure in figures:
         files.append(f"{stem}.{suffix}")
         progress.update(f"writing {files[-1]}")
         style.save(figure, folder / files[-1])

@@ -4,11 +4,10 @@ from __future__ import annotations
 
 import argparse
 from collections.abc import Mapping
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ..errors import ConvergenceError, InputError
-from . import output, plot, scenario, summary, terminal
+from . import output, plot, scenario, stationary, summary, terminal
 
 if TYPE_CHECKING:
     from ..io.scenario import Scenario
@@ -22,6 +21,19 @@ _BASELINES = {"seli": {"alpha": 1.0}}
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     scenario.add_game_arguments(parser)
     scenario.add_solver_arguments(parser, scenario.ALL_OPTIONS)
+    group = parser.add_argument_group("long run")
+    group.add_argument(
+        "--stationary",
+        action="store_true",
+        help="find an equilibrium that never changes; the horizon and terminal costs play no part",
+    )
+    group.add_argument(
+        "--guess",
+        action="append",
+        default=[],
+        metavar="NAME=VALUE",
+        help="for --stationary: where to start, given once for each mean field or each control",
+    )
     group = output.add_output_arguments(parser, "plots, run.npz, run.csv and summary.json")
     group.add_argument(
         "--baseline",
@@ -35,6 +47,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    if args.stationary:
+        return stationary.run(args)
+    if args.guess:
+        raise InputError("--guess goes with --stationary")
     given = scenario.read(args)
     policy = _baseline_policy(args, given.game)
     folder = output.prepare_folder(args.out)
@@ -44,14 +60,14 @@ def run(args: argparse.Namespace) -> int:
         record = summary.record(given, eq, failure)
         # Each result is written once it is known, so that stopping what follows loses nothing.
         if folder is not None:
-            _save(folder, "run", eq, record, progress)
+            output.save_result(folder, "run", eq, record, progress)
         baseline = None
         if eq is not None and policy:
             progress.update("the baseline")
             if (baseline := _baseline(given, eq, policy)) is not None:
                 record["baseline"] = summary.baseline_record(baseline, policy)
         if eq is not None and folder is not None:
-            _save(folder, "baseline", baseline, record, progress)
+            output.save_result(folder, "baseline", baseline, record, progress)
             progress.update("the HJ best response")
             response = _response(given, eq)
             record["files"] += plot.write(folder, args.format, progress, eq, baseline, response)
@@ -118,19 +134,3 @@ def _response(given: Scenario, eq: Solution) -> Solution | None:
     except ConvergenceError as error:
         terminal.note(f"seli-ocp: left out the plot of the control gap: {error}")
         return None
-
-
-def _save(
-    folder: Path,
-    stem: str,
-    solution: Solution | None,
-    record: dict[str, Any],
-    progress: terminal.Progress,
-) -> None:
-    if solution is not None:
-        progress.update(f"writing {stem}.npz and {stem}.csv")
-        solution.save(folder / f"{stem}.npz")
-        solution.to_csv(folder / f"{stem}.csv")
-        record["files"] += [f"{stem}.npz", f"{stem}.csv"]
-    record["files"] = sorted({*record["files"], "summary.json"})
-    output.write_json(folder / "summary.json", record)

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from ..io.scenario import Scenario
     from ..numerics import Array
     from ..storage.solution import Solution
+    from ..storage.stationary import StationarySolution
 
 _MOST_JUNCTIONS, _MOST_SPANS = 3, 12
 
@@ -85,9 +86,7 @@ def _by_class(eq: Solution) -> dict[str, Any]:
 def show(eq: Solution, baseline: Solution | None, policy: Mapping[str, Any]) -> None:
     from ..solution.names import alone
 
-    certificate = eq.certificate
-    classes = "1 class" if eq.classes == 1 else f"{eq.classes} classes"
-    say(f"{eq.names.game}: {classes}, horizon T = {eq.horizon:g}")
+    say(f"{eq.names.game}: {count_classes(eq)}, horizon T = {eq.horizon:g}")
     outcome = "Converged" if eq.converged else "NOT CONVERGED. This is the best iterate"
     work = [f"{eq.method} method", f"iterations {eq.iterations}"]
     if eq.method == "direct":
@@ -95,22 +94,15 @@ def show(eq: Solution, baseline: Solution | None, policy: Mapping[str, Any]) -> 
     say(f"{outcome} ({'; '.join(work)}; intervals {eq.intervals}; {eq.seconds:.2f} s)")
     if eq.restarts:
         say(f"Restarts in a deeper basin that the certificate found: {eq.restarts}")
-    say()
-    say("Certificate")
-    say(f"  error estimate  {certificate.error_estimate:<7.1e}  at any time; tol is {eq.tol:g}")
-    say(f"  exploitability  {certificate.exploitability:<7.1e}  the most gained by deviating")
-    say(f"  control gap     {certificate.control_gap:<7.1e}  distance to the HJ best response")
-    if certificate.worst and not eq.converged:
-        say(f"  largest error   {certificate.worst}")
-    say()
+    show_certificate(eq, "at any time")
     columns = {"equilibrium" if eq.converged else "best iterate": eq}
     if baseline is not None:
         columns[f"baseline {', '.join(f'{k}={_short(v)}' for k, v in policy.items())}"] = baseline
     fields = alone(eq.mean_fields)
     labels = [*(f"{name}(T)" for name in fields), "mean cost"]
-    headlines = (_headline(solution, fields) for solution in columns.values())
+    headlines = (headline(x, x.mean_field(fields, x.horizon)) for x in columns.values())
     table(["", *columns], zip(labels, *headlines, strict=True))
-    _show_families(eq)
+    show_families(eq, "at T", eq.horizon)
 
     data = _by_class(eq)
     final = [
@@ -124,13 +116,29 @@ def show(eq: Solution, baseline: Solution | None, policy: Mapping[str, Any]) -> 
     totals = [("share", shares), ("cost", eq.class_costs), *prices, ("junctions", junctions)]
     for group in filter(None, (final, totals)):
         say()
-        _show_classes(eq, group)
+        show_classes(eq, group)
     say_hidden_classes(eq.classes)
     _show_mixed(eq)
 
 
-def _show_families(eq: Solution) -> None:
-    """One row for each family of many names: the range of the population's means at T."""
+def count_classes(eq: Solution | StationarySolution) -> str:
+    return "1 class" if eq.classes == 1 else f"{eq.classes} classes"
+
+
+def show_certificate(eq: Solution | StationarySolution, scope: str) -> None:
+    certificate = eq.certificate
+    say()
+    say("Certificate")
+    say(f"  error estimate  {certificate.error_estimate:<7.1e}  {scope}; tol is {eq.tol:g}")
+    say(f"  exploitability  {certificate.exploitability:<7.1e}  the most gained by deviating")
+    say(f"  control gap     {certificate.control_gap:<7.1e}  distance to the HJ best response")
+    if certificate.worst and not eq.converged:
+        say(f"  largest error   {certificate.worst}")
+    say()
+
+
+def show_families(eq: Solution | StationarySolution, title: str, *t: float) -> None:
+    """One row for each family of many names: the range of the population's means, at `t` if any."""
     from ..solution.names import families
 
     rows = []
@@ -141,13 +149,13 @@ def _show_families(eq: Solution) -> None:
         "output": eq.outputs,
     }.items():
         for names in (group for group in families(known) if len(group) > 1):
-            values = getattr(eq, kind)(names, eq.horizon)
+            values = getattr(eq, kind)(names, *t)
             means = values if kind == "mean_field" else values @ eq.share
             ends = [(f"{means[k]:z.6f}", names[k]) for k in (means.argmin(), means.argmax())]
             rows.append([kind.replace("_", " "), f"{len(names):,}", *ends[0], *ends[1]])
     if rows:
         say()
-        table(["at T", "count", "least", "in", "greatest", "in"], rows)
+        table([title, "count", "least", "in", "greatest", "in"], rows)
         say("(--json and --out have all.)")
 
 
@@ -165,18 +173,17 @@ def _show_mixed(eq: Solution) -> None:
         say(f"and {len(rows) - _MOST_SPANS} more, which --json lists")
 
 
-def _headline(solution: Solution, fields: Sequence[str]) -> list[str]:
-    """These final mean fields and the cost, to their certified decimals but at least four."""
+def headline(solution: Solution | StationarySolution, fields: Array) -> list[str]:
+    """These values of mean fields and the cost, to their certified decimals but at least four."""
     error = max(solution.tol, min(solution.certificate.error_estimate, 1.0))
     decimals = max(math.floor(-math.log10(error) + 1e-9), 4)
     # A value's error is relative once it exceeds 1.
     whole_digits = int(math.log10(size)) if 1 < (size := abs(solution.cost)) < math.inf else 0
     cost = f"{solution.cost:z.{max(decimals - whole_digits, 0)}f}"
-    final = solution.mean_field(fields, solution.horizon)
-    return [*(f"{value:z.{decimals}f}" for value in final), cost]
+    return [*(f"{value:z.{decimals}f}" for value in fields), cost]
 
 
-def _show_classes(eq: Solution, columns: Sequence[tuple[str, Any]]) -> None:
+def show_classes(eq: Solution | StationarySolution, columns: Sequence[tuple[str, Any]]) -> None:
     def cells(values: Any) -> list[str]:
         return [x if isinstance(x, str) else f"{x:z.6f}" for x in values]
 

@@ -15,7 +15,7 @@ import casadi as ca
 
 from ..numerics.batch import Batch
 from .formulas import Formulas
-from .graph import column, nodes, one_of_each_shape, operands, rebuilt, scalars, switch
+from .graph import column, has_any, nodes, one_of_each_shape, operands, rebuilt, scalars, switch
 from .inlining import opened
 from .pieces import MANY, PLAIN_DEGREE
 
@@ -45,6 +45,13 @@ class Section(NamedTuple):
     lines: list[ca.SX]  # the operands of nonlinear functions that are linear in the argument
 
 
+class Lines(NamedTuple):
+    """Of a game's powers and quotients of linear expressions in t, the mean fields and controls."""
+
+    exponents: Batch  # row → each power's
+    divisors: Batch  # row → each divisor at zero, and its slopes
+
+
 class _Motion(NamedTuple):
     """How a sub-expression depends on t, the mean fields and the controls."""
 
@@ -71,15 +78,24 @@ def sections(f: Formulas) -> list[Section]:
 
 
 @lru_cache(maxsize=16)
-def exponents_of_lines(f: Formulas) -> Batch | None:
-    """row → their exponents, if all that may be sharp are powers such as (1 − θ)^k; else None."""
+def functions_of_lines(f: Formulas) -> Lines | None:
+    """If all that may be sharp are powers, such as (1 − θ)^k, and quotients c/(y − a); else None."""
     _, moving, _, sharp = _survey(f)
+    exponents, divisors = [], []
     for node in sharp:
-        parts = [moving.get(x.element_hash()) for x in operands(node)]
-        is_power = node.op() in (ca.OP_POW, ca.OP_CONSTPOW) and parts[1] is None
-        if not (is_power and parts[0] is not None and parts[0].degree == 1):
+        given = operands(node)
+        degrees = [x.degree if x else 0 for x in (moving.get(y.element_hash()) for y in given)]
+        if node.op() in (ca.OP_POW, ca.OP_CONSTPOW) and degrees == [1, 0]:
+            exponents.append(given[1])
+        elif (node.op(), degrees) in ((ca.OP_INV, [1]), (ca.OP_DIV, [0, 1])):
+            divisors.append(given[-1])
+        else:
             return None
-    return Batch([f.row], [column(node.dep(1) for node in sharp)])
+    lines, x = column(divisors), column([f.time, f.field, f.control])
+    if has_any(lines, {ca.OP_CALL}):
+        return None
+    parts = [ca.substitute(lines, x, ca.SX.zeros(x.numel())), ca.jacobian(lines, x)]
+    return Lines(Batch([f.row], [column(exponents)]), Batch([f.row], parts, sparse=[1]))
 
 
 @lru_cache(maxsize=16)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import casadi as ca
 
-from .graph import column, nodes, operands, rebuilt, scalars
+from .graph import column, rebuilt, scalars, walk
 
 
 class Family(NamedTuple):
@@ -51,26 +51,26 @@ def _parse(control: ca.SX, terms: ca.SX) -> _Parsed:
     leaf_places: dict[int, int] = {}
     leaves, steps, form = [], [], []
 
-    def place(node: ca.SX) -> int:
-        if (key := node.element_hash()) in places:
+    def place(node: ca.SX, key: int) -> int:
+        if key in places:
             return places[key]
-        if node.is_constant() or key not in leaf_places:
+        if key not in leaf_places or node.is_constant():
             leaves.append(node)
             leaf_places[key] = -len(leaves)
         return leaf_places[key]
 
-    for node in nodes(scalars(terms)):
-        parts = operands(node)
-        if any(part.element_hash() in places for part in parts):
-            steps.append((node, [place(part) for part in parts]))
+    roots = scalars(terms)
+    for node, key, parts, keys in walk(roots):
+        if not places.keys().isdisjoint(keys):
+            steps.append((node, list(map(place, parts, keys))))
             call = (
                 (hash(node.dep(0).which_function()), node.which_output())
                 if node.is_output()
                 else ()
             )
             form.append((node.op(), *steps[-1][1], *call))
-            places[node.element_hash()] = len(places)
-    results = [place(term) for term in scalars(terms)]
+            places[key] = len(places)
+    results = [place(term, term.element_hash()) for term in roots]
     return _Parsed((control.numel(), *form, *results), leaves, steps, results)
 
 

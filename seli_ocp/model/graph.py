@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -58,9 +58,13 @@ def depend_on(entries: ca.SX, symbols: ca.SX) -> Array:
 
 def operands(node: ca.SX) -> list[ca.SX]:
     """What a node is computed from. For a result of a CasADi `Function`, that call's arguments."""
-    if node.is_output():
+    count = node.n_dep()
+    if count == 2:  # most nodes; a call's result has one
+        return [node.dep(0), node.dep(1)]
+    if count and node.is_output():
         node = node.dep(0)
-    return [node.dep(index) for index in range(node.n_dep())]
+        count = node.n_dep()
+    return [node.dep(index) for index in range(count)]
 
 
 def nodes(roots: Iterable[ca.SX], until: Callable[[ca.SX], bool] | None = None) -> Iterator[ca.SX]:
@@ -68,17 +72,32 @@ def nodes(roots: Iterable[ca.SX], until: Callable[[ca.SX], bool] | None = None) 
 
     The walk does not go below a node for which `until` holds.
     """
+    return (step.node for step in walk(roots, until))
+
+
+class Visit(NamedTuple):
+    """A node with its operands, and the hashes of both. Each is a slow call into CasADi."""
+
+    node: ca.SX
+    key: int
+    operands: list[ca.SX]
+    keys: list[int]
+
+
+def walk(roots: Iterable[ca.SX], until: Callable[[ca.SX], bool] | None = None) -> Iterator[Visit]:
+    """Like `nodes`, with all that the walk has learnt of each."""
     seen = set()
-    stack = [(root, False) for root in roots][::-1]
+    stack: list[Visit | tuple[ca.SX, int]] = [(x, x.element_hash()) for x in roots][::-1]
     while stack:
-        node, is_ready = stack.pop()
-        if is_ready:
-            yield node
-        elif (key := node.element_hash()) not in seen:
+        if isinstance(top := stack.pop(), Visit):
+            yield top
+        elif top[1] not in seen:
+            node, key = top
             seen.add(key)
-            stack.append((node, True))
-            if until is None or not until(node):
-                stack.extend((operand, False) for operand in reversed(operands(node)))
+            parts = operands(node) if until is None or not until(node) else []
+            keys = [part.element_hash() for part in parts]
+            stack.append(Visit(node, key, parts, keys))
+            stack.extend(zip(parts[::-1], keys[::-1], strict=True))
 
 
 def rewritten(expression: ca.SX, replacement: Callable[[ca.SX, list[ca.SX]], ca.SX]) -> ca.SX:
@@ -96,20 +115,18 @@ def varying_part(expression: ca.SX, symbols: ca.SX) -> ca.SX:
     """A scalar expression less its summands that lack `symbols`, and so less their rounding."""
     varying = {symbol.element_hash(): symbol for symbol in scalars(symbols)}
     zero, expression = ca.SX(0), ca.densify(expression)
-    for node in nodes([expression]):
-        given = operands(node)
-        parts = [varying.get(x.element_hash(), zero) for x in given]
-        if not any(depends := [x.element_hash() in varying for x in given]):
+    for node, key, given, keys in walk([expression]):
+        if not any(depends := [x in varying for x in keys]):
             continue
-        if node.op() in (ca.OP_ADD, ca.OP_SUB, ca.OP_NEG, ca.OP_TWICE):
-            part = rebuilt(node, parts)
-        elif node.op() in (ca.OP_MUL, ca.OP_DIV) and not depends[1]:
-            part = rebuilt(node, [parts[0], given[1]])
-        elif node.op() == ca.OP_MUL and not depends[0]:
-            part = given[0] * parts[1]
-        else:
-            part = node
-        varying[node.element_hash()] = part
+        parts, operation = [varying.get(x, zero) for x in keys], node.op()
+        if operation in (ca.OP_MUL, ca.OP_DIV) and not depends[1]:
+            parts[1] = given[1]
+        elif operation == ca.OP_MUL and not depends[0]:
+            parts[0] = given[0]
+        elif operation not in (ca.OP_ADD, ca.OP_SUB, ca.OP_NEG, ca.OP_TWICE):
+            parts = given
+        is_same = parts is given or [x.element_hash() for x in parts] == keys
+        varying[key] = node if is_same else _applied(operation, parts)
     return varying.get(expression.element_hash(), zero)
 
 
@@ -122,7 +139,11 @@ def rebuilt(node: ca.SX, parts: list[ca.SX]) -> ca.SX:
         return stacked(function.call(call_arguments(function, parts), False, True))[
             node.which_output()
         ]
-    return ca.SX.binary(node.op(), *parts) if len(parts) == 2 else ca.SX.unary(node.op(), *parts)
+    return _applied(node.op(), parts)
+
+
+def _applied(operation: int, parts: list[ca.SX]) -> ca.SX:
+    return ca.SX.binary(operation, *parts) if len(parts) == 2 else ca.SX.unary(operation, *parts)
 
 
 def call_arguments(function: ca.Function, parts: list[ca.SX]) -> list[ca.SX]:

@@ -18,7 +18,8 @@ from ..errors import InputError
 from ..numerics import Array
 from ..numerics.batch import Batch
 from ..numerics.mesh import RESOLUTION
-from .arguments import Section, exponents_of_lines, sections
+from ..numerics.sparse import Sparse
+from .arguments import Section, functions_of_lines, sections
 from .breakpoints import curved_functions, switch_changes, switch_groups
 from .extents import Box, Extent, Extents
 from .formulas import Formulas
@@ -48,10 +49,7 @@ class Levels(NamedTuple):
 
 def find_levels(f: Formulas, table: Array, box: Callable[[], Box]) -> Levels:
     which, values = [np.empty(0, dtype=int)], [np.empty((len(table), 0))]
-    powers = exponents_of_lines(f)
-    exponents = np.array(np.inf) if powers is None else powers(table)[0]
-    is_gentle = ((exponents >= 0) & (exponents <= _GENTLE)).all()
-    for index, search in enumerate([] if is_gentle else _searches(f)):
+    for index, search in enumerate([] if _is_gentle(f, table, box) else _searches(f)):
         try:
             values.append(search.levels(table, box()))
         except InputError as error:
@@ -62,6 +60,28 @@ def find_levels(f: Formulas, table: Array, box: Callable[[], Box]) -> Levels:
             ) from error
         which.append(np.full(values[-1].shape[1], index))
     return Levels(np.concatenate(which), np.hstack(values))
+
+
+def _is_gentle(f: Formulas, table: Array, box: Callable[[], Box]) -> bool:
+    """Whether there are only low powers of lines, and quotients by lines that stay clear of zero.
+
+    Such a quotient is monotone, and its long tail shows from afar where it is steep.
+    """
+    if (lines := functions_of_lines(f)) is None:
+        return False
+    (exponents,) = lines.exponents(table)
+    if not ((exponents >= 0) & (exponents <= _GENTLE)).all():
+        return False
+    offset, slopes = lines.divisors(table)
+    if not offset.size:
+        return True
+    with np.errstate(invalid="ignore"):
+        ends = [slopes.values * end[:, slopes.pattern.columns] for end in box()[:2]]
+        least, greatest = (
+            offset + Sparse(slopes.pattern, extreme(*ends)).sum(axis=-1)
+            for extreme in (np.minimum, np.maximum)
+        )
+    return bool(((least > 0) | (greatest < 0)).all())
 
 
 @lru_cache(maxsize=16)

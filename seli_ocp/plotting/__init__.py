@@ -6,6 +6,7 @@ from .curves import plot_control, plot_distribution, plot_mean_field, plot_outpu
 from .finite import plot_finite_convergence, plot_simulation
 from .ranking import plot_sensitivities
 from .snapshot import plot_snapshot
+from .stationary import plot_stationary
 from .sweeps import plot_sweep
 
 __all__ = [
@@ -19,6 +20,7 @@ __all__ = [
     "plot_sensitivities",
     "plot_simulation",
     "plot_snapshot",
+    "plot_stationary",
     "plot_sweep",
     "plot_value",
     "plot_work_precision",

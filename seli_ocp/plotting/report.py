@@ -47,30 +47,20 @@ def figures(
             if other is not None:
                 axes[0].set_title("on its own scale", fontsize="medium")
                 axes[1].set_title("beside the baseline", fontsize="medium")
-            yield page, _titled(figure, solution)
+            yield page, style.titled(figure, solution, solution.method)
     if len(solution.states) > MANY and grid_of(solution.states) is not None:
         figure, axes = style.panels(_SNAPSHOTS, columns=3)
         figure.set_figwidth(2 * style.PANEL_INCHES[0])  # a grid is narrower than a panel of curves
         plot_snapshot(solution, np.linspace(0.0, solution.horizon, _SNAPSHOTS), ax=axes)
-        yield "snapshots", _titled(figure, solution)
+        yield "snapshots", style.titled(figure, solution, solution.method)
     if response is not None:
         for page, names in _pages("control_gap", controls):
             figure, axes = style.panels(2 * len(names))
             for name, left, right in zip(names, axes[::2], axes[1::2], strict=True):
                 plot_control_gap(solution, name, ax=right, control_ax=left, response=response)
-            yield page, _titled(figure, solution)
+            yield page, style.titled(figure, solution, solution.method)
 
 
 def _pages(stem: str, names: Sequence[_Content]) -> Iterator[tuple[str, Sequence[_Content]]]:
     for page, first in enumerate(range(0, len(names), _NAMES_PER_FIGURE), start=1):
         yield stem if page == 1 else f"{stem}_{page}", names[first : first + _NAMES_PER_FIGURE]
-
-
-def _titled(figure: Figure, solution: Solution) -> Figure:
-    title = style.plain(f"{solution.names.game}, {solution.method}", 60)
-    title += f": error estimate {solution.certificate.error_estimate:.1e}"
-    if solution.converged:
-        figure.suptitle(title)
-    else:
-        figure.suptitle(f"NOT CONVERGED\n{title}", color=style.PALETTE[1])
-    return figure

@@ -13,6 +13,7 @@ from ..numerics import Array
 from ..numerics.mesh import FIXED, Cuts, Mesh
 from ..solution.names import MANY, NameChoice, NameIndex, families
 from ..solution.result import Places
+from ..solution.stationary import StationaryResult, refuse_stationary
 from ..storage.solution import Solution
 
 # Classes by name or by index from 0: one, several, or None for all.
@@ -55,6 +56,7 @@ KINDS = {
 
 
 def check_solution(name: str, solution: Any) -> Solution:
+    refuse_stationary(name, solution)
     if not isinstance(solution, Solution):
         raise InputError(f"{name} must be a Solution, as from solve or load; got {brief(solution)}")
     return solution
@@ -82,7 +84,7 @@ def chosen_names(noun: str, names: NameChoice | None, known: tuple[str, ...]) ->
     return tuple(known[place] for place in places)
 
 
-def chosen_classes(solution: Solution, classes: ClassChoice) -> Array:
+def chosen_classes(solution: Solution | StationaryResult, classes: ClassChoice) -> Array:
     """The indices of `classes`, in order and without repeats."""
     if classes is None:
         return np.arange(solution.classes)

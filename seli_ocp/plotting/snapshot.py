@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.image import AxesImage
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
@@ -71,16 +72,22 @@ def plot_snapshot(
     axes = _axes(ax, times.size, cells.shape)
     colours, extend = heat.colour_scale(images)
     for own, time, image in zip(axes, times.ravel(), images, strict=True):
-        drawn = own.imshow(image, origin="upper", interpolation="nearest", **colours)
-        own.set_facecolor(_WALL)
+        drawn = draw_grid(own, image, colours)
         own.set_title(f"t = {time:.4g}", fontsize="medium")
-        own.grid(False)
-        own.tick_params(labelsize="small")
-        for axis in (own.xaxis, own.yaxis):
-            axis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))
     label = sampling.mean_title(kind, chosen)
     axes[0].figure.colorbar(drawn, ax=axes, label=label, pad=0.02, extend=extend)
     return axes if times.ndim else axes[0]
+
+
+def draw_grid(ax: Axes, image: Array, colours: dict[str, Any]) -> AxesImage:
+    """Cells that are NaN are walls."""
+    drawn = ax.imshow(image, origin="upper", interpolation="nearest", **colours)
+    ax.set_facecolor(_WALL)
+    ax.grid(False)
+    ax.tick_params(labelsize="small")
+    for axis in (ax.xaxis, ax.yaxis):
+        axis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))
+    return drawn
 
 
 def grid_of(names: Sequence[str]) -> Array | None:

@@ -21,6 +21,8 @@ from matplotlib.patheffects import withStroke
 from ..errors import InputError, brief
 from ..files import atomic_write
 from ..numerics import Array
+from ..solution.result import Result
+from ..solution.stationary import StationaryResult
 from ..text import printable
 
 _INDIFFERENT = "#f5efd8"  # pale, and like no colour of a curve
@@ -133,6 +135,16 @@ def shade(ax: Axes, spans: Array) -> list[Artist]:
 
 def legend(ax: Axes, handles: Sequence[Any] | None = None) -> None:
     ax.legend(handles=handles, loc="best", fontsize="small", framealpha=0.85, edgecolor="none")
+
+
+def titled(figure: Figure, result: Result | StationaryResult, method: str) -> Figure:
+    title = plain(f"{result.names.game}, {method}", 60)
+    title += f": error estimate {result.certificate.error_estimate:.1e}"
+    if result.converged:
+        figure.suptitle(title)
+    else:
+        figure.suptitle(f"NOT CONVERGED\n{title}", color=PALETTE[1])
+    return figure
 
 
 def save(drawing: Figure | Axes, path: str | os.PathLike[str], **options: Any) -> None:
