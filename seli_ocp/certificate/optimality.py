@@ -16,13 +16,13 @@ from ..model.control_groups import control_groups
 from ..model.equations import Equations
 from ..model.families import families
 from ..model.formulas import Points
-from ..model.graph import column, has_any, nonzeros, scalars, taken, varying_part
+from ..model.graph import Entries, column, has_any, nonzeros, scalars, taken, varying_part
 from ..model.kinks import rough_places
 from ..model.system import System
 from ..numerics import EPSILON, Array
 from ..numerics.batch import Batch
 from ..numerics.intervals import Enclosure, Interval
-from .proof import GroupProof, height_of
+from .proof import GroupProof, heights_of
 
 _FARTHEST = 1e15  # how far the proof goes where a control has no bound
 _ROUNDING = 256 * EPSILON  # of a sum of terms, relative to their magnitudes
@@ -165,7 +165,7 @@ class _Checks:
 
     def _compiled_proofs(self, of_parabolas: bool) -> list[tuple[GroupProof, bool]]:
         groups = [x for x in control_groups(self._equations) if x.is_parabola == of_parabolas]
-        heights = [height_of(self._equations, group) for group in groups]
+        heights = list(heights_of(self._equations, groups))
         return [
             (GroupProof(self._inputs, family, groups, is_rough), is_rough)
             for family in families(heights, may_merge=self._equations.formulas.is_sparse)
@@ -176,10 +176,8 @@ class _Checks:
     def own_size(self) -> Batch:
         """*points, u, control → the summed magnitudes of the terms of H that a control affects."""
         f, costs = self._equations.formulas, scalars(self._equations.cost)
-        own = (
-            varying_part(x, taken(f.control, k))
-            for x, k in zip(costs, f.state_controls, strict=True)
-        )
+        control = Entries(f.control)
+        own = (varying_part(x, control(k)) for x, k in zip(costs, f.state_controls, strict=True))
         return Batch(self._inputs, [ca.fabs(column(own)) + self._controlled])
 
     def plainly_convex(self, given: list[Array], bounds: Interval) -> Array:

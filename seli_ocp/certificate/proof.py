@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from functools import cached_property
 from typing import NamedTuple
 
@@ -13,7 +14,7 @@ from ..model.control_groups import ControlGroup
 from ..model.controls import inset
 from ..model.equations import Equations
 from ..model.families import Family
-from ..model.graph import nodes, varying_part
+from ..model.graph import Entries, nodes, varying_part
 from ..model.inlining import inlined
 from ..numerics import Array
 from ..numerics.batch import Batch
@@ -31,12 +32,15 @@ class Proved(NamedTuple):
     is_convex: Array  # (P,) whether that was shown, which leaves no room for another basin
 
 
-def height_of(equations: Equations, group: ControlGroup) -> tuple[ca.SX, ca.SX]:
-    """A group's controls, and the part of H that they affect, with calls of them written out."""
-    control = equations.formulas.control[group.controls]
-    height = ca.densify(varying_part(equations.hamiltonians[group.state], control))
-    is_called = ca.OP_CALL in equations.formulas.operations and is_called_with(height, control)
-    return control, ca.densify(inlined(height)) if is_called else height
+def heights_of(equations: Equations, groups: list[ControlGroup]) -> Iterator[tuple[ca.SX, ca.SX]]:
+    """Each group's controls, and the part of H that they affect, with calls of them written out."""
+    controls, hamiltonians = Entries(equations.formulas.control), Entries(equations.hamiltonians)
+    has_calls = ca.OP_CALL in equations.formulas.operations
+    for group in groups:
+        control = controls(group.controls)
+        height = ca.densify(varying_part(hamiltonians([group.state]), control))
+        is_called = has_calls and is_called_with(height, control)
+        yield control, ca.densify(inlined(height)) if is_called else height
 
 
 class GroupProof:

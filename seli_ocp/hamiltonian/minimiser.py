@@ -125,7 +125,7 @@ class _Rules:
     @cached_property
     def searches(self) -> list[tuple[Search, Array]]:
         """For each family of the other groups, with its controls (G, k)."""
-        terms = [flattened(terms_of(self._equations, group)) for group in self.others]
+        terms = list(map(flattened, terms_of(self._equations, self.others)))
         return [
             (
                 Search(self._inputs, family),

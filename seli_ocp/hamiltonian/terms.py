@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
+from collections.abc import Iterable, Iterator
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -13,7 +14,7 @@ from ..model.control_groups import ControlGroup, control_groups
 from ..model.controls import inset
 from ..model.equations import Equations
 from ..model.formulas import Formulas
-from ..model.graph import column, nonzeros, taken, varying_part
+from ..model.graph import Entries, column, nonzeros, taken, varying_part
 from ..numerics import EPSILON, Array
 
 UNBOUNDED = 1e15  # a minimiser beyond this is taken to be infinite
@@ -66,15 +67,20 @@ def slopes_of(equations: Equations) -> Slopes:
     return Slopes(*(ca.SX(x.sparsity(), own) for x, own in zip(parts, split, strict=True)))
 
 
-def terms_of(equations: Equations, group: ControlGroup) -> Terms:
-    f, own, slopes = equations.formulas, group.controls, slopes_of(equations)
-    control = f.control[own]
-    height = varying_part(equations.hamiltonians[group.state], control)
-    if others := [k for k in f.state_controls[group.state] if k not in own]:
-        height = ca.substitute(height, f.control[others], _inside(f, others))
-    derivatives = slopes.gradient[own], slopes.hessian[own, own]
-    sizes = slopes.size[own], slopes.cross_curvature[own]
-    return Terms(control, f.lower[own], f.upper[own], height, *derivatives, *sizes)
+def terms_of(equations: Equations, groups: Iterable[ControlGroup]) -> Iterator[Terms]:
+    f, slopes = equations.formulas, slopes_of(equations)
+    control, lower, upper, hamiltonians = map(
+        Entries, (f.control, f.lower, f.upper, equations.hamiltonians)
+    )
+    gradient, hessian, size, cross = map(Entries, slopes)
+    inside = Entries(_inside(f, list(range(f.control.numel()))))
+    for state, own, _ in groups:
+        symbols = control(own)
+        height = varying_part(hamiltonians([state]), symbols)
+        if others := [k for k in f.state_controls[state] if k not in own]:
+            height = ca.substitute(height, control(others), inside(others))
+        derivatives = gradient(own), hessian(own, own)
+        yield Terms(symbols, lower(own), upper(own), height, *derivatives, size(own), cross(own))
 
 
 def flattened(terms: Terms) -> tuple[ca.SX, ca.SX]:

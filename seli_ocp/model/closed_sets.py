@@ -91,7 +91,8 @@ class ClosedSets:
             destination = member[nearest]
             forks = source[destination[source] != destination[target]]
             destination[reachable(graph.T, forks)] = -1
-        is_at_start = bool(np.abs(mass - system.initial).max() <= _TRACE)
+        allowed = _TRACE * np.where(system.initial > 0, system.initial, 1.0)
+        is_at_start = bool((np.abs(mass - system.initial) <= allowed).all())
         return cls(system, member, destination, anchor, is_open, is_at_start)
 
     @cached_property

@@ -31,6 +31,7 @@ from .stationary_guess import read_guess
 _MOST_RESTARTS = 6  # in a deeper basin of H that the certificate has found
 _MOST_NEAR_MISSES = 2  # candidates that only rounding keeps from `tol`; more would be the same
 _NEAR_MISS = 1e-5
+_SAME = 1e-3  # two candidates whose masses differ by less stand for one equilibrium
 _FLOATS_PER_UNKNOWN = 150  # in the two Jacobians and their factors, for a chain with few neighbours
 
 
@@ -115,9 +116,17 @@ class _Run:
             else:
                 raise self._failure("", terms, search)
 
+    @property
+    def _is_nearly_done(self) -> bool:
+        return self.best is not None and self.best.certificate.error_estimate <= _NEAR_MISS
+
     def _judged(self, search: Search) -> Iterator[tuple[StationarySolution, Verdict]]:
         game, system = self.game, self.game.system
         for point, values, _ in search.candidates():
+            # Too small a `tol` must not lead to another equilibrium than a larger one would.
+            nearest = self.best.profile.mass if self.best and self._is_nearly_done else point.mass
+            if np.abs(point.mass - nearest).max() > _SAME:
+                return
             profile = Profile(point.field, point.control, point.mass, values)
             verdict = certify_stationary(system, profile, Names.of(game))
             diagnosis.check_closed_sets(game, verdict.sets)
@@ -154,7 +163,7 @@ class _Run:
         if doubt:
             advice = "Try narrower bounds, fewer coupled controls, or terms convex in them."
             return diagnosis.error(self.tol, doubt, self.best, advice)
-        if self.best is not None and self.best.certificate.error_estimate <= _NEAR_MISS:
+        if self._is_nearly_done:
             reason = "double precision allows no better, as the game magnifies rounding errors"
             return diagnosis.error(self.tol, reason, self.best)
         return diagnosis.unsettled(self.game, self.tol, terms, search, self.best)

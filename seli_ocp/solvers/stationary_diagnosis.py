@@ -14,7 +14,7 @@ from ..stationary.terms import Terms
 from ..storage.stationary import StationarySolution
 
 _MOST_SETS = 6  # named in a message
-_CLOSE = 1e-2  # a result with a smaller error is worth asking for as it is
+_CLOSE = 1e-4  # a result with a smaller error is worth asking for as it is
 _GUESS = "Try guess= a nearby game's stationary result, or a solution over a long horizon."
 
 
@@ -77,6 +77,10 @@ def unsettled(
             "no value between them is optimal, so some players would have to take each"
         )
         return error(tol, reason, best, "Declare those two with Model.choice, which can mix them.")
+    if not search.has_rested and game.system.equations.thresholds is not None:
+        reason = "the population does not come to rest"
+        advice = "If a term jumps with a mean field there may be no equilibrium; smooth the jump."
+        return error(tol, reason, best, advice)
     if best is not None and math.isinf(best.certificate.error_estimate):
         return error(tol, f"the result was {best.certificate.worst}", best)
     return error(tol, search.reason, best)

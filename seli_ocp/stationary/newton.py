@@ -17,6 +17,7 @@ from .terms import Point, Terms
 _MOST_STEPS = 60  # at a double root each step only halves the error
 _MOST_SETBACKS = 4  # steps that are no shorter than the shortest so far
 _EXACT, _NOISY = 64 * EPSILON, 1e-7  # a step that ends the iteration; and one that may be rounding
+_STUCK = 1e-2  # steps that get this short, and no shorter, are not merely far from a root
 _OVERSHOOT = 0.5  # of its range: a mixing control that passes a bound by more does not mix
 _FLAT = 1e-3  # a curvature that is this part of the stiffness leaves a best response too touchy
 _FAR = 0.1  # of its range: a smoothed control this far from the best response may be mixing
@@ -58,6 +59,11 @@ def find_root(terms: Terms, point: Point, scales: Scales, mixing: Array | None =
         shortest, setbacks = min(shortest, size), setbacks + (size >= shortest)
         if setbacks > _MOST_SETBACKS:
             break
+    if shortest < _STUCK:
+        raise Breakdown(
+            f"Newton's steps stop shrinking at {shortest:.0e}, as they do where rates or costs "
+            "differ by too many orders of magnitude"
+        )
     raise Breakdown("Newton's method does not converge")
 
 

@@ -64,7 +64,7 @@ class Search:
         yield from self._by_the_flow(start)
         if start.control.size:
             yield from self._by_smoothing(start)
-        yield from self._put_off
+        yield from sorted(self._put_off, key=lambda root: not root.is_stable)
         yield from self._roots(self.last)
         yield from self._roots(self.last, is_mixed=True)
 
@@ -78,8 +78,10 @@ class Search:
             ahead *= _NUDGE / (np.abs(ahead) / terms.system.field_span).max(initial=_NUDGE)
             after = responded(terms, point._replace(field=point.field + ahead), impatience)
             between = after._replace(control=(point.control + after.control) / 2)
-            rise = terms.generator(between)[2] - terms.generator(after)[2]
-            has_ridge = rise > _NUDGE**2 * self._scales.cost[:, None]
+            ends = (terms.generator(after._replace(control=x.control))[2] for x in (point, after))
+            has_ridge = terms.generator(between)[2] - sum(ends) / 2 > (
+                _NUDGE**2 * self._scales.cost[:, None]
+            )
             jump = np.abs(after.control - point.control) / terms.width
             jump *= has_ridge.ravel()[terms.control_state].reshape(jump.shape)
             if jump.max() > _NEAR:
@@ -109,7 +111,7 @@ class Search:
 
     def _from_the_guess(self, start: Point) -> Iterator[Root]:
         """Newton's method, which also finds an equilibrium that is unstable."""
-        terms, far = self._terms, []
+        terms = self._terms
         for is_mixed in (False, True):
             point = start
             with suppress(Breakdown):
@@ -123,8 +125,7 @@ class Search:
                 ).all():
                     yield root
                 else:
-                    far.append(root)
-        yield from self._stable(iter(far))
+                    self._put_off.append(root)
 
     def _by_the_flow(self, start: Point) -> Iterator[Root]:
         try:

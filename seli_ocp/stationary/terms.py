@@ -98,13 +98,12 @@ class Terms:
     def slopes(self, point: Point) -> Slopes:
         slope, curvature, *parts = self._compiled.slopes(*self._arguments(point), point.mass)
         blocks, by_field, averaged = parts[:2], parts[2:5], parts[5:]
-        weight = self.system.weight[:, None, :]
         return Slopes(
             slope,
             curvature,
             *(part.along_the_diagonal for part in blocks),
             *map(_stacked, by_field),
-            *(_stacked(part * weight).T for part in averaged),
+            *(_stacked(_weighted(part, self.system.weight)).T for part in averaged),
         )
 
     def _points(self, point: Point) -> Points:
@@ -132,6 +131,11 @@ class _Compiled:
 
 
 _compiled = lru_cache(maxsize=16)(_Compiled)
+
+
+def _weighted(by_field: Sparse, weight: Array) -> Sparse:
+    """Matrices with a column for each mean field, times each class's part in it."""
+    return Sparse(by_field.pattern, by_field.values * weight[:, by_field.pattern.columns])
 
 
 def _stacked(matrices: Sparse) -> csr_array:

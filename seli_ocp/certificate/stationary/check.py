@@ -31,6 +31,7 @@ from .conditions import Conditions, State, points_at
 _MOST_STEPS = 12
 _SETTLED = 0.02  # a step that is this part of the distance so far ends the iteration
 _PROBES = 3  # of rounding
+_MARGIN = 1e-9  # of H: a minimum that is higher by this is another one, and not a tie
 _APART = 1e-6  # two controls that differ by this much and cost the same show indifference
 
 
@@ -164,21 +165,27 @@ def _deviation(
     index, classes = at_given.index, np.arange(len(system.share))
     if not given.control.size:
         return np.zeros(len(classes)), 0.0, np.zeros(given.control.shape, dtype=bool)
-    own = np.append(index.value, index.gain)
-    change = Solver(at_given.jacobian[own][:, own])(-at_given.residual[own])
+    rows = np.append(index.value, index.gain)
+    change = Solver(at_given.jacobian[rows][:, rows])(-at_given.residual[rows])
     value = given.value + change[: index.value.size].reshape(index.value.shape)
     points = points_at(system, given.field)
     best = minimiser_of(system)(points, value, hints=witness[:, None])
-    is_apart = ~(np.abs(best.control - exact.control) <= _APART)
+
+    def height(control: Array) -> Array:
+        return system.equations.hamiltonian(*points, value, system.clip(control, classes))[0]
+
+    # The search may miss the narrow basin that the candidate is in; and where H is flat, rounding
+    # alone picks a bound, perhaps an infinite one.
+    rival = np.where(np.isfinite(best.control), best.control, exact.control)
+    own, least = height(exact.control), height(rival)
+    margin = _MARGIN * (np.abs(own) + np.abs(least) + np.abs(exact.gain))
+    state = list(system.equations.formulas.control_state)
+    is_missed, is_level = (least - own > margin)[:, state], (abs(least - own) <= margin)[:, state]
+    is_apart = ~(np.abs(best.control - exact.control) <= _APART) & is_level
     is_indifferent = at_exact.is_tied & ((best.curvature == 0) | is_apart)
-    # There rounding alone would pick a bound, perhaps an infinite one.
-    response = np.where(is_indifferent, exact.control, best.control)
-    rival = np.where(np.isfinite(best.control), best.control, response)
-    heights = [
-        system.equations.hamiltonian(*points, value, system.clip(control, classes))[0]
-        for control in (given.control, rival)
-    ]
-    excess = np.nan_to_num(heights[0] - heights[1], nan=np.inf).max(axis=1, initial=0.0)
+    response = np.where(is_indifferent | is_missed, exact.control, best.control)
+    excess = height(given.control) - np.fmin(own, least)
+    excess = np.where(np.isnan(excess), np.inf, excess).max(axis=1, initial=0.0)
     gains = excess / np.where(system.discount > 0, system.discount, 1.0)
     return gains, float(np.abs(response - given.control).max()), is_indifferent
 
