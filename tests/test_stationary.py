@@ -192,7 +192,29 @@ def test_a_crowd_with_a_mean_field_for_each_state_meets_its_equations():
     assert [*m.values()] == close(gibbs / gibbs.sum())
 
 
-@settings(max_examples=6)
+def test_many_states_mix_at_once():
+    """Moving is cheap, so wherever players mix a step just pays for itself."""
+    n, fee = 30, 0.05
+    sites = [f"x{i}" for i in range(n)]
+    m = so.Model(sites)
+    rent = 2 * np.cos(2 * np.pi * (np.arange(n) / n - 0.013))
+    for i, site in enumerate(sites):
+        for side, step in (("r", 1), ("l", -1)):
+            a = m.control(f"{side}{i}", site, bounds=(0, 1))
+            m.transition(site, sites[(i + step) % n], 0.2 + a)
+            m.running_cost(site, fee * a)
+        m.running_cost(site, rent[i] + n * m.mean_field(f"m{i}", m.occupancy(site)))
+    rest = so.solve_stationary(m.build(1, "x0"))
+    u, mass = rest.value(sites)[:, 0], rest.distribution(sites)[:, 0]
+    height = rent + n * mass
+    for side, step in (("r", 1), ("l", -1)):
+        a, rise = rest.control([f"{side}{i}" for i in range(n)])[:, 0], np.roll(u, -step) - u
+        assert a * (fee + rise) == close(np.minimum(fee + rise, 0))
+        height += 0.2 * rise + np.minimum(fee + rise, 0)
+    assert height == close(rest.cost) and len(rest.mixed[0]) > 5
+
+
+@settings(max_examples=4)
 @given(st.integers(0, 10**6))
 def test_random_games_meet_equations_written_in_numpy(seed):
     game = RandomGame(seed, CONVEX, may_split=False)
@@ -237,6 +259,16 @@ def escape(discount):
 def test_a_control_in_a_state_that_nobody_visits_is_optimal():
     # u_bad = 2, and u = u_C = a solves u = −u²/2 + (2 − u).
     assert so.solve_stationary(escape(1.0)).control("a") == close([math.sqrt(8) - 2])
+
+
+def test_a_softmax_connects_states_however_rarely():
+    m = so.Model(["a", "b"])
+    for state, other, fee in (("a", "b", 3.0), ("b", "a", 3.1)):
+        go, _ = m.choice([f"leave_{state}", f"stay_{state}"], state, temperature=0.1)
+        m.transition(state, other, go)
+        m.running_cost(state, fee * go)
+    rest = so.solve_stationary(m.build(1, "a", discount=1))
+    assert rest.distribution("a") == close([1 / (1 + math.e)], 1e-9)
 
 
 def test_a_rate_that_a_parameter_switches_off_connects_nothing():

@@ -17,6 +17,8 @@ NAMES = (
     "general_campaign",
     "mixed",
     "mixed_campaign",
+    "stationary",
+    "stationary_campaign",
 )
 
 if __name__ == "__main__":

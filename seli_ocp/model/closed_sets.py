@@ -150,13 +150,22 @@ def reachable(graph: csr_array, starts: Array) -> Array:
 
 def _open_transitions(system: System, mass: Array, control: Array) -> Array:
     transitions = _transitions_of(system.equations.formulas)
+    is_tempered = np.zeros(control.shape, dtype=bool)
+    for options, temperature in zip(system.choices, system.temperature.T, strict=True):
+        is_tempered[:, options] = (temperature > 0)[:, None]
     for bound in (system.lower, system.upper):
-        control = np.where(np.abs(control - bound) <= _TRACE, bound, control)
+        control = np.where((np.abs(control - bound) <= _TRACE) & ~is_tempered, bound, control)
     field = system.mean_fields(np.zeros(()), np.where(mass > _TRACE, mass, 0.0), control)
     (rates,) = transitions.rates(system.table, field, control)
     fastest = rates.max(axis=1, keepdims=True, where=np.isfinite(rates), initial=0.0)
-    is_constant = ~(transitions.by_field | transitions.by_control)
-    return ~(rates <= np.where(is_constant, 0.0, _TRACE * fastest))
+    # A constant rate is real however small. So is a softmax's, unless a mean field may be fading.
+    is_real = np.tile(~(transitions.by_field | transitions.by_control), (len(mass), 1))
+    if not transitions.players_interact:
+        has_softmax = np.zeros(mass.shape, dtype=bool)
+        class_index, k = np.nonzero(is_tempered)
+        has_softmax[class_index, np.array(system.equations.formulas.control_state, int)[k]] = True
+        is_real |= has_softmax[:, transitions.source]
+    return ~(rates <= np.where(is_real, 0.0, _TRACE * fastest))
 
 
 def _graph(system: System, is_edge: Array) -> csr_array:

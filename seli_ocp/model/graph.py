@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
-from ..numerics import Array
+from ..numerics import Array, interrupts
 from ..numerics.batch import Batch
 
 # The scan that starts a search has up to _FINEST cells a row, and fewer when there are many rows.
@@ -100,6 +100,7 @@ class Visit(NamedTuple):
 
 def walk(roots: Iterable[ca.SX], until: Callable[[ca.SX], bool] | None = None) -> Iterator[Visit]:
     """Like `nodes`, with all that the walk has learnt of each."""
+    interrupts.check()  # with many states, one walk after another takes seconds
     seen = set()
     stack: list[Visit | tuple[ca.SX, int]] = [(x, x.element_hash()) for x in roots][::-1]
     while stack:

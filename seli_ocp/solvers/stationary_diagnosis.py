@@ -15,6 +15,7 @@ from ..storage.stationary import StationarySolution
 
 _MOST_SETS = 6  # named in a message
 _CLOSE = 1e-4  # a result with a smaller error is worth asking for as it is
+_FADING = 1e-7  # what the flow leaves of a mass that fades like 1/t
 _GUESS = "Try guess= a nearby game's stationary result, or a solution over a long horizon."
 
 
@@ -66,7 +67,8 @@ def unsettled(
     """For a search that has run out of candidates. Its last point may show why."""
     point = search.last
     if search.has_rested:
-        check_closed_sets(game, ClosedSets.of(game.system, point.mass, point.control))
+        mass = np.where(point.mass > _FADING, point.mass, 0.0)
+        check_closed_sets(game, ClosedSets.of(game.system, mass, point.control))
     choice = terms.choice(point)
     for k in np.flatnonzero(~np.isfinite(choice.control).all(axis=0)):
         reason = f"the Hamiltonian has no minimum, as {game.controls[k]} can grow without bound"

@@ -21,7 +21,7 @@ from .values import responded
 
 # Steps, in units of the shortest stay in a state. Beyond the longest, rounding moves mass between
 # closed sets.
-FIRST_WAIT, LONGEST_WAIT, _SHORTEST_WAIT = 1.0, 1e8, 1e-10
+_FIRST_WAIT, LONGEST_WAIT, _SHORTEST_WAIT = 1.0, 1e8, 1e-10
 _MOST_STEPS = 400  # a seed of 10⁻³⁰ that doubles in every third step has grown by then
 # A second iteration's length over the first's (Deuflhard, Newton Methods for Nonlinear Problems,
 # 2004): below which a step is accepted, is lengthened, and is as good as linear.
@@ -38,7 +38,9 @@ class Outcome(NamedTuple):
     is_at_rest: bool
 
 
-def settle(terms: Terms, point: Point, scales: Scales, wait: float = FIRST_WAIT) -> Outcome:
+def settle(terms: Terms, point: Point, scales: Scales, is_near: bool = False) -> Outcome:
+    """From a point that `is_near` a stable rest, only the longest steps are tried."""
+    wait = LONGEST_WAIT if is_near else _FIRST_WAIT
     point = responded(terms, point, scales.impatience)
     switches = quiet_steps = 0
     longer = _FAR_LONGER
@@ -57,7 +59,9 @@ def settle(terms: Terms, point: Point, scales: Scales, wait: float = FIRST_WAIT)
         if size == 0 or (is_quiet and (size <= _AT_REST or quiet_steps == _PATIENCE)):
             return Outcome(point, True)
         if not (is_accepted or is_quiet):
-            wait, longer = wait * _SHORTER, _LONGER
+            if is_near and not correction <= _HARMLESS:
+                break
+            wait, longer = wait if is_near else wait * _SHORTER, _LONGER
         elif correction <= _GOOD * size + _AT_REST:
             is_linear = correction <= _LINEAR * size + _AT_REST
             wait = min(wait * (longer if is_linear else _LONGER), LONGEST_WAIT)

@@ -18,7 +18,8 @@ _MOST_STEPS = 60  # at a double root each step only halves the error
 _MOST_SETBACKS = 4  # steps that are no shorter than the shortest so far
 _EXACT, _NOISY = 64 * EPSILON, 1e-7  # a step that ends the iteration; and one that may be rounding
 _STUCK = 1e-2  # steps that get this short, and no shorter, are not merely far from a root
-_OVERSHOOT = 0.5  # of its range: a mixing control that passes a bound by more does not mix
+_OVERSHOOT = 1e-6  # of its range: a mixing control that passes a bound by more is held on it
+_TOGETHER, _MOST_BLOCKINGS = 2.0, 12  # so are all that meet a bound within twice that distance
 _FLAT = 1e-3  # a curvature that is this part of the stiffness leaves a best response too touchy
 _FAR = 0.1  # of its range: a smoothed control this far from the best response may be mixing
 
@@ -48,8 +49,8 @@ def find_root(terms: Terms, point: Point, scales: Scales, mixing: Array | None =
     shortest, setbacks = np.inf, 0
     for _ in range(_MOST_STEPS):
         point, norm = _normalised(terms, point)
-        linear = Linearisation(terms, point, scales, norm, mixing=mixing)
-        before, point = point, _moved(terms, point, linear.step(), mixing)
+        change, linear = _feasible_step(terms, point, scales, norm, mixing)
+        before, point = point, _moved(terms, point, change, mixing)
         size = _distance(terms, before, point, scales)
         if size <= _EXACT or shortest / 1.5 <= size <= _NOISY:
             point, norm = _normalised(terms, point)
@@ -79,11 +80,27 @@ def _normalised(terms: Terms, point: Point) -> tuple[Point, Normalisation]:
     return point._replace(value=point.value - origin, gain=gain), norm
 
 
+def _feasible_step(
+    terms: Terms, point: Point, scales: Scales, norm: Normalisation, mixing: Array
+) -> tuple[Point, Linearisation]:
+    """Hold the mixing controls that would be the first to pass a bound, until none would."""
+    blocked = np.full(point.control.shape, np.nan)
+    for _ in range(_MOST_BLOCKINGS):
+        linear = Linearisation(terms, point, scales, norm, mixing=mixing, blocked=blocked)
+        change = linear.step()
+        control = point.control + change.control
+        within = np.clip(control, terms.system.lower, terms.system.upper)
+        is_past = mixing & (np.abs(control - within) > _OVERSHOOT * terms.width)
+        if not is_past.any():
+            return change, linear
+        fraction = np.where(is_past, (within - point.control) / change.control, np.inf)
+        blocked = np.where(fraction <= _TOGETHER * max(fraction.min(), 0.0), within, blocked)
+    raise Breakdown("no mix within a control's bounds makes its players indifferent")
+
+
 def _moved(terms: Terms, point: Point, change: Point, mixing: Array) -> Point:
     value, gain, control, mass, field = (x + dx for x, dx in zip(point, change, strict=True))
     within = np.clip(control, terms.system.lower, terms.system.upper)
-    if (np.abs(control - within) > _OVERSHOOT * terms.width)[mixing].any():
-        raise Breakdown("no mix within a control's bounds makes its players indifferent")
     mass = np.maximum(mass, 0.0)
     mass /= mass.sum(axis=1, keepdims=True)
     point = Point(value, gain, within, mass, np.clip(field, *terms.field_range))

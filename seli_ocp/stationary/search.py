@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from contextlib import suppress
 from typing import NamedTuple
@@ -11,7 +12,7 @@ import numpy as np
 from ..numerics import Array
 from ..numerics.failures import Breakdown
 from .chains import after_a_wait, by_class
-from .flow import FIRST_WAIT, LONGEST_WAIT, settle
+from .flow import LONGEST_WAIT, Outcome, settle
 from .newton import Root, find_root, may_mix
 from .smoothing import Smoothing
 from .step import Linearisation, Scales
@@ -19,7 +20,8 @@ from .terms import Point, Terms
 from .values import evaluated, responded
 
 _NEAR = 0.1  # of a mean field's range: an equilibrium this close to the guess is the one meant
-_WEIGHTS = 4.0 ** -np.arange(1, 17)  # of the smoothing, down to where rounding decides
+_FIRST_WEIGHT, _LAST_WEIGHT = 0.25, 1e-10  # of the smoothing, down to where rounding decides
+_RATIO, _LEAST_RATIO = 4.0, 1.3  # of one weight to the next. Below the least, the path has a fold
 _FINISHING = 0.02  # from this weight down, a smoothed game is close enough to try the game itself
 _MOST_RESTLESS = 3  # smoothed games in a row in which the flow does not come to rest
 _SEED = 1e-3  # times the weight: how much of its first mass a state gets back in each smoothed game
@@ -140,25 +142,31 @@ class Search:
 
     def _by_smoothing(self, start: Point) -> Iterator[Root]:
         smoothed, scales = Smoothing(self._terms, self._scales), self._scales
-        point, wait, restless = start, FIRST_WAIT, 0
-        for weight in _WEIGHTS:
-            terms = smoothed(weight)
-            if wait == LONGEST_WAIT:
-                point = _predicted(terms, point, scales)
+        point, weight, ratio = start, _RATIO * _FIRST_WEIGHT, _RATIO
+        is_at_rest, restless, finishing = False, 0, _FINISHING
+        while weight > _LAST_WEIGHT and restless < _MOST_RESTLESS:
+            is_near = is_at_rest and ratio >= _LEAST_RATIO
+            lower = weight / (ratio if is_near else _RATIO)
+            terms = smoothed(lower)
+            trial = _predicted(terms, point, scales) if is_near else point
             # An epidemic that a smoother game has put out must be able to return.
-            mass = np.maximum(point.mass, _SEED * weight * start.mass)
-            point = point._replace(mass=mass / mass.sum(axis=1, keepdims=True))
+            mass = np.maximum(trial.mass, _SEED * lower * start.mass)
+            trial = trial._replace(mass=mass / mass.sum(axis=1, keepdims=True))
             try:
-                point, is_at_rest = settle(terms, point, scales, wait)
+                outcome = settle(terms, trial, scales, is_near)
             except Breakdown as reason:
-                self.reason, is_at_rest = str(reason), False
-            wait, restless = (LONGEST_WAIT, 0) if is_at_rest else (FIRST_WAIT, restless + 1)
+                self.reason, outcome = str(reason), Outcome(point, False)
+            if is_near and not outcome.is_at_rest:
+                ratio = math.sqrt(ratio)
+                continue
+            (point, is_at_rest), weight = outcome, lower
+            ratio = min(ratio**1.5, _RATIO) if is_near else _RATIO
+            restless = 0 if is_at_rest else restless + 1
             if is_at_rest:
                 self.last, self.has_rested = point, True
-            if weight <= _FINISHING:
+            if weight <= finishing:
+                finishing = weight / math.sqrt(_RATIO)
                 yield from self._stable(self._roots(point, is_mixed=True))
-            if restless == _MOST_RESTLESS:
-                return
 
     def _roots(self, point: Point, is_mixed: bool = False) -> Iterator[Root]:
         """The one that Newton's method finds from here, if any."""

@@ -47,7 +47,8 @@ class Linearisation:
     """At `point`, for an implicit Euler step of length `wait` in the masses; or Newton's, if ∞.
 
     The controls that are `mixing` (C, A) are free unless their slopes push them past a bound. The
-    others minimise H already, so they are free only inside their bounds.
+    others minimise H already, so they are free only inside their bounds. A control is also held
+    wherever `blocked` (C, A) is not NaN.
     """
 
     def __init__(
@@ -58,6 +59,7 @@ class Linearisation:
         norm: Normalisation,
         wait: float = np.inf,
         mixing: Array | None = None,
+        blocked: Array | None = None,
     ) -> None:
         self._terms, self._point, self._norm, self._wait = terms, point, norm, wait
         system, slopes, size = terms.system, terms.slopes(point), point.mass.size
@@ -70,12 +72,15 @@ class Linearisation:
 
         # An option's slope is taken against the likeliest one, which makes room for it.
         count, places = point.control.size, np.arange(point.control.size)
-        reference = _references(terms, point.control)
+        usable = point.control if blocked is None else np.where(blocked == 0, -1.0, point.control)
+        reference = _references(terms, usable)
         is_option, is_reference = reference >= 0, reference == places
         totals = entries(reference[is_option], places[is_option], (count, count))
         against = diagonal(np.ones(count)) - totals.T
         slope = (against @ slopes.slope.ravel()).reshape(point.control.shape)
         target = _targets(terms, point.control, slope, slopes.curvature, scales, mixing).ravel()
+        if blocked is not None:
+            target = np.where(np.isnan(blocked.ravel()), target, blocked.ravel())
         is_free = np.isnan(target) & ~is_reference
         is_held = ~is_free & ~is_reference
         self._control_error = np.select(
