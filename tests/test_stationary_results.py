@@ -118,7 +118,7 @@ def test_many_states_are_lines_or_a_grid():
     ],
 )
 def test_what_needs_a_solution_over_time_refuses(rest, call):
-    with pytest.raises(so.InputError, match="[Ss]tationary"):
+    with pytest.raises(so.InputError, match=r"[Ss]tationary"):
         call(rest)
 
 

@@ -79,7 +79,7 @@ def sections(f: Formulas) -> list[Section]:
 
 @lru_cache(maxsize=16)
 def functions_of_lines(f: Formulas) -> Lines | None:
-    """If all that may be sharp are powers, such as (1 − θ)^k, and quotients c/(y − a); else None."""
+    """If all that may be sharp are like (1 − θ)^k or c/(y − a); else None."""
     _, moving, _, sharp = _survey(f)
     exponents, divisors = [], []
     for node in sharp:

@@ -1,7 +1,7 @@
 """The closed sets of states under a stationary policy, and whether the start decides their weights.
 
-A closed set is one that players never leave, and in which each state leads to every other (Puterman,
-Markov Decision Processes, 1994, appendix A). All here is read off the graph of the transitions.
+A closed set is one that players never leave, and in which each state leads to every other
+(Puterman, Markov Decision Processes, 1994). All here is read off the graph of the transitions.
 States are numbered through all C classes, so there are N = C·n of them.
 """
 

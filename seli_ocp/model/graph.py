@@ -102,7 +102,8 @@ def walk(roots: Iterable[ca.SX], until: Callable[[ca.SX], bool] | None = None) -
     """Like `nodes`, with all that the walk has learnt of each."""
     interrupts.check()  # with many states, one walk after another takes seconds
     seen = set()
-    stack: list[Visit | tuple[ca.SX, int]] = [(x, x.element_hash()) for x in roots][::-1]
+    stack: list[Visit | tuple[ca.SX, int]] = [(x, x.element_hash()) for x in roots]
+    stack.reverse()
     while stack:
         if isinstance(top := stack.pop(), Visit):
             yield top

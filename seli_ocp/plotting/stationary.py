@@ -115,7 +115,8 @@ def _lines(ax: Axes, names: tuple[str, ...], values: Array, noun: str) -> None:
     if sum(map(len, groups.values())) == len(names) and len(groups) <= len(style.PALETTE):
         style.class_curves(ax, [np.array(sorted(points)) for points in groups.values()])
         style.class_key(ax, list(groups))
-        ax.set_xlabel(f"k, in the {noun} {style.plain(*groups)}" if len(groups) == 1 else "k")
+        only = f" {style.plain(next(iter(groups)))}" if len(groups) == 1 else "'s name"
+        ax.set_xlabel(f"k, in the {noun}{only}")
         return
     ax.plot(values, color=style.PALETTE[0])
     ticks = np.linspace(0, len(names) - 1, _TICKS).round().astype(int)

@@ -73,10 +73,10 @@ def unsettled(
     for k in np.flatnonzero(~np.isfinite(choice.control).all(axis=0)):
         reason = f"the Hamiltonian has no minimum, as {game.controls[k]} can grow without bound"
         return error(tol, reason, best, "Bound that control, or give it a convex cost.")
-    if (k := search.jumping_control()) is not None:
+    if (jumping := search.jumping_control()) is not None:
         reason = (
-            f"the best {game.controls[k]} jumps between two values as the mean fields change, and "
-            "no value between them is optimal, so some players would have to take each"
+            f"the best {game.controls[jumping]} jumps between two values as the mean fields change,"
+            " and no value between them is optimal, so some players would have to take each"
         )
         return error(tol, reason, best, "Declare those two with Model.choice, which can mix them.")
     if not search.has_rested and game.system.equations.thresholds is not None:

@@ -35,7 +35,7 @@ def by_closed_set(sets: ClosedSets, generator: csr_array, mass: Array) -> Normal
     """Where the initial distribution does not decide the sets' weights, they stay as they are."""
     system, n, whole = sets.system, mass.shape[1], by_class(mass)
     absorption = _absorption(sets, generator)
-    start = np.where(sets.depends_on_path.any(axis=1)[:, None], mass, system.initial)
+    start = np.where(sets.depends_on_path.any(axis=1, keepdims=True), mass, system.initial)
     has_own_gain = (system.discount == 0)[sets.anchor // n]
     is_discounted = system.discount > 0
     every = np.arange(np.count_nonzero(has_own_gain) + np.count_nonzero(is_discounted))

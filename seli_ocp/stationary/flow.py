@@ -1,9 +1,9 @@
 """Let the population move until it rests, while players best-respond to the present mean fields.
 
 The steps are linearly implicit, and lengthen until they are Newton's: pseudo-transient continuation
-(Kelley and Keyes, SIAM J. Numer. Anal. 35, 1998). Long implicit steps are also drawn to a rest point
-that the flow leaves, such as the disease-free state of a growing epidemic. So a step is kept shorter
-than the time in which such a mode grows.
+(Kelley and Keyes, SIAM J. Numer. Anal. 35, 1998). Long implicit steps are also drawn to a rest
+point that the flow leaves, such as the disease-free state of a growing epidemic. So a step is kept
+shorter than the time in which such a mode grows.
 """
 
 from __future__ import annotations

@@ -1,7 +1,7 @@
 """The conditions of a stationary equilibrium as one residual, and its Jacobian.
 
 CasADi differentiates each class's conditions as they are written. The rows and the unknowns come in
-the same order: for each class its values, controls and masses; then all gains; then the mean fields.
+the same order: for each class its values, controls and masses; all gains; and the mean fields.
 """
 
 from __future__ import annotations
