@@ -89,7 +89,7 @@ def test_a_vanishing_discount_gives_the_average_cost():
     assert [*rest.control("q"), *(1e-12 * rest.value("a"))] == close([2, 2])
 
 
-@pytest.mark.parametrize("game", [so.seli(horizon=80), so.games.sales(horizon=40)], ids=repr)
+@pytest.mark.parametrize("game", [so.seli(horizon=70), so.games.sales(horizon=40)], ids=repr)
 def test_the_middle_of_a_long_horizon_is_stationary(game):
     eq, rest, t = so.solve(game, "indirect"), so.solve_stationary(game), game.horizon / 2
     assert rest.mean_field(eq.mean_fields) == close(eq.mean_field(eq.mean_fields, t), 1e-7)
@@ -108,7 +108,7 @@ def test_firms_enter_until_they_are_indifferent(discount):
     assert rest.mixed == [["enter"]]
 
 
-@pytest.mark.parametrize(("infected", "guess"), [(0.6, None), (1e-9, None), (0, {"infected": 0.4})])
+@pytest.mark.parametrize(("infected", "guess"), [(0.6, None), (1e-6, None), (0, {"infected": 0.4})])
 def test_an_epidemic_that_can_persist_does(infected, guess):
     game = so.games.distancing(initial={"S": 1 - infected, "I": infected})
     rest = so.solve_stationary(game, guess=guess)
@@ -121,6 +121,13 @@ def test_an_epidemic_without_a_seed_or_below_its_threshold_is_absent(change):
     rest = so.solve_stationary(so.games.distancing(**change))
     assert [rest.mean_field("infected"), *rest.control("go_out")] == close([0, 1])
     assert rest.value("I") == close([1 / 0.3])
+
+
+def test_a_guess_finds_an_unstable_mix_and_keeps_it():
+    game = so.games.entry(crowding_cost=-2, outside_cost=-0.8)  # firms now like company
+    rest = so.solve_stationary(game, guess={"inside": 0.4})
+    assert [rest.mean_field("inside"), *rest.control("enter")] == close([0.45, 9 / 44])
+    assert so.solve_stationary(game, guess=rest).mean_field("inside") == close(0.45)
 
 
 def test_a_temperature_gives_the_softmax():

@@ -141,6 +141,6 @@ def refuse_stationary(name: str, result: object) -> None:
     """For an argument that needs functions of time."""
     if isinstance(result, StationaryResult):
         raise InputError(
-            f"{name} is a stationary equilibrium, but this needs a Solution over time, as from "
-            "solve; plotting.plot_stationary draws a stationary one"
+            f"{name} must vary over time, as a Solution from solve does, but is a stationary "
+            "equilibrium; use its own accessors, or plotting.plot_stationary"
         )

@@ -13,6 +13,7 @@ from ..model.values import Steps, numbers
 from ..numerics import Array
 from ..numerics.mesh import Mesh
 from ..numerics.piecewise import Piecewise, approximate
+from ..solution.stationary import refuse_stationary
 from ..storage.solution import Solution
 
 # A solution to take them from, or each by name: a constant, `Steps`, or a function of time.
@@ -64,6 +65,7 @@ def _fit(
     bounds: tuple[Array, Array] | None,
     tolerance: float,
 ) -> Piecewise:
+    refuse_stationary(f"what gives the {kind}s", given)
     if not isinstance(given, Mapping):
         raise InputError(
             f"give a solution, or a dict with each {kind} ({listing(names)}); got {brief(given)}"

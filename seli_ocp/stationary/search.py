@@ -112,22 +112,34 @@ class Search:
         return point._replace(mass=self._long_run(best))
 
     def _from_the_guess(self, start: Point) -> Iterator[Root]:
-        """Newton's method, which also finds an equilibrium that is unstable."""
-        terms = self._terms
-        for is_mixed in (False, True):
-            point = start
-            with suppress(Breakdown):
-                if not is_mixed:
-                    point = responded(terms, start, self._scales.impatience)
-                elif self._guess is not None and self._guess.control is None:
-                    point = start._replace(mass=self._long_run(start))
-            for root in self._roots(point, is_mixed):
-                if (
-                    np.abs(root.point.field - start.field) <= _NEAR * terms.system.field_span
-                ).all():
-                    yield root
-                else:
-                    self._put_off.append(root)
+        """By Newton's method. An unstable equilibrium counts only if no other is closer."""
+
+        def distance(root: Root) -> float:
+            change = np.abs(root.point.field - start.field) / self._terms.system.field_span
+            return float(change.max(initial=0.0))
+
+        unstable = []
+        for root in self._roots_near(start):
+            if distance(root) > _NEAR:
+                self._put_off.append(root)
+            elif root.is_stable:
+                yield root
+            else:
+                unstable.append(root)
+        yield from sorted(unstable, key=distance)
+
+    def _roots_near(self, start: Point) -> Iterator[Root]:
+        """With best responses, and with mixing; that first if the guess itself mixes."""
+        terms, has_controls = self._terms, self._guess and self._guess.control is not None
+        is_inside = (terms.low < start.control) & (start.control < terms.high)
+        mixes = has_controls and (is_inside & (terms.choice(start).curvature == 0)).any()
+        if mixes:
+            yield from self._roots(start, is_mixed=True)
+        with suppress(Breakdown):
+            yield from self._roots(responded(terms, start, self._scales.impatience))
+        if not mixes:
+            mass = start.mass if has_controls else self._long_run(start)
+            yield from self._roots(start._replace(mass=mass), is_mixed=True)
 
     def _by_the_flow(self, start: Point) -> Iterator[Root]:
         try:

@@ -28,8 +28,10 @@ class Solver:
         interrupts.check()
         memory.require(_FLOATS_PER_ENTRY * matrix.nnz, "checking a stationary equilibrium")
         norms, lengths = abs(matrix).sum(axis=1), (matrix != 0).sum(axis=1)
-        if not (np.isfinite(norms) & (norms > 0)).all():
-            raise Breakdown("the equilibrium's equations are singular, or not finite")
+        if not np.isfinite(norms).all():
+            raise Breakdown("a term has no finite derivative there, like a square root at zero")
+        if not norms.all():
+            raise Breakdown("the equilibrium's equations are singular")
         self._norms, self._matrix = norms, sparse.diags_array(1 / norms) @ matrix
         # Long rows are made light, so that pivoting leaves them until last and they cause no fill.
         self._lightness = np.where(lengths > _LONG_ROW, 1e-5, 1.0)
