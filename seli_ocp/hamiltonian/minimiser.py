@@ -20,13 +20,14 @@ from ..model.system import System
 from ..model.trials import control_range, trial_times, trials
 from ..numerics import EPSILON, Array
 from ..numerics.batch import Batch
-from ..numerics.sparse import entries_at
+from ..numerics.sparse import Matrices, entries_at
 from .convex import ConvexControls
 from .search import Search
 from .terms import flattened, slopes_of, terms_of
 
 # Convexity is tried in so many classes, at so many evenly spaced controls, and at these offsets.
 _CLASSES_TRIED, _EVEN, _SCALES = 4, 256, np.geomspace(1e-8, 1e8, 80)
+_TRIED_AT_ONCE = 2**20  # controls, which bounds the memory that many states take
 _FLAT = 1e-12  # a curvature this small beside the largest is rounding
 
 
@@ -163,9 +164,18 @@ def _look_convex(system: System, rules: _Rules) -> Array:
     control = np.hstack([even, np.where((lower < scaled) & (scaled < upper), scaled, even[:, :1])])
     control = np.random.default_rng(0).permuted(control, axis=1)
     at = np.resize(np.flatnonzero(tried.is_interior), control.shape[1])
-    points = system.points(classes, tried.t[at], tried.field[at], np.ones_like(system.limit))
-    (hessian,) = rules.hessian(*points, np.zeros(system.initial.shape[1]), control)
-    is_convex = ~rules.depends_on_value
+    is_convex, step = ~rules.depends_on_value, 1 + _TRIED_AT_ONCE // control[:, 0].size
+    for first in range(0, len(at), step):
+        some, price = at[first : first + step], np.ones_like(system.limit)
+        points = system.points(classes, tried.t[some], tried.field[some], price)
+        value = np.zeros(system.initial.shape[1])
+        (hessian,) = rules.hessian(*points, value, control[:, first : first + step])
+        is_convex = _still_convex(is_convex, hessian, rules)
+    return is_convex
+
+
+def _still_convex(is_convex: Array, hessian: Matrices, rules: _Rules) -> Array:
+    is_convex = is_convex.copy()
     for size in {len(group.controls) for group in rules.others}:
         own = np.array([group.controls for group in rules.others if len(group.controls) == size])
         blocks = entries_at(hessian, own.repeat(size, axis=1).ravel(), np.tile(own, size).ravel())

@@ -31,6 +31,17 @@ def by_class(mass: Array) -> Normalisation:
     return Normalisation(anchor, own, np.ones(classes), anchor, own)
 
 
+def without_totals(norm: Normalisation) -> Normalisation:
+    """For a short step, which conserves mass by itself.
+
+    Far from rest an anchor may be a state that players are leaving, and its row is then needed as
+    a pivot: a total in its place would fill in the factors.
+    """
+    return norm._replace(
+        mass_anchor=norm.mass_anchor[:0], absorption=norm.absorption[:, :0], weight=np.empty(0)
+    )
+
+
 def by_closed_set(sets: ClosedSets, generator: csr_array, mass: Array) -> Normalisation:
     """Where the initial distribution does not decide the sets' weights, they stay as they are."""
     system, n, whole = sets.system, mass.shape[1], by_class(mass)
@@ -69,6 +80,8 @@ def _absorption(sets: ClosedSets, generator: csr_array) -> csr_array:
 def with_totals(balance: csr_array, norm: Normalisation) -> csr_array:
     """The matrix of the masses' balances, with each anchor's row replaced by its set's total."""
     size, count = norm.absorption.shape
+    if not count:
+        return balance
     placed = entries(norm.mass_anchor, np.arange(count), (size, count))
     return balanced_rows(norm) @ balance + placed @ norm.absorption.T
 
@@ -82,10 +95,9 @@ def balanced_rows(norm: Normalisation) -> csr_array:
 
 def after_a_wait(generator: csr_array, mass: Array, wait: float) -> Array:
     """The distribution after an exponential time with this mean, under a constant generator."""
-    norm, right = by_class(mass), mass.ravel() / wait
-    right[norm.mass_anchor] = 1.0
-    matrix = with_totals(diagonal(np.full(mass.size, 1 / wait)) - generator.T, norm)
-    return np.maximum(Factors(matrix).solve(right), 0.0).reshape(mass.shape)
+    matrix = diagonal(np.ones(mass.size)) - wait * generator.T
+    later = np.maximum(Factors(matrix).solve(mass.ravel()), 0.0).reshape(mass.shape)
+    return later / later.sum(axis=1, keepdims=True)
 
 
 def full_values(

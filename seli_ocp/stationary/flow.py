@@ -14,7 +14,7 @@ import numpy as np
 
 from ..model.closed_sets import reachable
 from ..numerics.failures import Breakdown
-from .chains import by_class
+from .chains import by_class, without_totals
 from .step import Linearisation, Scales, length
 from .terms import Point, Terms
 from .values import responded
@@ -22,6 +22,7 @@ from .values import responded
 # Steps, in units of the shortest stay in a state. Beyond the longest, rounding moves mass between
 # closed sets.
 _FIRST_WAIT, LONGEST_WAIT, _SHORTEST_WAIT = 1.0, 1e8, 1e-10
+_CONSERVING = 1e6  # up to this step, rounding changes a class's total mass too little to matter
 _MOST_STEPS = 400  # a seed of 10⁻³⁰ that doubles in every third step has grown by then
 # A second iteration's length over the first's (Deuflhard, Newton Methods for Nonlinear Problems,
 # 2004): below which a step is accepted, is lengthened, and is as good as linear.
@@ -71,7 +72,10 @@ def settle(terms: Terms, point: Point, scales: Scales, is_near: bool = False) ->
 
 def _step(terms: Terms, point: Point, scales: Scales, wait: float) -> tuple[Point, float, float]:
     """Where a step lands, its length, and that of the correction which it would need."""
-    linear = Linearisation(terms, point, scales, by_class(point.mass), wait)
+    norm = by_class(point.mass)
+    if wait * scales.rate <= _CONSERVING:
+        norm = without_totals(norm)
+    linear = Linearisation(terms, point, scales, norm, wait)
     change = linear.step()
     if not point.mass.all():  # rounding must not seed an epidemic where there is none
         is_reached = reachable(linear.generator > 0, np.flatnonzero(point.mass))

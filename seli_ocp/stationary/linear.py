@@ -67,6 +67,21 @@ def entries(
     return csr_array((np.broadcast_to(values, rows.shape).astype(float), places), tuple(shape))
 
 
+def assembled(blocks: Sequence[Sequence[csr_array | None]]) -> csr_array:
+    """A square matrix from blocks, of which None is zero.
+
+    SciPy's `block_array` does this too, but takes most of a small game's time over it.
+    """
+    heights = [next(x.shape[0] for x in row if x is not None) for row in blocks]
+    starts, parts = np.cumsum([0, *heights]), []
+    for i, row in enumerate(blocks):
+        for j, block in ((j, x.tocsr()) for j, x in enumerate(row) if x is not None):
+            rows = np.arange(starts[i], starts[i + 1]).repeat(np.diff(block.indptr))
+            parts.append((rows, starts[j] + block.indices, block.data))
+    rows, columns, values = map(np.concatenate, zip(*parts, strict=True))
+    return entries(rows, columns, (starts[-1], starts[-1]), values)
+
+
 def diagonal(values: Array) -> csr_array:
-    every = np.arange(values.size)
-    return entries(every, every, (values.size, values.size), values.ravel())
+    starts = np.arange(values.size + 1, dtype=np.int32)
+    return csr_array((values.ravel().astype(float), starts[:-1], starts), (values.size,) * 2)

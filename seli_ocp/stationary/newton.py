@@ -15,7 +15,7 @@ from .step import Linearisation, Scales, length
 from .terms import Point, Terms
 
 _MOST_STEPS = 60  # at a double root each step only halves the error
-_MOST_SETBACKS = 4  # steps that are no shorter than the shortest so far
+_MOST_SETBACKS, _PROGRESS = 5, 0.8  # steps that are no shorter than this part of the shortest yet
 _EXACT, _NOISY = 64 * EPSILON, 1e-7  # a step that ends the iteration; and one that may be rounding
 _STUCK = 1e-2  # steps that get this short, and no shorter, are not merely far from a root
 _OVERSHOOT = 1e-6  # of its range: a mixing control that passes a bound by more is held on it
@@ -57,7 +57,7 @@ def find_root(terms: Terms, point: Point, scales: Scales, mixing: Array | None =
             generator = terms.generator(point)[0]
             values = full_values(terms.system, generator, norm, point.value, point.gain)
             return Root(point, values, linear.is_stable)
-        shortest, setbacks = min(shortest, size), setbacks + (size >= shortest)
+        shortest, setbacks = min(shortest, size), setbacks + (size >= _PROGRESS * shortest)
         if setbacks > _MOST_SETBACKS:
             break
     if shortest < _STUCK:

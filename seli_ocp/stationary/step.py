@@ -9,11 +9,10 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import block_array
 
 from ..numerics import Array
 from .chains import Normalisation, balanced_rows, with_totals
-from .linear import Factors, diagonal, entries
+from .linear import Factors, assembled, diagonal, entries
 from .terms import Point, Terms
 from .values import value_rows
 
@@ -114,7 +113,7 @@ class Linearisation:
             [None, None, -balanced @ flux_by_control, balance, -balanced @ slopes.flux_by_field],
             [None, None, -slopes.field_by_control, -slopes.field_by_mass, diagonal(1 + self._lag)],
         ]
-        self._factors = Factors(block_array(blocks))
+        self._factors = Factors(assembled(blocks))
 
     @property
     def is_stable(self) -> bool:

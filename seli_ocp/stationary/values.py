@@ -6,12 +6,12 @@ This is policy iteration (Howard, Dynamic Programming and Markov Processes, 1960
 from __future__ import annotations
 
 import numpy as np
-from scipy.sparse import block_array, csr_array
+from scipy.sparse import csr_array
 
 from ..numerics import Array
 from ..numerics.failures import Breakdown
 from .chains import Normalisation, by_class
-from .linear import Factors, diagonal, entries
+from .linear import Factors, assembled, diagonal, entries
 from .terms import Point, Terms
 
 _MOST_IMPROVEMENTS = 100  # and one for each state, as news may travel by one state in each
@@ -33,7 +33,7 @@ def evaluated(terms: Terms, point: Point, impatience: Array) -> Point:
     generator, cost, _ = terms.generator(point)
     norm = by_class(terms.system.initial)
     by_value, anchors = value_rows(generator, terms.system.discount + impatience, norm)
-    matrix = block_array([[by_value, norm.gain_share], [anchors, None]])
+    matrix = assembled([[by_value, norm.gain_share], [anchors, None]])
     value, gain = np.split(Factors(matrix).solve(np.append(cost, np.zeros(len(cost)))), [cost.size])
     return point._replace(
         value=value.reshape(cost.shape), gain=np.broadcast_to(gain[:, None], cost.shape)
