@@ -12,6 +12,7 @@ from scipy.optimize import fsolve, minimize_scalar
 from stationary_campaign import CONVEX, RandomGame
 
 import seli_ocp as so
+from seli_ocp.model import levels
 from seli_ocp.numerics import memory
 from seli_ocp.stationary import flow
 
@@ -178,6 +179,16 @@ def test_households():
     assert rest.value("low_0") == close([144.7592740], 1e-7)
     cleared = so.solve_stationary(rest.game.with_parameters(interest=0.0265817), guess=rest)
     assert cleared.mean_field("assets") == close(0, 1e-6)
+
+
+def test_only_a_divisor_that_can_reach_zero_is_searched_for_pulses():
+    def is_skipped(cost):
+        system = two_states(cost).system
+        return levels._is_gentle(system.equations.formulas, system.table, lambda: system._box)
+
+    assert is_skipped(lambda a: 1 / (1.05 - a))
+    assert not is_skipped(lambda a: 1 / (1 - a))
+    assert not is_skipped(lambda a: 1 / (1e-6 + (a - 0.5) ** 2))
 
 
 def test_a_crowd_with_a_mean_field_for_each_state_meets_its_equations():

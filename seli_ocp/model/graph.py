@@ -44,20 +44,6 @@ def taken(entries: ca.SX, index: Sequence[int]) -> ca.SX:
     )
 
 
-class Entries:
-    """A matrix from which to take many small parts. CasADi's indexing reads all of it each time."""
-
-    def __init__(self, matrix: ca.SX) -> None:
-        places = zip(*matrix.sparsity().get_triplet(), strict=True)
-        self._entries, self._zero = dict(zip(places, scalars(matrix), strict=True)), ca.SX(0)
-
-    def __call__(self, rows: Sequence[int], columns: Sequence[int] = (0,)) -> ca.SX:
-        """A dense matrix."""
-        found = [self._entries.get((i, j), self._zero) for j in columns for i in rows]
-        stack = found[0] if len(found) == 1 else column(found)
-        return stack if len(columns) == 1 else ca.reshape(stack, len(rows), len(columns))
-
-
 def by_row(entries: ca.SX, like: ca.SX) -> ca.SX:
     """A matrix with the pattern of `like`, and one of the `entries` all along each row."""
     return ca.SX(like.sparsity(), taken(entries, like.row()))
