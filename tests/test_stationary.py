@@ -360,6 +360,12 @@ def test_a_game_without_an_equilibrium_says_why(game, message):
         so.solve_stationary(game)
 
 
+def test_a_smooth_game_comes_to_rest_in_a_few_steps(monkeypatch):
+    steps, step = [], flow._step
+    monkeypatch.setattr(flow, "_step", lambda *x: steps.append(x) or step(*x))
+    assert so.solve_stationary(so.seli()).converged and len(steps) < 40
+
+
 def test_limits_on_time_and_memory_and_ctrl_c(monkeypatch):
     with pytest.raises(so.ConvergenceError, match="max_seconds"):
         so.solve_stationary(so.games.herding(), max_seconds=1e-9)

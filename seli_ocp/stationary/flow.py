@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..model.closed_sets import reachable
+from ..numerics import EPSILON
 from ..numerics.failures import Breakdown
 from .chains import by_class, without_totals
 from .step import Linearisation, Scales, length
@@ -30,6 +31,7 @@ _ACCEPTED, _GOOD, _LINEAR = 0.6, 0.25, 1e-2
 _SHORTER, _LONGER, _FAR_LONGER = 0.25, 2.0, 10.0
 _HARMLESS = 1e-3  # a correction this small is accepted anyway, or no step could cross a switch
 _MOST_SWITCHES = 12  # so many steps of that kind are chattering
+_ROUNDING = 100 * EPSILON  # of the flows, which a step multiplies by its length
 _KEPT = 0.01  # the part of its mass that a state keeps in any step
 _AT_REST, _NEARLY_AT_REST, _PATIENCE = 1e-11, 1e-5, 8  # lengths of steps; and so many of the second
 
@@ -52,7 +54,8 @@ def settle(terms: Terms, point: Point, scales: Scales, is_near: bool = False) ->
             landed, size, correction = _step(terms, point, scales, wait / scales.rate)
         except Breakdown:
             landed, size, correction = point, 1.0, np.inf
-        is_accepted = correction <= _ACCEPTED * size + _AT_REST
+        noise = _AT_REST + _ROUNDING * wait
+        is_accepted = correction <= _ACCEPTED * size + noise
         is_quiet = wait == LONGEST_WAIT and max(size, correction) <= _NEARLY_AT_REST
         if is_accepted or correction <= _HARMLESS:
             point, switches = landed, switches + (not is_accepted and not is_quiet)
@@ -63,8 +66,8 @@ def settle(terms: Terms, point: Point, scales: Scales, is_near: bool = False) ->
             if is_near and not correction <= _HARMLESS:
                 break
             wait, longer = wait if is_near else wait * _SHORTER, _LONGER
-        elif correction <= _GOOD * size + _AT_REST:
-            is_linear = correction <= _LINEAR * size + _AT_REST
+        elif correction <= _GOOD * size + noise:
+            is_linear = correction <= _LINEAR * size + noise
             wait = min(wait * (longer if is_linear else _LONGER), LONGEST_WAIT)
             longer = min(longer * _LONGER, _FAR_LONGER)
     return Outcome(point, False)

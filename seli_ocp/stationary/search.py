@@ -47,7 +47,7 @@ class Search:
         self.last = Point(zero, zero, terms.middle, mass, terms.fields(mass, terms.middle))
         self.reason = "the population does not come to rest"
         self.has_rested = False  # whether the flow was at rest at `last`
-        self._restless: Point | None = None  # where the game's own flow gave up
+        self._restless: list[Point] = []  # where the flow gave up
         self._scales = Scales.at(terms, self.last)
         self._put_off: list[Root] = []
 
@@ -72,8 +72,10 @@ class Search:
 
     def jumping_control(self) -> int | None:
         """One in which H is not convex, and whose best value jumps where the flow gave up."""
-        if (point := self._restless) is None or not point.control.size:
-            return None
+        found = map(self._jumping_at, self._restless if self.last.control.size else [])
+        return next((k for k in found if k is not None), None)
+
+    def _jumping_at(self, point: Point) -> int | None:
         terms, impatience = self._terms, self._scales.impatience
         with suppress(Breakdown):
             ahead = terms.fields(self._long_run(point), point.control) - point.field
@@ -150,7 +152,7 @@ class Search:
         if self.has_rested:
             yield from self._roots(self.last)
         else:
-            self._restless = self.last
+            self._restless.append(self.last)
 
     def _by_smoothing(self, start: Point) -> Iterator[Root]:
         smoothed, scales = Smoothing(self._terms, self._scales), self._scales
@@ -176,6 +178,8 @@ class Search:
             restless = 0 if is_at_rest else restless + 1
             if is_at_rest:
                 self.last, self.has_rested = point, True
+            else:
+                self._restless.append(point)
             if weight <= finishing:
                 finishing = weight / math.sqrt(_RATIO)
                 yield from self._stable(self._roots(point, is_mixed=True))
