@@ -116,10 +116,9 @@ class Population:
         unused = np.zeros((1, 1, *views.fields.shape))
         least, most = (end[..., views.controls] for end in control)
         bounds = partial(views.quantity.bounds, names, t, self.system.table, (unused, unused))
-        try:
-            low, high = bounds((least, most))
-        except InputError:  # a term such as a·log(a) is undefined on the bound itself
-            low, high = bounds((np.clip(least, *self._interior), np.clip(most, *self._interior)))
+        # A term such as a·log(a) is undefined on the bound itself.
+        inside = bounds((np.clip(least, *self._interior), np.clip(most, *self._interior)))
+        low, high = np.where(np.isfinite(exact := bounds((least, most))), exact, inside)
         return low * views.of_each(self.weight), high * views.of_each(self.weight)
 
     def inside(self, control: Array, class_index: Array, state: Array) -> Array:
