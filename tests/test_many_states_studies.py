@@ -7,8 +7,8 @@ import pytest
 from scipy.linalg import expm
 
 import seli_ocp as so
-from seli_ocp.analysis import planner
 from seli_ocp.analysis.differences import difference
+from seli_ocp.planner import by_the_loop
 
 N = 26
 T = np.linspace(0.0, 1.0, 41)
@@ -89,7 +89,7 @@ def test_the_planner_does_not_stop_at_a_saddle(monkeypatch):
     monkeypatch.setattr("seli_ocp.model.formulas.MOST_DENSE_STATES", 0)
     monkeypatch.setattr("seli_ocp.equilibrium.start._GUESS_DAMPING", 0.0)  # Newton's method
     assert so.solve_planner(herd(), 1e-6, guess=stay).cost == pytest.approx(expected, abs=1e-5)
-    monkeypatch.setattr(planner, "is_stable", lambda *_: True)
+    monkeypatch.setattr(by_the_loop, "is_stable", lambda *_: True)
     assert so.solve_planner(herd(), 1e-6, guess=stay).cost > expected + 0.1
 
 

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -28,7 +28,12 @@ from .policies import inside
 
 _STAGES = scheme("radau", 2)
 _TABLEAU = integrals(_STAGES.nodes, _STAGES.nodes)
-_COMMON = {"tol": 1e-9, "acceptable_iter": 10, "acceptable_tol": 1e-7, "max_iter": 300}
+_COMMON: dict[str, Any] = {
+    "tol": 1e-9,
+    "acceptable_iter": 10,
+    "acceptable_tol": 1e-7,
+    "max_iter": 300,
+}
 # In turn. A low barrier keeps IPOPT in the basin of its start; the adaptive one is more robust.
 _OPTIONS = [
     _COMMON | {"mu_init": 1e-5, "bound_push": 1e-3, "bound_frac": 1e-3},
@@ -43,13 +48,13 @@ _LEAST_SHARE = 1e-6  # likewise for a class
 
 
 class Variables(NamedTuple):
-    """Of one cell, or of all with a leading axis."""
+    """Of one cell, or of all with a leading axis: numbers, symbols or counts."""
 
-    state: Array  # (N,) at its end
-    rises: Array  # (2N,) the width times f, at each stage
-    fields: Array  # (2F,)
-    control: Array  # (M,)
-    capped: Array  # (J,) g at its end
+    state: Any  # (N,) at its end
+    rises: Any  # (2N,) the width times f, at each stage
+    fields: Any  # (2F,)
+    control: Any  # (M,)
+    capped: Any  # (J,) g at its end
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,7 +103,7 @@ class PlannerNlp:
         n, fields = len(problem.initial), problem.system.weight.shape[1]
         self._sizes = Variables(
             n, 2 * n, 2 * fields, problem.bounds.shape[1], len(problem.cap_limits)
-        )  # type: ignore[arg-type]
+        )
         memory.require(
             _FLOATS * len(mesh) * (2 * sum(self._sizes) + 2 * n),
             f"the planner's NLP (classes: {problem.game.classes:,}; states: "
@@ -131,7 +136,7 @@ class PlannerNlp:
         capped = found.capped[:, 1] - own.capped
         if capped.numel():
             capped += is_mean * _STAGES.weights[0] * (found.capped[:, 0] - found.capped[:, 1])
-        flux = rises @ ca.DM(_STAGES.weights)
+        flux = ca.SX(rises @ ca.DM(_STAGES.weights))
         equations = [ca.vec(width * found.flux - rises), ca.vec(means - fields)]
         variables = list(own)
         if excess_units is not None:
@@ -175,8 +180,8 @@ class PlannerNlp:
                 high._replace(capped=problem.cap_limits + 0 * first.capped),
                 problem.final_limits,
             )
-        start = self._packed(first, 1.0, 1e-2)
-        start = Blocks(start, start[:, 0, : ends.shape[1]])
+        packed = self._packed(first, 1.0, 1e-2)
+        start = Blocks(packed, packed[:, 0, : ends.shape[1]])
         nothing = Blocks(np.zeros((count, 1, self._node.terms.size1_out(0))), np.zeros_like(ends))
         instance = Instance(
             data=self._data[:, None],

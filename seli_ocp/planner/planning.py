@@ -34,7 +34,7 @@ from .steps import check_no_step_is_crossed
 _ROUGH = 1e-4  # the tolerance of a start that has to be solved for
 _EQUILIBRIUM_STEPS, _EQUILIBRIUM_TIME = 60, 0.25  # it is only a start; the latter of `max_seconds`
 _AN_INSTANT = 1e-9  # of time left, which must be positive
-_NLP_ERROR = 2e-3  # of a typical cost: by so much may the NLP's cost be off
+_NLP_ERROR = 5e-3  # of a typical cost: by so much may the NLP's cost be off
 _MOST_RIVALS = 3  # optima that the NLP cannot rank, and that are all refined
 _MESHES = 3  # ever finer, from which a schedule is read
 _MOST_BY_PHASES = 200  # states of all classes, up to which that is tried after the loop
@@ -95,7 +95,7 @@ class Planning:
         nearest = min(is_near, key=lambda result: result.cost, default=None)
         if nearest is not None and (best is None or nearest.cost <= best.cost):
             return replace(nearest, seconds=self._history.seconds)
-        return best and results.of_outcome(self._game, best, self._tol)
+        return None if best is None else results.of_outcome(self._game, best, self._tol)
 
     def _finished(self, result: Solution, optima: list[LocalOptimum]) -> Solution:
         check_no_step_is_crossed(result)
@@ -161,10 +161,10 @@ class Planning:
                 failure = Breakdown(str(error).partition(": ")[2].partition(". ")[0].rstrip("."))
             if len(problem.initial) > _MOST_BY_PHASES:
                 raise failure
-        for attempt in range(_MESHES):
+        for _ in range(_MESHES):
             try:
-                found = self._search.finer(found) if attempt else found
-                return self._by_phases(found, most)
+                found = self._search.finer(found)
+                return self._by_phases(found, found.cost + _NLP_ERROR * self._search.unit)
             except Breakdown as reason:
                 failure = failure if problem.is_plain and failure else reason
         raise failure or Breakdown()

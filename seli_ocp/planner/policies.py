@@ -161,7 +161,7 @@ def given_policy(problem: ControlProblem, given: Given) -> Piecewise:
         controls = policy_curve(game, own, _GUESS_TOLERANCE)
         bounds = tuple(problem.bounds[:, None, None, len(problem.bounds[0]) - len(levers) :])
         settings = usual | {name: given[name] for name in levers if name in given}
-        lever = curve = fitted(game, settings, "lever", levers, bounds, _GUESS_TOLERANCE)  # type: ignore[assignment]
+        lever = curve = fitted(game, settings, "lever", levers, bounds, _GUESS_TOLERANCE)
         edges = np.append(controls.mesh.start, curve.mesh.start)
     classes = np.arange(game.classes)
     curve = interpolate(

@@ -82,7 +82,7 @@ def of_outcome(game: Game, outcome: Outcome, tol: float) -> Solution:
 
 def as_steps(problem: ControlProblem, policy: Piecewise) -> dict[str, Steps]:
     """A policy that is constant on its cells, by the names of its controls and levers."""
-    w, times = policy.coefficients[:, 0], policy.mesh.start[1:]
+    w, times = policy.coefficients[:, 0], policy.mesh.start[1:].tolist()
     controls = np.clip(problem.players_controls(w), problem.system.lower, problem.system.upper)
     levels = [*np.moveaxis(controls, -1, 0), *w[:, w.shape[1] - len(problem.levers) :].T]
     names = *problem.game.controls, *problem.levers

@@ -16,8 +16,7 @@ from ..numerics.piecewise import Piecewise
 from .nlp import Optimum, PlannerNlp
 from .policies import Outcome, Simulator
 
-# A plain planner's NLP only has to find the basin. Otherwise it must show each arc.
-_PLAIN_CELLS, _CELLS = 48, 120
+_CELLS = 48  # enough to find a basin
 _MOST_JUMPS = 60  # of a start's, that become points of the mesh
 _EFFORT = 2000  # descents times the states and controls of all classes, beyond the first two
 _SAME_COST, _SAME_STATES = 1e-5, 3e-2  # two optima this close in both are one
@@ -119,7 +118,7 @@ class Search:
 
     def _first_mesh(self) -> Mesh:
         """Half of its cells are spread evenly, and half go where the starts' players move."""
-        problem, count = self.problem, _PLAIN_CELLS if self.problem.is_plain else _CELLS
+        problem, count = self.problem, _CELLS
         t = np.unique(
             np.concatenate(
                 [

@@ -1,6 +1,6 @@
 """A term that steps as a mean field passes a threshold has no slope, and yet a planner can move it.
 
-The optimality conditions do not see that, so an optimum that crosses such a step is not vouched for.
+The optimality conditions do not see that, so an optimum that crosses such a step is refused.
 """
 
 from __future__ import annotations
@@ -44,7 +44,7 @@ def check_no_step_is_crossed(result: Solution) -> None:
         is_step = np.abs(step) > _STEP * np.maximum(size.max(initial=0.0), 1e-3)
         for time in t[is_step.any(axis=-1)]:
             raise Exhausted(
-                f"at t = {time:.4g} a mean field passes a threshold at which a term has a step, and "
-                "no derivative shows what a planner gains by moving that",
+                f"at t = {time:.4g} a mean field passes a threshold at which a term has a step, "
+                "and no derivative shows what a planner gains by moving that",
                 "Smooth the step, or write it with fmax and fmin.",
             )

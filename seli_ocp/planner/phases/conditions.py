@@ -1,13 +1,13 @@
 """Pontryagin's conditions for a `ControlProblem` at one point, and their derivatives.
 
-A cap g ≤ limit has the order q if the controls first appear in its q-th derivative in time. While it
-binds, that derivative is zero and has a multiplier ν:
+A cap g ≤ limit has the order q if the controls first appear in its q-th derivative in time. While
+it binds, that derivative is zero and has a multiplier ν:
 
     H = L + λ·f + ν·g⁽q⁾            dλ/dt = ρλ − ∂H/∂x
 
 Where it begins to bind, the lower derivatives are fixed, and λ jumps by their gradients times
-further multipliers π. This is indirect adjoining (Bryson, Denham and Dreyfus, AIAA J. 1, 1963; Hartl,
-Sethi and Vickson, SIAM Review 37, 1995, section 5).
+further multipliers π. This is indirect adjoining (Bryson, Denham and Dreyfus, AIAA J. 1, 1963;
+Hartl, Sethi and Vickson, SIAM Review 37, 1995, section 5).
 """
 
 from __future__ import annotations
@@ -85,7 +85,7 @@ class Conditions:
             rise=width * velocity,
             height=height,
             slope=slope,
-            slope_rate=_along(linear, column([t, x, costate]), column([1, velocity])),
+            slope_rate=_along(linear, column([t, x, costate]), column([ca.SX(1), velocity])),
             levels=column(level for own in levels for level in own),
             jump=by_state * ca.gradient(ca.dot(impulse, fixed) if chains else ca.SX(0), x),
             terminal=by_state * ca.gradient(ca.dot(weights, terms.terminal), x),
@@ -122,7 +122,9 @@ def _derivatives(problem: ControlProblem, capped: ca.SX) -> list[ca.SX]:
     """g, dg/dt, ..., up to the first in which a control appears."""
     (t, x, w), chain = problem.symbols, [capped]
     while not ca.depends_on(chain[-1], w) and len(chain) <= _HIGHEST_ORDER:
-        chain.append(_along(chain[-1], column([t, x]), column([1, problem.plain_terms.flux])))
+        chain.append(
+            _along(chain[-1], column([t, x]), column([ca.SX(1), problem.plain_terms.flux]))
+        )
     return chain
 
 

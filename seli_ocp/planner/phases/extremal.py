@@ -146,13 +146,14 @@ class Extremal:
     def across(self, fractions: Array) -> Inputs:
         """At these fractions of every cell, with no impulses."""
         stages, algebraic = (own.across(fractions) for own in self.curves)
-        return Inputs(
-            self.mesh.times(fractions)[..., None],
-            self.mesh.width[:, None, None] + 0 * fractions[:, None],
-            *np.split(stages, 2, axis=-1),
-            *np.split(algebraic, [self.problem.bounds.shape[1]], axis=-1),
-            np.zeros((*stages.shape[:2], self.z.impulse.shape[1])),
+        state, costate = np.split(stages, 2, axis=-1)
+        control, multiplier = np.split(algebraic, [self.problem.bounds.shape[1]], axis=-1)
+        t, impulse = (
+            self.mesh.times(fractions),
+            np.zeros((*state.shape[:2], self.z.impulse.shape[1])),
         )
+        width = self.mesh.width[:, None] + 0 * t
+        return Inputs(t[..., None], width[..., None], state, costate, control, multiplier, impulse)
 
     @cached_property
     def spans(self) -> Array:
@@ -176,7 +177,9 @@ class Extremal:
         state = np.where(problem.is_mass, 1.0, np.maximum(state.max(axis=0), 1e-300))
         # A price on a total rises with the discount, so costates count against those so far.
         so_far = np.maximum.accumulate((costate * state).max(axis=-1, keepdims=True))
-        cost = np.maximum(so_far, (costate * state)[..., problem.is_mass].max(initial=self.conditions.unit))
+        cost = np.maximum(
+            so_far, (costate * state)[..., problem.is_mass].max(initial=self.conditions.unit)
+        )
         stages = np.concatenate([state + 0 * cost, cost / state], axis=-1)
         multiplier = np.abs(z.algebraic[..., count:]).max(axis=(0, 1))
         control = np.minimum(self.spans, 1.0) / np.maximum(self.importance, 1e-30)[:, None]
@@ -184,14 +187,14 @@ class Extremal:
         impulse = np.maximum(np.abs(z.impulse), np.abs(z.impulse).max(axis=0) + cost.min())
         algebraic = np.concatenate([control, multiplier], axis=-1)
         parts = stages[:, 0], stages, algebraic, min(problem.horizon, 1.0), impulse
-        return Unknowns(*map(np.broadcast_to, parts, (part.shape for part in z)))
+        return Unknowns(*(unit + np.zeros_like(x) for unit, x in zip(parts, z, strict=True)))
 
     @cached_property
     def errors(self) -> Array:
         """An estimate of each cell's, (K,)."""
         stages, algebraic = self.curves
         # Where H does not fix a control, that control is a derivative, and has a larger error.
-        is_rough = self.is_singular.any(axis=1) | self.regimes.binds.any(axis=1)
+        is_rough = np.asarray(self.is_singular.any(axis=1) | self.regimes.binds.any(axis=1))
         return np.hstack([
             truncation_error(stages.coefficients) / self.units.anchor,
             truncation_error(algebraic.coefficients, is_rough) / self.units.algebraic[:, 0],

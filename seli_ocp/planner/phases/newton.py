@@ -1,13 +1,13 @@
 """Newton's step for an extremal whose schedule is known, and whose junctions are not.
 
 States and costates are collocated at Gauss points. A free control keeps ∂H/∂w at zero. If neither H
-nor a cap fixes it, the derivative of that in time is kept at zero instead, which lowers the index of
-the differential-algebraic equations.
+nor a cap fixes it, the derivative of that in time is kept at zero instead, which lowers the index
+of the differential-algebraic equations.
 
 H must be continuous across a junction. For a bound or a cap that begins or ends to bind there, that
 means that either its multiplier is zero on the side where it binds, or its slack is zero on the
-other. The smaller of the two is the junction's equation, which makes this a semismooth Newton method
-(Qi and Sun, Math. Programming 58, 1993).
+other. The smaller of the two is the junction's equation, which makes this a semismooth Newton
+method (Qi and Sun, Math. Programming 58, 1993).
 """
 
 from __future__ import annotations
@@ -46,7 +46,7 @@ def newton_step(extremal: Extremal, is_near: bool) -> Unknowns:
     z = extremal.z
     memory.require(
         _FILL * len(z.anchor) * (z.stages[0].size + z.algebraic[0].size) ** 2,
-        f"the planner's optimality conditions, for {z.anchor.shape[1] // 2:,} states in all classes",
+        f"refining the planner's optimum, with {z.anchor.shape[1] // 2:,} states in all classes",
         "bin the classes, or use fewer states",
     )
     return _Equations(extremal, is_near).step()
@@ -164,7 +164,9 @@ class _Equations:
         self.is_held[control] = ~is_free
         binds, held = regimes.binds[:, None] > 0, self.levels[:, 1:-1, np.arange(len(order)), order]
         add(multiplier, np.where(binds, held, multiplier), 1.0)
-        self.is_held[multiplier] = ~binds & ~extremal.z.algebraic[..., count:].any(axis=1, keepdims=True)
+        self.is_held[multiplier] = ~binds & ~extremal.z.algebraic[..., count:].any(
+            axis=1, keepdims=True
+        )
         self.level[multiplier] = binds * (order == 0) * problem.cap_limits
 
     def _impulses(self) -> None:
@@ -240,7 +242,9 @@ class _Equations:
     def _smaller(self, one: _Sum, unit: float, other: _Sum, other_unit: float) -> _Sum:
         """Of a slack and a multiplier, each in its unit."""
         values = [self.quantities[x.places] @ x.factors - x.level for x in (one, other)]
-        return other if max(values[1] / other_unit, self.least_multiplier) < values[0] / unit else one
+        return (
+            other if max(values[1] / other_unit, self.least_multiplier) < values[0] / unit else one
+        )
 
 
 def _split(places: Array, sizes: list[int]) -> list[Array]:

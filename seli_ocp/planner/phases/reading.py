@@ -161,7 +161,9 @@ def _with_multipliers(like: Extremal, start: Array, found: Optimum) -> Extremal:
         # Each is spread about its cell's end, except the last ones, which are at `end` itself.
         is_last = mesh.end > end - 1.6 * mesh.width
         ahead = np.where(is_last, end, mesh.end) - t[..., None]
-        part = np.where(is_last, mesh.end <= end + mesh.width, np.clip(ahead / mesh.width + 0.5, 0, 1))
+        part = np.where(
+            is_last, mesh.end <= end + mesh.width, np.clip(ahead / mesh.width + 0.5, 0, 1)
+        )
         atoms = found.cap_price[:, j] * part * np.exp(-problem.discount * np.abs(ahead))
         powers = [ahead**i / np.prod(np.arange(1, i + 1)) for i in range(count)]
         return np.stack([(atoms * power).sum(axis=-1) for power in powers], axis=-1)
