@@ -9,6 +9,7 @@ import numpy as np
 from ..certificate.check import SAFETY
 from ..certificate.planned import certify_planned
 from ..equilibrium.loop import History
+from ..numerics.failures import Breakdown
 from ..numerics.polynomials import lobatto_points
 from ..numerics.schemes import scheme
 from ..solution.certificate import Certificate
@@ -20,7 +21,8 @@ from .phases.reading import first_extremal
 
 _DEGREE = 7
 _MARGIN = 30.0  # the first inner tolerance is this many times below `tol`; so is each next one
-_TIGHTEST = 1e-14
+_LOOSEST, _TIGHTEST = 1e-6, 1e-14
+_BLURRED = 2, 7  # in turn: over how many cells the NLP is taken to spread a junction
 _WITHIN_REACH = 1e4  # an error of so many `tol`s may come from the mesh; a larger one does not
 _SAMPLES = lobatto_points(17)
 
@@ -29,10 +31,9 @@ def refined_by_phases(
     conditions: Conditions, found: Optimum, tol: float, history: History
 ) -> tuple[Extremal, Certificate]:
     """The certificate may miss `tol`. Raises `Breakdown` if there is not even a candidate."""
-    extremal, tolerance = first_extremal(conditions, found, scheme("gauss", _DEGREE)), tol
+    tolerance = max(min(tol / _MARGIN, _LOOSEST), _TIGHTEST)
+    extremal = _first_that_holds(conditions, found, tolerance, history)
     while True:
-        tolerance = max(min(tolerance / _MARGIN, 1e-6), _TIGHTEST)
-        extremal = finished(extremal, tolerance, history.note)
         # The conditions say how nearly a result is optimal. Only a second solve shows how much the
         # problem magnifies that, so the result is one of a higher degree, and the first its error.
         finer = extremal.on(extremal.start, scheme("gauss", _DEGREE + 2))
@@ -44,6 +45,26 @@ def refined_by_phases(
         is_hopeless = certificate.error_estimate > _WITHIN_REACH * tol or tolerance <= _TIGHTEST
         if certificate.error_estimate <= tol or is_hopeless:
             return finer, certificate
+        tolerance = max(tolerance / _MARGIN, _TIGHTEST)
+        extremal = finished(extremal, tolerance, history.note)
+
+
+def _first_that_holds(
+    conditions: Conditions, found: Optimum, tolerance: float, history: History
+) -> Extremal:
+    """The NLP leaves open whether a control jumps at a junction, and whether a brief arc is real."""
+    failures, tried = [], []
+    for blurred in _BLURRED:
+        extremal = first_extremal(conditions, found, scheme("gauss", _DEGREE), blurred)
+        if (regimes := extremal.schedule.regime.tolist()) in tried:
+            continue
+        tried.append(regimes)
+        for is_wary in (True, False):
+            try:
+                return finished(extremal, tolerance, history.note, is_wary)
+            except Breakdown as reason:
+                failures.append(reason)
+    raise failures[0]
 
 
 def _distance(one: Extremal, other: Extremal) -> tuple[float, str]:

@@ -116,14 +116,15 @@ class PlannerNlp:
         self._node = self._cell(excess_units)
         self._nlp = Transcription(self._node, scheme("radau", 1), len(mesh))
         t = mesh.times(_STAGES.nodes)
-        self._data = np.column_stack([t, mesh.width, np.arange(len(mesh)) == len(mesh) - 1])
+        after_end = np.append(mesh.times(np.zeros(1))[1:], t[-1, 1])
+        self._data = np.column_stack([t, mesh.width, after_end, mesh.end == mesh.horizon])
 
     def _cell(self, excess_units: Array | None) -> Node:
-        """Its data are the stages' times, its width, and 1 if it is the last."""
+        """Its data are the stages' times, its width, the next cell's start, and 1 if it has none."""
         problem, (field, made, terms) = self._problem, self._problem.open_terms
         at = ca.Function("terms", [*problem.symbols, field], [*terms, made])
         own = Variables(*map(ca.SX.sym, Variables._fields, self._sizes))
-        t, width, is_last = ca.SX.sym("t", 2), ca.SX.sym("width"), ca.SX.sym("is_last")
+        t, (width, after_end, is_last) = ca.SX.sym("t", 2), ca.vertsplit(ca.SX.sym("data", 3))
         rises, fields = (ca.reshape(x, x.numel() // 2, 2) for x in (own.rises, own.fields))
         stages = ca.repmat(own.state, 1, 2) + rises @ ca.DM(_TABLEAU - _TABLEAU[-1]).T
         *values, means = at.map(2)(t.T, stages, own.control, fields)
@@ -133,9 +134,13 @@ class PlannerNlp:
         cost += ca.if_else(is_last, factor[1] * weights @ found.terminal[:, 1], 0)
         # A cap on the controls holds on average over the cell, as they are constant only there.
         is_mean = ca.DM(depend_on(problem.terms.capped, problem.symbols[2]).astype(float))
-        capped = found.capped[:, 1] - own.capped
+        capped = found.capped[:, 1]
         if capped.numel():
-            capped += is_mean * _STAGES.weights[0] * (found.capped[:, 0] - found.capped[:, 1])
+            mean = found.capped @ ca.DM(_STAGES.weights)
+            if len(problem.breakpoints):  # a state must suit both sides of a step in the term
+                after = Terms(*at(after_end, own.state, own.control, fields[:, 1])[:-1]).capped
+                capped = ca.fmax(capped, after)
+            capped = ca.if_else(is_mean, mean, capped) - own.capped
         flux = ca.SX(rises @ ca.DM(_STAGES.weights))
         equations = [ca.vec(width * found.flux - rises), ca.vec(means - fields)]
         variables = list(own)
@@ -156,7 +161,7 @@ class PlannerNlp:
             flux, cost = ca.vertcat(flux, rise), self._unit * ca.sum1(rise)
         else:
             equations.append(capped)
-        data = ca.vertcat(t, width, is_last)
+        data = ca.vertcat(t, width, after_end, is_last)
         return Node.of(
             flux.numel(),
             ca.vertcat(*variables),

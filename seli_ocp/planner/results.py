@@ -63,6 +63,8 @@ def of_extremal(game: Game, extremal: Extremal, certificate: Certificate, tol: f
     )
     shared = np.diff(np.hstack([regimes.control[:, count:], *regimes[1:]]), axis=0).any(axis=1)
     junctions = [np.array(time[1:-1])[shared | own[:, c].any(axis=1)] for c in range(game.classes)]
+    # A control that only tends to its bound at the horizon may seem to reach it a moment before.
+    junctions = [times[times < problem.horizon - tol] for times in junctions]
     mixed: list[list[Span]] = [[] for _ in junctions]
     is_mixed = (regimes.control == FREE) & extremal.conditions.is_linear
     for k in range(count):

@@ -25,11 +25,17 @@ _MOST_PARTS = 3  # into which a cell is cut at once
 _HALVINGS = 30  # of a step that ends where a term is undefined
 
 
-def finished(extremal: Extremal, tolerance: float, note: Callable[[float, int], None]) -> Extremal:
-    """Raises `Breakdown` if that fails. `note` is told each step's length and number of cells."""
+def finished(
+    extremal: Extremal, tolerance: float, note: Callable[[float, int], None], is_wary: bool = False
+) -> Extremal:
+    """Raises `Breakdown` if that fails. `note` is told each step's length and number of cells.
+
+    If it `is_wary`, the multipliers with which it starts have no say in placing the junctions.
+    """
     least, repairs = np.inf, 0
     for _ in range(_MOST_ROUNDS):
-        extremal, size = converged(extremal, _NEAR, note)
+        extremal, size = converged(extremal, _NEAR, note, is_wary)
+        is_wary = False
         error = extremal.errors.max()
         if mended := repaired(extremal, max(_CLEARLY * max(error, size**2), tolerance)):
             if (repairs := repairs + 1) > _MOST_REPAIRS:
@@ -45,12 +51,12 @@ def finished(extremal: Extremal, tolerance: float, note: Callable[[float, int], 
 
 
 def converged(
-    extremal: Extremal, enough: float, note: Callable[[float, int], None]
+    extremal: Extremal, enough: float, note: Callable[[float, int], None], is_wary: bool = False
 ) -> tuple[Extremal, float]:
     """Until a whole step is shorter than `enough`, or is all rounding. With that step's length."""
     least, size, idle, shrunk = np.inf, np.inf, 0, -1
     for _ in range(_MOST_STEPS):
-        is_near = size < _TRUSTED or enough < _NEAR
+        is_near = size < _TRUSTED or not is_wary
         step = newton_step(extremal, is_near)
         size = float(np.abs(step.flat() / extremal.units.flat()).max())
         note(size, len(extremal.start))

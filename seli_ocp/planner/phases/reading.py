@@ -17,22 +17,25 @@ from .extremal import Extremal, Regimes, Unknowns
 from .schedules import Change, changed, runs, with_caps_held
 
 _CELLS_IN_ONE = 8  # of the NLP's, in each of the first cells here
-_BLURRED = 2  # cells over which the NLP may spread a junction
+_TOUCH = 3  # cells, on each side of a touch, whose multipliers belong to it
 _EMPTY = 1e-7  # in a state with less mass, the barrier hides what the controls should be
 
 
-def first_extremal(conditions: Conditions, found: Optimum, scheme: Scheme) -> Extremal:
+def first_extremal(
+    conditions: Conditions, found: Optimum, scheme: Scheme, blurred: int
+) -> Extremal:
+    """`blurred` is the number of cells over which the NLP may have spread a junction."""
     problem, mesh = conditions.problem, found.mesh
     regime, binds = _controls(conditions, found), _caps(conditions, found)
     edges, count = np.append(mesh.start, mesh.horizon), regime.shape[1]
     changes, arcs, at_the_end = [], [], np.zeros(len(conditions.order), dtype=bool)
     for j, order in enumerate(conditions.order.tolist()):
-        for first, last in runs(binds[:, j], _BLURRED if order > 1 else 0):
+        for first, last in runs(binds[:, j], blurred if order > 1 else 0):
             if order and first == len(mesh) - 1:
                 at_the_end[j] = True
             elif order and last - first == 1 and edges[last] in problem.breakpoints:
                 changes.append(Change.touch(problem, j, edges[last]))
-            elif order > 1 and last - first <= _BLURRED:
+            elif order > 1 and last - first <= blurred:
                 weights = found.cap_price[first:last, j]
                 changes.append(
                     Change.touch(
@@ -43,7 +46,7 @@ def first_extremal(conditions: Conditions, found: Optimum, scheme: Scheme) -> Ex
                 arcs.append((j, *_ends(problem, found, j, order, first, last)))
                 changes.append(Change(*arcs[-1][1:], count + j, 1))
     for k in range(count):
-        changes += _control_changes(conditions, found, regime[:, k], k, arcs)
+        changes += _control_changes(conditions, found, regime[:, k], k, arcs, blurred)
     blank = np.zeros((1, 1, count + 2 * len(at_the_end)), dtype=int)
     schedule = changed(problem, Schedule.of(problem, np.zeros(1), blank), changes)
     schedule = with_caps_held(conditions, schedule)
@@ -112,6 +115,7 @@ def _control_changes(
     regime: Array,
     k: int,
     arcs: list[tuple[int, float, float]],
+    blurred: int,
 ) -> list[Change]:
     mesh, (lower, upper) = found.mesh, conditions.problem.bounds[:, k]
     edges = np.append(mesh.start, mesh.horizon)
@@ -129,12 +133,12 @@ def _control_changes(
         before, after = regime[max(first - 1, 0)], regime[min(last, len(mesh) - 1)]
         if ((own[:, 0] < end) & (own[:, 1] > start)).any():
             for column, edge, side in ((0, first, before), (1, last, after)):
-                near = edges[np.clip([edge - _BLURRED - 1, edge + _BLURRED + 1], 0, len(mesh))]
+                near = edges[np.clip([edge - blurred - 1, edge + blurred + 1], 0, len(mesh))]
                 for time in own[(own[:, column] >= near[0]) & (own[:, column] <= near[1]), column]:
                     is_inward = (time > edges[edge]) == (column == 0)
                     span = sorted([time, edges[edge]])
                     changes.append(Change(span[0], span[1], k, side if is_inward else FREE))
-        elif last - first <= _BLURRED and np.isfinite(upper - lower) and len(mesh) > last - first:
+        elif last - first <= blurred and np.isfinite(upper - lower) and len(mesh) > last - first:
             high = (found.control[first:last, k] - lower) @ mesh.width[first:last] / (upper - lower)
             # Beside one bound it is mid-jump towards the other; amid one it makes a brief visit.
             is_early, is_late = before == UPPER or after == LOWER, after == UPPER or before == LOWER
@@ -191,7 +195,7 @@ def _with_multipliers(like: Extremal, start: Array, found: Optimum) -> Extremal:
     impulse = np.zeros((len(time), len(conditions.order), depth))
     impulse[1:-1] = chains(time[1:-1])[0] * (np.diff(regimes.binds, axis=0) > 0)[..., None]
     for phase, j in np.argwhere(np.diff(regimes.touches, axis=0) != 0):
-        is_near = np.abs(mesh.end - time[phase + 1]) <= _BLURRED * mesh.width
+        is_near = np.abs(mesh.end - time[phase + 1]) <= _TOUCH * mesh.width
         impulse[phase + 1, j, 0] = found.cap_price[is_near, j].sum()
     impulse[-1, :, 0] = found.cap_price[-1] * like.binds_finally[: len(conditions.order)]
     return Extremal.sampled(
