@@ -89,6 +89,9 @@ def test_the_planner_does_not_stop_at_a_saddle(monkeypatch):
     monkeypatch.setattr("seli_ocp.model.formulas.MOST_DENSE_STATES", 0)
     monkeypatch.setattr("seli_ocp.equilibrium.start._GUESS_DAMPING", 0.0)  # Newton's method
     assert so.solve_planner(herd(), 1e-6, guess=stay).cost == pytest.approx(expected, abs=1e-5)
+    monkeypatch.setattr("seli_ocp.planner.planning.standard_policies", lambda _: [])
+    monkeypatch.setattr("seli_ocp.planner.planning.Planning._equilibrium", lambda *_: [])
+    assert so.solve_planner(herd(), 1e-6, guess=stay).cost == pytest.approx(expected, abs=1e-5)
     monkeypatch.setattr(by_the_loop, "is_stable", lambda *_: True)
     assert so.solve_planner(herd(), 1e-6, guess=stay).cost > expected + 0.1
 

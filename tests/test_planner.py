@@ -1,5 +1,6 @@
 """The planner's optimum, against reference values, a closed form and perturbed policies."""
 
+import casadi as ca
 import numpy as np
 import pytest
 
@@ -52,3 +53,70 @@ def test_the_planner_keeps_a_budget():
     assert optimum.shadow_prices["doses"][0] > 0
     t = np.linspace(0, optimum.junctions[0][0], 2001)
     assert np.trapezoid(10 * optimum.distribution("S", t)[0], t) == pytest.approx(0.03, abs=1e-8)
+
+
+def lock_in():
+    m = so.Model(["A", "B"])
+    x = m.mean_field("x", m.occupancy("A"))
+    for state, other, own, rent in (("A", "B", x, 0.3), ("B", "A", 1 - x, 0)):
+        leave = m.control("leave_" + state, state, bounds=(0, 5))
+        m.transition(state, other, leave)
+        m.running_cost(state, leave**2 / 2 + (1 - own) + rent)
+    return m.build(horizon=20, initial={"A": 0.9, "B": 0.1})
+
+
+def outbreak(final_size=False):
+    m = so.Model(["S", "I", "R"])
+    infected = m.mean_field("infected", m.occupancy("I"))
+    m.mean_field("susceptible", m.occupancy("S"))
+    m.transition("S", "I", 0.5 * (1 - m.control("u", "S", bounds=(0, 0.5))) * infected)
+    m.transition("I", "R", 0.25)
+    for state in "IR" if final_size else "":
+        m.terminal_cost(state, 1)
+    return m.build(100, {"S": 0.99, "I": 0.01})
+
+
+def test_the_planner_leaves_the_equilibriums_basin():
+    game = lock_in()
+    eq = so.solve(game, "indirect")
+    planned = so.solve_planner(game, guess=eq)
+    moved = so.evaluate(game, {"leave_A": 1.0, "leave_B": 0.0})
+    assert planned.cost < moved.cost < eq.cost / 3
+    best, *others = planned.local_optima
+    (local,) = (x for x in others if "the guess" in x.starts)
+    assert best.cost == planned.cost == pytest.approx(1.477650, abs=1e-6)
+    assert so.evaluate(game, local.policy).cost == pytest.approx(6.178856, abs=2e-3)
+    assert so.price_of_anarchy(eq) == pytest.approx(4.19403, abs=1e-5)
+
+
+def test_a_maximum_is_not_returned():
+    m = so.Model(["A"])
+    a = m.control("a", "A", bounds=(-1, 1))
+    m.running_cost("A", a**2 / 2 - m.mean_field("Q", a * m.occupancy("A")) ** 2)
+    assert so.solve_planner(m.build(1, "A")).cost == pytest.approx(-0.5)
+
+
+def test_a_bang_bang_lockdown_from_a_guess_near_it():
+    # The optimum is that of tests/test_planner_levers.py, as this budget is on calendar time.
+    game = outbreak(final_size=True)
+    game = game.add_budget("days", {"S": lambda v: v.u / ca.fmax(v.susceptible, 1e-3)}, limit=10)
+    planned = so.solve_planner(game, 1e-6, guess={"u": so.Steps([14.3386, 34.3386], [0, 0.5, 0])})
+    assert planned.cost == pytest.approx(0.60490252, abs=1e-7)
+    assert planned.junctions[0] == pytest.approx([14.18021, 34.18021], abs=1e-5)
+
+
+def test_a_budget_that_no_equilibrium_keeps():
+    overshoot = dict.fromkeys("SIR", lambda v: ca.fmax(v.infected - 0.1, 0) ** 2)
+    game = outbreak().add_running_cost("S", lambda v: v.u**2)
+    planned = so.solve_planner(game.add_budget("overshoot", overshoot, limit=1e-5), 1e-6)
+    assert planned.cost == pytest.approx(0.311804, abs=1e-6)
+
+
+def test_an_optimum_that_crosses_a_step_is_refused():
+    m = so.Model(["A", "B"])
+    a, moved = m.control("a", "A", bounds=(0, 2)), m.mean_field("moved", m.occupancy("B"))
+    m.transition("A", "B", a)
+    m.running_cost("A", 1 + a**2)
+    m.running_cost("B", ca.if_else(moved > 0.3, 0.01, 0))
+    with pytest.raises(so.ConvergenceError, match=r"threshold at which a term has a step"):
+        so.solve_planner(m.build(3, "A"))

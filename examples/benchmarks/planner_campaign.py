@@ -7,6 +7,7 @@ it moves the lever in random directions: none that keeps the limits may be cheap
 import argparse
 import time
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 from scipy.integrate import solve_ivp
@@ -97,7 +98,7 @@ class Epidemic:
             return [lost - new, new - ill, ill - cured, cured - lost, cost, u]
 
         y, peak = [1 - self.seed, 0, self.seed, 0, 0, 0], 0.0
-        for span in zip(edges[:-1], edges[1:], strict=True):
+        for span in pairwise(edges):
             path = solve_ivp(
                 rates, span, y, "DOP853", args=(span,), rtol=1e-11, atol=1e-14, dense_output=True
             )

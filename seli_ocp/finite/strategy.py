@@ -49,7 +49,7 @@ class Strategy:
         curve, price = policy_curve(game, policy, 1e-10), np.zeros_like(game.system.limit)
         bounds = game.system.lower, game.system.upper
         if isinstance(policy, Solution):
-            price = policy.curves.price if tuple(policy.shadow_prices) == game.budgets else price
+            price = policy.curves.price if policy.names.budgets == game.budgets else price
             bounds = (
                 np.clip(policy.control_bounds[0], *bounds),
                 np.clip(policy.control_bounds[1], *bounds),

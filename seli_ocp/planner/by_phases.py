@@ -52,7 +52,7 @@ def refined_by_phases(
 def _first_that_holds(
     conditions: Conditions, found: Optimum, tolerance: float, history: History
 ) -> Extremal:
-    """The NLP leaves open whether a control jumps at a junction, and whether a brief arc is real."""
+    """The NLP leaves open whether a control jumps at a junction, and whether an arc is real."""
     failures, tried = [], []
     for blurred in _BLURRED:
         extremal = first_extremal(conditions, found, scheme("gauss", _DEGREE), blurred)

@@ -120,7 +120,7 @@ class PlannerNlp:
         self._data = np.column_stack([t, mesh.width, after_end, mesh.end == mesh.horizon])
 
     def _cell(self, excess_units: Array | None) -> Node:
-        """Its data are the stages' times, its width, the next cell's start, and 1 if it has none."""
+        """Its data are the stages' times, its width, when the next starts, and 1 if none does."""
         problem, (field, made, terms) = self._problem, self._problem.open_terms
         at = ca.Function("terms", [*problem.symbols, field], [*terms, made])
         own = Variables(*map(ca.SX.sym, Variables._fields, self._sizes))
@@ -170,8 +170,8 @@ class PlannerNlp:
             cost / self._unit,
         )
 
-    def descend(self, control: Piecewise, state: Piecewise) -> Optimum:
-        """From a policy and its states, or raise `Breakdown`."""
+    def descend(self, control: Piecewise, state: Piecewise, margin: Array | None = None) -> Optimum:
+        """From a policy and its states, or `Breakdown`. Limits are lowered by `margin` (J + N,)."""
         problem, count = self._problem, len(self._mesh)
         first, is_elastic = self._start(control, state), self._peaks > 0
         lower, upper = inset(*problem.bounds)
@@ -181,10 +181,11 @@ class PlannerNlp:
         ends = np.full((count, len(problem.initial) + self._peaks), np.inf)
         most = ends.copy()
         if not is_elastic:
-            high, most[-1] = (
-                high._replace(capped=problem.cap_limits + 0 * first.capped),
-                problem.final_limits,
+            limits = np.append(problem.cap_limits, problem.final_limits)
+            caps, most[-1] = np.split(
+                limits - (0.0 if margin is None else margin), [-len(problem.initial)]
             )
+            high = high._replace(capped=caps + 0 * first.capped)
         packed = self._packed(first, 1.0, 1e-2)
         start = Blocks(packed, packed[:, 0, : ends.shape[1]])
         nothing = Blocks(np.zeros((count, 1, self._node.terms.size1_out(0))), np.zeros_like(ends))

@@ -15,7 +15,7 @@ from ..errors import ConvergenceError, InputError
 from ..model.control_problem import ControlProblem
 from ..model.game import Game
 from ..numerics import interrupts
-from ..numerics.failures import Breakdown
+from ..numerics.failures import Breakdown, Exhausted
 from ..numerics.piecewise import Piecewise
 from ..response.problem import Discretisation
 from ..solution.planning import LocalOptimum
@@ -33,8 +33,10 @@ from .steps import check_no_step_is_crossed
 
 _ROUGH = 1e-4  # the tolerance of a start that has to be solved for
 _EQUILIBRIUM_STEPS, _EQUILIBRIUM_TIME = 60, 0.25  # it is only a start; the latter of `max_seconds`
+_GRACE_SECONDS = 0.5  # past `max_seconds`, to find what the best policy so far costs
 _AN_INSTANT = 1e-9  # of time left, which must be positive
 _NLP_ERROR = 5e-3  # of a typical cost: by so much may the NLP's cost be off
+_TIED = 1e-4  # likewise: it errs alike on optima that are alike
 _MOST_RIVALS = 3  # optima that the NLP cannot rank, and that are all refined
 _MESHES = 3  # ever finer, from which a schedule is read
 _MOST_BY_PHASES = 200  # states of all classes, up to which that is tried after the loop
@@ -64,14 +66,23 @@ class Planning:
         search.descend()
         least = search.basins[0].optimum.cost + _NLP_ERROR * search.unit
         rivals = [basin for basin in search.basins if basin.optimum.cost <= least][:_MOST_RIVALS]
-        solved, failure = [], None
+        solved: list[tuple[Solution, Basin]] = []
+        failure = None
         for basin in rivals:
+            # A dearer optimum may stand in for one that fails only if the two are all but tied.
+            if not solved and basin.optimum.cost > rivals[0].optimum.cost + _TIED * search.unit:
+                break
             try:
-                solved.append((self._refine(basin), basin))
+                solved.append((self._refine(basin, 1 if solved or failure else _MESHES), basin))
             except Breakdown as reason:
                 failure = failure or reason
         if not solved or not self._beats_the_starts(min(solved, key=lambda x: x[0].cost)[0]):
-            raise failure or Breakdown("the refined optimum is dearer than one of the starts")
+            raise Exhausted(
+                f"the best optimum, of cost about {rivals[0].optimum.cost:.6g}, could not be "
+                f"refined: {failure or 'that made it dearer than one of the starts'}",
+                "The error's `best` is a policy near it. A cost that is quadratic in the levers "
+                "and controls, even a small one, makes the optimum easier to refine.",
+            )
         costs = {id(basin): result.cost for result, basin in solved}
         optima = [
             LocalOptimum(
@@ -88,14 +99,19 @@ class Planning:
         """The cheapest policy that is known to keep every limit."""
         search = self._search
         known = [search.cheapest_start]
-        with suppress(Breakdown):
-            known += [search.outcome("", basin.optimum.policy) for basin in search.basins[:1]]
+        with (
+            suppress(Breakdown, Exhausted),
+            interrupts.until(self._setup.deadline + _GRACE_SECONDS),
+        ):
+            known += [search.within_the_limits(basin.optimum) for basin in search.basins[:1]]
         best = min((x for x in known if x and x.is_feasible), key=lambda x: x.cost, default=None)
         is_near = [x for x in self._refined if x.certificate.error_estimate < _ROUGH]
         nearest = min(is_near, key=lambda result: result.cost, default=None)
         if nearest is not None and (best is None or nearest.cost <= best.cost):
             return replace(nearest, seconds=self._history.seconds)
-        return None if best is None else results.of_outcome(self._game, best, self._tol)
+        if best is None:
+            return None
+        return replace(results.of_outcome(self._game, best, self._tol), seconds=self._history.seconds)
 
     def _finished(self, result: Solution, optima: list[LocalOptimum]) -> Solution:
         check_no_step_is_crossed(result)
@@ -147,7 +163,7 @@ class Planning:
     def _conditions(self) -> Conditions:
         return Conditions(self._problem, self._search.unit)
 
-    def _refine(self, basin: Basin) -> Solution:
+    def _refine(self, basin: Basin, meshes: int) -> Solution:
         """A certified optimum in this basin, or `Breakdown`."""
         problem, found, failure = self._problem, basin.optimum, None
         most = found.cost + _NLP_ERROR * self._search.unit
@@ -161,7 +177,7 @@ class Planning:
                 failure = Breakdown(str(error).partition(": ")[2].partition(". ")[0].rstrip("."))
             if len(problem.initial) > _MOST_BY_PHASES:
                 raise failure
-        for _ in range(_MESHES):
+        for _ in range(meshes):
             try:
                 found = self._search.finer(found)
                 return self._by_phases(found, found.cost + _NLP_ERROR * self._search.unit)

@@ -94,7 +94,13 @@ class Search:
         """The same optimum on more cells, and most of those where its controls change."""
         mesh, span = found.mesh, np.maximum(np.ptp(found.control, axis=0), 1e-300)
         change = (np.abs(np.diff(found.control, axis=0)) / span).max(axis=1, initial=0.0)
-        is_near = np.convolve(change > 0.1, np.ones(4), "full")[1:-1] > 0
+        binds = found.cap_price > 1e-4 * found.cap_price.max(axis=0, initial=0.0)
+        is_near = (
+            np.convolve((change > 0.1) | np.diff(binds, axis=0).any(axis=1), np.ones(4), "full")[
+                1:-1
+            ]
+            > 0
+        )
         parts = np.where(is_near, 6, 2)
         fractions = np.concatenate([np.arange(count) / count for count in parts])
         edges = np.append(
@@ -104,14 +110,27 @@ class Search:
             found.policy, found.states
         )
 
+    def within_the_limits(self, found: Optimum) -> Outcome:
+        """The NLP's policy may pass a limit between its nodes. If so, it is asked to keep clear."""
+        outcome = self.outcome("the NLP's", found.policy)
+        if outcome.is_feasible:
+            return outcome
+        nlp, margin = (
+            PlannerNlp(self.problem, found.mesh, self.unit),
+            2 * np.maximum(outcome.excess, 0.0),
+        )
+        return self.outcome("the NLP's", nlp.descend(found.policy, found.states, margin).policy)
+
     def _keep(self, found: Optimum, start: Outcome) -> None:
         for basin in self.basins:
-            apart = np.abs(self.problem.masses(found.state - basin.optimum.state)).max()
+            apart = np.abs(self.problem.masses(found.state - basin.optimum.state)).max(axis=(1, 2))
+            apart = (apart[1:] * np.exp(-self.problem.discount * found.mesh.end)).max()
             if (
                 abs(found.cost - basin.optimum.cost) <= _SAME_COST * self.unit
                 and apart <= _SAME_STATES
             ):
                 basin.starts.append(start)
+                basin.optimum = min(basin.optimum, found, key=lambda optimum: optimum.cost)
                 return
         self.basins.append(Basin(found, [start]))
         self.basins.sort(key=lambda basin: basin.optimum.cost)

@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ...arcs.schedule import Schedule
 from ...numerics import Array
 from ...numerics.failures import Breakdown
 from .extremal import Extremal, Unknowns
@@ -21,6 +22,7 @@ _TRUSTED = 1e-2  # after a step this short, the multipliers can be
 _NOISE = 1e-7  # a step or an error below this that has stopped falling is rounding
 _MOST_MOVE = 0.3  # of any probability in one step
 _SHRINKING = 0.8  # the most of its length that a phase loses in one step
+_NO_LENGTH = 1e-7  # of the horizon
 _MOST_PARTS = 3  # into which a cell is cut at once
 _HALVINGS = 30  # of a step that ends where a term is undefined
 
@@ -32,13 +34,18 @@ def finished(
 
     If it `is_wary`, the multipliers with which it starts have no say in placing the junctions.
     """
-    least, repairs = np.inf, 0
+    least, broken = np.inf, []  # the schedules that have been mended
     for _ in range(_MOST_ROUNDS):
         extremal, size = converged(extremal, _NEAR, note, is_wary)
         is_wary = False
         error = extremal.errors.max()
-        if mended := repaired(extremal, max(_CLEARLY * max(error, size**2), tolerance)):
-            if (repairs := repairs + 1) > _MOST_REPAIRS:
+        allowed, regimes = (
+            max(_CLEARLY * max(error, size**2), tolerance),
+            extremal.schedule.regime.tolist(),
+        )
+        if mended := repaired(extremal, allowed, is_second_try=regimes in broken):
+            broken.append(regimes)
+            if len(broken) > _MOST_REPAIRS or broken.count(regimes) > 2:
                 raise Breakdown("no schedule of bounds and caps was found that holds")
             extremal, least = mended, np.inf
         elif error <= tolerance or least / 2 < error < _NOISE:
@@ -57,6 +64,8 @@ def converged(
     least, size, idle, shrunk = np.inf, np.inf, 0, -1
     for _ in range(_MOST_STEPS):
         is_near = size < _TRUSTED or not is_wary
+        if not (widths := np.diff(extremal.z.time)).min() > 0:
+            break
         step = newton_step(extremal, is_near)
         size = float(np.abs(step.flat() / extremal.units.flat()).max())
         note(size, len(extremal.start))
@@ -64,7 +73,7 @@ def converged(
         least, idle = (size, 0) if size < least / 2 else (least, idle + 1)
         if idle > _PATIENCE or not np.isfinite(size):
             break
-        loss = -np.diff(step.time) / np.diff(extremal.z.time)
+        loss = -np.diff(step.time) / widths
         if loss.max() > 1 and loss.argmax() == shrunk:
             extremal, shrunk, least = _past_a_crossing(extremal, step, shrunk), -1, np.inf
             continue
@@ -72,7 +81,16 @@ def converged(
         length = 1 / max(1.0, loss.max() / _SHRINKING, _largest_move(extremal, step) / _MOST_MOVE)
         extremal, length = _while_defined(extremal, step, length)
         if length == 1 and is_near and (size < enough or is_rounding):
-            return extremal, size
+            # A phase of no length keeps every equation, and so is a false root.
+            widths = np.diff(extremal.z.time) / extremal.problem.horizon
+            is_false = (widths < _NO_LENGTH) & ~extremal.schedule.is_fixed & (step.time[1:] != 0)
+            if not is_false.any():
+                return extremal, size
+            start = np.where(
+                np.roll(is_false, 1), np.roll(extremal.schedule.start, 1), extremal.schedule.start
+            )
+            schedule = Schedule.of(extremal.problem, start, extremal.schedule.regime)
+            extremal, least = rescheduled(extremal, schedule), np.inf
     raise Breakdown("Newton's method did not converge on the schedule of bounds and caps")
 
 

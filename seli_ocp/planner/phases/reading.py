@@ -35,7 +35,11 @@ def first_extremal(
                 at_the_end[j] = True
             elif order and last - first == 1 and edges[last] in problem.breakpoints:
                 changes.append(Change.touch(problem, j, edges[last]))
-            elif order > 1 and last - first <= blurred:
+            elif (
+                order
+                and last - first <= blurred
+                and (order > 1 or _is_let_be(conditions, found, j, first, last))
+            ):
                 weights = found.cap_price[first:last, j]
                 changes.append(
                     Change.touch(
@@ -88,6 +92,12 @@ def _caps(conditions: Conditions, found: Optimum) -> Array:
     unit = np.maximum(slack.max(axis=0), np.abs(conditions.problem.cap_limits)) + 1e-300
     cost = max(np.abs(found.costate[:, conditions.problem.is_mass]).max(), abs(found.cost), 1e-300)
     return (slack / unit < found.cap_price * unit / cost) & conditions.is_steered
+
+
+def _is_let_be(conditions: Conditions, found: Optimum, j: int, first: int, last: int) -> bool:
+    """Whether every control that could hold a cap stays on one bound around these cells."""
+    regime = _controls(conditions, found)[max(first - 1, 0) : last + 1, conditions.is_held_by[j]]
+    return bool((regime != FREE).all() and (regime == regime[0]).all())
 
 
 def _ends(

@@ -18,11 +18,18 @@ from .extremal import Extremal, Regimes
 from .schedules import Change, changed, rescheduled, runs, with_caps_held
 
 _SAMPLES = 4  # for each node of a cell
+# A singular control that would pass its bound must go there earlier and stay longer, to make up for
+# what it cannot do: by this part of that time on each side, at the first try and at the second.
+_WIDENING = 0.6, 2.5
+_BRIEFLY = 0.1  # of the time that a cap is let go: for so long its control first stays free
 
 
-def repaired(extremal: Extremal, allowed: float) -> Extremal | None:
-    """None if nothing is broken by more than `allowed`, relative to its size."""
-    samples = _Samples(extremal, allowed)
+def repaired(extremal: Extremal, allowed: float, is_second_try: bool) -> Extremal | None:
+    """None if nothing is broken by more than `allowed`, relative to its size.
+
+    A fault may have two cures. On a second try at the same schedule, the rarer one is taken.
+    """
+    samples = _Samples(extremal, allowed, is_second_try)
     finally_ = samples.binds_finally()
     changes = [*samples.caps_passed(), *samples.caps_let_go()] or [*samples.controls()]
     schedule = changed(extremal.problem, extremal.schedule, changes)
@@ -37,7 +44,8 @@ def repaired(extremal: Extremal, allowed: float) -> Extremal | None:
 class _Samples:
     """Arrays have a row for each sample, in order of time."""
 
-    def __init__(self, extremal: Extremal, allowed: float) -> None:
+    def __init__(self, extremal: Extremal, allowed: float, is_second_try: bool) -> None:
+        self.is_second_try = is_second_try
         self.extremal, self.problem, self.allowed = extremal, extremal.problem, allowed
         fractions = lobatto_points(_SAMPLES * extremal.scheme.degree)
         at, mesh = extremal.across(fractions), extremal.mesh
@@ -76,6 +84,18 @@ class _Samples:
             if amount[worst := first + int(amount[first:last].argmax())] > allowed:
                 yield root(first, first - 1), root(last - 1, last), worst
 
+    def _run(self, holds: Array, start: float, end: float) -> tuple[float, float]:
+        """From when to when something holds that does so between these times."""
+        middle = self.t.searchsorted((start + end) / 2)
+        first, last = next(
+            ((a, b) for a, b in runs(holds) if a <= middle < b), (middle, middle + 1)
+        )
+        return min(float(self.t[first]), start), max(float(self.t[last - 1]), end)
+
+    def _is_singular(self, control: int, start: float, end: float) -> bool:
+        cell = self.extremal.mesh.locate(0, np.array((start + end) / 2))[0]
+        return bool(self.extremal.is_singular[cell, control])
+
     def binds_finally(self) -> Array:
         extremal, problem, count = self.extremal, self.problem, len(self.cap_unit)
         state, costate = np.split(extremal.curves[0].ends()[-1, 1] / extremal.units.anchor[-1], 2)
@@ -97,13 +117,16 @@ class _Samples:
                 if conditions.order[j] and worst == len(self.t) - 1:
                     continue  # it is to bind at the horizon
                 near = touches[(touches > 2 * start - end) & (touches < 2 * end - start)]
-                if conditions.order[j] > 1 and not len(near):
+                able = np.flatnonzero(conditions.is_held_by[j])
+                may_touch = conditions.order[j] > 1 or (
+                    conditions.order[j] == 1 and self.is_second_try
+                )
+                if may_touch and not len(near):
                     yield Change.touch(problem, j, self.t[worst])
                     continue
                 yield from (Change.touch(problem, j, time) for time in near)
                 start, end = np.append(near, start).min(), np.append(near, end).max()
                 yield Change(start, end, count + j, 1)
-                able = np.flatnonzero(conditions.is_held_by[j])
                 if not (self.regimes.control[worst, able] == FREE).any():
                     yield Change(start, end, able[np.abs(self.slope[worst, able]).argmin()], FREE)
 
@@ -119,6 +142,20 @@ class _Samples:
             # Each derivative of ν loses about three digits.
             for start, end, _ in self._stretches(pull, min(self.allowed * 1e3**order, 1e-2)):
                 yield Change(start, end, count + j, 0)
+                # An arc whose own end still pushes is left early, and met again for an instant.
+                if (
+                    order == 1
+                    and self._ends_an_arc(j, end)
+                    and extremal.conditions.is_linear[extremal.conditions.is_held_by[j]].all()
+                ):
+                    yield Change.touch(problem, j, end)
+                    for k in np.flatnonzero(extremal.conditions.is_held_by[j]).tolist():
+                        after = self.regimes.control[self.t.searchsorted(end, "right"), k]
+                        yield Change(start + _BRIEFLY * (end - start), end, k, after)
+
+    def _ends_an_arc(self, cap: int, time: float) -> bool:
+        later = self.regimes.binds[self.t > time, cap]
+        return bool(len(later) and not later[0] and time in self.extremal.z.time)
 
     def controls(self) -> Iterator[Change]:
         extremal, (lower, upper) = self.extremal, self.problem.bounds
@@ -132,7 +169,13 @@ class _Samples:
                 for start, end, _ in self._stretches(
                     np.where(regime == FREE, beyond, -np.inf), self.allowed
                 ):
-                    yield Change(start, end, k, side)
+                    margin = (
+                        (end - start)
+                        * _WIDENING[self.is_second_try]
+                        * self._is_singular(k, start, end)
+                    )
+                    first, last = self._run(regime == FREE, start, end)
+                    yield Change(max(start - margin, first), min(end + margin, last), k, side)
                 pull = np.where(
                     regime == side, self.slope[:, k] * (-1 if side == LOWER else 1), -np.inf
                 )
@@ -140,5 +183,10 @@ class _Samples:
                     is_held = self.regimes.binds[worst] @ extremal.conditions.is_held_by[:, k] > 0
                     jumps = extremal.conditions.is_linear[k] and upper[k] - lower[k] < np.inf
                     yield Change(
-                        start, end, k, LOWER + UPPER - side if jumps and not is_held else FREE
+                        start,
+                        end,
+                        k,
+                        LOWER + UPPER - side
+                        if jumps and not (is_held or self.is_second_try)
+                        else FREE,
                     )
