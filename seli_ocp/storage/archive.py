@@ -2,22 +2,35 @@
 
 from __future__ import annotations
 
+import io
 import os
+import zipfile
 from typing import Any
 
 import numpy as np
 
-from ..errors import InputError
+from ..errors import InputError, naming
 from ..numerics import Array
 from ..numerics.mesh import FIXED, JUNCTION, Mesh
 from ..numerics.piecewise import Piecewise
 from ..solution.curves import Curves
 from ..solution.result import Iteration, Result
-from .header import FORMAT, Header, check_path, common_entries, read_share, write
+from . import planning
+from .header import (
+    FORMAT,
+    Header,
+    check_path,
+    common_entries,
+    members,
+    read_header,
+    read_share,
+    write,
+)
 from .npz import Arrays
-from .tabulate import stored_curves
+from .tabulate import discount_curve, known_discount, stored_curves
 
 _MOST_TERMS = 64
+_MAY_BE_UNDEFINED = ("output", "separate_output", "parameter", "cap", "total")
 
 
 def save(solution: Result, path: str | os.PathLike[str]) -> None:
@@ -40,6 +53,7 @@ def save(solution: Result, path: str | os.PathLike[str]) -> None:
         "control": curves.control,
         "output": stored["outputs"],
         "parameter": stored["parameters"],
+        **planning.level_curves(solution),
     }
     if "separate_outputs" in stored:
         by_name["separate_output"] = stored["separate_outputs"]
@@ -49,10 +63,23 @@ def save(solution: Result, path: str | os.PathLike[str]) -> None:
         numbers[f"{name}_coefficients"] = curve.coefficients
     arrays = {name: np.asarray(values, dtype="<f8") for name, values in numbers.items()}
     arrays |= {name: np.asarray(values, dtype="<i8") for name, values in counts.items()}
-    write(path, _header(solution), arrays)
+    header = _header(solution)
+    if not solution.converged:
+        with naming(f"cannot write {path}, as this unconverged result could not be loaded again"):
+            _check_readable(header, arrays)
+    write(path, header, arrays)
+
+
+def _check_readable(header: dict[str, Any], arrays: dict[str, Array]) -> None:
+    """Nothing vouches for the numbers of a result that has not converged."""
+    stream = io.BytesIO()
+    np.savez(stream, **members(header, arrays))
+    with zipfile.ZipFile(stream) as archive:
+        read(Arrays(archive), read_header(Arrays(archive)))
 
 
 def _header(solution: Result) -> dict[str, Any]:
+    discount = known_discount(solution)
     return {
         **common_entries(FORMAT, solution),
         "method": solution.method,
@@ -60,6 +87,8 @@ def _header(solution: Result) -> dict[str, Any]:
         "ipopt_iterations": solution.ipopt_iterations,
         "restarts": solution.restarts,
         "mixed": [[c, *span] for c, spans in enumerate(solution.mixed) for span in spans],
+        **({} if discount is None else {"discount": discount.tolist()}),
+        **planning.header_entries(solution),
     }
 
 
@@ -68,8 +97,11 @@ def read(arrays: Arrays, header: Header) -> Result:
     parameters, horizon = header.names("parameters"), header.number("horizon")
     classes = len(names.classes)
     junctions = _junctions(arrays, classes, horizon)
+    certificate = header.certificate()
+    # A planner's policy that was never refined, and so never checked, has no values.
+    lacks_values = header.text("method") == "planner" and np.isinf(certificate.error_estimate)
     mass, value, control, outputs, parameter_curve = (
-        _curve(arrays, name, len(components), horizon, junctions)
+        _curve(arrays, name, len(components), horizon, junctions, lacks_values and name == "value")
         for name, components in {
             "distribution": names.states,
             "value": names.states,
@@ -87,12 +119,17 @@ def read(arrays: Arrays, header: Header) -> Result:
         tracks = len(arrays.read("separate_output_counts", "i", classes * len(names.outputs)))
         no_junctions = [np.empty(0)] * tracks
         stored["separate_outputs"] = _curve(arrays, "separate_output", 1, horizon, no_junctions)
+    if (discount := header.rates("discount", classes)) is not None:
+        stored["discount"] = discount_curve(discount, horizon)
+    planned = planning.read(
+        header, lambda name, count: _curve(arrays, name, 1, horizon, [np.empty(0)] * count)
+    )
     price = arrays.finite("shadow_prices", classes, len(names.budgets))
     return Result(
         game=None,
         method=header.text("method"),
         tol=header.number("tol"),
-        certificate=header.certificate(),
+        certificate=certificate,
         history=_history(arrays),
         seconds=header.number("seconds"),
         share=read_share(arrays, classes),
@@ -108,11 +145,17 @@ def read(arrays: Arrays, header: Header) -> Result:
         field_bounds=_bounds(arrays, "mean_field_bounds", len(names.mean_fields)),
         stored=stored,
         stored_parameters=parameters,
+        **planned,
     )
 
 
 def _curve(
-    arrays: Arrays, name: str, components: int, horizon: float, junctions: list[Array]
+    arrays: Arrays,
+    name: str,
+    components: int,
+    horizon: float,
+    junctions: list[Array],
+    may_be_unknown: bool = False,
 ) -> Piecewise:
     class_index, start = _times_by_class(arrays, f"{name}_counts", f"{name}_starts", len(junctions))
     if np.count_nonzero(start == 0) != len(junctions) or start.max() >= horizon:
@@ -121,7 +164,7 @@ def _curve(
     coefficients = arrays.read(key, "f", len(start), None, components)
     if not 1 <= coefficients.shape[1] <= _MOST_TERMS:
         raise InputError(f"{key} must have 1 to {_MOST_TERMS} terms, not {coefficients.shape[1]}")
-    may_be_undefined = name in ("output", "separate_output", "parameter")
+    may_be_undefined = may_be_unknown or name in _MAY_BE_UNDEFINED
     if (np.isinf(coefficients) if may_be_undefined else ~np.isfinite(coefficients)).any():
         raise InputError(f"{key} must be finite")
     end = np.roll(np.where(start == 0, horizon, start), -1)

@@ -77,6 +77,8 @@ def _columns(solution: Result, classes: Array, t: Array) -> dict[str, Array]:
     if solution.parameters:
         values = np.moveaxis(solution.parameters_at(t, class_index), -1, 0)
         columns |= zip(solution.parameters, values, strict=True)
+    for kind, constraints in (("cap", solution.caps), ("total", solution.totals)):
+        columns |= {f"{kind}[{name}]": item.level(t) for name, item in constraints.items()}
     shape = len(classes), len(t)
     return {name: np.broadcast_to(column, shape).ravel() for name, column in columns.items()}
 

@@ -49,10 +49,14 @@ def common_entries(kind: str, result: Result | StationaryResult) -> dict[str, An
     }
 
 
+def members(header: Mapping[str, Any], arrays: Mapping[str, Array]) -> dict[str, Any]:
+    return {"header": np.array(json.dumps(header).encode()), **arrays}
+
+
 def write(
     path: str | os.PathLike[str], header: Mapping[str, Any], arrays: Mapping[str, Array]
 ) -> None:
-    whole: dict[str, Any] = {"header": np.array(json.dumps(header).encode()), **arrays}
+    whole = members(header, arrays)
     with naming(f"cannot write {path}"):
         # A file that could not be loaded is not written. The 128 is an array's own header.
         check_size(sum(values.nbytes + 128 for values in whole.values()))
@@ -70,8 +74,7 @@ class Header:
 
     def number(self, key: str) -> float:
         value: Any = self.entries.get(key)
-        is_valid = type(value) in (int, float) and 0 <= value <= sys.float_info.max
-        self.require(is_valid, key, "a finite number, not below 0")
+        self.require(_is_amount(value), key, "a finite number, not below 0")
         return float(value)
 
     def count(self, key: str) -> int:
@@ -79,6 +82,16 @@ class Header:
         value: Any = self.entries.get(key, 0)
         self.require(type(value) is int and value >= 0, key, "a whole number, not below 0")
         return value
+
+    def rates(self, key: str, classes: int) -> Array | None:
+        """Optional, as the first release wrote none."""
+        if key not in self.entries:
+            return None
+        rates = self.entries[key]
+        is_valid = isinstance(rates, list) and len(rates) == classes
+        is_valid = is_valid and all(map(_is_amount, rates))
+        self.require(is_valid, key, "a list with a finite number, not below 0, for each class")
+        return np.array(rates, dtype=float)
 
     def figure(self, key: str) -> float:
         """JSON has no infinity, so a figure that could not be measured is null."""
@@ -121,6 +134,10 @@ class Header:
             raise InputError(
                 f"{key} in its header must be {what}, got {brief(self.entries.get(key))}"
             )
+
+
+def _is_amount(value: Any) -> bool:
+    return type(value) in (int, float) and 0 <= value <= sys.float_info.max
 
 
 def read_header(arrays: Arrays) -> Header:

@@ -9,10 +9,12 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from ..errors import naming
+from ..numerics import Array
 from ..solution.result import Result
 from . import archive, export, stationary
 from .header import STATIONARY_FORMAT, check_path, read_header
 from .npz import open_arrays
+from .tabulate import known_discount
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -23,6 +25,11 @@ class Solution(Result):
     `t`; everything else has shape (classes,) + shape of `t`. A list of names in place of one
     name adds a leading axis.
     """
+
+    @property
+    def discount(self) -> Array | None:
+        """Each class's discount rate; None if its file records none, or it changed over time."""
+        return known_discount(self)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a .npz file for `load`. An existing file is replaced only by a whole new one."""

@@ -33,7 +33,10 @@ _QUORUM = 1 / 8
 
 
 def stored_curves(solution: Result) -> dict[str, Piecewise]:
-    """The outputs and the parameters, each within tol/100 of the solution's own, or NaN."""
+    """What stands in for the game: its discount, and its outputs and parameters as curves.
+
+    The last two are each within tol/100 of the solution's own, or NaN.
+    """
     if solution.game is None:
         constant = Mesh.common(np.array([0.0, solution.horizon]), solution.classes)
         nothing = Piecewise(constant, np.empty((len(constant), 1, 0)))
@@ -41,18 +44,41 @@ def stored_curves(solution: Result) -> dict[str, Piecewise]:
     curves, horizon = solution.curves, solution.horizon
     classes = np.arange(solution.classes)[:, None]
     cuts = [Cuts.of(classes, np.append(0.0, solution.game.system.breakpoints), FIXED)]
-    tolerance = max(min(solution.tol, 1e-6) / 100, 10 * _TIGHTEST)
-    parameters = fit(solution.parameters_at, Mesh.cut(cuts[0], horizon), tolerance)
+    tolerance = fitting_tolerance(solution)
+    common = {
+        "parameters": fit(solution.parameters_at, Mesh.cut(cuts[0], horizon), tolerance),
+        "discount": discount_curve(solution.game.discount, horizon),
+    }
     if solution.outputs:
         cuts += [curves.value.mesh.cuts, Cuts.of(classes, curves.field.mesh.start, 0)]
     mesh, system = Mesh.cut(Cuts.join(cuts), horizon), solution.game.system
     if not (solution.outputs and system.equations.formulas.is_sparse):
-        return {"outputs": fit(solution.outputs_at, mesh, tolerance), "parameters": parameters}
+        return {"outputs": fit(solution.outputs_at, mesh, tolerance), **common}
     every_output = Expressions(system, curves, "outputs", np.arange(len(solution.outputs)))
     outputs = fit(every_output, mesh, tolerance, aim=tolerance, quorum=_QUORUM)
     is_missing: Any = np.isnan(outputs.coefficients[:, 0]).any(axis=0)
     separate = _separate_outputs(solution, system, is_missing, mesh, tolerance)
-    return {"outputs": outputs, "separate_outputs": separate, "parameters": parameters}
+    return {"outputs": outputs, "separate_outputs": separate, **common}
+
+
+def fitting_tolerance(solution: Result) -> float:
+    return max(min(solution.tol, 1e-6) / 100, 10 * _TIGHTEST)
+
+
+def discount_curve(rates: Array, horizon: float) -> Piecewise:
+    """Each class's rate as a constant, so that it is kept and joined like the other curves."""
+    return Piecewise(Mesh.common(np.array([0.0, horizon]), len(rates)), rates.reshape(-1, 1, 1))
+
+
+def known_discount(solution: Result) -> Array | None:
+    """Each class's rate. None if it was not kept, or differs between re-planned windows."""
+    if solution.game is not None:
+        return solution.game.discount
+    if (curve := solution.stored.get("discount")) is None:
+        return None
+    rates = curve.coefficients[:, 0, 0]
+    first = rates[curve.mesh.first]
+    return first if np.array_equal(rates, first[curve.mesh.class_index]) else None
 
 
 def _separate_outputs(
