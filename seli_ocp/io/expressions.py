@@ -65,7 +65,11 @@ class Expression:
     def __call__(self, v: Any) -> ca.SX:
         named = {name: getattr(v, name) for name in dir(v)}
         known = _CONSTANTS | {name: x for name, x in named.items() if isinstance(x, ca.SX)}
-        return _build(self.tree, lambda name: ca.SX(known[check_name("name", name, known)]))
+        return _build(
+            self.tree,
+            lambda name: ca.SX(known[check_name("name", name, known)]),
+            lambda state: ca.SX(v.occupancy(state)),
+        )
 
 
 def parse_expression(text: str) -> float | Expression:
@@ -74,7 +78,11 @@ def parse_expression(text: str) -> float | Expression:
     with naming(f"in the expression {brief(text)}"):
         tree = _parse(" ".join(text.translate(_SPELLINGS).split()))
         stand_ins: dict[str, ca.SX] = {}
-        value = _build(tree, lambda name: stand_ins.setdefault(name, ca.SX.sym(name)))
+
+        def stand_in(name: str) -> ca.SX:
+            return stand_ins.setdefault(name, ca.SX.sym(name))
+
+        value = _build(tree, stand_in, stand_in)
     return Expression(text, tree) if stand_ins else float(value)
 
 
@@ -99,12 +107,16 @@ def _too_deep() -> InputError:
     return InputError(f"operations nest deeper than the limit of {limits.EXPRESSION_DEPTH}")
 
 
-def _build(root: ast.expr, symbol: Callable[[str], ca.SX]) -> ca.SX:
+def _build(
+    root: ast.expr, symbol: Callable[[str], ca.SX], occupancy: Callable[[str], ca.SX]
+) -> ca.SX:
     def visit(node: ast.expr, depth: int) -> ca.SX:
         if depth > limits.EXPRESSION_DEPTH:
             raise _too_deep()
         if isinstance(node, ast.Name):
             return symbol(node.id)
+        if (state := _occupied_state(node)) is not None:
+            return occupancy(state)
         function, operands = _operation(node)
         # Every number is a double from the start, so 9**9**9 overflows at once.
         value = ca.SX(function(*(visit(operand, depth + 1) for operand in operands)))
@@ -113,6 +125,16 @@ def _build(root: ast.expr, symbol: Callable[[str], ca.SX]) -> ca.SX:
         return value
 
     return visit(root, 0)
+
+
+def _occupied_state(node: ast.expr) -> str | None:
+    """The state, if `node` is occupancy('STATE')."""
+    match node:
+        case ast.Call(ast.Name("occupancy"), [ast.Constant(value=str() as state)], []):
+            return state
+        case ast.Call(ast.Name("occupancy")):
+            raise InputError("occupancy takes one state's name in quotes, as in occupancy('I')")
+    return None
 
 
 def _operation(node: ast.expr) -> tuple[Callable[..., Any], list[ast.expr]]:

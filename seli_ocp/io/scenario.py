@@ -6,7 +6,7 @@ import inspect
 import re
 from collections.abc import Mapping
 from contextlib import nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +14,7 @@ from .. import games
 from ..analysis.discounts import DISCOUNT
 from ..errors import InputError, check_count, check_name, naming
 from ..model.game import Game
+from ..planner.api import solve_planner
 from ..solvers.api import solve
 from ..solvers.options import METHODS, check_tol
 from ..storage.solution import Solution
@@ -22,18 +23,20 @@ from .classes import Base, Classes, build_game, example_of
 from .network import read_network
 from .scenario_classes import population_notes, read_population
 from .scenario_discount import HOW_TO_SET, discount_notes, placed, read_discount
+from .scenario_planner import PLANNER_KEYS, read_planner
 from .settings import constant, parameter_value, parse_toml, subtable, term
 from .source import FilePath, open_source
 from .table import read_classes
 
 _KEYS = ["game", DISCOUNT, "parameters", "classes", "network", "initial", "bounds"]
-_KEYS += ["add", "replace", "budgets", "solver"]
+_KEYS += ["add", "replace", "budgets", "planner", "solver"]
 _TERMS = ("running_cost", "terminal_cost", "rate")
 _OPTIONS = [
     name
     for name in inspect.signature(solve).parameters
     if name not in ("game", "executor", "progress")
 ]
+_PLANNER_OPTIONS = ("tol", "max_seconds")  # the rest are about the search for an equilibrium
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,16 +46,23 @@ class Scenario:
     options: keyword arguments for `solve`.
     classes: the table, network or distribution that the classes came from, if any.
     notes: what was read, and all that was dropped or assumed, in sentences to show a user.
+    planner: the levers, running cost, caps and totals, as keyword arguments for `solve_planner`.
     """
 
     game: Game
     options: Mapping[str, Any]
     classes: Classes | None
     notes: tuple[str, ...]
+    planner: Mapping[str, Any] = field(default_factory=dict)
 
     def solve(self, **options: Any) -> Solution:
         """Solve the game. `options` win over the scenario's own."""
         return solve(self.game, **{**self.options, **options})
+
+    def plan(self, **options: Any) -> Solution:
+        """Solve the planner's problem. `options`, for `solve_planner`, win over the scenario's."""
+        shared = {key: value for key, value in self.options.items() if key in _PLANNER_OPTIONS}
+        return solve_planner(self.game, **{**shared, **self.planner, **options})
 
 
 def read_scenario(
@@ -84,6 +94,7 @@ def read_scenario(
         rate = read_discount(document.get(DISCOUNT))
         rate, values = _discount_and_values(base, new, rate, values)
         options = _solver_options(subtable(document, "solver"))
+        planner = read_planner(document)
         extended = _extended(base, new)
         population = None
         if network is None and classes is None:
@@ -107,7 +118,7 @@ def read_scenario(
             built = built.with_discount(rate)
     with nullcontext() if path is None else naming(path):
         built = _tweaked(built, document)
-    return Scenario(built, options, population, (*notes, *discount_notes(built)))
+    return Scenario(built, options, population, (*notes, *discount_notes(built)), planner)
 
 
 def _load(path: FilePath) -> tuple[dict[str, Any], Path, list[str]]:
@@ -121,13 +132,15 @@ def _check_keys(document: Mapping[str, Any], base: Base) -> None:
     for key in document:
         if key in _TERMS:
             raise InputError(f"unknown key {key!r}; did you mean [add.{key}] or [replace.{key}]?")
+        if key in PLANNER_KEYS:
+            raise InputError(f"unknown key {key!r}; did you mean [planner.{key}]?")
         if key not in _KEYS and key in _OPTIONS:
             raise InputError(f"unknown key {key!r}; did you mean it under [solver]?")
         if key not in _KEYS and key in example_of(base).parameters:
             raise InputError(f"unknown key {key!r}; did you mean it under [parameters]?")
         check_name("key", key, _KEYS)
     # In TOML, a line that is added at the end of a file belongs to its last table.
-    for key in ("solver", "network", "initial", "bounds"):
+    for key in ("solver", "network", "initial", "bounds", "planner"):
         if isinstance(document.get(key), dict) and DISCOUNT in document[key]:
             raise InputError(f"[{key}]: unknown key 'discount'; {HOW_TO_SET}")
 

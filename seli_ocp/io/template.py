@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..analysis.discounts import DISCOUNT
 from ..errors import check_name, listing
 from ..games import GALLERY
 from ..model.game import Game
@@ -70,6 +71,18 @@ tol = 1e-8
 # [budgets.stay]
 # usage = {{ {other} = 1 }}
 # limit = "0.9 * horizon"
+
+## For `seli-ocp plan THIS_FILE`; the other commands ignore it. A lever is a parameter that the
+## planner sets for everyone over time, within bounds, and the running cost is the planner's own.
+## A cap holds at every time, and a total limits its term's integral over time.
+# [planner]
+# running_cost = "({lever} - {usual})**2"
+# [planner.levers]
+# {lever} = {reach}
+# [planner.caps]
+# crowding = {{ term = "occupancy('{other}')", limit = 0.9 }}
+# [planner.totals]
+# effort = {{ term = "({lever} - {usual})**2", limit = 1 }}
 """
 _DISCOUNT = """\
 ## Weigh a cost at time t by exp(-discount * t): a number, a list with one number per class, or an
@@ -93,6 +106,7 @@ def template(game: str = "seli") -> str:
     state = spec.controls[control].state
     key = spec.label_by or example.parameters[2]
     typical = example.parameter(key).max()
+    lever, usual, reach = _example_lever(example)
     return _TEXT.format(
         name=game,
         gallery=", ".join(GALLERY),
@@ -106,7 +120,26 @@ def template(game: str = "seli") -> str:
         power="" if spec.choices else "**2",  # a choice's probabilities enter linearly
         fields=listing(example.mean_fields),
         state=state,
+        lever=lever,
+        usual=_toml(usual),
+        reach=_toml(reach),
         other=next(name for name in reversed(example.states) if name != state),
+    )
+
+
+def _example_lever(game: Game) -> tuple[str, np.ndarray, np.ndarray]:
+    """A parameter that is one number for all, at best a rate; its value; and bounds about that."""
+    usual = {
+        name: item.value
+        for name, item in game.spec.parameters.items()
+        if isinstance(item.value, np.ndarray) and not item.value.ndim and item.value > 0
+    }
+    candidates = [name for name in usual if name not in ("horizon", "share", DISCOUNT)]
+    name = max(candidates, key=lambda name: (name == "recovery_rate", name.endswith("_rate")))
+    return (
+        name,
+        usual[name],
+        np.clip(usual[name] * np.array([0.5, 2]), *game.spec.parameters[name].bounds),
     )
 
 
