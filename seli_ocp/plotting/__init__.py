@@ -4,6 +4,7 @@ from .check import plot_control_gap
 from .comparison import plot_history, plot_work_precision
 from .curves import plot_control, plot_distribution, plot_mean_field, plot_output, plot_value
 from .finite import plot_finite_convergence, plot_simulation
+from .plan import plot_plan
 from .ranking import plot_sensitivities
 from .snapshot import plot_snapshot
 from .stationary import plot_stationary
@@ -17,6 +18,7 @@ __all__ = [
     "plot_history",
     "plot_mean_field",
     "plot_output",
+    "plot_plan",
     "plot_sensitivities",
     "plot_simulation",
     "plot_snapshot",

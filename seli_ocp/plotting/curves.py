@@ -112,7 +112,8 @@ def _plot(
     key = tuple(solution.class_names[k] for k in chosen) if is_by_class else names
     behind = [] if baseline is None else lines(baseline)
     spans = sampling.mixed_spans(solution, chosen, names if kind is sampling.CONTROL else None)
-    return _draw(ax, label, key, lines(solution), behind, spans)
+    other = "" if baseline is None else sampling.baseline_name(solution, baseline)
+    return _draw(ax, label, key, lines(solution), behind, other, spans)
 
 
 def _plot_many(
@@ -128,7 +129,7 @@ def _plot_many(
     values = sampling.class_mean(solution, kind, names, classes, t)
     if baseline is not None:
         values -= sampling.class_mean(baseline, kind, names, classes, t)
-        label += " − baseline"
+        label += f" − {sampling.baseline_name(solution, baseline)}"
     ax = style.axes(ax)
     heat.over_time(ax, t, values, names, kind.noun, label, is_difference=baseline is not None)
     return ax
@@ -140,23 +141,24 @@ def _draw(
     names: tuple[str, ...],
     lines: list[Array],
     behind: list[Array],
+    behind_name: str,
     spans: Array,
 ) -> Axes:
     ax = style.axes(ax)
     style.class_curves(ax, lines, names)
-    key = [_draw_baseline(ax, behind)] if behind else []
+    key = [_draw_baseline(ax, behind, behind_name)] if behind else []
     style.class_key(ax, names, [*key, *style.shade(ax, spans)])
     ax.set(xlabel="time", ylabel=label, xlim=(0.0, lines[0][-1, 0]))
     return ax
 
 
-def _draw_baseline(ax: Axes, lines: list[Array]) -> Line2D:
+def _draw_baseline(ax: Axes, lines: list[Array], name: str) -> Line2D:
     """Dashed lines for a few classes; for many, the band that they span. Returns its key."""
     if len(lines) <= len(style.PALETTE):
         style.class_curves(ax, lines, zorder=1.9, **style.DASHED)
-        return Line2D([], [], color="0.2", label="baseline", **style.DASHED)
+        return Line2D([], [], color="0.2", label=name, **style.DASHED)
     t = np.unique(np.concatenate([lines[k][:, 0] for k in style.named_classes(len(lines))]))
     values = np.array([np.interp(t, *line.T) for line in lines])
     least, greatest = values.min(axis=0), values.max(axis=0)
     ax.fill_between(t, least, greatest, color="0.9", linewidth=0)
-    return ax.plot(t, least, t, greatest, color="0.2", label="baseline's range", **style.DASHED)[0]
+    return ax.plot(t, least, t, greatest, color="0.2", label=f"{name}'s range", **style.DASHED)[0]

@@ -3,19 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import TypeAlias
+from typing import TypeAlias, TypeVar
 
 import numpy as np
 from matplotlib.figure import Figure
 
 from ..solution.names import MANY, families
 from ..storage.solution import Solution
-from . import style
+from . import plan, sampling, style
 from .check import plot_control_gap
 from .curves import plot_control, plot_distribution, plot_mean_field, plot_output, plot_value
 from .snapshot import grid_of, plot_snapshot
 
 _Content: TypeAlias = tuple[str, ...] | None  # the names in one panel; None for all
+_Item = TypeVar("_Item")
 
 _NAMES_PER_FIGURE = 6
 _SNAPSHOTS = 6
@@ -25,6 +26,12 @@ def figures(
     solution: Solution, baseline: Solution | None = None, response: Solution | None = None
 ) -> Iterator[tuple[str, Figure]]:
     """Each figure with a stem for its file. `response` is the HJ best response, if there is one."""
+    for page, panels in _pages("plan", plan.panels_of(solution)):
+        figure, axes = style.panels(len(panels))
+        plan.draw(solution, baseline, panels, axes)
+        yield page, style.titled(figure, solution, solution.method)
+    # A planner's policy that was never refined has no values.
+    has_values = not np.isnan(solution.curves.value.coefficients).all()
     # Each name gets a panel, but a family of many gets one heat map.
     # With one class, colour is free to tell the states apart.
     share_axes = solution.classes == 1 and len(solution.states) <= len(style.PALETTE)
@@ -35,7 +42,7 @@ def figures(
         ("states", plot_distribution, states, baseline),
         ("mean_fields", plot_mean_field, families(solution.mean_fields), baseline),
         ("outputs", plot_output, families(solution.outputs), baseline),
-        ("values", plot_value, states, None),
+        ("values", plot_value, states if has_values else (), None),
     ]
     for stem, plot, every_name, other in contents:
         for page, names in _pages(stem, every_name):
@@ -46,7 +53,9 @@ def figures(
                 plot(solution, name, ax=ax, baseline=side)
             if other is not None:
                 axes[0].set_title("on its own scale", fontsize="medium")
-                axes[1].set_title("beside the baseline", fontsize="medium")
+                axes[1].set_title(
+                    f"beside the {sampling.baseline_name(solution, other)}", fontsize="medium"
+                )
             yield page, style.titled(figure, solution, solution.method)
     if len(solution.states) > MANY and grid_of(solution.states) is not None:
         figure, axes = style.panels(_SNAPSHOTS, columns=3)
@@ -61,6 +70,6 @@ def figures(
             yield page, style.titled(figure, solution, solution.method)
 
 
-def _pages(stem: str, names: Sequence[_Content]) -> Iterator[tuple[str, Sequence[_Content]]]:
+def _pages(stem: str, names: Sequence[_Item]) -> Iterator[tuple[str, Sequence[_Item]]]:
     for page, first in enumerate(range(0, len(names), _NAMES_PER_FIGURE), start=1):
         yield stem if page == 1 else f"{stem}_{page}", names[first : first + _NAMES_PER_FIGURE]

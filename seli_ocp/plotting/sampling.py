@@ -14,6 +14,7 @@ from ..numerics.mesh import FIXED, Cuts, Mesh
 from ..solution.names import MANY, NameChoice, NameIndex, families
 from ..solution.result import Places
 from ..solution.stationary import StationaryResult, refuse_stationary
+from ..solvers.options import METHODS
 from ..storage.solution import Solution
 
 # Classes by name or by index from 0: one, several, or None for all.
@@ -70,6 +71,12 @@ def check_companion(name: str, other: Any, solution: Solution, attributes: Itera
             raise InputError(
                 f"{name} has {attribute} {brief(theirs)}, but the solution has {brief(ours)}"
             )
+
+
+def baseline_name(solution: Solution, baseline: Solution) -> str:
+    """For a key or a title. Beside a planner's result, an equilibrium is called one."""
+    is_equilibrium = solution.method == "planner" and baseline.method in METHODS
+    return "equilibrium" if is_equilibrium else "baseline"
 
 
 def chosen_names(noun: str, names: NameChoice | None, known: tuple[str, ...]) -> tuple[str, ...]:
