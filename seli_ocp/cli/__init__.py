@@ -20,7 +20,7 @@ from ..errors import ConvergenceError, InputError, brief, check_name
 from ..version import __version__
 from . import terminal
 
-COMMANDS = ("solve", "compare", "sweep", "simulate", "reproduce", "plot", "games", "init")
+COMMANDS = ("solve", "plan", "compare", "sweep", "simulate", "reproduce", "plot", "games", "init")
 NOT_CONVERGED, BAD_INPUT, INTERRUPTED, BROKEN_PIPE = 1, 2, 130, 141
 
 

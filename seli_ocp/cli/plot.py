@@ -15,7 +15,9 @@ if TYPE_CHECKING:
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("result", metavar="RUN.npz", help="from solve --out, or Solution.save")
+    parser.add_argument(
+        "result", metavar="RUN.npz", help="from solve --out, plan --out or Solution.save"
+    )
     parser.add_argument("--baseline", metavar="FILE", help="a second result to draw beside it")
     parser.add_argument(
         "--out", metavar="DIR", help="where to write (default: RUN_plots, beside RUN.npz)"

@@ -93,8 +93,11 @@ def add_solver_arguments(
     parser.set_defaults(solver_options=tuple(options))
 
 
-def read(args: argparse.Namespace) -> Scenario:
-    """The scenario that the arguments describe. Flags win over the file. Its notes are shown."""
+def read(args: argparse.Namespace, *, plans: bool = False) -> Scenario:
+    """The scenario that the arguments describe. Flags win over the file. Its notes are shown.
+
+    Unless the command `plans`, one of them says that it ignores any planner in the file.
+    """
     from ..io import read_scenario
     from ..io.settings import parse_value
 
@@ -113,6 +116,9 @@ def read(args: argparse.Namespace) -> Scenario:
             parameters=parameters,
             discount=discount,
         )
+    if scenario.planner and not plans:
+        ignored = "ignored the table [planner], which is for seli-ocp plan"
+        scenario = replace(scenario, notes=(*scenario.notes, ignored))
     for line in scenario.notes:
         terminal.note(line)
     flags = {name: getattr(args, name) for name in getattr(args, "solver_options", ())}

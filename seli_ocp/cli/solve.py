@@ -56,7 +56,7 @@ def run(args: argparse.Namespace) -> int:
     folder = output.prepare_folder(args.out)
     scenario.advise_on_method(given.game, given.options, quiet=args.quiet)
     with terminal.progress("Solving", quiet=args.quiet) as progress:
-        eq, failure = _solve(given, progress)
+        eq, failure = attempt(given, progress)
         record = summary.record(given, eq, failure)
         # Each result is written once it is known, so that stopping what follows loses nothing.
         if folder is not None:
@@ -99,7 +99,7 @@ def _baseline_policy(args: argparse.Namespace, game: Game) -> Mapping[str, Any]:
     return policy
 
 
-def _solve(
+def attempt(
     given: Scenario, progress: terminal.Progress
 ) -> tuple[Solution | None, ConvergenceError | None]:
     """The best iterate, if there is one, and why it is not good enough, if it is not."""

@@ -41,7 +41,8 @@ def record(scenario: Scenario, eq: Solution | None, failure: Exception | None) -
         "game": game.name,
         "classes": game.classes,
         "horizon": game.horizon,
-        "final": dict.fromkeys(game.mean_fields) if eq is None else _final(eq),
+        "discount": game.discount,
+        "final": dict.fromkeys(game.mean_fields) if eq is None else final_fields(eq),
         "certificate": asdict(unknown if eq is None else eq.certificate),
         **{name: None if eq is None else getattr(eq, name) for name in fields},
         "by_class": None if eq is None else _by_class(eq),
@@ -52,7 +53,7 @@ def record(scenario: Scenario, eq: Solution | None, failure: Exception | None) -
     }
 
 
-def _final(solution: Solution) -> dict[str, float]:
+def final_fields(solution: Solution) -> dict[str, float]:
     values = solution.mean_field(solution.mean_fields, solution.horizon)
     return dict(zip(solution.mean_fields, values.tolist(), strict=True))
 
@@ -60,7 +61,7 @@ def _final(solution: Solution) -> dict[str, float]:
 def baseline_record(baseline: Solution, policy: Mapping[str, Any]) -> dict[str, Any]:
     return {
         "policy": policy,
-        "final": _final(baseline),
+        "final": final_fields(baseline),
         "certificate": asdict(baseline.certificate),
         "cost": baseline.cost,
     }
@@ -76,17 +77,23 @@ def _by_class(eq: Solution) -> dict[str, Any]:
         "cost": eq.class_costs,
         "junctions": eq.junctions,
         "mixed": [[span._asdict() for span in spans] for spans in eq.mixed],
-        "shadow_prices": eq.shadow_prices,
+        "shadow_prices": _budget_prices(eq),
         "final_control": final(eq.control, eq.controls),
         "final_distribution": final(eq.distribution, eq.states),
         "final_output": final(eq.output, eq.outputs),
     }
 
 
+def _budget_prices(eq: Solution) -> dict[str, Array]:
+    """Those with a number for each class. A planner's caps and totals have one for all."""
+    prices = eq.shadow_prices
+    return {name: prices[name] for name in eq.names.budgets}
+
+
 def show(eq: Solution, baseline: Solution | None, policy: Mapping[str, Any]) -> None:
     from ..solution.names import alone
 
-    say(f"{eq.names.game}: {count_classes(eq)}, horizon T = {eq.horizon:g}")
+    show_title(eq)
     outcome = "Converged" if eq.converged else "NOT CONVERGED. This is the best iterate"
     work = [f"{eq.method} method", f"iterations {eq.iterations}"]
     if eq.method == "direct":
@@ -110,15 +117,33 @@ def show(eq: Solution, baseline: Solution | None, policy: Mapping[str, Any]) -> 
         for key in ("final_control", "final_distribution", "final_output")
         for name in alone(list(data[key]))
     ]
-    prices = [(f"price of {name}", values) for name, values in eq.shadow_prices.items()]
-    junctions = [_junctions(times) for times in eq.junctions]
-    shares = [f"{share:.6g}" for share in eq.share]
-    totals = [("share", shares), ("cost", eq.class_costs), *prices, ("junctions", junctions)]
-    for group in filter(None, (final, totals)):
+    for group in filter(None, (final, class_totals(eq))):
         say()
         show_classes(eq, group)
     say_hidden_classes(eq.classes)
-    _show_mixed(eq)
+    show_mixed(eq, "players are")
+
+
+def show_title(eq: Solution) -> None:
+    say(f"{eq.names.game}: {count_classes(eq)}, horizon T = {eq.horizon:g}")
+    if (rates := eq.discount) is not None and rates.any():
+        least, greatest = rates.min(), rates.max()
+        span = f"{least:g}" if least == greatest else f"{least:g} to {greatest:g}, by class"
+        say(f"Costs are discounted at the rate {span}")
+
+
+def class_totals(
+    eq: Solution, other_costs: Sequence[tuple[str, Array]] = ()
+) -> list[tuple[str, Any]]:
+    """Columns for `show_classes`, with what does not depend on time."""
+    prices = [(f"price of {name}", values) for name, values in _budget_prices(eq).items()]
+    return [
+        ("share", [f"{share:.6g}" for share in eq.share]),
+        ("cost", eq.class_costs),
+        *other_costs,
+        *prices,
+        ("junctions", [_junctions(times) for times in eq.junctions]),
+    ]
 
 
 def count_classes(eq: Solution | StationarySolution) -> str:
@@ -159,7 +184,7 @@ def show_families(eq: Solution | StationarySolution, title: str, *t: float) -> N
         say("(--json and --out have all.)")
 
 
-def _show_mixed(eq: Solution) -> None:
+def show_mixed(eq: Solution, who_is: str) -> None:
     rows = [
         (name, control, f"{start:.6f}", f"{end:.6f}")
         for name, spans in zip(eq.class_names, eq.mixed, strict=True)
@@ -167,7 +192,7 @@ def _show_mixed(eq: Solution) -> None:
     ]
     if rows:
         say()
-        say("Mixed: players are indifferent in these spans")
+        say(f"Mixed: {who_is} indifferent in these spans")
         table(["class", "control", "from", "to"], rows[:_MOST_SPANS], labels=2)
     if len(rows) > _MOST_SPANS:
         say(f"and {len(rows) - _MOST_SPANS} more, which --json lists")
@@ -175,12 +200,20 @@ def _show_mixed(eq: Solution) -> None:
 
 def headline(solution: Solution | StationarySolution, fields: Array) -> list[str]:
     """These values of mean fields and the cost, to their certified decimals but at least four."""
-    error = max(solution.tol, min(solution.certificate.error_estimate, 1.0))
-    decimals = max(math.floor(-math.log10(error) + 1e-9), 4)
+    cells = [f"{value:z.{certified_decimals(solution)}f}" for value in fields]
+    return [*cells, certified_cost(solution, solution.cost)]
+
+
+def certified_cost(solution: Solution | StationarySolution, cost: float) -> str:
+    """The solution's cost, or a part of it, to the decimals that are certified of the whole."""
     # A value's error is relative once it exceeds 1.
     whole_digits = int(math.log10(size)) if 1 < (size := abs(solution.cost)) < math.inf else 0
-    cost = f"{solution.cost:z.{max(decimals - whole_digits, 0)}f}"
-    return [*(f"{value:z.{decimals}f}" for value in fields), cost]
+    return f"{cost:z.{max(certified_decimals(solution) - whole_digits, 0)}f}"
+
+
+def certified_decimals(solution: Solution | StationarySolution) -> int:
+    error = max(solution.tol, min(solution.certificate.error_estimate, 1.0))
+    return max(math.floor(-math.log10(error) + 1e-9), 4)
 
 
 def show_classes(eq: Solution | StationarySolution, columns: Sequence[tuple[str, Any]]) -> None:
@@ -191,8 +224,11 @@ def show_classes(eq: Solution | StationarySolution, columns: Sequence[tuple[str,
 
 
 def _junctions(times: Array) -> str:
-    shown = ", ".join(f"{t:.6f}" for t in times[:_MOST_JUNCTIONS]) or "none"
-    hidden = len(times) - _MOST_JUNCTIONS
+    return first_few([f"{t:.6f}" for t in times], _MOST_JUNCTIONS) or "none"
+
+
+def first_few(items: Sequence[str], most: int) -> str:
+    shown, hidden = ", ".join(items[:most]), len(items) - most
     return f"{shown} and {hidden} more" if hidden > 0 else shown
 
 

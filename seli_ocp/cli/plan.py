@@ -1,0 +1,184 @@
+"""Find a planner's optimum, and show it beside the equilibrium.
+
+The planner chooses the players' controls and any levers, within its caps and totals. If no
+equilibrium is found, a note says so, and the planner is reported alone.
+"""
+
+from __future__ import annotations
+
+import argparse
+from contextlib import nullcontext
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from ..errors import ConvergenceError, InputError, check_name, check_positive, naming
+from . import output, plan_summary, plot, scenario, solve, terminal
+
+if TYPE_CHECKING:
+    from ..io.scenario import Scenario
+    from ..storage.solution import Solution
+
+_OPTIONS = ("method", "tol", "max_seconds")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    scenario.add_game_arguments(parser)
+    group = parser.add_argument_group(
+        "planner", "These win over the file's [planner] table, name by name."
+    )
+    for flag, metavar, meaning in (
+        ("--lever", "NAME=LOW,HIGH", "a parameter that the planner sets for everyone, over time"),
+        ("--cap", "[NAME=]TERM<=LIMIT", 'holds at every time, as in "spread=theta<=0.004"'),
+        ("--total", "[NAME=]TERM<=LIMIT", "limits the term's integral over time"),
+        ("--guess", "NAME=VALUE", "one more policy to start from, by its levers or controls"),
+    ):
+        help_text = f"{meaning}; may be repeated"
+        group.add_argument(flag, action="append", default=[], metavar=metavar, help=help_text)
+    group.add_argument(
+        "--running-cost", metavar="TERM", help="the planner's own, on top of the players' mean cost"
+    )
+    group.add_argument(
+        "--no-equilibrium",
+        action="store_true",
+        help="leave out the equilibrium, which is all that --method is for",
+    )
+    scenario.add_solver_arguments(parser, _OPTIONS)
+    files = "plots, run.npz, run.csv, the same for the equilibrium, and summary.json"
+    plot.add_format_argument(output.add_output_arguments(parser, files))
+
+
+def run(args: argparse.Namespace) -> int:
+    given = _checked_scenario(args)
+    guess = _guess(args, given)
+    folder = output.prepare_folder(args.out)
+    if not args.no_equilibrium:
+        scenario.advise_on_method(given.game, given.options, quiet=args.quiet)
+    with terminal.progress("Planning", quiet=args.quiet) as progress:
+        progress.update("the planner's optimum")
+        planned, failure = _plan(given, guess)
+        # The plan is written once it is known, so that stopping what follows loses nothing.
+        record = _recorded(given, planned, failure, folder, progress)
+        eq, own_cost = None, 0.0
+        if planned is not None and not args.no_equilibrium:
+            progress.update("the equilibrium")
+            try:
+                eq, own_cost = _equilibrium(given, progress)
+            except (ConvergenceError, InputError) as error:
+                record["notes"] = [*record["notes"], f"left out the equilibrium: {error}"]
+                terminal.note(f"seli-ocp: {record['notes'][-1]}")
+        if planned is not None and eq is not None:
+            # The search starts from an equilibrium too, but a game may have several.
+            if not given.planner and plan_summary.is_cheaper(eq, planned):
+                progress.update("the planner's optimum, from this equilibrium")
+                if (again := _plan(given, eq))[0] is not None:
+                    planned, failure = again[0], again[1]
+                    record = _recorded(given, planned, failure, folder, progress)
+            record |= plan_summary.comparison_record(given, planned, eq, own_cost)
+        if planned is not None and folder is not None:
+            output.save_result(folder, "equilibrium", eq, record, progress)
+            record["files"] += plot.write(folder, args.format, progress, planned, eq)
+            output.write_json(folder / "summary.json", record)
+
+    if args.json:
+        output.print_json(record)
+    elif planned is not None:
+        plan_summary.show(planned, eq, record)
+        if folder is not None:
+            terminal.say()
+            output.say_written(folder, record["files"])
+    if failure is not None:
+        raise failure
+    return 0
+
+
+def _checked_scenario(args: argparse.Namespace) -> Scenario:
+    """With the flags in its planner. Whatever is wrong is refused now, and not after a solve."""
+    from ..planner.arguments import posed
+    from ..solvers.options import METHODS, check_tol
+
+    flags = _flags(args)
+    given = scenario.read(args, plans=True)
+    planner = dict(given.planner)
+    for key, value in flags.items():
+        planner[key] = value if key == "running_cost" else planner.get(key, {}) | value
+    with naming(f"{args.scenario}: [planner]") if planner and not flags else nullcontext():
+        posed(given.game, *map(planner.get, ("levers", "running_cost", "caps", "totals")))
+    if "method" in given.options:
+        check_name("method", given.options["method"], METHODS)
+    if "tol" in given.options:
+        check_tol(given.options["tol"])
+    if "max_seconds" in given.options:
+        check_positive("max_seconds", given.options["max_seconds"])
+    return replace(given, planner=planner)
+
+
+def _flags(args: argparse.Namespace) -> dict[str, Any]:
+    """Those keyword arguments of `solve_planner` that flags give."""
+    from ..io.scenario_planner import formula, lever_bounds, parse_limit
+
+    found: dict[str, Any] = {}
+    for text in args.lever:
+        with naming("--lever"):
+            if not all(part.strip() for part in text.partition("=")):
+                raise InputError(f"expected NAME=LOW,HIGH, such as {text.strip(' =')}=0,0.5")
+            ((name, bounds),) = scenario.settings([text]).items()
+        with naming(f"--lever {name}"):
+            found.setdefault("levers", {})[name] = lever_bounds(bounds)
+    for kind in ("cap", "total"):
+        for text in getattr(args, kind):
+            with naming(f"--{kind}"):
+                name, limit = parse_limit(text)
+            found.setdefault(f"{kind}s", {})[name] = limit
+    if args.running_cost is not None:
+        with naming("--running-cost"):
+            found["running_cost"] = formula(args.running_cost)
+    return found
+
+
+def _guess(args: argparse.Namespace, given: Scenario) -> dict[str, Any] | None:
+    from ..model.values import Steps, numbers
+
+    known, guess = (*given.game.controls, *given.planner.get("levers", ())), {}
+    with naming("--guess"):
+        for name, value in scenario.settings(args.guess).items():
+            check_name("control or lever", name, known)
+            guess[name] = value if isinstance(value, Steps) else numbers(name, value)
+    return guess or None
+
+
+def _plan(
+    given: Scenario, guess: dict[str, Any] | Solution | None
+) -> tuple[Solution | None, ConvergenceError | None]:
+    """The best policy, if any keeps the limits, and why it is not good enough, if it is not."""
+    try:
+        return given.plan(guess=guess), None
+    except ConvergenceError as error:
+        return error.best, error
+
+
+def _recorded(
+    given: Scenario,
+    planned: Solution | None,
+    failure: ConvergenceError | None,
+    folder: Path | None,
+    progress: terminal.Progress,
+) -> dict[str, Any]:
+    """The planner's record, once it and the result are written into any `folder`."""
+    record = plan_summary.record(given, planned, failure)
+    if folder is not None:
+        output.save_result(folder, "run", planned, record, progress)
+    return record
+
+
+def _equilibrium(given: Scenario, progress: terminal.Progress) -> tuple[Solution, float]:
+    """With the planner's caps and totals measured on it; and the planner's own cost under it."""
+    from ..storage.levels import total_cost, with_levels
+
+    eq, failure = solve.attempt(given, progress)
+    if failure is not None or eq is None:
+        raise failure or ConvergenceError("none was found")
+    own_cost = (
+        total_cost(eq, given.planner["running_cost"]) if "running_cost" in given.planner else 0.0
+    )
+    return with_levels(eq, given.planner.get("caps", {}), given.planner.get("totals", {})), own_cost
