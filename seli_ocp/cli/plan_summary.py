@@ -138,8 +138,11 @@ def show(planned: Solution, eq: Solution | None, data: Mapping[str, Any]) -> Non
     _show_limits("cap", "peak", titles, records)
     _show_limits("total", "used", titles, records)
     beside = [] if eq is None else [("in equilibrium", eq.class_costs)]
+    by_class = dict(summary.class_totals(planned, beside))
+    if math.isinf(planned.certificate.error_estimate):  # it was never refined
+        by_class = {key: by_class[key] for key in ("share", "cost", *dict(beside))}
     say()
-    summary.show_classes(planned, summary.class_totals(planned, beside))
+    summary.show_classes(planned, list(by_class.items()))
     say_hidden_classes(planned.classes)
     summary.show_mixed(planned, "the planner is")
     _show_optima(data["local_optima"])

@@ -25,7 +25,8 @@ _NAMED = re.compile(r"([^=<>!]*)=(?![=<>])(.*)", re.DOTALL)  # an = that is no p
 
 def read_planner(document: Mapping[str, Any]) -> dict[str, Any]:
     """The keyword arguments of `solve_planner` that the table [planner] gives."""
-    table, found = subtable(document, "planner", PLANNER_KEYS), {}
+    table = subtable(document, "planner", PLANNER_KEYS)
+    found: dict[str, Any] = {}
     if "running_cost" in table:
         with naming("[planner] running_cost"):
             found["running_cost"] = formula(table["running_cost"])
