@@ -6,7 +6,7 @@ import argparse
 import json
 import math
 import tempfile
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, overload
 
@@ -64,6 +64,25 @@ def save_result(
         record["files"] += [f"{stem}.npz", f"{stem}.csv"]
     record["files"] = sorted({*record["files"], "summary.json"})
     write_json(folder / "summary.json", record)
+
+
+def conclude(
+    args: argparse.Namespace,
+    record: Mapping[str, Any],
+    show: Callable[[], None] | None,
+    failure: Exception | None,
+) -> int:
+    """Print the record for --json, or else `show` the result, if any. Then raise any failure."""
+    if args.json:
+        print_json(record)
+    elif show is not None:
+        show()
+        if args.out is not None:
+            say()
+            say_written(Path(args.out), record["files"])
+    if failure is not None:
+        raise failure
+    return 0
 
 
 def say_written(folder: Path, files: Iterable[str]) -> None:

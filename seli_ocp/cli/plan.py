@@ -9,6 +9,7 @@ from __future__ import annotations
 import argparse
 from contextlib import nullcontext
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -80,16 +81,8 @@ def run(args: argparse.Namespace) -> int:
             record["files"] += plot.write(folder, args.format, progress, planned, eq)
             output.write_json(folder / "summary.json", record)
 
-    if args.json:
-        output.print_json(record)
-    elif planned is not None:
-        plan_summary.show(planned, eq, record)
-        if folder is not None:
-            terminal.say()
-            output.say_written(folder, record["files"])
-    if failure is not None:
-        raise failure
-    return 0
+    show = None if planned is None else partial(plan_summary.show, planned, eq, record)
+    return output.conclude(args, record, show, failure)
 
 
 def _checked_scenario(args: argparse.Namespace) -> Scenario:

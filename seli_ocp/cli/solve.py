@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 from collections.abc import Mapping
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from ..errors import ConvergenceError, InputError
@@ -73,16 +74,8 @@ def run(args: argparse.Namespace) -> int:
             record["files"] += plot.write(folder, args.format, progress, eq, baseline, response)
             output.write_json(folder / "summary.json", record)
 
-    if args.json:
-        output.print_json(record)
-    elif eq is not None:
-        summary.show(eq, baseline, policy)
-        if folder is not None:
-            terminal.say()
-            output.say_written(folder, record["files"])
-    if failure is not None:
-        raise failure
-    return 0
+    show = None if eq is None else partial(summary.show, eq, baseline, policy)
+    return output.conclude(args, record, show, failure)
 
 
 def _baseline_policy(args: argparse.Namespace, game: Game) -> Mapping[str, Any]:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 import math
 from dataclasses import asdict
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from ..errors import ConvergenceError, InputError, listing
@@ -42,16 +43,8 @@ def run(args: argparse.Namespace) -> int:
                 record["files"] += plot.write(folder, args.format, progress, rest, None)
                 output.write_json(folder / "summary.json", record)
 
-    if args.json:
-        output.print_json(record)
-    elif rest is not None:
-        _show(rest)
-        if folder is not None:
-            say()
-            output.say_written(folder, record["files"])
-    if failure is not None:
-        raise failure
-    return 0
+    show = None if rest is None else partial(_show, rest)
+    return output.conclude(args, record, show, failure)
 
 
 def _check_flags(args: argparse.Namespace) -> None:
