@@ -23,7 +23,7 @@ TIMES = np.append(np.random.default_rng(0).uniform(0, 100, 500), [0, 100])
 SCENARIO = f"""
 game = "lockdown"
 [planner]
-running_cost = "0.01 + lockdown"
+running_cost = "lockdown – (–0.01)"
 levers.lockdown = [0, 0.5]
 caps."{ODD}" = {{ term = "occupancy('I')", limit = 0.1 }}
 totals.days = "lockdown <= 5"
@@ -169,6 +169,7 @@ def test_a_failed_search_gives_status_1_and_its_best_policy(run, unrefined, caps
         ("--cap infected=0.1", "TERM <= LIMIT"),
         ("--cap infected>=0.1", "negate both sides"),
         ("--cap infectd<=0.1", "did you mean 'infected'"),
+        ("--cap caf\udce9=infected<=0.1", "not valid text"),
         ("--cap days=infected<=0.1", "names two"),
         ("--total occupancy('X')<=1", "unknown state 'X'"),
         ("--running-cost __import__('os')", "unknown function"),

@@ -44,7 +44,7 @@ _OF_ONE = {
 _OF_MANY = {"min": ca.fmin, "max": ca.fmax}
 _CONSTANTS = {"pi": math.pi}
 # Python's ^ binds more loosely than +, so it must become ** before the text is parsed.
-_SPELLINGS = str.maketrans({"^": "**", "−": "-", "×": "*", "·": "*"})
+_SPELLINGS = str.maketrans({"^": "**", "−": "-", "–": "-", "×": "*", "·": "*"})
 
 
 @dataclass(frozen=True)

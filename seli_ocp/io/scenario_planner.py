@@ -20,6 +20,7 @@ from .settings import constant, subtable, term
 PLANNER_KEYS = ("levers", "running_cost", "caps", "totals")
 _LIMIT_KEYS = ("term", "limit")
 _DECIMAL_COMMA = re.compile(r"<=\s*-?\d+,\d+\s*$")
+_UNDECODED = re.compile("[\ud800-\udfff]")  # how Python keeps such bytes; no table can hold them
 _NAMED = re.compile(r"([^=<>!]*)=(?![=<>])(.*)", re.DOTALL)  # an = that is no part of a comparison
 
 
@@ -65,6 +66,8 @@ def lever_bounds(value: Any) -> tuple[float, float]:
 
 def parse_limit(text: str) -> tuple[str, tuple[float | Expression, float]]:
     """Read "NAME=TERM<=LIMIT". Without a name, the term's text is the name."""
+    if _UNDECODED.search(text):
+        raise InputError(f"{brief(text)} is not valid text in this terminal's encoding")
     text = text.replace("≤", "<=")
     named = _NAMED.fullmatch(text)
     name, inequality = named.groups() if named else ("", text)
