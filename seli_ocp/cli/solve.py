@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 from collections.abc import Mapping
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from ..errors import ConvergenceError, InputError
@@ -56,7 +57,7 @@ def run(args: argparse.Namespace) -> int:
     folder = output.prepare_folder(args.out)
     scenario.advise_on_method(given.game, given.options, quiet=args.quiet)
     with terminal.progress("Solving", quiet=args.quiet) as progress:
-        eq, failure = _solve(given, progress)
+        eq, failure = attempt(given, progress)
         record = summary.record(given, eq, failure)
         # Each result is written once it is known, so that stopping what follows loses nothing.
         if folder is not None:
@@ -73,16 +74,8 @@ def run(args: argparse.Namespace) -> int:
             record["files"] += plot.write(folder, args.format, progress, eq, baseline, response)
             output.write_json(folder / "summary.json", record)
 
-    if args.json:
-        output.print_json(record)
-    elif eq is not None:
-        summary.show(eq, baseline, policy)
-        if folder is not None:
-            terminal.say()
-            output.say_written(folder, record["files"])
-    if failure is not None:
-        raise failure
-    return 0
+    show = None if eq is None else partial(summary.show, eq, baseline, policy)
+    return output.conclude(args, record, show, failure)
 
 
 def _baseline_policy(args: argparse.Namespace, game: Game) -> Mapping[str, Any]:
@@ -99,7 +92,7 @@ def _baseline_policy(args: argparse.Namespace, game: Game) -> Mapping[str, Any]:
     return policy
 
 
-def _solve(
+def attempt(
     given: Scenario, progress: terminal.Progress
 ) -> tuple[Solution | None, ConvergenceError | None]:
     """The best iterate, if there is one, and why it is not good enough, if it is not."""
