@@ -111,7 +111,9 @@ class Planning:
             return replace(nearest, seconds=self._history.seconds)
         if best is None:
             return None
-        return replace(results.of_outcome(self._game, best, self._tol), seconds=self._history.seconds)
+        return replace(
+            results.of_outcome(self._game, best, self._tol), seconds=self._history.seconds
+        )
 
     def _finished(self, result: Solution, optima: list[LocalOptimum]) -> Solution:
         check_no_step_is_crossed(result)

@@ -222,7 +222,10 @@ def _formula(curve: Piecewise, bounds: tuple[float, float], v: Any) -> ca.SX:
         if not coefficients[cell, 1:].any():
             level = float(np.clip(coefficients[cell, 0], *bounds))
             return ca.SX(
-                next((x for x in bounds if math.isclose(level, x, rel_tol=2e-14, abs_tol=1e-39)), level)
+                next(
+                    (x for x in bounds if math.isclose(level, x, rel_tol=2e-14, abs_tol=1e-39)),
+                    level,
+                )
             )
         x = (2 * t - float(mesh.start[cell] + mesh.end[cell])) / float(mesh.width[cell])
         later = latest = ca.SX(0)
