@@ -93,6 +93,7 @@ def test_the_planner_does_not_stop_at_a_saddle(monkeypatch):
     monkeypatch.setattr("seli_ocp.planner.planning.Planning._equilibrium", lambda *_: [])
     assert so.solve_planner(herd(), 1e-6, guess=stay).cost == pytest.approx(expected, abs=1e-5)
     monkeypatch.setattr(by_the_loop, "is_stable", lambda *_: True)
+    monkeypatch.setattr("seli_ocp.planner.planning.Planning._beats_the_starts", lambda *_: True)
     assert so.solve_planner(herd(), 1e-6, guess=stay).cost > expected + 0.1
 
 

@@ -31,7 +31,7 @@ _SEEDED, _SEEDED_PIECES = 3, 4
 _ACCURACY = 1e-9  # of a policy's cost
 _SLACK = 1e-7  # a policy that passes a limit by this part of it, or of 1, keeps it
 _MOST_IMPLICIT = 200  # states. With more, a dense Jacobian costs more than explicit steps do
-_SAMPLES = lobatto_points(5)  # in each of the integrator's steps
+_SAMPLES = lobatto_points(65)  # in every few of the integrator's steps, which finds a peak to 10⁻⁷
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +51,8 @@ class Outcome:
     @cached_property
     def excess(self) -> Array:
         """By how much it passes each of the caps at most, and each of the final limits."""
-        problem, t = self.problem, self.state.mesh.times(_SAMPLES)
+        problem = self.problem
+        t = self.state.mesh.times(_SAMPLES if problem.caps else _SAMPLES[:1])
         w = inside(problem, self.control(t))
         capped = Terms(*problem.evaluated(t[..., None], self.state(t), w)[:-1]).capped
         final = self.state.ends()[-1, 1]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from .nlp import Optimum, PlannerNlp
 from .policies import Outcome, Simulator
 
 _CELLS = 48  # enough to find a basin
+_SLOWER = 4.0  # than the discount: a cell's error grows with about this power of its width
 _MOST_JUMPS = 60  # of a start's, that become points of the mesh
 _EFFORT = 2000  # descents times the states and controls of all classes, beyond the first two
 _SAME_COST, _SAME_STATES = 1e-5, 3e-2  # two optima this close in both are one
@@ -27,6 +28,7 @@ _LARGE, _ROUGHLY = 200, 1e-6  # with more states, a start's cost is found only s
 @dataclass
 class Basin:
     optimum: Optimum
+    objective: float  # the NLP's own figure for its cost
     starts: list[Outcome]
 
 
@@ -106,9 +108,8 @@ class Search:
         edges = np.append(
             mesh.start.repeat(parts) + mesh.width.repeat(parts) * fractions, mesh.horizon
         )
-        return PlannerNlp(self.problem, Mesh.common(edges), self.unit).descend(
-            found.policy, found.states
-        )
+        nlp = PlannerNlp(self.problem, Mesh.common(edges), self.unit)
+        return self._costed(nlp.descend(found.policy, found.states))
 
     def within_the_limits(self, found: Optimum) -> Outcome:
         """The NLP's policy may pass a limit between its nodes. If so, it is asked to keep clear."""
@@ -121,18 +122,27 @@ class Search:
         )
         return self.outcome("the NLP's", nlp.descend(found.policy, found.states, margin).policy)
 
+    def _costed(self, found: Optimum) -> Optimum:
+        """With what its policy truly costs, and what it passes the limits by at their prices.
+
+        The NLP's own figure has the error of its mesh, which IPOPT may even have made use of.
+        """
+        problem, outcome = self.problem, self.outcome("", found.policy)
+        caps = np.exp(-problem.discount * found.mesh.end) @ found.cap_price
+        prices = np.append(caps, found.costate[0] * problem.state_weights)
+        return replace(found, cost=outcome.cost + float(prices @ np.maximum(outcome.excess, 0.0)))
+
     def _keep(self, found: Optimum, start: Outcome) -> None:
         for basin in self.basins:
             apart = np.abs(self.problem.masses(found.state - basin.optimum.state)).max(axis=(1, 2))
             apart = (apart[1:] * np.exp(-self.problem.discount * found.mesh.end)).max()
             if (
-                abs(found.cost - basin.optimum.cost) <= _SAME_COST * self.unit
+                abs(found.cost - basin.objective) <= _SAME_COST * self.unit
                 and apart <= _SAME_STATES
             ):
                 basin.starts.append(start)
-                basin.optimum = min(basin.optimum, found, key=lambda optimum: optimum.cost)
                 return
-        self.basins.append(Basin(found, [start]))
+        self.basins.append(Basin(self._costed(found), found.cost, [start]))
         self.basins.sort(key=lambda basin: basin.optimum.cost)
 
     def _first_mesh(self) -> Mesh:
@@ -142,6 +152,7 @@ class Search:
             np.concatenate(
                 [
                     np.linspace(0, problem.horizon, 500),
+                    problem.system.discount_times,
                     *(x.state.mesh.start for x in self.starts[:3]),
                 ]
             )
@@ -153,10 +164,11 @@ class Search:
                 @ problem.system.share
             )
             moves += np.sqrt(own * np.diff(t))  # the root keeps a thin layer from taking them all
-        moves *= np.exp(-problem.discount * t[:-1] / 4)
-        measure = np.append(
-            0.0, np.cumsum(np.diff(t) / problem.horizon + moves / (moves.sum() or 1.0))
-        )
+        # With a discount, much of either half goes to the times that count.
+        counts = np.exp(-problem.system.discount.max() * t[:-1] / _SLOWER)
+        parts = np.array([np.diff(t), np.diff(t) * counts, moves * counts, moves * counts])
+        parts /= np.maximum(parts.sum(axis=1, keepdims=True), 1e-300)
+        measure = np.append(0.0, parts.sum(axis=0).cumsum())
         edges = np.interp(np.linspace(0, measure[-1], count + 1), measure, t)
         first = self.starts[0].control
         jumps = np.abs(first.ends()[1:, 0] - first.ends()[:-1, 1]).max(axis=1, initial=0.0) > 1e-3

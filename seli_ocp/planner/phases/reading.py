@@ -135,7 +135,15 @@ def _control_changes(
         for a, b in runs(regime == side)
     ]
     if not conditions.is_linear[k]:
-        return changes
+        # One whose only use is to hold a cap comes to rest on its bound just as that cap ends.
+        ends = np.array([np.inf, *(t for arc in arcs for t in arc[1:] if 0 < t < mesh.horizon)])
+
+        def snapped(time: float) -> float:
+            nearest, cell = ends[np.abs(ends - time).argmin()], mesh.locate(0, np.array(time))[0]
+            is_near = abs(nearest - time) <= blurred * mesh.width[cell] and 0 < time < mesh.horizon
+            return float(nearest if is_near else time)
+
+        return [x._replace(start=snapped(x.start), end=snapped(x.end)) for x in changes]
     # A linear control is free on a singular arc, or where it holds a cap. Else it is mid-jump.
     own = np.array([ends for j, *ends in arcs if conditions.is_held_by[j, k]]).reshape(-1, 2)
     for first, last in runs(regime == FREE):
