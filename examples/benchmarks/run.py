@@ -19,6 +19,7 @@ NAMES = (
     "mixed_campaign",
     "stationary",
     "stationary_campaign",
+    "planner_campaign",
 )
 
 if __name__ == "__main__":

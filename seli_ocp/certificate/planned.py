@@ -1,216 +1,111 @@
 """Check a planner's optimum for feasibility, optimality and complementarity.
 
-The solver collocates, and puts a derivative of each cap into H. This check integrates with SciPy,
-forward under the result's controls and backward under its multipliers, with the caps themselves in
-H (direct adjoining: Hartl, Sethi and Vickson, SIAM Review 37, 1995, section 4). It takes its own
-derivatives, and knows nothing of phases.
+All three are judged along the check's own states and costates, which costates.py integrates.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from functools import partial
-from typing import NamedTuple
-
-import casadi as ca
 import numpy as np
-from scipy.integrate import OdeSolution
 
 from ..model.control_problem import ControlProblem
 from ..model.controls import inset
 from ..model.extents import made_finite
 from ..numerics import Array
-from ..numerics.batch import Batch
-from ..numerics.integration import AtOnePoint, integrated
-from ..numerics.piecewise import Piecewise
 from ..numerics.polynomials import fitting, lobatto_points, quadrature
 from ..solution.certificate import Certificate
 from .check import SAFETY
+from .costates import Candidate, Hamiltonian, states_and_costates
 
 _SAMPLES = lobatto_points(25)  # in each cell; on these, polynomials follow g to rounding
-_FINEST = 3e-14  # SciPy's least relative tolerance
 _TRIED = np.linspace(0, 1, 33)  # parts of a control's range at which H is compared
-
-
-class Candidate(NamedTuple):
-    """All on one mesh of K cells. Multipliers are in current terms."""
-
-    state: Piecewise  # N components
-    costate: Piecewise  # N, for one player
-    control: Piecewise  # M
-    density: Piecewise  # J: each cap's multiplier per unit time
-    atoms: Array  # (K + 1, J) its multipliers at the cells' edges
-
-
-class _Hamiltonian:
-    """H = L + λ·f + η·g, and its derivatives."""
-
-    def __init__(self, problem: ControlProblem) -> None:
-        (t, x, w), terms = problem.symbols, problem.terms
-        costate, price = ca.SX.sym("costate", x.numel()), ca.SX.sym("price", terms.capped.numel())
-        weights, share = ca.DM(problem.cost_weights), ca.DM(problem.state_weights)
-        charge = ca.sum1(ca.vertcat(0, price * terms.capped))
-        height = ca.dot(weights, terms.running) + ca.dot(share * costate, terms.flux) + charge
-        inputs = [t, x, w, costate, price]
-        self.flux = AtOnePoint([t, x, w], terms.flux)
-        self.costate_rate, self.atom, self.terminal = (
-            AtOnePoint(inputs, ca.densify(part))
-            for part in (
-                problem.discount * costate - ca.gradient(height, x) / share,
-                ca.gradient(charge, x) / share,
-                ca.gradient(ca.dot(weights, terms.terminal), x) / share,
-            )
-        )
-        hessian, slope = ca.hessian(height, w) if w.numel() else (ca.SX(0, 0), w)
-        # The magnitudes of the terms that cancel in the slope.
-        parts = ca.vertcat(terms.running, terms.flux, terms.capped)
-        size = ca.fabs(ca.jacobian(parts, w)).T @ ca.fabs(
-            ca.vertcat(weights, share * costate, price)
-        )
-        self.shape = Batch(
-            inputs, [slope, ca.diag(hessian) if w.numel() else w, size, terms.capped]
-        )
-        self.height = Batch(inputs, [height, terms.capped])
+_ACCURACY = 1e-4  # of the integration, relative to `tol`: an outbreak magnifies its errors
+_ALL_BUT_EMPTY = 1e-5  # rounding hides what the controls of a state with less mass do
 
 
 def certify_planned(problem: ControlProblem, candidate: Candidate, tol: float) -> Certificate:
     """Raises `Breakdown` if the equations cannot be integrated along the candidate."""
-    own, mesh = _Hamiltonian(problem), candidate.state.mesh
-    t, accuracy = mesh.times(_SAMPLES), max(1e-4 * tol, _FINEST)
-    paths = _forward(problem, own, candidate, accuracy)
-    state = np.array([path(times).T for path, times in zip(paths, t, strict=True)])
-    costate = _backward(problem, own, candidate, paths, t, accuracy)
-    control = np.clip(candidate.control.across(_SAMPLES), *inset(*problem.bounds))
-    density = candidate.density.across(_SAMPLES)
-    at = [t[..., None], state, control, costate, density]
-    slope, curvature, size, capped = own.shape(*at)
-    # What the costs come to. Multipliers and gains are measured against it.
-    cost = max(float(np.abs(costate[..., problem.is_mass]).max()), 1e-300)
-    weights = mesh.width[:, None] * quadrature(_SAMPLES) * np.exp(-problem.discount * t)
-    found = _Largest(t)
-
-    labels, count = problem.limit_labels, len(problem.cap_limits)
-    unit = np.maximum(np.abs(state).max(axis=(0, 1)), 1.0)
-    found.note(np.abs(state - candidate.state.across(_SAMPLES)) / unit, labels[count:])
-    missed = np.abs(costate - candidate.costate.across(_SAMPLES))
-    missed /= np.maximum(np.abs(costate).max(axis=(1, 2), keepdims=True), 1.0)
-    found.note(missed, [f"the value of {label}" for label in labels[count:]])
-
-    beyond = np.abs(candidate.control.across(_SAMPLES) - control) * _importance(problem, state)
-    found.note(beyond, problem.control_labels)
-    found.note(_peaks(capped)[:, None] - problem.cap_limits, labels[:count])
-    found.note(((state[-1:, -1:] - problem.final_limits) / unit), labels[count:], at_the_end=True)
-
-    gap = _control_gap(problem, state, control, (slope, curvature, size), cost)
-    gain = _gain(problem, own, at, capped)
-    found.note(gap, problem.control_labels)
-    found.note(gain * problem.horizon / max(cost, 1.0), problem.control_labels)
-
-    # A multiplier is not negative, and is zero wherever its limit leaves room.
-    room, cap_unit = problem.cap_limits - capped, np.abs(capped).max(axis=(0, 1), initial=1e-300)
-    atoms = np.zeros_like(density)
-    atoms[:, 0], atoms[-1, -1] = candidate.atoms[:-1], candidate.atoms[-1]
-    room[1:, 0] = np.where(atoms[1:, 0] != 0, np.minimum(room[1:, 0], room[:-1, -1]), room[1:, 0])
-    measure = mesh.width[:, None, None] * quadrature(_SAMPLES)[:, None] * density + atoms
-    wasted = np.where(measure > 0, measure * np.abs(room), -measure * cap_unit)
-    found.note(
-        wasted.sum(axis=1, keepdims=True) / max(cost, 1.0),
-        [f"the price of {x}" for x in labels[:count]],
-    )
-    price = costate[0, 0] * problem.state_weights * ~problem.is_mass
-    left = np.where(problem.is_mass, 0.0, problem.final_limits - state[-1, -1])
-    unspent = np.where(price > 0, price * np.abs(left), -price * unit)
-    found.note(
-        unspent[None, None] / max(cost, 1.0), [f"the price of {x}" for x in labels[count:]], True
-    )
-
-    saving = (weights * gain.sum(axis=-1)).sum() + unspent.sum()
-    saving += (np.exp(-problem.discount * t)[..., None] * wasted).sum()
-    return Certificate(
-        SAFETY * found.error, float(saving), float(gap.max(initial=0.0)), found.place
-    )
+    check = _Check(problem, candidate, tol)
+    check.equations()
+    check.feasibility()
+    gap, gain = check.optimality()
+    gain += check.complementarity()
+    return Certificate(SAFETY * check.error, gain, gap, check.place)
 
 
-class _Largest:
-    def __init__(self, t: Array) -> None:
-        self._t, self.error, self.place = t, 0.0, ""
+class _Check:
+    """Arrays are (cells, samples, ·). `error` is the largest so far, and `place` says where."""
 
-    def note(self, errors: Array, labels: list[str], at_the_end: bool = False) -> None:
-        """`errors` is (cells, samples, labels)."""
+    def __init__(self, problem: ControlProblem, candidate: Candidate, tol: float) -> None:
+        self.problem, self.candidate, self.own = problem, candidate, Hamiltonian(problem)
+        self.error, self.place, mesh = 0.0, "", candidate.state.mesh
+        self.t, self.weights = mesh.times(_SAMPLES), mesh.width[:, None] * quadrature(_SAMPLES)
+        self.state, self.costate = states_and_costates(
+            problem, self.own, candidate, self.t, _ACCURACY * tol
+        )
+        self.control = np.clip(candidate.control.across(_SAMPLES), *inset(*problem.bounds))
+        self.density = candidate.density.across(_SAMPLES)
+        self.at = [self.t[..., None], self.state, self.control, self.costate, self.density]
+        *self.shape, self.capped = self.own.shape(*self.at)
+        # What the costs come to. Multipliers and gains are measured against it.
+        self.cost = max(float(np.abs(self.costate[..., problem.is_mass]).max()), 1e-300)
+        self.unit = np.maximum(np.abs(self.state).max(axis=(0, 1)), 1.0)
+        count = len(problem.cap_limits)
+        self.caps, self.states = problem.limit_labels[:count], problem.limit_labels[count:]
+
+    def _note(self, errors: Array, labels: list[str], kind: str = "") -> None:
+        """Errors with one row are at the horizon."""
         errors = np.nan_to_num(errors, nan=np.inf, posinf=np.inf)
         if errors.size and errors.max() > self.error:
-            cell, sample, which = np.unravel_index(errors.argmax(), errors.shape)
-            time = self._t[-1, -1] if at_the_end else self._t[cell, sample]
-            self.error, self.place = float(errors.max()), f"{labels[which]}, near t = {time:.4g}"
+            *where, which = np.unravel_index(errors.argmax(), errors.shape)
+            time = self.t[tuple(where)] if where else self.t[-1, -1]
+            self.error, self.place = (
+                float(errors.max()),
+                f"{kind}{labels[which]}, near t = {time:.4g}",
+            )
 
-
-def _within(curve: Piecewise, cell: int) -> Callable[[float], Array]:
-    """One cell's polynomial, for one time after another."""
-    start, width = curve.mesh.start[cell], curve.mesh.width[cell]
-    orders, coefficients = np.arange(curve.size), curve.coefficients[cell]
-    return lambda t: (
-        np.cos(orders * np.arccos(min(max(2 * (t - start) / width - 1, -1), 1))) @ coefficients
-    )
-
-
-def _forward(
-    problem: ControlProblem, own: _Hamiltonian, candidate: Candidate, accuracy: float
-) -> list[OdeSolution]:
-    mesh, x, paths = candidate.state.mesh, problem.initial, []
-    lower, upper = inset(*problem.bounds)
-
-    def rate(control: Callable[[float], Array], t: float, x: Array) -> Array:
-        return own.flux(t, x, np.clip(control(t), lower, upper))
-
-    for cell, span in enumerate(zip(mesh.start.tolist(), mesh.end.tolist(), strict=True)):
-        # A small mass may grow, as an outbreak does, so it is held to a relative accuracy.
-        flux = partial(rate, _within(candidate.control, cell))
-        paths.append(
-            integrated(flux, span, x, method="DOP853", rtol=accuracy, atol=1e-6 * accuracy)
+    def equations(self) -> None:
+        self._note(
+            np.abs(self.state - self.candidate.state.across(_SAMPLES)) / self.unit, self.states
         )
-        x = paths[-1](span[1])
-    return paths
+        missed = np.abs(self.costate - self.candidate.costate.across(_SAMPLES))
+        missed /= np.maximum(np.abs(self.costate).max(axis=(1, 2), keepdims=True), 1.0)
+        self._note(missed, self.states, "the value of ")
 
-
-def _backward(
-    problem: ControlProblem,
-    own: _Hamiltonian,
-    candidate: Candidate,
-    paths: list[OdeSolution],
-    t: Array,
-    accuracy: float,
-) -> Array:
-    """The costates at the times `t`, (K, samples, N)."""
-    mesh, (lower, upper) = candidate.state.mesh, inset(*problem.bounds)
-    found = np.empty((*t.shape, len(problem.initial)))
-    claimed = candidate.costate.ends()[-1, 1]
-    scale = max(
-        float(np.abs(candidate.costate.ends()).max(axis=(1, 2)).min()),
-        1e-6 * np.abs(claimed).max(),
-        1e-30,
-    )
-    costate = np.where(problem.is_mass, 0.0, claimed)  # the prices of the totals and the budgets
-    for cell in reversed(range(len(mesh))):
-        control, density = (_within(x, cell) for x in (candidate.control, candidate.density))
-
-        def given(
-            time: float, cell: int = cell, control: Callable[[float], Array] = control
-        ) -> tuple[float, Array, Array]:
-            return time, paths[cell](time), np.clip(control(time), lower, upper)
-
-        def rate(time: float, y: Array, density: Callable[[float], Array] = density) -> Array:
-            return own.costate_rate(*given(time), y, density(time))
-
-        atoms = candidate.atoms[cell + 1]
-        if cell + 1 == len(mesh):
-            costate = costate + own.terminal(*given(t[cell, -1]), costate, atoms)
-        costate = costate + own.atom(*given(t[cell, -1]), costate, atoms)
-        span = float(mesh.end[cell]), float(mesh.start[cell])
-        path = integrated(
-            rate, span, costate, method="DOP853", rtol=accuracy, atol=accuracy * scale
+    def feasibility(self) -> None:
+        problem, beyond = (
+            self.problem,
+            np.abs(self.candidate.control.across(_SAMPLES) - self.control),
         )
-        found[cell], costate = path(t[cell]).T, path(span[1])
-    return found
+        self._note(beyond * _importance(problem, self.state), problem.control_labels)
+        self._note(_peaks(self.capped)[:, None] - problem.cap_limits, self.caps)
+        self._note((self.state[-1, -1] - problem.final_limits) / self.unit, self.states)
+
+    def optimality(self) -> tuple[float, float]:
+        """The largest gap in a control, and what the best controls would save."""
+        problem = self.problem
+        gap = _control_gap(problem, self.state, self.control, self.shape, self.cost)
+        gain = _gain(problem, self.own, self.at, self.capped)
+        self._note(gap, problem.control_labels)
+        self._note(gain * problem.horizon / max(self.cost, 1.0), problem.control_labels)
+        saving = self.weights * np.exp(-problem.discount * self.t) * gain.sum(axis=-1)
+        return float(gap.max(initial=0.0)), float(saving.sum())
+
+    def complementarity(self) -> float:
+        """A multiplier is not negative, and is zero where its limit leaves room. Gives the loss."""
+        problem, atoms, cost = self.problem, np.zeros_like(self.density), max(self.cost, 1.0)
+        atoms[:, 0], atoms[-1, -1] = self.candidate.atoms[:-1], self.candidate.atoms[-1]
+        room = problem.cap_limits - self.capped
+        # Where the term has a step, an atom belongs to the side that has less room.
+        room[1:, 0] = np.where(atoms[1:, 0], np.minimum(room[1:, 0], room[:-1, -1]), room[1:, 0])
+        measure = self.weights[..., None] * self.density + atoms
+        size = np.abs(self.capped).max(axis=(0, 1), initial=0.0)
+        wasted = np.where(measure > 0, measure * np.abs(room), -measure * size)
+        self._note(wasted.sum(axis=1, keepdims=True) / cost, self.caps, "the price of ")
+        price = self.costate[0, 0] * problem.state_weights * ~problem.is_mass
+        left = np.where(problem.is_mass, 0.0, problem.final_limits - self.state[-1, -1])
+        unspent = np.where(price > 0, price * np.abs(left), -price * self.unit)
+        self._note(unspent / cost, self.states, "the price of ")
+        return float((np.exp(-problem.discount * self.t)[..., None] * wasted).sum() + unspent.sum())
 
 
 def _peaks(values: Array) -> Array:
@@ -226,12 +121,11 @@ def _peaks(values: Array) -> Array:
 
 
 def _importance(problem: ControlProblem, state: Array) -> Array:
-    """Rounding hides what the controls of an all but empty state do."""
-    return np.minimum(problem.occupied(state).min(axis=1, keepdims=True) / 1e-5, 1.0)
+    return np.minimum(problem.occupied(state).min(axis=1, keepdims=True) / _ALL_BUT_EMPTY, 1.0)
 
 
 def _control_gap(
-    problem: ControlProblem, state: Array, control: Array, shape: tuple[Array, ...], cost: float
+    problem: ControlProblem, state: Array, control: Array, shape: list[Array], cost: float
 ) -> Array:
     """How far each control is from where H is stationary in it, (K, samples, M).
 
@@ -250,7 +144,7 @@ def _control_gap(
     return gap * _importance(problem, state)
 
 
-def _gain(problem: ControlProblem, own: _Hamiltonian, at: list[Array], capped: Array) -> Array:
+def _gain(problem: ControlProblem, own: Hamiltonian, at: list[Array], capped: Array) -> Array:
     """By how much H falls if one control goes elsewhere in its range, (K, samples, M).
 
     Pontryagin's principle asks for the least H of all. Where H is not convex, this search of a grid

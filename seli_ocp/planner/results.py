@@ -11,7 +11,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from ..certificate.planned import Candidate
+from ..certificate.costates import Candidate
 from ..model.control_problem import ControlProblem, Terms
 from ..model.controls import FREE
 from ..model.game import Game

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
-from typing import Any, NamedTuple, TypeAlias
+from functools import partial
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -24,7 +24,8 @@ from ..version import __version__
 from .certificate import Certificate
 from .curves import Curves, Names
 from .expressions import Expressions
-from .names import NameChoice, NameIndex, names_first
+from .named import Named
+from .names import NameChoice, names_first
 from .planning import Constraint, LocalOptimum
 
 # Of some components among all of their kind; None stands for all.
@@ -53,7 +54,7 @@ class Span(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Result:
+class Result(Named):
     """All of a `Solution` but its files.
 
     Each function of time takes a number or an array `t` in [0, T]. A mean field has the shape of
@@ -99,11 +100,6 @@ class Result:
         )
 
     @property
-    def converged(self) -> bool:
-        """Whether the certificate's error estimate is within `tol`."""
-        return self.certificate.error_estimate <= self.tol
-
-    @property
     def cost(self) -> float:
         """The population's mean total cost; and for a planner, its own on top."""
         return float(self.share @ self.class_costs) + self.planner_cost
@@ -129,30 +125,6 @@ class Result:
     @property
     def horizon(self) -> float:
         return self.curves.value.mesh.horizon
-
-    @property
-    def classes(self) -> int:
-        return len(self.share)
-
-    @property
-    def class_names(self) -> tuple[str, ...]:
-        return self.names.classes
-
-    @property
-    def states(self) -> tuple[str, ...]:
-        return self.names.states
-
-    @property
-    def controls(self) -> tuple[str, ...]:
-        return self.names.controls
-
-    @property
-    def mean_fields(self) -> tuple[str, ...]:
-        return self.names.mean_fields
-
-    @property
-    def outputs(self) -> tuple[str, ...]:
-        return self.names.outputs
 
     @property
     def parameters(self) -> tuple[str, ...]:
@@ -209,20 +181,6 @@ class Result:
 
     # The inner interface. Each `..._at` takes times and classes that broadcast together, and the
     # places of some components, by default all. Those come last: shape (...,) + shape of `places`.
-
-    def places(self, kind: str, names: NameChoice) -> Any:
-        return self._indices[kind].find(names)
-
-    @cached_property
-    def _indices(self) -> dict[str, NameIndex]:
-        known = {
-            "mean field": self.mean_fields,
-            "control": self.controls,
-            "state": self.states,
-            "output": self.outputs,
-            "parameter": self.parameters,
-        }
-        return {kind: NameIndex(kind, names) for kind, names in known.items()}
 
     def times_and_classes(self, t: ArrayLike) -> tuple[Array, Array]:
         times = check_times(t, self.horizon)

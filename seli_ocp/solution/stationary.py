@@ -3,18 +3,17 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from ..errors import InputError
 from ..model.game import Game
 from ..numerics import Array
 from ..version import __version__
 from .certificate import Certificate
 from .curves import Names
-from .names import NameChoice, NameIndex, names_first
+from .named import Named
+from .names import NameChoice, names_first
 
 
 class Profile(NamedTuple):
@@ -27,7 +26,7 @@ class Profile(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class StationaryResult:
+class StationaryResult(Named):
     """All of a `StationarySolution` but its files."""
 
     game: Game | None  # None if the result was loaded from a file
@@ -53,38 +52,9 @@ class StationaryResult:
         )
 
     @property
-    def converged(self) -> bool:
-        """Whether the certificate's error estimate is within `tol`."""
-        return self.certificate.error_estimate <= self.tol
-
-    @property
     def cost(self) -> float:
         """The population's mean running cost per unit time."""
         return float(self.share @ self.class_costs)
-
-    @property
-    def classes(self) -> int:
-        return len(self.names.classes)
-
-    @property
-    def class_names(self) -> tuple[str, ...]:
-        return self.names.classes
-
-    @property
-    def states(self) -> tuple[str, ...]:
-        return self.names.states
-
-    @property
-    def controls(self) -> tuple[str, ...]:
-        return self.names.controls
-
-    @property
-    def mean_fields(self) -> tuple[str, ...]:
-        return self.names.mean_fields
-
-    @property
-    def outputs(self) -> tuple[str, ...]:
-        return self.names.outputs
 
     def mean_field(self, name: NameChoice) -> Array:
         """A mean field: one number, or one for each name of a list."""
@@ -127,20 +97,5 @@ class StationaryResult:
         return self._picked("parameter", name, self.parameter_values)
 
     def _picked(self, kind: str, names: NameChoice, values: Array) -> Array:
-        places = self._indices[kind].find(names)
+        places = self.places(kind, names)
         return names_first(np.take(values, places, axis=-1), places)
-
-    @cached_property
-    def _indices(self) -> dict[str, NameIndex]:
-        kinds = "mean field", "control", "state", "output", "parameter"
-        known = self.mean_fields, self.controls, self.states, self.outputs, self.parameters
-        return dict(zip(kinds, map(NameIndex, kinds, known), strict=True))
-
-
-def refuse_stationary(name: str, result: object) -> None:
-    """For an argument that needs functions of time."""
-    if isinstance(result, StationaryResult):
-        raise InputError(
-            f"{name} must vary over time, as a Solution from solve does, but is a stationary "
-            "equilibrium; use its own accessors, or plotting.plot_stationary"
-        )

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...arcs.schedule import Schedule
-from ...certificate.planned import Candidate
+from ...certificate.costates import Candidate
 from ...model.control_problem import ControlProblem
 from ...model.controls import FREE, inset
 from ...numerics import Array

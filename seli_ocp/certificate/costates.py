@@ -1,0 +1,146 @@
+"""Integrate a planner's states and costates with SciPy, under a result's controls and multipliers.
+
+The solver collocates, and puts a derivative of each cap into H. Here the caps themselves are in H
+(direct adjoining: Hartl, Sethi and Vickson, SIAM Review 37, 1995, section 4). This takes its own
+derivatives, and knows nothing of phases.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import casadi as ca
+import numpy as np
+from scipy.integrate import OdeSolution
+
+from ..model.control_problem import ControlProblem
+from ..model.controls import inset
+from ..numerics import Array
+from ..numerics.batch import Batch
+from ..numerics.integration import AtOnePoint, integrated
+from ..numerics.piecewise import Piecewise
+
+_FINEST = 3e-14  # SciPy's least relative tolerance
+# A small mass may grow, as an outbreak does. So it is held to a relative accuracy, down to this.
+_SMALL = 1e-6
+
+
+class Candidate(NamedTuple):
+    """All on one mesh of K cells. Multipliers are in current terms."""
+
+    state: Piecewise  # N components
+    costate: Piecewise  # N, for one player
+    control: Piecewise  # M
+    density: Piecewise  # J: each cap's multiplier per unit time
+    atoms: Array  # (K + 1, J) its multipliers at the cells' edges
+
+
+class Hamiltonian:
+    """H = L + λ·f + η·g, and its derivatives."""
+
+    def __init__(self, problem: ControlProblem) -> None:
+        (t, x, w), terms = problem.symbols, problem.terms
+        costate, price = ca.SX.sym("costate", x.numel()), ca.SX.sym("price", terms.capped.numel())
+        weights, share = ca.DM(problem.cost_weights), ca.DM(problem.state_weights)
+        charge = ca.sum1(ca.vertcat(0, price * terms.capped))
+        height = ca.dot(weights, terms.running) + ca.dot(share * costate, terms.flux) + charge
+        inputs = [t, x, w, costate, price]
+        self.flux = AtOnePoint([t, x, w], terms.flux)
+        self.costate_rate, self.atom, self.terminal = (
+            AtOnePoint(inputs, ca.densify(part))
+            for part in (
+                problem.discount * costate - ca.gradient(height, x) / share,
+                ca.gradient(charge, x) / share,
+                ca.gradient(ca.dot(weights, terms.terminal), x) / share,
+            )
+        )
+        hessian, slope = ca.hessian(height, w) if w.numel() else (ca.SX(0, 0), w)
+        # The magnitudes of the terms that cancel in the slope.
+        parts = ca.vertcat(terms.running, terms.flux, terms.capped)
+        size = ca.fabs(ca.jacobian(parts, w)).T @ ca.fabs(
+            ca.vertcat(weights, share * costate, price)
+        )
+        self.shape = Batch(
+            inputs, [slope, ca.diag(hessian) if w.numel() else w, size, terms.capped]
+        )
+        self.height = Batch(inputs, [height, terms.capped])
+
+
+def states_and_costates(
+    problem: ControlProblem, own: Hamiltonian, candidate: Candidate, t: Array, accuracy: float
+) -> tuple[Array, Array]:
+    """At the times `t` (K, samples) of the candidate's cells. Raises `Breakdown` if that fails."""
+    accuracy = max(accuracy, _FINEST)
+    paths = _forward(problem, own, candidate, accuracy)
+    state = np.array([path(times).T for path, times in zip(paths, t, strict=True)])
+    return state, _backward(problem, own, candidate, paths, t, accuracy)
+
+
+def _within(curve: Piecewise, cell: int) -> Callable[[float], Array]:
+    """One cell's polynomial, for one time after another."""
+    start, width = curve.mesh.start[cell], curve.mesh.width[cell]
+    orders, coefficients = np.arange(curve.size), curve.coefficients[cell]
+    return lambda t: (
+        np.cos(orders * np.arccos(min(max(2 * (t - start) / width - 1, -1), 1))) @ coefficients
+    )
+
+
+def _forward(
+    problem: ControlProblem, own: Hamiltonian, candidate: Candidate, accuracy: float
+) -> list[OdeSolution]:
+    mesh, x, paths = candidate.state.mesh, problem.initial, []
+    lower, upper = inset(*problem.bounds)
+
+    def rate(control: Callable[[float], Array], t: float, x: Array) -> Array:
+        return own.flux(t, x, np.clip(control(t), lower, upper))
+
+    for cell, span in enumerate(zip(mesh.start.tolist(), mesh.end.tolist(), strict=True)):
+        flux = partial(rate, _within(candidate.control, cell))
+        paths.append(
+            integrated(flux, span, x, method="DOP853", rtol=accuracy, atol=_SMALL * accuracy)
+        )
+        x = paths[-1](span[1])
+    return paths
+
+
+def _backward(
+    problem: ControlProblem,
+    own: Hamiltonian,
+    candidate: Candidate,
+    paths: list[OdeSolution],
+    t: Array,
+    accuracy: float,
+) -> Array:
+    """The costates at the times `t`, (K, samples, N)."""
+    mesh, (lower, upper) = candidate.state.mesh, inset(*problem.bounds)
+    found = np.empty((*t.shape, len(problem.initial)))
+    claimed = candidate.costate.ends()[-1, 1]
+    scale = max(
+        float(np.abs(candidate.costate.ends()).max(axis=(1, 2)).min()),
+        _SMALL * np.abs(claimed).max(),
+        1e-30,
+    )
+    costate = np.where(problem.is_mass, 0.0, claimed)  # the prices of the totals and the budgets
+    for cell in reversed(range(len(mesh))):
+        control, density = (_within(x, cell) for x in (candidate.control, candidate.density))
+
+        def given(
+            time: float, cell: int = cell, control: Callable[[float], Array] = control
+        ) -> tuple[float, Array, Array]:
+            return time, paths[cell](time), np.clip(control(time), lower, upper)
+
+        def rate(time: float, y: Array, density: Callable[[float], Array] = density) -> Array:
+            return own.costate_rate(*given(time), y, density(time))
+
+        atoms = candidate.atoms[cell + 1]
+        if cell + 1 == len(mesh):
+            costate = costate + own.terminal(*given(t[cell, -1]), costate, atoms)
+        costate = costate + own.atom(*given(t[cell, -1]), costate, atoms)
+        span = float(mesh.end[cell]), float(mesh.start[cell])
+        path = integrated(
+            rate, span, costate, method="DOP853", rtol=accuracy, atol=accuracy * scale
+        )
+        found[cell], costate = path(t[cell]).T, path(span[1])
+    return found
