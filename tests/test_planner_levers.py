@@ -191,6 +191,50 @@ def test_levers_and_the_controls_of_two_classes_together():
     assert planned.caps["the load"].shadow_price == pytest.approx(1 / 4)
 
 
+def leaving(horizon, share=None):
+    m = so.Model(["A", "B"])
+    m.transition("A", "B", m.parameter("rate", 0.0))
+    return m.build(horizon, "A", share=share)
+
+
+@pytest.mark.parametrize("unit", [1.0, 1e-10, 1e8])
+def test_a_deadline_in_any_unit(unit):
+    """Half must have left by t = 5, which a constant rate does most cheaply."""
+    planned = so.solve_planner(
+        leaving(10),
+        levers={"rate": (0, 1)},
+        running_cost=lambda v: v.rate**2,
+        caps={"late": (lambda v: unit * v.occupancy("A") * (v.t >= 5), unit / 2)},
+    )
+    assert planned.cost == pytest.approx(math.log(2) ** 2 / 5, abs=1e-8)
+    assert planned.shadow_prices["late"] * unit == pytest.approx(4 * math.log(2) / 5)
+    assert planned.caps["late"].level(7) == pytest.approx(unit / 2, rel=1e-8)
+
+
+def test_a_cap_that_is_lifted():
+    """All want to leave at the rate 1, but until t = 1 only a fifth may."""
+    planned = so.solve_planner(
+        leaving(2),
+        levers={"rate": (0, 2)},
+        running_cost=lambda v: (v.rate - 1) ** 2,
+        caps={"early": (lambda v: v.occupancy("B") * (v.t < 1), 0.2)},
+    )
+    assert planned.cost == pytest.approx((1 + math.log(0.8)) ** 2, abs=1e-8)
+    assert planned.caps["early"].binding == [(1.0, 1.0)]
+
+
+def test_a_class_with_no_share_pays_the_prices_too():
+    def planned(share):
+        m = so.Model(["A", "B"])
+        a = m.control("a", "A", bounds=(0, 3))
+        m.transition("A", "B", a)
+        m.running_cost("A", a**2 + m.parameter("cost", [1, 4]))
+        game = m.build(1, "A", share=[1 - share, share])
+        return so.solve_planner(game, caps={"gone": (lambda v: v.occupancy("B"), 0.2)})
+
+    assert planned(0).control("a", 0.5) == pytest.approx(planned(1e-7).control("a", 0.5), abs=1e-6)
+
+
 @pytest.fixture(scope="module")
 def extremal():
     found = []
@@ -271,6 +315,9 @@ def test_max_seconds_stops_it():
         ({"caps": {"x": (0, 1)}, "totals": {"x": (0, 1)}}, "'x' names two"),
         ({"levers": LOCKDOWN, "totals": {"days": (lambda v: v.lockdown > 0, 1)}}, "has a step"),
         ({"levers": LOCKDOWN, "guess": {"lockdown": 0.7}}, r"lockdown must be in \[0, 0.5\]"),
+        ({"caps": {"end": (lambda v: v.infected * (v.t >= 100), 0.5)}}, "at t = 100 alone"),
+        ({"caps": {"mid": (lambda v: v.infected * (v.t == 50), 0.5)}}, "at one time alone"),
+        ({"levers": LOCKDOWN, "guess": {"lockdown": lambda v: v.t}}, "function of time alone"),
         ({"levers": LOCKDOWN, "guess": {"lock": 0.1}}, "unknown control or lever 'lock'"),
     ],
 )

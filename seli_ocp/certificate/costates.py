@@ -47,7 +47,9 @@ class Hamiltonian:
         charge = ca.sum1(ca.vertcat(0, price * terms.capped))
         height = ca.dot(weights, terms.running) + ca.dot(share * costate, terms.flux) + charge
         inputs = [t, x, w, costate, price]
-        self.flux = AtOnePoint([t, x, w], terms.flux)
+        self.flux, self.capped = (
+            AtOnePoint([t, x, w], part) for part in (terms.flux, terms.capped)
+        )
         self.costate_rate, self.atom, self.terminal = (
             AtOnePoint(inputs, ca.densify(part))
             for part in (
@@ -117,11 +119,7 @@ def _backward(
     mesh, (lower, upper) = candidate.state.mesh, inset(*problem.bounds)
     found = np.empty((*t.shape, len(problem.initial)))
     claimed = candidate.costate.ends()[-1, 1]
-    scale = max(
-        float(np.abs(candidate.costate.ends()).max(axis=(1, 2)).min()),
-        _SMALL * np.abs(claimed).max(),
-        1e-30,
-    )
+    scale = _SMALL**0.5 * np.abs(candidate.costate.ends()[..., problem.is_mass]).max(initial=1e-30)
     costate = np.where(problem.is_mass, 0.0, claimed)  # the prices of the totals and the budgets
     for cell in reversed(range(len(mesh))):
         control, density = (_within(x, cell) for x in (candidate.control, candidate.density))
@@ -137,7 +135,14 @@ def _backward(
         atoms = candidate.atoms[cell + 1]
         if cell + 1 == len(mesh):
             costate = costate + own.terminal(*given(t[cell, -1]), costate, atoms)
-        costate = costate + own.atom(*given(t[cell, -1]), costate, atoms)
+        before = after = given(t[cell, -1])
+        if cell + 1 < len(mesh):
+            w = np.clip(candidate.control(t[cell + 1, :1])[0], lower, upper)
+            after = t[cell + 1, 0], before[1], w
+        # Where a cap's term has a step, an atom belongs to the side on which that is higher.
+        is_later = own.capped(*after) > own.capped(*before)
+        for side, part in ((before, atoms * ~is_later), (after, atoms * is_later)):
+            costate = costate + own.atom(*side, costate, part)
         span = float(mesh.end[cell]), float(mesh.start[cell])
         path = integrated(
             rate, span, costate, method="DOP853", rtol=accuracy, atol=accuracy * scale

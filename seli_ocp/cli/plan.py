@@ -116,12 +116,16 @@ def _flags(args: argparse.Namespace) -> dict[str, Any]:
             if not all(part.strip() for part in text.partition("=")):
                 raise InputError(f"expected NAME=LOW,HIGH, such as {text.strip(' =')}=0,0.5")
             ((name, bounds),) = scenario.settings([text]).items()
+            if name in found.get("levers", {}):
+                raise InputError(f"{name!r} is given twice")
         with naming(f"--lever {name}"):
             found.setdefault("levers", {})[name] = lever_bounds(bounds)
     for kind in ("cap", "total"):
         for text in getattr(args, kind):
             with naming(f"--{kind}"):
                 name, limit = parse_limit(text)
+                if name in found.get(f"{kind}s", {}):
+                    raise InputError(f"{name!r} is given twice; name each, as in NAME=TERM<=LIMIT")
             found.setdefault(f"{kind}s", {})[name] = limit
     if args.running_cost is not None:
         with naming("--running-cost"):

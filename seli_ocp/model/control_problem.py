@@ -24,7 +24,7 @@ from .graph import column, taken
 from .inlining import inlined
 from .system import System
 
-# A class with no share must still be told what to do, so its cost counts for this much.
+# A class with no share must still be told what to do, so it counts for this much.
 _LEAST_SHARE = 1e-30
 
 
@@ -34,6 +34,7 @@ class Limit(NamedTuple):
     name: str
     output: int
     most: float
+    unit: float = 1.0  # in which the control problem measures it
 
 
 class Terms(NamedTuple):
@@ -94,7 +95,9 @@ class ControlProblem:
     @cached_property
     def final_limits(self) -> Array:
         """On x(T), (N,)."""
-        return self._states(np.inf, self.system.limit, np.array([x.most for x in self.totals]))
+        return self._states(
+            np.inf, self.system.limit, np.array([x.most / x.unit for x in self.totals])
+        )
 
     @cached_property
     def cost_weights(self) -> Array:
@@ -138,7 +141,17 @@ class ControlProblem:
     def cap_limits(self) -> Array:
         """The planner's caps; and 1 for the options in w of each choice that has several."""
         several = sum(len(options) > 2 for options in self.system.choices)
-        return np.append([x.most for x in self.caps], np.ones(several * len(self.system.share)))
+        return np.append(
+            [x.most / x.unit for x in self.caps], np.ones(several * len(self.system.share))
+        )
+
+    @cached_property
+    def limit_units(self) -> Array:
+        """Of the J caps, and then of the N `final_limits`."""
+        rest = len(self.cap_limits) - len(self.caps) + len(self.initial) - len(self.totals)
+        return np.array(
+            [*(x.unit for x in self.caps), *np.ones(rest), *(x.unit for x in self.totals)]
+        )
 
     @cached_property
     def limit_labels(self) -> list[str]:
@@ -217,7 +230,8 @@ class ControlProblem:
                 ca.vertcat(system.equations.flux, f.usage @ f.occupancy),
                 weight * (f.quantity @ f.occupancy),
                 factor * column(costs),
-                taken(f.outputs, outputs),
+                taken(f.outputs, outputs)
+                / column(ca.SX(x.unit) for x in (*self.caps, *self.totals)),
             ],
         )
         table, count = ca.SX(system.table.T), len(self.kept) * classes
@@ -229,10 +243,11 @@ class ControlProblem:
         for options in system.choices:
             control[options[-1], :] = 1 - ca.sum1(control[options[:-1], :])
         mass = ca.reshape(x[: x.numel() - len(self.totals)], -1, classes)[:n, :]
+        share = ca.DM(self.cost_weights[:-1])
+        parts = system.equations.constants(system.table)[3] * self.cost_weights[:-1, None]
         flux, parts, cost, limited = one_class.map(classes)(
-            t, field, table, ca.DM(system.weight.T), mass, control
+            t, field, table, ca.DM((parts / parts.sum(axis=0)).T), mass, control
         )
-        share = ca.DM(system.share)
         capped, totalled = ca.vertsplit(limited @ share, [0, len(self.caps), len(outputs)])
         sums = [ca.sum1(control[x[:-1], :]).T for x in system.choices if len(x) > 2]
         terms = Terms(

@@ -15,6 +15,7 @@ from ..numerics.batch import Batch
 _FINEST, _COARSEST, _IN_ALL = 1024, 32, 2**18
 _MOST = 20_000
 
+KINKS = {ca.OP_FMIN, ca.OP_FMAX, ca.OP_FABS}  # the rest of `ROUGH` are steps
 ROUGH = {
     *(ca.OP_LT, ca.OP_LE, ca.OP_FLOOR, ca.OP_CEIL, ca.OP_FMIN, ca.OP_FMAX, ca.OP_FABS),
     *(ca.OP_SIGN, ca.OP_COPYSIGN, ca.OP_FMOD, ca.OP_REMAINDER, ca.OP_EQ, ca.OP_NE),

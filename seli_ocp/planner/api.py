@@ -43,7 +43,7 @@ def solve_planner(
     game : Game
         Its players' controls, if it has any, are the planner's to choose.
     tol : float
-        Bounds the error as for `solve`, and also by how much a cap or a total may be passed.
+        Bounds the error as for `solve`, and by what part of itself a cap or a total may be passed.
     guess : Solution or dict, optional
         One more start: a policy as for `evaluate`, which may name levers too.
     levers : dict, optional
@@ -92,7 +92,7 @@ def solve_planner(
         raise diagnosis.error("planner's", tol, reason, planning.best_iterate()) from None
 
 
-def price_of_anarchy(equilibrium: Solution) -> float:
+def price_of_anarchy(equilibrium: Solution, *, max_seconds: float | None = None) -> float:
     """An equilibrium's mean cost over the least that `solve_planner` finds.
 
     It is a lower bound: a cheaper policy, or a dearer equilibrium, would make it larger.
@@ -101,7 +101,9 @@ def price_of_anarchy(equilibrium: Solution) -> float:
         raise InputError(f"price_of_anarchy needs the result of a solve, got {brief(equilibrium)}")
     if not equilibrium.converged:
         raise InputError("price_of_anarchy needs a solution that has converged")
-    least = solve_planner(equilibrium.game, equilibrium.tol, guess=equilibrium).cost
+    least = solve_planner(
+        equilibrium.game, equilibrium.tol, guess=equilibrium, max_seconds=max_seconds
+    ).cost
     if least <= 0:
         raise InputError(
             f"the planner's cost is {least:.6g}, so a ratio means nothing; "
@@ -117,6 +119,7 @@ def _check_initial_state(problem: ControlProblem) -> None:
     capped = Terms(*problem.evaluated(np.zeros(1), problem.initial, w)[:-1]).capped
     is_steered = depend_on(problem.terms.capped, problem.symbols[2])
     for cap, level, may_fall in zip(problem.caps, capped, is_steered, strict=False):
+        level *= cap.unit
         if not may_fall and not level <= cap.most + _ROUNDING * abs(cap.most):
             raise InputError(
                 f"the initial state already breaks the cap {cap.name!r}: it is at {level:.6g}, "

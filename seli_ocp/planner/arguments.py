@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from numbers import Real
 from typing import Any, TypeAlias
 
@@ -11,11 +12,12 @@ import casadi as ca
 import numpy as np
 
 from ..errors import InputError, brief, check_name, naming
-from ..model.control_problem import ControlProblem, Limit
+from ..model.control_problem import ControlProblem, Limit, Terms
+from ..model.controls import well_inside
 from ..model.draft import CONTROL, MEAN_FIELD, OCCUPANCY, PARAMETER, TIME, Draft
 from ..model.game import Game
-from ..model.graph import ROUGH, column, nodes, scalars
-from ..model.inlining import inlined
+from ..model.graph import KINKS, ROUGH, column, nodes, scalars
+from ..model.inlining import opened
 from ..model.kinks import check_smooth
 from ..model.terms import Term, expression
 from ..model.trials import trial_times, trials
@@ -24,7 +26,8 @@ Levers: TypeAlias = Mapping[str, tuple[float | None, float | None]]
 Limits: TypeAlias = Mapping[str, tuple[Term, float]]
 
 _ANYTHING = TIME, PARAMETER, MEAN_FIELD, CONTROL, OCCUPANCY
-_KINKS = ca.OP_FMIN, ca.OP_FMAX, ca.OP_FABS  # the rest of `ROUGH` are steps
+_SMALL_LIMIT = 1e-2  # of its term's typical size
+_BESIDE, _INSTANT = 1e-13, 1e-3  # a term that is so far off in so short a time has a step there
 
 
 def posed(
@@ -63,7 +66,44 @@ def posed(
         game = Game(draft.spec())
     problem = ControlProblem(game, ranges, cost, capped, totalled)
     _check_steps(problem, len(draft.outputs) - len(capped) - len(totalled) - (cost is not None))
-    return problem
+    return _in_their_units(problem)
+
+
+def _in_their_units(problem: ControlProblem) -> ControlProblem:
+    """Each limit is measured against itself; or against its term, if it is far smaller."""
+    if not (problem.caps or problem.totals):
+        return problem
+    masses = np.where(problem.is_mass, 1 / len(problem.game.states), 0.0)
+    instants = np.concatenate([[0.0], problem.breakpoints, [problem.horizon]])
+    t = instants[:, None] * (1 + np.array([-1, 0, 1]) * _BESIDE) + [0, 0, _BESIDE * instants[1]]
+    t[0, 0], t[-1, 2] = t[0, 2], t[-1, 0]
+    terms = Terms(*problem.evaluated(t[..., None], masses, well_inside(*problem.bounds))[:-1])
+    rates = terms.flux[..., len(masses) - len(problem.totals) :]
+    levels = np.nan_to_num(
+        np.dstack([terms.capped[..., : len(problem.caps)], problem.horizon * rates]),
+        posinf=0.0,
+        neginf=0.0,
+    )
+    sizes, limits = np.abs(levels).max(axis=(0, 1)), []
+    alone = np.abs(levels[:, 1:2] - levels[:, ::2]).min(axis=1) > _INSTANT * sizes
+    for instant, cap in np.argwhere(alone[:, : len(problem.caps)]):
+        raise InputError(
+            _for_an_instant(f"the cap {problem.caps[cap].name!r}", f"t = {instants[instant]:g}")
+        )
+    for limit, size in zip((*problem.caps, *problem.totals), sizes.tolist(), strict=True):
+        unit = max(abs(limit.most), _SMALL_LIMIT * size) or 1.0
+        limits.append(
+            limit._replace(unit=2.0 ** math.floor(math.log2(unit)))
+        )  # which rounds nothing
+    count = len(problem.caps)
+    return replace(problem, caps=tuple(limits[:count]), totals=tuple(limits[count:]))
+
+
+def _for_an_instant(what: str, when: str) -> str:
+    return (
+        f"{what} has a value at {when} alone, which no span of time shows. Let it hold for a "
+        "while, however short, as in t > horizon - 1e-6"
+    )
 
 
 def _mapping(what: str, given: Any, example: str) -> Mapping[str, Any]:
@@ -158,8 +198,14 @@ def _check_steps(problem: ControlProblem, first_own: int) -> None:
     if problem.levers:
         suspects.append(("a rate or a cost", column([f.running_terms, ca.vec(f.quantity)]), levers))
     for what, term, symbols in suspects:
-        for node in nodes(scalars(inlined(term))):
-            if node.op() in ROUGH and node.op() not in _KINKS and ca.depends_on(node, symbols):
+        for node in nodes(scalars(opened(term))):
+            if (
+                node.op() in (ca.OP_EQ, ca.OP_NE)
+                and ca.depends_on(node, f.time)
+                and symbols is moving
+            ):
+                raise InputError(_for_an_instant(what, "one time"))
+            if node.op() in ROUGH and node.op() not in KINKS and ca.depends_on(node, symbols):
                 raise InputError(
                     f"{what} has a step in something that the planner steers ({brief(str(node))}), "
                     "whose effect no derivative shows; smooth it, or write it with fmax and fmin"

@@ -40,6 +40,7 @@ _TIED = 1e-4  # likewise: it errs alike on optima that are alike
 _MOST_RIVALS = 3  # optima that the NLP cannot rank, and that are all refined
 _MESHES = 3  # ever finer, from which a schedule is read
 _MOST_BY_PHASES = 200  # states of all classes, up to which that is tried after the loop
+_LINEAR = " Where H is linear in a control or a lever, a small quadratic cost makes it easier."
 
 
 class Planning:
@@ -62,6 +63,7 @@ class Planning:
             found = [(x, start) for start in search.chosen()[:2] if (x := self._alone(start))]
             found.sort(key=lambda pair: pair[0].cost)
             if found and self._beats_the_starts(found[0][0]):
+                check_no_step_is_crossed(found[0][0])
                 return self._finished(found[0][0], _distinct(found, self._slack))
         search.descend()
         least = search.basins[0].optimum.cost + _NLP_ERROR * search.unit
@@ -76,12 +78,14 @@ class Planning:
                 solved.append((self._refine(basin, 1 if solved or failure else _MESHES), basin))
             except Breakdown as reason:
                 failure = failure or reason
+        for result, _ in solved:
+            check_no_step_is_crossed(result)
         if not solved or not self._beats_the_starts(min(solved, key=lambda x: x[0].cost)[0]):
             raise Exhausted(
                 f"the best optimum, of cost about {rivals[0].optimum.cost:.6g}, could not be "
                 f"refined: {failure or 'that made it dearer than one of the starts'}",
-                "The error's `best` is a policy near it. A cost that is quadratic in the levers "
-                "and controls, even a small one, makes the optimum easier to refine.",
+                "The error's `best` is the cheapest policy found that keeps the limits."
+                + (_LINEAR if self._problem.is_plain or self._conditions.is_linear.any() else ""),
             )
         costs = {id(basin): result.cost for result, basin in solved}
         optima = [
@@ -116,7 +120,6 @@ class Planning:
         )
 
     def _finished(self, result: Solution, optima: list[LocalOptimum]) -> Solution:
-        check_no_step_is_crossed(result)
         history = result.history or tuple(self._history.steps)
         return replace(
             result, local_optima=tuple(optima), history=history, seconds=self._history.seconds
@@ -212,7 +215,7 @@ class Planning:
 
 def _left_the_basin(found: Optimum, result: Solution) -> str:
     return (
-        f"refining the optimum raised its cost from {found.cost:.6g} to {result.cost:.6g}, so that "
+        f"refining the optimum raised its cost from {found.cost:.8g} to {result.cost:.8g}, so that "
         "is another stationary point"
     )
 

@@ -29,7 +29,7 @@ _GUESS_TOLERANCE, _GUESS_SIZE = 1e-7, 13  # of the polynomials that follow a gue
 _MOST_CORNERS = 3  # controls and levers of which every combination of bounds is tried
 _SEEDED, _SEEDED_PIECES = 3, 4
 _ACCURACY = 1e-9  # of a policy's cost
-_SLACK = 1e-7  # a policy that passes a limit by this part of it, or of 1, keeps it
+_SLACK = 1e-7  # a policy that passes a limit by this part of it keeps it
 _MOST_IMPLICIT = 200  # states. With more, a dense Jacobian costs more than explicit steps do
 _SAMPLES = lobatto_points(65)  # in every few of the integrator's steps, which finds a peak to 10⁻⁷
 
@@ -61,7 +61,7 @@ class Outcome:
     @property
     def is_feasible(self) -> bool:
         limits = np.append(self.problem.cap_limits, self.problem.final_limits)
-        return bool((self.excess <= _SLACK * np.clip(np.abs(limits), 1e-3, 1e300)).all())
+        return bool((self.excess <= _SLACK * np.clip(np.abs(limits), _SLACK, 1e300)).all())
 
 
 class Simulator:

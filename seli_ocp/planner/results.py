@@ -49,6 +49,7 @@ def of_extremal(game: Game, extremal: Extremal, certificate: Certificate, tol: f
         )
     first = len(extremal.binds_finally) - len(problem.totals)
     prices = candidate.costate(np.zeros(()))[len(problem.initial) - len(problem.totals) :]
+    prices /= problem.limit_units[first:]
     totals = {
         name: replace(
             total, binding=end * int(binds), shadow_price=max(float(price), 0.0) * int(binds)
@@ -124,7 +125,12 @@ def _solution(
     first_total = len(problem.initial) - len(problem.totals)
     caps, totals = (
         {
-            item.name: Constraint(item.most, math.nan, [], curve.components(np.array([first + k])))
+            item.name: Constraint(
+                item.most,
+                math.nan,
+                [],
+                Piecewise(mesh, item.unit * curve.coefficients[..., [first + k]]),
+            )
             for k, item in enumerate(limits)
         }
         for limits, curve, first in (
@@ -200,8 +206,10 @@ def _price(problem: ControlProblem, candidate: Candidate, cap: int) -> float:
     """All of a cap's multiplier, in terms of the time 0."""
     density = candidate.density
     spread = _discounted_sum(problem, density.mesh, density.size + 4, density)
-    edges = np.append(density.mesh.start, problem.horizon)
-    return max(float((spread + np.exp(-problem.discount * edges) @ candidate.atoms)[cap]), 0.0)
+    edges, unit = np.append(density.mesh.start, problem.horizon), problem.caps[cap].unit
+    return (
+        max(float((spread + np.exp(-problem.discount * edges) @ candidate.atoms)[cap]), 0.0) / unit
+    )
 
 
 def _with_levers(game: Game, problem: ControlProblem, control: Piecewise) -> Game:

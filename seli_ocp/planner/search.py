@@ -9,6 +9,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ..model.control_problem import ControlProblem
+from ..model.graph import KINKS, column, has_any
 from ..numerics import interrupts
 from ..numerics.failures import Breakdown, Exhausted
 from ..numerics.mesh import Mesh
@@ -90,7 +91,11 @@ class Search:
                         self._keep(nlp.descend(feasible.policy, feasible.states), start)
                 failure = reason
         if failure is not None and not self.basins:
-            raise failure
+            terms = column([*self.problem.open_terms[2]])
+            advice = (
+                "A kink, as of fmax or fabs, may be the cause: square it, or write it as a cap."
+            )
+            raise Exhausted(str(failure), advice if has_any(terms, KINKS) else "Try a guess.")
 
     def finer(self, found: Optimum) -> Optimum:
         """The same optimum on more cells, and most of those where its controls change."""
@@ -201,11 +206,15 @@ class Search:
             nearest.append(self.outcome("nearest", min(found, key=lambda x: x.cost).policy))
         least = min((x.excess for x in nearest), key=lambda x: np.maximum(x / unit, 0.0).sum())
         broken = np.flatnonzero(least / unit > min(1e-3, (least / unit).max() / 2))
+        least, limits = least * problem.limit_units, limits * problem.limit_units
         names = " and ".join(
             f"{problem.limit_labels[k]} by {least[k]:.4g} (it reaches {limits[k] + least[k]:.6g}, "
             f"against a limit of {limits[k]:.6g})" for k in broken
         )  # fmt: skip
         raise Exhausted(
             f"no policy was found that keeps every limit. The least violation passes {names}",
-            "Try a larger limit" + (", or wider bounds on the levers." if problem.levers else "."),
+            "Try a larger limit"
+            + (
+                ", wider bounds on the levers, or a guess that keeps it." if problem.levers else "."
+            ),
         )

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..errors import InputError
 from ..model.game import Game
 from ..numerics import Array
 from ..version import __version__
@@ -99,3 +100,12 @@ class StationaryResult(Named):
     def _picked(self, kind: str, names: NameChoice, values: Array) -> Array:
         places = self.places(kind, names)
         return names_first(np.take(values, places, axis=-1), places)
+
+
+def refuse_stationary(name: str, result: object) -> None:
+    """For an argument that needs functions of time."""
+    if isinstance(result, StationaryResult):
+        raise InputError(
+            f"{name} must vary over time, as a Solution from solve does, but is a stationary "
+            "equilibrium; use its own accessors, or plotting.plot_stationary"
+        )

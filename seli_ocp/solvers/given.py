@@ -127,6 +127,10 @@ def _values(name: str, given: Any, t: Array, rows: int) -> Array:
     else:
         try:
             values = np.asarray(given(t), dtype=float)
+        except AttributeError as error:
+            raise InputError(
+                f"{name} must be a function of time alone, such as lambda t: 2 * t"
+            ) from error
         except (TypeError, ValueError):
             # Written for one time at a time, with `if` or `math`.
             values = np.array([given(time) for time in t.tolist()], dtype=float).T

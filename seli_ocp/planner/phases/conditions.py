@@ -78,6 +78,7 @@ class Conditions:
             ca.densify(ca.gradient(height, w) / ca.DM(problem.control_weights)) if w.numel() else w
         )
         self.is_linear = ~depend_on(slope, w) | ~_on_the_diagonal(slope, w)
+        self.is_idle = np.array([entry.is_zero() for entry in scalars(slope)], dtype=bool)
         self.is_held_by = np.array(ca.DM(ca.jacobian_sparsity(held, w), 1), dtype=bool)  # (J, M)
         linear = slope * ca.DM(self.is_linear.astype(float)) if w.numel() else w
         fixed = column(level for own in levels for level in own[:depth])

@@ -66,7 +66,9 @@ class _Equations:
         self.row = z.like(np.arange(self.size))
         fractions = np.concatenate([[0.0], extremal.scheme.nodes, [1.0]])
         self.inputs = extremal.across(fractions)
-        self.inputs.impulse[extremal.first, 0] = z.impulse[:-1]
+        self.is_before = self._touches_before()
+        self.inputs.impulse[extremal.first, 0] = z.impulse[:-1] * ~self.is_before
+        self.inputs.impulse[extremal.first - 1, -1] = z.impulse[:-1] * self.is_before
         self.inputs.impulse[-1, -1] = z.impulse[-1]
         values = [np.concatenate(x, axis=-1) for x in (self.inputs, self.conditions(self.inputs))]
         self.quantities = np.concatenate([z.flat(), *(x.ravel() for x in values)])
@@ -83,6 +85,15 @@ class _Equations:
         self._algebraic()
         self._impulses()
         self._junctions()
+
+    def _touches_before(self) -> Array:
+        """Where a cap's own term steps down, what comes before that touches it; (S, J·Q)."""
+        extremal, cells = self.extremal, self.extremal.first
+        level = self.conditions.by_cap(self.conditions(self.inputs).levels)[..., 0]
+        touches = extremal.regimes.touches[cells]
+        is_touch = np.diff(touches, axis=0, prepend=touches[:1]) != 0
+        is_higher = (level[cells - 1, -1] > level[cells, 0]) & extremal.schedule.is_fixed[:, None]
+        return (is_touch & is_higher).repeat(self.conditions.depth, axis=1)
 
     def step(self) -> Unknowns:
         interrupts.check()
@@ -123,7 +134,8 @@ class _Equations:
         entries.add(both, row.anchor[:, None], 1 - of_stages.sum(axis=1)[:, None])
         both = np.concatenate([given.control, given.multiplier], axis=-1)
         entries.add(both[:, :, None], row.algebraic[:, None], of_nodes[..., None])
-        entries.add(given.impulse[extremal.first, 0], row.impulse[:-1], 1.0)
+        entries.add(given.impulse[extremal.first, 0], row.impulse[:-1], ~self.is_before)
+        entries.add(given.impulse[extremal.first - 1, -1], row.impulse[:-1], self.is_before)
         entries.add(given.impulse[-1, -1], row.impulse[-1], 1.0)
         phase, time = extremal.phase[:, None, None], extremal.z.time
         length = np.diff(time)[phase]
@@ -146,6 +158,7 @@ class _Equations:
         add(costate[:-1], given.costate[:-1, -1], 1.0)
         add(costate[:-1], costate[1:], -1.0)
         add(costate[:-1], self.term.jump[1:, 0], -1.0)
+        add(costate[:-1], self.term.jump[:-1, -1], -1.0)
         is_spent = extremal.binds_finally[len(problem.cap_limits) :]
         add(costate[-1], given.state[-1, -1], is_spent)
         self.level[costate[-1]] = np.where(is_spent, problem.final_limits, 0.0)
@@ -157,6 +170,7 @@ class _Equations:
         problem, regimes, order = extremal.problem, extremal.regimes, self.conditions.order
         control, multiplier = np.split(self.row.algebraic, [count], axis=-1)
         is_used = problem.occupied(self.inputs.state).max(axis=1) > _EMPTY
+        is_used &= ~self.conditions.is_idle
         is_free = ((regimes.control == FREE) & is_used)[:, None]
         term = np.where(extremal.is_singular[:, None], self.term.slope_rate, self.term.slope)
         add(control, np.where(is_free, term[:, 1:-1], control), 1.0)
@@ -180,10 +194,8 @@ class _Equations:
         is_used[-1, :, 0] = extremal.binds_finally[: len(order)]
         levels = self.levels[..., :depth]
         places = np.concatenate([levels[:1, 0], levels[cells, 0], levels[-1:, -1]])
-        # Where the cap's own term steps down, it is what comes before that may touch it.
-        before = levels[cells - 1, -1, :, 0]
-        is_higher = (self.quantities[before] > self.quantities[places[1:-1, :, 0]]) & ~enters
-        places[1:-1, :, 0] = np.where(is_higher, before, places[1:-1, :, 0])
+        is_before = self.is_before[1:].reshape(places[1:-1].shape)
+        places[1:-1] = np.where(is_before, levels[cells - 1, -1], places[1:-1])
         self.entries.add(row, np.where(is_used, places, row), 1.0)
         self.level[row[..., 0]] = is_used[..., 0] * extremal.problem.cap_limits
 

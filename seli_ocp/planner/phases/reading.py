@@ -31,14 +31,21 @@ def first_extremal(
     changes, arcs, at_the_end = [], [], np.zeros(len(conditions.order), dtype=bool)
     for j, order in enumerate(conditions.order.tolist()):
         for first, last in runs(binds[:, j], blurred if order > 1 else 0):
-            if order and first == len(mesh) - 1:
+            # A cap on which the state rests, with no control to hold it, binds where it was met in
+            # time, or else where it would next be passed.
+            is_let_be = _is_let_be(conditions, regime, j, first + blurred, last - 1)
+            if (
+                order
+                and mesh.end[first] in problem.breakpoints
+                and (is_let_be or last - first == 1)
+            ):
+                changes.append(Change.touch(problem, j, mesh.end[first]))
+            elif order and last == len(mesh) and (is_let_be or last - first == 1):
                 at_the_end[j] = True
-            elif order and last - first == 1 and edges[last] in problem.breakpoints:
-                changes.append(Change.touch(problem, j, edges[last]))
             elif (
                 order
                 and last - first <= blurred
-                and (order > 1 or _is_let_be(conditions, found, j, first, last))
+                and (order > 1 or _is_let_be(conditions, regime, j, first - 1, last + 1))
             ):
                 weights = found.cap_price[first:last, j]
                 changes.append(
@@ -94,10 +101,10 @@ def _caps(conditions: Conditions, found: Optimum) -> Array:
     return (slack / unit < found.cap_price * unit / cost) & conditions.is_steered
 
 
-def _is_let_be(conditions: Conditions, found: Optimum, j: int, first: int, last: int) -> bool:
-    """Whether every control that could hold a cap stays on one bound around these cells."""
-    regime = _controls(conditions, found)[max(first - 1, 0) : last + 1, conditions.is_held_by[j]]
-    return bool((regime != FREE).all() and (regime == regime[0]).all())
+def _is_let_be(conditions: Conditions, regime: Array, j: int, first: int, last: int) -> bool:
+    """Whether every control that could hold a cap stays on one bound over these cells."""
+    own = regime[max(first, 0) : last, conditions.is_held_by[j]]
+    return bool(len(own) and (own != FREE).all() and (own == own[0]).all())
 
 
 def _ends(
@@ -215,7 +222,10 @@ def _with_multipliers(like: Extremal, start: Array, found: Optimum) -> Extremal:
     for phase, j in np.argwhere(np.diff(regimes.touches, axis=0) != 0):
         is_near = np.abs(mesh.end - time[phase + 1]) <= _TOUCH * mesh.width
         impulse[phase + 1, j, 0] = found.cap_price[is_near, j].sum()
-    impulse[-1, :, 0] = found.cap_price[-1] * like.binds_finally[: len(conditions.order)]
+    resting = np.logical_and.accumulate(_caps(conditions, found)[::-1])[::-1]
+    impulse[-1, :, 0] = (found.cap_price * resting).sum(axis=0) * like.binds_finally[
+        : len(conditions.order)
+    ]
     return Extremal.sampled(
         like, start, (stages, algebraic), impulse.reshape(len(time), len(conditions.order) * depth)
     )
