@@ -185,8 +185,8 @@ def test_levers_and_the_controls_of_two_classes_together():
     )
     t = np.linspace(0, 2, 21)
     price = np.maximum(1 - t, 0) / 2
-    assert planned.control("a", t) == pytest.approx([0.5 - price, 1.5 - price], abs=1e-8)
-    assert planned.parameter("relief", t) == pytest.approx([price, price], abs=1e-8)
+    assert planned.control("a", t) == pytest.approx(np.array([[0.5], [1.5]]) - price, abs=1e-8)
+    assert planned.parameter("relief", t) == pytest.approx(np.tile(price, (2, 1)), abs=1e-8)
     assert [planned.cost, planned.planner_cost] == pytest.approx([1 / 12, 1 / 24], abs=1e-8)
     assert planned.caps["the load"].shadow_price == pytest.approx(1 / 4)
 
