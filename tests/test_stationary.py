@@ -361,8 +361,8 @@ def test_a_game_without_an_equilibrium_says_why(game, message):
 
 
 def test_a_smooth_game_comes_to_rest_in_a_few_steps(monkeypatch):
-    steps, step = [], flow._step
-    monkeypatch.setattr(flow, "_step", lambda *x: steps.append(x) or step(*x))
+    steps, step = [], flow.advance
+    monkeypatch.setattr(flow, "advance", lambda *x: steps.append(x) or step(*x))
     assert so.solve_stationary(so.seli()).converged and len(steps) < 40
 
 
@@ -373,7 +373,7 @@ def test_limits_on_time_and_memory_and_ctrl_c(monkeypatch):
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(flow, "_step", interrupt)
+    monkeypatch.setattr(flow, "advance", interrupt)
     with pytest.raises(KeyboardInterrupt):
         so.solve_stationary(so.games.herding())
 

@@ -10,7 +10,7 @@ from scipy.sparse import csr_array
 from ..model.closed_sets import ClosedSets
 from ..model.system import System
 from ..numerics import Array, memory
-from .linear import Factors, diagonal, entries
+from .linear import Factors, diagonal, entries, scaled_rows
 
 
 class Normalisation(NamedTuple):
@@ -37,9 +37,9 @@ def without_totals(norm: Normalisation) -> Normalisation:
     Far from rest an anchor may be a state that players are leaving, and its row is then needed as
     a pivot: a total in its place would fill in the factors.
     """
-    return norm._replace(
-        mass_anchor=norm.mass_anchor[:0], absorption=norm.absorption[:, :0], weight=np.empty(0)
-    )
+    none = norm.mass_anchor[:0]
+    absorption = entries(none, none, (norm.absorption.shape[0], 0))
+    return norm._replace(mass_anchor=none, absorption=absorption, weight=np.empty(0))
 
 
 def by_closed_set(sets: ClosedSets, generator: csr_array, mass: Array) -> Normalisation:
@@ -83,14 +83,14 @@ def with_totals(balance: csr_array, norm: Normalisation) -> csr_array:
     if not count:
         return balance
     placed = entries(norm.mass_anchor, np.arange(count), (size, count))
-    return balanced_rows(norm) @ balance + placed @ norm.absorption.T
+    return scaled_rows(balanced_rows(norm), balance) + placed @ norm.absorption.T
 
 
-def balanced_rows(norm: Normalisation) -> csr_array:
-    """The identity, with zeros for the anchors."""
+def balanced_rows(norm: Normalisation) -> Array:
+    """(N,) Ones, with zeros for the anchors."""
     is_kept = np.ones(norm.absorption.shape[0])
     is_kept[norm.mass_anchor] = 0.0
-    return diagonal(is_kept)
+    return is_kept
 
 
 def after_a_wait(generator: csr_array, mass: Array, wait: float) -> Array:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.sparse import csc_array, csr_array
+from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
@@ -26,7 +26,7 @@ class Factors:
     def __init__(self, matrix: csr_array) -> None:
         interrupts.check()
         memory.require(_FLOATS_PER_ENTRY * matrix.nnz, "factoring the stationary equations")
-        matrix = csr_array(matrix, copy=True)
+        matrix = matrix.tocsr(copy=True)
         matrix.eliminate_zeros()
         counts = np.diff(matrix.indptr)
         if not np.isfinite(matrix.data).all():
@@ -36,9 +36,9 @@ class Factors:
         largest = np.maximum.reduceat(np.abs(matrix.data), matrix.indptr[:-1])
         self._scale = np.where(counts > _DENSE, _RELUCTANCE, 1.0) / largest
         matrix.data *= self._scale.repeat(counts)
-        self._matrix = matrix
+        self._matrix, self.size = matrix, len(counts)
         try:
-            self._factors = splu(csc_array(matrix))
+            self._factors = splu(matrix.tocsc())
         except RuntimeError:
             raise Breakdown("the equations are singular at an iterate") from None
 
@@ -53,7 +53,7 @@ class Factors:
 
     @property
     def has_positive_determinant(self) -> bool:
-        factors, size = self._factors, len(self._scale)
+        factors, size = self._factors, self.size
         # A permutation's parity is that of its length less its cycles.
         order = factors.perm_r[factors.perm_c]
         cycles = connected_components(entries(np.arange(size), order, (size, size)))[0]
@@ -63,8 +63,21 @@ class Factors:
 def entries(
     rows: Array, columns: Array, shape: Sequence[int], values: Array | float = 1.0
 ) -> csr_array:
-    places = rows.astype(np.int32), columns.astype(np.int32)
-    return csr_array((np.broadcast_to(values, rows.shape).astype(float), places), tuple(shape))
+    """Summed where a place repeats. Sorting here spares SciPy's slow way through another format."""
+    order, starts = np.argsort(rows, kind="stable"), np.zeros(shape[0] + 1, dtype=np.int32)
+    starts[1:] = np.bincount(rows, minlength=shape[0]).cumsum()
+    data = np.full(rows.shape, values, dtype=float)[order]
+    matrix = csr_array((data, columns[order].astype(np.int32), starts), tuple(shape))
+    matrix.sum_duplicates()
+    return matrix
+
+
+def scaled_rows(factors: Array, matrix: csr_array) -> csr_array:
+    """A row whose factor is zero is zero, even if its entries are not finite."""
+    matrix = matrix.tocsr()
+    each = factors.ravel().repeat(np.diff(matrix.indptr))
+    data = np.multiply(each, matrix.data, out=np.zeros(len(each)), where=each != 0)
+    return csr_array((data, matrix.indices, matrix.indptr), matrix.shape)
 
 
 def assembled(blocks: Sequence[Sequence[csr_array | None]]) -> csr_array:

@@ -12,7 +12,7 @@ import numpy as np
 from ..numerics import Array
 from ..numerics.failures import Breakdown
 from .chains import after_a_wait, by_class
-from .flow import LONGEST_WAIT, Outcome, settle
+from .flow import LONGEST_WAIT, Outcome, follow, settle
 from .newton import Root, find_root, may_mix
 from .smoothing import Smoothing
 from .step import Linearisation, Scales
@@ -145,7 +145,7 @@ class Search:
 
     def _by_the_flow(self, start: Point) -> Iterator[Root]:
         try:
-            self.last, self.has_rested = settle(self._terms, start, self._scales)
+            self.last, self.has_rested, _ = follow(self._terms, start, self._scales)
         except Breakdown as reason:
             self.reason = str(reason)
             return
@@ -173,7 +173,7 @@ class Search:
             if is_near and not outcome.is_at_rest:
                 ratio = math.sqrt(ratio)
                 continue
-            (point, is_at_rest), weight = outcome, lower
+            point, is_at_rest, weight = outcome.point, outcome.is_at_rest, lower
             ratio = min(ratio**1.5, _RATIO) if is_near else _RATIO
             restless = 0 if is_at_rest else restless + 1
             if is_at_rest:

@@ -12,7 +12,8 @@ import numpy as np
 
 from ..numerics import Array
 from .chains import Normalisation, balanced_rows, with_totals
-from .linear import Factors, assembled, diagonal, entries
+from .growth import has_growing_mode
+from .linear import Factors, assembled, diagonal, entries, scaled_rows
 from .terms import Point, Terms
 from .values import value_rows
 
@@ -47,7 +48,8 @@ class Linearisation:
 
     The controls that are `mixing` (C, A) are free unless their slopes push them past a bound. The
     others minimise H already, so they are free only inside their bounds. A control is also held
-    wherever `blocked` (C, A) is not NaN.
+    wherever `blocked` (C, A) is not NaN. No change in a rate sends players to a state that
+    `is_empty` (C, n), so an epidemic without a seed is no growing mode.
     """
 
     def __init__(
@@ -59,6 +61,7 @@ class Linearisation:
         wait: float = np.inf,
         mixing: Array | None = None,
         blocked: Array | None = None,
+        is_empty: Array | None = None,
     ) -> None:
         self._terms, self._point, self._norm, self._wait = terms, point, norm, wait
         system, slopes, size = terms.system, terms.slopes(point), point.mass.size
@@ -75,8 +78,8 @@ class Linearisation:
         reference = _references(terms, usable)
         is_option, is_reference = reference >= 0, reference == places
         totals = entries(reference[is_option], places[is_option], (count, count))
-        against = diagonal(np.ones(count)) - totals.T
-        slope = (against @ slopes.slope.ravel()).reshape(point.control.shape)
+        rival = np.where(is_option, slopes.slope.ravel()[reference], 0.0)
+        slope = slopes.slope - rival.reshape(point.control.shape)
         target = _targets(terms, point.control, slope, slopes.curvature, scales, mixing).ravel()
         if blocked is not None:
             target = np.where(np.isnan(blocked.ravel()), target, blocked.ravel())
@@ -87,21 +90,24 @@ class Linearisation:
             [-slope.ravel(), target - point.control.ravel()],
             1 - totals @ point.control.ravel(),
         )
-        free = diagonal(is_free) @ against
-        free.eliminate_zeros()
+        own, rivalled = places[is_free], places[is_free & is_option]
+        signs = np.repeat([1.0, -1.0], [len(own), len(rivalled)])
+        ends = np.append(own, rivalled), np.append(own, reference[rivalled])
+        free = entries(*ends, (count, count), signs)
         hessian = slopes.hessian + diagonal(_PROXIMAL * scales.stiffness)
 
         by_value, anchors = value_rows(self.generator, system.discount + impatience, norm)
         moves = np.where(is_held & (self._control_error == 0), 0.0, slopes.slope.ravel())
-        effect = entries(terms.control_state, places, (size, count), moves)
-        flux_by_control = slopes.slope_by_value.T @ diagonal(
-            point.mass.ravel()[terms.control_state]
+        effect = entries(terms.control_state, places, (size, count), -moves)
+        receives = balanced_rows(norm) * (1.0 if is_empty is None else ~is_empty.ravel())
+        flux_by_control = scaled_rows(
+            point.mass.ravel()[terms.control_state], slopes.slope_by_value
         )
-        balanced = balanced_rows(norm)
+        by_control = scaled_rows(-receives, flux_by_control.T)
         balance = with_totals(diagonal(np.full(size, 1 / wait)) - self.generator.T, norm)
         # The columns are the values, the gains, the controls, the masses and the mean fields.
         blocks = [
-            [by_value, norm.gain_share, -effect, None, -slopes.hamiltonian_by_field],
+            [by_value, norm.gain_share, effect, None, -slopes.hamiltonian_by_field],
             [anchors, None, None, None, None],
             [
                 free @ slopes.slope_by_value,
@@ -110,31 +116,62 @@ class Linearisation:
                 None,
                 free @ slopes.slope_by_field,
             ],
-            [None, None, -balanced @ flux_by_control, balance, -balanced @ slopes.flux_by_field],
+            [None, None, by_control, balance, scaled_rows(-receives, slopes.flux_by_field)],
             [None, None, -slopes.field_by_control, -slopes.field_by_mass, diagonal(1 + self._lag)],
         ]
         self._factors = Factors(assembled(blocks))
 
     @property
     def is_stable(self) -> bool:
-        """False if an odd number of the flow's modes grow at a rate above 1/`wait`."""
-        return self._factors.has_positive_determinant
+        """False if any of the flow's modes grows at a rate above 1/`wait`.
+
+        The determinant's sign shows an odd number of them, which suffices for one mean field.
+        """
+        if not self._factors.has_positive_determinant:
+            return False
+        count = len(self._lag)
+        if count < 2 or not self._terms.has_interaction:
+            return True
+        others = np.zeros(self._factors.size - count)
+        return not has_growing_mode(
+            lambda drift: self._factors.solve(np.append(others, drift))[-count:], count
+        )
 
     def step(self) -> Point:
         """The change in each unknown."""
-        return self._solved(self._value_error, self._control_error, self._point)
+        flux, drift = self._imbalance(self._point, self._point)
+        return self._solved(flux, drift, self._value_error, self._control_error)
 
-    def correction(self, landed: Point) -> Point:
+    def correction(self, landed: Point, start: Point | None = None) -> Point:
         """What a second iteration would add, for a point whose controls are best responses."""
-        return self._solved(np.zeros(landed.value.size), np.zeros(landed.control.size), landed)
+        return self._solved(*self._imbalance(landed, self._point if start is None else start))
 
-    def _solved(self, value_error: Array, control_error: Array, at: Point) -> Point:
-        start, norm, shape = self._point, self._norm, at.mass.shape
-        generator = self.generator if at is start else self._terms.generator(at)[0]
+    def carried(self, change: Point) -> Point:
+        """What a change in the start of a step makes of its end."""
+        flux = change.mass.ravel() / self._wait
+        flux[self._norm.mass_anchor] = 0.0
+        return self._solved(flux, self._lag * change.field)
+
+    def _imbalance(self, at: Point, start: Point) -> tuple[Array, Array]:
+        """Of the masses and of the mean fields, for a step from `start` that ends `at` a point."""
+        norm = self._norm
+        generator = self.generator if at is self._point else self._terms.generator(at)[0]
         flux = generator.T @ at.mass.ravel() - (at.mass - start.mass).ravel() / self._wait
-        flux[norm.mass_anchor] = norm.weight - norm.absorption.T @ at.mass.ravel()
+        if len(norm.mass_anchor):
+            flux[norm.mass_anchor] = norm.weight - norm.absorption.T @ at.mass.ravel()
         drift = self._terms.fields(at.mass, at.control) - at.field
-        drift -= self._lag * (at.field - start.field)
+        return flux, drift - self._lag * (at.field - start.field)
+
+    def _solved(
+        self,
+        flux: Array,
+        drift: Array,
+        value_error: Array | None = None,
+        control_error: Array | None = None,
+    ) -> Point:
+        at, norm, shape = self._point, self._norm, self._point.mass.shape
+        value_error = np.zeros(shape) if value_error is None else value_error
+        control_error = np.zeros(at.control.size) if control_error is None else control_error
         parts = value_error.ravel(), np.zeros(len(norm.value_anchor)), control_error, flux, drift
         value, gain, control, mass, field = np.split(
             self._factors.solve(np.concatenate(parts)), np.cumsum([len(x) for x in parts[:-1]])

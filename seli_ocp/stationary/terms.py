@@ -22,6 +22,8 @@ from ..numerics import Array
 from ..numerics.batch import Batch
 from ..numerics.failures import Breakdown
 from ..numerics.sparse import Sparse
+from .chains import by_class
+from .linear import entries
 
 _NOW = np.zeros(())  # no term depends on the time
 
@@ -61,6 +63,7 @@ class Terms:
         low, high = made_finite(system.lower, system.upper)
         self.width = np.where(high > low, high - low, 1.0)  # (C, A) of each control's range
         self.middle = normalised(system.choices, well_inside(system.lower, system.upper))
+        self.initial_normalisation = by_class(system.initial)
 
     def with_table(self, table: Array) -> Terms:
         """For numbers that leave the bounds, the weights and the discounts as they are."""
@@ -103,7 +106,7 @@ class Terms:
             curvature,
             *(part.along_the_diagonal for part in blocks),
             *map(_stacked, by_field),
-            *(_stacked(_weighted(part, self.system.weight)).T for part in averaged),
+            *(_stacked(_weighted(part, self.system.weight), transposed=True) for part in averaged),
         )
 
     def _points(self, point: Point) -> Points:
@@ -138,9 +141,11 @@ def _weighted(by_field: Sparse, weight: Array) -> Sparse:
     return Sparse(by_field.pattern, by_field.values * weight[:, by_field.pattern.columns])
 
 
-def _stacked(matrices: Sparse) -> csr_array:
+def _stacked(matrices: Sparse, transposed: bool = False) -> csr_array:
     """The classes' matrices, one below the other."""
     (classes, rows, columns), pattern = matrices.shape, matrices.pattern
     row = (rows * np.arange(classes)[:, None] + pattern.rows).ravel()
-    places = row, np.tile(pattern.columns, classes)
-    return csr_array((matrices.values.ravel(), places), (classes * rows, columns))
+    column, values = np.tile(pattern.columns, classes), matrices.values.ravel()
+    if transposed:
+        return entries(column, row, (columns, classes * rows), values)
+    return entries(row, column, (classes * rows, columns), values)

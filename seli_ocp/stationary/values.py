@@ -10,7 +10,7 @@ from scipy.sparse import csr_array
 
 from ..numerics import Array
 from ..numerics.failures import Breakdown
-from .chains import Normalisation, by_class
+from .chains import Normalisation
 from .linear import Factors, assembled, diagonal, entries
 from .terms import Point, Terms
 
@@ -31,7 +31,7 @@ def value_rows(
 def evaluated(terms: Terms, point: Point, impatience: Array) -> Point:
     """With the values of its own controls. `impatience` (C,) is added to the discounts."""
     generator, cost, _ = terms.generator(point)
-    norm = by_class(terms.system.initial)
+    norm = terms.initial_normalisation
     by_value, anchors = value_rows(generator, terms.system.discount + impatience, norm)
     matrix = assembled([[by_value, norm.gain_share], [anchors, None]])
     value, gain = np.split(Factors(matrix).solve(np.append(cost, np.zeros(len(cost)))), [cost.size])
