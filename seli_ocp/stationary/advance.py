@@ -36,6 +36,7 @@ class Advance(NamedTuple):
     correction: float  # what a second iteration would add
     error: float = 0.0  # the distance from the motion itself, for a step that follows it
     is_speeding_up: bool = False
+    growing_error: Array | float = 0.0  # (F,) the error in each mean field that is speeding up
 
 
 def advance(terms: Terms, point: Point, scales: Scales, wait: float, follows: bool) -> Advance:
@@ -62,7 +63,11 @@ def advance(terms: Terms, point: Point, scales: Scales, wait: float, follows: bo
     bend = linear.carried(_combined((1.0, first), (-2.0, second), (1.0, linear.carried(second))))
     error = _LINEAR_ERROR * _moved(bend) + _NONLINEAR_ERROR * _moved(correction)
     sizes = length(terms, change), length(terms, correction)
-    return Advance(landed, *sizes, error, is_speeding_up=_moved(second) > _moved(first))
+    growing_error = (
+        _LINEAR_ERROR * np.abs(bend.field) * (np.abs(second.field) > np.abs(first.field))
+    )
+    growing_error[terms.system.equations.formulas.control_fields] = 0.0  # their lag is made up
+    return Advance(landed, *sizes, error, _moved(second) > _moved(first), growing_error)
 
 
 def _stays_empty(terms: Terms, point: Point) -> Array:

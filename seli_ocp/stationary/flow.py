@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..numerics import EPSILON
+from ..numerics import EPSILON, Array
 from ..numerics.failures import Breakdown
 from .advance import Advance, advance
 from .step import Scales
@@ -38,7 +38,7 @@ _FAR_LONGER_FOLLOWING = 100.0  # as the error shows when that is too much
 _ROUNDING = 100 * EPSILON  # of the flows, which a step multiplies by its length
 _AT_REST, _NEARLY_AT_REST, _PATIENCE = 1e-11, 1e-5, 8  # lengths of steps; and so many of the second
 # The mass that a following step may misplace. While the motion speeds up, as where two seeds race,
-# an error grows with it, and so may only be this part of the step.
+# an error grows with it, and so may only be this part of the step, or of the seed.
 _MISPLACED, _PART_MISPLACED = 4e-3, 0.04
 _CAUTION = 0.9  # of the step at which the error, which goes as its cube, would be the most allowed
 
@@ -73,6 +73,7 @@ def _flow(
     is_near: bool = False,
 ) -> Outcome:
     point = responded(terms, point, scales.impatience)
+    is_seeded = _seeds(terms, point) > 0
     switches = quiet_steps = 0
     jumps = np.zeros(point.control.shape, dtype=int)
     longer = farthest = _FAR_LONGER_FOLLOWING if follows else _FAR_LONGER
@@ -87,7 +88,7 @@ def _flow(
         size, correction, noise = step.size, step.correction, _AT_REST + _ROUNDING * wait
         is_accepted = correction <= _ACCEPTED * size + noise
         is_quiet = wait == LONGEST_WAIT and max(size, correction) <= _NEARLY_AT_REST
-        room = _room(step, noise, is_smooth=is_accepted)
+        room = _room(terms, step, is_seeded, noise, is_smooth=is_accepted)
         if room < 1 and not is_quiet:
             wait, longer = wait * max(_CAUTION * room, _SHORTER), _LONGER
             continue
@@ -113,9 +114,19 @@ def _flow(
     return Outcome(point, False)
 
 
-def _room(step: Advance, noise: float, is_smooth: bool) -> float:
+def _room(terms: Terms, step: Advance, is_seeded: Array, noise: float, is_smooth: bool) -> float:
     """By what factor the step could be longer, for its error. Below 1 it is too long."""
-    allowed = _MISPLACED
-    if step.is_speeding_up and is_smooth:
-        allowed = min(allowed, _PART_MISPLACED * step.size + noise)
-    return (allowed / step.error) ** (1 / 3) if step.error > 0 else np.inf
+    excess = step.error / _MISPLACED
+    if is_smooth:
+        if step.is_speeding_up:
+            excess = max(excess, step.error / (_PART_MISPLACED * step.size + noise))
+        # A seed may grow unseen beneath a larger motion.
+        allowed = _PART_MISPLACED * _seeds(terms, step.landed) + noise * terms.system.field_span
+        excess = (is_seeded * step.growing_error / allowed).max(initial=excess)
+    return excess ** (-1 / 3) if excess > 0 else np.inf
+
+
+def _seeds(terms: Terms, point: Point) -> Array:
+    """(F,) How far each mean field is from the nearer end of its range."""
+    least, greatest = terms.field_range
+    return np.abs(np.minimum(point.field - least, greatest - point.field))
