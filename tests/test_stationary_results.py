@@ -2,6 +2,7 @@
 
 import csv
 import json
+from copy import copy
 from pathlib import Path
 
 import numpy as np
@@ -91,6 +92,14 @@ def test_the_table_has_a_solutions_columns_less_time(rest, paper):
 def test_few_states_are_bars_for_each_class(rest):
     ax = so.plotting.plot_stationary(rest, "value", ["S", "I"], classes=[1, 3])
     assert [bar.get_height() for bar in ax.patches] == [*rest.value(["S", "I"]).T[[1, 3]].flat]
+
+
+def test_what_is_below_the_error_is_drawn_as_zero(rest):
+    faded = copy(rest)
+    vars(faded)["profile"] = rest.profile._replace(field=np.array([1e-24, 3e-25]))
+    assert not any(
+        bar.get_height() for bar in so.plotting.plot_stationary(faded, "mean_field").patches
+    )
 
 
 def test_many_states_are_lines_or_a_grid():

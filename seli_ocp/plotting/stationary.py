@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ..errors import InputError, brief, check_name
-from ..numerics import Array
+from ..numerics import EPSILON, Array
 from ..solution.names import MANY, NameChoice, families
 from ..storage.stationary import StationarySolution
 from . import heat, sampling, style
@@ -73,6 +73,9 @@ def plot_stationary(
         weights = result.share[chosen] if result.share[chosen].any() else None
         values, key = np.average(values, axis=1, weights=weights)[:, None], []
         label = sampling.mean_title(kind, chosen)
+    noise = max(min(result.certificate.error_estimate, result.tol), EPSILON)
+    if np.abs(values).max() <= noise:  # the axis would stretch it to full size
+        values = np.zeros_like(values)
 
     ax = style.axes(ax)
     if len(shown) <= MANY:
