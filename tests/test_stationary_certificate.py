@@ -102,6 +102,38 @@ def test_wrong_weights_of_closed_sets_are_refuted():
     assert check(game, profile).error_estimate == pytest.approx(0.2)
 
 
+def leaving(cost):
+    """From A to B at the rate a, with no discount."""
+    m = so.Model(["A", "B"])
+    a = m.control("a", "A", bounds=(0, 1))
+    m.mean_field("x", m.occupancy("A"))
+    m.transition("A", "B", a)
+    m.running_cost("A", 1000 + cost(a))
+    m.running_cost("B", 1000)
+    return m.build(1, "A")
+
+
+@pytest.mark.parametrize(
+    ("cost", "a", "value"),
+    [(lambda a: a / 2, 1.0, 0.5), (lambda a: (a**2 - a) / 100, 1.4e-6, (1 - 2.8e-6) / -100)],
+    ids=["a tie", "a double root"],
+)
+def test_leaving_is_refuted_where_staying_for_ever_is_as_good(cost, a, value):
+    profile = Profile(*map(np.array, ([0.0], [[a]], [[0.0, 1.0]], [[value, 0.0]])))
+    assert check(leaving(cost), profile).error_estimate == np.inf
+
+
+def test_a_double_root_does_not_pass_for_a_range_of_equilibria():
+    m = so.Model(["s"])
+    a = m.control("a", "s", bounds=(0, 1))
+    # The best response to Q is Q + (Q − 1/2)², so 1/2 is a double root. Large terms cancel.
+    q, same = (m.mean_field(name, a * m.occupancy("s")) for name in ("Q", "same"))
+    m.running_cost("s", (a - q - (q - 0.5) ** 2) ** 2 + 1e6 * a * (q - same))
+    near = 0.5 + 1e-7
+    profile = Profile(*map(np.array, ([near, near], [[near]], [[1.0]], [[0.0]])))
+    assert check(m.build(1, "s"), profile).error_estimate >= 1e-7
+
+
 @pytest.mark.parametrize(
     ("owner", "name", "spoil"),
     [

@@ -108,13 +108,15 @@ class _Run:
                 if result.converged:
                     return result
                 near_misses += result.certificate.error_estimate <= _NEAR_MISS
-                if verdict.doubt or near_misses == _MOST_NEAR_MISSES:
-                    raise self._failure(verdict.doubt, terms, search)
+                if verdict.doubt:
+                    raise diagnosis.error(self.tol, verdict.doubt, self.best, verdict.advice)
+                if near_misses == _MOST_NEAR_MISSES:
+                    raise self._failure(terms, search)
                 if _is_new(verdict.witness, hints, terms) and hints.shape[1] < _MOST_RESTARTS:
                     hints = np.concatenate([hints, verdict.witness[:, None]], axis=1)
                     break
             else:
-                raise self._failure("", terms, search)
+                raise self._failure(terms, search)
 
     @property
     def _is_nearly_done(self) -> bool:
@@ -159,10 +161,7 @@ class _Run:
             parameter_values=equations.parameter_values(*points[:2])[0],
         )
 
-    def _failure(self, doubt: str, terms: Terms, search: Search) -> ConvergenceError:
-        if doubt:
-            advice = "Try narrower bounds, fewer coupled controls, or terms convex in them."
-            return diagnosis.error(self.tol, doubt, self.best, advice)
+    def _failure(self, terms: Terms, search: Search) -> ConvergenceError:
         if self._is_nearly_done:
             reason = "double precision allows no better, as the game magnifies rounding errors"
             return diagnosis.error(self.tol, reason, self.best)

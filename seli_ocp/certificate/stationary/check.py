@@ -9,7 +9,7 @@ adds how far rounding in the equations could move that end, estimated from rando
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from operator import itemgetter
 from typing import NamedTuple
 
@@ -27,12 +27,18 @@ from ..check import SAFETY
 from ..optimality import check_optimality
 from .algebra import Solver
 from .conditions import Conditions, State, points_at
+from .floors import floored, floors_decide
+from .staying import sets_if_staying
+from .thresholds import thresholds_within
 
 _MOST_STEPS = 12
 _SETTLED = 0.02  # a step that is this part of the distance so far ends the iteration
 _PROBES = 3  # of rounding
 _MARGIN = 1e-9  # of H: a minimum that is higher by this is another one, and not a tie
 _APART = 1e-6  # two controls that differ by this much and cost the same show indifference
+_DOMINANT = 100.0  # an error that is so many times the others is the reason for a failure
+_DIGITS = 12  # decimals of a threshold in a message; the rest is rounding
+_ABOUT_THE_MINIMUM = "Try narrower bounds, fewer coupled controls, or terms convex in them."
 
 
 class Verdict(NamedTuple):
@@ -40,7 +46,8 @@ class Verdict(NamedTuple):
     is_mixed: Array  # (C, A) whether players are indifferent about a control inside its bounds
     witness: Array  # (C, A) controls that are better than the candidate's, or NaN
     sets: ClosedSets  # where Newton's steps ended, or else the candidate's own
-    doubt: str = ""  # why the minimum of H is not established, if it is not
+    doubt: str = ""  # what keeps the candidate from being certified, if a closer one would not help
+    advice: str = ""  # what to do about that
 
 
 def certify_stationary(system: System, profile: Profile, names: Names) -> Verdict:
@@ -66,8 +73,10 @@ def _verdict(system: System, given: State, origin: Array, names: Names) -> Verdi
     first = Conditions(system, given)
     exact, conditions, blur = _refined(system, given, first, lambda change: measure(change)[0])
     centred = exact._replace(value=exact.value - _means(system, conditions, exact.value))
-    errors = [measure(given.like(np.abs(centred.flat() - given.flat()) + blur))]
-    if conditions.sets.depends_on_path.any() or conditions.sets.is_contested.any():
+    uncertainty = given.like(np.abs(centred.flat() - given.flat()) + blur)
+    errors = [measure(uncertainty)]
+    sets = sets_if_staying(system, exact, conditions)
+    if sets.depends_on_path.any() or sets.is_contested.any():
         errors.append((math.inf, "the weights of the closed sets"))
 
     classes, points = np.arange(len(unit)), points_at(system, exact.field)
@@ -90,10 +99,71 @@ def _verdict(system: System, given: State, origin: Array, names: Names) -> Verdi
     scale = np.where(system.discount > 0, unit.max(axis=1), np.abs(exact.gain).max(axis=1))
     errors.append((float((gains / np.maximum(scale, 1.0)).max()) / SAFETY, "the exploitability"))
     error, worst = max(errors, key=itemgetter(0))
+    advice = _ABOUT_THE_MINIMUM if doubt else ""
+    for hidden in _hidden_errors(system, exact, conditions, uncertainty.field, measure, names):
+        if hidden.error > _DOMINANT * max(error, EPSILON):
+            doubt, advice = hidden.reason, hidden.advice
+        error, worst = max((error, worst), (hidden.error, hidden.place), key=itemgetter(0))
     low, high = system.clip(np.array([system.lower, system.upper]), classes)
     is_mixed = is_indifferent & (low < given.control) & (given.control < high)
     certificate = Certificate(SAFETY * error, float(gains.max()), gap, worst)
-    return Verdict(certificate, is_mixed, witness, conditions.sets, doubt)
+    return Verdict(certificate, is_mixed, witness, sets, doubt, advice)
+
+
+class _Hidden(NamedTuple):
+    error: float
+    place: str
+    reason: str
+    advice: str
+
+
+def _hidden_errors(
+    system: System,
+    exact: State,
+    conditions: Conditions,
+    field_error: Array,
+    measure: Callable[[State], tuple[float, str]],
+    names: Names,
+) -> Iterator[_Hidden]:
+    """Those that Newton's steps do not show: from a term's step, and from a softmax's floor."""
+    for index, level, sides in thresholds_within(system, exact, SAFETY * field_error):
+        name = names.mean_fields[index]
+        changes = (_change_from(system, exact, field) for field in sides)
+        yield _Hidden(
+            *max(map(measure, changes), key=itemgetter(0)),
+            f"a term steps at the threshold {name} = {round(level, _DIGITS) + 0.0:g}, and {name} "
+            "is too close to that to tell on which side it lies",
+            "Move the threshold, or smooth the step.",
+        )
+
+    floor = floored(system, exact.control)
+    if floor.any():
+        error, place = math.inf, "the weights of the closed sets"
+        if not floors_decide(system, exact, conditions.sets):
+            # Unequal parts, as floors that all fall alike may cancel.
+            right = np.zeros(len(conditions.residual))
+            parts = np.random.default_rng(0).uniform(1, 3, floor.shape)
+            right[conditions.index.control] = floor * parts
+            error, place = measure(exact.like(_inverse(conditions)(right)))
+        name = names.controls[floor.max(axis=0).argmax()]
+        yield _Hidden(
+            error,
+            place,
+            f"the long run depends on probabilities below {floor.max():g}, such as that of {name}, "
+            "which are not resolved",
+            "Raise the temperature, or add transitions that connect the states.",
+        )
+
+
+def _change_from(system: System, exact: State, field: Array) -> State:
+    """From `exact` to where a Newton step ends that starts with these mean fields instead."""
+    start = exact._replace(field=field)
+    try:
+        conditions = Conditions(system, start)
+        step = _inverse(conditions)(-conditions.residual)
+    except Breakdown:
+        step = np.full(len(start.flat()), np.inf)
+    return exact.like(start.flat() - exact.flat() + step)
 
 
 def _refined(

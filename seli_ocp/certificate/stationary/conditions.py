@@ -27,6 +27,7 @@ _ROUNDING = 256 * EPSILON  # of a slope, relative to the terms that it is made o
 # Of a slope's terms over the control's range. It is added to the curvature, to set aside the
 # directions in which there is a whole range of equilibria.
 _SHIFT = 1e-10
+_FLAT = 1e-6  # of a control's curvature: if its neighbours' leave it less, H may be flat
 
 
 class State(NamedTuple):
@@ -81,14 +82,28 @@ class Conditions:
         self.sizes = self._sizes(jacobian)
 
         # Each row is a combination of those as written, or a linear condition that replaces it.
-        combination, held = self._active_set(raw, abs(jacobian) @ self.sizes)
+        terms = abs(jacobian) @ self.sizes
+        self.hamiltonian_noise = _ROUNDING * terms[index.value]  # (C, n)
+        combination, held = self._active_set(raw, terms)
         linear, wanted = (x + y + z for x, y, z in zip(held, *self._normalisations(), strict=True))
         is_kept = np.asarray(abs(linear).sum(axis=1) == 0)
         combination = sparse.diags_array(is_kept.astype(float)) @ combination
         combination.eliminate_zeros()
         self.residual = combination @ raw + linear @ self._x - wanted
         self.jacobian = (combination @ jacobian + linear).tocsr()
+        self._shifts[self._curved(jacobian)] = 0.0
         self.shift = combination @ sparse.diags_array(self._shifts)
+
+    def _curved(self, jacobian: sparse.csr_array) -> Array:
+        """The rows of the controls in which H is strictly convex, whatever the others do.
+
+        Players cannot mix those. A direction in which they move freely is a multiple root, whose
+        error must be measured, and no range of equilibria.
+        """
+        rows = self.index.control.ravel()
+        hessian = jacobian[rows][:, rows]
+        own = hessian.diagonal()
+        return rows[2 * own - abs(hessian).sum(axis=1) > _FLAT * np.abs(own) + self._shifts[rows]]
 
     def _as_written(self) -> tuple[Array, sparse.csr_array]:
         """H − g, ∂H/∂a and Qᵀm for each class; nothing for the gains; and Φ − γ."""
