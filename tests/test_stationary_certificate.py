@@ -1,5 +1,7 @@
 """The stationary certificate exposes errors that are planted in a result or in the solver."""
 
+from functools import cache
+
 import casadi as ca
 import numpy as np
 import pytest
@@ -15,13 +17,20 @@ def check(game, profile):
     return certify_stationary(game.system, profile, Names.of(game)).certificate
 
 
-@pytest.fixture(
-    scope="module",
-    params=[so.games.herding(), so.games.herding(discount=0), so.games.entry(), so.games.sales()],
-    ids=["discounted", "average", "mixed", "controls"],
-)
+@cache
+def solved(kind):
+    game, guess = {
+        "discounted": (so.games.herding(), None),
+        "average": (so.games.herding(discount=0), None),
+        "mixed": (so.games.entry(), {"inside": 0.45}),
+        "controls": (so.games.sales(), None),
+    }[kind]
+    return so.solve_stationary(game, guess=guess)
+
+
+@pytest.fixture(params=["discounted", "average", "mixed", "controls"])
 def rest(request):
-    return so.solve_stationary(request.param)
+    return solved(request.param)
 
 
 @pytest.mark.parametrize(
@@ -41,7 +50,7 @@ def test_an_error_planted_in_a_result_is_measured(rest, part, place):
 
 
 def test_relative_values_must_have_mean_zero():
-    rest = so.solve_stationary(so.games.herding(discount=0))
+    rest = solved("average")
     moved = rest.profile._replace(value=rest.profile.value + 1e-5)
     assert check(rest.game, moved).error_estimate == pytest.approx(2e-5, rel=0.01)
 

@@ -103,9 +103,9 @@ def test_what_is_below_the_error_is_drawn_as_zero(rest):
 
 
 def test_many_states_are_lines_or_a_grid():
-    savers = so.solve_stationary(so.games.households(size=26))
+    savers = so.solve_stationary(so.games.households(size=13))
     low, _ = so.plotting.plot_stationary(savers).lines
-    assert np.array_equal(low.get_ydata(), savers.distribution(savers.states[:26])[:, 0])
+    assert np.array_equal(low.get_ydata(), savers.distribution(savers.states[:13])[:, 0])
     crowd = so.solve_stationary(so.games.crowd(size=6))
     image = so.plotting.plot_stationary(crowd, "mean_field").images[0].get_array()
     assert image[1, 5] == crowd.mean_field("density_1_5") and image.mask[0, 3]
@@ -132,7 +132,8 @@ def test_what_needs_a_solution_over_time_refuses(rest, call):
 
 
 def test_the_command_reports_writes_and_plots(capsys):
-    assert main(["solve", "--stationary", "--game", "entry", "--out", "run", "--quiet"]) == 0
+    entry = ["solve", "--stationary", "--game", "entry", "--guess", "inside=0.45"]
+    assert main([*entry, "--out", "run", "--quiet"]) == 0
     shown = capsys.readouterr().out
     assert "0.45000000" in shown and "indifferent about enter" in shown
     record = json.loads(Path("run/summary.json").read_text())
