@@ -14,22 +14,28 @@ from typing import IO, Any
 from .errors import InputError
 
 
+def user_path(path: str | os.PathLike[str]) -> Path:
+    """`path`, with a leading ~ read as a shell reads it. Applying this twice changes nothing."""
+    expanded = Path(os.path.expanduser(path))
+    # Path drops the "./" by which "./~" names a folder that is really called ~.
+    return expanded.absolute() if str(expanded).startswith("~") else expanded
+
+
 @contextmanager
 def atomic_write(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
     """Open a binary file that replaces `path` only once it is whole."""
-    target = Path(path).resolve()
+    target = user_path(path).resolve()
     draft = target.with_name(f".{target.name[:100]}.{secrets.token_hex(4)}.tmp")
     try:
-        with open(draft, "xb") as stream:
-            try:
+        try:
+            # On a full disk even closing fails, as it flushes; the draft goes all the same.
+            with open(draft, "xb") as stream:
                 yield stream
                 stream.flush()
                 os.fsync(stream.fileno())
-                stream.close()
-                os.replace(draft, target)
-            finally:
-                stream.close()
-                draft.unlink(missing_ok=True)
+            os.replace(draft, target)
+        finally:
+            draft.unlink(missing_ok=True)
     except OSError as error:
         raise InputError(f"cannot write {path}: {error.strerror or error}") from None
 

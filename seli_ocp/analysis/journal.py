@@ -19,6 +19,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, brief
+from ..files import user_path
 from ..model.formulas import Formulas
 from ..model.game import Game
 from ..storage.solution import Solution
@@ -60,7 +61,7 @@ class Journal:
     def of(cls, out: Any, scenario: str) -> Journal:
         if not isinstance(out, str | os.PathLike) or not str(out) or "\0" in str(out):
             raise InputError(f"out must be a folder's name, got {brief(out)}")
-        return cls(Path(out).absolute(), scenario)
+        return cls(user_path(out).absolute(), scenario)
 
     @property
     def path(self) -> Path:

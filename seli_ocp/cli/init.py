@@ -6,7 +6,7 @@ import argparse
 import os
 
 from ..errors import InputError
-from ..files import atomic_write
+from ..files import atomic_write, user_path
 from . import terminal
 
 
@@ -22,7 +22,7 @@ def run(args: argparse.Namespace) -> int:
     from ..io.template import template
 
     text = template(args.game)
-    if os.path.lexists(args.file) and not args.force:
+    if os.path.lexists(user_path(args.file)) and not args.force:
         raise InputError(f"{args.file} exists already; give another name, or --force to replace it")
     with atomic_write(args.file) as stream:
         stream.write(text.encode())

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, overload
 
 from ..errors import InputError
-from ..files import atomic_write
+from ..files import atomic_write, user_path
 from .terminal import Progress, say
 
 if TYPE_CHECKING:
@@ -38,7 +38,7 @@ def prepare_folder(name: str | None) -> Path | None:
         return None
     if not name:
         raise InputError("--out needs the name of a folder, got ''")
-    folder = Path(name)
+    folder = user_path(name)
     try:
         folder.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=folder).close()
@@ -79,7 +79,7 @@ def conclude(
         show()
         if args.out is not None:
             say()
-            say_written(Path(args.out), record["files"])
+            say_written(user_path(args.out), record["files"])
     if failure is not None:
         raise failure
     return 0

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from ..errors import InputError
+from ..files import user_path
 from . import output, terminal
 
 if TYPE_CHECKING:
@@ -37,7 +38,7 @@ def run(args: argparse.Namespace) -> int:
     from ..storage.solution import load
     from ..storage.stationary import StationarySolution
 
-    solution, path = load(args.result), Path(args.result)
+    solution, path = load(args.result), user_path(args.result)
     baseline = None if args.baseline is None else load(args.baseline)
     if baseline is not None:
         if isinstance(solution, StationarySolution):

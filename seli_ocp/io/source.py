@@ -19,6 +19,7 @@ from pathlib import Path
 from typing import IO, Any, TypeAlias
 
 from ..errors import InputError, brief
+from ..files import user_path
 from . import limits
 
 FilePath: TypeAlias = str | os.PathLike[str]
@@ -124,7 +125,7 @@ def open_source(path: FilePath, limit: int, encoding: str | None = None) -> Sour
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"expected the path of a file, got {brief(path)}")
     try:
-        file = Path(os.path.expanduser(path))
+        file = user_path(path)
         status = file.stat()
         if not stat.S_ISREG(status.st_mode):
             raise InputError("this is a folder, a pipe or a device, not a file")

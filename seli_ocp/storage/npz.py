@@ -19,6 +19,7 @@ import numpy as np
 from numpy.lib import format as npy
 
 from ..errors import InputError
+from ..files import user_path
 from ..numerics import Array
 
 MAX_BYTES = 2**31  # of the file, and of its arrays once unpacked
@@ -78,6 +79,7 @@ class Arrays:
 
 @contextmanager
 def open_arrays(path: str | os.PathLike[str]) -> Iterator[Arrays]:
+    path = user_path(path)
     try:
         status = os.stat(path)
         if not stat.S_ISREG(status.st_mode):
