@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import html
 import unicodedata
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
@@ -42,6 +43,41 @@ def table_lines(
             for index, (cell, gap) in enumerate(zip(line, gaps, strict=True))
         ]
         yield "  ".join(cells).rstrip()
+
+
+def html_table(
+    title: str,
+    header: Sequence[str],
+    rows: Iterable[Sequence[Any]],
+    *,
+    labels: int = 1,
+    notes: Iterable[str] = (),
+) -> str:
+    """The same table for a notebook, under a title and above some notes. All text stays text.
+
+    With an empty `header` there is no heading row.
+    """
+
+    def row_of(tag: str, cells: Sequence[Any]) -> str:
+        sides = ["left" if index < labels else "right" for index in range(len(cells))]
+        marked = (
+            f'<{tag} style="text-align: {side}">{_escaped(_cell(cell))}</{tag}>'
+            for side, cell in zip(sides, cells, strict=True)
+        )
+        return f"<tr>{''.join(marked)}</tr>"
+
+    head = f"<thead>{row_of('th', header)}</thead>" if header else ""
+    body = "".join(row_of("td", row) for row in rows)
+    below = "".join(f"<p>{_escaped(note)}</p>" for note in notes)
+    return (
+        f'<div class="tex2jax_ignore mathjax_ignore"><p><strong>{_escaped(title)}</strong></p>'
+        f"<table>{head}<tbody>{body}</tbody></table>{below}</div>"
+    )
+
+
+def _escaped(text: str) -> str:
+    """A notebook typesets what stands between two dollar signs, unless a tag parts them."""
+    return html.escape(printable(text)).replace("$", "<span>$</span>")
 
 
 def _cell(value: Any) -> str:
