@@ -38,15 +38,15 @@ def test_commands_take_the_home_folder(home):
     assert main(["init", "~/s.toml"]) != 0  # it would replace the first
     quick = ["--method=indirect", "--tol=1e-3"]
     assert main(["solve", "~/s.toml", *quick, "--out=~/run"]) == 0
-    assert main(["plot", "~/run/solution.npz"]) == 0
-    assert list((home / "run" / "solution_plots").iterdir())
+    assert main(["plot", "~/run/run.npz"]) == 0
+    assert list((home / "run" / "run_plots").iterdir())
 
 
 def test_a_folder_that_is_really_called_tilde_can_be_named(tmp_path, monkeypatch):
     monkeypatch.setenv("HOME", str(tmp_path / "absent"))
     monkeypatch.chdir(tmp_path)
     assert main(["solve", "--method=indirect", "--tol=1e-3", "--out=./~"]) == 0
-    assert (tmp_path / "~" / "solution.npz").exists()
+    assert (tmp_path / "~" / "run.npz").exists()
 
 
 FULL_DISK = """

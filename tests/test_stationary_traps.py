@@ -150,3 +150,16 @@ def test_the_floor_of_a_softmax_does_not_decide_the_distribution(fees):
 
 def test_a_floor_that_changes_nothing_is_harmless():
     assert so.solve_stationary(reluctant(0.02, (1, 2.5))).distribution("A") == close([0])
+
+
+@pytest.mark.parametrize("factor", ["control", "field"])
+def test_a_rate_that_is_small_by_its_factor_still_drains_a_set(factor):
+    m = so.Model(["A", "B", "C"])
+    m.transition("A", "B", 1)
+    m.transition("B", "A", 1)
+    a = m.control("a", "B", bounds=(1, 2))
+    m.running_cost("B", a)
+    m.transition(
+        "B", "C", 1e-13 * (a if factor == "control" else 1 + m.mean_field("x", m.occupancy("C")))
+    )
+    assert so.solve_stationary(m.build(1, "A", discount=0.1)).distribution("C") == close([1])

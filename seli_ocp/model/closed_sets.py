@@ -50,6 +50,13 @@ class _Transitions:
             can_vary &= ~((low == 0) & (high == 0))
         return can_vary
 
+    def stay_positive(self, system: System, field: Array, control: Array) -> Array | bool:
+        """(C, E) Whether a rate is positive even if each field and control is off by a trace."""
+        if self._enclosure is None:
+            return False
+        near = [(x - _TRACE, x + _TRACE) for x in (field, control)]
+        return self._enclosure((system.table, system.table), *near)[0] > 0
+
     @cached_property
     def _enclosure(self) -> Enclosure | None:
         try:
@@ -165,7 +172,10 @@ def _open_transitions(system: System, mass: Array, control: Array) -> Array:
         class_index, k = np.nonzero(is_tempered)
         has_softmax[class_index, np.array(system.equations.formulas.control_state, int)[k]] = True
         is_real |= has_softmax[:, transitions.source]
-    return ~(rates <= np.where(is_real, 0.0, _TRACE * fastest))
+    is_faint = (rates > 0) & (rates <= _TRACE * fastest)
+    if (is_faint & ~is_real).any():  # so is one that is small by its factor, as 1e-13·a at a = 1
+        is_real |= transitions.stay_positive(system, field, control)
+    return ~(rates <= 0) & (is_real | ~is_faint)
 
 
 def _graph(system: System, is_edge: Array) -> csr_array:
