@@ -166,6 +166,8 @@ def test_a_failed_search_gives_status_1_and_its_best_policy(run, unrefined, caps
         ("--lever lockdown", "NAME=LOW,HIGH"),
         ("--lever lockdown=0,0,5", "two numbers"),
         ("--lever lockdown=0,2", "within the parameter's own"),
+        ("--lever lockdown=0,1 --lever lockdown=0,0.5", "given twice"),
+        ("--cap infected<=0.1 --cap infected<=0.2", "given twice"),
         ("--cap infected=0.1", "TERM <= LIMIT"),
         ("--cap infected>=0.1", "negate both sides"),
         ("--cap infectd<=0.1", "did you mean 'infected'"),

@@ -158,6 +158,24 @@ def test_a_cap_that_is_only_touched():
     assert level[1] > max(level[0], level[2]) + 1e-7
 
 
+def test_a_cap_of_the_third_order_is_touched_several_times():
+    """Runge–Kutta shooting on 600 and 1,200 steps, extrapolated, gives the cost 5.325313."""
+    m = so.Model(["S", "E", "I", "H", "R"])
+    lockdown, infected = m.parameter("lockdown", 0), m.mean_field("infected", m.occupancy("I"))
+    m.transition("S", "E", 0.5 * (1 - lockdown) * infected)
+    for source, target, rate in zip("EIIH", "IRHR", [0.3, 0.19, 0.01, 0.1], strict=True):
+        m.transition(source, target, rate)
+    planned = so.solve_planner(
+        m.build(150, {"S": 0.999, "E": 0.001}),
+        1e-5,
+        levers={"lockdown": (0, 0.8)},
+        running_cost=lambda v: v.lockdown**2,
+        caps={"beds": (lambda v: v.occupancy("H"), 0.005)},
+    )
+    assert planned.cost == pytest.approx(5.325313, abs=2e-6)
+    assert [start == end for start, end in planned.caps["beds"].binding] == [True] * 4
+
+
 def test_a_singular_lever():
     """The turnpike minimises 4·I² + u among steady states, in which u = 1 − 0.375/(1 − I)."""
     m = so.Model(["S", "I"])

@@ -14,7 +14,7 @@ from ..numerics.polynomials import lobatto_points
 from ..numerics.schemes import scheme
 from ..solution.certificate import Certificate
 from .nlp import Optimum
-from .phases.conditions import Conditions
+from .phases.conditions import HIGHEST_ON_AN_ARC, Conditions
 from .phases.extremal import Extremal
 from .phases.finishing import converged, finished
 from .phases.reading import first_extremal
@@ -24,6 +24,7 @@ _MARGIN = 30.0  # the first inner tolerance is this many times below `tol`; so i
 _LOOSEST, _TIGHTEST = 1e-6, 1e-14
 _BLURRED = 2, 7  # in turn: over how many cells the NLP is taken to spread a junction
 _WITHIN_REACH = 1e4  # an error of so many `tol`s may come from the mesh; a larger one does not
+_ON_THE_CAP = 1e-4  # relative to its limit, in the NLP's solution
 _SAMPLES = lobatto_points(17)
 
 
@@ -64,7 +65,22 @@ def _first_that_holds(
                 return finished(extremal, tolerance, history.note, is_wary)
             except Breakdown as reason:
                 failures.append(reason)
-    raise failures[0]
+    raise Breakdown(f"{failures[0]}{_endless_touches(conditions, found)}")
+
+
+def _endless_touches(conditions: Conditions, found: Optimum) -> str:
+    """A sentence on the first cap that may be touched without end, if there is one."""
+    problem = conditions.problem
+    is_reached = (found.capped > problem.cap_limits - _ON_THE_CAP).any(axis=0)
+    is_suspect = is_reached & conditions.is_steered & (conditions.order > HIGHEST_ON_AN_ARC)
+    if not is_suspect.any():
+        return ""
+    cap = int(is_suspect.argmax())
+    return (
+        f". The controls reach {problem.limit_labels[cap]} only in its derivative of order "
+        f"{conditions.order[cap]}, so the optimum may touch it infinitely often. Cap a quantity "
+        "that they reach sooner, or replace the cap by a steep cost"
+    )
 
 
 def _distance(one: Extremal, other: Extremal) -> tuple[float, str]:

@@ -23,6 +23,9 @@ from ...model.graph import column, depend_on, scalars
 from ...numerics import Array
 from ...numerics.batch import Batch
 
+# An optimum does not join an arc on a cap of a higher order in one piece. It touches the cap again
+# and again, ever more closely (Robbins, J. Optim. Theory Appl. 31, 1980).
+HIGHEST_ON_AN_ARC = 2
 _HIGHEST_ORDER = 4  # no control is taken to reach a cap beyond it
 
 

@@ -12,7 +12,7 @@ from ...model.controls import FREE, LOWER, UPPER
 from ...numerics import Array
 from ...numerics.schemes import Scheme
 from ..nlp import Optimum
-from .conditions import Conditions, Inputs
+from .conditions import HIGHEST_ON_AN_ARC, Conditions, Inputs
 from .extremal import Extremal, Regimes, Unknowns
 from .schedules import Change, changed, runs, with_caps_held
 
@@ -53,11 +53,16 @@ def first_extremal(
                         problem, j, np.average(edges[first + 1 : last + 1], weights=weights)
                     )
                 )
+            elif order > HIGHEST_ON_AN_ARC:  # the touches between these two are added by repair
+                ends = _ends(problem, found, j, order, first, last)
+                changes += [Change.touch(problem, j, t) for t in ends if 0 < t < mesh.horizon]
+                at_the_end[j] |= last == len(mesh)
             else:
                 arcs.append((j, *_ends(problem, found, j, order, first, last)))
                 changes.append(Change(*arcs[-1][1:], count + j, 1))
+    touches = [change.start for change in changes if change.column >= count + len(at_the_end)]
     for k in range(count):
-        changes += _control_changes(conditions, found, regime[:, k], k, arcs, blurred)
+        changes += _control_changes(conditions, found, regime[:, k], k, arcs, touches, blurred)
     blank = np.zeros((1, 1, count + 2 * len(at_the_end)), dtype=int)
     schedule = changed(problem, Schedule.of(problem, np.zeros(1), blank), changes)
     schedule = with_caps_held(conditions, schedule)
@@ -132,6 +137,7 @@ def _control_changes(
     regime: Array,
     k: int,
     arcs: list[tuple[int, float, float]],
+    touches: list[float],
     blurred: int,
 ) -> list[Change]:
     mesh, (lower, upper) = found.mesh, conditions.problem.bounds[:, k]
@@ -143,7 +149,9 @@ def _control_changes(
     ]
     if not conditions.is_linear[k]:
         # One whose only use is to hold a cap comes to rest on its bound just as that cap ends.
-        ends = np.array([np.inf, *(t for arc in arcs for t in arc[1:] if 0 < t < mesh.horizon)])
+        ends = np.array(
+            [np.inf, *touches, *(t for arc in arcs for t in arc[1:] if 0 < t < mesh.horizon)]
+        )
 
         def snapped(time: float) -> float:
             nearest, cell = ends[np.abs(ends - time).argmin()], mesh.locate(0, np.array(time))[0]

@@ -14,9 +14,11 @@ import numpy as np
 from ...model.controls import FREE, LOWER, UPPER
 from ...numerics import Array
 from ...numerics.polynomials import lobatto_points
+from .conditions import HIGHEST_ON_AN_ARC
 from .extremal import Extremal, Regimes
 from .schedules import Change, changed, rescheduled, runs, with_caps_held
 
+_ROUNDING = 1e-13  # of a cap's term, relative to its size
 _SAMPLES = 4  # for each node of a cell
 # A singular control that would pass its bound must go there earlier and stay longer, to make up for
 # what it cannot do: by this part of that time on each side, at the first try and at the second.
@@ -113,7 +115,10 @@ class _Samples:
         for j in np.flatnonzero(conditions.is_steered).tolist():
             excess = np.where(self.regimes.binds[:, j] > 0, -np.inf, self.excess[:, j])
             touches = self.t[1:][np.diff(self.regimes.touches[:, j]) != 0]
-            for start, end, worst in self._stretches(excess, self.allowed):
+            only_touches = conditions.order[j] > HIGHEST_ON_AN_ARC
+            # A touch that is left out moves the control by about the root of the excess there.
+            allowed = max(self.allowed**2, _ROUNDING) if only_touches else self.allowed
+            for start, end, worst in self._stretches(excess, allowed):
                 if conditions.order[j] and worst == len(self.t) - 1:
                     continue  # it is to bind at the horizon
                 near = touches[(touches > 2 * start - end) & (touches < 2 * end - start)]
@@ -121,7 +126,7 @@ class _Samples:
                 may_touch = conditions.order[j] > 1 or (
                     conditions.order[j] == 1 and self.is_second_try
                 )
-                if may_touch and not len(near):
+                if only_touches or (may_touch and not len(near)):
                     yield Change.touch(problem, j, self.t[worst])
                     continue
                 yield from (Change.touch(problem, j, time) for time in near)
