@@ -1,4 +1,13 @@
-"""Sphinx's settings. Build the site with: sphinx-build -W docs docs/_build"""
+"""Sphinx's settings. Build the site with: sphinx-build -W docs docs/_build
+
+The pages hold no directives, so that they read well as plain Markdown. The two hooks below supply
+what directives would: the tables of contents, and the links into the reference.
+"""
+
+import re
+
+from docutils import nodes
+from sphinx.addnodes import pending_xref
 
 import seli_ocp
 
@@ -13,9 +22,10 @@ extensions = [
     "sphinx.ext.autosummary",
     "sphinx.ext.napoleon",
 ]
-exclude_patterns = ["_build"]
+exclude_patterns = ["_build", "_templates"]
 templates_path = ["_templates"]
 html_theme = "furo"
+html_title = f"seli_ocp {release}"
 
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 4
@@ -26,3 +36,34 @@ autodoc_typehints = "none"  # the docstrings give the types, in words
 napoleon_google_docstring = False
 napoleon_use_ivar = True
 napoleon_use_rtype = False
+
+PAGES_OF_CONTENTS = ("index", "reference")
+LISTED_PAGE = re.compile(r"^- \[(.+?)\]\((.+?)\.(?:md|rst)\)", re.MULTILINE)
+PUBLIC_NAME = re.compile(r"so\.([\w.]+)")
+
+
+def add_contents(app, page, source):
+    """Make each section's list of pages a part of the sidebar, under that section's heading."""
+    if page not in PAGES_OF_CONTENTS:
+        return
+    for number, section in enumerate(source[0].split("\n## ")):
+        if entries := [f"{title} <{name}>" for title, name in LISTED_PAGE.findall(section)]:
+            caption = [f":caption: {section.splitlines()[0]}"] if number else []
+            source[0] += "\n".join(["", "```{toctree}", ":hidden:", *caption, *entries, "```", ""])
+
+
+def link_public_names(app, tree):
+    """Link code such as `so.solve` to its page in the reference."""
+    for code in list(tree.findall(nodes.literal)):
+        match = PUBLIC_NAME.fullmatch(code.astext())
+        if match and not isinstance(code.parent, nodes.reference | nodes.title | pending_xref):
+            target = f"seli_ocp.{match[1]}"
+            link = pending_xref(
+                "", code.deepcopy(), refdomain="py", reftype="obj", reftarget=target
+            )
+            code.replace_self(link)
+
+
+def setup(app):
+    app.connect("source-read", add_contents)
+    app.connect("doctree-read", link_public_names)

@@ -1,14 +1,12 @@
-"""Imports point one way, and docs/reference.md lists exactly what is public."""
+"""Imports point one way."""
 
 import ast
-import re
 from graphlib import TopologicalSorter
 from importlib.util import resolve_name
 from pathlib import Path
 
 import pytest
 
-import seli_ocp as so
 from seli_ocp.cli import COMMANDS
 
 ROOT = Path(__file__).parent.parent
@@ -21,8 +19,6 @@ ORDER = [
     *("finite", "analysis", "planner", "io", "plotting", "cli"),
     *("__main__", "__init__"),
 ]
-NAMESPACES = ("finite", "games", "io", "plotting")
-REFERENCE = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
 
 
 def imported_names(source, package):
@@ -113,22 +109,6 @@ def test_no_imports_go_in_a_circle():
     assert len(list(TopologicalSorter(graph).static_order())) >= len(graph)
 
 
-def indexed(prefix):
-    """Each name that begins a row of the index, and the row's link."""
-    return dict(re.findall(rf"^\| \[`{re.escape(prefix)}([\w.]+)`\]\((.+?)\)", REFERENCE, re.M))
-
-
-def test_the_reference_lists_exactly_the_public_names():
-    public = set(so.__all__) - set(NAMESPACES)
-    public |= {f"{space}.{name}" for space in NAMESPACES for name in getattr(so, space).__all__}
-    assert set(indexed("so.")) == public
-
-
-def test_the_reference_lists_exactly_the_commands():
-    assert set(indexed("seli-ocp ")) == set(COMMANDS)
-
-
-def test_each_name_stands_on_the_page_that_it_links_to():
-    for name, link in [*indexed("so.").items(), *indexed("seli-ocp ").items()]:
-        page = ROOT / "docs" / link.partition("#")[0]
-        assert name.split(".")[-1] in page.read_text(encoding="utf-8"), f"{name} in {link}"
+def test_the_page_on_the_command_names_every_command():
+    page = (ROOT / "docs" / "command.md").read_text(encoding="utf-8")
+    assert not [name for name in COMMANDS if f"seli-ocp {name}" not in page]

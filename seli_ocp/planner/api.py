@@ -45,9 +45,11 @@ def solve_planner(
     tol : float
         Bounds the error as for `solve`, and by what part of itself a cap or a total may be passed.
     guess : Solution or dict, optional
-        One more start: a policy as for `evaluate`, which may name levers too.
+        One more start: a policy as for `evaluate`, which may name levers too, and then leave the
+        controls out.
     levers : dict, optional
         Parameters that the planner sets for everyone, over time; each with its (lower, upper).
+        A bound of None is the parameter's own.
     running_cost : term, optional
         Paid once per unit time, on top of the players' mean cost.
     caps, totals : dict, optional
@@ -74,12 +76,14 @@ def solve_planner(
     Examples
     --------
     >>> planned = so.solve_planner(
-    ...     so.seli(),
-    ...     levers={"recovery_rate": (0.4, 5)},
+    ...     so.seli(degree=10, horizon=3),
+    ...     tol=1e-5,
+    ...     levers={"recovery_rate": (0.4, 20)},
     ...     running_cost=lambda v: (v.recovery_rate - 0.4) ** 2,
-    ...     caps={"spread": (lambda v: v.theta, 0.004)},
+    ...     caps={"spread": (lambda v: v.theta, 0.01)},
     ... )
-    >>> planned.caps["spread"].binding
+    >>> np.round(planned.caps["spread"].binding, 3)
+    array([[1.721, 3.   ]])
     """
     setup = discretisation(check_game(game), check_tol(tol), max_seconds=max_seconds)
     problem = posed(game, levers, running_cost, caps, totals)
@@ -96,6 +100,26 @@ def price_of_anarchy(equilibrium: Solution, *, max_seconds: float | None = None)
     """An equilibrium's mean cost over the least that `solve_planner` finds.
 
     It is a lower bound: a cheaper policy, or a dearer equilibrium, would make it larger.
+
+    Parameters
+    ----------
+    equilibrium : Solution
+        From `so.solve`. It is among the planner's starts. Of several equilibria, pass the dearest.
+    max_seconds : float, optional
+        When to give up.
+
+    Returns
+    -------
+    float
+        The ratio, which is 1 where selfish play costs nothing.
+
+    Raises
+    ------
+    InputError
+        If the solution has not converged or was loaded from a file, or if the planner's cost is not
+        positive, so that a ratio means nothing.
+    ConvergenceError
+        If the planner's optimum cannot be certified.
     """
     if not isinstance(equilibrium, Solution) or equilibrium.game is None:
         raise InputError(f"price_of_anarchy needs the result of a solve, got {brief(equilibrium)}")
