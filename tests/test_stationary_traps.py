@@ -163,3 +163,14 @@ def test_a_rate_that_is_small_by_its_factor_still_drains_a_set(factor):
         "B", "C", 1e-13 * (a if factor == "control" else 1 + m.mean_field("x", m.occupancy("C")))
     )
     assert so.solve_stationary(m.build(1, "A", discount=0.1)).distribution("C") == close([1])
+
+
+def test_the_centre_of_a_wide_cycle():
+    m, speeds = so.Model(["a", "b", "c"]), np.array([1, 2, 3])
+    for source, target, speed in zip("abc", "bca", speeds.tolist(), strict=True):
+        x = m.mean_field(f"in_{target}", m.occupancy(target))
+        m.transition(source, target, speed * x**2 + 0.001)
+    rest = so.solve_stationary(m.build(1, {"a": 0.5, "b": 0.3, "c": 0.2}))
+    mass = rest.distribution(["a", "b", "c"])[:, 0]
+    flux = mass * (speeds * np.roll(mass, -1) ** 2 + 0.001)
+    assert flux == close(np.roll(flux, 1))

@@ -17,6 +17,7 @@ from scipy.integrate import OdeSolution
 
 from ..model.control_problem import ControlProblem
 from ..model.controls import inset
+from ..model.graph import scalars
 from ..numerics import Array
 from ..numerics.batch import Batch
 from ..numerics.integration import AtOnePoint, integrated
@@ -46,7 +47,8 @@ class Hamiltonian:
         weights, share = ca.DM(problem.cost_weights), ca.DM(problem.state_weights)
         charge = ca.sum1(ca.vertcat(0, price * terms.capped))
         height = ca.dot(weights, terms.running) + ca.dot(share * costate, terms.flux) + charge
-        inputs = [t, x, w, costate, price]
+        self.inputs = inputs = [t, x, w, costate, price]
+        self.expression = height
         self.flux, self.capped = (
             AtOnePoint([t, x, w], part) for part in (terms.flux, terms.capped)
         )
@@ -67,6 +69,8 @@ class Hamiltonian:
         self.shape = Batch(
             inputs, [slope, ca.diag(hessian) if w.numel() else w, size, terms.capped]
         )
+        curvatures = zip(scalars(ca.densify(ca.diag(hessian))), scalars(w), strict=False)
+        self.is_quadratic = np.array([not ca.depends_on(*pair) for pair in curvatures], dtype=bool)
         self.height = Batch(inputs, [height, terms.capped])
 
 

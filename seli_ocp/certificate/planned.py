@@ -11,32 +11,82 @@ from ..model.control_problem import ControlProblem
 from ..model.controls import inset
 from ..model.extents import made_finite
 from ..numerics import Array
+from ..numerics.mesh import Mesh
+from ..numerics.piecewise import Piecewise
 from ..numerics.polynomials import fitting, lobatto_points, quadrature
+from ..response.fields import interpolate
 from ..solution.certificate import Certificate
 from .check import SAFETY
 from .costates import Candidate, Hamiltonian, states_and_costates
+from .planned_minimum import deeper_basins, longest_dips
 
 _SAMPLES = lobatto_points(25)  # in each cell; on these, polynomials follow g to rounding
 _TRIED = np.linspace(0, 1, 33)  # parts of a control's range at which H is compared
 _ACCURACY = 1e-4  # of the integration, relative to `tol`: an outbreak magnifies its errors
+_RESOLVED = 1e-9  # the last terms of a series through the samples, relative to its function
+_MOST_HALVINGS, _MOST_CELLS = 10, 4000  # a kink is never resolved
+_ON_A_BOUND = 1e-12  # what rounding leaves of a constant control's polynomial
+_CLEARLY, _ROUNDING = 10.0, 1e-12  # a slope has a sign if it is above both, relative to its terms
 _ALL_BUT_EMPTY = 1e-5  # rounding hides what the controls of a state with less mass do
 
 
 def certify_planned(problem: ControlProblem, candidate: Candidate, tol: float) -> Certificate:
     """Raises `Breakdown` if the equations cannot be integrated along the candidate."""
-    check = _Check(problem, candidate, tol)
+    own = Hamiltonian(problem)
+    check = _Check(problem, own, _resolved(problem, own, candidate), tol)
     check.equations()
     check.feasibility()
     gap, gain = check.optimality()
+    check.between_the_samples()
     gain += check.complementarity()
     return Certificate(SAFETY * check.error, gain, gap, check.place)
+
+
+def _resolved(problem: ControlProblem, own: Hamiltonian, candidate: Candidate) -> Candidate:
+    """The same curves on cells whose samples follow the caps' terms and the slopes of H.
+
+    The solver's mesh need not: nothing in the states shows the slope of a control on its bound.
+    """
+    for _ in range(_MOST_HALVINGS):
+        mesh = candidate.state.mesh
+        state, costate, control, density = (x.across(_SAMPLES) for x in candidate[:4])
+        control = np.clip(control, *inset(*problem.bounds))
+        at = [mesh.times(_SAMPLES)[..., None], state, control, costate, density]
+        slope, _, _, capped = own.shape(*at)
+        values = _finite(np.concatenate([slope, capped], axis=-1))
+        unit = np.append(_slope_units(problem, own, at), _finite(abs(capped)).max(axis=(0, 1)))
+        is_halved = (np.abs(fitting(_SAMPLES)[-2:] @ values) > _RESOLVED * unit).any(axis=(1, 2))
+        if not is_halved.any() or len(mesh) > _MOST_CELLS:
+            break
+        middles = (mesh.start + mesh.width / 2)[is_halved]
+        edges = np.union1d(np.append(mesh.start, mesh.horizon), middles)
+        atoms = np.zeros((len(edges), candidate.atoms.shape[1]))
+        atoms[edges.searchsorted(np.append(mesh.start, mesh.horizon))] = candidate.atoms
+        curves = [interpolate(Mesh.common(edges), x.size, x) for x in candidate[:4]]
+        candidate = Candidate._make([*curves, atoms])
+    return candidate
+
+
+def _slope_units(problem: ControlProblem, own: Hamiltonian, at: list[Array]) -> Array:
+    """(M,) How large the terms are that cancel in each slope of H."""
+    slope, curvature, size, _ = own.shape(*at)
+    low, high = made_finite(*problem.bounds)
+    level = _finite(np.abs(own.height(*at)[0])).max() * problem.control_weights
+    terms = _finite(np.abs([slope, size, curvature * at[2]])).max(axis=(0, 1, 2))
+    return terms + level / np.where(high > low, high - low, np.inf)
+
+
+def _finite(values: Array) -> Array:
+    return np.where(np.isfinite(values), values, 0.0)
 
 
 class _Check:
     """Arrays are (cells, samples, ·). `error` is the largest so far, and `place` says where."""
 
-    def __init__(self, problem: ControlProblem, candidate: Candidate, tol: float) -> None:
-        self.problem, self.candidate, self.own = problem, candidate, Hamiltonian(problem)
+    def __init__(
+        self, problem: ControlProblem, own: Hamiltonian, candidate: Candidate, tol: float
+    ) -> None:
+        self.problem, self.candidate, self.own, self.tol = problem, candidate, own, tol
         self.error, self.place, mesh = 0.0, "", candidate.state.mesh
         self.t, self.weights = mesh.times(_SAMPLES), mesh.width[:, None] * quadrature(_SAMPLES)
         self.state, self.costate = states_and_costates(
@@ -70,6 +120,7 @@ class _Check:
         missed = np.abs(self.costate - self.candidate.costate.across(_SAMPLES))
         missed /= np.maximum(np.abs(self.costate).max(axis=(1, 2), keepdims=True), 1.0)
         self._note(missed, self.states, "the value of ")
+        self.integration_error = self.error
 
     def feasibility(self) -> None:
         problem, beyond = (
@@ -89,6 +140,34 @@ class _Check:
         self._note(gain * problem.horizon / max(self.cost, 1.0), problem.control_labels)
         saving = self.weights * np.exp(-problem.discount * self.t) * gain.sum(axis=-1)
         return float(gap.max(initial=0.0)), float(saving.sum())
+
+    def between_the_samples(self) -> None:
+        """An arc that is missing counts by its duration, and a deeper basin by what it gains."""
+        problem, mesh, (slope, curvature, _) = self.problem, self.candidate.state.mesh, self.shape
+        labels, (lower, upper) = problem.control_labels, inset(*problem.bounds)
+        off = _ON_A_BOUND * np.minimum(upper - lower, 1.0)
+        on_lower, on_upper = ((abs(self.control - x) <= off).all(axis=1) for x in (lower, upper))
+        typical = _slope_units(problem, self.own, self.at)
+        pull = Piecewise(mesh, fitting(_SAMPLES) @ (slope * np.where(on_upper, 1, -1)[:, None]))
+        noise = np.maximum(_CLEARLY * self.integration_error, _ROUNDING) * typical
+        duration, height = longest_dips(pull, on_lower != on_upper, noise)
+        with np.errstate(all="ignore"):
+            step = np.where(curvature.min(axis=1) > 0, height / curvature.min(axis=1), np.inf)
+        missed = np.minimum(duration, step)[:, None] * _importance(problem, self.state)
+        self._note(missed, labels, "a short arc of ")
+
+        # An upward parabola or a line has one basin. So has the entropy of a choice of several.
+        doubted = (~self.own.is_quadratic | (curvature < 0).any(axis=(0, 1))) & (lower < upper)
+        if (doubted := doubted & ~_is_one_of_several_options(problem)).any():
+            level = np.abs(self.own.height(*self.at)[0]).max()
+            unit = max(self.cost / problem.horizon, float(level))
+            path = Piecewise(mesh, fitting(_SAMPLES) @ np.concatenate(self.at, axis=-1))
+            for k, found in deeper_basins(
+                problem, self.own, path, doubted, unit * self.tol / SAFETY
+            ):
+                gain = np.where(found.is_open, np.inf, found.gain / np.maximum(unit, found.gain))
+                kind = "another basin of H, which may be deeper, in "
+                self._note(gain[:, None, None], labels[k : k + 1], kind)
 
     def complementarity(self) -> float:
         """A multiplier is not negative, and is zero where its limit leaves room. Gives the loss."""
@@ -118,6 +197,14 @@ def _peaks(values: Array) -> Array:
         turns = series.deriv().roots().real
         peaks[cell, j] = series(turns[(turns > 0) & (turns < 1)]).max(initial=peaks[cell, j])
     return peaks
+
+
+def _is_one_of_several_options(problem: ControlProblem) -> Array:
+    """(M,) Whether a control is in a choice of three or more, whose sum is a cap."""
+    is_option = np.zeros(problem.system.lower.shape)
+    for options in problem.system.choices:
+        is_option[:, options] = len(options) > 2
+    return problem.joined(is_option, np.zeros(len(problem.levers))) > 0
 
 
 def _importance(problem: ControlProblem, state: Array) -> Array:

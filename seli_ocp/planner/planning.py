@@ -40,6 +40,10 @@ _TIED = 1e-4  # likewise: it errs alike on optima that are alike
 _MOST_RIVALS = 3  # optima that the NLP cannot rank, and that are all refined
 _MESHES = 3  # ever finer, from which a schedule is read
 _MOST_BY_PHASES = 200  # states of all classes, up to which that is tried after the loop
+_JUST_FILLED = (
+    " A total that is used up exactly by controls on their bounds has no unique price; "
+    "if so, change its limit a little."
+)
 _LINEAR = " Where H is linear in a control or a lever, a small quadratic cost makes it easier."
 
 
@@ -85,6 +89,7 @@ class Planning:
                 f"the best optimum, of cost about {rivals[0].optimum.cost:.6g}, could not be "
                 f"refined: {failure or 'that made it dearer than one of the starts'}",
                 "The error's `best` is the cheapest policy found that keeps the limits."
+                + (_JUST_FILLED if problem.totals and "singular" in str(failure) else "")
                 + (_LINEAR if self._problem.is_plain or self._conditions.is_linear.any() else ""),
             )
         costs = {id(basin): result.cost for result, basin in solved}

@@ -14,6 +14,7 @@ from ..numerics import interrupts
 from ..numerics.failures import Breakdown, Exhausted
 from ..numerics.mesh import Mesh
 from ..numerics.piecewise import Piecewise
+from .basins import in_deeper_basins
 from .nlp import Optimum, PlannerNlp
 from .policies import Outcome, Simulator
 
@@ -21,6 +22,7 @@ _CELLS = 48  # enough to find a basin
 _SLOWER = 4.0  # than the discount: a cell's error grows with about this power of its width
 _MOST_JUMPS = 60  # of a start's, that become points of the mesh
 _EFFORT = 2000  # descents times the states and controls of all classes, beyond the first two
+_MOST_HOPS = 4  # from the best optimum so far into deeper basins of H
 _SAME_COST, _SAME_STATES = 1e-5, 3e-2  # two optima this close in both are one
 _KEPT = 1e-6  # a least violation below this part of a limit's size may be the NLP's own error
 _LARGE, _ROUGHLY = 200, 1e-6  # with more states, a start's cost is found only so accurately
@@ -96,6 +98,15 @@ class Search:
                 "A kink, as of fmax or fabs, may be the cause: square it, or write it as a cap."
             )
             raise Exhausted(str(failure), advice if has_any(terms, KINKS) else "Try a guess.")
+        for _ in range(_MOST_HOPS):
+            best = self.basins[0]
+            if (policy := in_deeper_basins(self.problem, best.optimum, self.unit)) is None:
+                break
+            with suppress(Breakdown):
+                start = self.outcome("a deeper basin of H", policy)
+                self._keep(nlp.descend(start.control, start.state), start)
+            if self.basins[0] is best:
+                break
 
     def finer(self, found: Optimum) -> Optimum:
         """The same optimum on more cells, and most of those where its controls change."""

@@ -69,6 +69,11 @@ class Search:
         yield from sorted(self._put_off, key=lambda root: not root.is_stable)
         yield from self._roots(self.last)
         yield from self._roots(self.last, is_mixed=True)
+        if not self.has_rested:  # a population that circles may do so far from its centre
+            even = np.full_like(start.mass, 1 / start.mass.shape[1])
+            centre = start._replace(mass=even, field=self._terms.fields(even, start.control))
+            with suppress(Breakdown):
+                yield find_root(self._terms, centre, self._scales, None)
 
     def jumping_control(self) -> int | None:
         """One in which H is not convex, and whose best value jumps where the flow gave up."""

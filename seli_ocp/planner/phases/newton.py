@@ -30,6 +30,8 @@ from .extremal import Extremal, Regimes, Unknowns
 
 _EMPTY = 1e-15  # the controls of a state with less mass have no effect, and stay as they are
 _SMALL_SLACK = 0.05  # of its unit: far from a solution, such a slack is taken to be the zero one
+_ON_THE_WAY = np.linspace(0, 1, 17)[:-1]  # from a bound to a free control
+_CLEARLY_DOWN = 1e-3  # a slope beyond a hill, relative to the one at its foot
 _FILL = 3  # floats in the factors, for each entry of a cell's block
 
 
@@ -229,10 +231,23 @@ class _Equations:
         free, held = (before, after) if old.control[k] == FREE else (after, before)
         side = max(old.control[k], new.control[k])
         bound = inset(*extremal.problem.bounds)[int(side != LOWER)][k]
+        if self._has_a_hill(k, free, bound):
+            return _Sum([term.height[before][0], term.height[after][0]], [1.0, -1.0])
         inward = 1.0 if side == LOWER else -1.0
         slack = _Sum([self.given.control[free][k]], [inward], inward * bound)
         multiplier = _Sum([term.slope[held][k]], [inward])
         return self._smaller(slack, extremal.spans[k], multiplier, self._size(term.slope[..., k]))
+
+    def _has_a_hill(self, k: int, point: tuple[int, int], bound: float) -> bool:
+        """Whether a hill of H parts a free control from its bound, so that it must jump there."""
+        at = Inputs(*(part[point] for part in self.inputs))
+        control = np.repeat(at.control[None], len(_ON_THE_WAY), axis=0)
+        control[:, k] = bound + _ON_THE_WAY * (at.control[k] - bound)
+        slope = self.conditions(at._replace(control=control)).slope[:, k] * (at.control[k] - bound)
+        is_inside = (
+            control[:, k] == np.clip(control[:, k], *self.extremal.problem.bounds[:, k])
+        ).all()
+        return bool(is_inside and slope[0] > 0 and slope.min() < -_CLEARLY_DOWN * slope[0])
 
     def _of_a_cap(self, phase: int, j: int, enters: bool) -> _Sum:
         cell, order = int(self.extremal.first[phase]), int(self.conditions.order[j])

@@ -11,19 +11,21 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...model.controls import FREE, LOWER, UPPER
+from ...model.controls import FREE, LOWER, UPPER, inset
 from ...numerics import Array
 from ...numerics.polynomials import lobatto_points
-from .conditions import HIGHEST_ON_AN_ARC
+from ...numerics.sign_changes import sign_changes
+from .conditions import HIGHEST_ON_AN_ARC, Inputs
 from .extremal import Extremal, Regimes
 from .schedules import Change, changed, rescheduled, runs, with_caps_held
 
-_ROUNDING = 1e-13  # of a cap's term, relative to its size
+_ROUNDING = 1e-13  # of a cap's term or a slope, relative to its size
+_FIRST_SAMPLES = 17  # in each cell, in the search for short arcs
+_CLEARLY = 10.0  # times the error: a smaller slope has no sign
 _SAMPLES = 4  # for each node of a cell
 # A singular control that would pass its bound must go there earlier and stay longer, to make up for
 # what it cannot do: by this part of that time on each side, at the first try and at the second.
 _WIDENING = 0.6, 2.5
-_BRIEFLY = 0.1  # of the time that a cap is let go: for so long its control first stays free
 
 
 def repaired(extremal: Extremal, allowed: float, is_second_try: bool) -> Extremal | None:
@@ -34,6 +36,9 @@ def repaired(extremal: Extremal, allowed: float, is_second_try: bool) -> Extrema
     samples = _Samples(extremal, allowed, is_second_try)
     finally_ = samples.binds_finally()
     changes = [*samples.caps_passed(), *samples.caps_let_go()] or [*samples.controls()]
+    changes = (
+        changes or [*samples.jumps_to_bounds()] or [*_short_arcs(extremal, samples.slope_unit)]
+    )
     schedule = changed(extremal.problem, extremal.schedule, changes)
     schedule = with_caps_held(extremal.conditions, schedule)
     is_same = np.array_equal(schedule.regime, extremal.schedule.regime)
@@ -41,6 +46,34 @@ def repaired(extremal: Extremal, allowed: float, is_second_try: bool) -> Extrema
     if is_same and np.array_equal(finally_, extremal.binds_finally):
         return None
     return rescheduled(replace(extremal, binds_finally=finally_), schedule)
+
+
+def _short_arcs(extremal: Extremal, slope_unit: Array) -> Iterator[Change]:
+    """Spans within a phase, too short for the samples, in which a held control would move."""
+    problem, count, (lower, upper) = extremal.problem, len(extremal.spans), extremal.problem.bounds
+    sides = Regimes.of(problem, extremal.schedule.regime).control
+    outward = np.select([sides == LOWER, sides == UPPER], [-1.0, 1.0]) * (lower < upper)
+    if not outward.any():
+        return
+    noise = slope_unit * max(_CLEARLY * extremal.errors.max(), _ROUNDING)
+
+    def pull(_: Array, t: Array) -> tuple[Array, Array]:
+        state, costate = np.split(extremal.curves[0](t), 2, axis=-1)
+        control, multiplier = np.split(extremal.curves[1](t), [count], axis=-1)
+        control, nothing = np.clip(control, *inset(lower, upper)), 0 * extremal.z.impulse[0]
+        at = Inputs(t[:, None], t[:, None], state, costate, control, multiplier, nothing)
+        slope = np.nan_to_num(extremal.conditions(at).slope, posinf=0.0, neginf=0.0)
+        return slope * outward[extremal.schedule.phase_at(t)], noise + 0 * slope
+
+    roots = np.unique(sign_changes(pull, extremal.mesh, _FIRST_SAMPLES, 0.0).time)
+    edges = np.union1d(roots, extremal.z.time)
+    pulls, _ = pull(edges, (edges[1:] + edges[:-1]) / 2)
+    is_junction = np.isin(edges, extremal.z.time[:-1][~extremal.schedule.is_fixed])
+    is_apart = ~(is_junction[1:] | is_junction[:-1])[:, None]
+    for span, k in np.argwhere((pulls > noise) & is_apart).tolist():
+        side = sides[extremal.schedule.phase_at(edges[span]), k]
+        jumps = extremal.conditions.is_linear[k] and upper[k] - lower[k] < np.inf
+        yield Change(edges[span], edges[span + 1], k, LOWER + UPPER - side if jumps else FREE)
 
 
 class _Samples:
@@ -53,6 +86,7 @@ class _Samples:
         at, mesh = extremal.across(fractions), extremal.mesh
         at = at._replace(control=np.clip(at.control, *self.problem.bounds))
         outputs, limits = extremal.conditions(at), self.problem.cap_limits
+        self.at, self.height = at, outputs.height
 
         def rows(array: Array) -> Array:
             whole = np.broadcast_to(array, (len(mesh), len(fractions), array.shape[-1]))
@@ -65,7 +99,8 @@ class _Samples:
         # The size of the costs per unit time, which is that of H's terms.
         self.cost = float(extremal.units.stages[0, 0, len(self.problem.initial)]) / mesh.horizon
         slope = np.nan_to_num(rows(outputs.slope), posinf=0.0, neginf=0.0) * extremal.spans
-        self.slope = slope / (np.abs(slope).max(axis=0) + self.cost)
+        self.slope_unit = (np.abs(slope).max(axis=0) + self.cost) / extremal.spans
+        self.slope = slope / (self.slope_unit * extremal.spans)
         excess = rows(extremal.conditions.by_cap(outputs.levels)[..., 0]) - limits
         self.cap_unit = np.maximum(np.abs(excess).max(axis=0), np.abs(limits)) + 1e-300
         self.excess = excess / np.minimum(self.cap_unit, 1.0)
@@ -147,7 +182,8 @@ class _Samples:
             # Each derivative of ν loses about three digits.
             for start, end, _ in self._stretches(pull, min(self.allowed * 1e3**order, 1e-2)):
                 yield Change(start, end, count + j, 0)
-                # An arc whose own end still pushes is left early, and met again for an instant.
+                # An arc whose own end still pushes is left early, by a short pulse of its control,
+                # and met again for an instant.
                 if (
                     order == 1
                     and self._ends_an_arc(j, end)
@@ -156,11 +192,34 @@ class _Samples:
                     yield Change.touch(problem, j, end)
                     for k in np.flatnonzero(extremal.conditions.is_held_by[j]).tolist():
                         after = self.regimes.control[self.t.searchsorted(end, "right"), k]
-                        yield Change(start + _BRIEFLY * (end - start), end, k, after)
+                        if after != FREE:
+                            yield Change(start, end, k, after)
+                            stop = start + self._pulse(k, start, end, after)
+                            yield Change(start, stop, k, LOWER + UPPER - after)
+
+    def _pulse(self, k: int, start: float, end: float, side: int) -> float:
+        """How long a control must be on its other bound to do what it did in this span."""
+        bounds, is_within = self.problem.bounds[:, k], (self.t >= start) & (self.t <= end)
+        away = np.abs(self.control[is_within, k] - bounds[int(side != LOWER)]).mean()
+        return float((end - start) * away / np.ptp(bounds))
 
     def _ends_an_arc(self, cap: int, time: float) -> bool:
         later = self.regimes.binds[self.t > time, cap]
         return bool(len(later) and not later[0] and time in self.extremal.z.time)
+
+    def jumps_to_bounds(self) -> Iterator[Change]:
+        """Where H is not convex, it may be lower on a bound than at a free control."""
+        conditions, bounds = self.extremal.conditions, self.problem.bounds
+        is_held = self.regimes.binds @ conditions.is_held_by > 0
+        is_free = (self.regimes.control == FREE) & ~is_held & ~conditions.is_linear
+        unit = self.cost + np.abs(self.height).max()
+        for end, k in np.argwhere(np.isfinite(bounds) & is_free.any(axis=0)).tolist():
+            control = self.at.control.copy()
+            control[..., k] = inset(*bounds)[end][k]
+            gain = (self.height - conditions(self.at._replace(control=control)).height).ravel()
+            gain = np.where(is_free[:, k] & np.isfinite(gain), gain / unit, -np.inf)
+            for start, stop, _ in self._stretches(gain, self.allowed):
+                yield Change(start, stop, k, (LOWER, UPPER)[end])
 
     def controls(self) -> Iterator[Change]:
         extremal, (lower, upper) = self.extremal, self.problem.bounds

@@ -1,0 +1,92 @@
+"""Optima that lie between samples: other basins of H, short arcs and jumps to a bound."""
+
+import casadi as ca
+import numpy as np
+import pytest
+from planner_campaign import Epidemic
+from scipy.integrate import quad
+from scipy.optimize import minimize_scalar
+
+import seli_ocp as so
+from seli_ocp.planner import planning, search
+from seli_ocp.planner.phases import repair
+
+
+def plan(cost, bounds, horizon):
+    """The lever moves nobody, so its best value is that of least cost at each instant."""
+    m = so.Model(["a", "b"])
+    m.parameter("u", 0)
+    m.transition("a", "b", 1)
+    game = m.build(horizon, "a")
+    return so.solve_planner(game, levers={"u": bounds}, running_cost=lambda v: cost(v.u, v.t))
+
+
+@pytest.fixture
+def one_mesh(monkeypatch):
+    """A failure comes sooner."""
+    monkeypatch.setattr(planning, "_MESHES", 1)
+
+
+def brief_bargain(u, t):
+    return 1000 * u * ((t - 3.3217) ** 2 - 0.003**2)
+
+
+def advertising(u, t):
+    return 0.5 * u - (0.6 + 0.5 * ca.sin(t)) * u**2 / (1 + u**2)
+
+
+def test_an_arc_between_the_samples():
+    planned = plan(brief_bargain, (0, 1), 10)
+    assert planned.junctions[0] == pytest.approx([3.3187, 3.3247], abs=1e-8)
+    assert planned.cost == pytest.approx(-4000 / 3 * 0.003**3, abs=1e-10)
+
+
+def test_the_certificate_finds_a_short_arc_that_the_solver_misses(monkeypatch, one_mesh):
+    monkeypatch.setattr(repair, "_short_arcs", lambda *_: [])
+    with pytest.raises(so.ConvergenceError, match=r"1\.2e-02, in a short arc of the lever u"):
+        plan(brief_bargain, (0, 1), 10)
+
+
+def test_an_s_shaped_response_jumps_from_its_bound_however_wide_the_range():
+    """Advertising pays while sin(t) > 0.8, and then starts at u = 1."""
+    planned, edge = plan(advertising, (0, 100), 4), np.arcsin(0.8)
+    assert planned.junctions[0] == pytest.approx([edge, np.pi - edge], abs=1e-8)
+
+    def least(t):
+        return minimize_scalar(advertising, bounds=(0.9, 3), args=(t,)).fun
+
+    assert planned.cost == pytest.approx(quad(least, edge, np.pi - edge)[0], abs=1e-8)
+
+
+def test_the_certificate_finds_a_basin_that_the_search_misses(monkeypatch, one_mesh):
+    starts = planning.standard_policies
+    monkeypatch.setattr(planning, "standard_policies", lambda x: list(starts(x))[1:2])  # u = 0
+    monkeypatch.setattr(search, "in_deeper_basins", lambda *_: None)
+    with pytest.raises(so.ConvergenceError, match="another basin of H"):
+        plan(advertising, (0, 100), 4)
+
+
+def test_a_jump_to_a_bound_just_before_the_horizon():
+    planned = plan(lambda u, t: 0.5 * u - (1.5 + ca.sin(t)) * u**2 / (1 + u**2), (0, 5), 3.68)
+    assert planned.junctions[0] == pytest.approx([7 * np.pi / 6], abs=1e-8)
+
+
+def test_a_narrow_well_is_used_throughout():
+    def cost(u, _):
+        return (u - 0.2) ** 2 - ca.exp(-(((u - 0.7031) / 0.01) ** 2))
+
+    least = minimize_scalar(cost, bracket=(0.70, 0.7031, 0.71), args=(0,), tol=1e-12).fun
+    assert plan(cost, (0, 1), 1).cost == pytest.approx(least, abs=1e-8)
+
+
+def test_a_jump_between_two_wells_is_not_left_at_a_mesh_point(one_mesh):
+    with pytest.raises(so.ConvergenceError, match="another basin of H"):
+        plan(lambda u, t: (u**2 - 1) ** 2 + (t - 0.73) * u, (None, None), 2)
+
+
+def test_a_cap_that_is_left_by_a_pulse_and_touched_again():
+    epidemic = Epidemic.drawn(35)
+    planned = epidemic.planned()
+    assert epidemic.error(planned) < 1e-7
+    (cap,) = planned.caps.values()
+    assert [start == end for start, end in cap.binding] == [False, True]
