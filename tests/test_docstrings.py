@@ -5,6 +5,7 @@ import inspect
 import pkgutil
 import re
 from functools import cached_property
+from operator import attrgetter
 from pathlib import Path
 
 import numpy as np
@@ -20,9 +21,17 @@ LISTED = [
 INNER = ":meta private:"  # marks a member that only other layers use; the reference leaves it out
 
 
+def resolved(name):
+    """By attributes first, since `games.botnet` names a function as well as its module."""
+    try:
+        return attrgetter(name.removeprefix("seli_ocp."))(so)
+    except AttributeError:
+        return pkgutil.resolve_name(name)
+
+
 def documented(name):
     """A listed function or class, and each public method and property of that class."""
-    listed = pkgutil.resolve_name(name)
+    listed = resolved(name)
     yield name, listed
     for base in getattr(listed, "__mro__", ()):
         for key in vars(base) if base.__module__.startswith("seli_ocp") else ():
@@ -36,7 +45,7 @@ DOCUMENTED = dict(pair for name in LISTED for pair in documented(name))
 
 
 def test_the_reference_lists_every_public_function_and_class():
-    listed = [pkgutil.resolve_name(name) for name in LISTED]
+    listed = [resolved(name) for name in LISTED]
     for space in (so, so.finite, so.games, so.io, so.plotting):
         for name in space.__all__:
             assert not callable(getattr(space, name)) or getattr(space, name) in listed, name
