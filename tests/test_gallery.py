@@ -3,9 +3,13 @@
 The printed digits come from SciPy integrations at rtol 1e-11 and from the two-state game's cubic.
 """
 
+import ast
+import inspect
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from numpydoc.docscrape import NumpyDocString
 from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 from scipy.optimize import brentq
@@ -28,6 +32,28 @@ def test_every_game_is_listed_and_takes_parameters_and_a_start(name):
     assert (game.name, game.horizon) == (name, 3)
     assert (game.initial[last] == 1).all()
     assert make.__doc__.splitlines()[0].endswith(".")
+
+
+@pytest.mark.parametrize("name", so.games.GALLERY)
+def test_the_signature_names_each_parameter_and_the_docstring_its_default(name):
+    make = so.games.GALLERY[name]
+    game = make()
+    others = {"initial", "initial_mean", "size", "unknown"}
+    assert set(inspect.signature(make).parameters) - others == set(game.parameters)
+    for entry in NumpyDocString(inspect.getdoc(make))["Parameters"]:
+        if entry.name in game.parameters and not entry.type.endswith("optional"):
+            stated = ast.literal_eval(entry.type.partition("default ")[2])
+            assert (game.parameter(entry.name) == stated).all(), entry.name
+
+
+@pytest.mark.parametrize("name", so.games.GALLERY)
+def test_a_misspelt_name_and_a_value_of_none_are_refused(name):
+    make = so.games.GALLERY[name]
+    with pytest.raises(so.InputError, match="parameter 'horizn'; did you mean 'horizon'"):
+        make(horizn=2)
+    last = make().parameters[-1]
+    with pytest.raises(so.InputError, match=f"{last} must be a number"):
+        make(**{last: None})
 
 
 @both_methods

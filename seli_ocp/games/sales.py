@@ -6,20 +6,73 @@ from functools import cache
 from itertools import pairwise
 from typing import Any
 
+from numpy.typing import ArrayLike
+
 from ..model.builder import Model
 from ..model.edits import Initial
 from ..model.game import Game
+from .arguments import DEFAULT, Value, with_arguments
 
 _STOCKS = ["s0", "s1", "s2", "s3"]  # how many units a firm holds
 _FASTEST = 2.0  # the rate at which a firm can sell, or restock
 
 
-def sales(*, initial: Initial | None = None, **parameters: Any) -> Game:
+def sales(
+    *,
+    demand: Value = DEFAULT,
+    selling_cost: Value = DEFAULT,
+    restocking_cost: Value = DEFAULT,
+    holding_cost: Value = DEFAULT,
+    horizon: float = DEFAULT,
+    share: ArrayLike | None = DEFAULT,
+    initial: Initial | None = None,
+    **unknown: Any,
+) -> Game:
     """Firms that sell from stock, at a price that falls with what all of them sell.
 
-    Each argument changes one parameter. Stocks start evenly spread unless `initial` says otherwise.
+    A firm holds 0 to 3 units. It sells one at a rate q and restocks one at a rate h, both in
+    [0, 2]. The price depends on the mean Q of q over all firms, which is a mean field of controls.
+
+    Each argument changes one parameter, and takes whatever `Game.with_parameters` does: a number,
+    one number per class, `Steps`, or a function of `v`.
+
+    Parameters
+    ----------
+    demand : float, default 10
+        The price is this divided by 1 + Q.
+    selling_cost : float, default 1
+        Selling costs this times q, plus q², per unit time, and earns the price times q.
+    restocking_cost : float, default 1
+        Restocking costs this times h, plus h²/2, per unit time.
+    holding_cost : float, default 1
+        The cost per unit time of each unit in stock.
+    horizon : float, default 4
+        The time at which the game ends.
+    share : array_like, optional
+        Each class's part of the population. Needed once a parameter has one value per class.
+    initial : str or dict, optional
+        The state in which everyone starts, or each state's probability. By default uniform.
+    **unknown
+        Any other name is refused, with a suggestion of the one that was probably meant.
+
+    Returns
+    -------
+    Game
+        Its states are "s0" to "s3", by the units in stock. Its controls are "sell_s1" to "sell_s3"
+        and "restock_s0" to "restock_s2", its mean field is "Q", and its output is "price".
+
+    Raises
+    ------
+    InputError
+        If a name is unknown, a value is out of range, or lists differ in length.
+
+    Examples
+    --------
+    >>> game = so.games.sales(demand=so.Steps([2], [10, 5]))
+    >>> game.parameter("demand", [1, 3])
+    array([[10.,  5.]])
     """
-    return _default().changed(parameters, initial)
+    return with_arguments(_default(), locals())
 
 
 @cache
