@@ -15,10 +15,30 @@ from ..numerics import Array
 
 @dataclass(frozen=True)
 class Steps:
-    """A parameter that jumps at `times` and is constant in between.
+    """A parameter's value that jumps at given times, and is constant in between.
 
-    `Steps([0.3, 0.5], [0.2, 0.8, 0.2])` is 0.8 from t = 0.3 until t = 0.5, and 0.2 otherwise.
-    Each of the `values` is a number, or one number per class.
+    The value is `values[0]` before `times[0]`, `values[1]` from then until `times[1]`, and so on.
+    The solvers put a mesh point on every jump, so even a short pulse is not stepped over.
+
+    Parameters
+    ----------
+    times : sequence of float
+        The times of the jumps, in increasing order.
+    values : sequence
+        One more value than there are times. Each is a number, or one number per class.
+
+    Raises
+    ------
+    InputError
+        If the times do not increase, the number of values is wrong, or a number is not finite.
+
+    Examples
+    --------
+    An attack that is four times as heavy from t = 0.3 until t = 0.5:
+
+    >>> game = so.seli(attack_rate=so.Steps([0.3, 0.5], [0.2, 0.8, 0.2]))
+    >>> game.parameter("attack_rate", [0.1, 0.3, 0.4, 0.5])[0]
+    array([0.2, 0.8, 0.8, 0.2])
     """
 
     times: Sequence[float]
