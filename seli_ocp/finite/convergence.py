@@ -33,7 +33,23 @@ _PROBES = (np.arange(_TIMES) + 0.5**0.5) / _TIMES
 
 @dataclass(frozen=True, eq=False)
 class Convergence:
-    """A mean squared error against N, and the straight line through it on logarithmic axes."""
+    """What `finite.distribution_error` and `finite.value_error` return: an error against N.
+
+    `plotting.plot_finite_convergence` draws it.
+
+    Attributes
+    ----------
+    name : {"V", "W"}
+        The paper's name for the error: V for the distribution, and W for the values.
+    game_name : str
+        The name of the game.
+    sizes : ndarray of int
+        The values of N, in increasing order and without repeats.
+    errors : ndarray
+        The mean squared error at each N.
+    standard_errors : ndarray
+        The standard error of each of `errors`. Zero for W, which is not sampled.
+    """
 
     name: str  # "V" or "W"
     game_name: str
@@ -43,12 +59,15 @@ class Convergence:
 
     @property
     def slope(self) -> float:
-        """By least squares. Theorem 1 says −1 or steeper for large N. NaN if an error is zero."""
+        """The least-squares slope of log(error) against log(N); NaN if an error is zero.
+
+        The paper's Theorem 1 predicts −1 or steeper, for large N and short horizons.
+        """
         return float(self._weights @ np.log(self._positive))
 
     @property
     def slope_error(self) -> float:
-        """The standard error that sampling gives the slope."""
+        """The standard error that sampling gives `slope`."""
         return float(np.linalg.norm(self._weights * self.standard_errors / self._positive))
 
     @property
@@ -70,7 +89,50 @@ def distribution_error(
     feedback: bool = False,
     progress: Progress | None = None,
 ) -> Convergence:
-    """V^N, from simulations of N players who follow `solution`, for each N in `sizes`."""
+    r"""Measure how fast the distribution of N players approaches its mean-field limit.
+
+    For each N this simulates N players who follow `solution`, and estimates the error that the
+    paper's Theorem 1 bounds by a constant over N:
+
+    .. math:: V^N = \max_t \sum_c \mathbb{E}\, \| n_c(t) / N_c - m_c(t) \|_\infty^2.
+
+    Class c has :math:`N_c` players, whose counts by state are :math:`n_c`, and the mean-field
+    distribution :math:`m_c`. The maximum is over 11 evenly spaced times.
+
+    Parameters
+    ----------
+    solution : Solution
+        The limit, from `solve` or `evaluate`. One from `load` has no game, and is refused.
+    sizes : sequence of int, default (100, 1000, 10000, 100000)
+        Two or more different values of N. Each must give every class a player.
+    replications : int, default 100
+        The number of runs at each N, at least 2.
+    seed : int, default 0
+        The same seed and arguments give the same result.
+    feedback : bool, default False
+        Whether players respond to the mean fields that they see, as for `simulate`.
+    progress : bool or callable, optional
+        True shows a bar. A function is called with `(done, total)`, which count the work in
+        percent.
+
+    Returns
+    -------
+    Convergence
+        The error at each N, and its slope on logarithmic axes.
+
+    Raises
+    ------
+    InputError
+        If the solution's mean fields are not those that its own players make, `sizes` is invalid,
+        or `simulate` refuses the game.
+
+    Examples
+    --------
+    >>> limit = so.solve(so.games.two_state(), method="indirect", tol=1e-4)
+    >>> study = so.finite.distribution_error(limit, [10, 1000], replications=40)
+    >>> round(study.slope)
+    -1
+    """
     game, counts = _check_limit(solution), _check_sizes(solution, sizes, extra=0)
     check_count("replications", replications, 2)
     seeds = np.random.SeedSequence(check_count("seed", seed, 0)).generate_state(len(counts))
@@ -101,7 +163,49 @@ def value_error(
     tol: float = 1e-4,
     progress: Progress | None = None,
 ) -> Convergence:
-    """W^N, from the exact equilibrium of N + 1 players, for each N in `sizes`."""
+    r"""Measure how fast the values of N + 1 players approach their mean-field limit.
+
+    For each N this finds the exact equilibrium of N + 1 players, and the error that the paper's
+    Theorem 1 bounds by a constant over N:
+
+    .. math:: W^N = \max_t \sum_c \mathbb{E}\, \| u_c^{N, n(t)}(t) - u_c(t) \|_\infty^2.
+
+    Here :math:`u_c^{N,n}` are the values, by state, of a player of class c when the other N have
+    the counts n, and :math:`u_c` are the mean-field values. The maximum is over 11 evenly spaced
+    times.
+
+    Parameters
+    ----------
+    solution : Solution
+        A mean-field equilibrium from `solve`. One from `load` has no game, and is refused.
+    sizes : sequence of int, default (2, 4, 8, 16)
+        Two or more different values of N. With N + 1 players, every class must have one.
+    tol : float, default 1e-4
+        The tolerance of each `solve_exact`, from 1e-10 to 1e-2.
+    progress : bool or callable, optional
+        True shows a bar. A function is called with `(done, total)`, which count the work in
+        percent.
+
+    Returns
+    -------
+    Convergence
+        The error at each N, and its slope on logarithmic axes.
+
+    Raises
+    ------
+    InputError
+        If the solution is no equilibrium, `sizes` is invalid, or `solve_exact` refuses the game,
+        as it does one that is too large or has a budget or a mean field of controls.
+    ConvergenceError
+        If an exact game misses `tol`.
+
+    Examples
+    --------
+    >>> limit = so.solve(so.games.two_state(), method="indirect", tol=1e-4)
+    >>> study = so.finite.value_error(limit, [2, 4], tol=1e-2)
+    >>> study.name, study.errors.shape
+    ('W', (2,))
+    """
     game, counts = _check_limit(solution), _check_sizes(solution, sizes, extra=1)
     if (gain := solution.certificate.exploitability) > max(solution.tol, 1e-6):
         raise InputError(f"solution must be an equilibrium, but a player can gain {gain:.3g}")

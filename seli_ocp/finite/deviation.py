@@ -37,10 +37,22 @@ _FOR_A_TERM = 20  # floats for each rate, state and control of each player, with
 
 @dataclass(frozen=True, eq=False)
 class Epsilon:
-    """Estimated bounds on what a deviating player of each class gains; all have shape (classes,).
+    """What `Simulation.epsilon` returns: estimated bounds on a deviating player's gain.
 
-    `upper` holds for every deviation. `lower` is the gain of one strategy, and may be negative.
-    Each error joins the standard error with the change on a time grid three times as coarse.
+    Every attribute has shape (classes,). Each error combines the standard error with the change
+    on a time grid three times as coarse.
+
+    Attributes
+    ----------
+    lower : ndarray
+        The gain of one strategy, which sees only the present mean fields. The best deviation gains
+        no less. It may be negative.
+    lower_error : ndarray
+        The estimated error of `lower`.
+    upper : ndarray
+        The gain of a player who knows the whole replication in advance. No deviation gains more.
+    upper_error : ndarray
+        The estimated error of `upper`.
     """
 
     lower: Array

@@ -14,7 +14,25 @@ from ..numerics import Array
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Estimate:
-    """Independent samples of a number or an array. NumPy and `float` see their mean."""
+    """A number or an array in each replication of a simulation, with its statistics.
+
+    NumPy's functions and `float` see the mean.
+
+    Attributes
+    ----------
+    samples : ndarray
+        The quantity in each replication, shape (replications,) + the estimate's own shape.
+
+    Examples
+    --------
+    >>> runs = so.simulate(so.games.two_state(), {"up": 1, "down": 0}, 100, replications=10)
+    >>> mean = runs.mean_field("mean")
+    >>> mean
+    <Estimate of shape (101,); replications 10>
+    >>> low, high = mean.band(0.99)
+    >>> low.shape
+    (101,)
+    """
 
     samples: Array  # (replications, ...)
 
@@ -31,6 +49,7 @@ class Estimate:
 
     @property
     def mean(self) -> Array:
+        """The mean over the replications."""
         return self.samples.mean(axis=0)
 
     @property
@@ -41,12 +60,48 @@ class Estimate:
         return self.samples.std(axis=0, ddof=1) / np.sqrt(len(self.samples))
 
     def band(self, level: float = 0.95) -> tuple[Array, Array]:
-        """A confidence interval for the mean at each point, from Student's t."""
+        """A confidence interval for the mean, from Student's t distribution.
+
+        The level holds at each point by itself, and not for a whole curve at once.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            The confidence level, strictly between 0 and 1.
+
+        Returns
+        -------
+        low, high : ndarray
+            The interval's ends, each shaped like `mean`. NaN if there is one replication.
+
+        Raises
+        ------
+        InputError
+            If `level` is out of range.
+        """
         reach = stdtrit(len(self.samples) - 1, (1 + _check_level(level)) / 2) * self.error
         return self.mean - reach, self.mean + reach
 
     def spread(self, level: float = 0.95) -> tuple[Array, Array]:
-        """The range that holds the middle `level` of the replications at each point."""
+        """The range in which most single replications lie, at each point.
+
+        Unlike `band`, it does not shrink as replications are added.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            The part of the replications to cover, strictly between 0 and 1.
+
+        Returns
+        -------
+        low, high : ndarray
+            The quantiles (1 − level)/2 and (1 + level)/2, each shaped like `mean`.
+
+        Raises
+        ------
+        InputError
+            If `level` is out of range.
+        """
         tail = (1 - _check_level(level)) / 2
         low, high = np.quantile(self.samples, [tail, 1 - tail], axis=0)
         return low, high

@@ -30,9 +30,23 @@ _FOR_A_STATE, _FOR_A_TIME, _FOR_THE_STEPS = 2, 2, 100
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class ExactSolution(Record):
-    """The result of `solve_exact`, over S configurations of the counts.
+    """What `finite.solve_exact` returns: the game of a few players, for every set of counts.
 
-    `t` must be among `times`, and is all of them if left out. Its shape comes last in a result.
+    A *configuration* says how many players of each class are in each state. `counts` lists all S
+    of them, in the order that the other members use. Times come last in a result, and a list of
+    names adds an axis at the front.
+
+    Attributes
+    ----------
+    game : Game
+        The game that was played.
+    times : ndarray
+        The recorded times, in increasing order.
+    class_costs : ndarray
+        The expected total cost of a player of each class, discounted to time 0, shape (classes,).
+        NaN for a class that has no player.
+    error_estimate : float
+        The estimated error of each value u, relative to `max(1, |u|)`. It is at most `tol`.
     """
 
     error_estimate: float
@@ -55,7 +69,14 @@ class ExactSolution(Record):
 
     @property
     def epsilon(self) -> Array:
-        """The most that a player of each class gains by any deviation, (classes,)."""
+        """The most that a player of each class gains by any deviation, shape (classes,).
+
+        Raises
+        ------
+        InputError
+            If a rate uses a mean field of controls, since a deviating player's control then
+            changes how the others move.
+        """
         if names := self._master.steering_fields:
             raise InputError(
                 f"the exact epsilon is not available, as the mean field of controls {names[0]!r} "
@@ -66,29 +87,97 @@ class ExactSolution(Record):
 
     @property
     def counts(self) -> Array:
-        """How many of all the players are in each class and state, (S, classes, states)."""
+        """How many players each configuration has in each class and state, (S, classes, states)."""
         return self._master.space.counts.copy()
 
     def probability(self, t: ArrayLike | None = None) -> Array:
-        """Of each configuration, (S, ...)."""
+        """The probability of each configuration.
+
+        Parameters
+        ----------
+        t : float or array_like, optional
+            Times that are among `times`. By default all of those.
+
+        Returns
+        -------
+        ndarray, shape (S,) + shape of t
+            The probabilities, which sum to 1 at each time.
+
+        Raises
+        ------
+        InputError
+            If a time was not recorded.
+        """
         return self._probability.T[:, self._index(t)].copy()
 
     def mean_field(self, name: NameChoice, t: ArrayLike | None = None) -> Array:
-        """The expected mean field of all the players."""
+        """The expected value of a mean field of all the players.
+
+        Parameters
+        ----------
+        name : str or sequence of str
+            A mean field's name, or a list of them.
+        t : float or array_like, optional
+            Times that are among `times`. By default all of those.
+
+        Returns
+        -------
+        ndarray, shape of t
+            The mean over the configurations, weighted by their probabilities.
+
+        Raises
+        ------
+        InputError
+            If a name is unknown, or a time was not recorded.
+        """
         k, index = NameIndex("mean field", self.game.mean_fields).find(name), self._index(t)
         counts = np.tensordot(self._probability[index], self._master.space.counts, 1)
         return names_first(self._population.fields(counts, self.times[index])[..., k], k)
 
     def distribution(self, state: NameChoice, t: ArrayLike | None = None) -> Array:
-        """A player's probability of being in `state`, (classes, ...)."""
+        """A player's probability of being in a state.
+
+        Parameters
+        ----------
+        state : str or sequence of str
+            A state's name, or a list of them.
+        t : float or array_like, optional
+            Times that are among `times`. By default all of those.
+
+        Returns
+        -------
+        ndarray, shape (classes,) + shape of t
+            The probabilities. NaN for a class that has no player.
+
+        Raises
+        ------
+        InputError
+            If a name is unknown, or a time was not recorded.
+        """
         k = NameIndex("state", self.game.states).find(state)
         counts = np.tensordot(self._probability[self._index(t)], self._master.space.counts, 1)
         return np.moveaxis(self._per_player(names_first(counts[..., k], k)), -1, np.ndim(k))
 
     def value(self, state: NameChoice, t: ArrayLike | None = None) -> Array:
-        """The expected cost onward of a player in `state`, (classes, S, ...).
+        """The expected cost from `t` onward of a player in a state, discounted to `t`.
 
-        It is discounted to `t`, and is NaN in a configuration that has no such player.
+        Parameters
+        ----------
+        state : str or sequence of str
+            A state's name, or a list of them.
+        t : float or array_like, optional
+            Times that are among `times`. By default all of those.
+
+        Returns
+        -------
+        ndarray, shape (classes, S) + shape of t
+            The value in each configuration, whose counts include this player. NaN where a
+            configuration has no player of that class in the state.
+
+        Raises
+        ------
+        InputError
+            If a name is unknown, or a time was not recorded.
         """
         states = NameIndex("state", self.game.states).find(state)
         return self._each(
@@ -96,7 +185,25 @@ class ExactSolution(Record):
         )
 
     def control(self, name: NameChoice, t: ArrayLike | None = None) -> Array:
-        """The choice of a player in the control's state, shaped like `value`."""
+        """What a player in the control's state chooses, in each configuration.
+
+        Parameters
+        ----------
+        name : str or sequence of str
+            A control's name, or a list of them.
+        t : float or array_like, optional
+            Times that are among `times`. By default all of those.
+
+        Returns
+        -------
+        ndarray, shape (classes, S) + shape of t
+            The control. NaN where a configuration has no player of that class in the state.
+
+        Raises
+        ------
+        InputError
+            If a name is unknown, or a time was not recorded.
+        """
         owner = self.game.system.equations.formulas.control_state
 
         def one(a: int) -> Array:
@@ -131,13 +238,65 @@ def solve_exact(
     times: ArrayLike = 11,
     progress: Progress | None = None,
 ) -> ExactSolution:
-    """The equilibrium of `players` who each see the counts of all the others.
+    r"""Find the equilibrium of a few players, with no sampling and no mean-field limit.
 
-    `players` is the paper's N + 1. Given a `policy` (and `feedback`, as for `simulate`), everyone
-    follows that instead, and the result's `epsilon` is what the best deviation gains. `tol` bounds
-    the estimated error of values, relative to max(1, |u|). A game with over 200,000 values, one for
-    each class, state and configuration, is refused before any work is done. One with a mean field
-    of controls needs a `policy`.
+    Each player's control depends on how many of the others are in each class and state. The HJ
+    equations over those counts are integrated backward, and then the master equation for their
+    probabilities forward. Given a `policy`, everyone follows that instead, and the result's
+    `epsilon` is what the best deviation from it gains.
+
+    Parameters
+    ----------
+    game : Game
+        A game without budgets. One with a mean field of controls needs a `policy`.
+    players : int or sequence of int
+        A total of at least 2, which is divided among the classes as in `simulate`; or the number
+        of players in each class. The total is the paper's N + 1.
+    policy : Solution or dict, optional
+        What the players do, as for `simulate`. By default they play the equilibrium.
+    feedback : bool, default False
+        Whether players who follow `policy` respond to the mean fields that they see, as for
+        `simulate`.
+    tol : float, default 1e-5
+        The bound on the estimated error of each value u, relative to `max(1, |u|)`. It may be from
+        1e-10 to 1e-2.
+    times : int or array_like, default 11
+        When to record: a number of evenly spaced times from 0 to the horizon, or the times
+        themselves.
+    progress : bool or callable, optional
+        True shows a bar. A function is called with `(done, total)`, which count the work in
+        percent.
+
+    Returns
+    -------
+    ExactSolution
+        The values, controls and probabilities for every configuration of the counts.
+
+    Raises
+    ------
+    InputError
+        If an argument is invalid, the game is not supported, or it is too large (see Notes).
+    ConvergenceError
+        If the estimated error exceeds `tol`, or a bang-bang control chatters.
+
+    Notes
+    -----
+    With n states and C classes of :math:`N_c` players, there are
+
+    .. math:: S = \prod_c \binom{N_c + n - 1}{n - 1}
+
+    configurations. A game is refused before any work if C·n·S exceeds 200,000, or if it would
+    not fit in memory. For SELI that allows 64 players in one class, or 8 in the paper's four.
+
+    Examples
+    --------
+    >>> exact = so.finite.solve_exact(so.games.two_state(), 3, tol=1e-3)
+    >>> exact.counts.shape  # 0 to 3 of the players are in "plus"
+    (4, 1, 2)
+    >>> exact.control("up", 0.5).shape
+    (1, 4)
+    >>> print(f"{exact.probability(1.0).sum():.3f}")
+    1.000
     """
     population = Population.of(check_game(game), players)
     values = check_size(population.size, len(game.states)) * game.classes * len(game.states)

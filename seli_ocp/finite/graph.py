@@ -52,11 +52,57 @@ def simulate_graph(
     times: ArrayLike = 101,
     progress: Progress | None = None,
 ) -> Replications:
-    """Simulate SELI exactly on `graph`, each node following its class's control in `policy`.
+    """Simulate SELI on a graph, where each node sees only its own neighbours.
 
-    `graph` is a `Network` from `io.read_network`, a NetworkX graph or an array of edges. For the
-    last two, each degree must be that of exactly one class. Direction, weights, self-loops and
-    repeated edges are ignored. The other arguments are those of `simulate`.
+    A node with j infected neighbours receives false information at the rate λ + j. It receives
+    true information at the rate 1 − λ if j = 0, and otherwise none. Each node follows its class's
+    control, and there is no time step. Comparing the result with the mean-field solution shows
+    how much the graph's correlations and its finite size matter.
+
+    Parameters
+    ----------
+    game : Game
+        A SELI game with the graph's degrees, such as `network.game()`. Its parameters may vary in
+        time, and its rates may be changed in ways that do not involve the mean fields.
+    policy : Solution or dict
+        What the players do. A dict gives each control as for `evaluate`, such as `{"alpha": 1.0}`.
+    graph : Network, networkx.Graph or array_like of shape (edges, 2)
+        A network from `io.read_network`. A NetworkX graph or an array of pairs of whole numbers
+        also serves, if each node's degree is that of exactly one class. Direction, weights,
+        self-loops and repeated edges are ignored.
+    replications : int, default 20
+        The number of independent runs.
+    seed : int, default 0
+        The same seed and arguments give the same result.
+    times : int or array_like, default 101
+        When to record: a number of evenly spaced times from 0 to the horizon, or the times
+        themselves. The record may take up to 1 GB.
+    progress : bool or callable, optional
+        True shows a bar. A function is called with `(done, total)`, which count the work in
+        percent.
+
+    Returns
+    -------
+    Replications
+        The distributions and mean fields, measured over the whole graph. There are no costs or
+        outputs, since the model defines those by Θ and η and not by a neighbourhood.
+
+    Raises
+    ------
+    InputError
+        If the game is not SELI, its rates depend on the mean fields in another way than SELI's, or
+        its degrees are not those of the graph.
+
+    Examples
+    --------
+    A ring of 50 nodes, each of degree 2:
+
+    >>> ring = [(node, (node + 1) % 50) for node in range(50)]
+    >>> runs = so.finite.simulate_graph(so.seli(degree=2), {"alpha": 1.0}, ring)
+    >>> runs.players, runs.replications
+    (50, 20)
+    >>> runs.distribution("I").mean.shape
+    (1, 101)
     """
     _check_seli(check_game(game))
     adjacency, node_class = topology(game, graph)

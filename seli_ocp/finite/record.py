@@ -47,11 +47,12 @@ class Record:
 
     @property
     def players(self) -> int:
+        """How many players there are in all."""
         return int(self._population.size.sum())
 
     @property
     def class_sizes(self) -> Array:
-        """How many players each class has."""
+        """How many players each class has, shape (classes,)."""
         return self._population.size.copy()
 
     def _index(self, t: ArrayLike | None) -> Array:
@@ -75,10 +76,19 @@ class Record:
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Replications(Record):
-    """Independent runs of a finite population.
+    """What `finite.simulate_graph` returns: independent runs of a finite population.
 
-    Each function of time gives an `Estimate` whose mean is shaped as a `Solution`'s would be. `t`
-    must be among `times`, and is all of them if left out.
+    Each quantity is an `Estimate`, whose mean has the shape that a `Solution` would give. Classes
+    come first and times last, and a list of names adds an axis before those.
+
+    Attributes
+    ----------
+    game : Game
+        The game that was played.
+    times : ndarray
+        The recorded times, in increasing order.
+    seed : int
+        The seed of the random numbers.
     """
 
     seed: int
@@ -92,16 +102,54 @@ class Replications(Record):
 
     @property
     def replications(self) -> int:
+        """How many independent runs there are."""
         return len(self._counts)
 
     def mean_field(self, name: NameChoice, t: ArrayLike | None = None) -> Estimate:
-        """A mean field of all the players, such as Θ_N."""
+        """A mean field, as the weighted average over all the players that are present.
+
+        Parameters
+        ----------
+        name : str or sequence of str
+            A mean field's name, or a list of them.
+        t : float or array_like, optional
+            Times that are among `times`. By default all of those.
+
+        Returns
+        -------
+        Estimate
+            Of the shape of `t`, after an axis for a list of names.
+
+        Raises
+        ------
+        InputError
+            If a name is unknown, or a time was not recorded.
+        """
         k, index = NameIndex("mean field", self.game.mean_fields).find(name), self._index(t)
         fields = self._population.fields(self._counts[:, index], self.times[index])[..., k]
         return Estimate(names_first(fields, k, start=1))
 
     def distribution(self, state: NameChoice, t: ArrayLike | None = None) -> Estimate:
-        """The fraction of each class that is in `state`."""
+        """The fraction of each class's players that is in a state.
+
+        Parameters
+        ----------
+        state : str or sequence of str
+            A state's name, or a list of them.
+        t : float or array_like, optional
+            Times that are among `times`. By default all of those.
+
+        Returns
+        -------
+        Estimate
+            Of shape (classes,) + shape of `t`, after an axis for a list of names. NaN for a class
+            that has no player.
+
+        Raises
+        ------
+        InputError
+            If a name is unknown, or a time was not recorded.
+        """
         k = NameIndex("state", self.game.states).find(state)
         counts = names_first(self._counts[..., k][:, self._index(t)], k, start=1)
         return Estimate(np.moveaxis(self._per_player(counts), -1, 1 + np.ndim(k)))

@@ -30,7 +30,21 @@ _POINTS, _ENTRIES = 100_000, 2_400_000  # evaluated at once; and those times the
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Simulation(Replications):
-    """The result of `simulate`."""
+    """What `simulate` returns: independent runs of a finite population, with their costs.
+
+    Each quantity is an `Estimate`, whose mean has the shape that a `Solution` would give. Classes
+    come first and times last, and a list of names adds an axis before those. A class that has no
+    player has NaN for its distribution and its cost.
+
+    Attributes
+    ----------
+    game : Game
+        The game that was played.
+    times : ndarray
+        The recorded times, in increasing order.
+    seed : int
+        The seed of the random numbers.
+    """
 
     _strategy: Strategy
     _costs: Array  # (replications, C) each class's total
@@ -38,21 +52,59 @@ class Simulation(Replications):
 
     @property
     def cost(self) -> Estimate:
-        """The total cost that the players paid, discounted to time 0, on average over them."""
+        """The total cost per player, discounted to time 0, as an `Estimate` of a number."""
         return Estimate(self._costs.sum(axis=1) / self.players)
 
     @property
     def class_costs(self) -> Estimate:
-        """The same within each class."""
+        """The total cost per player of each class, as an `Estimate` of shape (classes,)."""
         return Estimate(self._per_player(self._costs))
 
     def control(self, name: NameChoice, t: ArrayLike | None = None) -> Estimate:
-        """Each class's control, at the mean fields of all the players."""
+        """Each class's control, at the mean fields of all the players.
+
+        It differs between replications only if the players use feedback.
+
+        Parameters
+        ----------
+        name : str or sequence of str
+            A control's name, or a list of them.
+        t : float or array_like, optional
+            Times that are among `times`. By default all of those.
+
+        Returns
+        -------
+        Estimate
+            Of shape (classes,) + shape of `t`, after an axis for a list of names.
+
+        Raises
+        ------
+        InputError
+            If a name is unknown, or a time was not recorded.
+        """
         k = NameIndex("control", self.game.controls).find(name)
         return self._each_run(t, k, lambda time, field, control, mass: control[..., k])
 
     def output(self, name: NameChoice, t: ArrayLike | None = None) -> Estimate:
-        """One of the game's named expressions, at the mean fields of all the players."""
+        """One of the game's named expressions, at the mean fields of all the players.
+
+        Parameters
+        ----------
+        name : str or sequence of str
+            An output's name, or a list of them.
+        t : float or array_like, optional
+            Times that are among `times`. By default all of those.
+
+        Returns
+        -------
+        Estimate
+            Of shape (classes,) + shape of `t`, after an axis for a list of names.
+
+        Raises
+        ------
+        InputError
+            If a name is unknown, or a time was not recorded.
+        """
         k, system = NameIndex("output", self.game.outputs).find(name), self.game.system
 
         def output(time: Array, field: Array, control: Array, mass: Array) -> Array:
@@ -62,10 +114,36 @@ class Simulation(Replications):
         return self._each_run(t, k, output)
 
     def epsilon(self, *, progress: Progress | None = None) -> Epsilon:
-        """Bounds on what one deviating player could gain, with their errors.
+        """Estimate bounds on ε, the most that one player gains by deviating from the policy.
 
-        They are for a player whose own moves do not change what the others do, which leaves out an
-        effect of order 1 / players. `solve_exact` includes it, for small games.
+        The deviating player sees each replication's mean fields, but the others do not see that
+        player. This leaves out an effect of order 1 / players, which `finite.solve_exact`
+        includes for small games. The work grows with the classes times the replications.
+
+        Parameters
+        ----------
+        progress : bool or callable, optional
+            True shows a bar. A function is called with `(done, total)`, in percent.
+
+        Returns
+        -------
+        Epsilon
+            A lower and an upper bound for each class, with their errors.
+
+        Raises
+        ------
+        InputError
+            If there are fewer than 4 replications, the work would not fit in memory, or the
+            deviating player's cost is not finite.
+
+        Examples
+        --------
+        Players who never flip leave a good deal to be gained:
+
+        >>> runs = so.simulate(so.games.two_state(), {"up": 0, "down": 0}, 100, replications=8)
+        >>> gain = runs.epsilon()
+        >>> bool(0.01 < gain.lower[0] < 0.1)
+        True
         """
         return bracket(self._strategy, self._fields, reporter(progress))
 
@@ -97,14 +175,68 @@ def simulate(
     times: ArrayLike = 101,
     progress: Progress | None = None,
 ) -> Simulation:
-    """Simulate `players` who follow `policy` and see one another, with no error but sampling's.
+    """Simulate a finite number of players who follow a policy.
 
-    policy: a solution, or each control as for `evaluate`.
-    players: a total, which the shares are rounded to, or one number per class.
-    feedback: instead of following the solution's control, each player responds best to the mean
-        fields that it sees, by the solution's value function. Mean fields of controls rule it out.
-    times: when to record; a number of evenly spaced times from 0 to T, or the times themselves.
-    progress: called with (done, total), which count the work in percent.
+    There is no time step, so the only error is that of sampling. Each player draws its first
+    state from the initial distribution. Its rates and costs then use the mean fields of the
+    *other* players, while the reported mean fields are those of all players.
+
+    Parameters
+    ----------
+    game : Game
+        The game to play.
+    policy : Solution or dict
+        What the players do. A dict gives each control as for `evaluate`, such as `{"alpha": 1.0}`.
+    players : int or sequence of int
+        A total from 2 to 10⁹, which is divided among the classes by their shares and rounded by
+        largest remainder; or the number of players in each class.
+    replications : int, default 100
+        The number of independent runs.
+    seed : int, default 0
+        The same seed and arguments give the same result.
+    feedback : bool, default False
+        If False, players follow the policy's control whatever happens. If True, each responds best
+        to the mean fields that it sees, using the solution's value function. That needs a
+        `Solution` as the policy, and a game with no mean field of controls.
+    times : int or array_like, default 101
+        When to record: a number of evenly spaced times from 0 to the horizon, or the times
+        themselves. The record may take up to 1 GB.
+    progress : bool or callable, optional
+        True shows a bar. A function is called with `(done, total)`, which count the work in
+        percent.
+
+    Returns
+    -------
+    Simulation
+        The mean fields, distributions, controls, outputs and costs of every replication.
+
+    Raises
+    ------
+    InputError
+        If an argument is invalid, or the simulation would not fit in memory. Also if a rate or a
+        cost is not finite at counts that the players reach, or a rate cannot be bounded.
+
+    See Also
+    --------
+    seli_ocp.finite.solve_exact : The equilibrium of a few players, without sampling.
+    seli_ocp.plotting.plot_simulation : Draws a simulation beside its mean-field limit.
+
+    Notes
+    -----
+    The method is thinning. Candidate moves are drawn at an upper bound on each rate, and each is
+    accepted with probability rate / bound. Interval arithmetic on the game's expressions gives
+    the bounds.
+
+    Examples
+    --------
+    >>> runs = so.simulate(so.seli(), {"alpha": 1.0}, 1000, replications=10)
+    >>> runs.class_sizes
+    array([400, 300, 200, 100])
+    >>> theta = runs.mean_field("theta", 0.9)
+    >>> print(f"{theta.mean:.1f}")
+    0.9
+    >>> theta.samples.shape
+    (10,)
     """
     population = Population.of(check_game(game), players)
     times = recording_times(times, game.horizon)
