@@ -31,12 +31,49 @@ def plot_control_gap(
     classes: ClassChoice = None,
     response: Solution | None = None,
 ) -> Axes:
-    """Draw a control's distance from the HJ best response in `ax`, and return that.
+    """Draw the distance between a solution's control and the HJ equations' best response.
 
-    The two controls are drawn over each other in `control_ax`. Given neither axes, it makes both.
-    Of a list of names, it draws the control with the largest gap. By default it does so for a game
-    with many controls, and otherwise draws the first. `response` is the result of `best_response`
-    to the solution, and is computed if not given; a loaded solution has no game to compute it from.
+    The gap has a logarithmic axis, on which anything below 1e-16 is drawn at 1e-16. It is sampled
+    inside the mesh's intervals, so a jump that is only slightly late does not show; the
+    certificate covers that. Spans in which players are indifferent are shaded and left out.
+
+    Parameters
+    ----------
+    solution : Solution
+        The solution to check, typically one from the direct method.
+    name : str or sequence of str, optional
+        The control to draw. Of a list, the one with the largest gap is drawn. The default is the
+        first control or, in a game with more than 24, the one with the largest gap.
+    ax : matplotlib.axes.Axes, optional
+        The axes for the gap. By default new ones from pyplot.
+    control_ax : matplotlib.axes.Axes, optional
+        Axes in which to draw the control as a line, and the best response as circles over it. If
+        neither this nor `ax` is given, a new figure has both.
+    classes : int, str or sequence of those, optional
+        The classes to show, by name or by index from 0. By default all.
+    response : Solution, optional
+        The result of `best_response(game, solution, "indirect")`. By default it is computed, with
+        a tolerance of a tenth of the solution's error estimate, kept between 1e-12 and 1e-6. A
+        solution from `load` has no game, so it needs this argument.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes of the gap.
+
+    Raises
+    ------
+    InputError
+        If a name or a class is unknown, or `response` is needed and missing, or has other
+        controls, classes or another horizon than the solution.
+    ConvergenceError
+        If the best response cannot be computed to the solution's own tolerance.
+
+    Examples
+    --------
+    >>> eq = so.solve(so.games.two_state(), method="indirect", tol=1e-3)
+    >>> so.plotting.plot_control_gap(eq, "up").get_yscale()
+    'log'
     """
     known = sampling.check_solution("solution", solution).controls
     candidates = sampling.chosen_names("control", name, known)

@@ -25,7 +25,36 @@ _SMALLEST = 1e-16  # a logarithmic axis has no place for an exact zero
 def plot_history(
     result: Comparison | Solution, *, against: str = "iteration", ax: Axes | None = None
 ) -> Axes:
-    """Draw the residual of each method's iterations, against "iteration" or "seconds"."""
+    """Draw the residual of each iteration, with a line for each method.
+
+    The residual of Algorithm 1 (`method="sweep"`) is the change in the control. That of the
+    other methods is the change in the mean fields. A method that failed is labelled so, and is
+    left out if it has no iterate.
+
+    Parameters
+    ----------
+    result : Comparison or Solution
+        From `compare`, or from `solve`.
+    against : {"iteration", "seconds"}, default "iteration"
+        What the horizontal axis shows.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw into. By default new ones from pyplot.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn into.
+
+    Raises
+    ------
+    InputError
+        If `result` is of another type, or `against` is unknown.
+
+    Examples
+    --------
+    >>> eq = so.solve(so.games.two_state(), method="indirect", tol=1e-3)
+    >>> ax = so.plotting.plot_history(eq, against="seconds")
+    """
     check_name("axis", against, ("iteration", "seconds"))
     if isinstance(result, Solution):
         runs = [(result, False)]
@@ -47,9 +76,32 @@ def plot_history(
 
 
 def plot_work_precision(comparisons: Iterable[Comparison], *, ax: Axes | None = None) -> Axes:
-    """Draw time against certified error, from comparisons at several tolerances or meshes.
+    """Draw each method's CPU time against its certified error, on logarithmic axes.
 
-    A run that failed is left out.
+    The error is the certificate's estimate, and falls from left to right. A run that failed is
+    left out.
+
+    Parameters
+    ----------
+    comparisons : iterable of Comparison
+        Results of `compare` at several tolerances or meshes. Each gives one point to each method.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw into. By default new ones from pyplot.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn into.
+
+    Raises
+    ------
+    InputError
+        If there is no comparison, or an item is not one.
+
+    Examples
+    --------
+    >>> runs = [so.compare(so.games.two_state(), ["indirect"], tol) for tol in (1e-2, 1e-4)]
+    >>> ax = so.plotting.plot_work_precision(runs)
     """
     given = list(comparisons) if isinstance(comparisons, Iterable) else [comparisons]
     if not given or not all(isinstance(item, Comparison) for item in given):

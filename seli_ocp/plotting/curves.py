@@ -1,10 +1,4 @@
-"""A solution's functions of time.
-
-Given a name, each function draws one line for each class. Given a list of names, or none for all,
-it draws each one's mean over the classes: as lines or, if they are many, as a heat map. `classes`
-picks some classes by name or index. `baseline` is a second solution, drawn behind the first; a heat
-map shows the difference from it.
-"""
+"""A solution's functions of time, as lines or, for many names, as a heat map."""
 
 from __future__ import annotations
 
@@ -29,7 +23,42 @@ def plot_control(
     classes: ClassChoice = None,
     baseline: Solution | None = None,
 ) -> Axes:
-    """Draw a control against time."""
+    """Draw a control against time.
+
+    One name gives a line for each class: up to eight with a legend, and more with a colour bar.
+    Several names give each one's mean over the classes, weighted by share: up to 24 as lines, and
+    more as a heat map. A pale band behind lines marks each span in which players are indifferent.
+
+    Parameters
+    ----------
+    solution : Solution
+        What to draw, from a solver or from `load`.
+    name : str or sequence of str, optional
+        A control's name, or a list of them. By default all.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw into. By default new ones from pyplot.
+    classes : int, str or sequence of those, optional
+        The classes to show, by name or by index from 0. By default all.
+    baseline : Solution, optional
+        A second solution with the same names and number of classes, drawn dashed. A heat map shows
+        the solution minus the baseline.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn into.
+
+    Raises
+    ------
+    InputError
+        If a name or a class is unknown, or `baseline` does not match the solution.
+
+    Examples
+    --------
+    >>> eq = so.solve(so.games.two_state(), method="indirect", tol=1e-3)
+    >>> ax = so.plotting.plot_control(eq, "up")
+    >>> ax.figure.savefig("up.png")
+    """
     return _plot(sampling.CONTROL, solution, name, ax, classes, baseline)
 
 
@@ -41,7 +70,41 @@ def plot_distribution(
     classes: ClassChoice = None,
     baseline: Solution | None = None,
 ) -> Axes:
-    """Draw the probability of being in a state against time."""
+    """Draw the probability of being in a state against time.
+
+    One name gives a line for each class: up to eight with a legend, and more with a colour bar.
+    Several names give each one's mean over the classes, weighted by share: up to 24 as lines, and
+    more as a heat map. A pale band behind lines marks each span in which players are indifferent.
+
+    Parameters
+    ----------
+    solution : Solution
+        What to draw, from a solver or from `load`.
+    state : str or sequence of str, optional
+        A state's name, or a list of them. By default all.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw into. By default new ones from pyplot.
+    classes : int, str or sequence of those, optional
+        The classes to show, by name or by index from 0. By default all.
+    baseline : Solution, optional
+        A second solution with the same names and number of classes, drawn dashed. A heat map shows
+        the solution minus the baseline.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn into.
+
+    Raises
+    ------
+    InputError
+        If a name or a class is unknown, or `baseline` does not match the solution.
+
+    Examples
+    --------
+    >>> trusting = so.evaluate(so.seli(), {"alpha": 1.0}, tol=1e-3)
+    >>> ax = so.plotting.plot_distribution(trusting, "I", classes=["degree 1", "degree 20"])
+    """
     return _plot(sampling.DISTRIBUTION, solution, state, ax, classes, baseline)
 
 
@@ -53,7 +116,36 @@ def plot_value(
     classes: ClassChoice = None,
     baseline: Solution | None = None,
 ) -> Axes:
-    """Draw the expected cost from a state onward against time."""
+    """Draw a state's value, the expected cost from that state onward, against time.
+
+    One name gives a line for each class: up to eight with a legend, and more with a colour bar.
+    Several names give each one's mean over the classes, weighted by share: up to 24 as lines, and
+    more as a heat map. A pale band behind lines marks each span in which players are indifferent.
+
+    Parameters
+    ----------
+    solution : Solution
+        What to draw, from a solver or from `load`.
+    state : str or sequence of str, optional
+        A state's name, or a list of them. By default all.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw into. By default new ones from pyplot.
+    classes : int, str or sequence of those, optional
+        The classes to show, by name or by index from 0. By default all.
+    baseline : Solution, optional
+        A second solution with the same names and number of classes, drawn dashed. A heat map shows
+        the solution minus the baseline.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn into.
+
+    Raises
+    ------
+    InputError
+        If a name or a class is unknown, or `baseline` does not match the solution.
+    """
     return _plot(sampling.VALUE, solution, state, ax, classes, baseline)
 
 
@@ -65,7 +157,37 @@ def plot_output(
     classes: ClassChoice = None,
     baseline: Solution | None = None,
 ) -> Axes:
-    """Draw one of the game's named expressions against time."""
+    """Draw one of the game's named expressions, such as SELI's "qoi", against time.
+
+    One name gives a line for each class: up to eight with a legend, and more with a colour bar.
+    Several names give each one's mean over the classes, weighted by share: up to 24 as lines, and
+    more as a heat map. A pale band behind lines marks each span in which players are indifferent.
+
+    Parameters
+    ----------
+    solution : Solution
+        What to draw, from a solver or from `load`.
+    name : str or sequence of str, optional
+        An output's name, or a list of them. By default all.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw into. By default new ones from pyplot.
+    classes : int, str or sequence of those, optional
+        The classes to show, by name or by index from 0. By default all.
+    baseline : Solution, optional
+        A second solution with the same names and number of classes, drawn dashed. A heat map shows
+        the solution minus the baseline.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn into.
+
+    Raises
+    ------
+    InputError
+        If the game has no output, a name or a class is unknown, or `baseline` does not match the
+        solution.
+    """
     return _plot(sampling.OUTPUT, solution, name, ax, classes, baseline)
 
 
@@ -76,7 +198,38 @@ def plot_mean_field(
     ax: Axes | None = None,
     baseline: Solution | None = None,
 ) -> Axes:
-    """Draw a mean field, or all of them, against time."""
+    """Draw mean fields against time: up to 24 as lines, and more as a heat map.
+
+    A pale band behind lines marks each span in which players are indifferent.
+
+    Parameters
+    ----------
+    solution : Solution
+        What to draw, from a solver or from `load`.
+    name : str or sequence of str, optional
+        A mean field's name, or a list of them. By default all.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw into. By default new ones from pyplot.
+    baseline : Solution, optional
+        A second solution with the same mean fields, drawn dashed. Its classes may differ. A heat
+        map shows the solution minus the baseline.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn into.
+
+    Raises
+    ------
+    InputError
+        If the game has no mean field, a name is unknown, or `baseline` has other mean fields.
+
+    Examples
+    --------
+    >>> eq = so.solve(so.games.two_state(), method="indirect", tol=1e-3)
+    >>> idle = so.evaluate(eq.game, {"up": 0, "down": 0}, tol=1e-3)
+    >>> ax = so.plotting.plot_mean_field(eq, "mean", baseline=idle)
+    """
     return _plot(sampling.MEAN_FIELD, solution, name, ax, None, baseline)
 
 

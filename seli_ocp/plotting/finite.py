@@ -31,14 +31,46 @@ def plot_simulation(
     prediction: Solution | None = None,
     level: float = 0.95,
 ) -> Axes:
-    """Draw the mean over the replications of a mean field, a state, a control or an output.
+    """Draw a simulated mean field, state, control or output against time.
 
-    The band is the mean's confidence interval at `level`. A single curve, such as the first mean
-    field (the default), also gets the range of the replications. More than eight classes are drawn
-    as one mean over their players. `prediction` is the mean-field solution, drawn dashed.
+    A line shows the mean over the replications, and a band its confidence interval. Where there
+    is only one line, a paler band shows the range of the single replications too. More than eight
+    classes are drawn as one mean over their players.
 
-    A list of states or of mean fields gives a heat map of the mean over all the chosen players, or
-    of its difference from `prediction`.
+    A list of states or of mean fields gives a heat map instead. It shows the mean over the
+    replications and over the chosen classes' players, minus `prediction` if there is one.
+
+    Parameters
+    ----------
+    simulation : Simulation or Replications
+        From `simulate` or `finite.simulate_graph`. The latter has no controls or outputs.
+    name : str or sequence of str, optional
+        What to draw. By default the first mean field, or the first state of a game that has none.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw into. By default new ones from pyplot.
+    classes : int, str or sequence of those, optional
+        The classes to show, by name or by index from 0. By default all.
+    prediction : Solution, optional
+        The mean-field solution, drawn dashed. It needs the same horizon and, unless mean fields
+        are drawn, the same number of classes.
+    level : float, default 0.95
+        The level of both bands, strictly between 0 and 1.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn into.
+
+    Raises
+    ------
+    InputError
+        If a name or a class is unknown, `level` is out of range, or `prediction` does not match.
+
+    Examples
+    --------
+    >>> eq = so.solve(so.games.two_state(), method="indirect", tol=1e-3)
+    >>> runs = so.simulate(eq.game, eq, 100, replications=10)
+    >>> ax = so.plotting.plot_simulation(runs, "mean", prediction=eq)
     """
     if not isinstance(simulation, Replications):
         raise InputError(
@@ -147,7 +179,28 @@ def quantities(simulation: Replications) -> list[tuple[str, str]]:
 
 
 def plot_finite_convergence(*studies: Convergence, ax: Axes | None = None) -> Axes:
-    """Draw studies of Theorem 1 against N, each with its fitted slope and a 1/N line."""
+    """Draw the finite game's errors against the number of players N, on logarithmic axes.
+
+    The legend gives each study's fitted slope, and a dashed line beside each study falls like
+    1/N. Errors that were sampled have bars of two standard errors.
+
+    Parameters
+    ----------
+    *studies : Convergence
+        One or more results of `finite.distribution_error` or `finite.value_error`.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw into. By default new ones from pyplot.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn into.
+
+    Raises
+    ------
+    InputError
+        If there is no study, or an error is zero and so has no logarithm.
+    """
     if not studies or not all(isinstance(study, Convergence) for study in studies):
         raise InputError(f"give results of distribution_error or value_error, got {brief(studies)}")
     ax, key = style.axes(ax), []

@@ -36,11 +36,34 @@ def plot_plan(
     totals: Limits | None = None,
     ax: Axes | Iterable[Axes] | None = None,
 ) -> list[Axes]:
-    """Draw a planner's caps, then its totals, then its levers, and return their axes.
+    """Draw a planner's caps, then its totals, then its levers, in a panel for each.
 
-    `baseline`, such as the equilibrium, is drawn dashed. A result keeps the levels of its caps and
-    totals but not their terms, so to see the baseline's levels, pass the `caps` and `totals` that
-    `solve_planner` was given. `ax` holds one Axes for each panel.
+    A limit is dotted. A band marks each span in which a cap binds, and a dot marks a cap that is
+    only touched or a total that is used up.
+
+    Parameters
+    ----------
+    solution : Solution
+        A result of `solve_planner` that has a cap, a total or a lever.
+    baseline : Solution, optional
+        A second solution, such as the equilibrium. It is drawn dashed in each panel whose cap,
+        total or parameter it has.
+    caps, totals : dict of str to (term, float), optional
+        As given to `solve_planner`. A result keeps the curves of its caps and totals but not their
+        terms, so pass these to have the terms measured on `baseline`, which must have its game.
+    ax : matplotlib.axes.Axes or sequence of them, optional
+        One for each panel. By default new ones from pyplot, one above the other.
+
+    Returns
+    -------
+    list of matplotlib.axes.Axes
+        The panels, in the order above.
+
+    Raises
+    ------
+    InputError
+        If the solution has no cap, total or lever; if `caps` or `totals` come without a `baseline`
+        or have a name that the solution lacks; or if `ax` has the wrong length.
     """
     shown = panels_of(sampling.check_solution("solution", solution))
     if not shown:

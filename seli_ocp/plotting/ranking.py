@@ -21,12 +21,38 @@ def plot_sensitivities(
     most: int = 12,
     ax: Axes | None = None,
 ) -> Axes:
-    """Draw a bar for each of the `most` parameters that matter most, largest first.
+    """Rank the parameters by their effect on one quantity, with a bar for each.
 
-    quantity: "cost"; a mean field, at the horizon; or a function that reads one number from a
-        `Derivative`, such as `lambda d: d.output("qoi", 0.5)[3]`.
-    scaled: show the change when a parameter grows by 1% of its value, so that parameters in
-        different units compare. Otherwise show the derivative itself.
+    Parameters
+    ----------
+    sensitivities : Sensitivities
+        From `sensitivities`.
+    quantity : str or callable, default "cost"
+        "cost"; the name of a mean field, which is taken at the horizon; or a function that reads
+        one number from a `Derivative`, such as `lambda d: d.output("qoi", 0.5)[3]`.
+    scaled : bool, default True
+        If True, show the change when a parameter rises by 1% of the size of its `level`, so that
+        parameters in different units compare. If False, show the derivative itself.
+    most : int, default 12
+        How many parameters to show. The largest effect is at the top.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw into. By default new ones from pyplot.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn into.
+
+    Raises
+    ------
+    InputError
+        If there are no derivatives, or `quantity` is unknown or does not give one number.
+
+    Examples
+    --------
+    >>> eq = so.solve(so.games.two_state(), method="indirect", tol=1e-6)
+    >>> by = so.sensitivities(eq, ["reward", "effort_cost"], tol=1e-3)
+    >>> ax = so.plotting.plot_sensitivities(by, "mean")
     """
     if not isinstance(sensitivities, Sensitivities):
         raise InputError(f"give the result of so.sensitivities, got {brief(sensitivities)}")

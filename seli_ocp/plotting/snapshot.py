@@ -35,27 +35,43 @@ def plot_snapshot(
     ax: Axes | Sequence[Axes] | None = None,
     classes: ClassChoice = None,
 ) -> Any:
-    """Draw the distribution over a grid of states at one time, or at several on one colour scale.
+    """Draw a grid of states from above, at one time or at several on one colour scale.
 
     Parameters
     ----------
     solution : Solution
+        What to draw, from a solver or from `load`.
     t : float or sequence of float
-        One panel is drawn for each time.
-    grid : rows of names, or (rows, columns), optional
-        Each cell's name, with the top row first and None for a wall; or a shape, which all the
-        names fill row by row. By default the two numbers that end each name, as in "cell_3_7",
-        are its row and column.
-    quantity : {"distribution", "value", "control", "mean_field", "output"}
-        What to draw. `grid` holds the names that this method of the solution takes.
-    ax : Axes or sequence of Axes, optional
-        One for each time.
-    classes : optional
-        The classes to average over, by name or index. By default all.
+        A time, or a list of up to 24. Each gets a panel.
+    grid : rows of names, or (int, int), optional
+        Each cell's name, with the top row first and None for a wall; or a shape (rows, columns),
+        which all the names fill row by row. By default the two whole numbers that end each name,
+        as in "cell_3_7" or "(3, 7)", are its row and column.
+    quantity : {"distribution", "value", "control", "mean_field", "output"}, optional
+        What to draw, by default the distribution. `grid` holds the names that the solution's
+        method of this name takes.
+    ax : matplotlib.axes.Axes or sequence of them, optional
+        One for each time. By default new ones from pyplot.
+    classes : int, str or sequence of those, optional
+        The classes to average over, weighted by share, by name or index from 0. By default all.
 
     Returns
     -------
-    Axes, or a list of them if `t` is a list.
+    matplotlib.axes.Axes or list of them
+        The axes that were drawn into; a list if `t` is one.
+
+    Raises
+    ------
+    InputError
+        If a time is out of range, `grid` is needed and missing or does not fit the names, or `ax`
+        has the wrong length.
+
+    Examples
+    --------
+    >>> room = so.solve(so.games.crowd(size=3), method="indirect", tol=1e-2)
+    >>> axes = so.plotting.plot_snapshot(room, [0, 0.5, 2])
+    >>> [ax.get_title() for ax in axes]
+    ['t = 0', 't = 0.5', 't = 2']
     """
     sampling.check_solution("solution", solution)
     kind = sampling.KINDS[check_name("quantity", quantity, sampling.KINDS)]

@@ -39,26 +39,41 @@ def plot_stationary(
     ax: Axes | None = None,
     classes: ClassChoice = None,
 ) -> Axes:
-    """Draw one quantity of a stationary equilibrium against its names.
+    """Draw one quantity of a stationary equilibrium, as bars, lines or a grid.
 
-    Up to 24 names get a bar for each class, or one for the mean of many classes. More are averaged
-    over the classes. If each ends in a row and a column they are drawn as a grid, and otherwise as
-    a line for each family, such as low_0, low_1, ... and high_0, high_1, ....
+    Up to 24 names get a bar for each class, or one bar for the mean of more than eight classes.
+    More names are averaged over the classes, weighted by share. They are drawn as a grid if each
+    ends in a row and a column, and otherwise as a line for each family of names, such as "low_0",
+    "low_1", ... and "high_0", "high_1", .... If everything that is drawn is smaller than the
+    error estimate, it is drawn as zero.
 
     Parameters
     ----------
-    result : stationary result
+    result : StationarySolution
         From `solve_stationary` or `load`.
-    quantity : {"distribution", "value", "control", "mean_field", "output"}
+    quantity : {"distribution", "value", "control", "mean_field", "output"}, optional
+        What to draw, by default the distribution.
     names : str or sequence of str, optional
-        Those that this method of the result takes. By default all.
-    ax : Axes, optional
-    classes : optional
-        By name or index. By default all.
+        The states, controls, mean fields or outputs to draw. By default all.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw into. By default new ones from pyplot.
+    classes : int, str or sequence of those, optional
+        The classes to show, by name or by index from 0. By default all.
 
     Returns
     -------
-    Axes
+    matplotlib.axes.Axes
+        The axes that were drawn into.
+
+    Raises
+    ------
+    InputError
+        If the result is not stationary, or the quantity, a name or a class is unknown.
+
+    Examples
+    --------
+    >>> rest = so.solve_stationary(so.games.herding())
+    >>> ax = so.plotting.plot_stationary(rest, "control")
     """
     if not isinstance(result, StationarySolution):
         raise InputError(f"result must come from solve_stationary or load; got {brief(result)}")

@@ -17,10 +17,39 @@ _MOST_TICKS = 7
 def plot_sweep(
     sweep: Sweep, column: str | None = None, *, kind: str | None = None, ax: Axes | None = None
 ) -> Axes:
-    """Plot a column, by default the cost, against the first parameter. Crosses mark failed points.
+    """Draw one column of a sweep against its parameters, as lines or a heat map.
 
-    `kind` is "line", or for two parameters "heatmap" (their default), where "line" draws one line
-    for each value of the second.
+    Crosses mark points that were not solved. An axis is logarithmic if its values span a factor
+    of ten or more in roughly equal ratios.
+
+    Parameters
+    ----------
+    sweep : Sweep
+        From `sweep`.
+    column : str, optional
+        A column that holds numbers, such as "theta" or "qoi[3]". By default the cost.
+    kind : {"line", "heatmap"}, optional
+        By default a line for one parameter, and a heat map for two. With two parameters, "line"
+        draws against the first, with a line for each value of the second.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw into. By default new ones from pyplot.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn into.
+
+    Raises
+    ------
+    InputError
+        If the column is unknown or holds text, or a heat map is asked of one parameter.
+
+    Examples
+    --------
+    >>> grid = {"reward": [0.5, 0.75, 1.0]}
+    >>> study = so.sweep(so.games.two_state(), grid, method="indirect", tol=1e-3, workers=1)
+    >>> so.plotting.plot_sweep(study, "mean").get_ylabel()
+    'mean at T'
     """
     if not isinstance(sweep, Sweep):
         raise InputError(f"sweep must be the result of so.sweep, got {brief(sweep)}")
