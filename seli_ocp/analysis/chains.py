@@ -8,8 +8,9 @@ from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
 from dataclasses import dataclass, field
 from typing import Any
 
+from ..numerics.executors import LOST
 from ..storage.solution import Solution
-from .executors import LOST, is_lost
+from .executors import is_lost
 from .grid import Point
 from .points import CRASHED, Job, Record, solve_point
 from .prediction import MOST_NEIGHBOURS

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 import pickle
-import threading
 import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -16,20 +15,17 @@ import numpy as np
 from ..errors import ConvergenceError, InputError
 from ..model.game import Game
 from ..numerics import interrupts, memory
+from ..numerics.executors import ONE_AT_A_TIME, check_release
 from ..solvers.api import solve
 from ..storage.export import quantities
 from ..storage.solution import Solution
 from ..storage.tabulate import stored_curves
-from ..version import __version__
 from .entries import split_entry
 from .grid import Axis, Point, game_at
 from .prediction import predict
 
 SOLVED, NOT_CONVERGED, INVALID, CRASHED = "solved", "not converged", "invalid", "crashed"
 FIGURES = ("error_estimate", "exploitability", "iterations", "seconds")
-
-# CasADi's symbols and MUMPS are not safe in threads, which some executors use.
-_ONE_AT_A_TIME = threading.Lock()
 
 
 class Column(NamedTuple):
@@ -88,9 +84,8 @@ def solve_point(
     job: Job, point: Point, neighbours: Sequence[tuple[Point, Solution]]
 ) -> tuple[Record, Solution | None]:
     """`neighbours` are solved points on one line through this one, nearest first."""
-    if job.version != __version__:
-        raise RuntimeError(f"the worker has seli-ocp {__version__}, and the sweep {job.version}")
-    with _ONE_AT_A_TIME:
+    check_release(job.version)
+    with ONE_AT_A_TIME:
         started = time.perf_counter()
         solution, status, message = None, SOLVED, ""
         try:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable, Mapping
-from concurrent.futures import Executor
 from contextlib import suppress
 from dataclasses import replace
 from numbers import Real
@@ -73,7 +72,7 @@ def solve(
     max_intervals: int = MAX_INTERVALS,
     max_seconds: float | None = None,
     workers: int | None = None,
-    executor: Executor | None = None,
+    executor: Any = None,
     progress: Callable[[Iteration], None] | None = None,
 ) -> Solution:
     """Find an equilibrium whose error is below `tol` at every time, or raise `ConvergenceError`.

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import Iterator
-from concurrent.futures import Executor, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
@@ -16,9 +16,10 @@ from ..errors import InputError, brief, check_count, check_name, check_positive
 from ..model.game import Game
 from ..model.values import numbers
 from ..numerics import Array, schemes
+from ..numerics.executors import Borrowed
 from ..numerics.lattice import Lattice
 from ..numerics.mesh import RESOLUTION
-from ..numerics.workers import Workers, usable_cores
+from ..numerics.workers import Workers
 from ..response.footprint import FEWEST_CELLS, require_room
 from ..response.problem import Discretisation
 
@@ -71,17 +72,18 @@ def discretisation(
 
 @contextmanager
 def shared_out(
-    setup: Discretisation, workers: int | None, executor: Executor | None
+    setup: Discretisation, workers: int | None, executor: Any
 ) -> Iterator[Discretisation]:
     """`setup` with the processes that the user asked for, if any."""
     if executor is not None:
-        if not isinstance(executor, Executor) or isinstance(executor, ThreadPoolExecutor):
+        if isinstance(executor, ThreadPoolExecutor):
             raise InputError(
-                "executor must be a concurrent.futures executor of processes, as IPOPT is not "
-                f"safe in threads; got {brief(executor)}"
+                "executor must be a concurrent.futures executor of processes or a Dask client, as "
+                f"IPOPT is not safe in threads; got {brief(executor)}"
             )
-        count = usable_cores() if workers is None else check_count("workers", workers)
-        yield replace(setup, executor=executor, workers=count)
+        borrowed = Borrowed(executor)
+        count = borrowed.count_workers() if workers is None else check_count("workers", workers)
+        yield replace(setup, executor=borrowed, workers=count)
     elif workers is None or check_count("workers", workers, most=256) == 1:
         yield setup
     else:
