@@ -1,12 +1,15 @@
 """`seli-ocp reproduce`, against a second-order sweep on 900 steps made without this package."""
 
 import csv
+import json
+import re
 from pathlib import Path
 
 import numpy as np
 import pytest
 from matplotlib.image import imread
 
+import seli_ocp as so
 from seli_ocp.analysis.paper.numbers import Number
 from seli_ocp.cli import main
 
@@ -41,6 +44,9 @@ def folder(tmp_path, capsys):
     assert main(["reproduce", "--method", "indirect", "--out", str(tmp_path)]) == 0
     shown = capsys.readouterr()
     assert "DIFFERS" in shown.out and "Drawing" in shown.err
+    cause, explained = shown.out.split("fit a weight of delay of 20")
+    assert re.search(r"QoI, k=15 +1\.628 +2\.416 +DIFFERS", cause)
+    assert re.search(r"t=0 +6 +5\.92\d* +same\n.*QoI, k=15 +1\.628 +1\.628 +same", explained)
     return tmp_path
 
 
@@ -86,6 +92,25 @@ def test_the_numbers_and_the_figures(folder):
     page = (Path(__file__).parent.parent / "docs" / "reproduction.md").read_text(encoding="utf-8")
     for quantity, row in rows.items():
         assert (f"| `{quantity}` |" in page) == (row["verdict"] == "DIFFERS"), quantity
+
+
+def test_a_weight_of_delay_of_20_explains_the_qoi_at_degree_15(paper, capsys, monkeypatch):
+    monkeypatch.setattr("seli_ocp.analysis.paper.runs.REPLICATIONS", 2)
+    assert main(["reproduce", "--method", "indirect", "--json", "--quiet"]) == 0
+    rows = json.loads(capsys.readouterr().out)["explained"]["numbers"]
+    assert [(row["paper"], row["verdict"]) for row in rows] == [("6", "same"), ("1.628", "same")]
+
+    # The QoI is linear in κ, with the slope −(1 − α)·δ·(L·β_L + (1 − L)·β_E).
+    t = [0.0, 0.9]
+    true_rate = 0.8 * (1 - paper.mean_field("theta", t)) ** 15
+    slope = -(1 - paper.control("alpha", t)[2]) * 0.3 * (0.7 * true_rate + 0.2 * (1 - true_rate))
+    by_hand = paper.output("qoi", t)[2] + (20 - 15) * slope
+    assert [row["ours"] for row in rows] == pytest.approx(by_hand, abs=1e-6)
+    assert by_hand == pytest.approx([5.92, 1.6278], abs=1e-4)
+
+    # Players who also pay for that weight choose another control, and miss the paper's number.
+    paying = so.solve(so.seli(delay_weight=[1, 10, 20, 20]), "indirect", 1e-5)
+    assert Number(5, "", "1.628", paying.output("qoi", 0.9)[2]).verdict == "DIFFERS"
 
 
 @pytest.mark.parametrize(

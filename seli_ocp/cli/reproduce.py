@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import itertools
+import textwrap
 from collections import Counter
 from decimal import Decimal
 from pathlib import Path
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
     from ..analysis.paper.runs import Runs
 
 _TOL = 1e-8
+_LINE_LENGTH = 80
 _COLUMNS = ("figure", "quantity", "paper", "ours", "verdict")
 
 
@@ -35,7 +37,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from ..analysis.paper.numbers import RULE, numbers
+    from ..analysis.paper.numbers import CAUSE, RULE, explained, numbers
     from ..analysis.paper.runs import STEPS, run_all
 
     check_count("--seed", args.seed, 0)
@@ -52,17 +54,21 @@ def run(args: argparse.Namespace) -> int:
     files = [] if folder is None else _write(folder, runs, table, args.quiet)
     simulation = _simulation(runs)
     if args.json:
-        rows = [dict(zip(_COLUMNS, (*x, x.verdict), strict=True)) for x in table]
-        record = {"method": args.method, "tol": _TOL, "rule": RULE, "numbers": rows}
+        record = {"method": args.method, "tol": _TOL, "rule": RULE, "numbers": _records(table)}
+        record["explained"] = {"cause": CAUSE, "numbers": _records(explained(runs))}
         output.print_json(record | {"simulation": simulation, "files": files})
         return 0
-    _show(table, simulation)
+    _show(table, explained(runs), simulation)
     terminal.say()
     if folder is None:
         terminal.say("Add --out DIR to write the figures.")
     else:
         output.say_written(folder, ["numbers.csv", "figures 2 to 13 as PNG, PDF and CSV"])
     return 0
+
+
+def _records(table: list[Number]) -> list[dict[str, Any]]:
+    return [dict(zip(_COLUMNS, (*x, x.verdict), strict=True)) for x in table]
 
 
 def _simulation(runs: Runs) -> dict[str, Any]:
@@ -79,25 +85,33 @@ def _simulation(runs: Runs) -> dict[str, Any]:
     }
 
 
-def _show(table: list[Number], simulation: dict[str, Any]) -> None:
-    from ..analysis.paper.numbers import RULE
+def _show(table: list[Number], explained: list[Number], simulation: dict[str, Any]) -> None:
+    from ..analysis.paper.numbers import CAUSE, RULE
 
     terminal.say("The paper's numbers and ours, at t = 0.9 unless marked")
     terminal.say()
+    _show_numbers(table)
+    counts = Counter(x.verdict for x in table)
+    for line in RULE.split("; "):
+        terminal.say(f"{counts[line.partition(':')[0]]:3} {line}")
+    terminal.say()
+    for line in textwrap.wrap(CAUSE, _LINE_LENGTH):
+        terminal.say(line)
+    terminal.say()
+    _show_numbers(explained)
+    terminal.say(
+        "With {players:,} players, theta is {theta:.6f} +/- {standard_error:.6f} over "
+        "{replications} runs; in the limit it is {mean_field_theta:.6f}.".format(**simulation)
+    )
+
+
+def _show_numbers(table: list[Number]) -> None:
     rows = [
         (x.figure, x.quantity, x.paper, f"{x.ours:.4g}{'%' * x.paper.endswith('%')}", x.verdict)
         for x in table
     ]
     terminal.table(_COLUMNS, rows, labels=2)
     terminal.say()
-    counts = Counter(x.verdict for x in table)
-    for line in RULE.split("; "):
-        terminal.say(f"{counts[line.partition(':')[0]]:3} {line}")
-    terminal.say()
-    terminal.say(
-        "With {players:,} players, theta is {theta:.6f} +/- {standard_error:.6f} over "
-        "{replications} runs; in the limit it is {mean_field_theta:.6f}.".format(**simulation)
-    )
 
 
 def _write(folder: Path, runs: Runs, table: list[Number], quiet: bool) -> list[str]:

@@ -11,13 +11,18 @@ from scipy.optimize import brentq
 
 from ...storage.solution import Solution
 from .figures import DEGREES
-from .runs import EPSILON, HUB, Runs
+from .runs import DEGREE_15, EPSILON, HUB, REPORTED_WEIGHT, Runs
 
 CLOSE = 0.05
 RULE = (
     f"same: ours rounds to the paper's digits, or meets its limit; close: within {CLOSE:.0%} of "
     "the paper's; DIFFERS: neither"
 )
+CAUSE = (
+    f"The paper's two numbers for the QoI at k=15 fit a weight of delay of {REPORTED_WEIGHT:g}, "
+    "not 15. With that weight in the reported QoI alone, and the same control:"
+)
+_QOI_AT_15 = ("6", "1.628")  # as printed, at t = 0 and at the horizon
 
 
 class Number(NamedTuple):
@@ -51,6 +56,15 @@ def numbers(runs: Runs) -> list[Number]:
     return [*by_figure, Number(None, "iterations of Algorithm 1", "at most 16", most)]
 
 
+def explained(runs: Runs) -> list[Number]:
+    """The numbers whose difference has a known `CAUSE`, computed again with that cause."""
+    first, final = runs.reweighted.output("qoi", [0.0, runs.reweighted.horizon])[DEGREE_15]
+    return [
+        Number(5, "QoI, k=15, t=0", _QOI_AT_15[0], first),
+        Number(5, "QoI, k=15", _QOI_AT_15[1], final),
+    ]
+
+
 def _scenario(eq: Solution, baseline: Solution) -> Iterator[Number]:
     yield Number(2, "alpha, k=1, largest", "zero", _largest_alpha(eq, 0))
     for k, onset, final in ((10, "0.83", "0.01"), (20, "0.56", "0.1")):
@@ -66,7 +80,7 @@ def _scenario(eq: Solution, baseline: Solution) -> Iterator[Number]:
     yield Number(4, "baseline theta", "0.94", _theta(baseline))
     yield Number(4, "fall in theta", "99%", 100 * (1 - _theta(eq) / _theta(baseline)))
     for name, solution, k, first, final in (
-        ("QoI", eq, 15, "6", "1.628"),
+        ("QoI", eq, 15, *_QOI_AT_15),
         ("QoI", eq, 20, "9.8", "3.64"),
         ("baseline QoI", baseline, 15, "16", "-12.75"),
         ("baseline QoI", baseline, 20, "21", "-17"),
