@@ -69,12 +69,6 @@ def check_index(kind: str, name: object, known: Sequence[str]) -> int:
     return known.index(check_name(kind, name, known))
 
 
-def check_progress(progress: object, arguments: str) -> None:
-    """Refuse a `progress` that is neither None nor a function, which is to take `arguments`."""
-    if progress is not None and not callable(progress):
-        raise InputError(f"progress must be a function of {arguments}, got {brief(progress)}")
-
-
 def check_positive(name: str, value: Any) -> float:
     """Return `value` as a float if it is a finite number above zero."""
     is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)

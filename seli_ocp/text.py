@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import html
 import unicodedata
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 # Control characters, line and paragraph separators, and halves of surrogate pairs.
 _UNPRINTABLE = ("Cc", "Zl", "Zp", "Cs")
 _REORDERING = "\u202a\u202b\u202c\u202d\u202e\u2066\u2067\u2068\u2069"
+_LONGEST_NAME = 40  # letters, in a table that has to fit a screen
+_MOST_ROWS = 12  # likewise
 
 
 def printable(text: str) -> str:
@@ -22,6 +24,13 @@ def printable(text: str) -> str:
         else letter
         for letter in text
     )
+
+
+def shortened(text: str, longest: int = _LONGEST_NAME) -> str:
+    """`text`, less its middle if it is too long. Names that a loop makes differ at their ends."""
+    if len(text) <= longest:
+        return text
+    return f"{text[: longest // 2]}…{text[1 - longest // 2 :]}"
 
 
 def table_lines(
@@ -61,22 +70,31 @@ def html_table(
     def row_of(tag: str, cells: Sequence[Any]) -> str:
         sides = ["left" if index < labels else "right" for index in range(len(cells))]
         marked = (
-            f'<{tag} style="text-align: {side}">{_escaped(_cell(cell))}</{tag}>'
+            f'<{tag} style="text-align: {side}">{html_text(_cell(cell))}</{tag}>'
             for side, cell in zip(sides, cells, strict=True)
         )
         return f"<tr>{''.join(marked)}</tr>"
 
     head = f"<thead>{row_of('th', header)}</thead>" if header else ""
     body = "".join(row_of("td", row) for row in rows)
-    below = "".join(f"<p>{_escaped(note)}</p>" for note in notes)
+    below = "".join(f"<p>{html_text(note)}</p>" for note in notes)
     return (
-        f'<div class="tex2jax_ignore mathjax_ignore"><p><strong>{_escaped(title)}</strong></p>'
+        f'<div class="tex2jax_ignore mathjax_ignore"><p><strong>{html_text(title)}</strong></p>'
         f"<table>{head}<tbody>{body}</tbody></table>{below}</div>"
     )
 
 
-def _escaped(text: str) -> str:
-    """A notebook typesets what stands between two dollar signs, unless a tag parts them."""
+def few_rows(count: int, row: Callable[[int], Sequence[Any]]) -> list[Sequence[Any]]:
+    """All of `count` rows if they are few; otherwise the first and the last, with dots between."""
+    if count <= _MOST_ROWS:
+        return [row(index) for index in range(count)]
+    half = (_MOST_ROWS - 1) // 2
+    first, last = ([row(start + k) for k in range(half)] for start in (0, count - half))
+    return [*first, ["…"] * len(first[0]), *last]
+
+
+def html_text(text: str) -> str:
+    """As HTML. A notebook typesets what is between two dollar signs, unless a tag parts them."""
     return html.escape(printable(text)).replace("$", "<span>$</span>")
 
 

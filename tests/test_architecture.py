@@ -21,6 +21,9 @@ ORDER = [
     *("finite", "analysis", "planner", "io", "plotting", "cli"),
     *("__main__", "__init__"),
 ]
+# The one exception. `result.plot()` imports the code that draws it, and only when it is called.
+PLOT_IMPORT = "        from ..plotting import overview"
+HAVE_PLOT = [PACKAGE / "storage" / "solution.py", PACKAGE / "storage" / "stationary.py"]
 NAMESPACES = ("finite", "games", "io", "plotting")
 REFERENCE = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
 
@@ -41,6 +44,12 @@ def imported_parts(source, package):
     """A public name is `__init__`'s."""
     paths = (f"{name}.".split(".") for name in imported_names(source, package))
     return {part if part in ORDER else "__init__" for top, part, *_ in paths if top == "seli_ocp"}
+
+
+def source_of(path):
+    """A module's code, less the one import that may point upward."""
+    source = path.read_text(encoding="utf-8")
+    return source.replace(PLOT_IMPORT, "        pass", 1) if path in HAVE_PLOT else source
 
 
 def part_of(path):
@@ -71,9 +80,20 @@ def test_imports_point_one_way():
     for path in sorted(PACKAGE.rglob("*.py")):
         package = ".".join(path.parent.relative_to(ROOT).parts)
         above = ORDER[ORDER.index(part_of(path)) + 1 :]
-        parts = imported_parts(path.read_text(encoding="utf-8"), package)
+        parts = imported_parts(source_of(path), package)
         upward += [f"{path.relative_to(ROOT)} imports {part}" for part in parts if part in above]
     assert not upward
+
+
+@pytest.mark.parametrize("path", HAVE_PLOT, ids=lambda path: path.name)
+def test_only_the_method_plot_imports_upward(path):
+    source = path.read_text(encoding="utf-8")
+    users = [
+        node.name
+        for node in ast.walk(ast.parse(source))
+        if isinstance(node, ast.FunctionDef) and PLOT_IMPORT in ast.get_source_segment(source, node)
+    ]
+    assert users == ["plot"] and source.count(PLOT_IMPORT) == 1
 
 
 def module_imports():
@@ -81,7 +101,7 @@ def module_imports():
     paths = {".".join(p.relative_to(ROOT).with_suffix("").parts): p for p in PACKAGE.rglob("*.py")}
     graph = {}
     for module, path in paths.items():
-        names = imported_names(path.read_text(encoding="utf-8"), module.rpartition(".")[0])
+        names = imported_names(source_of(path), module.rpartition(".")[0])
         graph[module] = {x for name in names for x in (name, name.rpartition(".")[0]) if x in paths}
     return graph
 

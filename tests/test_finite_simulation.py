@@ -183,7 +183,7 @@ def test_bands_are_students_intervals():
         ({"times": []}, "must not be empty"),
         ({"feedback": True}, "feedback needs a value function"),
         ({"policy": {"alpha": 2}}, r"alpha must be in \[0, 1\]"),
-        ({"progress": True}, "progress"),
+        ({"progress": "yes"}, "progress"),
     ],
 )
 def test_bad_input_is_named(options, message):

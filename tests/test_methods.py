@@ -151,7 +151,7 @@ def test_ctrl_c_raises_keyboard_interrupt(delay):
         ({"workers": 0}, "workers.*0"),
         ({"executor": 2}, "executor.*2"),
         ({"guess": 3}, "got 3"),
-        ({"progress": True}, "progress.*True"),
+        ({"progress": "yes"}, "progress.*yes"),
     ],
 )
 def test_bad_options(options, message):

@@ -9,17 +9,24 @@ from functools import partial
 from itertools import combinations
 from typing import Any
 
-from ..errors import ConvergenceError, InputError, check_count, check_name, check_progress
+from ..errors import ConvergenceError, InputError, check_count, check_name
 from ..model.game import Game
 from ..solution.result import Iteration
 from ..solvers.api import best_response, solve
 from ..solvers.options import METHODS, SMALLEST_TOL, check_game, check_tol
+from ..solvers.progress import Descent, check_progress, reporting
 from ..storage.solution import Solution
-from ..text import table_lines
+from ..text import html_table, shortened, table_lines
 from .differences import Difference, difference, value_difference
 
 _SWEEP_ONLY = ("epsilon", "damping")
 _OPTIONS = ("guess", "scheme", "degree", "mesh", "max_iterations", "max_intervals", "max_seconds")
+_HEADER = (
+    *("method", "status", "seconds", "iterations", "IPOPT", "intervals"),
+    *("error", "exploitability", "control gap"),
+)
+_DIFFERENCE_HEADER = ("difference", *(name.replace("_", " ") for name in Difference._fields))
+_LONGEST_NOTE = 500  # letters in a notebook, which holds a failure's cause and its advice
 
 
 @dataclass(frozen=True)
@@ -50,20 +57,34 @@ class Comparison:
     costate_gap: float | None
 
     def __repr__(self) -> str:
-        header = "method,status,seconds,iterations,IPOPT,intervals,error,exploitability,control gap"
-        rows = [[method, *_cells(trial)] for method, trial in self.trials.items()]
-        parts = ["\n".join(table_lines(header.split(","), rows, labels=2))]
+        parts = ["\n".join(table_lines(_HEADER, self._trial_rows(), labels=2))]
         if self.differences:
-            names = [name.replace("_", " ") for name in Difference._fields]
-            rows = [
-                [" - ".join(pair), *(f"{x:.1e}" for x in figures)]
-                for pair, figures in self.differences.items()
-            ]
-            parts.append("\n".join(table_lines(["difference", *names], rows)))
-        if self.costate_gap is not None:
-            parts.append(f"Direct costates against the HJ value function: {self.costate_gap:.1e}")
-        parts += [f"{m} failed: {t.failure}" for m, t in self.trials.items() if t.failure]
-        return "\n\n".join(parts)
+            parts.append("\n".join(table_lines(_DIFFERENCE_HEADER, self._difference_rows())))
+        return "\n\n".join(parts + self._notes())
+
+    def _repr_html_(self) -> str:
+        title, rows = f"The methods at tol = {self.tol:g}", self._trial_rows()
+        notes = [shortened(note, _LONGEST_NOTE) for note in self._notes()]
+        if not self.differences:
+            return html_table(title, _HEADER, rows, labels=2, notes=notes)
+        return html_table(title, _HEADER, rows, labels=2) + html_table(
+            "Their largest differences", _DIFFERENCE_HEADER, self._difference_rows(), notes=notes
+        )
+
+    def _trial_rows(self) -> list[list[str]]:
+        return [[method, *_cells(trial)] for method, trial in self.trials.items()]
+
+    def _difference_rows(self) -> list[list[str]]:
+        return [
+            [" - ".join(pair), *(f"{x:.1e}" for x in figures)]
+            for pair, figures in self.differences.items()
+        ]
+
+    def _notes(self) -> list[str]:
+        notes = [f"{m} failed: {t.failure}" for m, t in self.trials.items() if t.failure]
+        if self.costate_gap is None:
+            return notes
+        return [f"Direct costates against the HJ value function: {self.costate_gap:.1e}", *notes]
 
 
 def compare(
@@ -72,7 +93,7 @@ def compare(
     tol: float = 1e-8,
     *,
     repeats: int = 1,
-    progress: Callable[[str, Iteration], None] | None = None,
+    progress: Callable[[str, Iteration], None] | bool | None = None,
     **options: Any,
 ) -> Comparison:
     """Solve `game` by each method. One that fails is reported as failed, and the rest go on.
@@ -90,17 +111,22 @@ def compare(
         check_name("option", name, _OPTIONS + _SWEEP_ONLY)
         if name in _SWEEP_ONLY and "sweep" not in chosen:
             raise InputError(f"{name} belongs to the method 'sweep', which is not among {chosen}")
-    trials = {}
-    for method in chosen:
-        own = {k: v for k, v in options.items() if method == "sweep" or k not in _SWEEP_ONLY}
-        if method == "sweep" and game.budgets:
-            trials[method] = Trial(None, 0.0, "Algorithm 1 cannot price a budget.")
-        else:
-            report = None if progress is None else partial(progress, method)
-            trials[method] = _trial(partial(solve, game, method, tol, **own), repeats, report)
-    solved = {m: t.solution for m, t in trials.items() if t.solution and t.failure is None}
-    pairs = {(a, b): difference(solved[a], solved[b]) for a, b in combinations(solved, 2)}
-    gap = _costate_gap(game, solved["direct"]) if "direct" in solved else None
+    trials, descent = {}, Descent(tol)
+
+    def describe(method: str, step: Iteration) -> tuple[float, str]:
+        return descent.among(chosen.index(method), len(chosen), method, step)
+
+    with reporting(progress, "Comparing", describe) as report:
+        for method in chosen:
+            own = {k: v for k, v in options.items() if method == "sweep" or k not in _SWEEP_ONLY}
+            if method == "sweep" and game.budgets:
+                trials[method] = Trial(None, 0.0, "Algorithm 1 cannot price a budget.")
+            else:
+                each = None if report is None else partial(report, method)
+                trials[method] = _trial(partial(solve, game, method, tol, **own), repeats, each)
+        solved = {m: t.solution for m, t in trials.items() if t.solution and t.failure is None}
+        pairs = {(a, b): difference(solved[a], solved[b]) for a, b in combinations(solved, 2)}
+        gap = _costate_gap(game, solved["direct"]) if "direct" in solved else None
     return Comparison(tol, trials, pairs, gap)
 
 

@@ -7,6 +7,7 @@ random mean fields, and then bisects between each pair of its finds for where th
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -15,7 +16,7 @@ import numpy as np
 
 from ..equilibrium.loop import History
 from ..equilibrium.start import cold_start
-from ..errors import ConvergenceError, check_count, check_name, check_progress
+from ..errors import ConvergenceError, check_count, check_name
 from ..methods.indirect import Indirect
 from ..model.choices import normalised
 from ..model.extents import made_finite
@@ -31,9 +32,11 @@ from ..response.problem import Problem
 from ..response.rounds import Request
 from ..solvers.api import solve
 from ..solvers.options import check_game, check_tol, discretisation
+from ..solvers.progress import check_progress, reporting
 from ..solvers.refinement import solve_to_tolerance
 from ..solvers.run import Run
 from ..storage.solution import Solution
+from ..text import few_rows, html_table, shortened
 from .differences import field_difference
 
 _SEARCH_TOL = 1e-6
@@ -41,6 +44,7 @@ _SEARCH_ITERATIONS = 80
 _MOST_STARTS = 100_000
 _PIECES = 4  # of a random start
 _BISECTIONS = 10
+_MOST_FIELDS = 4  # columns of mean fields in a notebook
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -56,6 +60,21 @@ class Equilibria(Sequence[Solution]):
         costs = ", ".join(f"{solution.cost:.8g}" for solution in self)
         extra = f"; {len(self.uncertified)} uncertified" if self.uncertified else ""
         return f"<Equilibria: {len(self)}, with costs {costs}; {self.failed} starts failed{extra}>"
+
+    def _repr_html_(self) -> str:
+        fields = self[0].mean_fields[:_MOST_FIELDS]
+
+        def row(index: int) -> list[Any]:
+            eq = self[index]
+            final, error = eq.mean_field(fields, eq.horizon).tolist(), eq.certificate.error_estimate
+            return [index, eq.cost, *final, f"{error:.1e}", self.hits[index]]
+
+        header = ["", "cost", *(f"{shortened(name)}(T)" for name in fields), "error", "hits"]
+        title = f"Equilibria of {shortened(self[0].names.game)}: {len(self):,} found"
+        note = f"Starts that failed: {self.failed:,}. There may be other equilibria."
+        if self.uncertified:
+            note += f" Found but not certified to tol: {len(self.uncertified):,}."
+        return html_table(title, header, few_rows(len(self), row), notes=[note])
 
     def __getitem__(self, index: Any) -> Any:
         return self._solutions[index]
@@ -74,7 +93,7 @@ def find_equilibria(
     method: str = "indirect",
     tol: float = 1e-8,
     max_seconds: float | None = None,
-    progress: Callable[[int, int], None] | None = None,
+    progress: Callable[[int, int], None] | bool | None = None,
 ) -> Equilibria:
     """Search for several equilibria, stable under iteration or not, and certify each to `tol`.
 
@@ -90,18 +109,29 @@ def find_equilibria(
     check_name("method", method, ("indirect", "direct"))
     check_progress(progress, "(tried, found)")
     random = np.random.default_rng(check_count("seed", seed, 0))
-    search = _Search(check_game(game), max(check_tol(tol), _SEARCH_TOL), max_seconds, progress)
-    search.attempt(None, is_newton=False)
-    for index in range(starts - 1 if game.mean_fields else 0):
-        is_newton = index >= len(game.states) and index % 2 == 1
-        search.attempt(_random_field(game, index, random), is_newton)
-    for _, pair in zip(range(starts), search.pairs(), strict=False):
-        search.attempt(search.watershed(*pair), is_newton=True)
+    search = _Search(check_game(game), max(check_tol(tol), _SEARCH_TOL), max_seconds)
 
+    def describe(tried: int, found: int) -> tuple[float, str]:
+        # One more start may follow for each pair of equilibria, and a last solve for each one.
+        expected = starts + min(math.comb(found, 2), starts) + found
+        return tried / expected, f"{tried} tried, {found} found"
+
+    with reporting(progress, "Searching", describe) as search.progress:
+        search.attempt(None, is_newton=False)
+        for index in range(starts - 1 if game.mean_fields else 0):
+            is_newton = index >= len(game.states) and index % 2 == 1
+            search.attempt(_random_field(game, index, random), is_newton)
+        for _, pair in zip(range(starts), search.pairs(), strict=False):
+            search.attempt(search.watershed(*pair), is_newton=True)
+        return _certified(search, method, tol)
+
+
+def _certified(search: _Search, method: str, tol: float) -> Equilibria:
+    """Solve again to `tol` from each rough equilibrium."""
     certified, uncertified = [], []
     for rough, hits in zip(search.found, search.hits, strict=True):
         try:
-            eq = solve(game, method, tol, guess=rough, max_seconds=max_seconds)
+            eq = solve(search.game, method, tol, guess=rough, max_seconds=search.max_seconds)
         except ConvergenceError as error:
             eq, search.error = None, error
         if eq is not None and search.is_same(eq, rough):
@@ -122,7 +152,7 @@ class _Search:
     game: Game
     tol: float
     max_seconds: float | None
-    progress: Callable[[int, int], None] | None
+    progress: Callable[[int, int], None] | None = None
     found: list[Solution] = field(default_factory=list)
     hits: list[int] = field(default_factory=list)
     tried: int = 0

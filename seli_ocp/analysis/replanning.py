@@ -17,7 +17,6 @@ from ..errors import (
     brief,
     check_count,
     check_name,
-    check_progress,
     naming,
 )
 from ..model.game import Game
@@ -28,8 +27,10 @@ from ..numerics.piecewise import Piecewise
 from ..solution.certificate import Certificate
 from ..solution.curves import Curves
 from ..solution.result import Iteration
+from ..solution.tables import solution_table
 from ..solvers.api import solve
-from ..solvers.options import check_game
+from ..solvers.options import check_game, check_tol
+from ..solvers.progress import Descent, check_progress, reporting
 from ..storage.solution import Solution
 from ..storage.tabulate import stored_curves
 from .discounts import with_settings
@@ -50,13 +51,16 @@ class Replanned(Solution):
     windows: tuple[Solution, ...]  # each on its own clock, from 0
     starts: Array  # (windows,) when each begins
 
+    def _repr_html_(self) -> str:
+        return solution_table(self, [("windows, each certified by itself", len(self.windows))])
+
 
 def replan(
     game: Game,
     windows: int | Sequence[Mapping[str, Any]],
     *,
     restart_clock: bool = False,
-    progress: Callable[[int, Iteration], None] | None = None,
+    progress: Callable[[int, Iteration], None] | bool | None = None,
     **options: Any,
 ) -> Replanned:
     """Solve over the game's horizon, restart from the distribution reached, and repeat.
@@ -70,20 +74,27 @@ def replan(
     options: keyword arguments of `solve`, such as `method` and `tol`.
     """
     check_progress(progress, "(window, iteration)")
+    known = inspect.signature(solve).parameters
     for name in options:
-        check_name("option", name, list(inspect.signature(solve).parameters)[1:])
+        check_name("option", name, list(known)[1:])
     solved: list[Solution] = []
     games = _games(check_game(game), windows, restart_clock)
-    for index, each in enumerate(games):
-        if solved:
-            each = each.with_initial(_final_distribution(solved[-1]))
-        report = None if progress is None else partial(progress, index)
-        try:
-            solved.append(solve(each, progress=report, **options))
-        except ConvergenceError as error:
-            best = None if error.best is None else _stitch([*solved, error.best], games)
-            raise ConvergenceError(f"in window {index + 1}, {error}", best) from None
-    return _stitch(solved, games)
+    descent = Descent(check_tol(options.get("tol", known["tol"].default)))
+
+    def describe(index: int, step: Iteration) -> tuple[float, str]:
+        return descent.among(index, len(games), f"window {index + 1}/{len(games)}", step)
+
+    with reporting(progress, "Re-planning", describe) as report:
+        for index, each in enumerate(games):
+            if solved:
+                each = each.with_initial(_final_distribution(solved[-1]))
+            own = None if report is None else partial(report, index)
+            try:
+                solved.append(solve(each, progress=own, **options))
+            except ConvergenceError as error:
+                best = None if error.best is None else _stitch([*solved, error.best], games)
+                raise ConvergenceError(f"in window {index + 1}, {error}", best) from None
+        return _stitch(solved, games)
 
 
 def _games(game: Game, windows: Any, restart_clock: bool) -> list[Game]:

@@ -22,21 +22,25 @@ from ..errors import (
     check_count,
     check_name,
     check_positive,
-    check_progress,
 )
 from ..files import write_csv
 from ..model.game import Game
 from ..numerics import Array, memory
 from ..solvers.api import solve
 from ..solvers.options import METHODS, check_game, check_tol
+from ..solvers.progress import check_progress, reporting
 from ..storage.export import data_frame
 from ..storage.solution import Solution, load
+from ..text import few_rows, html_table, shortened
 from ..version import __version__
 from .chains import run_chains
 from .executors import choose
 from .grid import Point, chain, read_grid
 from .journal import Journal, fingerprint
 from .points import FIGURES, SOLVED, Job, Record, own_name, read_columns
+
+_MOST_QUANTITIES = 5  # columns of results that fit a notebook beside the grid and the status
+_LONGEST_MESSAGE = 300  # letters
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -53,6 +57,29 @@ class Sweep:
     def __repr__(self) -> str:
         count = f"{self.solved.sum()} of {self.solved.size}"
         return f"<Sweep of {' and '.join(self.grid)}: {count} solved>"
+
+    def _repr_html_(self) -> str:
+        # These columns are found by their places, as the game may have taken their usual names.
+        error, *_, status, message = self.columns[-len(FIGURES) - 2 :]
+        # `report` comes last among the quantities, and is what the user asked to see.
+        cost, *others = self.quantities
+        shown = [*self.grid, cost, *others[1 - _MOST_QUANTITIES :]]
+
+        def row(index: int) -> list[Any]:
+            *numbers, estimate = (float(self._table[x].flat[index]) for x in (*shown, error))
+            cells = [None if math.isnan(x) else x for x in numbers]
+            known = None if math.isnan(estimate) else f"{estimate:.1e}"
+            return [*cells, known, self._table[status].flat[index]]
+
+        rows, notes = few_rows(self.solved.size, row), []
+        if len(rows) < self.solved.size or len(self.quantities) > _MOST_QUANTITIES:
+            notes.append(f"to_pandas() has every row, and all {len(self.columns):,} columns.")
+        if not self.solved.all():
+            first = self._table[message][~self.solved][0]
+            notes.append(f"The first failure: {shortened(first, _LONGEST_MESSAGE)}")
+        title = f"Sweep: {self.solved.sum():,} of {self.solved.size:,} points solved"
+        header = [shortened(name) for name in (*shown, error, status)]
+        return html_table(title, header, rows, labels=len(self.grid), notes=notes)
 
     def __getitem__(self, column: str) -> Array:
         return self._table[check_name("column", column, self.columns)].copy()
@@ -98,7 +125,7 @@ def sweep(
     warm_start: bool = True,
     workers: int | None = None,
     executor: Any = None,
-    progress: Callable[[int, int], None] | None = None,
+    progress: Callable[[int, int], None] | bool | None = None,
     **options: Any,
 ) -> Sweep:
     """Solve `game` at every point of `grid`. A point that fails is recorded, and the rest go on.
@@ -129,9 +156,13 @@ def sweep(
     pending = [point for point in points if point not in records]
     resumed = len(points) - len(pending)
     kept: dict[Point, Solution | Path] = {}
-    if progress:
-        progress(resumed, len(points))
-    with place as pool, closing(run_chains(job, pending, pool, width, warm_start)) as finished:
+    with (
+        reporting(progress, "Sweeping", _describe) as count,
+        place as pool,
+        closing(run_chains(job, pending, pool, width, warm_start)) as finished,
+    ):
+        if count is not None:
+            count(resumed, len(points))
         for done, (record, solution) in enumerate(finished, resumed + 1):
             records[record.point] = record
             if journal:
@@ -140,8 +171,8 @@ def sweep(
                 if not kept:
                     _check_room(solution, len(points))
                 kept[record.point] = solution
-            if progress:
-                progress(done, len(points))
+            if count is not None:
+                count(done, len(points))
     if keep and journal:
         kept = {point: journal.solution_path(point) for point in points}
     table = _table(game, job, values, records)
@@ -153,6 +184,10 @@ def sweep(
         _table=table,
         _solutions=kept if keep else None,
     )
+
+
+def _describe(done: int, total: int) -> tuple[float, str]:
+    return done / total, f"{done}/{total} points"
 
 
 def _check_room(solution: Solution, count: int) -> None:

@@ -15,6 +15,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
+from ..solvers.bars import is_terminal, live_line
 from ..text import printable, table_lines
 
 if TYPE_CHECKING:
@@ -116,21 +117,8 @@ class Progress:
 @contextmanager
 def progress(title: str, *, quiet: bool = False) -> Iterator[Progress]:
     """Show the progress of the enclosed work on standard error. A live display leaves no trace."""
-    if quiet or not sys.stderr.isatty():
+    if quiet or not is_terminal():
         yield Progress(title, None, quiet)
         return
-    from rich import progress as columns
-    from rich.console import Console
-
-    console = Console(stderr=True)
-    with columns.Progress(
-        columns.BarColumn(bar_width=12),
-        columns.TimeElapsedColumn(),
-        columns.TextColumn("{task.description}", markup=False),
-        console=console,
-        transient=True,
-        redirect_stdout=False,
-        disable=not console.is_interactive,
-    ) as live:
-        live.add_task(printable(title), total=None)
+    with live_line(title) as live:
         yield Progress(title, None if live.disable else live, quiet)

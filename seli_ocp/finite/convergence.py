@@ -22,7 +22,7 @@ from .configurations import check_size
 from .estimate import Estimate
 from .exact import solve_exact
 from .population import Population
-from .progress import Progress, reporter
+from .progress import Progress, reporter, with_bar
 from .simulation import simulate
 
 _TIMES = 11
@@ -61,6 +61,7 @@ class Convergence:
         return np.where(self.errors > 0, self.errors, np.nan)
 
 
+@with_bar("Simulating")
 def distribution_error(
     solution: Solution,
     sizes: Sequence[int] = (100, 1_000, 10_000, 100_000),
@@ -94,6 +95,7 @@ def distribution_error(
     return _study("V", game, counts, measure, progress)
 
 
+@with_bar("Solving the exact games")
 def value_error(
     solution: Solution,
     sizes: Sequence[int] = (2, 4, 8, 16),

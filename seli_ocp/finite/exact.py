@@ -17,7 +17,7 @@ from ..solvers.options import check_game
 from .configurations import check_size
 from .master import Master, integrate
 from .population import Players, Population
-from .progress import Progress, Report, reporter
+from .progress import Progress, Report, reporter, with_bar
 from .record import Record, recording_times
 from .strategy import Strategy, control_field_names
 
@@ -121,6 +121,7 @@ class ExactSolution(Record):
         return result.reshape(result.shape[:2] + index.shape)
 
 
+@with_bar("Solving the exact game")
 def solve_exact(
     game: Game,
     players: Players,

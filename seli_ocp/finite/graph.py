@@ -29,7 +29,7 @@ from ..numerics.sparse import dense
 from ..solvers.given import Given
 from ..solvers.options import check_game
 from .population import Population
-from .progress import Progress, reporter
+from .progress import Progress, reporter, with_bar
 from .rates import Rates
 from .record import Replications, check_room, recording_times
 from .strategy import Strategy, control_field_names, inside
@@ -42,6 +42,7 @@ _CHUNK = 200_000  # ticks drawn at once
 _MOST_TICKS = 1e10
 
 
+@with_bar("Simulating")
 def simulate_graph(
     game: Game,
     policy: Given,

@@ -18,7 +18,7 @@ from .chain import Chain, floats_of_a_run
 from .deviation import Epsilon, bracket, sample_times, time_grid
 from .estimate import Estimate
 from .population import Players, Population
-from .progress import Progress, reporter
+from .progress import Progress, reporter, with_bar
 from .record import Replications, check_room, recording_times
 from .strategy import Strategy
 
@@ -61,6 +61,7 @@ class Simulation(Replications):
 
         return self._each_run(t, k, output)
 
+    @with_bar("Deviating")
     def epsilon(self, *, progress: Progress | None = None) -> Epsilon:
         """Bounds on what one deviating player could gain, with their errors.
 
@@ -86,6 +87,7 @@ class Simulation(Replications):
         return Estimate(np.moveaxis(by_name, -1, 1 + np.ndim(places)))
 
 
+@with_bar("Simulating")
 def simulate(
     game: Game,
     policy: Given,

@@ -30,19 +30,15 @@ def figures(
         figure, axes = style.panels(len(panels))
         plan.draw(solution, baseline, panels, axes)
         yield page, style.titled(figure, solution, solution.method)
-    # A planner's policy that was never refined has no values.
-    has_values = not np.isnan(solution.curves.value.coefficients).all()
     # Each name gets a panel, but a family of many gets one heat map.
-    # With one class, colour is free to tell the states apart.
-    share_axes = solution.classes == 1 and len(solution.states) <= len(style.PALETTE)
-    states = (None,) if share_axes else families(solution.states)
+    states = (None,) if states_share_axes(solution) else families(solution.states)
     controls = families(solution.controls)
     contents: list[tuple[str, Callable[..., object], Sequence[_Content], Solution | None]] = [
         ("controls", plot_control, controls, baseline),
         ("states", plot_distribution, states, baseline),
         ("mean_fields", plot_mean_field, families(solution.mean_fields), baseline),
         ("outputs", plot_output, families(solution.outputs), baseline),
-        ("values", plot_value, states if has_values else (), None),
+        ("values", plot_value, states if has_values(solution) else (), None),
     ]
     for stem, plot, every_name, other in contents:
         for page, names in _pages(stem, every_name):
@@ -68,6 +64,16 @@ def figures(
             for name, left, right in zip(names, axes[::2], axes[1::2], strict=True):
                 plot_control_gap(solution, name, ax=right, control_ax=left, response=response)
             yield page, style.titled(figure, solution, solution.method)
+
+
+def states_share_axes(solution: Solution) -> bool:
+    """With one class, colour is free to tell the states apart."""
+    return solution.classes == 1 and len(solution.states) <= len(style.PALETTE)
+
+
+def has_values(solution: Solution) -> bool:
+    """A planner's policy that was never refined has none."""
+    return not np.isnan(solution.curves.value.coefficients).all()
 
 
 def _pages(stem: str, names: Sequence[_Item]) -> Iterator[tuple[str, Sequence[_Item]]]:

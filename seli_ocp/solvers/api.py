@@ -20,7 +20,6 @@ from ..errors import (
     check_count,
     check_name,
     check_positive,
-    check_progress,
 )
 from ..methods.algorithm_1 import Algorithm1
 from ..methods.direct.method import Direct
@@ -47,6 +46,7 @@ from .options import (
     discretisation,
     shared_out,
 )
+from .progress import Descent, check_progress, reporting
 from .refinement import solve_to_tolerance
 from .run import Run
 
@@ -73,7 +73,7 @@ def solve(
     max_seconds: float | None = None,
     workers: int | None = None,
     executor: Any = None,
-    progress: Callable[[Iteration], None] | None = None,
+    progress: Callable[[Iteration], None] | bool | None = None,
 ) -> Solution:
     """Find an equilibrium whose error is below `tol` at every time, or raise `ConvergenceError`.
 
@@ -98,8 +98,11 @@ def solve(
     limit = check_count("max_iterations", max_iterations)
     if method != "sweep" and (epsilon is not None or damping != 0):
         raise InputError(f"epsilon and damping belong to method='sweep', not to {method!r}")
-    with shared_out(setup, workers, executor) as setup:
-        problem, history = Problem(game.system), History(limit, progress)
+    with (
+        shared_out(setup, workers, executor) as setup,
+        reporting(progress, "Solving", Descent(tol)) as report,
+    ):
+        problem, history = Problem(game.system), History(limit, report)
         if method != "sweep":
             return _optimise(
                 Run(game, problem, setup, _OPTIMISING[method](), method, tol, history), guess

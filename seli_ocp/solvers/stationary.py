@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -26,6 +26,7 @@ from ..storage.stationary import StationarySolution
 from . import stationary_diagnosis as diagnosis
 from .given import Given
 from .options import check_game, check_tol
+from .progress import check_progress, reporting
 from .stationary_guess import read_guess
 
 _MOST_RESTARTS = 6  # in a deeper basin of H that the certificate has found
@@ -42,6 +43,8 @@ def solve_stationary(
     tol: float = 1e-8,
     guess: StationarySolution | Given | None = None,
     max_seconds: float | None = None,
+    *,
+    progress: Callable[[int, float], None] | bool | None = None,
 ) -> StationarySolution:
     """Find an equilibrium in which nothing changes over time. See docs/long-run.md.
 
@@ -79,17 +82,26 @@ def solve_stationary(
     """
     run = _Run(check_game(game), check_tol(tol))
     seconds = math.inf if max_seconds is None else check_positive("max_seconds", max_seconds)
+    check_progress(progress, "(candidates, error_estimate)")
     check_autonomous(game)
     start = read_guess(game, guess)
     unknowns = game.classes * (3 * len(game.states) + len(game.controls))
     memory.require(_FLOATS_PER_UNKNOWN * unknowns, "this stationary equilibrium")
     try:
-        with interrupts.until(run.started + seconds), np.errstate(all="ignore"):
+        with (
+            reporting(progress, "Solving", _describe) as run.progress,
+            interrupts.until(run.started + seconds),
+            np.errstate(all="ignore"),
+        ):
             return run.solve(start)
     except OutOfTime as reason:
         raise diagnosis.error(run.tol, str(reason), run.best, "Try a higher limit.") from None
     except Breakdown as reason:
         raise diagnosis.error(run.tol, str(reason), run.best) from None
+
+
+def _describe(candidates: int, error: float) -> tuple[None, str]:
+    return None, f"candidate {candidates}, error estimate {error:.1e}"
 
 
 @dataclass
@@ -98,6 +110,8 @@ class _Run:
     tol: float
     started: float = field(default_factory=time.perf_counter)
     best: StationarySolution | None = None
+    progress: Callable[[int, float], None] | None = None
+    candidates: int = 0  # that the certificate has judged
 
     def solve(self, guess: Guess | None) -> StationarySolution:
         hints, near_misses = np.empty((self.game.classes, 0, len(self.game.controls))), 0
@@ -136,6 +150,9 @@ class _Run:
             error = verdict.certificate.error_estimate
             if self.best is None or error < self.best.certificate.error_estimate:
                 self.best = result
+            self.candidates += 1
+            if self.progress is not None:
+                self.progress(self.candidates, error)
             yield result, verdict
 
     def _result(self, profile: Profile, verdict: Verdict) -> StationarySolution:

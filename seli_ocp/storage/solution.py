@@ -4,17 +4,21 @@ from __future__ import annotations
 
 import os
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from numpy.typing import ArrayLike
 
 from ..errors import naming
 from ..numerics import Array
 from ..solution.result import Result
+from ..solution.tables import solution_table
 from . import archive, export, stationary
 from .header import STATIONARY_FORMAT, check_path, read_header
 from .npz import open_arrays
 from .tabulate import known_discount
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -45,6 +49,16 @@ class Solution(Result):
     def to_pandas(self, t: ArrayLike | None = None) -> Any:
         """The table of `to_csv` as a pandas DataFrame."""
         return export.to_pandas(self, t)
+
+    def plot(self, *, baseline: Solution | None = None) -> Figure:
+        """x"""
+        # Plots are built on results, so this import points upward and must wait for the call.
+        from ..plotting import overview
+
+        return overview.of_solution(self, baseline)
+
+    def _repr_html_(self) -> str:
+        return solution_table(self)
 
 
 def load(path: str | os.PathLike[str]) -> Any:

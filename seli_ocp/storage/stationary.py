@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -13,9 +13,13 @@ from ..files import write_csv
 from ..numerics import Array
 from ..solution.curves import Names
 from ..solution.stationary import Profile, StationaryResult
+from ..solution.tables import stationary_table
 from .export import data_frame
 from .header import STATIONARY_FORMAT, Header, check_path, common_entries, read_share, write
 from .npz import Arrays
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _SUM_TOLERANCE = 1e-9
 
@@ -54,6 +58,16 @@ class StationarySolution(StationaryResult):
     def to_pandas(self) -> Any:
         """The table of `to_csv` as a pandas DataFrame."""
         return data_frame(self._columns())
+
+    def plot(self) -> Figure:
+        """x"""
+        # Plots are built on results, so this import points upward and must wait for the call.
+        from ..plotting import overview
+
+        return overview.of_stationary(self)
+
+    def _repr_html_(self) -> str:
+        return stationary_table(self)
 
     def _columns(self) -> dict[str, Array]:
         """Those of a `Solution`'s table, less t."""

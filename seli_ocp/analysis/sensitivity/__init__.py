@@ -14,6 +14,7 @@ from ...numerics.failures import Breakdown, Exhausted
 from ...response.problem import Problem
 from ...solvers.options import METHODS
 from ...storage.solution import Solution
+from ...text import few_rows, html_table, shortened
 from .derivative import Derivative
 from .directions import Directions, choose_keys, level, objection, read_key
 from .mixed import ArcChange, arc_changes, mixes
@@ -22,6 +23,7 @@ from .refinement import refinements
 from .size import check_size
 
 _SMALLEST_TOL = 1e-11
+_MOST_FIELDS = 3  # columns of mean fields in a notebook
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -35,6 +37,24 @@ class Sensitivities(Mapping[str, Derivative]):
 
     def __repr__(self) -> str:
         return f"<Sensitivities of {self._game.name!r} to {brief(list(self))}>"
+
+    def _repr_html_(self) -> str:
+        eq, keys = self.solution, list(self)
+        fields = eq.mean_fields[:_MOST_FIELDS]
+
+        def row(index: int) -> list[str | float]:
+            by = self._derivatives[keys[index]]
+            final = by.mean_field(fields, eq.horizon).tolist()
+            return [shortened(keys[index]), by.level, by.cost, *final, f"{by.error_estimate:.1e}"]
+
+        header = ["by", "at", "cost", *(f"{shortened(name)}(T)" for name in fields), "error"]
+        rows, notes = few_rows(len(keys), row), []
+        if len(rows) < len(keys):
+            notes.append(f"There are {len(keys):,} parameters in all.")
+        if self.unavailable:
+            names = shortened(", ".join(self.unavailable))
+            notes.append(f"No derivative by {names}; unavailable says why.")
+        return html_table(f"Derivatives of {shortened(eq.names.game)}", header, rows, notes=notes)
 
     def __getitem__(self, key: str) -> Derivative:
         entry = read_key(self._game, key)
