@@ -14,14 +14,45 @@ _MOST_LISTED = 30  # names in a message
 
 
 class InputError(ValueError):
-    """An argument, a model or a file is not valid. The message names the cause."""
+    """An argument, a model or a file is not valid. The message names the cause.
+
+    It is a `ValueError`.
+
+    Examples
+    --------
+    >>> try:
+    ...     so.solve(so.seli(), method="indirekt")
+    ... except so.InputError as error:
+    ...     print(error)
+    unknown method 'indirekt'; did you mean 'indirect'?
+    """
 
 
 class ConvergenceError(RuntimeError):
-    """A solve missed its tolerance. The message says what to try.
+    """A solve missed its tolerance. The message says why, and what to try.
 
-    `best` is the best iterate as a `Solution` whose `converged` is false, or None if there was
-    none.
+    It is a `RuntimeError`.
+
+    Parameters
+    ----------
+    message : str
+        Why the solve failed, and where its error is largest.
+    best : Solution, optional
+        Becomes the attribute of that name.
+
+    Attributes
+    ----------
+    best : Solution or None
+        The best iterate, whose `converged` is false; or None if there was no iterate. From
+        `solve_stationary` it is a stationary result.
+
+    Examples
+    --------
+    >>> try:
+    ...     so.solve(so.seli(), "indirect", max_iterations=1)
+    ... except so.ConvergenceError as error:
+    ...     print(error.best.converged)
+    False
     """
 
     def __init__(self, message: str, best: Any = None) -> None:

@@ -31,15 +31,29 @@ _LONGEST_NOTE = 500  # letters in a notebook, which holds a failure's cause and 
 
 @dataclass(frozen=True)
 class Trial:
-    """One method's part in a comparison."""
+    """One method's part in a comparison.
 
-    solution: Solution | None  # after a failure, the best iterate if there was one
-    seconds: float  # of CPU time, which other work on the machine hardly disturbs
+    Attributes
+    ----------
+    solution : Solution or None
+        The method's result. After a failure it is the best iterate, or None if there was none.
+    seconds : float
+        The CPU time of a solve and its certificate, which other work on the machine hardly
+        disturbs. It leaves out one-off compilation, unless the method failed.
+    failure : str or None
+        The message of the method's `ConvergenceError`, or None if it did not fail.
+    """
+
+    solution: Solution | None
+    seconds: float
     failure: str | None = None
 
     @property
     def status(self) -> str:
-        """One of "converged", "failed", and "above tol" for a fixed mesh or epsilon."""
+        """One of "converged", "failed" and "above tol".
+
+        The last means that a fixed `mesh` or an `epsilon` stopped the method short of `tol`.
+        """
         if self.failure is not None or self.solution is None:
             return "failed"
         return "converged" if self.solution.converged else "above tol"
@@ -47,13 +61,25 @@ class Trial:
 
 @dataclass(frozen=True, repr=False)
 class Comparison:
-    """Printing it gives tables."""
+    """The result of `compare`. It prints as tables, and displays as tables in a notebook.
+
+    Attributes
+    ----------
+    tol : float
+        The tolerance that every method was given.
+    trials : dict of Trial
+        Each method's result and time, by the method's name.
+    differences : dict of Difference
+        How far apart the results are, for each pair of methods that did not fail. A key is a pair
+        of names in the order of `methods`, such as `("direct", "indirect")`.
+    costate_gap : float or None
+        The largest distance from the direct method's costates to the HJ value function under the
+        same mean fields, relative to max(1, `|u|`). It is None if either is missing.
+    """
 
     tol: float
-    trials: dict[str, Trial]  # by method
-    differences: dict[tuple[str, str], Difference]  # for each pair of methods that did not fail
-    # From the direct method's multipliers to the HJ value function under the same mean fields,
-    # relative to max(1, |u|). None if either is missing.
+    trials: dict[str, Trial]
+    differences: dict[tuple[str, str], Difference]
     costate_gap: float | None
 
     def __repr__(self) -> str:
@@ -96,13 +122,47 @@ def compare(
     progress: Callable[[str, Iteration], None] | bool | None = None,
     **options: Any,
 ) -> Comparison:
-    """Solve `game` by each method. One that fails is reported as failed, and the rest go on.
+    """Solve a game by each method, and report their times, certificates and differences.
 
-    repeats: each method first runs untimed, which compiles what it needs. Its time is the least of
-        this many further runs, certificate included. One that fails is timed on its only run.
-    progress: called with the method and each `Iteration` of the untimed runs.
-    options: keyword arguments of `solve`. With `scheme`, `degree` and `mesh` all methods use one
-        discretisation; `epsilon` and `damping` go to "sweep" alone.
+    A method that fails is reported as failed, and the rest go on.
+
+    Parameters
+    ----------
+    game : Game
+        The game to solve.
+    methods : sequence of str, default ("direct", "indirect", "sweep")
+        The methods of `solve` to run.
+    tol : float, default 1e-8
+        As for `solve`.
+    repeats : int, default 1
+        Each method first runs untimed, which compiles what it needs. Its time is the least of this
+        many further runs, certificate included. A method that fails is timed on its only run.
+    progress : bool or callable, optional
+        True shows a bar in a notebook or on a terminal, and nothing if standard error is piped.
+        A function is called as `progress(method, iteration)` with each `Iteration` of the untimed
+        runs.
+    **options
+        Arguments of `solve`. `guess`, `scheme`, `degree`, `mesh`, `max_iterations`,
+        `max_intervals` and `max_seconds` go to every method; `epsilon` and `damping` go to "sweep"
+        alone.
+
+    Returns
+    -------
+    Comparison
+        A trial for each method, and the differences between their results.
+
+    Raises
+    ------
+    InputError
+        If a method or an option is unknown or not valid.
+
+    Examples
+    --------
+    >>> result = so.compare(so.games.two_state(), ["indirect", "sweep"], tol=1e-3)
+    >>> result.trials["indirect"].status
+    'converged'
+    >>> result.differences["indirect", "sweep"].control < 2e-3
+    True
     """
     check_game(game)
     chosen, tol, repeats = _check_methods(methods), check_tol(tol), check_count("repeats", repeats)

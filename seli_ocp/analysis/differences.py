@@ -19,14 +19,34 @@ _INSTANT = 16 * RESOLUTION  # of the horizon. A jump may be spread over a few ce
 
 
 class Difference(NamedTuple):
-    """The largest differences at any time in any class, measured as `tol` measures errors."""
+    """The largest differences between two solutions, at any time and in any class.
 
-    mean_field: float  # where one of controls jumps, the time by which it is early or late
+    They are measured as `tol` measures errors.
+
+    Attributes
+    ----------
+    mean_field : float
+        Absolute. Where a mean field of controls jumps at slightly different times, the time
+        between the two jumps counts in place of their height.
+    distribution : float
+        Absolute.
+    value : float
+        Relative to max(1, `|u|`).
+    control : float
+        Absolute. The time between one solution's jump and the other's is left out.
+    junction : float
+        The time from a junction to the other solution's nearest one. It is infinite if the other
+        solution has none in that class.
+    cost : float
+        In a class's cost, relative to max(1, `|cost|`).
+    """
+
+    mean_field: float
     distribution: float
-    value: float  # relative to max(1, |u|)
-    control: float  # apart from the time between one solution's jump and the other's
-    junction: float  # from a junction to the other solution's nearest; inf if its class has none
-    cost: float  # of a class, relative to max(1, |cost|)
+    value: float
+    control: float
+    junction: float
+    cost: float
 
 
 def difference(one: Solution, other: Solution) -> Difference:

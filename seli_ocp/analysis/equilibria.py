@@ -49,12 +49,25 @@ _MOST_FIELDS = 4  # columns of mean fields in a notebook
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Equilibria(Sequence[Solution]):
-    """The distinct equilibria that were found, cheapest first. There may be others."""
+    """The result of `find_equilibria`: a sequence of solutions, cheapest first.
+
+    The game may have other equilibria. In a notebook, this displays as a table.
+
+    Attributes
+    ----------
+    hits : tuple of int
+        How many starts led to each equilibrium.
+    failed : int
+        How many starts led to none.
+    uncertified : tuple of Solution
+        Further equilibria that met 1e-6 but could not reach `tol`, as happens at a fold, where two
+        equilibria merge.
+    """
 
     _solutions: tuple[Solution, ...]
-    hits: tuple[int, ...]  # how many starts led to each
-    failed: int  # how many led to none
-    uncertified: tuple[Solution, ...]  # further equilibria, at 1e-6, that could not reach `tol`
+    hits: tuple[int, ...]
+    failed: int
+    uncertified: tuple[Solution, ...]
 
     def __repr__(self) -> str:
         costs = ", ".join(f"{solution.cost:.8g}" for solution in self)
@@ -95,15 +108,49 @@ def find_equilibria(
     max_seconds: float | None = None,
     progress: Callable[[int, int], None] | bool | None = None,
 ) -> Equilibria:
-    """Search for several equilibria, stable under iteration or not, and certify each to `tol`.
+    """Search for several equilibria, stable under iteration or not, and certify each.
 
-    starts: how many to try first. Up to as many again are placed between the equilibria found.
-    method: "indirect" or "direct", for each one's final solve. The search itself is indirect.
-    max_seconds: a limit on each solve.
-    progress: called with how many starts have been tried, and how many equilibria found.
+    Parameters
+    ----------
+    game : Game
+        The game to search.
+    starts : int, default 20
+        How many starts to try first. Up to as many again are placed between the equilibria found.
+    seed : int, default 0
+        For the random starts. The same seed and arguments give the same result.
+    method : {"indirect", "direct"}, default "indirect"
+        The method of each equilibrium's final solve. The search itself is indirect.
+    tol : float, default 1e-8
+        As for `solve`, for each equilibrium.
+    max_seconds : float, optional
+        A limit on each solve, not on the whole search.
+    progress : bool or callable, optional
+        True shows a bar in a notebook or on a terminal, and nothing if standard error is piped.
+        A function is called as `progress(tried, found)` after each start, with the numbers of
+        starts and of equilibria so far.
 
-    Equilibria count as distinct if their mean fields differ by more than 2e-5, or 20·tol if larger.
-    Where a mean field of controls jumps, the difference is that in the time of the jump.
+    Returns
+    -------
+    Equilibria
+        A sequence of the distinct solutions, cheapest first.
+
+    Raises
+    ------
+    InputError
+        If an argument is not valid.
+    ConvergenceError
+        If no start leads to an equilibrium.
+
+    Notes
+    -----
+    Equilibria count as distinct if their mean fields differ by more than 2e-5, or 20·tol if that is
+    larger. Where a mean field of controls jumps, the difference is that in the time of the jump.
+
+    Examples
+    --------
+    >>> found = so.find_equilibria(so.games.two_state(horizon=2), starts=3, tol=1e-4)
+    >>> [round(eq.cost, 2) for eq in found]
+    [-0.66, -0.43, 0.01]
     """
     check_count("starts", starts, 1, _MOST_STARTS)
     check_name("method", method, ("indirect", "direct"))

@@ -40,16 +40,26 @@ _MOST_WINDOWS = 10_000
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Replanned(Solution):
-    """Windows joined into one `Solution` over their total time. Its `game` is None.
+    """The result of `replan`: its windows, joined into one `Solution` over their total time.
 
     Each window is certified as an equilibrium from its own start, and `certificate` holds the worst
     figure of any. The whole is no equilibrium of a longer game: a player looks ahead, and `value`
     counts costs, only to the end of the current window. `cost` is the sum over windows, each
     discounted to the start of the first.
+
+    It has all the members of a `Solution`. Its `game` is None, and `save` keeps the joined curves
+    but not `windows`.
+
+    Attributes
+    ----------
+    windows : tuple of Solution
+        Each window's own solution, whose time starts from 0.
+    starts : numpy.ndarray
+        The time at which each window begins.
     """
 
-    windows: tuple[Solution, ...]  # each on its own clock, from 0
-    starts: Array  # (windows,) when each begins
+    windows: tuple[Solution, ...]
+    starts: Array
 
     def _repr_html_(self) -> str:
         return solution_table(self, [("windows, each certified by itself", len(self.windows))])
@@ -65,13 +75,42 @@ def replan(
 ) -> Replanned:
     """Solve over the game's horizon, restart from the distribution reached, and repeat.
 
-    windows: how many; or, for each, a dict of the parameters that change as it begins. A change
+    Parameters
+    ----------
+    game : Game
+        The first window's game.
+    windows : int or sequence of dict
+        How many windows; or, for each, a dict of the parameters that change as it begins. A change
         lasts until it is changed again, and no player foresees it. "horizon" is a window's length.
-        "discount" is the game's discount, unless it has a parameter of that name.
-    restart_clock: in the game's terms and `Steps`, t is the time since the first window began. With
-        this set it is the time since the current one began.
-    progress: called with a window's index and each `Iteration`.
-    options: keyword arguments of `solve`, such as `method` and `tol`.
+        "discount" is the game's discount, unless the game has a parameter of that name.
+    restart_clock : bool, default False
+        In the game's terms and `Steps`, t is the time since the first window began. If this is
+        true, it is the time since the current window began.
+    progress : bool or callable, optional
+        True shows a bar in a notebook or on a terminal, and nothing if standard error is piped.
+        A function is called as `progress(window, iteration)`, with the window's index from 0 and
+        each `Iteration`.
+    **options
+        Arguments of `solve`, such as `method`, `tol` and `executor`.
+
+    Returns
+    -------
+    Replanned
+        A `Solution` over the windows' total time.
+
+    Raises
+    ------
+    InputError
+        Before any window is solved: if one names an unknown parameter or changes the shares.
+    ConvergenceError
+        If a window fails. The message names it, and `best` joins the windows up to that one.
+
+    Examples
+    --------
+    >>> windows = [{}, {"attack_rate": 0.3}]
+    >>> mission = so.replan(so.seli(), windows, method="indirect", tol=1e-3)
+    >>> print(mission.starts, mission.horizon)
+    [0.  0.9] 1.8
     """
     check_progress(progress, "(window, iteration)")
     known = inspect.signature(solve).parameters

@@ -45,12 +45,28 @@ _LONGEST_MESSAGE = 300  # letters
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Sweep:
-    """A sweep's table. `sweep[column]` is an array with one axis for each parameter."""
+    """The result of `sweep`: a table with a row for each point of the grid.
 
-    grid: dict[str, Array]  # each parameter's values, in the order given
-    quantities: tuple[str, ...]  # the columns of results, which are NaN where a point failed
-    solved: Array  # whether each point met the tolerance
-    resumed: int  # how many points were found already finished
+    `sweep[column]` is an array with one axis for each parameter, in the order of the grid. In a
+    notebook, a sweep displays its first and last rows.
+
+    Attributes
+    ----------
+    grid : dict of numpy.ndarray
+        Each parameter's values, in the order given.
+    quantities : tuple of str
+        The names of the columns that hold results: the cost, the mean fields at T and the entries
+        of `report`. These columns are NaN where a point failed.
+    solved : numpy.ndarray
+        Whether each point met `tol`, in the shape of a column.
+    resumed : int
+        How many points were found already finished in the folder `out`.
+    """
+
+    grid: dict[str, Array]
+    quantities: tuple[str, ...]
+    solved: Array
+    resumed: int
     _table: dict[str, Array]
     _solutions: Mapping[Point, Solution | Path] | None
 
@@ -86,10 +102,32 @@ class Sweep:
 
     @property
     def columns(self) -> tuple[str, ...]:
+        """The names of all columns.
+
+        They are the grid's parameters, the `quantities`, and then "error_estimate",
+        "exploitability", "iterations", "seconds", "status" and "message". Where the game uses
+        one of these names, the column's name ends in an underscore.
+        """
         return tuple(self._table)
 
     def solution(self, *index: int) -> Solution:
-        """The solution at one index for each parameter, if the sweep had `keep=True`."""
+        """The solution at one point, if the sweep had `keep=True`.
+
+        Parameters
+        ----------
+        *index : int
+            For each parameter, the index of its value in the grid.
+
+        Returns
+        -------
+        Solution
+            Its `game` is None.
+
+        Raises
+        ------
+        InputError
+            If the solutions were not kept, an index is out of range, or the point was not solved.
+        """
         if self._solutions is None:
             raise InputError("the solutions were not kept; sweep with keep=True")
         if len(index) != len(self.grid):
@@ -104,12 +142,29 @@ class Sweep:
         return load(kept) if isinstance(kept, Path) else kept
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
-        """Write a row for each point. A number that is not known is an empty cell."""
+        """Write a row for each point. A number that is not known is an empty cell.
+
+        Parameters
+        ----------
+        path : str or path-like
+            The file's name. No extension is added.
+        """
         rows = zip(*(column.ravel().tolist() for column in self._table.values()), strict=True)
         write_csv(path, self.columns, (["" if x != x else x for x in row] for row in rows))
 
     def to_pandas(self) -> Any:
-        """The table of `to_csv` as a pandas DataFrame."""
+        """The table of `to_csv`, as a pandas DataFrame.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each point, with all of the `columns`.
+
+        Raises
+        ------
+        ImportError
+            If pandas is not installed.
+        """
         return data_frame({name: column.ravel() for name, column in self._table.items()})
 
 
@@ -128,21 +183,60 @@ def sweep(
     progress: Callable[[int, int], None] | bool | None = None,
     **options: Any,
 ) -> Sweep:
-    """Solve `game` at every point of `grid`. A point that fails is recorded, and the rest go on.
+    """Solve a game at every point of a grid of one or two parameters.
 
-    grid: the values of one or two parameters. "delay" sets every class; "delay[3]" sets one, by
-        its index from 0 or by its name. "discount" is the game's discount, unless it has a
-        parameter of that name.
-    report: more columns at the horizon, such as "qoi" (the population's mean) or "alpha[3]".
-    keep: keep every solution, in `out` if there is one.
-    out: a folder to which points are written as they finish. The same sweep resumes from it.
-    warm_start: start each point from its neighbours. If false, each is solved as by `solve` alone.
-    workers: how many points to solve at once; by default, one for each core or Dask worker. With 1
-        and no executor, they are solved in this process.
-    executor: any `concurrent.futures.Executor` or a Dask client, in place of local processes. It
-        is left running.
-    progress: called with how many points are finished, and how many there are.
-    options: any other keyword arguments of `solve`.
+    A point that fails is recorded in the table, and the rest go on.
+
+    Parameters
+    ----------
+    game : Game
+        The game whose parameters to vary.
+    grid : dict
+        From one or two parameters to their values. The key "delay" sets that parameter in every
+        class; "delay[3]" sets it in one, given by its index from 0 or by its name. "discount" is
+        the game's discount, unless the game has a parameter of that name.
+    method : {"direct", "indirect", "sweep"}, default "direct"
+        As for `solve`. "indirect" is the fastest.
+    tol : float, default 1e-8
+        As for `solve`, at each point.
+    report : str or sequence of str, optional
+        More columns, taken at the horizon: a control, an output, "distribution[STATE]" or
+        "value[STATE]". "qoi" is the population's mean, and "qoi[3]" or "cost[3]" is one class's.
+    keep : bool, default False
+        Keep every solution, for `Sweep.solution`: in memory or, with `out`, as a result file in
+        that folder's `solutions/`.
+    out : str or path-like, optional
+        A folder to which points are written as they finish. The same sweep resumes from it.
+    warm_start : bool, default True
+        Start each point from its solved neighbours. If false, each point gives what `solve` gives.
+    workers : int, optional
+        How many points to solve at once; by default, one for each core or Dask worker. With 1 and
+        no executor, the points are solved in this process.
+    executor : concurrent.futures.Executor or distributed.Client, optional
+        Where to solve the points, in place of new local processes. It is left running.
+    progress : bool or callable, optional
+        True shows a bar in a notebook or on a terminal, and nothing if standard error is piped.
+        A function is called as `progress(done, total)` at the start and after each point.
+    **options
+        Any other arguments of `solve`, apart from `guess`.
+
+    Returns
+    -------
+    Sweep
+        The table of results.
+
+    Raises
+    ------
+    InputError
+        Before any point is solved: if a name is unknown, a value is outside its parameter's
+        bounds, an option is not valid, or `out` holds another sweep.
+
+    Examples
+    --------
+    >>> grid = {"attack_rate": [0.1, 0.2]}
+    >>> study = so.sweep(so.seli(), grid, method="indirect", tol=1e-5, workers=1)
+    >>> study["theta"].round(4)
+    array([0.0038, 0.0086])
     """
     axes, values = read_grid(check_game(game), grid)
     options = _checked_options(game, method, tol, options)

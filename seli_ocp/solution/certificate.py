@@ -5,13 +5,23 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Certificate:
-    """How far a result can be trusted.
+    """How far a result can be trusted. Every result has one, as its `certificate`.
 
-    `error_estimate` is the largest error at any time in any class, and is what `tol` bounds:
-    absolute for distributions, mean fields and controls; relative to max(1, |u|) for values; and in
-    time for a control that jumps. `worst` says where that is. `exploitability` is the most that a
-    player of any class gains by deviating. `control_gap` is the largest distance from a control to
-    the best response of the HJ equations.
+    Its figures come from a second integration of the equations, by another scheme and on other
+    meshes. They are measurements, not proofs. One that could not be measured is infinite.
+
+    Attributes
+    ----------
+    error_estimate : float
+        The largest error at any time in any class, which is what `tol` bounds. It is absolute for
+        distributions, mean fields and controls, and relative to max(1, `|u|`) for values. For a
+        control that jumps, it is the error in the time of the jump.
+    exploitability : float
+        The most that a player of any class gains by deviating.
+    control_gap : float
+        The largest distance from a control to the best response of the HJ equations.
+    worst : str
+        The quantity, the class and the span of time in which the error is largest.
     """
 
     error_estimate: float

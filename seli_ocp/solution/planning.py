@@ -15,12 +15,12 @@ from ..numerics.piecewise import Piecewise
 
 @dataclass(frozen=True, eq=False)
 class Constraint:
-    """A planner's cap or total.
+    """A planner's cap or total, as found in a solution's `caps` and `totals`.
 
     Attributes
     ----------
     limit : float
-        As it was given.
+        The limit, as it was given.
     shadow_price : float
         What one more unit of `limit` would save. It is zero unless the constraint binds.
     binding : list of (float, float)
@@ -34,16 +34,42 @@ class Constraint:
     curve: Piecewise = field(repr=False)  # of one component
 
     def level(self, t: ArrayLike) -> Array:
-        """A cap's term at the times `t`, or how much of a total has been used by then."""
+        """A cap's term at the times `t`, or how much of a total has been used by then.
+
+        Parameters
+        ----------
+        t : float or array_like
+            Times in [0, T].
+
+        Returns
+        -------
+        numpy.ndarray
+            The shape of `t`.
+
+        Raises
+        ------
+        InputError
+            If a time is outside the horizon.
+        """
         return self.curve(check_times(t, self.curve.mesh.horizon))[..., 0]
 
 
 class LocalOptimum(NamedTuple):
-    """One of those that a planner's search has found."""
+    """One of the local optima that a planner's search has found.
 
-    cost: float  # to about four digits, except for the one that was returned
-    starts: tuple[str, ...]  # from which the search came to it
-    # Each control and lever, on the search's cells. It is empty in a result from a file.
+    Attributes
+    ----------
+    cost : float
+        Its cost, to three or four digits. That of the optimum which was returned is certified.
+    starts : tuple of str
+        The names of the starts from which the search came to it.
+    policy : dict
+        Each control and lever by name, as `Steps` on the search's intervals. It is empty if the
+        search's NLP did not find this optimum, and in a result that was loaded from a file.
+    """
+
+    cost: float
+    starts: tuple[str, ...]
     policy: Mapping[str, Steps]
 
     def __repr__(self) -> str:

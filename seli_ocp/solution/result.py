@@ -35,18 +35,37 @@ _COPIES = 4  # of a curve, as it is fitted and joined to others
 
 
 class Iteration(NamedTuple):
-    """One step of a solve, as kept in `Solution.history` and passed to `progress`."""
+    """One step of a solve, as kept in `Solution.history` and passed to `progress`.
+
+    Attributes
+    ----------
+    number : int
+        The step's number, from 1.
+    residual : float
+        The largest change that one more best response would make to the mean fields or, in
+        Algorithm 1, to the control.
+    intervals : int
+        How many intervals the largest class's mesh has.
+    seconds : float
+        The time since the solve began.
+    """
 
     number: int
-    # The largest change that one more best response would make: to the mean fields or, in
-    # Algorithm 1, to the control.
     residual: float
-    intervals: int  # in the largest class's mesh
-    seconds: float  # since the solve began
+    intervals: int
+    seconds: float
 
 
 class Span(NamedTuple):
-    """A stretch of time in which the players of one class are indifferent about a control."""
+    """A stretch of time in which the players of one class are indifferent about a control.
+
+    Attributes
+    ----------
+    control : str
+        The control's name.
+    start, end : float
+        When the indifference begins and ends.
+    """
 
     control: str
     start: float
@@ -101,20 +120,22 @@ class Result(Named):
 
     @property
     def cost(self) -> float:
-        """The population's mean total cost; and for a planner, its own on top."""
+        """The population's mean total cost. A planner's includes `planner_cost`."""
         return float(self.share @ self.class_costs) + self.planner_cost
 
     @property
     def shadow_prices(self) -> dict[str, Array]:
-        """For each budget, what one more unit of it would save a player of each class.
+        """What one more unit of each budget, cap or total would save, as a dict by name.
 
-        For each of a planner's caps and totals, one number: what it would save the planner.
+        A budget has an array of shape (classes,): the saving to a player of each class. A planner's
+        cap or total has one number: the saving to the planner.
         """
         own = {name: np.array(x.shadow_price) for name, x in {**self.caps, **self.totals}.items()}
         return dict(zip(self.names.budgets, self.curves.price.T.copy(), strict=True)) | own
 
     @property
     def iterations(self) -> int:
+        """How many steps the solve took on the mean fields."""
         return self.history[-1].number if self.history else 0
 
     @property
@@ -124,6 +145,7 @@ class Result(Named):
 
     @property
     def horizon(self) -> float:
+        """The final time, T."""
         return self.curves.value.mesh.horizon
 
     @property
@@ -132,7 +154,25 @@ class Result(Named):
         return self.stored_parameters if self.game is None else self.game.parameters
 
     def mean_field(self, name: NameChoice, t: ArrayLike) -> Array:
-        """A mean field at the times `t`, with the shape of `t`."""
+        """A mean field, which all classes share.
+
+        Parameters
+        ----------
+        name : str or sequence of str
+            One of `mean_fields`, or a list of them.
+        t : float or array_like
+            Times in [0, T].
+
+        Returns
+        -------
+        numpy.ndarray
+            The shape of `t`; for a list, (names,) + shape of `t`.
+
+        Raises
+        ------
+        InputError
+            If a name is unknown or a time is outside the horizon.
+        """
         k = self.places("mean field", name)
         return names_first(self.fields_at(check_times(t, self.horizon), k), k)
 
@@ -160,22 +200,97 @@ class Result(Named):
         return names_first(self.controls_at(*self.times_and_classes(t), k), k)
 
     def distribution(self, state: NameChoice, t: ArrayLike) -> Array:
-        """The probability of being in `state`."""
+        """The probability that a player of each class is in a state.
+
+        Parameters
+        ----------
+        state : str or sequence of str
+            One of `states`, or a list of them.
+        t : float or array_like
+            Times in [0, T].
+
+        Returns
+        -------
+        numpy.ndarray
+            Shape (classes,) + shape of `t`; for a list, (names, classes) + shape of `t`.
+
+        Raises
+        ------
+        InputError
+            If a name is unknown or a time is outside the horizon.
+        """
         k = self.places("state", state)
         return names_first(self.masses_at(*self.times_and_classes(t), k), k)
 
     def value(self, state: NameChoice, t: ArrayLike) -> Array:
-        """The expected cost from `state` at `t` onward, with budgets charged at their prices."""
+        """A player's expected cost from a state at time `t` onward.
+
+        Budgets are charged at their shadow prices, and a discount runs from `t`. In a planner's
+        result, the value is the cost to the whole population of one more player in that state.
+
+        Parameters
+        ----------
+        state : str or sequence of str
+            One of `states`, or a list of them.
+        t : float or array_like
+            Times in [0, T].
+
+        Returns
+        -------
+        numpy.ndarray
+            Shape (classes,) + shape of `t`; for a list, (names, classes) + shape of `t`.
+
+        Raises
+        ------
+        InputError
+            If a name is unknown or a time is outside the horizon.
+        """
         k = self.places("state", state)
         return names_first(self.values_at(*self.times_and_classes(t), k), k)
 
     def output(self, name: NameChoice, t: ArrayLike) -> Array:
-        """One of the game's named expressions."""
+        """One of the game's named expressions, such as SELI's "qoi".
+
+        Parameters
+        ----------
+        name : str or sequence of str
+            One of `outputs`, or a list of them.
+        t : float or array_like
+            Times in [0, T].
+
+        Returns
+        -------
+        numpy.ndarray
+            Shape (classes,) + shape of `t`; for a list, (names, classes) + shape of `t`.
+
+        Raises
+        ------
+        InputError
+            If a name is unknown or a time is outside the horizon.
+        """
         k = self.places("output", name)
         return names_first(self.outputs_at(*self.times_and_classes(t), k), k)
 
     def parameter(self, name: NameChoice, t: ArrayLike = 0.0) -> Array:
-        """The value that a parameter of the game had in each class."""
+        """The value that a parameter of the game, or a planner's lever, had in each class.
+
+        Parameters
+        ----------
+        name : str or sequence of str
+            One of `parameters`, or a list of them.
+        t : float or array_like, default 0
+            Times in [0, T].
+
+        Returns
+        -------
+        numpy.ndarray
+            Shape (classes,) + shape of `t`; for a list, (names, classes) + shape of `t`.
+
+        Raises
+        ------
+        InputError
+            If a name is unknown or a time is outside the horizon.
+        """
         k = self.places("parameter", name)
         return names_first(self.parameters_at(*self.times_and_classes(t), k), k)
 
@@ -183,10 +298,18 @@ class Result(Named):
     # places of some components, by default all. Those come last: shape (...,) + shape of `places`.
 
     def times_and_classes(self, t: ArrayLike) -> tuple[Array, Array]:
+        """The checked times, and the classes' indices in a shape that broadcasts with them.
+
+        :meta private:
+        """
         times = check_times(t, self.horizon)
         return times, np.arange(self.classes).reshape(-1, *[1] * times.ndim)
 
     def fields_at(self, t: Array, places: Places = None) -> Array:
+        """The mean fields, clipped to their range.
+
+        :meta private:
+        """
         k = _or_all(places, self.mean_fields)
         return np.clip(self.curves.field.pick(k, t), *(bound[k] for bound in self.field_bounds))
 
@@ -195,6 +318,8 @@ class Result(Named):
 
         With many states a control's polynomial goes on past its bounds. So if the others are wider,
         the mesh is cut at the junctions, and the control is held on its own bounds.
+
+        :meta private:
         """
         (lower, upper), curves, mesh = self.control_bounds, self.curves, self.curves.control.mesh
         is_wider = (bounds[0] < lower).any() or (bounds[1] > upper).any()
@@ -216,19 +341,34 @@ class Result(Named):
         return replace(curves, mass=mass, value=value, control=control)
 
     def controls_at(self, t: Array, class_index: Array, places: Places = None) -> Array:
-        """The polynomials go beyond the bounds, with many states on purpose; these are clipped."""
+        """The polynomials go beyond the bounds, with many states on purpose; these are clipped.
+
+        :meta private:
+        """
         k = _or_all(places, self.controls)
         lower, upper = (bound[:, k][class_index] for bound in self.control_bounds)
         return np.clip(self.curves.control.pick(k, t, class_index), lower, upper)
 
     def masses_at(self, t: Array, class_index: Array, places: Places = None) -> Array:
+        """The states' probabilities, clipped to [0, 1].
+
+        :meta private:
+        """
         masses = self.curves.mass.pick(_or_all(places, self.states), t, class_index)
         return np.clip(masses, 0.0, 1.0)
 
     def values_at(self, t: Array, class_index: Array, places: Places = None) -> Array:
+        """The states' values.
+
+        :meta private:
+        """
         return self.curves.value.pick(_or_all(places, self.states), t, class_index)
 
     def outputs_at(self, t: Array, class_index: Array, places: Places = None) -> Array:
+        """The outputs, from the game or else from the stored curves.
+
+        :meta private:
+        """
         k = _or_all(places, self.outputs)
         if self.game is None:
             return self._stored_outputs(t, class_index, k)
@@ -241,6 +381,10 @@ class Result(Named):
         )[0][..., k]
 
     def parameters_at(self, t: Array, class_index: Array, places: Places = None) -> Array:
+        """The parameters, from the game or else from the stored curves.
+
+        :meta private:
+        """
         k = _or_all(places, self.parameters)
         if self.game is None:
             return self.stored["parameters"].pick(k, t, class_index)

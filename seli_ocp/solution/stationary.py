@@ -58,7 +58,23 @@ class StationaryResult(Named):
         return float(self.share @ self.class_costs)
 
     def mean_field(self, name: NameChoice) -> Array:
-        """A mean field: one number, or one for each name of a list."""
+        """A mean field, which all classes share.
+
+        Parameters
+        ----------
+        name : str or sequence of str
+            One of `mean_fields`, or a list of them.
+
+        Returns
+        -------
+        numpy.ndarray
+            One number; for a list, shape (names,).
+
+        Raises
+        ------
+        InputError
+            If a name is unknown.
+        """
         return self._picked("mean field", name, self.profile.field)
 
     def control(self, name: NameChoice) -> Array:
@@ -82,19 +98,86 @@ class StationaryResult(Named):
         return self._picked("control", name, self.profile.control)
 
     def distribution(self, state: NameChoice) -> Array:
-        """The probability of being in `state`."""
+        """The probability that a player of each class is in a state.
+
+        Parameters
+        ----------
+        state : str or sequence of str
+            One of `states`, or a list of them.
+
+        Returns
+        -------
+        numpy.ndarray
+            Shape (classes,); for a list, (names, classes).
+
+        Raises
+        ------
+        InputError
+            If a name is unknown.
+        """
         return self._picked("state", state, self.profile.mass)
 
     def value(self, state: NameChoice) -> Array:
-        """The discounted cost from `state` onward; with no discount, its excess over the mean."""
+        """A player's discounted cost from a state onward.
+
+        With no discount only the differences between states matter, so the values are given with
+        mean zero under the class's distribution.
+
+        Parameters
+        ----------
+        state : str or sequence of str
+            One of `states`, or a list of them.
+
+        Returns
+        -------
+        numpy.ndarray
+            Shape (classes,); for a list, (names, classes).
+
+        Raises
+        ------
+        InputError
+            If a name is unknown.
+        """
         return self._picked("state", state, self.profile.value)
 
     def output(self, name: NameChoice) -> Array:
-        """One of the game's named expressions."""
+        """One of the game's named expressions.
+
+        Parameters
+        ----------
+        name : str or sequence of str
+            One of `outputs`, or a list of them.
+
+        Returns
+        -------
+        numpy.ndarray
+            Shape (classes,); for a list, (names, classes).
+
+        Raises
+        ------
+        InputError
+            If a name is unknown.
+        """
         return self._picked("output", name, self.output_values)
 
     def parameter(self, name: NameChoice) -> Array:
-        """The value that a parameter of the game had in each class."""
+        """The value that a parameter of the game had in each class.
+
+        Parameters
+        ----------
+        name : str or sequence of str
+            One of `parameters`, or a list of them.
+
+        Returns
+        -------
+        numpy.ndarray
+            Shape (classes,); for a list, (names, classes).
+
+        Raises
+        ------
+        InputError
+            If a name is unknown.
+        """
         return self._picked("parameter", name, self.parameter_values)
 
     def _picked(self, kind: str, names: NameChoice, values: Array) -> Array:

@@ -75,20 +75,90 @@ def solve(
     executor: Any = None,
     progress: Callable[[Iteration], None] | bool | None = None,
 ) -> Solution:
-    """Find an equilibrium whose error is below `tol` at every time, or raise `ConvergenceError`.
+    """Find an equilibrium whose error is below `tol` at every time, and certify it.
 
-    method: "direct" solves each class's NLP with IPOPT; "indirect" solves the HJ and Kolmogorov
-        equations by Newton's method, and is the fastest; "sweep" is the paper's Algorithm 1.
-    guess: an earlier solution, or a dict of either the controls or the mean fields.
-    scheme, degree: collocation at "radau" or "gauss" points, and how many per interval.
-    mesh: a number of equal intervals, or their edges. It is then kept as it is, and a result that
-        misses `tol` is returned with `converged` false and its measured error.
-    epsilon, damping: for "sweep". Given `epsilon`, it stops once the control moves by no more, and
-        returns as for a fixed mesh. `damping` in [0, 1) is the part of the old control to keep.
-    max_iterations, max_intervals, max_seconds: limits; reaching one raises `ConvergenceError`.
-    workers, executor: share the classes among `workers` new processes, or those of a
-        `concurrent.futures` process pool, which saves starting them. By default there are none.
-    progress: called with every `Iteration`.
+    A game may have several equilibria. Which one is returned can depend on the method and the
+    guess; `find_equilibria` searches for more.
+
+    Parameters
+    ----------
+    game : Game
+        From `seli`, `games` or `Model.build`.
+    method : {"direct", "indirect", "sweep"}, default "direct"
+        "direct" solves each class's optimal control problem as an NLP, with IPOPT. "indirect"
+        solves the HJ and Kolmogorov equations by Newton's method, and is the fastest. "sweep" is
+        the paper's Algorithm 1, which cannot price a budget.
+    tol : float, default 1e-8
+        The largest error at any time in any class; at least 1e-13. It is absolute for
+        distributions, mean fields and controls, and relative to max(1, `|u|`) for values and
+        shadow prices. Where a control jumps, it bounds the error in the time of the jump.
+    guess : Solution or dict, optional
+        Where to start. A solution may be one of another horizon or of other classes. A dict gives
+        either all the controls, as for `evaluate`, or all the mean fields, as for `best_response`.
+        By default the solve starts cold.
+    scheme : {"radau", "gauss"}, default "radau"
+        The collocation points. "gauss" has one order more, but does not damp stiff modes.
+    degree : int, optional
+        How many collocation points an interval has, from 1 to 20. By default it follows `tol`.
+    mesh : int or array_like, optional
+        A number of equal intervals, or their edges from 0 to T. This mesh is kept as it is, and a
+        result that misses `tol` on it is returned, with `converged` false and its measured error.
+        By default the mesh is adapted.
+    epsilon : float, optional
+        For "sweep": stop once the control moves by no more than this. A result that misses `tol`
+        is then returned, as for a fixed mesh.
+    damping : float, default 0
+        For "sweep": the part of the old control that each iteration keeps, in [0, 1).
+    max_iterations : int, default 200
+        The most steps on the mean fields.
+    max_intervals : int, default 2000
+        The most intervals in any one mesh, besides one for each time at which a term jumps or
+        bends.
+    max_seconds : float, optional
+        When to give up. It stops searches, IPOPT and the certificate too. Certifying the best
+        iterate may then add a quarter of this time, and one second. Compiling a game's functions,
+        and any one factorisation, run to their end.
+    workers : int, optional
+        Share the classes among this many new processes, each of which takes about a second to
+        start. By default there are none. With `executor`, it is the number of workers to divide
+        the classes for: by default those of the Dask cluster, or one for each core.
+    executor : concurrent.futures.Executor or distributed.Client, optional
+        A pool of processes, a Dask client or a Dask client's executor, to use in place of new
+        processes. It is left running. A pool of threads is refused, as IPOPT is not safe in them.
+    progress : bool or callable, optional
+        True shows a bar in a notebook or on a terminal, and nothing if standard error is piped.
+        A function is called with each `Iteration`, which has `number`, `residual`, `intervals`
+        and `seconds`.
+
+    Returns
+    -------
+    Solution
+        The equilibrium as functions of time, with its certificate.
+
+    Raises
+    ------
+    InputError
+        If an argument is not valid.
+    ConvergenceError
+        If the result misses `tol`, as when one of the three limits is reached. Its `best` is the
+        best iterate.
+    ConnectionError
+        If a Dask client loses its scheduler.
+
+    See Also
+    --------
+    solve_stationary : An equilibrium that does not change over time.
+    compare : The methods side by side.
+
+    Examples
+    --------
+    >>> eq = so.solve(so.seli(), method="indirect", tol=1e-5)
+    >>> print(eq.converged, eq.mean_field("theta", 0.9).round(4))
+    True 0.0086
+
+    Start a nearby game from that result:
+
+    >>> longer = so.solve(so.seli(horizon=1.0), "indirect", 1e-5, guess=eq)
     """
     check_game(game)
     check_name("method", method, METHODS)
@@ -120,10 +190,44 @@ def solve(
 def evaluate(
     game: Game, policy: Given, tol: float = 1e-8, *, max_seconds: float | None = None
 ) -> Solution:
-    """What happens when everyone follows `policy`, and how much a player gains by leaving it.
+    """Find what happens when everyone follows `policy`, and what a player gains by leaving it.
 
-    `policy` is a solution, or gives each control as a number, one number per class, or a function
-    from an array of times to shape (len(t),) or (classes, len(t)). The values are the policy's own.
+    Parameters
+    ----------
+    game : Game
+        Its budgets bind only a player who deviates from the policy.
+    policy : Solution or dict
+        A solution whose controls to follow, or a dict with an entry for each control. An entry is
+        a number, one number for each class, `Steps`, or a function from an array of times to an
+        array of shape (len(t),) or (classes, len(t)).
+    tol : float, default 1e-8
+        The largest error in the policy's outcome, measured as for `solve`.
+    max_seconds : float, optional
+        When to give up, as for `solve`.
+
+    Returns
+    -------
+    Solution
+        Its `value` is the cost of following the policy, and its `certificate.exploitability` is
+        the most that a player gains by deviating. It need not be an equilibrium.
+
+    Raises
+    ------
+    InputError
+        If a control is missing, unknown or outside its bounds.
+    ConvergenceError
+        If the result misses `tol`.
+
+    Notes
+    -----
+    A function of time is fitted by polynomials, adaptively. The fit finds jumps, and pulses that
+    last longer than T/20,000 (T/1,000 with 10,000 classes). Give a shorter pulse as `Steps`.
+
+    Examples
+    --------
+    >>> baseline = so.evaluate(so.seli(), {"alpha": 1.0}, tol=1e-4)
+    >>> print(baseline.mean_field("theta", 0.9).round(2))
+    0.94
     """
     tol = check_tol(tol)
     curve = policy_curve(check_game(game), policy, tol / 100)
@@ -150,10 +254,47 @@ def best_response(
     *,
     max_seconds: float | None = None,
 ) -> Solution:
-    """Each class's optimal control against `mean_fields`, and what follows for one who uses it.
+    """Find each class's optimal control against given mean fields.
 
-    `mean_fields` is a solution, or gives each mean field as a number or a function of time.
-    Against a mixed equilibrium many controls are best, and the equilibrium's own is returned.
+    Parameters
+    ----------
+    game : Game
+        The game whose players respond.
+    mean_fields : Solution or dict
+        A solution whose mean fields to take, or a dict that gives each mean field as a number,
+        `Steps` or a function of time.
+    method : {"direct", "indirect"}, default "direct"
+        As for `solve`.
+    tol : float, default 1e-8
+        The largest error in the best response, measured as for `solve`.
+    max_seconds : float, optional
+        When to give up, as for `solve`.
+
+    Returns
+    -------
+    Solution
+        The control, with the distribution and the values of a player who uses it. Its mean fields
+        are the given ones, so it need not be an equilibrium. Against a mixed equilibrium many
+        controls are best, and the equilibrium's own is returned.
+
+    Raises
+    ------
+    InputError
+        If a mean field is missing, unknown or outside the range that a population can give it.
+    ConvergenceError
+        If the result misses `tol`.
+
+    Notes
+    -----
+    A function of time is fitted by polynomials, adaptively. The fit finds jumps, and pulses that
+    last longer than T/20,000 (T/1,000 with 10,000 classes). Give a shorter pulse as `Steps`.
+
+    Examples
+    --------
+    >>> fields = {"theta": lambda t: t / 100, "eta": 0.6}
+    >>> reply = so.best_response(so.seli(), fields, "indirect", tol=1e-4)
+    >>> reply.control("alpha", [0.0, 0.9]).shape
+    (4, 2)
     """
     check_name("method", method, tuple(_OPTIMISING))
     tol = check_tol(tol)

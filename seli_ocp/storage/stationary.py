@@ -28,12 +28,53 @@ _SUM_TOLERANCE = 1e-9
 class StationarySolution(StationaryResult):
     """A stationary equilibrium, with its certificate.
 
-    A mean field is one number, and everything else has shape (classes,). A list of names in place
-    of one name adds a leading axis.
+    `solve_stationary` and `load` return one. It has the accessors of a `Solution`, less their
+    argument `t`. A mean field is one number, and everything else has shape (classes,). A list of
+    names in place of one name adds a leading axis. In a notebook it displays as a table.
+
+    Functions that need a `Solution` refuse a stationary result.
+
+    Attributes
+    ----------
+    certificate : Certificate
+        The error estimate, the exploitability and the control gap.
+    class_costs : numpy.ndarray
+        The mean running cost per unit time of a player of each class.
+    share : numpy.ndarray
+        Each class's part of the population.
+    discount : numpy.ndarray
+        Each class's discount rate.
+    mixed : list of list of str
+        For each class, the names of the controls that its players mix.
+    parameters : tuple of str
+        The parameters' names, which `parameter` takes.
+    game : Game or None
+        The game. It is None after loading.
+    tol : float
+        The tolerance that was asked for.
+    seconds : float
+        How long the solve took.
+    package_version : str
+        The release that computed the result.
+
+    Examples
+    --------
+    >>> rest = so.solve_stationary(so.games.herding(), tol=1e-6)
+    >>> print(rest.mean_field("x").round(4), rest.control("q").round(4))
+    0.7802 [1.2749]
     """
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a .npz file for `load`. An existing file is replaced only by a whole new one."""
+        """Write a .npz file that `load` reads.
+
+        An existing file is replaced only by a whole new one. The file holds no code, and so not the
+        game.
+
+        Parameters
+        ----------
+        path : str or path-like
+            The file's name. No extension is added.
+        """
         check_path(path)
         numbers = {
             "share": self.share,
@@ -50,17 +91,42 @@ class StationarySolution(StationaryResult):
         write(path, header, {name: np.asarray(x, dtype="<f8") for name, x in numbers.items()})
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
-        """Write a row for each class, and a column for each quantity and parameter."""
+        """Write a row for each class, with the columns of a `Solution`'s table less "t".
+
+        Parameters
+        ----------
+        path : str or path-like
+            The file's name. No extension is added.
+        """
         check_path(path)
         columns = self._columns()
         write_csv(path, list(columns), zip(*(x.tolist() for x in columns.values()), strict=True))
 
     def to_pandas(self) -> Any:
-        """The table of `to_csv` as a pandas DataFrame."""
+        """The table of `to_csv`, as a pandas DataFrame.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each class, and a column for each quantity and parameter.
+
+        Raises
+        ------
+        ImportError
+            If pandas is not installed.
+        """
         return data_frame(self._columns())
 
     def plot(self) -> Figure:
-        """x"""
+        """Draw an overview: the controls, states, mean fields, outputs and values in one figure.
+
+        To draw one quantity, use `seli_ocp.plotting.plot_stationary`.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            A notebook shows it once. In a script, call its `savefig` or `matplotlib.pyplot.show`.
+        """
         # Plots are built on results, so this import points upward and must wait for the call.
         from ..plotting import overview
 

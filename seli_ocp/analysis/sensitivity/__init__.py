@@ -28,10 +28,22 @@ _MOST_FIELDS = 3  # columns of mean fields in a notebook
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Sensitivities(Mapping[str, Derivative]):
-    """A `Derivative` for each parameter, under names such as "delay" and "delay[3]"."""
+    """The result of `sensitivities`: a mapping from each parameter to its `Derivative`.
+
+    The keys are names such as "delay" and "delay[3]". Indexing by a parameter that has no
+    derivative, or that was not asked for, raises `InputError` with the reason. In a notebook, this
+    displays as a table.
+
+    Attributes
+    ----------
+    solution : Solution
+        The equilibrium that was differentiated.
+    unavailable : dict of str
+        For each parameter that has no derivative, the reason.
+    """
 
     solution: Solution
-    unavailable: dict[str, str]  # why there is no derivative by these
+    unavailable: dict[str, str]
     _game: Game
     _derivatives: dict[str, Derivative]
 
@@ -73,6 +85,20 @@ class Sensitivities(Mapping[str, Derivative]):
         return len(self._derivatives)
 
     def get(self, key: str, default: object = None) -> object:  # type: ignore[override]
+        """The derivative by a parameter, or `default` if there is none.
+
+        Parameters
+        ----------
+        key : str
+            One of the mapping's keys.
+        default : object, optional
+            What to return for any other key.
+
+        Returns
+        -------
+        Derivative
+            Or `default`.
+        """
         return self._derivatives.get(key, default)
 
 
@@ -85,15 +111,42 @@ def sensitivities(
     by_class: bool = False,
     tol: float = 1e-7,
 ) -> Sensitivities:
-    """Differentiate an equilibrium by parameters, with the implicit function theorem.
+    """Differentiate an equilibrium by its parameters, with the implicit function theorem.
 
-    parameters: "delay" moves that parameter in all classes by the same amount; "delay[3]" moves it
-        in one, given by its index from 0 or by its name. Parameters defined from it follow.
-        "share[3]" takes the added share from the other classes in proportion. One that has no
-        derivative raises. The default is all, with any such one listed in `unavailable`.
-    by_class: also differentiate by each class's entry of every parameter given by name alone.
-    tol: bounds each derivative's estimated error, relative to the largest change that its
-        parameter causes.
+    Parameters
+    ----------
+    solution : Solution
+        A converged result of `solve`, which still has its `game`.
+    parameters : str or sequence of str, optional
+        "delay" moves that parameter in all classes by the same amount; "delay[3]" moves it in one,
+        given by its index from 0 or by its name. Parameters that are defined from it follow.
+        "share[3]" takes the added share from the other classes in proportion. By default all
+        parameters are taken, and any that has no derivative is listed in `unavailable`.
+    by_class : bool, default False
+        Also differentiate by each class's entry of every parameter that is given by name alone.
+    tol : float, default 1e-7
+        Bounds each derivative's estimated error, relative to the largest change that its parameter
+        causes; at least 1e-11.
+
+    Returns
+    -------
+    Sensitivities
+        A mapping from each parameter to its `Derivative`.
+
+    Raises
+    ------
+    InputError
+        If `solution` is no converged equilibrium, a parameter that is named is unknown or has no
+        derivative, or the work would need too much memory.
+    ConvergenceError
+        If a derivative misses `tol`, as when the equilibrium is about to merge with another.
+
+    Examples
+    --------
+    >>> eq = so.solve(so.seli(), method="indirect", tol=1e-4)
+    >>> by = so.sensitivities(eq, "attack_rate", tol=1e-4)
+    >>> print(by["attack_rate"].mean_field("theta", 0.9).round(3))
+    0.073
     """
     game = _check_solution(solution)
     if check_positive("tol", tol) < _SMALLEST_TOL:
