@@ -7,6 +7,7 @@ random mean fields, and then bisects between each pair of its finds for where th
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -15,7 +16,7 @@ import numpy as np
 
 from ..equilibrium.loop import History
 from ..equilibrium.start import cold_start
-from ..errors import ConvergenceError, check_count, check_name, check_progress
+from ..errors import ConvergenceError, check_count, check_name
 from ..methods.indirect import Indirect
 from ..model.choices import normalised
 from ..model.extents import made_finite
@@ -31,9 +32,11 @@ from ..response.problem import Problem
 from ..response.rounds import Request
 from ..solvers.api import solve
 from ..solvers.options import check_game, check_tol, discretisation
+from ..solvers.progress import check_progress, reporting
 from ..solvers.refinement import solve_to_tolerance
 from ..solvers.run import Run
 from ..storage.solution import Solution
+from ..text import few_rows, html_table, shortened
 from .differences import field_difference
 
 _SEARCH_TOL = 1e-6
@@ -41,21 +44,50 @@ _SEARCH_ITERATIONS = 80
 _MOST_STARTS = 100_000
 _PIECES = 4  # of a random start
 _BISECTIONS = 10
+_MOST_FIELDS = 4  # columns of mean fields in a notebook
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Equilibria(Sequence[Solution]):
-    """The distinct equilibria that were found, cheapest first. There may be others."""
+    """The result of `find_equilibria`: a sequence of solutions, cheapest first.
+
+    The game may have other equilibria. In a notebook, this displays as a table.
+
+    Attributes
+    ----------
+    hits : tuple of int
+        How many starts led to each equilibrium.
+    failed : int
+        How many starts led to none.
+    uncertified : tuple of Solution
+        Further equilibria that met 1e-6 but could not reach `tol`, as happens at a fold, where two
+        equilibria merge.
+    """
 
     _solutions: tuple[Solution, ...]
-    hits: tuple[int, ...]  # how many starts led to each
-    failed: int  # how many led to none
-    uncertified: tuple[Solution, ...]  # further equilibria, at 1e-6, that could not reach `tol`
+    hits: tuple[int, ...]
+    failed: int
+    uncertified: tuple[Solution, ...]
 
     def __repr__(self) -> str:
         costs = ", ".join(f"{solution.cost:.8g}" for solution in self)
         extra = f"; {len(self.uncertified)} uncertified" if self.uncertified else ""
         return f"<Equilibria: {len(self)}, with costs {costs}; {self.failed} starts failed{extra}>"
+
+    def _repr_html_(self) -> str:
+        fields = self[0].mean_fields[:_MOST_FIELDS]
+
+        def row(index: int) -> list[Any]:
+            eq = self[index]
+            final, error = eq.mean_field(fields, eq.horizon).tolist(), eq.certificate.error_estimate
+            return [index, eq.cost, *final, f"{error:.1e}", self.hits[index]]
+
+        header = ["", "cost", *(f"{shortened(name)}(T)" for name in fields), "error", "hits"]
+        title = f"Equilibria of {shortened(self[0].names.game)}: {len(self):,} found"
+        note = f"Starts that failed: {self.failed:,}. There may be other equilibria."
+        if self.uncertified:
+            note += f" Found but not certified to tol: {len(self.uncertified):,}."
+        return html_table(title, header, few_rows(len(self), row), notes=[note])
 
     def __getitem__(self, index: Any) -> Any:
         return self._solutions[index]
@@ -74,34 +106,79 @@ def find_equilibria(
     method: str = "indirect",
     tol: float = 1e-8,
     max_seconds: float | None = None,
-    progress: Callable[[int, int], None] | None = None,
+    progress: Callable[[int, int], None] | bool | None = None,
 ) -> Equilibria:
-    """Search for several equilibria, stable under iteration or not, and certify each to `tol`.
+    """Search for several equilibria, stable under iteration or not, and certify each.
 
-    starts: how many to try first. Up to as many again are placed between the equilibria found.
-    method: "indirect" or "direct", for each one's final solve. The search itself is indirect.
-    max_seconds: a limit on each solve.
-    progress: called with how many starts have been tried, and how many equilibria found.
+    Parameters
+    ----------
+    game : Game
+        The game to search.
+    starts : int, default 20
+        How many starts to try first. Up to as many again are placed between the equilibria found.
+    seed : int, default 0
+        For the random starts. The same seed and arguments give the same result.
+    method : {"indirect", "direct"}, default "indirect"
+        The method of each equilibrium's final solve. The search itself is indirect.
+    tol : float, default 1e-8
+        As for `solve`, for each equilibrium.
+    max_seconds : float, optional
+        A limit on each solve, not on the whole search.
+    progress : bool or callable, optional
+        True shows a bar in a notebook or on a terminal, and nothing if standard error is piped.
+        A function is called as `progress(tried, found)` after each start, with the numbers of
+        starts and of equilibria so far.
 
-    Equilibria count as distinct if their mean fields differ by more than 2e-5, or 20·tol if larger.
-    Where a mean field of controls jumps, the difference is that in the time of the jump.
+    Returns
+    -------
+    Equilibria
+        A sequence of the distinct solutions, cheapest first.
+
+    Raises
+    ------
+    InputError
+        If an argument is not valid.
+    ConvergenceError
+        If no start leads to an equilibrium.
+
+    Notes
+    -----
+    Equilibria count as distinct if their mean fields differ by more than 2e-5, or 20·tol if that is
+    larger. Where a mean field of controls jumps, the difference is that in the time of the jump.
+
+    Examples
+    --------
+    >>> found = so.find_equilibria(so.games.two_state(horizon=2), starts=3, tol=1e-4)
+    >>> [round(eq.cost, 2) for eq in found]
+    [-0.66, -0.43, 0.01]
     """
     check_count("starts", starts, 1, _MOST_STARTS)
     check_name("method", method, ("indirect", "direct"))
     check_progress(progress, "(tried, found)")
     random = np.random.default_rng(check_count("seed", seed, 0))
-    search = _Search(check_game(game), max(check_tol(tol), _SEARCH_TOL), max_seconds, progress)
-    search.attempt(None, is_newton=False)
-    for index in range(starts - 1 if game.mean_fields else 0):
-        is_newton = index >= len(game.states) and index % 2 == 1
-        search.attempt(_random_field(game, index, random), is_newton)
-    for _, pair in zip(range(starts), search.pairs(), strict=False):
-        search.attempt(search.watershed(*pair), is_newton=True)
+    search = _Search(check_game(game), max(check_tol(tol), _SEARCH_TOL), max_seconds)
 
+    def describe(tried: int, found: int) -> tuple[float, str]:
+        # One more start may follow for each pair of equilibria, and a last solve for each one.
+        expected = starts + min(math.comb(found, 2), starts) + found
+        return tried / expected, f"{tried} tried, {found} found"
+
+    with reporting(progress, "Searching", describe) as search.progress:
+        search.attempt(None, is_newton=False)
+        for index in range(starts - 1 if game.mean_fields else 0):
+            is_newton = index >= len(game.states) and index % 2 == 1
+            search.attempt(_random_field(game, index, random), is_newton)
+        for _, pair in zip(range(starts), search.pairs(), strict=False):
+            search.attempt(search.watershed(*pair), is_newton=True)
+        return _certified(search, method, tol)
+
+
+def _certified(search: _Search, method: str, tol: float) -> Equilibria:
+    """Solve again to `tol` from each rough equilibrium."""
     certified, uncertified = [], []
     for rough, hits in zip(search.found, search.hits, strict=True):
         try:
-            eq = solve(game, method, tol, guess=rough, max_seconds=max_seconds)
+            eq = solve(search.game, method, tol, guess=rough, max_seconds=search.max_seconds)
         except ConvergenceError as error:
             eq, search.error = None, error
         if eq is not None and search.is_same(eq, rough):
@@ -122,7 +199,7 @@ class _Search:
     game: Game
     tol: float
     max_seconds: float | None
-    progress: Callable[[int, int], None] | None
+    progress: Callable[[int, int], None] | None = None
     found: list[Solution] = field(default_factory=list)
     hits: list[int] = field(default_factory=list)
     tried: int = 0

@@ -14,6 +14,7 @@ from ...numerics.failures import Breakdown, Exhausted
 from ...response.problem import Problem
 from ...solvers.options import METHODS
 from ...storage.solution import Solution
+from ...text import few_rows, html_table, shortened
 from .derivative import Derivative
 from .directions import Directions, choose_keys, level, objection, read_key
 from .mixed import ArcChange, arc_changes, mixes
@@ -22,19 +23,50 @@ from .refinement import refinements
 from .size import check_size
 
 _SMALLEST_TOL = 1e-11
+_MOST_FIELDS = 3  # columns of mean fields in a notebook
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Sensitivities(Mapping[str, Derivative]):
-    """A `Derivative` for each parameter, under names such as "delay" and "delay[3]"."""
+    """The result of `sensitivities`: a mapping from each parameter to its `Derivative`.
+
+    The keys are names such as "delay" and "delay[3]". Indexing by a parameter that has no
+    derivative, or that was not asked for, raises `InputError` with the reason. In a notebook, this
+    displays as a table.
+
+    Attributes
+    ----------
+    solution : Solution
+        The equilibrium that was differentiated.
+    unavailable : dict of str
+        For each parameter that has no derivative, the reason.
+    """
 
     solution: Solution
-    unavailable: dict[str, str]  # why there is no derivative by these
+    unavailable: dict[str, str]
     _game: Game
     _derivatives: dict[str, Derivative]
 
     def __repr__(self) -> str:
         return f"<Sensitivities of {self._game.name!r} to {brief(list(self))}>"
+
+    def _repr_html_(self) -> str:
+        eq, keys = self.solution, list(self)
+        fields = eq.mean_fields[:_MOST_FIELDS]
+
+        def row(index: int) -> list[str | float]:
+            by = self._derivatives[keys[index]]
+            final = by.mean_field(fields, eq.horizon).tolist()
+            return [shortened(keys[index]), by.level, by.cost, *final, f"{by.error_estimate:.1e}"]
+
+        header = ["by", "at", "cost", *(f"{shortened(name)}(T)" for name in fields), "error"]
+        rows, notes = few_rows(len(keys), row), []
+        if len(rows) < len(keys):
+            notes.append(f"There are {len(keys):,} parameters in all.")
+        if self.unavailable:
+            names = shortened(", ".join(self.unavailable))
+            notes.append(f"No derivative by {names}; unavailable says why.")
+        return html_table(f"Derivatives of {shortened(eq.names.game)}", header, rows, notes=notes)
 
     def __getitem__(self, key: str) -> Derivative:
         entry = read_key(self._game, key)
@@ -53,6 +85,20 @@ class Sensitivities(Mapping[str, Derivative]):
         return len(self._derivatives)
 
     def get(self, key: str, default: object = None) -> object:  # type: ignore[override]
+        """The derivative by a parameter, or `default` if there is none.
+
+        Parameters
+        ----------
+        key : str
+            One of the mapping's keys.
+        default : object, optional
+            What to return for any other key.
+
+        Returns
+        -------
+        Derivative
+            Or `default`.
+        """
         return self._derivatives.get(key, default)
 
 
@@ -65,15 +111,42 @@ def sensitivities(
     by_class: bool = False,
     tol: float = 1e-7,
 ) -> Sensitivities:
-    """Differentiate an equilibrium by parameters, with the implicit function theorem.
+    """Differentiate an equilibrium by its parameters, with the implicit function theorem.
 
-    parameters: "delay" moves that parameter in all classes by the same amount; "delay[3]" moves it
-        in one, given by its index from 0 or by its name. Parameters defined from it follow.
-        "share[3]" takes the added share from the other classes in proportion. One that has no
-        derivative raises. The default is all, with any such one listed in `unavailable`.
-    by_class: also differentiate by each class's entry of every parameter given by name alone.
-    tol: bounds each derivative's estimated error, relative to the largest change that its
-        parameter causes.
+    Parameters
+    ----------
+    solution : Solution
+        A converged result of `solve`, which still has its `game`.
+    parameters : str or sequence of str, optional
+        "delay" moves that parameter in all classes by the same amount; "delay[3]" moves it in one,
+        given by its index from 0 or by its name. Parameters that are defined from it follow.
+        "share[3]" takes the added share from the other classes in proportion. By default all
+        parameters are taken, and any that has no derivative is listed in `unavailable`.
+    by_class : bool, default False
+        Also differentiate by each class's entry of every parameter that is given by name alone.
+    tol : float, default 1e-7
+        Bounds each derivative's estimated error, relative to the largest change that its parameter
+        causes; at least 1e-11.
+
+    Returns
+    -------
+    Sensitivities
+        A mapping from each parameter to its `Derivative`.
+
+    Raises
+    ------
+    InputError
+        If `solution` is no converged equilibrium, a parameter that is named is unknown or has no
+        derivative, or the work would need too much memory.
+    ConvergenceError
+        If a derivative misses `tol`, as when the equilibrium is about to merge with another.
+
+    Examples
+    --------
+    >>> eq = so.solve(so.seli(), method="indirect", tol=1e-4)
+    >>> by = so.sensitivities(eq, "attack_rate", tol=1e-4)
+    >>> print(by["attack_rate"].mean_field("theta", 0.9).round(3))
+    0.073
     """
     game = _check_solution(solution)
     if check_positive("tol", tol) < _SMALLEST_TOL:
