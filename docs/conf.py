@@ -1,12 +1,13 @@
 """Sphinx's settings. Build the site with: sphinx-build -W docs docs/_build
 
-The pages hold no directives, so that they read well as plain Markdown. The two hooks below supply
-what directives would: the tables of contents, and the links into the reference.
+The pages hold no directives, so that they read well as plain Markdown. The hooks below supply what
+directives would, and keep the inner workings of results out of the reference.
 """
 
 import re
 
 from docutils import nodes
+from pygments.lexers import TextLexer
 from sphinx.addnodes import pending_xref
 
 import seli_ocp
@@ -64,6 +65,21 @@ def link_public_names(app, tree):
             code.replace_self(link)
 
 
+def hide_constructor(app, kind, name, thing, options, signature, returns):
+    """Users never construct a result, nor a game but through `Model.build`."""
+    if kind == "class" and thing not in (seli_ocp.Model, seli_ocp.Steps):
+        return "", None
+    return None
+
+
+def skip_field(app, kind, name, thing, skip, options):
+    """A named tuple's fields are described under Attributes."""
+    return True if (thing.__doc__ or "").startswith("Alias for field number") else None
+
+
 def setup(app):
+    app.add_lexer("csv", TextLexer)
+    app.connect("autodoc-process-signature", hide_constructor)
+    app.connect("autodoc-skip-member", skip_field)
     app.connect("source-read", add_contents)
     app.connect("doctree-read", link_public_names)

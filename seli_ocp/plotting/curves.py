@@ -13,6 +13,7 @@ from . import heat, sampling, style
 from .sampling import ClassChoice, Kind
 
 _HEAT_MAP_TIMES = 401  # about one for each pixel of a panel
+_ZERO, _AROUND_ZERO = 1e-30, 0.055  # the latter is the range that Matplotlib gives an exact zero
 
 
 def plot_control(
@@ -302,6 +303,9 @@ def _draw(
     key = [_draw_baseline(ax, behind, behind_name)] if behind else []
     style.class_key(ax, names, [*key, *style.shade(ax, spans)])
     ax.set(xlabel="time", ylabel=label, xlim=(0.0, lines[0][-1, 0]))
+    # A control on a bound of zero stops just short of it, which the axis would magnify.
+    if np.abs(ax.get_ylim()).max() < _ZERO:
+        ax.set_ylim(-_AROUND_ZERO, _AROUND_ZERO, auto=True)
     return ax
 
 

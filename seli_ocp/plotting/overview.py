@@ -26,7 +26,6 @@ _PANEL_INCHES = (4.0, 2.9)  # three fill the width of a notebook
 _MOST_OF_A_KIND = 4  # panels; SELI's four states get one each
 _FEWEST_LINES = 3  # in a panel that names share
 _MOST_LIMITS = 6  # panels for a planner's caps, totals and levers
-_ZERO, _AROUND_ZERO = 1e-30, 0.055  # the latter is the range that Matplotlib gives an exact zero
 
 
 class _Part(NamedTuple):
@@ -60,7 +59,7 @@ def of_stationary(result: StationarySolution) -> Figure:
     parts = []
     for quantity in ("control", "distribution", "mean_field", "output", "value"):
         names = getattr(result, sampling.KINDS[quantity].attribute)
-        groups = stationary._panels(names)
+        groups = stationary.grouped(names)
         for group in groups if len(groups) <= _MOST_OF_A_KIND else [names]:
             parts.append(_panel(partial(stationary.plot_stationary, result, quantity), group))
     return style.titled(_drawn(parts), result, "stationary")
@@ -101,14 +100,7 @@ def _groups(names: tuple[str, ...]) -> list[tuple[str, ...]]:
 
 
 def _panel(plot: Callable[..., object], names: tuple[str, ...]) -> _Part:
-    def draw(axes: list[Axes]) -> None:
-        (ax,) = axes
-        plot(names, ax=ax)
-        # A control on a bound of zero stops just short of it, which the axis would magnify.
-        if np.abs(ax.get_ylim()).max() < _ZERO:
-            ax.set_ylim(-_AROUND_ZERO, _AROUND_ZERO)
-
-    return _Part(draw)
+    return _Part(lambda axes: plot(names, ax=axes[0]))
 
 
 def _drawn(parts: Sequence[_Part]) -> Figure:
@@ -121,7 +113,7 @@ def _drawn(parts: Sequence[_Part]) -> Figure:
     try:
         grid = iter(figure.add_gridspec(rows, columns))
         for part in parts:
-            part.draw([style._tidy(figure.add_subplot(next(grid))) for _ in range(part.panels)])
+            part.draw([style.tidy(figure.add_subplot(next(grid))) for _ in range(part.panels)])
     except BaseException:
         plt.close(figure)  # a notebook would show the unfinished figure beneath the error
         raise

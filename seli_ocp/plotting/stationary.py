@@ -145,7 +145,7 @@ def _lines(ax: Axes, names: tuple[str, ...], values: Array, noun: str) -> None:
 def figures(result: StationarySolution) -> Iterator[tuple[str, Figure]]:
     """Those that the command writes, each with a stem for its file."""
     for quantity, stem in _STEMS.items():
-        if not (panels := _panels(getattr(result, sampling.KINDS[quantity].attribute))):
+        if not (panels := grouped(getattr(result, sampling.KINDS[quantity].attribute))):
             continue
         figure, axes = style.panels(len(panels))
         for ax, names in zip(axes, panels, strict=True):
@@ -155,7 +155,7 @@ def figures(result: StationarySolution) -> Iterator[tuple[str, Figure]]:
         yield stem, style.titled(figure, result, "stationary")
 
 
-def _panels(names: tuple[str, ...]) -> list[tuple[str, ...]]:
+def grouped(names: tuple[str, ...]) -> list[tuple[str, ...]]:
     """Single names share one panel, as do the families that are lines. Each grid has its own."""
     singles: list[str] = []
     lines: list[str] = []

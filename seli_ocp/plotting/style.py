@@ -49,7 +49,7 @@ def stacked_axes(count: int) -> list[Axes]:
 
     width, height = PANEL_INCHES
     figure = plt.figure(figsize=(width, height * (1 + 0.7 * (count - 1))), layout="constrained")
-    return [_tidy(figure.add_subplot(count, 1, k + 1)) for k in range(count)]
+    return [tidy(figure.add_subplot(count, 1, k + 1)) for k in range(count)]
 
 
 def panels(count: int = 1, columns: int = 2) -> tuple[Figure, list[Axes]]:
@@ -58,10 +58,10 @@ def panels(count: int = 1, columns: int = 2) -> tuple[Figure, list[Axes]]:
     rows = -(-count // columns)
     width, height = PANEL_INCHES
     figure = Figure(figsize=(width * columns, height * rows), layout="constrained")
-    return figure, [_tidy(figure.add_subplot(rows, columns, k + 1)) for k in range(count)]
+    return figure, [tidy(figure.add_subplot(rows, columns, k + 1)) for k in range(count)]
 
 
-def _tidy(ax: Axes) -> Axes:
+def tidy(ax: Axes) -> Axes:
     ax.spines[["top", "right"]].set_visible(False)
     ax.grid(color="0.92", linewidth=0.6)
     ax.set_axisbelow(True)

@@ -46,7 +46,7 @@ def solve_stationary(
     *,
     progress: Callable[[int, float], None] | bool | None = None,
 ) -> StationarySolution:
-    """Find an equilibrium in which nothing changes over time. See docs/long-run.md.
+    """Find an equilibrium in which nothing changes over time.
 
     A class with a discount minimises its discounted cost, and one without its average cost. The
     horizon and the terminal costs play no part.
@@ -54,14 +54,18 @@ def solve_stationary(
     Parameters
     ----------
     game : Game
+        None of its terms may vary in time.
     tol : float
         The largest error: absolute for distributions, mean fields and controls, and relative to
-        max(1, |u|) for values.
+        `max(1, |u|)` for values.
     guess : stationary result, Solution or dict, optional
         Where to start, in place of the game's initial distribution. A `Solution` is read in the
         middle of its horizon. A dict gives either all mean fields or all controls.
     max_seconds : float, optional
         When to give up.
+    progress : bool or callable, optional
+        True shows a bar. A function is called with the number of candidates that the certificate
+        has judged, and the latest one's error estimate.
 
     Returns
     -------
@@ -78,7 +82,9 @@ def solve_stationary(
 
     Examples
     --------
-    >>> so.solve_stationary(so.games.herding(), guess={"x": 0.1}).mean_field("x")  # 0.2197882...
+    >>> rest = so.solve_stationary(so.games.herding(), guess={"x": 0.1})
+    >>> print(f"{rest.mean_field('x'):.7f}")
+    0.2197882
     """
     run = _Run(check_game(game), check_tol(tol))
     seconds = math.inf if max_seconds is None else check_positive("max_seconds", max_seconds)
