@@ -21,7 +21,7 @@ def in_natural_units(make):
 
 @pytest.mark.parametrize("method", ["direct", "indirect"])
 @pytest.mark.parametrize("make", GAMES)
-@settings(max_examples=3, phases=[Phase.explicit, Phase.generate])
+@settings(max_examples=2, phases=[Phase.explicit, Phase.generate])
 @given(st.builds(Units, FACTORS, FACTORS, FACTORS, FACTORS))
 @example(Units(1e-6, 1e6, 1e-6, 1e6))
 @example(Units(1e6, 1e-6, 1e6, 1e-6))

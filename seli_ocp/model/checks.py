@@ -95,7 +95,8 @@ def check_rates(
     """
     source, target = _transitions(spec)
     rates = entries_at(system.equations.generator(*points, control)[0], source, target)
-    _raise_for_first(spec, _negative(rates, _ALONG_A_RESULT), rates, class_index, points, control)
+    bad = _negative(rates, _ALONG_A_RESULT)
+    _raise_for_first(spec, system.horizon, bad, rates, class_index, points, control)
 
 
 def _check_terms(spec: Spec, system: System, class_index: Array, tried: Trials) -> None:
@@ -117,7 +118,7 @@ def _check_terms(spec: Spec, system: System, class_index: Array, tried: Trials) 
     if not np.isfinite(system.upper - system.lower).all() and bad.any():
         bad &= (values != np.inf) | bad[:, tried.is_interior].all(axis=1, keepdims=True)
     bad[..., : len(spec.rates)] |= _negative(rates, _ROUNDING)
-    _raise_for_first(spec, bad, values, class_index, points, control)
+    _raise_for_first(spec, system.horizon, bad, values, class_index, points, control)
 
 
 def _transitions(spec: Spec) -> Array:
@@ -134,7 +135,13 @@ def _negative(rates: Array, allowed: float) -> Array:
 
 
 def _raise_for_first(
-    spec: Spec, bad: Array, values: Array, class_index: Array, points: Points, control: Array
+    spec: Spec,
+    horizon: float,
+    bad: Array,
+    values: Array,
+    class_index: Array,
+    points: Points,
+    control: Array,
 ) -> None:
     """`bad` and `values` are (rows, K, terms): the rates, budgets, running and terminal costs."""
     if not bad.any():
@@ -153,6 +160,8 @@ def _raise_for_first(
     )
     field = field[: len(spec.mean_fields)]  # a planner has more
     where = dict(zip(["t", *spec.mean_fields, *spec.controls], [*t, *field, *own], strict=True))
+    if what.startswith("the terminal"):
+        where["t"] = horizon
     if len(where) > _MOST_NAMED:
         used = {"t", *(symbol.name() for symbol in ca.symvar(term))}
         where = {name: number for name, number in where.items() if name in used}
