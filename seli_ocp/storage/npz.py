@@ -9,11 +9,9 @@ import math
 import os
 import stat
 import zipfile
-import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from tokenize import TokenError
 
 import numpy as np
 from numpy.lib import format as npy
@@ -21,21 +19,10 @@ from numpy.lib import format as npy
 from ..errors import InputError
 from ..files import user_path
 from ..numerics import Array
+from .damage import refusing
 
 MAX_BYTES = 2**31  # of the file, and of its arrays once unpacked
 
-# What zipfile and NumPy's header parser raise on bad bytes.
-_DAMAGE = (
-    zipfile.BadZipFile,
-    zlib.error,
-    EOFError,
-    OSError,
-    RuntimeError,
-    SyntaxError,
-    TokenError,
-    TypeError,
-    ValueError,
-)
 _KINDS = {"f": "64-bit floats", "i": "64-bit integers", "S": "bytes"}
 
 
@@ -54,20 +41,15 @@ class Arrays:
         # Only these two are unpacked within a bound on memory.
         if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
             raise InputError(f"the array {name} is compressed in a way that NumPy does not write")
-        try:
-            with self.archive.open(member) as stream:
-                npy.read_magic(stream)
-                found, is_fortran, dtype = npy.read_array_header_1_0(stream)
-                _check_layout(name, kind, shape, found, dtype)
-                size = math.prod(found) * dtype.itemsize
-                if size != member.file_size - stream.tell():
-                    raise ValueError("its size does not match its shape")
-                values = np.frombuffer(stream.read(size), dtype)
-                values = values.reshape(found, order="F" if is_fortran else "C")
-        except InputError:
-            raise
-        except _DAMAGE as reason:
-            raise InputError(f"the array {name} is damaged ({str(reason)[:80]!r})") from None
+        with refusing(f"the array {name} is damaged ({{}})"), self.archive.open(member) as stream:
+            npy.read_magic(stream)
+            found, is_fortran, dtype = npy.read_array_header_1_0(stream)
+            _check_layout(name, kind, shape, found, dtype)
+            size = math.prod(found) * dtype.itemsize
+            if size != member.file_size - stream.tell():
+                raise ValueError("its size does not match its shape")
+            values = np.frombuffer(stream.read(size), dtype)
+            values = values.reshape(found, order="F" if is_fortran else "C")
         return values.astype(dtype.newbyteorder("="), order="C")
 
     def finite(self, name: str, *shape: int | None) -> Array:
@@ -80,21 +62,17 @@ class Arrays:
 @contextmanager
 def open_arrays(path: str | os.PathLike[str]) -> Iterator[Arrays]:
     path = user_path(path)
-    try:
+    with refusing("{}"):
         status = os.stat(path)
         if not stat.S_ISREG(status.st_mode):
             raise InputError("it is not a file")
         check_size(status.st_size)
         with open(path, "rb") as stream:
             start = stream.read(2)
-    except OSError as error:
-        raise InputError(error.strerror or str(error)) from None
     if start != b"PK":
         raise InputError("it is not a .npz file" if start else "it is empty")
-    try:
+    with refusing("it is truncated or damaged"):
         archive = zipfile.ZipFile(path)
-    except _DAMAGE:
-        raise InputError("it is truncated or damaged") from None
     with archive:
         check_size(sum(member.file_size for member in archive.infolist()))
         yield Arrays(archive)
