@@ -323,8 +323,7 @@ REFUSED = [
     (",a,b,c\na,0,1,1\nb,1,0,0\nc,1,0,0\n", "adjacency matrix"),
     ("\n".join(nx.generate_adjlist(KARATE)), "adjacency list"),
     ("e 1 2\ne 2 3\ne 3 4\ne 4 1\n", "tag"),
-    ("\n".join(nx.generate_pajek(KARATE)), "Pajek"),
-    ("\n".join(nx.generate_gexf(KARATE)), "not GraphML"),
+    ("<html><body/></html>", "not GraphML"),
     ('{"nodes": [], "links": []}', "JSON"),
     ("digraph G {\n a -> b\n}", "Graphviz"),
     (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR" + bytes(range(128)), "not (a )?text"),
@@ -352,7 +351,7 @@ def test_refused_files(read, content, message):
     [
         (lambda: read_network("no such file"), "No such file"),
         (lambda: read_network("."), "folder"),
-        (lambda: read_network([(1, 2)]), "path or a NetworkX graph"),
+        (lambda: read_network(7), "a path, a NetworkX graph"),
         (lambda: read_network(KARATE, bins=0), "bins"),
         (lambda: read_network(KARATE, header=True), "does not apply"),
         (lambda: read_network(KARATE, type_attribute="clubs"), "did you mean 'club'"),

@@ -40,7 +40,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         terminal.note("seli-ocp: interrupted")
         return INTERRUPTED
     except MemoryError:
-        terminal.note("seli-ocp: out of memory; try fewer classes (--bins) or a larger --tol")
+        terminal.note(
+            "seli-ocp: out of memory; close other programs or, for a solve, try fewer classes "
+            "(--bins) or a larger --tol"
+        )
         return NOT_CONVERGED
     except BrokenPipeError:
         terminal.drop_unwritable_output()

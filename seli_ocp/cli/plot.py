@@ -4,15 +4,17 @@ from __future__ import annotations
 
 import argparse
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
-from ..errors import InputError
+from ..errors import InputError, check_name
 from ..files import user_path
 from . import output, terminal
 
 if TYPE_CHECKING:
     from ..storage.solution import Solution
     from ..storage.stationary import StationarySolution
+
+_FORMATS = ("png", "pdf", "svg")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -23,14 +25,32 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--out", metavar="DIR", help="where to write (default: RUN_plots, beside RUN.npz)"
     )
-    add_format_argument(parser)
+    parser.add_argument(
+        "--format", choices=_FORMATS, default="png", help="of the plots (default png)"
+    )
     parser.add_argument("--quiet", action="store_true", help="show no progress")
 
 
 def add_format_argument(group: argparse._ActionsContainer) -> None:
+    """Add --format to a command that both reads networks and draws plots."""
     group.add_argument(
-        "--format", choices=("png", "pdf", "svg"), default="png", help="of the plots (default png)"
+        "--format",
+        action=_Format,
+        default="png",
+        metavar="F",
+        help="of the plots: png (the default), pdf or svg; or of the network, where its content "
+        "does not show it, such as adjacency-list or adjacency-matrix; may be given for both",
     )
+
+
+class _Format(argparse.Action):
+    """No format of a plot is that of a network, so the value shows which is meant."""
+
+    def __call__(self, parser: Any, args: Any, value: Any, flag: str | None = None) -> None:
+        from ..io.formats import FORMATS
+
+        check_name("format", value, (*_FORMATS, *FORMATS))
+        setattr(args, "format" if value in _FORMATS else "network_format", value)
 
 
 def run(args: argparse.Namespace) -> int:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import csv
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
@@ -31,16 +32,17 @@ _SOLVER_OPTIONS: dict[str, tuple[type, str, str]] = {
 USUAL_OPTIONS = ("method", "tol", "max_seconds", "max_iterations", "max_intervals")
 ALL_OPTIONS = tuple(_SOLVER_OPTIONS)
 
-# Options that mean something only beside one of some others.
 # Classes times states. From here the direct method takes seconds, and ten times the indirect one's.
 _LARGE_FOR_IPOPT = 200
 _MOST_STATES_FOR_IPOPT = 50  # beyond them it is slow even for one class
+# Options that mean something only beside one of some others, or beside a scenario's own classes.
 _COMPANIONS = {
     "bins": ("network", "poisson", "power_law"),
-    "types": ("network",),
-    "type_attribute": ("network",),
-    "min_degree": ("power_law",),
-    "max_degree": ("power_law",),
+    **dict.fromkeys(("types", "type_attribute", "node_column", "types_sheet"), ("network",)),
+    **dict.fromkeys(("network_format", "columns", "header", "bipartite"), ("network",)),
+    **dict.fromkeys(("sheet", "encoding"), ("network", "classes")),
+    **dict.fromkeys(("ignore", "decimal"), ("classes",)),
+    **dict.fromkeys(("min_degree", "max_degree"), ("power_law",)),
 }
 
 
@@ -80,6 +82,51 @@ def add_game_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="NAME",
         help="the node attribute, or the column of --types, by which to split the classes",
     )
+    _add_file_arguments(parser)
+
+
+def _add_file_arguments(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("reading files (when a message asks; see also --format)")
+    group.add_argument(
+        "--columns",
+        type=lambda text: list(map(_column, _cells(text))),
+        metavar="A,B",
+        help="the two columns of an edge list that hold the nodes, by name or by number from 1",
+    )
+    group.add_argument(
+        "--header",
+        action=argparse.BooleanOptionalAction,
+        help="whether the network's first row is a header",
+    )
+    group.add_argument(
+        "--bipartite",
+        action=argparse.BooleanOptionalAction,
+        help="whether the two columns, or a matrix's rows and columns, name different nodes",
+    )
+    group.add_argument("--sheet", metavar="NAME", help="of the workbook of --network or --classes")
+    group.add_argument("--encoding", metavar="NAME", help="of a text file, such as cp1251")
+    group.add_argument(
+        "--ignore",
+        type=_cells,
+        action="extend",
+        metavar="A,B",
+        help="columns of --classes to leave out; may be repeated",
+    )
+    group.add_argument("--decimal", metavar="MARK", help="of --classes: a point or a comma")
+    group.add_argument(
+        "--node-column", type=_column, metavar="NAME", help="of --types, by name or by number"
+    )
+    group.add_argument("--types-sheet", metavar="NAME", help="of the workbook of --types")
+    parser.set_defaults(network_format=None)  # set by --format, which the plots share
+
+
+def _cells(text: str) -> list[str]:
+    """Names parted by commas. One with a comma of its own stands in double quotes."""
+    return next(csv.reader([" ".join(text.split())], skipinitialspace=True))
+
+
+def _column(text: str) -> str | int:
+    return int(text) if text.strip().isdecimal() else text
 
 
 def add_solver_arguments(
@@ -99,22 +146,23 @@ def read(args: argparse.Namespace, *, plans: bool = False) -> Scenario:
     Unless the command `plans`, one of them says that it ignores any planner in the file.
     """
     from ..io import read_scenario
+    from ..io.options import as_flags
     from ..io.settings import parse_value
 
-    for option, sources in _COMPANIONS.items():
-        if getattr(args, option) is not None and all(getattr(args, s) is None for s in sources):
-            raise InputError(f"{_flag(option)} goes with {' or '.join(map(_flag, sources))}")
+    reading = _reader_options(args)
     parameters = settings(args.set)
     with naming("--discount"):
         discount = None if args.discount is None else parse_value(args.discount.strip())
-    with terminal.progress("Reading", quiet=getattr(args, "quiet", False)):
+    with terminal.progress("Reading", quiet=getattr(args, "quiet", False)), as_flags():
+        law = _law(args)
         scenario = read_scenario(
             args.scenario,
             game=args.game,
-            network=_network(args),
+            network=args.network if law is None else law,
             classes=args.classes,
             parameters=parameters,
             discount=discount,
+            reader_options=reading if law is None else None,
         )
     if scenario.planner and not plans:
         ignored = "ignored the table [planner], which is for seli-ocp plan"
@@ -150,13 +198,24 @@ def settings(items: Iterable[str]) -> dict[str, Any]:
     return dict(map(parse_setting, items))
 
 
-def _network(args: argparse.Namespace) -> Classes | None:
+def _reader_options(args: argparse.Namespace) -> dict[str, Any]:
+    """The flags for whatever makes the classes, as its keyword arguments."""
+    sources = {
+        x for x in ("classes", "network", "poisson", "power_law") if vars(args)[x] is not None
+    }
+    options = {}
+    for option, companions in _COMPANIONS.items():
+        if (value := getattr(args, option)) is not None:
+            name = option.removeprefix("network_")
+            if sources.isdisjoint(companions) and (sources or args.scenario is None):
+                raise InputError(f"{_flag(name)} goes with {' or '.join(map(_flag, companions))}")
+            options[name] = value
+    return options
+
+
+def _law(args: argparse.Namespace) -> Classes | None:
     from .. import io
 
-    if args.network is not None:
-        return io.read_network(
-            args.network, types=args.types, type_attribute=args.type_attribute, bins=args.bins
-        )
     if args.poisson is not None:
         return io.poisson_degrees(args.poisson, bins=args.bins)
     if args.power_law is None:

@@ -13,19 +13,31 @@ from ..games import seli
 from ..model.game import Game
 from ..model.values import numbers
 from ..numerics import Array
+from ..text import html_table
 
 # A game to change, or a function such as `seli` that makes one from keyword parameters.
 Base: TypeAlias = Game | Callable[..., Game]
+
+_ROWS_SHOWN = 12  # in a notebook, as many as the command prints
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Classes:
     """Classes of players from a table, a network or a degree distribution.
 
-    parameters: each parameter's value in each class; "share" is always among them.
-    names: a label for each class, or None to leave the labels to the game.
-    types: each class's type of node, or None.
-    notes: what was read, and all that was dropped or assumed, in sentences to show a user.
+    `read_classes`, `poisson_degrees` and `power_law_degrees` return it. ``len(classes)`` is the
+    number of classes, ``print(classes)`` shows the notes, and a notebook shows a table.
+
+    Attributes
+    ----------
+    parameters : mapping of str to ndarray
+        Each parameter's value in each class. "share" is always among them.
+    names : tuple of str or None
+        A label for each class, or None to leave the labels to the game.
+    types : tuple of str or None
+        Each class's type of node, or None if the classes are not split by type.
+    notes : tuple of str
+        What was read, and all that was dropped or assumed, in sentences to show a user.
     """
 
     parameters: Mapping[str, Array]
@@ -43,11 +55,50 @@ class Classes:
     def __str__(self) -> str:
         return "\n".join(self.notes) or repr(self)
 
-    def game(self, base: Base | None = None, /, **parameters: Any) -> Game:
-        """The game that these classes play: SELI, or the one a table was read for, or `base`.
+    def _repr_html_(self) -> str:
+        columns = [np.broadcast_to(values, len(self)) for values in self.parameters.values()]
+        rows: list[list[Any]] = [
+            [self.names[i] if self.names else i, *(column[i] for column in columns)]
+            for i in range(min(len(self), _ROWS_SHOWN))
+        ]
+        if len(self) > _ROWS_SHOWN:
+            rows.append([f"{len(self) - _ROWS_SHOWN:,} more", *"…" * len(columns)])
+        title = f"{len(self):,} {'class' if len(self) == 1 else 'classes'}"
+        return html_table(title, ["class", *self.parameters], rows, notes=self.notes)
 
-        `parameters` are as for `Game.with_parameters`, and win over the classes' own. A dict gives
-        values by node type or by class name. A game with no parameter `degree` gains one.
+    def game(self, base: Base | None = None, /, **parameters: Any) -> Game:
+        """Make the game that these classes play.
+
+        Parameters
+        ----------
+        base : Game or callable, optional
+            A game, or a function such as `so.seli` that makes one from keyword arguments. By
+            default it is SELI, or the game that a table was read for. If the classes have degrees
+            and the game has no parameter `degree`, it gains one.
+        **parameters
+            Values as for `Game.with_parameters`, which win over the classes' own. A dict gives
+            values by type of node or, where there are no types, by class name; the classes that it
+            leaves out keep their value.
+
+        Returns
+        -------
+        Game
+            The game, with one class for each of these.
+
+        Raises
+        ------
+        InputError
+            If a parameter, a type or a class is unknown, or a value is not valid. Also if `base`
+            has a list of discounts without one for each of these classes; a discount that is a
+            parameter can be a column of the table instead.
+
+        Examples
+        --------
+        >>> roles = {"hub": "gateway", "a": "sensor", "b": "sensor"}
+        >>> network = so.io.read_network([("hub", "a"), ("hub", "b")], types=roles)
+        >>> game = network.game(delay={"gateway": 0.5})
+        >>> game.class_names, game.parameter("delay").tolist()
+        (('gateway, degree 2', 'sensor, degree 1'), [0.5, 0.3])
         """
         return build_game(self._base if base is None else base, self, parameters)
 

@@ -12,15 +12,38 @@ from ..errors import InputError, check_count, check_positive
 from ..numerics import Array
 from . import limits
 from .classes import Classes
+from .options import option
 
 # The share of the nodes, and of the edges, that each cut tail of a Poisson law may hold.
 _TAIL = 1e-12
 
 
 def poisson_degrees(mean: float, *, bins: int | None = None) -> Classes:
-    """One class per degree of an Erdős–Rényi network with this `mean` degree, or `bins` classes.
+    """Make one class for each degree of a Poisson law, as in an Erdős–Rényi network.
 
     Each tail is cut where it holds less than 1e-12 of the nodes and of the edges.
+
+    Parameters
+    ----------
+    mean : float
+        The mean degree: positive, and at most 10,000,000.
+    bins : int, optional
+        Gather the degrees into at most this many classes, keeping the mean degree.
+
+    Returns
+    -------
+    Classes
+        The degrees and their shares. `Classes.game` makes the game.
+
+    Raises
+    ------
+    InputError
+        If an argument is out of range, or there would be more than 20,000 classes.
+
+    Examples
+    --------
+    >>> print(so.io.poisson_degrees(6, bins=5))
+    Poisson degrees with mean 6: 5 classes, mean degree 6
     """
     mean = check_positive("mean", mean)
     if mean > limits.DEGREE:
@@ -36,7 +59,34 @@ def poisson_degrees(mean: float, *, bins: int | None = None) -> Classes:
 def power_law_degrees(
     exponent: float, *, max_degree: int, min_degree: int = 1, bins: int | None = None
 ) -> Classes:
-    """One class per degree k, with a share proportional to k**-exponent; or `bins` classes."""
+    """Make one class for each degree k, with a share proportional to ``k**-exponent``.
+
+    Parameters
+    ----------
+    exponent : float
+        The law's exponent, which is positive.
+    max_degree : int
+        The largest degree, at which the tail is cut; at most 10,000,000.
+    min_degree : int, default 1
+        The smallest degree.
+    bins : int, optional
+        Gather the degrees into at most this many classes, keeping the mean degree.
+
+    Returns
+    -------
+    Classes
+        The degrees and their shares. `Classes.game` makes the game.
+
+    Raises
+    ------
+    InputError
+        If an argument is out of range, or there would be more than 20,000 classes.
+
+    Examples
+    --------
+    >>> so.io.power_law_degrees(2, max_degree=2).parameters["share"].tolist()
+    [0.8, 0.2]
+    """
     exponent = check_positive("exponent", exponent)
     least = check_count("min_degree", min_degree, most=limits.DEGREE)
     most = check_count("max_degree", max_degree, least, limits.DEGREE)
@@ -62,7 +112,9 @@ def check_bins(bins: Any) -> int | None:
 
 
 def check_classes(count: int) -> None:
-    limits.check_limit("classes", count, limits.CLASSES, "set bins to gather the degrees")
+    limits.check_limit(
+        "classes", count, limits.CLASSES, f"set {option('bins')} to gather the degrees"
+    )
 
 
 def bin_starts(degree: Array, bins: int | None) -> Array:

@@ -98,6 +98,9 @@ def _parse(text: str) -> ast.expr:
         where = f" at character {error.offset}" if error.offset else ""
         raise InputError(f"{error.msg.split('. ')[0]}{where}") from None
     except (RecursionError, MemoryError):
+        # Python's parser reports its own full stack as a lack of memory; only long text fills it.
+        if len(text) <= limits.EXPRESSION_DEPTH:
+            raise
         raise _too_deep() from None
     except ValueError as error:
         raise InputError(str(error)) from None

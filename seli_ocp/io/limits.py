@@ -6,13 +6,14 @@ MIB = 2**20
 
 # Each size holds for a file as it is stored, and again for what it unpacks to.
 NETWORK_BYTES = 1024 * MIB
-GML_BYTES = 64 * MIB
+PARSED_BYTES = 64 * MIB  # GML and GEXF, which NetworkX holds in many times that much memory
 TABLE_BYTES = 64 * MIB
 SCENARIO_BYTES = 4 * MIB
 
 LINES = 50_000_000
 LINE_LENGTH = MIB
 MATRIX_NODES = 10_000_000
+XML_DEPTH = 100
 COLUMNS = 1000
 CELLS = 5_000_000
 CLASSES = 20_000

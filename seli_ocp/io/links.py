@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import count
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from ..errors import InputError, brief, check_name
 from ..numerics import Array
+from . import limits
 
 
 @dataclass(frozen=True)
@@ -38,23 +42,48 @@ def two_sided(left: Sequence[Any], right: Sequence[Any], ends: Array, notes: lis
     )
 
 
+def from_pairs(pairs: Iterable[Iterable[Any]], nodes: Iterable[Any] = ()) -> Links:
+    """The links between pairs of names. `nodes` come first, and need have no link."""
+    position: dict[Any, int] = defaultdict(count().__next__)  # numbers a name when first asked
+    for node in nodes:
+        position[node]
+    ends = np.fromiter((position[node] for pair in pairs for node in pair), np.int32)
+    return Links(list(position), ends.reshape(-1, 2))
+
+
+def from_matrix(
+    matrix: Any, bipartite: bool, names: tuple[Sequence[Any], Sequence[Any]], is_directed: bool
+) -> Links:
+    """A link for each entry that is not zero. `names` are those of the rows and of the columns."""
+    is_two_sided = bipartite or len(names[0]) != len(names[1])
+    limits.check_limit("nodes", len(names[0]) + len(names[1]) * is_two_sided, limits.MATRIX_NODES)
+    entries = sparse.coo_array(matrix)
+    if np.isnan(entries.data).any():
+        raise InputError("the matrix has entries that are not numbers; write 0 for no edge")
+    is_link, notes = entries.data != 0, []
+    if not is_link.all():
+        notes.append(f"dropped the entries that are zero: {np.count_nonzero(~is_link):,}")
+    if (entries.data[is_link] != 1).any():
+        notes.append("ignored the weights")
+    ends = np.column_stack([entries.row, entries.col])[is_link].astype(np.int32)
+    if is_two_sided:
+        return two_sided(*names, ends, notes)
+    return Links(names[0], ends, is_directed, notes)
+
+
 def from_networkx(graph: Any) -> Links:
-    if not all(hasattr(graph, name) for name in ("nodes", "edges", "is_directed")):
-        raise InputError(f"a network must be a path or a NetworkX graph, got {brief(graph)}")
-    position = {node: index for index, node in enumerate(graph.nodes)}
-    attributes: dict[str, dict[int, Any]] = {}
+    links = from_pairs(graph.edges(), graph.nodes)
     for index, (_, data) in enumerate(graph.nodes(data=True)):
         for name, value in data.items():
-            attributes.setdefault(str(name), {})[index] = value
-    ends = np.fromiter((position[node] for edge in graph.edges() for node in edge), np.int32)
-    unused = {str(name) for *_, data in graph.edges(data=True) for name in data}
-    return Links(
-        list(position),
-        ends.reshape(-1, 2),
-        graph.is_directed(),
-        edge_data_notes(unused),
-        attributes,
-    )
+            links.attributes.setdefault(str(name), {})[index] = value
+    notes = edge_data_notes({str(name) for *_, data in graph.edges(data=True) for name in data})
+    return Links(links.nodes, links.ends, graph.is_directed(), notes, links.attributes)
+
+
+def labelled(links: Links, labels: Iterable[Any]) -> Links:
+    """`links` with its nodes named by `labels`, if there is a different one for each."""
+    names = [str(label) for label in labels if label is not None]
+    return replace(links, nodes=names) if len(set(names)) == len(links.nodes) else links
 
 
 def edge_data_notes(names: set[str]) -> list[str]:

@@ -1,141 +1,173 @@
-"""GraphML and GML."""
+"""GML and GEXF, which NetworkX parses, and GraphML, which is streamed."""
 
 from __future__ import annotations
 
+import io
 import re
-from array import array
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import replace
-from typing import IO, Any
+from itertools import chain, takewhile
+from typing import Any
+from xml.etree import ElementTree
 from xml.parsers import expat
 
 import numpy as np
 
 from ..errors import InputError, brief
+from ..storage.damage import refusing
 from . import limits
-from .links import Links, edge_data_notes, from_networkx
+from .links import Links, edge_data_notes, from_networkx, from_pairs, labelled
 from .source import Source, require
 
-GML_START = re.compile(r'(^|")\s{0,200}graph\s*\[', re.MULTILINE)
+# A graph's opening bracket, after any keys with values (such as Creator "x") and any comments.
+GML_START = re.compile(
+    r'(?:\s*+(?:#[^\n]*+|(?!graph\b)\w++\s++(?:"[^"]*+"|[-+.\w]++)))*+\s*+graph\s*+\['
+    r'|(?s:.*?)(?:^|")\s{0,200}graph\s*\[',
+    re.MULTILINE,
+)
+_GML_COMMENT_OR_STRING = re.compile(r'#[^\n]*|"[^"]*"')
+_NEEDED = {"node": ("id",), "edge": ("source", "target")}
+# What NetworkX is given of each element. It refuses much of the rest, such as times and colours.
+_GEXF_KEPT = {
+    "attributes": ("class",),
+    "attribute": ("id", "title"),
+    "attvalue": ("for", "value"),
+    "node": ("id", "label"),
+    "edge": ("source", "target", "weight"),
+    **dict.fromkeys(("gexf", "graph", "nodes", "edges", "attvalues", "default"), ()),
+}
+# It is told of one version, that values are text, and to keep the order of each edge's ends.
+_GEXF_SET = {
+    "gexf": {"xmlns": "http://www.gexf.net/1.2draft"},
+    "attribute": {"type": "string"},
+    "graph": {"defaultedgetype": "directed"},
+}
 
 
 def read_gml(source: Source) -> Links:
     networkx = require("networkx", "reading GML")
-    source.check_size(limits.GML_BYTES)
+    source.check_size(limits.PARSED_BYTES)
+    # NetworkX stumbles over most strings that span lines.
+    text = _GML_COMMENT_OR_STRING.sub(lambda x: x[0].replace("\n", " "), source.text())
     # Published files repeat edges without declaring a multigraph, which NetworkX would refuse.
-    text = GML_START.sub(r"\g<0> multigraph 1 ", source.text(), count=1)
-    try:
-        graph = networkx.parse_gml(text.split("\n"), label=None)
-    except Exception as error:  # a malformed file raises more kinds than NetworkXError
-        raise InputError(f"not valid GML: {str(error)[:200]}") from None
-    links = from_networkx(graph)
-    labels = [str(label) for label in links.attributes.get("label", {}).values()]
-    return replace(links, nodes=labels) if len(set(labels)) == len(links.nodes) else links
+    if start := GML_START.match(text):
+        text = f"{start[0]} multigraph 1 {text[start.end() :]}"
+    with refusing("not valid GML: {}"):
+        links = from_networkx(networkx.parse_gml(text.split("\n"), label=None))
+    return labelled(links, links.attributes.get("label", {}).values())
+
+
+def read_gexf(source: Source) -> Links:
+    networkx = require("networkx", "reading GEXF")
+    source.check_size(limits.PARSED_BYTES)
+    is_directed = False
+    for element, parent in _elements(source, "GEXF"):
+        is_directed |= "directed" in (element.get("defaultedgetype"), element.get("type"))
+        kept = _GEXF_KEPT.get(element.tag, ())
+        element.attrib = {name: value for name, value in element.items() if name in kept}
+        element.attrib |= _GEXF_SET.get(element.tag, {})
+        if element.tag not in _GEXF_KEPT:
+            parent.remove(element)
+    with refusing("not valid GEXF: {}"):
+        graph = networkx.read_gexf(io.BytesIO(ElementTree.tostring(element)))
+    links = replace(from_networkx(graph), is_directed=is_directed)
+    _fill(links, graph.graph.get("node_default", {}))
+    return labelled(links, links.attributes.get("label", {}).values())
 
 
 def read_graphml(source: Source) -> Links:
-    """Stream the file through expat: NetworkX would hold its whole tree, and expand entities."""
-    reader, parser = _GraphML(), _parser()
-    parser.StartElementHandler = reader.start
-    parser.EndElementHandler = reader.end
-    parser.CharacterDataHandler = reader.characters
-    try:
+    """NetworkX would hold the whole tree, and leave out the nodes of nested graphs."""
+    nodes: dict[str, dict[str, str]] = {}  # each one's data, by the id of its key
+    titles, defaults, edge_keys, directions = {}, {}, set[str](), set()
+
+    def pairs() -> Iterator[tuple[str, str]]:
+        for element, parent in _elements(source, "GraphML"):
+            name = element.get("id", "")
+            if element.tag == "key":
+                titles[name] = element.get("attr.name", name)
+                default = element.findtext("default")
+                if default is not None and element.get("for", "all") in ("node", "all"):
+                    defaults[titles[name]] = default.strip()
+            elif element.tag == "graph":
+                directions.add(element.get("edgedefault"))
+            elif element.tag in ("node", "edge") and parent.tag == "graph":
+                data = {x.get("key", ""): (x.text or "").strip() for x in element.findall("data")}
+                if element.tag == "node":
+                    nodes.setdefault(name, {}).update(data)
+                else:
+                    edge_keys.update(data)
+                    directions.add(element.get("directed"))
+                    yield element.attrib["source"], element.attrib["target"]
+                parent.remove(element)
+
+    found = from_pairs(pairs())
+    # The file's own order of the nodes is kept, though an edge may come before its nodes.
+    links = from_pairs([], chain(nodes, found.nodes))
+    position = {name: index for index, name in enumerate(links.nodes)}
+    ends = np.array([position[name] for name in found.nodes], np.int32)[found.ends]
+    for index, data in enumerate(nodes.values()):
+        for key, value in data.items():
+            links.attributes.setdefault(titles.get(key, key), {})[index] = value
+    _fill(links, defaults)
+    notes = edge_data_notes({titles.get(key, key) for key in edge_keys})
+    if undeclared := len(links.nodes) - len(nodes):
+        notes.append(f"added the nodes that only edges name: {undeclared:,}")
+    is_directed = not directions.isdisjoint(("directed", "true"))
+    return replace(links, ends=ends, is_directed=is_directed, notes=notes)
+
+
+def _fill(links: Links, defaults: dict[str, Any]) -> None:
+    for name, value in defaults.items():
+        everywhere = dict.fromkeys(range(len(links.nodes)), value)
+        links.attributes[name] = everywhere | links.attributes.get(name, {})
+
+
+def _elements(source: Source, name: str) -> Iterator[tuple[Any, Any]]:
+    """Each element of a file of one graph, with its parent, once it is whole. The root is last."""
+    check_prolog(piece if i else piece.lstrip() for i, piece in enumerate(source.pieces()))
+    parser: Any = ElementTree.XMLPullParser(("start", "end"))
+    path: list[Any] = []
+    graphs = 0
+    with refusing("not valid XML: {}"):
         for index, piece in enumerate(source.pieces()):
-            parser.Parse(piece if index else piece.lstrip())
-        parser.Parse("", True)
-    except expat.ExpatError as error:
-        raise InputError(f"not valid XML: {error}") from None
-    except KeyError as error:
-        raise InputError(f"line {parser.CurrentLineNumber} lacks the attribute {error}") from None
-    return reader.links()
+            parser.feed(piece if index else piece.lstrip())
+            for event, element in parser.read_events():
+                if event == "end":
+                    yield path.pop(), path[-1] if path else None
+                    continue
+                tag = element.tag = element.tag.rpartition("}")[2]
+                path.append(element)
+                graphs += tag == "graph" and len(path) == 2
+                _check_element(path, name, graphs)
+        parser.close()
 
 
-def check_prolog(stream: IO[bytes]) -> None:
-    """Refuse XML that declares entities. Anything that is not XML passes."""
-    parser = _parser()
-    elements: list[str] = []
-    parser.StartElementHandler = lambda name, _: elements.append(name)
-    with suppress(expat.ExpatError):
-        while not elements and (block := stream.read(65536)):
-            parser.Parse(block)
+def _check_element(path: list[Any], name: str, graphs: int) -> None:
+    element = path[-1]
+    if path[0].tag != name.lower():
+        raise InputError(f"this is XML but not {name}: it begins with <{element.tag[:40]}>")
+    if len(path) > limits.XML_DEPTH:
+        raise InputError(f"the XML nests deeper than the limit of {limits.XML_DEPTH}")
+    if graphs > 1:
+        raise InputError("the file holds more than one graph; keep one")
+    if element.tag == "hyperedge":
+        raise InputError("the graph has hyperedges; only edges between two nodes are read")
+    for needed in _NEEDED.get(element.tag, ()):
+        if needed not in element.attrib and path[-2].tag in ("graph", "nodes", "edges"):
+            raise InputError(f"an element <{element.tag}> lacks the attribute {needed!r}")
 
 
-def _parser() -> Any:
+def check_prolog(pieces: Iterable[str | bytes]) -> None:
+    """Refuse XML that declares entities, which may expand without bound. Other text passes."""
+
     def refuse(name: str, *_: Any) -> None:
         raise InputError(f"the XML declares the entity {brief(name)}; entities are not allowed")
 
+    elements: list[str] = []
     parser = expat.ParserCreate()
     parser.EntityDeclHandler = refuse
-    parser.buffer_text = True
-    return parser
-
-
-class _GraphML:
-    """Collects nodes, edges and node data. The nodes of a nested graph join the outer one."""
-
-    def __init__(self) -> None:
-        self.position: dict[str, int] = {}
-        self.declared: set[int] = set()
-        self.ends = array("i")
-        self.is_directed = self.has_graph = False
-        self.titles: dict[str, str] = {}  # by the id of the key, like the next two
-        self.defaults: dict[str, str] = {}
-        self.data: dict[str, dict[int, str]] = {}
-        self.edge_keys: set[str] = set()
-        self.open: list[tuple[str, dict[str, str]]] = []
-        self.text: list[str] = []
-
-    def start(self, name: str, attributes: dict[str, str]) -> None:
-        tag = name.rpartition(":")[2]
-        parent = self.open[-1][0] if self.open else None
-        if parent is None and tag != "graphml":
-            raise InputError(f"this is XML but not GraphML: it begins with <{tag[:40]}>")
-        if len(self.open) > 100:
-            raise InputError("the XML nests deeper than the limit of 100")
-        self.open.append((tag, attributes))
-        self.text.clear()
-        if tag == "edge" and parent == "graph":
-            self.ends.extend((self._node(attributes["source"]), self._node(attributes["target"])))
-            self.is_directed |= attributes.get("directed") == "true"
-        elif tag == "node" and parent == "graph":
-            self.declared.add(self._node(attributes["id"]))
-        elif tag == "key" and attributes.get("for", "all") != "graph":
-            self.titles[attributes["id"]] = attributes.get("attr.name", attributes["id"])
-        elif tag == "graph":
-            if parent == "graphml" and self.has_graph:
-                raise InputError("the file holds more than one graph; keep one")
-            self.has_graph = True
-            self.is_directed |= attributes.get("edgedefault") == "directed"
-        elif tag == "hyperedge":
-            raise InputError("the graph has hyperedges; only edges between two nodes are read")
-
-    def characters(self, text: str) -> None:
-        if self.open[-1][0] in ("data", "default"):
-            self.text.append(text)
-
-    def end(self, _: str) -> None:
-        tag, attributes = self.open.pop()
-        if tag in ("data", "default"):
-            (parent, owner), value = self.open[-1], "".join(self.text).strip()
-            if parent == "node":
-                self.data.setdefault(attributes["key"], {})[self._node(owner["id"])] = value
-            elif parent == "edge":
-                self.edge_keys.add(attributes["key"])
-            elif parent == "key" and owner.get("for", "all") in ("node", "all"):
-                self.defaults[owner["id"]] = value
-
-    def _node(self, name: str) -> int:
-        return self.position.setdefault(name, len(self.position))
-
-    def links(self) -> Links:
-        notes = edge_data_notes({self.titles.get(key, key) for key in self.edge_keys})
-        if undeclared := len(self.position) - len(self.declared):
-            notes.append(f"added the nodes that only edges name: {undeclared:,}")
-        attributes: dict[str, dict[int, Any]] = {
-            self.titles[key]: dict.fromkeys(self.position.values(), value)
-            for key, value in self.defaults.items()
-        }
-        for key, values in self.data.items():
-            attributes.setdefault(self.titles.get(key, key), {}).update(values)
-        ends = np.array(self.ends, np.int32).reshape(-1, 2)
-        return Links(list(self.position), ends, self.is_directed, notes, attributes)
+    parser.StartElementHandler = lambda name, _: elements.append(name)
+    with suppress(expat.ExpatError):
+        for piece in takewhile(lambda _: not elements, pieces):
+            parser.Parse(piece)

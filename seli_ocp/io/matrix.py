@@ -1,100 +1,88 @@
-"""Matrix Market files as adjacency matrices.
-
-SciPy's `mmread` reads "0,5" or "0.5" in an integer matrix as 0 and allocates whatever the size line
-declares, so the entries go through the stricter `loadtxt` instead.
-"""
+"""Matrix Market files, which SciPy parses."""
 
 from __future__ import annotations
 
-import warnings
-from collections.abc import Iterator
+import io
+import re
+from collections.abc import Iterable, Iterator
+from itertools import chain
 
-import numpy as np
+import scipy.io
+from scipy import sparse
 
 from ..errors import InputError, brief, check_name
-from ..numerics import Array
+from ..storage.damage import refusing
 from . import limits
-from .links import Links, two_sided
+from .grid import content
+from .links import Links, from_matrix
 from .source import Source
 
 _SYMMETRIES = ("general", "symmetric", "skew-symmetric", "hermitian")
-_VALUE_COLUMNS = {"pattern": 0, "integer": 1, "real": 1, "double": 1, "complex": 2}
+# As whole numbers SciPy would read 0.5 as 0, so they are all given to it as real.
+_FIELDS = dict.fromkeys(("real", "double", "integer", "unsigned-integer"), "real")
+_FIELDS |= {"pattern": "pattern", "complex": "complex"}
+_VALUE = r"-?\d++(?:\.\d++)?+(?:[eE][-+]?\d++)?+"
+_PLAIN = {
+    "coordinate": re.compile(rf"(?: *+\d++[ \t]++\d++(?:[ \t]++{_VALUE})*+ *+\n)*+", re.ASCII),
+    "array": re.compile(rf"(?: *+{_VALUE}(?:[ \t]++{_VALUE})?+ *+\n)*+", re.ASCII),
+}
 
 
-def read_matrix(source: Source, bipartite: bool) -> Links:
+def read_matrix_market(source: Source, bipartite: bool) -> Links:
     """Each entry that is not zero is a link. A matrix that is not square is bipartite."""
-    lines = (line for block in source.blocks() for line in block.split("\n") if line.strip())
-    words = next(lines).lower().split()
+    blocks = source.blocks()
+    banner, *lines = next(blocks, "").lstrip().split("\n")
+    words = banner.lower().split()
     if len(words) != 5 or words[1] != "matrix":
         raise InputError(
             "the first line must be like '%%MatrixMarket matrix coordinate real general', "
-            f"got {' '.join(words)[:80]!r}"
+            f"got {banner[:80]!r}"
         )
-    layout = check_name("Matrix Market layout", words[2], ("coordinate", "array"))
-    width = _VALUE_COLUMNS[check_name("Matrix Market field", words[3], _VALUE_COLUMNS)]
+    layout = check_name("Matrix Market layout", words[2], _PLAIN)
+    field = _FIELDS[check_name("Matrix Market field", words[3], _FIELDS)]
     symmetry = check_name("Matrix Market symmetry", words[4], _SYMMETRIES)
-    rows, columns, *declared = _sizes(lines, 3 if layout == "coordinate" else 2)
-    is_two_sided = bipartite or rows != columns
-    limits.check_limit("nodes", rows + columns * is_two_sided, limits.MATRIX_NODES)
-    if is_two_sided and symmetry != "general":
-        raise InputError(f"a {symmetry} matrix must be square, and cannot be read as bipartite")
-
-    if layout == "coordinate":
-        entries = _entries(lines, declared[0], 2 + width)
-        ends, values = _positions(entries[:, :2], rows, columns), entries[:, 2:]
-    else:
-        below = int(symmetry == "skew-symmetric")
-        count = (
-            rows * columns if symmetry == "general" else (rows - below) * (rows + 1 - below) // 2
-        )
-        values = _entries(lines, count, max(width, 1))
-        # Entries run down the columns; of a symmetric matrix only the lower triangle is stored.
-        if symmetry == "general":
-            column, row = np.divmod(np.arange(count), max(rows, 1))
-        else:
-            column, row = np.triu_indices(rows, below)
-        ends = np.column_stack([row, column]).astype(np.int32)
-
-    notes = []
-    if values.size:
-        is_link = values.any(axis=1)
-        if layout == "coordinate" and not is_link.all():
-            notes.append(f"dropped the entries that are zero: {np.count_nonzero(~is_link):,}")
-        if (values[is_link] != 1).any():
-            notes.append("ignored the weights")
-        ends = ends[is_link]
-    if is_two_sided:
-        return two_sided(range(1, rows + 1), range(1, columns + 1), ends, notes)
-    return Links(range(1, rows + 1), ends, symmetry == "general", notes)
-
-
-def _sizes(lines: Iterator[str], count: int) -> list[int]:
-    words = next((line for line in lines if not line.lstrip().startswith("%")), "").split()
-    if len(words) != count or not all(word.isdecimal() and len(word) < 19 for word in words):
-        raise InputError(f"the size line must hold {count} whole numbers, got {brief(words)}")
-    return [int(word) for word in words]
-
-
-def _entries(lines: Iterator[str], count: int, width: int) -> Array:
-    limits.check_limit("entries", count, limits.LINES)
-    try:
-        with warnings.catch_warnings(action="ignore"):  # it warns of a file with no entries
-            entries = np.loadtxt(lines, comments="%", ndmin=2)
-    except ValueError as error:
-        raise InputError(f"among the entries, {str(error).split(';')[0][:200]}") from None
-    if len(entries) != count:
-        raise InputError(f"the size line calls for {count:,} entries, but {len(entries):,} follow")
-    if count and entries.shape[1] < width:
-        raise InputError(f"each entry needs {width} numbers, got {entries.shape[1]}")
-    return entries if count else np.empty((0, width))
-
-
-def _positions(indices: Array, rows: int, columns: int) -> Array:
-    is_valid = (indices >= 1) & (indices <= [rows, columns]) & (indices == np.floor(indices))
-    if not is_valid.all():
-        bad = int(np.argmin(is_valid.all(axis=1)))
+    while not (lines := content(lines)) and (block := next(blocks, "")):
+        lines = block.split("\n")
+    sizes, is_sparse = "".join(lines[:1]).split(), layout == "coordinate"
+    if len(sizes) != 2 + is_sparse or not all(re.fullmatch("[0-9]{1,18}", x) for x in sizes):
         raise InputError(
-            f"entry {bad + 1} is at ({indices[bad, 0]:.15g}, {indices[bad, 1]:.15g}), outside the "
-            f"{rows} × {columns} matrix, whose rows and columns count from 1"
+            f"the size line must hold {2 + is_sparse} whole numbers, got {brief(sizes)}"
         )
-    return indices.astype(np.int32) - 1
+    rows, columns, *declared = map(int, sizes)
+    if symmetry != "general" and (bipartite or rows != columns):
+        raise InputError(f"a {symmetry} matrix must be square, and cannot be read as bipartite")
+    limits.check_limit("nodes", max(rows, columns), limits.MATRIX_NODES)
+    side = rows - (symmetry == "skew-symmetric")
+    stored = rows * columns if symmetry == "general" else side * (side + 1) // 2
+    count = declared[0] if is_sparse else stored
+    limits.check_limit("entries", count, limits.LINES)
+
+    # SciPy would add the mirror image of each entry, which is not a link of the file's own.
+    kind = f"{layout} {field} {'general' if is_sparse else symmetry}"
+    top = f"%%MatrixMarket matrix {kind}\n{' '.join(sizes)}\n"
+    body = _entries(chain(["\n".join([*lines[1:], ""])], blocks), layout)
+    text = b"".join(block.encode() for block in chain([top], body))
+    if (found := text.count(b"\n") - 2) != count:
+        raise InputError(f"the size line calls for {count:,} entries, but {found:,} follow")
+    place = "not valid Matrix Market, whose rows and columns count from 1; comments aside, {}"
+    with refusing(place):
+        matrix = scipy.io.mmread(io.BytesIO(text)) if count else sparse.coo_array((rows, columns))
+    if not is_sparse and symmetry != "general":
+        matrix = sparse.tril(matrix)
+    names = range(1, rows + 1), range(1, columns + 1)
+    return from_matrix(matrix, bipartite, names, symmetry == "general")
+
+
+def _entries(blocks: Iterable[str], layout: str) -> Iterator[str]:
+    """The entries in their plainest spelling. SciPy reads 0,5 as 0, and may crash on 1D0."""
+    for block in blocks:
+        if _PLAIN[layout].fullmatch(block):
+            yield block
+            continue
+        for line in content(block.split("\n")):
+            words = line.partition("%")[0].split()
+            with refusing("among the entries, {}"):
+                entry = " ".join(f"{float(word):.17g}" for word in words).replace("inf", "2") + "\n"
+            if not _PLAIN[layout].fullmatch(entry):
+                raise InputError(f"{brief(line)} is not an entry of a matrix in {layout} form")
+            yield entry

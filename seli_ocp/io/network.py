@@ -2,10 +2,7 @@
 
 from __future__ import annotations
 
-import csv
-import io
 import os
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -13,37 +10,48 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ..errors import InputError, brief, naming
+from ..errors import InputError, brief, check_name, naming
 from ..numerics import Array
+from ..text import html_table
 from . import limits
 from .classes import Classes
 from .degrees import bin_starts, check_bins, check_classes, gather
-from .edges import read_edges
-from .layout import content
-from .links import Links, from_networkx
-from .markup import GML_START, read_gml, read_graphml
-from .matrix import read_matrix
-from .node_types import node_types
-from .sheets import as_text, choose_sheet
-from .source import FilePath, Source, open_source
-
-_OTHER_FORMATS = {
-    r"\*(vertices|network)\b": "a Pajek file",
-    r"(strict\s+)?(di)?graph\b[^\n\[]*\s*\{\s": "a Graphviz file",
-    r"[{\[]\s*[\"{\[]": "JSON",
-    r"dl\s+n\s*=": "a UCINET file",
-    r"nodedef>": "a GDF file",
-}
+from .formats import FORMATS, Options, read_file, read_object
+from .links import Links
+from .node_types import Types, node_types
+from .source import FilePath, open_source
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Network(Classes):
     """The classes of a simple undirected graph, with the graph and what was dropped to make it so.
 
-    adjacency: symmetric and boolean, shape (nodes, nodes).
-    node_names, node_class: each node's name, and the index of its class.
-    self_loops, repeats, reciprocal: how many of the source's links joined a node to itself, came
-        again, or were the reverse of another. With `edges` they add up to all its links.
+    `read_network` returns it. It has all the members of `Classes`, and serves as the `graph` of
+    `so.finite.simulate_graph`. A notebook shows its counts and notes as a table.
+
+    Attributes
+    ----------
+    adjacency : scipy.sparse.csr_array
+        Symmetric and boolean, of shape (nodes, nodes).
+    node_names : sequence
+        Each node's name, in the order of `adjacency`.
+    node_class : ndarray of int
+        The index of each node's class, in the same order.
+    self_loops : int
+        How many of the source's links joined a node to itself.
+    repeats : int
+        How many of its links came again in the same direction.
+    reciprocal : int
+        How many of its links were the reverse of another. Together, `edges`, `self_loops`,
+        `repeats` and `reciprocal` count all the source's links.
+
+    Examples
+    --------
+    >>> network = so.io.read_network([("a", "b"), ("b", "a"), ("b", "c"), ("c", "c")])
+    >>> network.edges, network.reciprocal, network.self_loops
+    (2, 1, 1)
+    >>> network.node_names, network.node_class.tolist()
+    (['a', 'b', 'c'], [0, 1, 0])
     """
 
     adjacency: sparse.csr_array
@@ -55,11 +63,25 @@ class Network(Classes):
 
     @property
     def nodes(self) -> int:
+        """The number of nodes, including those without a neighbour."""
         return len(self.node_class)
 
     @property
     def edges(self) -> int:
+        """The number of edges of the simple graph."""
         return self.adjacency.nnz // 2
+
+    def _repr_html_(self) -> str:
+        degree = np.diff(self.adjacency.indptr)
+        counts = {
+            "nodes": f"{self.nodes:,}",
+            "edges": f"{self.edges:,}",
+            "classes": f"{len(self):,}",
+            "degrees": f"{degree.min():,} to {degree.max():,}",
+            "mean degree": f"{degree.mean():.4g}",
+        }
+        title = self.notes[0].rpartition(": ")[0] if self.notes else "a graph"
+        return html_table(f"Network from {title}", (), counts.items(), notes=self.notes[1:])
 
 
 def read_network(
@@ -72,65 +94,98 @@ def read_network(
     columns: Sequence[str | int] | None = None,
     bipartite: bool = False,
     encoding: str | None = None,
+    format: str | None = None,
+    sheet: str | None = None,
+    node_column: str | int | None = None,
+    types_sheet: str | None = None,
 ) -> Network:
-    """Read a NetworkX graph, or an edge list, Matrix Market, GML or GraphML file, packed or not.
+    """Make one class for each degree of a network, or for each type of node and degree.
 
-    types: each node's type, as a mapping or a table of nodes. Types split the classes.
-    type_attribute: the node attribute, or the column of that table, that holds the type.
-    bins: gather the degrees (of each type) into this many classes, keeping the mean degree.
-    header, columns: whether an edge list has a header, and the names or numbers (from 1) of the
-        two columns to use. Both are found from the file unless a message asks for them.
-    bipartite: the two columns, or a matrix's rows and columns, name different nodes.
+    The network is read as a simple undirected graph: self-loops and repeated edges are dropped, and
+    direction and weights are ignored. The result's `notes` say which of these happened. Most files
+    need no option; where the content leaves a doubt, the error names the option that settles it.
+
+    Parameters
+    ----------
+    source : path, NetworkX graph, DataFrame, SciPy sparse matrix or iterable of pairs
+        A file may have any `format` below, and may be packed with gzip, bzip2 or xz. A NetworkX
+        graph may be of any kind. A DataFrame holds one edge per row, or is an adjacency matrix
+        whose index has the labels of its columns. A sparse matrix is an adjacency matrix with nodes
+        numbered from 0, and is bipartite if it is not square. Pairs are the ends of edges, as in a
+        list of tuples or an array of shape (edges, 2).
+    types : mapping or path, optional
+        Each node's type: a mapping from node to type, or a table with a row for each node. Types
+        split each degree into one class per type. Every node needs one.
+    type_attribute : str, optional
+        The node attribute that holds the type or, with a table of `types`, its column. The nodes
+        of a bipartite network have the attribute "side".
+    bins : int, optional
+        Gather the degrees of each type into at most this many classes, keeping the mean degree.
+    header : bool, optional
+        Whether the first row holds titles. An edge list or a matrix usually shows this itself; an
+        adjacency list has no header unless this is true.
+    columns : pair of str or int, optional
+        The two columns of an edge list that hold the nodes, by title or by number from 1. For a
+        DataFrame, numbers that are labels of its columns mean those columns.
+    bipartite : bool, default False
+        The two columns of an edge list, or the rows and the columns of a matrix, name different
+        nodes even where their names are the same.
+    encoding : str, optional
+        The encoding of a file that does not mark its own, such as "cp1251". It also applies to a
+        table of `types` that is not UTF-8.
+    format : str, optional
+        One of "edge-list", "edge-index", "adjacency-list", "adjacency-matrix", "sif",
+        "matrix-market", "gml", "graphml", "gexf" and "pajek". By default the content decides.
+    sheet : str, optional
+        The sheet to read, if `source` is a workbook in which several hold something.
+    node_column : str or int, optional
+        The column of the table of `types` that names the nodes, by title or by number from 1. By
+        default it is the one in which the most nodes are found.
+    types_sheet : str, optional
+        The sheet to read, if `types` is a workbook in which several hold something.
+
+    Returns
+    -------
+    Network
+        The classes, with the graph and its counts. `Network.game` makes the game.
+
+    Raises
+    ------
+    InputError
+        If the source cannot be read, is over a limit, has no edge, or could be read in more than
+        one way; or if an option does not apply to it.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> _ = Path("calls.txt").write_text("900 ann bob\\n905 bob cy\\n910 bob dee\\n")
+    >>> network = so.io.read_network("calls.txt", columns=[2, 3])
+    >>> print(network)
+    calls.txt: 4 nodes, 3 edges, 2 classes; degrees 1 to 3, mean 1.5
+    used columns 2 and 3, and ignored weights or other columns
+    >>> network.game(attack_rate=0.3).share.tolist()
+    [0.75, 0.25]
     """
     bins = check_bins(bins)
     if not isinstance(header, bool | None) or not isinstance(bipartite, bool):
         raise InputError(
             f"header and bipartite are true or false, got {brief((header, bipartite))}"
         )
+    if format is not None:
+        check_name("format", format, FORMATS)
+    options = Options(format, header, columns, bipartite or None, sheet)
+    kinds = Types(types, type_attribute, node_column, types_sheet, encoding)
     if not isinstance(source, str | os.PathLike):
-        _check_unused("a graph", header=header, columns=columns, bipartite=bipartite or None)
-        return _network("the graph", from_networkx(source), types, type_attribute, bins)
+        return _network(*read_object(source, options), kinds, bins)
     with naming(source):
         file = open_source(source, limits.NETWORK_BYTES, encoding)
-        links = _read(file, header, columns, bipartite)
-        return _network(file.path.name, links, types, type_attribute, bins)
+        return _network(file.path.name, read_file(file, options), kinds, bins)
 
 
-def _read(file: Source, header: bool | None, columns: Any, bipartite: bool) -> Links:
-    """Tell the format from the content, since published files have endings of every kind."""
-    if file.is_zip:
-        rows, notes = choose_sheet(file, None, lambda _: True, limits.CELLS)
-        text = io.StringIO()
-        writer = csv.writer(text, lineterminator="\n", quoting=csv.QUOTE_ALL)
-        writer.writerows([" ".join(as_text(cell).split()) for cell in row.cells] for row in rows)
-        links = read_edges([text.getvalue()], header, columns, bipartite)
-        links.notes.extend(notes)
-        return links
-    opening = next(file.pieces(), "").lstrip()
-    if re.match("%+ ?MatrixMarket", opening, re.IGNORECASE):
-        _check_unused("a matrix", header=header, columns=columns)
-        return read_matrix(file, bipartite)
-    start = "\n".join(content(opening[:4096].split("\n"))).lstrip()
-    for pattern, name in _OTHER_FORMATS.items():
-        if re.match(pattern, start, re.IGNORECASE):
-            raise InputError(f"this is {name}; give an edge list, Matrix Market, GML or GraphML")
-    is_xml = re.match(r"<[?!]|<[\w:]*(graphml|gexf|html)\b", opening)
-    if is_xml or GML_START.search(opening):
-        _check_unused("GML or GraphML", header=header, columns=columns, bipartite=bipartite or None)
-        return read_graphml(file) if is_xml else read_gml(file)
-    return read_edges(file.blocks(), header, columns, bipartite)
-
-
-def _check_unused(what: str, **options: Any) -> None:
-    for name, value in options.items():
-        if value is not None:
-            raise InputError(f"{name} is for edge lists, and does not apply to {what}")
-
-
-def _network(title: str, links: Links, types: Any, attribute: Any, bins: int | None) -> Network:
+def _network(title: str, links: Links, types: Types, bins: int | None) -> Network:
     adjacency, self_loops, repeats, reciprocal = _simplify(links)
     degree = np.diff(adjacency.indptr)
-    kinds, kind, type_notes = node_types(links, types, attribute)
+    kinds, kind, type_notes = node_types(links, types)
     node_class, mean, count, names, class_kind = _classify(degree, kind, bins)
     if kinds is not None:
         names = [f"{kinds[k]}, {name}" for k, name in zip(class_kind, names, strict=True)]

@@ -8,7 +8,8 @@ from collections.abc import Iterable
 from decimal import Decimal
 
 from ..errors import InputError, brief
-from .sheets import Cell
+from .options import option
+from .sheets import Cell, check_calculated
 
 
 def _pattern(mark: str, other: str) -> re.Pattern[str]:
@@ -33,16 +34,13 @@ def read_number(cell: Cell, mark: str | None, is_percent: bool = False) -> Decim
         return Decimal(repr(cell)).scaleb(-2 * is_percent)
     readings = _readings(cell)
     if not readings:
-        if cell.startswith("="):
-            raise InputError(
-                f"the formula {brief(cell)} has no saved value; save the file from a spreadsheet"
-            )
+        check_calculated([cell])
         raise InputError(f"expected a number, got {brief(cell)}" if cell else "the cell is empty")
     if mark not in readings and len(set(readings.values())) > 1:
         low, high = sorted(map(float, readings.values()))
         raise InputError(
             f"{cell!r} is ambiguous, as it may be {low:g} or {high:g}; write it without a "
-            "thousands separator, or set decimal to '.' or ','"
+            f"thousands separator, or set {option('decimal')} to '.' or ','"
         )
     number = readings[mark] if mark in readings else next(iter(readings.values()))
     return number.scaleb(-2 * (is_percent or "%" in unicodedata.normalize("NFKC", cell)))

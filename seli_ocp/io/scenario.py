@@ -21,7 +21,8 @@ from ..storage.solution import Solution
 from . import limits
 from .classes import Base, Classes, build_game, example_of
 from .network import read_network
-from .scenario_classes import population_notes, read_population
+from .options import check_unused
+from .scenario_classes import call_reader, population_notes, read_population
 from .scenario_discount import HOW_TO_SET, discount_notes, placed, read_discount
 from .scenario_planner import PLANNER_KEYS, read_planner
 from .settings import constant, parameter_value, parse_toml, subtable, term
@@ -43,10 +44,21 @@ _PLANNER_OPTIONS = ("tol", "max_seconds")  # the rest are about the search for a
 class Scenario:
     """A game and how to solve it.
 
-    options: keyword arguments for `solve`.
-    classes: the table, network or distribution that the classes came from, if any.
-    notes: what was read, and all that was dropped or assumed, in sentences to show a user.
-    planner: the levers, running cost, caps and totals, as keyword arguments for `solve_planner`.
+    `read_scenario` returns it.
+
+    Attributes
+    ----------
+    game : Game
+        The game, with its classes and every change that the file makes.
+    options : mapping
+        The keyword arguments for `so.solve`, from the table [solver].
+    classes : Classes or None
+        The table, network or distribution that the classes came from, if any.
+    notes : tuple of str
+        What was read, and all that was dropped or assumed, in sentences to show a user.
+    planner : mapping
+        The levers, running cost, caps and totals of the table [planner], as keyword arguments for
+        `so.solve_planner`. It is empty if the file has no such table.
     """
 
     game: Game
@@ -56,11 +68,52 @@ class Scenario:
     planner: Mapping[str, Any] = field(default_factory=dict)
 
     def solve(self, **options: Any) -> Solution:
-        """Solve the game. `options` win over the scenario's own."""
+        """Find an equilibrium of the game.
+
+        Parameters
+        ----------
+        **options
+            Keyword arguments for `so.solve`. They win over the scenario's own.
+
+        Returns
+        -------
+        Solution
+            The certified equilibrium.
+
+        Raises
+        ------
+        InputError
+            If an option is not valid.
+        ConvergenceError
+            If the tolerance is not met.
+
+        Examples
+        --------
+        >>> so.io.read_scenario().solve(method="indirect", tol=1e-4).converged
+        True
+        """
         return solve(self.game, **{**self.options, **options})
 
     def plan(self, **options: Any) -> Solution:
-        """Solve the planner's problem. `options`, for `solve_planner`, win over the scenario's."""
+        """Solve the planner's problem, with `tol` and `max_seconds` from the table [solver].
+
+        Parameters
+        ----------
+        **options
+            Keyword arguments for `so.solve_planner`. They win over the scenario's own.
+
+        Returns
+        -------
+        Solution
+            The planner's optimum.
+
+        Raises
+        ------
+        InputError
+            If an option is not valid, or a lever, cap or total does not fit the game.
+        ConvergenceError
+            If the tolerance is not met.
+        """
         shared = {key: value for key, value in self.options.items() if key in _PLANNER_OPTIONS}
         return solve_planner(self.game, **{**shared, **self.planner, **options})
 
@@ -73,12 +126,49 @@ def read_scenario(
     classes: FilePath | Classes | None = None,
     parameters: Mapping[str, Any] | None = None,
     discount: Any = None,
+    reader_options: Mapping[str, Any] | None = None,
 ) -> Scenario:
-    """Read a scenario file. With no `path`, start from an empty one: the paper's scenario.
+    """Read a game, its classes, its planner and the solver's options from a TOML file.
 
-    The other arguments win over the file: the name of a gallery `game`, a `network` or a table of
-    `classes`, and `parameters` and a `discount`, whose values may be written as in the file.
+    Every argument after `path` wins over what the file says.
+
+    Parameters
+    ----------
+    path : path, optional
+        The scenario file. Paths within it are relative to its folder. By default the scenario is
+        an empty one, which is the paper's.
+    game : str, optional
+        The name of a game in the gallery.
+    network, classes : path or Classes, optional
+        A network's file or a table of classes, or `Classes` that were already read. Give at most
+        one of the two.
+    parameters : mapping, optional
+        Parameters' values, written as in the file or as for `Game.with_parameters`.
+    discount : optional
+        The discount rate, written as in the file or as for `Game.with_discount`.
+    reader_options : mapping, optional
+        Keyword arguments for `read_network`, `read_classes` or the distribution, whichever makes
+        the classes; for example ``{"bins": 10}``.
+
+    Returns
+    -------
+    Scenario
+        The game and the options, ready for `Scenario.solve` or `Scenario.plan`.
+
+    Raises
+    ------
+    InputError
+        If the file, or a file that it names, cannot be read, or a key or a value is not valid.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> _ = Path("short.toml").write_text("[parameters]\\nhorizon = 0.5\\n[solver]\\ntol = 1e-6")
+    >>> scenario = so.io.read_scenario("short.toml", parameters={"attack_rate": "0.2 + t"})
+    >>> scenario.game.horizon, scenario.options
+    (0.5, {'tol': 1e-06})
     """
+    reading = reader_options or {}
     if network is not None and classes is not None:
         raise InputError("give a network or a table of classes, not both")
     # Messages name the file only for what is in it.
@@ -98,13 +188,14 @@ def read_scenario(
         extended = _extended(base, new)
         population = None
         if network is None and classes is None:
-            population = read_population(document, folder, extended)
-    if network is not None:
-        population = network if isinstance(network, Classes) else read_network(network)
-    elif isinstance(classes, Classes):
-        population = classes
+            population = read_population(document, folder, extended, reading)
+    if isinstance(ready := classes if network is None else network, Classes):
+        check_unused(reading, "classes that are already made")
+        population = ready
+    elif network is not None:
+        population = call_reader(read_network, {"file": network}, reading)
     elif classes is not None:
-        population = read_classes(classes, game=extended)
+        population = call_reader(read_classes, {"file": classes}, reading, game=extended)
     given = _values(parameters or {}, None)
     given_rate, given = _discount_and_values(base, new, read_discount(discount), given)
     values, rate = values | given, rate if discount is None else given_rate

@@ -15,6 +15,7 @@ from .classes import Base, Classes, example_of
 from .degrees import poisson_degrees, power_law_degrees
 from .expressions import Expression
 from .network import read_network
+from .options import check_unused
 from .settings import constant, subtable, term
 from .table import read_classes
 
@@ -22,51 +23,61 @@ _DISTRIBUTIONS: dict[str, Callable[..., Classes]] = {
     "poisson": poisson_degrees,
     "power_law": power_law_degrees,
 }
+_SOURCES = dict.fromkeys(_DISTRIBUTIONS.values(), "a distribution")
+_SOURCES |= {read_classes: "a table of classes", read_network: "a network"}
 
 
-def read_population(document: Mapping[str, Any], folder: Path, base: Base) -> Classes | None:
-    """The classes that a scenario names, if any. Its files are found from `folder`."""
+def read_population(
+    document: Mapping[str, Any], folder: Path, base: Base, given: Mapping[str, Any]
+) -> Classes | None:
+    """The classes that a scenario names, if any. Its files are found from `folder`.
+
+    The `given` arguments of the reader win over the scenario's keys.
+    """
     if "classes" in document and "network" in document:
         raise InputError("give [classes] or [network], not both")
     key = "classes" if "classes" in document else "network"
     if key not in document:
+        check_unused(given, "a scenario that names no file of classes")
         return None
     if key == "classes" and isinstance(document[key], list):
+        check_unused(given, "classes that are written in the scenario")
         with naming("[[classes]]"):
             return _inline(_by_column(document[key]), base)
-    is_path = isinstance(document[key], str)
-    table = {"file": document[key]} if is_path else subtable(document, key)
+    table = {"file": document[key]} if isinstance(document[key], str) else subtable(document, key)
     with naming(f"[{key}]"):
-        if key == "classes" and "file" in table:
-            return _call(read_classes, table, folder, game=base)
-        if key == "classes":
+        if key == "classes" and "file" not in table:
+            check_unused(given, "classes that are written in the scenario")
             return _inline(table, base)
+        for name in ("file", "types"):
+            if isinstance(table.get(name), str):
+                # A backslash is a separator everywhere, so that a file moves between systems.
+                table[name] = folder / os.path.expanduser(table[name].replace("\\", "/"))
+        if key == "classes":
+            return call_reader(read_classes, table, given, game=base)
         if "distribution" not in table:
-            return _call(read_network, table, folder)
+            return call_reader(read_network, table, given)
         name = check_name("distribution", table.pop("distribution"), _DISTRIBUTIONS)
-        return _call(_DISTRIBUTIONS[name], table, folder)
+        return call_reader(_DISTRIBUTIONS[name], table, given)
 
 
-def _call(
-    function: Callable[..., Classes], table: dict[str, Any], folder: Path, **fixed: Any
+def call_reader(
+    reader: Callable[..., Classes], table: Mapping[str, Any], given: Mapping[str, Any], **fixed: Any
 ) -> Classes:
-    """Call a reader with a table's keys as its arguments. Its file is under the key "file"."""
+    """Call a reader with a table's keys, and then those `given`. Its file is the key "file"."""
     arguments = {
         "file" if name in ("path", "source") else name: item
-        for name, item in inspect.signature(function).parameters.items()
+        for name, item in inspect.signature(reader).parameters.items()
         if name not in fixed
     }
-    known = [*arguments, *(["distribution"] if function is read_network else [])]
     for key in table:
-        check_name("key", key, known)
+        check_name("key", key, [*arguments, *(["distribution"] if reader is read_network else [])])
+    check_unused([name for name in given if name not in arguments], _SOURCES[reader])
+    values = {**table, **given}
     for key, item in arguments.items():
-        if item.default is item.empty and key not in table:
+        if item.default is item.empty and key not in values:
             raise InputError(f"the key {key!r} is needed")
-    for key in ("file", "types"):
-        if isinstance(table.get(key), str):
-            # A backslash is taken as a separator everywhere, so that a file moves between systems.
-            table[key] = folder / os.path.expanduser(table[key].replace("\\", "/"))
-    return function(**{arguments[key].name: value for key, value in table.items()}, **fixed)
+    return reader(**{arguments[key].name: value for key, value in values.items()}, **fixed)
 
 
 def _by_column(rows: list[Any]) -> dict[str, Any]:

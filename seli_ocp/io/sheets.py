@@ -10,12 +10,15 @@ import zipfile
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import closing
 from decimal import Decimal
-from itertools import islice
+from functools import partial
+from itertools import islice, repeat
 from typing import Any, NamedTuple, TypeAlias
 
-from ..errors import InputError, check_name
+from ..errors import InputError, brief, check_count, check_name
+from ..storage.damage import refusing
 from . import limits
 from .markup import check_prolog
+from .options import option
 from .source import Source, require
 
 # Text, stripped; or a number that a workbook holds as one, which needs no decimal mark guessed.
@@ -23,6 +26,8 @@ Cell: TypeAlias = str | float
 
 DELIMITERS = "\t;,|"
 _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\ufeff\xad"))
+# Programs that write formulas but cannot calculate them save 0 as each value, and set this.
+_NEVER_CALCULATED = re.compile(rb"""fullCalcOnLoad=["'](1|true)""")
 
 
 class Row(NamedTuple):
@@ -31,7 +36,7 @@ class Row(NamedTuple):
 
 
 def tidy(text: str) -> str:
-    return text.translate(_INVISIBLE).strip()
+    return (text if text.isascii() else text.translate(_INVISIBLE)).strip()
 
 
 def fold(cell: Cell) -> str:
@@ -39,13 +44,41 @@ def fold(cell: Cell) -> str:
     return re.sub(r"[\W_]+", "", str(cell)).casefold()
 
 
-def as_text(cell: Cell) -> str:
-    return cell if isinstance(cell, str) else repr(cell).removesuffix(".0")
+def as_text(cell: object) -> str:
+    return str(cell).removesuffix(".0") if isinstance(cell, float) else str(cell)
 
 
-def text_rows(text: str, delimiter: str) -> Iterator[Row]:
-    """The rows that hold something. A space as `delimiter` stands for any run of them."""
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+def find_column(name: Any, titles: Sequence[str], width: int) -> int:
+    """The index of the column that a user gives by its title, or by its number from 1."""
+    if not isinstance(name, str):
+        return check_count("a column's number", name, most=width) - 1
+    folded = [fold(title) for title in titles]
+    if name not in titles and fold(name) in folded:
+        return folded.index(fold(name))
+    return titles.index(check_name("column", name, titles))
+
+
+def check_calculated(cells: Iterable[object]) -> None:
+    """Refuse a workbook's cell that is still the text of its formula."""
+    for cell in cells:
+        if str(cell).startswith("="):
+            raise InputError(
+                f"the formula {brief(cell)} has no saved value, as it was never calculated; open "
+                "the workbook in a spreadsheet, recalculate it and save it"
+            )
+
+
+def csv_reader(lines: Iterable[str], delimiter: str | None, strict: bool = False) -> Any:
+    """A reader whose cells may be as long as a line. No `delimiter` is any run of white space."""
+    if csv.field_size_limit() < limits.LINE_LENGTH:
+        csv.field_size_limit(limits.LINE_LENGTH)
+    spaced = lines if delimiter else (line.replace("\t", " ") for line in lines)
+    return csv.reader(spaced, delimiter=delimiter or " ", skipinitialspace=True, strict=strict)
+
+
+def text_rows(text: str, delimiter: str | None) -> Iterator[Row]:
+    """The rows that hold something."""
+    reader = csv_reader(io.StringIO(text), delimiter)
     try:
         yield from _filled(map(tidy, cells) for cells in _counted(reader))
     except csv.Error as error:
@@ -53,13 +86,23 @@ def text_rows(text: str, delimiter: str) -> Iterator[Row]:
 
 
 def choose_sheet(
-    source: Source, sheet: str | None, is_wanted: Callable[[list[Row]], bool], most: int
+    source: Source,
+    sheet: str | None,
+    is_wanted: Callable[[list[Row]], bool] = bool,
+    most: int | None = None,
+    key: str = "sheet",
 ) -> tuple[list[Row], list[str]]:
-    """The first `most` rows of `sheet`, or of the one sheet that `is_wanted`; and notes."""
+    """The first `most` rows of `sheet`, or of the one sheet that `is_wanted`; and notes.
+
+    `key` is the option by which the user gives `sheet`.
+    """
+    if not source.is_zip:
+        raise InputError(f"{option(key, sheet)} was given, but this is not a workbook")
     sheets = _workbook(source, sheet, most)
     wanted = [name for name, rows in sheets.items() if rows and is_wanted(rows)]
     if len(wanted) > 1:
-        raise InputError(f"the sheets {', '.join(map(repr, wanted))} all hold a table; set sheet")
+        listed = ", ".join(map(repr, wanted))
+        raise InputError(f"the sheets {listed} all hold a table; set {option(key)}")
     filled = [name for name, rows in sheets.items() if rows]
     if not filled:
         raise InputError("the workbook is empty" if sheet is None else f"{sheet!r} is empty")
@@ -67,24 +110,26 @@ def choose_sheet(
     return sheets[name], [f"read only the sheet {name!r}"] if len(filled) > 1 else []
 
 
-def _workbook(source: Source, sheet: str | None, most: int) -> dict[str, list[Row]]:
-    openpyxl = require("openpyxl", "reading a workbook")
-    try:
-        with source.unpack(source.path, "rb") as stream, warnings.catch_warnings(action="ignore"):
-            _check_archive(zipfile.ZipFile(stream))
-            load = openpyxl.load_workbook
-            with (
-                closing(load(stream, read_only=True, data_only=True, keep_links=False)) as values,
-                closing(load(stream, read_only=True, keep_links=False)) as formulas,
-            ):
-                names = [page.title for page in values.worksheets]
-                if sheet is not None:
-                    names = [check_name("sheet", sheet, names)]
-                return {name: _sheet_rows(values[name], formulas[name], most) for name in names}
-    except InputError:
-        raise
-    except Exception as error:  # openpyxl lets through whatever a damaged part causes
-        raise InputError(f"the workbook is damaged or cut short ({error})") from None
+def _workbook(source: Source, sheet: str | None, most: int | None) -> dict[str, list[Row]]:
+    load = require("openpyxl", "reading a workbook").load_workbook
+    with (
+        refusing("the workbook is damaged or cut short ({})"),
+        source.unpack(source.path, "rb") as stream,
+        warnings.catch_warnings(action="ignore"),
+    ):
+        _check_archive(archive := zipfile.ZipFile(stream))
+        # openpyxl reports this setting as true when it is absent.
+        books = (name for name in archive.namelist() if name.endswith("workbook.xml"))
+        is_stale = any(_NEVER_CALCULATED.search(archive.read(name)) for name in books)
+        with (
+            closing(load(stream, read_only=True, data_only=True, keep_links=False)) as values,
+            closing(load(stream, read_only=True, keep_links=False)) as formulas,
+        ):
+            names = [page.title for page in values.worksheets]
+            return {
+                name: list(islice(_sheet_rows(values[name], formulas[name], is_stale), most))
+                for name in (names if sheet is None else [check_name("sheet", sheet, names)])
+            }
 
 
 def _check_archive(archive: zipfile.ZipFile) -> None:
@@ -98,20 +143,21 @@ def _check_archive(archive: zipfile.ZipFile) -> None:
         raise InputError(f"the workbook unpacks to more than the limit of {size:g} MiB")
     for part in archive.infolist():
         with archive.open(part) as stream:
-            check_prolog(stream)
+            check_prolog(iter(partial(stream.read, io.DEFAULT_BUFFER_SIZE), b""))
 
 
-def _sheet_rows(values: Any, formulas: Any, most: int) -> list[Row]:
+def _sheet_rows(values: Any, formulas: Any, is_stale: bool) -> Iterator[Row]:
     # Some programs write a wrong extent, and openpyxl would stop at it.
     values.reset_dimensions()
     formulas.reset_dimensions()
     pairs = zip(_counted(values.rows), formulas.values, strict=True)
-    return list(islice(_filled(map(_cell, *pair) for pair in pairs), most))
+    return _filled(map(_cell, *pair, repeat(is_stale)) for pair in pairs)
 
 
-def _cell(cell: Any, written: Any) -> Cell:
+def _cell(cell: Any, written: Any, is_stale: bool) -> Cell:
     # A formula that no spreadsheet has worked out has no value, and stays as its text.
-    value = written if cell.value is None else cell.value
+    is_missing = cell.value is None or (is_stale and cell.value in (0, "0", ""))
+    value = getattr(written, "text", written) if is_missing else cell.value  # of an array formula
     if isinstance(value, bool) or not isinstance(value, int | float):
         return "" if value is None else tidy(str(value))
     if "%" in re.sub(r'"[^"]*"|\\.', "", cell.number_format):

@@ -10,7 +10,6 @@ import lzma
 import os
 import re
 import stat
-import zlib
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
@@ -20,7 +19,9 @@ from typing import IO, Any, TypeAlias
 
 from ..errors import InputError, brief
 from ..files import user_path
+from ..storage.damage import refusing
 from . import limits
+from .options import option
 
 FilePath: TypeAlias = str | os.PathLike[str]
 
@@ -57,6 +58,7 @@ class Source:
     path: Path
     unpack: Callable[..., IO[bytes]]
     size: int  # unpacked
+    lines: int
     head: bytes
     encoding: str
     is_guess: bool  # nothing marks the encoding, and it is not UTF-8
@@ -68,7 +70,7 @@ class Source:
     @property
     def notes(self) -> list[str]:
         guess = f"{self.path.name} is not UTF-8 and was read as Windows-1252"
-        return [f"{guess}; set encoding if names look wrong"] if self.is_guess else []
+        return [f"{guess}; set {option('encoding')} if names look wrong"] if self.is_guess else []
 
     def check_size(self, limit: int) -> None:
         _check_size("holds", self.size, limit)
@@ -89,9 +91,10 @@ class Source:
         """The text in runs of whole lines, each line ending in "\\n"."""
         rest = ""
         for piece in self.pieces():
-            block, end, rest = (rest + piece).rpartition("\n")
-            if len(rest) > limits.LINE_LENGTH:
+            # A piece is shorter than the limit, so only the line that it continues can pass it.
+            if len(rest) + len(piece.partition("\n")[0]) > limits.LINE_LENGTH:
                 raise InputError(f"a line is over the limit of {limits.LINE_LENGTH:,} characters")
+            block, end, rest = (rest + piece).rpartition("\n")
             if end:
                 yield block + end
         if rest:
@@ -105,7 +108,8 @@ class Source:
             column = run.start() - text.rfind("\n", 0, run.start())
             raise InputError(
                 f"row {line}, character {column}: the file is not UTF-8, and as Windows-1252 it "
-                f"reads {brief(run[0])}; save it as UTF-8, or set encoding (such as 'cp1251')"
+                f"reads {brief(run[0])}; save it as UTF-8, or set {option('encoding')} (such as "
+                "'cp1251')"
             )
         return text
 
@@ -117,14 +121,16 @@ class Source:
         ):
             row = next((i for i, line in enumerate(lines, 1) if "\ufffd" in line), 1)
         tried = "UTF-8 or Windows-1252" if self.is_guess else self.encoding
-        return InputError(f"row {row} is not text in {tried}; save it as UTF-8, or set encoding")
+        return InputError(
+            f"row {row} is not text in {tried}; save it as UTF-8, or set {option('encoding')}"
+        )
 
 
 def open_source(path: FilePath, limit: int, encoding: str | None = None) -> Source:
     """Run through a file once, unparsed, so that an oversized one is refused before any work."""
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"expected the path of a file, got {brief(path)}")
-    try:
+    with refusing("cannot read the file: {}"):
         file = user_path(path)
         status = file.stat()
         if not stat.S_ISREG(status.st_mode):
@@ -133,20 +139,16 @@ def open_source(path: FilePath, limit: int, encoding: str | None = None) -> Sour
         with open(file, "rb") as stream:
             magic = stream.read(8)
         unpack = next((how for mark, how in _PACKED.items() if re.match(mark, magic)), open)
-        with unpack(file, "rb") as stream:
-            head, size, is_utf8 = _survey(stream, limit)
-    except InputError:
-        raise
-    except (OSError, ValueError, EOFError, zlib.error, lzma.LZMAError) as error:
-        reason = getattr(error, "strerror", None) or f"it is damaged or cut short ({error})"
-        raise InputError(f"cannot read the file: {reason}") from None
+    damaged = "cannot read the file: it is damaged or cut short ({})"
+    with refusing(damaged), unpack(file, "rb") as stream:
+        head, size, lines, is_utf8 = _survey(stream, limit)
     _check_kind(head)
     known = _marked_encoding(head) or _checked_encoding(encoding) or ("utf-8" if is_utf8 else None)
-    return Source(file, unpack, size, head, known or _WESTERN, known is None)
+    return Source(file, unpack, size, lines, head, known or _WESTERN, known is None)
 
 
-def _survey(stream: IO[bytes], limit: int) -> tuple[bytes, int, bool]:
-    """The first bytes, the size, and whether all of it is UTF-8."""
+def _survey(stream: IO[bytes], limit: int) -> tuple[bytes, int, int, bool]:
+    """The first bytes, the size, the number of lines, and whether all of it is UTF-8."""
     decoder = codecs.getincrementaldecoder("utf-8")()
     head, size, lines, is_utf8 = b"", 0, 0, True
     while block := stream.read(_BLOCK):
@@ -160,7 +162,7 @@ def _survey(stream: IO[bytes], limit: int) -> tuple[bytes, int, bool]:
             is_utf8 = is_utf8 and decoder.decode(block) is not None
         except UnicodeDecodeError:
             is_utf8 = False
-    return head, size, is_utf8 and not decoder.getstate()[0]
+    return head, size, lines, is_utf8 and not decoder.getstate()[0]
 
 
 def _check_size(verb: str, size: int, limit: int) -> None:

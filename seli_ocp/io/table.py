@@ -19,6 +19,7 @@ from ..numerics import Array
 from . import limits
 from .classes import Base, Classes, example_of
 from .numerals import decimal_mark, read_number
+from .options import option
 from .shares import read_shares
 from .sheets import DELIMITERS, Cell, Row, as_text, choose_sheet, fold, text_rows
 from .source import FilePath, Source, open_source
@@ -47,15 +48,50 @@ def read_classes(
     decimal: str | None = None,
     encoding: str | None = None,
 ) -> Classes:
-    """Read a CSV, TSV or xlsx table whose columns are parameters of `game`.
+    """Read a table with one row for each class and one column for each parameter.
 
-    One column is `share` or `count`; `name` labels the classes. Any other column is refused unless
-    it is in `ignore`. `sheet`, `decimal` ("." or ",") and `encoding` are needed only when a message
-    asks for them.
+    One column is `share` or `count`, and a column `name` labels the classes. Letter case, spaces
+    and punctuation in the columns' titles do not matter. `sheet`, `decimal` and `encoding` are
+    needed only when an error asks for them.
+
+    Parameters
+    ----------
+    path : path
+        A CSV, TSV or xlsx file, which may be packed with gzip, bzip2 or xz.
+    game : Game or callable, default so.seli
+        The game whose parameters the columns are, or a function that makes it from keyword
+        arguments.
+    sheet : str, optional
+        The sheet to read, if several sheets of a workbook hold a table of classes.
+    ignore : collection of str, optional
+        The titles of columns to leave out. Any other column that is no parameter is refused.
+    decimal : {".", ","}, optional
+        The decimal mark, for a table whose cells, such as 1,500, do not show it.
+    encoding : str, optional
+        The encoding of a file that does not mark its own, such as "cp1251".
+
+    Returns
+    -------
+    Classes
+        The parameters' values by class. `Classes.game` makes the game.
+
+    Raises
+    ------
+    InputError
+        If the file cannot be read or is over a limit, a column is unknown, a cell is empty,
+        ambiguous or out of range, or the shares do not sum to 1. It names the row and the column.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> _ = Path("devices.csv").write_text("name,degree,count\\nsensor,2,900\\ngateway,25,100\\n")
+    >>> devices = so.io.read_classes("devices.csv")
+    >>> devices.names, devices.game().share.tolist()
+    (('sensor', 'gateway'), [0.9, 0.1])
     """
     parameters = example_of(game).spec.parameters
     if decimal not in (None, ".", ","):
-        raise InputError(f"decimal must be '.' or ',', got {brief(decimal)}")
+        raise InputError(f"{option('decimal')} must be '.' or ',', got {brief(decimal)}")
     ignore = [ignore] if isinstance(ignore, str) else ignore
     if not isinstance(ignore, Collection):
         raise InputError(f"ignore must be a list of column names, got {brief(ignore)}")
@@ -87,11 +123,9 @@ def _rows(
     source: Source, sheet: str | None, parameters: Collection[str]
 ) -> tuple[list[Row], str | None, list[str]]:
     most = limits.CLASSES + 2 * _TITLE_ROWS
-    if source.is_zip:
+    if source.is_zip or sheet is not None:
         delimiter = None
         rows, notes = choose_sheet(source, sheet, lambda r: _header_index(r) is not None, most)
-    elif sheet is not None:
-        raise InputError(f"sheet={sheet!r} was given, but this is not a workbook")
     else:
         text, known = source.text(), {"count", *_NAME_COLUMNS, *map(fold, parameters)}
 
@@ -166,7 +200,7 @@ def _known_name(title: str, known: Mapping[str, str]) -> str:
         name = known.get(fold(title)) or known.get(_key(title))
         return name or check_name("column", title, dict.fromkeys(known.values()))
     except InputError as error:
-        raise InputError(f"{error} (else delete it, or list it under ignore)") from None
+        raise InputError(f"{error} (else delete it, or list it under {option('ignore')})") from None
 
 
 def _check_untitled(index: int, cells: Mapping[int, Cell], notes: list[str]) -> None:

@@ -39,7 +39,7 @@ tol = 1e-8
 # count = [900, 100]
 # {key} = {pair}
 
-## One class per degree of a network (edge list, Matrix Market, GML or GraphML):
+## One class per degree of a network (an edge list, a matrix, GML, GraphML, GEXF or Pajek):
 # [network]
 # file = "edges.csv"
 # bins = 20  # optional: gather the degrees into this many classes

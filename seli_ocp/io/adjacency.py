@@ -1,0 +1,137 @@
+"""Tables that do not hold one edge per row: adjacency lists and matrices, and their kin."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from ..errors import InputError, brief
+from ..storage.damage import refusing
+from .edges import check_strays, node_name
+from .evidence import NUMBER
+from .grid import Grid, Line, split
+from .layout import settle_header
+from .links import Links, from_matrix, from_pairs
+from .options import header_option, option
+from .sheets import DELIMITERS
+
+_LEAST_EVIDENT = 4  # nodes; a smaller matrix may as well be a few weighted edges
+
+
+def read_adjacency_list(grid: Grid, header: bool | None, skipped: int = 0) -> Links:
+    """Each row is a node, perhaps with a colon, then `skipped` cells, and then its neighbours."""
+    # Many rows may be a lone node, and those show no delimiter.
+    shown = (mark for mark in DELIMITERS if len(split(grid.head[0].text, mark)) > 1)
+    grid = replace(grid, delimiter=grid.delimiter or next(shown, None))
+    rows = [_list_row(row.cells) for row in grid.rows()]
+    heads = {row[0] for row in rows}
+    lists = [[row[0], *_neighbours(row[1 + skipped :], heads)] for row in rows]
+    if header is None and len(lists[0]) > 1:
+        header = settle_header(lists[0], [x for row in lists[1:] for x in row], grid.head[0].text)
+    del lists[: bool(header)]
+    pairs = ((head, other) for head, *others in lists for other in others)
+    links = from_pairs(pairs, (row[0] for row in lists))
+    links.notes.extend([f"took {brief(grid.head[0].text)} as the header"] if header else [])
+    check_strays(list(links.nodes), links.notes)
+    return links
+
+
+def _list_row(cells: list[str]) -> list[str]:
+    head, _, rest = f"{cells[0]} ".partition(": ")
+    return [node_name(x) for x in (head, rest, *cells[1:]) if x.strip() not in ("", ":", "->")] or [
+        ""
+    ]
+
+
+def _neighbours(cells: list[str], heads: set[str]) -> Iterator[str]:
+    """Neighbours may be parted otherwise than their node is from them, as in "1;[2, 3]"."""
+    for cell in cells:
+        parts = [cell] if cell in heads else re.findall(r"[^\s,;|()[\]{}']+", cell)
+        yield from parts if all(x in heads or x.isdecimal() for x in parts) else [cell]
+
+
+def read_edge_index(grid: Grid) -> Links:
+    """A row of sources above a row of targets."""
+    rows = [list(map(node_name, row.cells)) for row in grid.head]
+    if len(rows) != 2 or len(rows[0]) != len(rows[1]):
+        lengths = brief([len(row) for row in rows])
+        raise InputError(f"an edge index is two rows of one length, got rows of lengths {lengths}")
+    return from_pairs(zip(*rows, strict=True))
+
+
+def is_evident_matrix(head: list[Line]) -> bool:
+    """Whether the first rows are named as the columns are, or hold nothing but zeros and ones."""
+    first, *rest = (row.cells for row in head)
+    names = first[1:] if rest and len(first) == len(rest[0]) else first
+    if len(names) >= _LEAST_EVIDENT and rest and [row[0] for row in rest] == names[: len(head) - 1]:
+        is_whole = len(rest) == len(names) or len(rest) > _LEAST_EVIDENT
+        return is_whole and all(NUMBER.fullmatch(x) for row in rest for x in row[1:] if x)
+    cells = {cell for row in head for cell in row.cells}
+    is_binary = all(NUMBER.fullmatch(x) and "," not in x and float(x) in (0, 1) for x in cells)
+    return is_binary and min(len(head), len(first)) >= _LEAST_EVIDENT
+
+
+def read_adjacency_matrix(grid: Grid, header: bool | None, bipartite: bool) -> Links:
+    """A row and a column for each node, with or without their names."""
+    first, last = grid.head[0].cells, grid.head[-1].cells
+    if header is None:
+        is_numbered = _counts(first) and len(first) > 2
+        header = is_numbered or len(first) < len(last) or not all(map(NUMBER.fullmatch, first[1:]))
+        header = header or not first[0] or (_is_word(first[0]) and not _is_word(last[0]))
+    has_corner = header and (not first[0] or first[1:2] == [x.cells[0] for x in grid.head[1:2]])
+    is_named = has_corner or _is_word(last[0]) or (header and len(first) < len(last))
+    columns = first[is_named and len(first) >= len(last) :] if header else []
+    width = len(columns) or len(first) - is_named
+    names, rows = [], []
+    for row in grid.rows(grid.head[0].number if header else 0):
+        names.append(row.cells[0])
+        rows.append(_matrix_row(row, row.cells[is_named:], width, may_be_short=bool(header)))
+    if not rows:
+        raise InputError("the matrix has no rows below its header")
+    matrix = sparse.vstack(rows, format="csr")
+    left = [node_name(name) for name in names] if is_named else range(1, len(rows) + 1)
+    right = [node_name(name) for name in columns] or range(1, width + 1)
+    if len(set(left)) < len(left) or len(set(right)) < len(right):
+        raise InputError("two rows or two columns of the matrix have the same name")
+    if bipartite:
+        return from_matrix(matrix, True, (left, right), False)
+    if set(left) == set(right):
+        place = {name: index for index, name in enumerate(right)}
+        matrix = matrix[:, [place[name] for name in left]]
+    elif len(left) != width or (is_named and header and not _counts(names)):
+        raise InputError(
+            f"the matrix has {len(left):,} rows, {brief(list(left))}, and {width:,} columns, "
+            f"{brief(list(right))}. If those are different nodes, set {option('bipartite')}; if "
+            f"the first row was mistaken, set {header_option()}"
+        )
+    nodes = left if is_named or not header else right
+    links = from_square(matrix, nodes)
+    return replace(links, notes=["read as an adjacency matrix", *links.notes])
+
+
+def from_square(matrix: sparse.csr_array, nodes: Sequence[object]) -> Links:
+    """A symmetric matrix holds each link twice, and is not directed."""
+    is_directed = bool((matrix != matrix.T).nnz)
+    kept = matrix if is_directed else sparse.triu(matrix)
+    return from_matrix(kept, False, (nodes, nodes), is_directed)
+
+
+def _matrix_row(row: Line, cells: list[str], width: int, may_be_short: bool) -> sparse.csr_array:
+    """An empty cell is a zero."""
+    if len(cells) > width or (len(cells) < width and not may_be_short):
+        raise InputError(f"line {row.number} has {len(cells)} entries, but the first has {width}")
+    with refusing(f"line {row.number}: {{}}"):
+        values = [float(cell.replace(",", ".") or 0) for cell in cells]
+    return sparse.csr_array(np.pad(values, (0, width - len(values)))[None])
+
+
+def _is_word(cell: str) -> bool:
+    return not NUMBER.fullmatch(cell)
+
+
+def _counts(cells: Iterable[str]) -> bool:
+    return any(all(cell == str(i) for i, cell in enumerate(cells, start)) for start in (0, 1))
