@@ -1,6 +1,6 @@
 """Solve SELI on a network of your own, and see what gathering its degrees into bins costs.
 
-`read_network` takes the path of an edge list just as it takes this NetworkX graph.
+`read_network` takes a file, a DataFrame or a sparse matrix just as it takes this NetworkX graph.
 """
 
 import networkx as nx

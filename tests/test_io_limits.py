@@ -1,8 +1,10 @@
 """Input past a stated limit is refused, and damaged input never gets past `InputError`."""
 
+import errno
 import gzip
 import io
 import zipfile
+import zlib
 
 import networkx as nx
 import openpyxl
@@ -51,6 +53,8 @@ PAST = {
     "entries are more than": (read_network, lambda: MARKET + f"5 5 {10**12}\n1 2\n"),
     "declares the entity 'a'": (read_network, lambda: LAUGHS),
     "entities are not allowed": (read_classes, lambda: archive(LAUGHS)),
+    "declares the entity": (read_network, lambda: LAUGHS.replace("graphml", "gexf")),
+    "vertices from 0 to 10,000,000": (read_network, lambda: f"*Vertices {10**12}\n"),
     "XML nests deeper": (read_network, lambda: "<graphml>" + "<a>" * 1000),
     "nest too deeply": (read_scenario, lambda: "game = " + "[" * 10_000),
     "tables nest too deeply": (read_scenario, lambda: "a" + ".a" * 100_000 + " = 1"),
@@ -66,6 +70,52 @@ def test_past_a_limit(tmp_path, message):
     content = make()
     (tmp_path / "file").write_bytes(content if isinstance(content, bytes) else content.encode())
     with pytest.raises(so.InputError, match=message):
+        reader(tmp_path / "file")
+
+
+@pytest.mark.parametrize("ending", ["", "\n", "\r\n3,4\n"])
+@pytest.mark.parametrize("quote", ["", '"'])
+def test_the_longest_line_is_the_stated_one(tmp_path, ending, quote):
+    path = tmp_path / "long"
+    for extra in 0, 1:
+        text = f"2,3,{quote}".ljust(2**20 - len(quote) + extra, "x") + quote
+        path.write_bytes(f"from,to,text\n1,2,a\n{text}{ending}".encode())
+        if extra:
+            with pytest.raises(so.InputError, match="1,048,576 characters"):
+                read_network(path)
+        else:
+            assert read_network(path).edges == 2 + ("4" in ending)
+
+
+def disguised():
+    error = TypeError("expected a float")
+    error.__context__ = MemoryError()
+    return error
+
+
+@pytest.mark.parametrize(
+    "error",
+    [MemoryError(), OSError(errno.ENOMEM, "no"), zlib.error("Error -4 while reading"), disguised()],
+)
+@pytest.mark.parametrize(
+    ("reader", "content", "library"),
+    [
+        (read_network, b"graph [ ]", "networkx.parse_gml"),
+        (read_network, b"<gexf><graph/></gexf>", "networkx.read_gexf"),
+        (read_network, f"{MARKET}2 2 1\n1 2\n".encode(), "scipy.io.mmread"),
+        (read_network, gzip.compress(b"1 2\n"), "gzip.GzipFile.read"),
+        (read_classes, archive("<a/>"), "openpyxl.load_workbook"),
+        (so.load, archive("<a/>"), "zipfile.ZipFile"),
+    ],
+    ids=["gml", "gexf", "market", "gzip", "xlsx", "npz"],
+)
+def test_a_lack_of_memory_is_not_damage(tmp_path, monkeypatch, reader, content, library, error):
+    def fail(*_, **__):
+        raise error
+
+    (tmp_path / "file").write_bytes(content)
+    monkeypatch.setattr(library, fail)
+    with pytest.raises(MemoryError):
         reader(tmp_path / "file")
 
 
@@ -116,6 +166,10 @@ SAMPLES = [
     (read_network, MARKET + "3 3 2\n1 2\n2 3\n"),
     (read_network, "\n".join(nx.generate_gml(GRAPH))),
     (read_network, "\n".join(nx.generate_graphml(GRAPH))),
+    (read_network, "\n".join(nx.generate_gexf(GRAPH))),
+    (read_network, "\n".join(nx.generate_pajek(GRAPH))),
+    (read_network, ",a,b,c,d\na,0,1,0,0\nb,1,0,1,0\nc,0,1,0,1\nd,0,0,1,0\n"),
+    (lambda path: read_network(path, format="adjacency-list"), "a b c\nb c\nc\n"),
     (lambda path: read_network(GRAPH, types=path), "id,type\n0,a\n1,a\n2,b\n3,b\n"),
     (lambda path: read_classes(path).game(), "name;degree;share\na;1;0,5\nb;2;50%\n"),
     (read_scenario, template().replace("\n# ", "\n").split("## For classes")[0]),

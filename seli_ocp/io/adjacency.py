@@ -24,9 +24,9 @@ _LEAST_EVIDENT = 4  # nodes; a smaller matrix may as well be a few weighted edge
 
 def read_adjacency_list(grid: Grid, header: bool | None, skipped: int = 0) -> Links:
     """Each row is a node, perhaps with a colon, then `skipped` cells, and then its neighbours."""
-    # Many rows may be a lone node, and those show no delimiter.
-    shown = (mark for mark in DELIMITERS if len(split(grid.head[0].text, mark)) > 1)
-    grid = replace(grid, delimiter=grid.delimiter or next(shown, None))
+    # Most rows may be a lone node, which shows no delimiter. The right one finds nodes again.
+    marks = (grid.delimiter, None, *DELIMITERS)
+    grid = replace(grid, delimiter=max(marks, key=lambda mark: _recurring(grid.head, mark)))
     rows = [_list_row(row.cells) for row in grid.rows()]
     heads = {row[0] for row in rows}
     lists = [[row[0], *_neighbours(row[1 + skipped :], heads)] for row in rows]
@@ -38,6 +38,12 @@ def read_adjacency_list(grid: Grid, header: bool | None, skipped: int = 0) -> Li
     links.notes.extend([f"took {brief(grid.head[0].text)} as the header"] if header else [])
     check_strays(list(links.nodes), links.notes)
     return links
+
+
+def _recurring(rows: list[Line], delimiter: str | None) -> int:
+    """How many of the nodes that begin a row are also among the neighbours."""
+    lists = [_list_row(split(row.text, delimiter)) for row in rows]
+    return len({row[0] for row in lists} & {name for row in lists for name in row[1:]})
 
 
 def _list_row(cells: list[str]) -> list[str]:
@@ -64,7 +70,7 @@ def read_edge_index(grid: Grid) -> Links:
 
 
 def is_evident_matrix(head: list[Line]) -> bool:
-    """Whether the first rows are named as the columns are, or hold nothing but zeros and ones."""
+    """Whether the first column repeats the first row, or all cells are zeros and ones."""
     first, *rest = (row.cells for row in head)
     names = first[1:] if rest and len(first) == len(rest[0]) else first
     if len(names) >= _LEAST_EVIDENT and rest and [row[0] for row in rest] == names[: len(head) - 1]:
@@ -79,7 +85,8 @@ def read_adjacency_matrix(grid: Grid, header: bool | None, bipartite: bool) -> L
     """A row and a column for each node, with or without their names."""
     first, last = grid.head[0].cells, grid.head[-1].cells
     if header is None:
-        is_numbered = _counts(first) and len(first) > 2
+        # Numbered columns have no corner, unlike the distances 0, 1, 2 along a path.
+        is_numbered = _counts(first) and len(first) > 2 and first != [x.cells[0] for x in grid.head]
         header = is_numbered or len(first) < len(last) or not all(map(NUMBER.fullmatch, first[1:]))
         header = header or not first[0] or (_is_word(first[0]) and not _is_word(last[0]))
     has_corner = header and (not first[0] or first[1:2] == [x.cells[0] for x in grid.head[1:2]])

@@ -132,6 +132,8 @@ def _ends(grid: Grid, row: Line, layout: Layout) -> list[str]:
 def node_name(text: str) -> str:
     """One spelling for names that look the same, and for 12, 12.0 and 1.2e+01."""
     name = " ".join(unicodedata.normalize("NFC", tidy(text)).split())
+    if name.isdecimal():
+        return unicodedata.normalize("NFKC", name)  # digits of full width
     if _ROUNDED.fullmatch(name):
         raise InputError(f"a spreadsheet has rounded the node {name}; save the column as text")
     if _WHOLE.fullmatch(name) and (number := Decimal(name)) == int(number):

@@ -12,6 +12,8 @@ from dataclasses import dataclass
 from itertools import combinations, zip_longest
 from operator import eq
 
+import numpy as np
+
 from .options import option
 from .sheets import fold
 
@@ -69,19 +71,19 @@ def shape_doubt(rows: list[list[str]]) -> str | None:
 
 def _is_matrix(rows: list[list[str]], width: int) -> bool:
     is_named = not NUMBER.fullmatch(rows[-1][0])
-    cells = [row[is_named:] for row in rows[:_CELLS] if len(row) == width]
-    if len(cells) < 2 or not all(NUMBER.fullmatch(x) for row in cells for x in row[:_CELLS]):
+    cells = [row[is_named:_CELLS] for row in rows[:_CELLS] if len(row) == width]
+    cells = [row for row in cells if all(map(NUMBER.fullmatch, row))]
+    if len(cells) < 2:
         return False
-    values = [[float(x.replace(",", ".")) for x in row[:_CELLS]] for row in cells]
+    values = np.array([[float(cell.replace(",", ".")) for cell in row] for row in cells])
     # In an edge list, a row that begins with two zeros is a self-loop at one particular node.
-    blank = sum(not any(row[:2]) for row in values) > max(1, len(values) / _WIDE)
-    is_square = 0 <= width - len(rows) <= 1 and len(values[0]) - (width > len(rows)) + is_named > 2
-    is_symmetric = values == [list(column) for column in zip(*values, strict=True)]
-    has_zeros = sum(row.count(0) for row in values) >= len(values) + (width == 3)
-    is_hollow = all(row[i : i + 1] == [0] for i, row in enumerate(values))
-    is_binary = width > 3 and all(set(row[1:]) <= {0, 1} for row in values)
-    looks_filled = width > _WIDE or is_symmetric or is_hollow or has_zeros
-    return blank or is_binary or width > _CELLS or (is_square and looks_filled)
+    if np.sum(~values[:, :2].any(axis=1)) > max(1, _LOOPS * len(values)) and not is_named:
+        return True
+    if width > _CELLS or (width > _WIDE and np.isin(values[:, 1:], (0, 1)).all()):
+        return True
+    is_square = 0 <= width - len(rows) <= 1 and len(rows) > 2
+    is_hollow = not values.diagonal().any() or np.sum(values == 0) > len(values)
+    return is_square and (width > _WIDE or is_hollow or np.array_equal(values, values.T))
 
 
 def _is_list(rows: list[list[str]], widths: set[int]) -> bool:
@@ -133,7 +135,7 @@ def column_doubt(titles: list[str], rows: list[list[str]], pair: tuple[int, int]
         if column.is_data and not shared and len(columns) > 2:
             return f"column {column.index + 1} looks like times or weights"
     loops = sum(map(eq, first.cells, second.cells))
-    if others and loops > max(2, _LOOPS * len(rows)):
+    if len(columns) > 2 and loops > max(2, (_LOOPS if others else 0.5) * len(rows)):
         return f"columns {first.index + 1} and {second.index + 1} are often equal"
     if first.kind == second.kind == "text":
         others = [column for column in others if column.kind == "text"]

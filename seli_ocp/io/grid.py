@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import csv
 import io
-import random
 import re
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import chain, islice
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from ..errors import InputError
 from .sheets import DELIMITERS, as_text, csv_reader, tidy
@@ -94,9 +95,11 @@ class Grid:
     def sample(self, after: int) -> list[Line]:
         """All rows below line `after` or, of a long file, the same random part at every call."""
         share = min(_SAMPLE_ROWS / max(self.lines, 1), _SAMPLE_CHARACTERS / self.characters)
-        draw = random.Random(0).random
-        numbered = (x for number, lines in self.batches(after) for x in enumerate(lines, number))
-        return list(self.parse(x for x in numbered if draw() < share))
+        draw, rows = np.random.default_rng(0), list[Line]()
+        for number, lines in self.batches(after):
+            chosen = np.flatnonzero(draw.random(len(lines)) < share).tolist()
+            rows += self.parse((number + index, lines[index]) for index in chosen)
+        return rows
 
     def parse(self, numbered: Iterable[tuple[int, str]]) -> Iterator[Line]:
         for number, text in numbered:

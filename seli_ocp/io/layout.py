@@ -44,11 +44,14 @@ def find_layout(grid: Grid, header: bool | None, columns: Any) -> Layout:
     # pandas and R leave the name of the row numbers empty, and a sheet may have a margin.
     margin = next(index for index, cell in enumerate(first.cells) if cell)
     is_numbered = bool(margin and rows and all(row[0] for row in rows))
+    if is_numbered and not _is_keyed(rows) and first.cells[margin].strip("0").isdecimal():
+        margin, is_numbered = 0, False  # an edge that lacks its first node
     if header is None and (is_numbered or _is_header(first.cells, rows)):
         header = True
     titles = first.cells if header else _commented_titles(grid, width)
     if isinstance(columns, Sequence) and any(isinstance(name, str) for name in columns):
-        titles, header = (titles, header) if titles else (first.cells, True)
+        if not titles or set(map(fold, columns)) <= set(map(fold, first.cells)):
+            titles, header = first.cells, True
     is_short = header and len(titles) == width - 1 and not margin and _is_keyed(rows)
     if is_short and ('"' in first.text or column_doubt([], rows, (0, 1))):
         titles, margin = ["", *titles], 1  # R's write.table gives its row names no title
@@ -61,23 +64,26 @@ def find_layout(grid: Grid, header: bool | None, columns: Any) -> Layout:
     else:
         # A first row that may yet prove a header would spoil the evidence of the others.
         is_edge = not header and (not rows or _looks_like_rest(first.cells, rows))
-        chosen = _evident_columns(grid, titles, [first.cells] * is_edge + rows, margin)
+        chosen = _evident_columns(grid, titles, [first.cells] * is_edge + rows, margin, header)
     return Layout(first, header, chosen, width)
 
 
 def _evident_columns(
-    grid: Grid, titles: list[str], rows: list[list[str]], margin: int
+    grid: Grid, titles: list[str], rows: list[list[str]], margin: int, header: bool | None
 ) -> tuple[int, int]:
     """The columns that are named as an edge's ends, or else the first two if the rows agree."""
     width = max(map(len, rows), default=len(titles))
     # The words of a header such as "From Node To Node" are not columns.
     named = [pair for pair in _named_pairs(titles) if max(pair) < width]
     chosen = named[0] if named else (margin, margin + 1)
-    # Start and end are as often times, and of several pairs one may be the nodes' ages.
-    is_plain = named and _says_source_and_target([titles[index] for index in chosen])
-    is_only = len(named) == 1 and not shape_doubt(rows or [titles])
-    if not rows or ((is_plain or is_only) and "start" not in fold(titles[chosen[0]])):
+    if not rows:
         return chosen
+    # Names alone decide, except that a comment may be prose, start and end are as often times, and
+    # of several pairs one may be the nodes' ages.
+    if named and (header or chosen == (0, 1)) and "start" not in fold(titles[chosen[0]]):
+        is_plain = _says_source_and_target([titles[index] for index in chosen])
+        if is_plain or (len(named) == 1 and not shape_doubt(rows)):
+            return chosen
     doubt = shape_doubt([row[margin:] or row for row in rows])
     # Row numbers without a title are known not to be nodes.
     cells = [[""] * margin + row[margin:] for row in rows] if margin else rows

@@ -85,10 +85,14 @@ def text_rows(text: str, delimiter: str | None) -> Iterator[Row]:
         raise InputError(f"row {reader.line_num}: {error}; is a quote left open?") from None
 
 
+def _has_two_columns(rows: list[Row]) -> bool:
+    return any(len(row.cells) > 1 for row in rows)
+
+
 def choose_sheet(
     source: Source,
     sheet: str | None,
-    is_wanted: Callable[[list[Row]], bool] = bool,
+    is_wanted: Callable[[list[Row]], bool] = _has_two_columns,
     most: int | None = None,
     key: str = "sheet",
 ) -> tuple[list[Row], list[str]]:
