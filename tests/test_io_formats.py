@@ -112,6 +112,8 @@ EVIDENT = {
     "some weights": beside(lambda i, a, b, _: [a, b, 2][: 2 + i % 2]),
     "commented header": "# time,user_a,user_b,rssi\n" + rows("{i},{},{},-80"),
     "a sentence above": "# from here to\n" + rows("{} {} 1"),
+    "ids and names": "source_name,source_id,target_id,target_name\n" + rows("n{0},{0},{1},n{1}"),
+    "ages first": "age1,age2,id1,id2\n" + rows("{i},{i},{},{}"),
     "write.table": '"from" "to"\n' + rows('"{i}" {} {}'),
     "write.table unquoted": "V1 V2 V3\n" + rows("{i} {} {} 0.5"),
     "an untitled weight": "from to\n" + rows("{} {} 2"),
@@ -153,6 +155,7 @@ def test_a_quoted_cell_spans_blocks():
     [
         (",1,4\n0,2,5\n0,3,3\n1,2,6\n", {}, "first row must name two nodes"),
         (ADJACENCY.to_csv().replace("0.0", "none", 1), {}, "adjacency matrix"),
+        ("Id,Label\n1,a\n2,b\n", {}, "'Label' holds no nodes"),
         ("0 1 1\n1 0 0\n", MATRIX, "set bipartite"),
         ("0 1 1\n1 0\n1 0 0\n", MATRIX | {"header": False}, "line 2 has 2 entries"),
         ("1 2\n", LIST | LATER, "columns does not apply"),

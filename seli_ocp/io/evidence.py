@@ -20,6 +20,7 @@ from .sheets import fold
 NUMBER = re.compile(r"[-+]?(\d+([.,]\d*)?|\.\d+)([eE][-+]?\d+)?")
 
 _DATA_TITLES = {"weight", "time", "timestamp", "date", "duration", "count", "rating", "score"}
+_DATA_TITLES |= {"label", "type"}
 # A date, a time of day, or Unix time in seconds or milliseconds.
 _TIME = re.compile(r"\d{1,4}([-/.])\d\d?\1\d{1,4}([ T].*)?|\d\d?:\d\d.*|1\d{9}(\d{3})?")
 _COLUMNS = 20  # compared with each other; further ones cost time and seldom hold the nodes
@@ -28,6 +29,7 @@ _MANY_VALUES = 20  # a column with fewer, beside far more nodes, holds ratings o
 _CLEAR_OVERLAP = 0.25  # columns that share this part of their names are plainly related
 _RIVAL_OVERLAP = 0.5  # a pair that shares this much, relative to the chosen pair, is a rival
 _LOOPS = 0.1  # few networks have more self-loops than this part of their edges
+_FEW_ROWS = 3  # in so few, any column may be free of repeats
 _WIDE = 5  # edge lists without a header seldom have more columns
 
 
@@ -41,6 +43,10 @@ class _Column:
     @property
     def is_data(self) -> bool:
         return self.kind not in ("text", "whole")
+
+    @property
+    def is_varied(self) -> bool:
+        return len(self.values) >= _MANY_VALUES
 
     @property
     def rises(self) -> bool:
@@ -139,7 +145,8 @@ def column_doubt(titles: list[str], rows: list[list[str]], pair: tuple[int, int]
         return f"columns {first.index + 1} and {second.index + 1} are often equal"
     if first.kind == second.kind == "text":
         others = [column for column in others if column.kind == "text"]
-    if others and (not shared or (is_keyed and first.kind != "text" and shared < _RIVAL_OVERLAP)):
+    may_count_rows = is_keyed and first.kind != "text" and len(rows) > _FEW_ROWS
+    if others and (not shared or (may_count_rows and shared < _RIVAL_OVERLAP)):
         return (
             f"columns {first.index + 1} and {second.index + 1} share few names or none, and column "
             f"{others[0].index + 1} may hold nodes too"
@@ -164,7 +171,9 @@ def _rival(
             if is_keyed:
                 is_chance = one is first and 0 in found - order
             elif is_apart:
-                is_chance = 0 in found - order or (one.rises and not first.rises)
+                is_chance = 0 in found - order or (
+                    one.rises and not first.rises and first.is_varied
+                )
             else:
                 is_chance = found > order or (other.rises and not found < order)
             if not (is_chance and shared >= _CLEAR_OVERLAP):

@@ -20,6 +20,7 @@ _SOURCES = {"source", "src", "from", "start", "origin", "sender", "tail", "paren
 _TARGETS = {"target", "tgt", "dst", "dest", "destination", "to", "end", "head", "child"}
 _TARGETS |= {"receiver", "recipient"}
 _TWINS = re.compile(r"u v|i j|(\D+)(1(\D*) \1[2]\3|0 \1[1]|a \1b|x \1y|u \1v|i \1j)")
+_NODE_WORDS = {"node", "id", "name", "vertex", "user", "ip", "address", "account"}
 _ARROWS = ("->", "--", "→")
 _TITLE_LENGTH = 100  # of a column's name, and the most columns whose names are compared
 _SHAPES = 2000  # nodes whose names show what the others look like
@@ -49,9 +50,9 @@ def find_layout(grid: Grid, header: bool | None, columns: Any) -> Layout:
     if header is None and (is_numbered or _is_header(first.cells, rows)):
         header = True
     titles = first.cells if header else _commented_titles(grid, width)
-    if isinstance(columns, Sequence) and any(isinstance(name, str) for name in columns):
-        if not titles or set(map(fold, columns)) <= set(map(fold, first.cells)):
-            titles, header = first.cells, True
+    names = [x for x in columns if isinstance(x, str)] if isinstance(columns, Sequence) else []
+    if names and (not titles or set(map(fold, names)) <= set(map(fold, first.cells))):
+        titles, header = first.cells, True
     is_short = header and len(titles) == width - 1 and not margin and _is_keyed(rows)
     if is_short and ('"' in first.text or column_doubt([], rows, (0, 1))):
         titles, margin = ["", *titles], 1  # R's write.table gives its row names no title
@@ -78,11 +79,12 @@ def _evident_columns(
     chosen = named[0] if named else (margin, margin + 1)
     if not rows:
         return chosen
-    # Names alone decide, except that a comment may be prose, start and end are as often times, and
-    # of several pairs one may be the nodes' ages.
+    # Titles alone decide, except that a comment may be prose, start and end are as often times,
+    # and of several pairs one may be the nodes' ages.
     if named and (header or chosen == (0, 1)) and "start" not in fold(titles[chosen[0]]):
-        is_plain = _says_source_and_target([titles[index] for index in chosen])
-        if is_plain or (len(named) == 1 and not shape_doubt(rows)):
+        one, other = (_subject(titles[index]) for index in chosen)
+        is_plain = one <= _NODE_WORDS and bool(one or _says_source_and_target(titles))
+        if one == other and (is_plain or (len(named) == 1 and not shape_doubt(rows))):
             return chosen
     doubt = shape_doubt([row[margin:] or row for row in rows])
     # Row numbers without a title are known not to be nodes.
@@ -111,23 +113,34 @@ def _chosen_columns(columns: Any, titles: list[str], width: int) -> tuple[int, i
 def _named_pairs(titles: Sequence[str]) -> list[tuple[int, int]]:
     """Pairs of columns named like source and target, or like id_1 and id_2; the likeliest first."""
     titles = [title[:_TITLE_LENGTH] for title in titles[:_TITLE_LENGTH]]
-    words = [
-        {*re.findall("[a-z]+", re.sub("(?<=[a-z])(?=[A-Z])", " ", title).lower())}
-        | {re.sub("(node)?(id)?$", "", fold(title))}
-        for title in titles
-    ]
+    words = list(map(_words, titles))
     places = range(len(titles))
     ends = [
         (i, j) for i, j in permutations(places, 2) if words[i] & _SOURCES and words[j] & _TARGETS
     ]
-    ends.sort(key=lambda pair: sum(len(words[i]) for i in pair))
     twins = [
         (i, j)
         for i, j in combinations(places, 2)
         if _TWINS.fullmatch(f"{fold(titles[i])} {fold(titles[j])}")
     ]
-    timed = {"start", "end", "time", "date"}
-    return sorted(ends + twins, key=lambda pair: any(words[i] & timed for i in pair))
+
+    def oddness(pair: tuple[int, int]) -> tuple[bool, bool, bool, bool, int]:
+        one, other = (_subject(titles[index]) for index in pair)
+        is_timed = any(words[index] & {"start", "end", "time", "date"} for index in pair)
+        return is_timed, one != other, not one <= _NODE_WORDS, pair not in ends, len(one)
+
+    return sorted(ends + twins, key=oddness)
+
+
+def _words(title: str) -> set[str]:
+    """Those of FromNodeId, from_node_id and FROMNODEID alike."""
+    spaced = re.sub("(?<=[a-z])(?=[A-Z])", " ", title).lower()
+    return set(re.findall("[a-z]+", re.sub(r"(node)?(id)?\b", r" \1 \2", spaced)))
+
+
+def _subject(title: str) -> set[str]:
+    """What a column holds, without which end it is: "user" for both from_user and user_a."""
+    return {word for word in _words(title) if len(word) > 1} - _SOURCES - _TARGETS
 
 
 def _commented_titles(grid: Grid, width: int) -> list[str]:

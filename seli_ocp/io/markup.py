@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import io
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
-from itertools import chain, takewhile
-from typing import Any
+from itertools import chain
+from typing import IO, Any
 from xml.etree import ElementTree
 from xml.parsers import expat
 
@@ -125,49 +125,56 @@ def _fill(links: Links, defaults: dict[str, Any]) -> None:
 
 def _elements(source: Source, name: str) -> Iterator[tuple[Any, Any]]:
     """Each element of a file of one graph, with its parent, once it is whole. The root is last."""
-    check_prolog(piece if i else piece.lstrip() for i, piece in enumerate(source.pieces()))
-    parser: Any = ElementTree.XMLPullParser(("start", "end"))
-    path: list[Any] = []
-    graphs = 0
+    parser, builder = _parser(), ElementTree.TreeBuilder()
+    path: list[Any] = [None]
+    whole: list[tuple[Any, Any]] = []
+
+    def start(tag: str, attributes: dict[str, str]) -> None:
+        path.append(builder.start(tag.rpartition(":")[2], attributes))
+        _check_element(path[-1], path[-2], len(path) - 1, name)
+
+    def end(tag: str) -> None:
+        builder.end(path[-1].tag)
+        whole.append((path.pop(), path[-1]))
+
+    parser.StartElementHandler, parser.EndElementHandler = start, end
+    parser.CharacterDataHandler = builder.data
     with refusing("not valid XML: {}"):
-        for index, piece in enumerate(source.pieces()):
-            parser.feed(piece if index else piece.lstrip())
-            for event, element in parser.read_events():
-                if event == "end":
-                    yield path.pop(), path[-1] if path else None
-                    continue
-                tag = element.tag = element.tag.rpartition("}")[2]
-                path.append(element)
-                graphs += tag == "graph" and len(path) == 2
-                _check_element(path, name, graphs)
-        parser.close()
+        for index, piece in enumerate(chain(source.pieces(), [""])):
+            parser.Parse(piece if index else piece.lstrip(), not piece)
+            yield from whole
+            whole.clear()
 
 
-def _check_element(path: list[Any], name: str, graphs: int) -> None:
-    element = path[-1]
-    if path[0].tag != name.lower():
+def _check_element(element: Any, parent: Any, depth: int, name: str) -> None:
+    if parent is None and element.tag != name.lower():
         raise InputError(f"this is XML but not {name}: it begins with <{element.tag[:40]}>")
-    if len(path) > limits.XML_DEPTH:
+    if depth > limits.XML_DEPTH:
         raise InputError(f"the XML nests deeper than the limit of {limits.XML_DEPTH}")
-    if graphs > 1:
+    if depth == 2 and element.tag == "graph" and parent.find("graph") is not element:
         raise InputError("the file holds more than one graph; keep one")
     if element.tag == "hyperedge":
         raise InputError("the graph has hyperedges; only edges between two nodes are read")
     for needed in _NEEDED.get(element.tag, ()):
-        if needed not in element.attrib and path[-2].tag in ("graph", "nodes", "edges"):
+        if needed not in element.attrib and parent.tag in ("graph", "nodes", "edges"):
             raise InputError(f"an element <{element.tag}> lacks the attribute {needed!r}")
 
 
-def check_prolog(pieces: Iterable[str | bytes]) -> None:
-    """Refuse XML that declares entities, which may expand without bound. Other text passes."""
+def check_prolog(stream: IO[bytes]) -> None:
+    """Refuse XML that declares entities. Anything that is not XML passes."""
+    parser = _parser()
+    elements: list[str] = []
+    parser.StartElementHandler = lambda name, _: elements.append(name)
+    with suppress(expat.ExpatError):
+        while not elements and (block := stream.read(65536)):
+            parser.Parse(block)
 
+
+def _parser() -> Any:
     def refuse(name: str, *_: Any) -> None:
         raise InputError(f"the XML declares the entity {brief(name)}; entities are not allowed")
 
-    elements: list[str] = []
     parser = expat.ParserCreate()
     parser.EntityDeclHandler = refuse
-    parser.StartElementHandler = lambda name, _: elements.append(name)
-    with suppress(expat.ExpatError):
-        for piece in takewhile(lambda _: not elements, pieces):
-            parser.Parse(piece)
+    parser.buffer_text = True
+    return parser

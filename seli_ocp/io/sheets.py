@@ -10,7 +10,6 @@ import zipfile
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import closing
 from decimal import Decimal
-from functools import partial
 from itertools import islice, repeat
 from typing import Any, NamedTuple, TypeAlias
 
@@ -147,7 +146,7 @@ def _check_archive(archive: zipfile.ZipFile) -> None:
         raise InputError(f"the workbook unpacks to more than the limit of {size:g} MiB")
     for part in archive.infolist():
         with archive.open(part) as stream:
-            check_prolog(iter(partial(stream.read, io.DEFAULT_BUFFER_SIZE), b""))
+            check_prolog(stream)
 
 
 def _sheet_rows(values: Any, formulas: Any, is_stale: bool) -> Iterator[Row]:
