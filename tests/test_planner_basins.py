@@ -12,12 +12,17 @@ from seli_ocp.planner import planning, search
 from seli_ocp.planner.phases import repair
 
 
-def plan(cost, bounds, horizon):
-    """The lever moves nobody, so its best value is that of least cost at each instant."""
+def still(horizon):
+    """The levers move nobody, so their best values are those of least cost at each instant."""
     m = so.Model(["a", "b"])
     m.parameter("u", 0)
+    m.parameter("w", 0)
     m.transition("a", "b", 1)
-    game = m.build(horizon, "a")
+    return m.build(horizon, "a")
+
+
+def plan(cost, bounds, horizon):
+    game = still(horizon)
     return so.solve_planner(game, levers={"u": bounds}, running_cost=lambda v: cost(v.u, v.t))
 
 
@@ -90,3 +95,42 @@ def test_a_cap_that_is_left_by_a_pulse_and_touched_again():
     assert epidemic.error(planned) < 1e-7
     (cap,) = planned.caps.values()
     assert [start == end for start, end in cap.binding] == [False, True]
+
+
+@pytest.mark.parametrize(("power", "bounds"), [(2, (-1, 1)), (1, (0, 1))], ids=["saddle", "corner"])
+def test_two_levers_that_pay_only_together_and_only_briefly(power, bounds, one_mesh):
+    def reward(t):
+        return 3 * ca.exp(-(((t - 3.3217) / 0.05) ** 2))
+
+    def cost(v):
+        return v.u**power + v.w**power - reward(v.t) * v.u * v.w
+
+    try:
+        planned = so.solve_planner(still(10), levers={"u": bounds, "w": bounds}, running_cost=cost)
+    except so.ConvergenceError as error:
+        assert "of H" in str(error)
+    else:
+        assert planned.cost == pytest.approx(-0.0407175, abs=1e-7)
+
+
+def test_a_cap_is_kept_however_far_it_is_lifted_at_other_times():
+    planned = so.solve_planner(
+        still(10),
+        1e-4,
+        levers={"u": (0, 2)},
+        running_cost=lambda v: (v.u - 1) ** 2,
+        caps={"dip": (lambda v: v.u - 1e4 * (v.t - 3.3217) ** 2, 0.99)},
+    )
+    assert planned.parameter("u", 3.3217) == pytest.approx(0.99, abs=1e-4)
+
+
+def test_an_arc_shorter_than_tol_counts_by_what_it_saves(one_mesh):
+    def cost(v):
+        return 1e4 * v.u * (((v.t - 3.3217) / 2e-5) ** 2 - 1)
+
+    try:
+        planned = so.solve_planner(still(10), 1e-4, levers={"u": (0, 1)}, running_cost=cost)
+    except so.ConvergenceError as error:
+        assert "a short arc" in str(error)
+    else:
+        assert planned.cost == pytest.approx(-0.8 / 3, abs=1e-4)

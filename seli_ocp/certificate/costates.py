@@ -17,7 +17,7 @@ from scipy.integrate import OdeSolution
 
 from ..model.control_problem import ControlProblem
 from ..model.controls import inset
-from ..model.graph import scalars
+from ..model.graph import depend_on
 from ..numerics import Array
 from ..numerics.batch import Batch
 from ..numerics.integration import AtOnePoint, integrated
@@ -69,8 +69,15 @@ class Hamiltonian:
         self.shape = Batch(
             inputs, [slope, ca.diag(hessian) if w.numel() else w, size, terms.capped]
         )
-        curvatures = zip(scalars(ca.densify(ca.diag(hessian))), scalars(w), strict=False)
-        self.is_quadratic = np.array([not ca.depends_on(*pair) for pair in curvatures], dtype=bool)
+        self.hessian = Batch(inputs, [ca.vec(ca.densify(hessian))])
+        # (M, M) Whether two controls share a term; whether one's curvatures change with the other.
+        self.interact, self.bends_with = (
+            np.array(ca.DM(ca.jacobian_sparsity(x, w), 1), dtype=bool).reshape(w.numel(), w.numel())
+            for x in (ca.densify(slope), ca.densify(ca.sum2(hessian * hessian)))
+        )
+        self.is_capped = (
+            depend_on(ca.gradient(charge, w), price) if w.numel() else np.zeros(0, bool)
+        )
         self.height = Batch(inputs, [height, terms.capped])
 
 

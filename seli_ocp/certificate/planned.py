@@ -18,7 +18,7 @@ from ..response.fields import interpolate
 from ..solution.certificate import Certificate
 from .check import SAFETY
 from .costates import Candidate, Hamiltonian, states_and_costates
-from .planned_minimum import deeper_basins, longest_dips
+from .planned_minimum import concavity, deeper_basins, doubted_groups, longest_dips
 
 _SAMPLES = lobatto_points(25)  # in each cell; on these, polynomials follow g to rounding
 _TRIED = np.linspace(0, 1, 33)  # parts of a control's range at which H is compared
@@ -26,7 +26,9 @@ _ACCURACY = 1e-4  # of the integration, relative to `tol`: an outbreak magnifies
 _RESOLVED = 1e-9  # the last terms of a series through the samples, relative to its function
 _MOST_HALVINGS, _MOST_CELLS = 10, 4000  # a kink is never resolved
 _ON_A_BOUND = 1e-12  # what rounding leaves of a constant control's polynomial
-_CLEARLY, _ROUNDING = 10.0, 1e-12  # a slope has a sign if it is above both, relative to its terms
+_INSIDE = 1e-6  # of its range: a control so far from its bounds can move both ways
+_GENERIC = 0.381966  # of a range: no term of H is likely to vanish there
+_CLEARLY, _ROUNDING = 10.0, 1e-12  # a slope counts above so many errors, and this part of its terms
 _ALL_BUT_EMPTY = 1e-5  # rounding hides what the controls of a state with less mass do
 
 
@@ -37,24 +39,29 @@ def certify_planned(problem: ControlProblem, candidate: Candidate, tol: float) -
     check.equations()
     check.feasibility()
     gap, gain = check.optimality()
-    check.between_the_samples()
+    check.short_arcs()
+    check.other_basins()
     gain += check.complementarity()
     return Certificate(SAFETY * check.error, gain, gap, check.place)
 
 
 def _resolved(problem: ControlProblem, own: Hamiltonian, candidate: Candidate) -> Candidate:
-    """The same curves on cells whose samples follow the caps' terms and the slopes of H.
+    """The same curves on cells whose samples follow the caps' terms, and H at any control.
 
     The solver's mesh need not: nothing in the states shows the slope of a control on its bound.
     """
+    low, high = made_finite(*problem.bounds)
     for _ in range(_MOST_HALVINGS):
         mesh = candidate.state.mesh
         state, costate, control, density = (x.across(_SAMPLES) for x in candidate[:4])
         control = np.clip(control, *inset(*problem.bounds))
         at = [mesh.times(_SAMPLES)[..., None], state, control, costate, density]
         slope, _, _, capped = own.shape(*at)
-        values = _finite(np.concatenate([slope, capped], axis=-1))
-        unit = np.append(_slope_units(problem, own, at), _finite(abs(capped)).max(axis=(0, 1)))
+        elsewhere = own.height(*at[:2], low + _GENERIC * (high - low), *at[3:])[0]
+        values = _finite(np.concatenate([slope, capped, elsewhere], axis=-1))
+        unit = np.abs(values).max(axis=(0, 1))
+        unit[: len(low)] = _slope_units(problem, own, at)
+        unit[-1] += unit[: len(low)] @ (high - low)
         is_halved = (np.abs(fitting(_SAMPLES)[-2:] @ values) > _RESOLVED * unit).any(axis=(1, 2))
         if not is_halved.any() or len(mesh) > _MOST_CELLS:
             break
@@ -120,7 +127,6 @@ class _Check:
         missed = np.abs(self.costate - self.candidate.costate.across(_SAMPLES))
         missed /= np.maximum(np.abs(self.costate).max(axis=(1, 2), keepdims=True), 1.0)
         self._note(missed, self.states, "the value of ")
-        self.integration_error = self.error
 
     def feasibility(self) -> None:
         problem, beyond = (
@@ -141,33 +147,48 @@ class _Check:
         saving = self.weights * np.exp(-problem.discount * self.t) * gain.sum(axis=-1)
         return float(gap.max(initial=0.0)), float(saving.sum())
 
-    def between_the_samples(self) -> None:
-        """An arc that is missing counts by its duration, and a deeper basin by what it gains."""
+    def short_arcs(self) -> None:
+        """An arc that is missing counts by its duration, and by what it would save."""
         problem, mesh, (slope, curvature, _) = self.problem, self.candidate.state.mesh, self.shape
         labels, (lower, upper) = problem.control_labels, inset(*problem.bounds)
         off = _ON_A_BOUND * np.minimum(upper - lower, 1.0)
         on_lower, on_upper = ((abs(self.control - x) <= off).all(axis=1) for x in (lower, upper))
         typical = _slope_units(problem, self.own, self.at)
         pull = Piecewise(mesh, fitting(_SAMPLES) @ (slope * np.where(on_upper, 1, -1)[:, None]))
-        noise = np.maximum(_CLEARLY * self.integration_error, _ROUNDING) * typical
+        state, costate = (x.across(_SAMPLES) for x in self.candidate[:2])
+        claimed = self.own.shape(self.at[0], state, self.control, costate, self.density)[0]
+        with np.errstate(invalid="ignore"):
+            doubt = _finite(np.abs(slope - claimed)).max(axis=(0, 1))
+        noise = np.maximum(_CLEARLY * doubt, _ROUNDING * typical)
         duration, height = longest_dips(pull, on_lower != on_upper, noise)
         with np.errstate(all="ignore"):
             step = np.where(curvature.min(axis=1) > 0, height / curvature.min(axis=1), np.inf)
         missed = np.minimum(duration, step)[:, None] * _importance(problem, self.state)
         self._note(missed, labels, "a short arc of ")
+        self._note(missed * height[:, None] / max(self.cost, 1.0), labels, "a short arc of ")
 
-        # An upward parabola or a line has one basin. So has the entropy of a choice of several.
-        doubted = (~self.own.is_quadratic | (curvature < 0).any(axis=(0, 1))) & (lower < upper)
-        if (doubted := doubted & ~_is_one_of_several_options(problem)).any():
-            level = np.abs(self.own.height(*self.at)[0]).max()
-            unit = max(self.cost / problem.horizon, float(level))
-            path = Piecewise(mesh, fitting(_SAMPLES) @ np.concatenate(self.at, axis=-1))
-            for k, found in deeper_basins(
-                problem, self.own, path, doubted, unit * self.tol / SAFETY
-            ):
-                gain = np.where(found.is_open, np.inf, found.gain / np.maximum(unit, found.gain))
-                kind = "another basin of H, which may be deeper, in "
-                self._note(gain[:, None, None], labels[k : k + 1], kind)
+    def other_basins(self) -> None:
+        """A deeper basin counts by what it gains, and a saddle by its curvature."""
+        problem, mesh, labels = self.problem, self.candidate.state.mesh, self.problem.control_labels
+        if not labels:
+            return
+        hessian = self.own.hessian(*self.at)[0].reshape(*self.t.shape, len(labels), len(labels))
+        low, high = made_finite(*problem.bounds)
+        hessian = hessian * np.outer(high - low, high - low)
+        is_free = (self.control > problem.bounds[0] + _INSIDE * (high - low)) & (
+            self.control < problem.bounds[1] - _INSIDE * (high - low)
+        )
+        is_free &= ~(self.density.any(axis=-1, keepdims=True) & self.own.is_capped)
+        saddle = concavity(_finite(hessian) * is_free[..., None] * is_free[..., None, :])
+        self._note(saddle[..., None], ["the controls together"], "a saddle of H in ")
+
+        unit = max(self.cost / problem.horizon, float(np.abs(self.own.height(*self.at)[0]).max()))
+        path = Piecewise(mesh, fitting(_SAMPLES) @ np.concatenate(self.at, axis=-1))
+        groups, margin = doubted_groups(problem, self.own, hessian), unit * self.tol / SAFETY
+        for k, found in deeper_basins(problem, self.own, path, groups, margin):
+            gain = np.where(found.is_open, np.inf, found.gain / np.maximum(unit, found.gain))
+            kind = "another basin of H, which may be deeper, in "
+            self._note(gain[:, None, None], labels[k : k + 1], kind)
 
     def complementarity(self) -> float:
         """A multiplier is not negative, and is zero where its limit leaves room. Gives the loss."""
@@ -197,14 +218,6 @@ def _peaks(values: Array) -> Array:
         turns = series.deriv().roots().real
         peaks[cell, j] = series(turns[(turns > 0) & (turns < 1)]).max(initial=peaks[cell, j])
     return peaks
-
-
-def _is_one_of_several_options(problem: ControlProblem) -> Array:
-    """(M,) Whether a control is in a choice of three or more, whose sum is a cap."""
-    is_option = np.zeros(problem.system.lower.shape)
-    for options in problem.system.choices:
-        is_option[:, options] = len(options) > 2
-    return problem.joined(is_option, np.zeros(len(problem.levers))) > 0
 
 
 def _importance(problem: ControlProblem, state: Array) -> Array:

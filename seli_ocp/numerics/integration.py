@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable
 from typing import Any, cast
 
@@ -46,7 +47,9 @@ def integrated(
             raise Breakdown(f"a rate or a cost is not finite at t = {t:.4g}")
         return slope
 
-    path = solve_ivp(checked, span, start, dense_output=True, **options)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "lsoda")  # it also reports that as a failure
+        path = solve_ivp(checked, span, start, dense_output=True, **options)
     if not path.success:
         raise Breakdown(f"the equations cannot be integrated beyond t = {path.t[-1]:.4g}")
     return path.sol

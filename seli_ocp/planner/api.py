@@ -44,6 +44,7 @@ def solve_planner(
         Its players' controls, if it has any, are the planner's to choose.
     tol : float
         Bounds the error as for `solve`, and by what part of itself a cap or a total may be passed.
+        For a limit near zero, that is a part of a hundredth of its term's size.
     guess : Solution or dict, optional
         One more start: a policy as for `evaluate`, which may name levers too, and then leave the
         controls out.

@@ -15,12 +15,15 @@ from ..errors import InputError, brief, check_name, naming
 from ..model.control_problem import ControlProblem, Limit, Terms
 from ..model.controls import well_inside
 from ..model.draft import CONTROL, MEAN_FIELD, OCCUPANCY, PARAMETER, TIME, Draft
+from ..model.extents import made_finite
 from ..model.game import Game
 from ..model.graph import KINKS, ROUGH, column, nodes, scalars
 from ..model.inlining import opened
 from ..model.kinks import check_smooth
 from ..model.terms import Term, expression
 from ..model.trials import trial_times, trials
+from ..numerics import Array
+from ..numerics.batch import Batch
 
 Levers: TypeAlias = Mapping[str, tuple[float | None, float | None]]
 Limits: TypeAlias = Mapping[str, tuple[Term, float]]
@@ -90,13 +93,26 @@ def _in_their_units(problem: ControlProblem) -> ControlProblem:
         raise InputError(
             _for_an_instant(f"the cap {problem.caps[cap].name!r}", f"t = {instants[instant]:g}")
         )
+    count = len(problem.caps)
+    sway = _sway(problem, t, masses)[:count]
+    sizes[:count] = np.where(sway > 0, np.fmin(sizes[:count], sway), sizes[:count])
     for limit, size in zip((*problem.caps, *problem.totals), sizes.tolist(), strict=True):
         unit = max(abs(limit.most), _SMALL_LIMIT * size) or 1.0
         limits.append(
             limit._replace(unit=2.0 ** math.floor(math.log2(unit)))
         )  # which rounds nothing
-    count = len(problem.caps)
     return replace(problem, caps=tuple(limits[:count]), totals=tuple(limits[count:]))
+
+
+def _sway(problem: ControlProblem, t: Array, masses: Array) -> Array:
+    """About how much the states and the controls can change each cap's term.
+
+    A large part that depends on time alone, as where a cap is lifted, says nothing of its accuracy.
+    """
+    low, high = made_finite(*problem.bounds)
+    slopes = ca.jacobian(problem.terms.capped, column(problem.symbols[1:]))
+    sway = Batch(problem.symbols, [ca.fabs(slopes) @ ca.DM(np.append(masses, high - low))])
+    return sway(t[..., None], masses, well_inside(*problem.bounds))[0].max(axis=(0, 1))
 
 
 def _for_an_instant(what: str, when: str) -> str:
