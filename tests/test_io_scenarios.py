@@ -238,3 +238,15 @@ REFUSED = [
 def test_refused_scenarios(read, text, message):
     with pytest.raises(so.InputError, match=message):
         read(text)
+
+
+@pytest.mark.parametrize(("game", "states"), [("crowd", 13), ("households", 8)])
+def test_the_size_of_a_grid_can_be_set(tmp_path, game, states):
+    path = tmp_path / "grid.toml"
+    path.write_text("[parameters]\nsize = 4.0\n")
+    assert len(so.io.read_scenario(path, game=game).game.states) == states
+    flagged = so.io.read_scenario(game=game, parameters=dict([parse_setting("size=4")]))
+    assert len(flagged.game.states) == states
+    for size, message in ("4.5", "whole number"), ("nan", "whole number"), ("1e6", "at most"):
+        with pytest.raises(so.InputError, match=message):
+            so.io.read_scenario(game=game, parameters={"size": size})

@@ -18,6 +18,7 @@ COLUMNS = 1000
 CELLS = 5_000_000
 CLASSES = 20_000
 DEGREE = 10_000_000
+GRID_SIZES = {"crowd": 100, "households": 5000}  # each gives about 10,000 states
 STEPS = 200
 NEW_NAMES = 100
 EXPRESSION_LENGTH = 2000

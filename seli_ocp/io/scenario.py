@@ -5,7 +5,7 @@ from __future__ import annotations
 import inspect
 import re
 from collections.abc import Mapping
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -172,10 +172,10 @@ def read_scenario(
     if network is not None and classes is not None:
         raise InputError("give a network or a table of classes, not both")
     # Messages name the file only for what is in it.
-    with nullcontext() if path is None else naming(path):
+    with _naming(path):
         document, folder, notes = ({}, Path(), []) if path is None else _load(path)
-        gallery = games.GALLERY
-        base = gallery[check_name("game", game or document.get("game", "seli"), gallery)]
+        name = check_name("game", game or document.get("game", "seli"), games.GALLERY)
+        base = games.GALLERY[name]
         _check_keys(document, base)
         added = subtable(document, "add", (*_TERMS, "parameters"))
         new = _values(subtable(added, "parameters"), "add.parameters")
@@ -202,14 +202,28 @@ def read_scenario(
     if population is not None:
         notes += [*population.notes, *population_notes(population, base, values)]
 
-    with nullcontext() if path is None or given else naming(path):
-        built = build_game(base, population, values, new)
+    with _naming(None if given else path):
+        built = build_game(base, population, _with_whole_size(name, values), new)
     if rate is not None:
-        with nullcontext() if path is None or discount is not None else naming(path):
+        with _naming(path if discount is None else None):
             built = built.with_discount(rate)
-    with nullcontext() if path is None else naming(path):
+    with _naming(path):
         built = _tweaked(built, document)
     return Scenario(built, options, population, (*notes, *discount_notes(built)), planner)
+
+
+def _naming(path: FilePath | None) -> AbstractContextManager[None]:
+    return nullcontext() if path is None else naming(path)
+
+
+def _with_whole_size(game: str, values: dict[str, Any]) -> dict[str, Any]:
+    """A grid's size must be an int, but every number that is read from text is a float."""
+    size = values.get("size")
+    if game not in limits.GRID_SIZES or not isinstance(size, int | float):
+        return values
+    if size > (most := limits.GRID_SIZES[game]):
+        raise InputError(f"size must be at most {most:,} for the game {game!r}, got {size:g}")
+    return values | {"size": int(size)} if size % 1 == 0 else values
 
 
 def _load(path: FilePath) -> tuple[dict[str, Any], Path, list[str]]:
