@@ -138,6 +138,54 @@ def test_what_the_content_shows_needs_no_option(kind):
     assert_is(read_network(saved(EVIDENT[kind])), KARATE)
 
 
+SPARSE = {
+    "star": nx.star_graph(30),
+    "small star": nx.star_graph(3),
+    "matching": nx.Graph((i, i + 1) for i in range(0, 100, 2)),
+    "bipartite": nx.complete_bipartite_graph(15, 25),
+    "tree": nx.balanced_tree(2, 5),
+    "path": nx.path_graph(12),
+}
+
+
+@pytest.mark.parametrize("kind", SPARSE)
+@pytest.mark.parametrize(("low", "high"), [(1, 5), (1, 100), (800_000_000, 900_000_000)])
+def test_whole_weights_beside_ends_that_share_few_names(kind, low, high):
+    text = beside(lambda i, a, b, draw: [a, b, draw(low, high)], SPARSE[kind])
+    assert_is(read_network(saved(text)), SPARSE[kind])
+
+
+@pytest.mark.parametrize("kind", SPARSE)
+def test_a_time_before_such_ends_is_asked_about(kind):
+    text = beside(lambda i, a, b, _: [1243935000 + i, a, b], SPARSE[kind])
+    with pytest.raises(so.InputError, match="set columns"):
+        read_network(saved(text))
+
+
+@pytest.mark.parametrize(
+    ("text", "edges"),
+    [
+        ("a b 0.5\nc d 1.2\n", "a-b c-d"),
+        ("1 2 5\n", "1-2"),
+        ("1 2 5\n3 4 6\n", "1-2 3-4"),
+        ("hub x 3\n", "hub-x"),
+        ("hub a hi\nhub b bye\nhub c well\n", "hub-a hub-b hub-c"),
+        ("1 10 5 1243935000\n2 10 3 1243935020\n", "1-10 2-10"),
+        ("1 a 2\n1 b 1\n2 b 3\n3 c 2\n4 a 1\n", "1-a 1-b 2-b 3-c 4-a"),
+        ("0 1 2 3\n1 0\n2 0\n3 0\n", "0-1 0-2 0-3"),
+    ],
+)
+def test_short_files_keep_to_the_first_two_columns(text, edges):
+    network = read_network(saved(text))
+    found = nx.relabel_nodes(nx.Graph(network.adjacency), dict(enumerate(network.node_names)))
+    assert set(map(frozenset, found.edges)) == {frozenset(x.split("-")) for x in edges.split()}
+
+
+def test_a_first_edge_is_not_taken_for_titles():
+    with pytest.raises(so.InputError, match="set columns"):
+        read_network(saved("5 n1 n2\n6 n3 n4\n7 n5 n6\n"))
+
+
 def test_the_question_shows_the_first_rows():
     with pytest.raises(so.InputError, match=r"columns 2 and 3 share .* '900 a b' / '905 b c'"):
         read_network(saved("900 a b\n905 b c\n"))

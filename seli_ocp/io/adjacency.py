@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -12,17 +12,16 @@ from scipy import sparse
 from ..errors import InputError, brief
 from ..storage.damage import refusing
 from .edges import check_strays, node_name
-from .evidence import NUMBER
 from .grid import Grid, Line, split
 from .layout import settle_header
 from .links import Links, from_matrix, from_pairs
 from .options import header_option, option
-from .sheets import DELIMITERS
+from .sheets import DELIMITERS, NUMBER, counts_rows
 
 _LEAST_EVIDENT = 4  # nodes; a smaller matrix may as well be a few weighted edges
 
 
-def read_adjacency_list(grid: Grid, header: bool | None, skipped: int = 0) -> Links:
+def read_adjacency_list(grid: Grid, header: bool | None = None, *, skipped: int = 0) -> Links:
     """Each row is a node, perhaps with a colon, then `skipped` cells, and then its neighbours."""
     # Most rows may be a lone node, which shows no delimiter. The right one finds nodes again.
     marks = (grid.delimiter, None, *DELIMITERS)
@@ -48,9 +47,8 @@ def _recurring(rows: list[Line], delimiter: str | None) -> int:
 
 def _list_row(cells: list[str]) -> list[str]:
     head, _, rest = f"{cells[0]} ".partition(": ")
-    return [node_name(x) for x in (head, rest, *cells[1:]) if x.strip() not in ("", ":", "->")] or [
-        ""
-    ]
+    names = [node_name(x) for x in (head, rest, *cells[1:]) if x.strip() not in ("", ":", "->")]
+    return names or [""]
 
 
 def _neighbours(cells: list[str], heads: set[str]) -> Iterator[str]:
@@ -81,12 +79,14 @@ def is_evident_matrix(head: list[Line]) -> bool:
     return is_binary and min(len(head), len(first)) >= _LEAST_EVIDENT
 
 
-def read_adjacency_matrix(grid: Grid, header: bool | None, bipartite: bool) -> Links:
+def read_adjacency_matrix(grid: Grid, header: bool | None = None, bipartite: bool = False) -> Links:
     """A row and a column for each node, with or without their names."""
     first, last = grid.head[0].cells, grid.head[-1].cells
     if header is None:
         # Numbered columns have no corner, unlike the distances 0, 1, 2 along a path.
-        is_numbered = _counts(first) and len(first) > 2 and first != [x.cells[0] for x in grid.head]
+        is_numbered = (
+            counts_rows(first) and len(first) > 2 and first != [x.cells[0] for x in grid.head]
+        )
         header = is_numbered or len(first) < len(last) or not all(map(NUMBER.fullmatch, first[1:]))
         header = header or not first[0] or (_is_word(first[0]) and not _is_word(last[0]))
     has_corner = header and (not first[0] or first[1:2] == [x.cells[0] for x in grid.head[1:2]])
@@ -105,26 +105,19 @@ def read_adjacency_matrix(grid: Grid, header: bool | None, bipartite: bool) -> L
     if len(set(left)) < len(left) or len(set(right)) < len(right):
         raise InputError("two rows or two columns of the matrix have the same name")
     if bipartite:
-        return from_matrix(matrix, True, (left, right), False)
+        return from_matrix(matrix, (left, right), bipartite)
     if set(left) == set(right):
         place = {name: index for index, name in enumerate(right)}
         matrix = matrix[:, [place[name] for name in left]]
-    elif len(left) != width or (is_named and header and not _counts(names)):
+    elif len(left) != width or (is_named and header and not counts_rows(names)):
         raise InputError(
             f"the matrix has {len(left):,} rows, {brief(list(left))}, and {width:,} columns, "
             f"{brief(list(right))}. If those are different nodes, set {option('bipartite')}; if "
             f"the first row was mistaken, set {header_option()}"
         )
     nodes = left if is_named or not header else right
-    links = from_square(matrix, nodes)
+    links = from_matrix(matrix, (nodes, nodes), bipartite)
     return replace(links, notes=["read as an adjacency matrix", *links.notes])
-
-
-def from_square(matrix: sparse.csr_array, nodes: Sequence[object]) -> Links:
-    """A symmetric matrix holds each link twice, and is not directed."""
-    is_directed = bool((matrix != matrix.T).nnz)
-    kept = matrix if is_directed else sparse.triu(matrix)
-    return from_matrix(kept, False, (nodes, nodes), is_directed)
 
 
 def _matrix_row(row: Line, cells: list[str], width: int, may_be_short: bool) -> sparse.csr_array:
@@ -138,7 +131,3 @@ def _matrix_row(row: Line, cells: list[str], width: int, may_be_short: bool) -> 
 
 def _is_word(cell: str) -> bool:
     return not NUMBER.fullmatch(cell)
-
-
-def _counts(cells: Iterable[str]) -> bool:
-    return any(all(cell == str(i) for i, cell in enumerate(cells, start)) for start in (0, 1))

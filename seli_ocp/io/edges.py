@@ -5,9 +5,8 @@ from __future__ import annotations
 import re
 import unicodedata
 import warnings
-from collections import defaultdict
 from decimal import Decimal
-from itertools import chain, count
+from itertools import chain
 from operator import itemgetter
 from typing import Any
 
@@ -15,12 +14,11 @@ import numpy as np
 
 from ..errors import InputError, brief
 from ..numerics import Array
-from .evidence import NUMBER
 from .grid import SHEET_ERROR, Grid, Line, content, split
 from .layout import KONECT, Layout, find_layout, settle_header
-from .links import Links, two_sided
+from .links import Links, numbered, numbering, two_sided
 from .options import option
-from .sheets import fold, tidy
+from .sheets import NUMBER, fold, tidy
 
 _SNAP_DIRECTED = re.compile(r"#\s*directed\b", re.IGNORECASE)
 _LEADING_ZERO = re.compile(r"0(?<![\d.:/-]0)\d")
@@ -31,7 +29,9 @@ _ROUNDED = re.compile(r"\d[.,]\d{1,5}E\+1[1-9]")
 _WHOLE = re.compile(r"\d{1,20}\.0+|\d(\.\d+)?[eE]\+\d\d?")
 
 
-def read_edges(grid: Grid, header: bool | None, columns: Any, bipartite: bool) -> Links:
+def read_edges(
+    grid: Grid, header: bool | None = None, columns: Any = None, bipartite: bool = False
+) -> Links:
     """One edge per row. Names are text, so 007 and 7 are two nodes."""
     layout, notes = find_layout(grid, header, columns), list[str]()
     if layout.width > 2 or "{'" in layout.first.text:
@@ -51,9 +51,9 @@ def read_edges(grid: Grid, header: bool | None, columns: Any, bipartite: bool) -
 
 def _read_rows(grid: Grid, layout: Layout, notes: list[str]) -> tuple[list[str], Array]:
     """The distinct names in the rows after the first, and each row's ends as positions in them."""
-    position: dict[str, int] = defaultdict(count().__next__)  # numbers a name when first asked
+    position = numbering()
     named: list[Array] = []
-    numbered: list[Array] = []
+    whole: list[Array] = []
     comments = 0
     for number, every in grid.batches(layout.first.number):
         if layout.is_header:  # joined files repeat their header
@@ -63,19 +63,18 @@ def _read_rows(grid: Grid, layout: Layout, notes: list[str]) -> tuple[list[str],
             lines = content(every)
             comments += sum(map(bool, map(str.strip, every))) - len(lines)
         if (ids := _whole_numbers(text, lines, grid.delimiter, layout.columns)) is not None:
-            numbered.append(ids)
+            whole.append(ids)
             continue
         names = _names(text, lines, grid.delimiter, layout.columns)
         if names is None:  # the slow way passes over rows of empty cells, and names a broken one
             rows = grid.parse(enumerate(every, number))
             names = [name for row in rows for name in _ends(grid, row, layout)]
-        named.append(np.fromiter(map(position.__getitem__, names), np.int32, len(names)))
+        named.append(numbered(names, position))
     if comments:
         notes.append(f"skipped the comment lines among the edges: {comments:,}")
-    if numbered:
-        distinct, index = _distinct(np.concatenate(numbered))
-        found = map(position.__getitem__, map(str, distinct.tolist()))
-        named.append(np.fromiter(found, np.int32, len(distinct))[index])
+    if whole:
+        distinct, index = _distinct(np.concatenate(whole))
+        named.append(numbered(map(str, distinct.tolist()), position)[index])
     return list(position), np.concatenate(named).reshape(-1, 2)
 
 
@@ -145,8 +144,8 @@ def _merge_spellings(names: list[str], ends: Array) -> tuple[list[str], Array]:
     """Tidy each distinct name once, which is far cheaper than tidying every row."""
     if not _UNTIDY.search("\n".join(names)):
         return names, ends
-    position: dict[str, int] = defaultdict(count().__next__)
-    merged = np.fromiter((position[node_name(name)] for name in names), np.int32, len(names))
+    position = numbering()
+    merged = numbered(map(node_name, names), position)
     return list(position), merged[ends]
 
 

@@ -1,23 +1,22 @@
-"""Whether a table's own cells show that two of its columns are the ends of edges.
+"""Whether a table's cells speak against taking its first two columns as the ends of edges.
 
-Both ends are drawn from the same nodes, so the two columns share names. Times, row numbers and
-weights may be the same small numbers by chance, so no other pair of columns may fit about as well.
+Both ends are drawn from the same nodes, so another pair of columns that shares names is a rival.
+But weights and times are often the same small numbers by chance. They give themselves away by
+breaking the habits of edge lists, which seldom have self-loops and often put the lower node first.
 """
 
 from __future__ import annotations
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from functools import cached_property
 from itertools import combinations, zip_longest
 from operator import eq
 
 import numpy as np
 
 from .options import option
-from .sheets import fold
-
-NUMBER = re.compile(r"[-+]?(\d+([.,]\d*)?|\.\d+)([eE][-+]?\d+)?")
+from .sheets import NUMBER, fold
 
 _DATA_TITLES = {"weight", "time", "timestamp", "date", "duration", "count", "rating", "score"}
 _DATA_TITLES |= {"label", "type"}
@@ -28,30 +27,96 @@ _CELLS = 500  # of a column, which are enough to tell its kind
 _MANY_VALUES = 20  # a column with fewer, beside far more nodes, holds ratings or labels
 _CLEAR_OVERLAP = 0.25  # columns that share this part of their names are plainly related
 _RIVAL_OVERLAP = 0.5  # a pair that shares this much, relative to the chosen pair, is a rival
+_SAME_RANGE = 0.5  # of the range of two columns' numbers, that both must cover
+_FILLED_RANGE = 0.8  # of that range, that is in use when nodes are numbered in turn
 _LOOPS = 0.1  # few networks have more self-loops than this part of their edges
 _FEW_ROWS = 3  # in so few, any column may be free of repeats
 _WIDE = 5  # edge lists without a header seldom have more columns
 
 
-@dataclass(frozen=True, eq=False)
 class _Column:
-    index: int
-    cells: Sequence[str]
-    values: set[str]
-    kind: str  # "text" or "whole", as nodes usually are; or "measure", "time" or "data"
+    def __init__(self, index: int, cells: Sequence[str], title: str) -> None:
+        self.index, self.cells, self.values = index, cells, set(cells) - {""}
+        # "text" or "whole", as nodes usually are; or "measure", "time" or "data".
+        self.kind = "data" if fold(title) in _DATA_TITLES else _kind(cells)
+        self.is_data = self.kind not in ("text", "whole")
+        self.is_varied = len(self.values) >= _MANY_VALUES
+        # Row numbers and the heads of an adjacency list never come twice.
+        self.is_key = len(self.values) == len(cells) > 1
+        # Times and row numbers rise, and so does the first column of a sorted file.
+        self.rises = self.kind == "whole" and -1 not in _signs(cells[1:], cells[:-1])
+        numbers = [_value(cell) for cell in self.values if NUMBER.fullmatch(cell)]
+        self.low, self.high = min(numbers, default=0), max(numbers, default=0)
+
+
+class _Pair:
+    """Two columns, taken as the ends of edges."""
+
+    def __init__(self, one: _Column, other: _Column) -> None:
+        self.one, self.other, self.nodes = one, other, one.values | other.values
+        # The Jaccard index: the part of the names that stand in both columns.
+        self.overlap = len(one.values & other.values) / max(len(self.nodes), 1)
+
+    def __str__(self) -> str:
+        low, high = sorted((self.one.index + 1, self.other.index + 1))
+        return f"columns {low} and {high}"
+
+    @cached_property
+    def loops(self) -> int:
+        return sum(map(eq, self.one.cells, self.other.cells))
+
+    @cached_property
+    def has_repeats(self) -> bool:
+        return len(set(zip(self.one.cells, self.other.cells, strict=True))) < len(self.one.cells)
 
     @property
-    def is_data(self) -> bool:
-        return self.kind not in ("text", "whole")
+    def is_simple(self) -> bool:
+        return not (self.loops or self.has_repeats)
+
+    @cached_property
+    def is_ordered(self) -> bool:
+        """Whether the lower number is always in the same column."""
+        return not _signs(self.one.cells, self.other.cells) >= {-1, 1}
 
     @property
-    def is_varied(self) -> bool:
-        return len(self.values) >= _MANY_VALUES
+    def has_one_range(self) -> bool:
+        """Whether the columns hold whole numbers from much the same range."""
+        common = min(self.one.high, self.other.high) - max(self.one.low, self.other.low) + 1
+        return common >= _SAME_RANGE * self._length
 
     @property
-    def rises(self) -> bool:
-        """As times and row numbers do, and the first column of a sorted file."""
-        return self.kind == "whole" and -1 not in _signs(self.cells[1:], self.cells[:-1])
+    def fills_range(self) -> bool:
+        """Whether they leave few gaps between them, as when nodes are numbered in turn."""
+        return len(self.nodes) > _FILLED_RANGE * self._length
+
+    @property
+    def _length(self) -> float:
+        if not self.one.kind == self.other.kind == "whole":
+            return np.inf
+        return max(self.one.high, self.other.high) - min(self.one.low, self.other.low) + 1
+
+    @property
+    def shares_names(self) -> bool:
+        """A few numbers in common mean something only if the columns cover the same range."""
+        is_by_chance = self.one.kind == "whole" and self.overlap < _CLEAR_OVERLAP
+        return self.overlap > 0 and (not is_by_chance or self.has_one_range)
+
+    @cached_property
+    def is_graph(self) -> bool:
+        """Whether the columns share many names, or are a numbered star, matching or the like."""
+        is_numbered = self.has_one_range or self.fills_range
+        return self.overlap >= _CLEAR_OVERLAP or (self.is_simple and is_numbered)
+
+
+def is_keyed(rows: list[list[str]]) -> bool:
+    return len({row[0] for row in rows}) == len(rows)
+
+
+def adds_no_edge(rows: list[list[str]]) -> bool:
+    """Whether the rows give the same graph as an adjacency list and as an edge list."""
+    edges = {frozenset(row[:2]) for row in rows}
+    further = (frozenset((row[0], cell)) for row in rows for cell in row[2:] if cell != row[0])
+    return is_keyed(rows) and edges.issuperset(further)
 
 
 def shape_doubt(rows: list[list[str]]) -> str | None:
@@ -62,7 +127,7 @@ def shape_doubt(rows: list[list[str]]) -> str | None:
         return "this looks like pairs in brackets; remove the brackets"
     if width > 2 and _is_matrix(rows, width):
         looks, name = "an adjacency matrix", "adjacency-matrix"
-    elif len(rows) == 2 and widths == {width} and width > 3:
+    elif len(rows) == 2 and widths == {width} and width > 3 and _is_index(rows):
         looks, name = "a row of sources above a row of targets", "edge-index"
     elif all(head.endswith(":") for head in heads) or (len(widths) > 1 and _is_list(rows, widths)):
         looks, name = "an adjacency list", "adjacency-list"
@@ -81,7 +146,7 @@ def _is_matrix(rows: list[list[str]], width: int) -> bool:
     cells = [row for row in cells if all(map(NUMBER.fullmatch, row))]
     if len(cells) < 2:
         return False
-    values = np.array([[float(cell.replace(",", ".")) for cell in row] for row in cells])
+    values = np.array([list(map(_value, row)) for row in cells])
     # In an edge list, a row that begins with two zeros is a self-loop at one particular node.
     if np.sum(~values[:, :2].any(axis=1)) > max(1, _LOOPS * len(values)) and not is_named:
         return True
@@ -96,11 +161,16 @@ def _is_list(rows: list[list[str]], widths: set[int]) -> bool:
     """Whether rows of different lengths go on with more nodes, and not with optional data."""
     nodes = [cell for row in rows for cell in row[:2]]
     further = [cell for row in rows for cell in row[2:] if cell]
-    if not further or _kind(further) != _kind(nodes):
+    is_one_weight = max(widths) == 3 and len(further) > len(set(further)) == 1
+    if not further or is_one_weight or _kind(further) != _kind(nodes):
         return False
     known = sum(map(set(nodes).__contains__, further)) / len(further)
-    is_keyed = len({row[0] for row in rows}) == len(rows)
-    return is_keyed or (len(widths) > 2 and max(widths) >= _WIDE and known > _RIVAL_OVERLAP)
+    return is_keyed(rows) or (len(widths) > 2 and max(widths) >= _WIDE and known > _RIVAL_OVERLAP)
+
+
+def _is_index(rows: list[list[str]]) -> bool:
+    """Whether there are too many columns for an edge list, or none stands out as its data."""
+    return len(rows[0]) > _WIDE or len(set(map(_kind, zip(*rows, strict=True)))) == 1
 
 
 def _has_relations(rows: list[list[str]]) -> bool:
@@ -110,84 +180,96 @@ def _has_relations(rows: list[list[str]]) -> bool:
 
 
 def column_doubt(titles: list[str], rows: list[list[str]], pair: tuple[int, int]) -> str | None:
-    """Why the `pair` of columns may not hold the nodes, or None if the rows show that it does."""
-    columns = _columns(titles, rows, max(_COLUMNS, max(pair) + 1))
+    """Why the `pair` of columns may not hold the nodes, or None if nothing speaks against it."""
+    table = zip_longest(*(row[: max(_COLUMNS, max(pair) + 1)] for row in rows), fillvalue="")
+    named = dict(enumerate(titles))
+    columns = [_Column(index, cells, named.get(index, "")) for index, cells in enumerate(table)]
     if max(pair) >= len(columns):
         return None  # reading will name the first row that is too short
     first, second = (columns[index] for index in pair)
-    shared = _overlap(first, second)
-    sizes = [len(column.values) for column in (first, second) if len(column.values) > 1]
-    least = max(2, min(_MANY_VALUES, min(sizes, default=0) / 2))
-    others = [
-        column
-        for column in columns
-        if column.index not in pair
-        and len(column.values) >= least
-        and (not column.is_data or column.kind == second.kind)
-        # Words, unlike numbers, are not shared by chance.
-        and (column.kind == "text" or not (shared and first.kind == "text"))
-    ]
-    # Row numbers and the heads of an adjacency list never come twice.
-    is_keyed = len(first.values) == len(rows) > 1
-    if rival := _rival(first, second, others, is_keyed):
-        low, high = sorted(column.index + 1 for column in rival)
-        doubt = f"columns {low} and {high} share names, as the two ends of edges do"
-        if is_keyed and first in rival:
+    chosen = _Pair(first, second)
+    others = [x for x in columns if x.index not in pair and _may_hold_nodes(x, chosen)]
+    pairs = (_Pair(*two) for two in combinations([first, second, *others], 2) if two[1] in others)
+    if rivals := [rival for rival in pairs if _is_rival(rival, chosen)]:
+        rival = max(rivals, key=lambda rival: rival.overlap)
+        doubt = f"{rival} share names, as the two ends of edges do"
+        if first.is_key and rival.one is first:
             doubt += f"; for an adjacency list set {option('format', 'adjacency-list')}"
         return doubt
     for column in first, second:
         if column.kind == "data":
             return f"the column {titles[column.index]!r} holds no nodes"
-        if column.is_data and not shared and len(columns) > 2:
+        if column.is_data and not chosen.overlap and len(columns) > 2:
             return f"column {column.index + 1} looks like times or weights"
-    loops = sum(map(eq, first.cells, second.cells))
-    if len(columns) > 2 and loops > max(2, (_LOOPS if others else 0.5) * len(rows)):
-        return f"columns {first.index + 1} and {second.index + 1} are often equal"
-    if first.kind == second.kind == "text":
-        others = [column for column in others if column.kind == "text"]
-    may_count_rows = is_keyed and first.kind != "text" and len(rows) > _FEW_ROWS
-    if others and (not shared or (may_count_rows and shared < _RIVAL_OVERLAP)):
-        return (
-            f"columns {first.index + 1} and {second.index + 1} share few names or none, and column "
-            f"{others[0].index + 1} may hold nodes too"
-        )
+    if len(columns) > 2 and chosen.loops > max(2, (_LOOPS if others else 0.5) * len(rows)):
+        return f"{chosen} are often equal"
+    for other in others:
+        if _may_replace(other, chosen):
+            return f"{chosen} share few names or none, and column {other.index + 1} may hold nodes"
     return None
 
 
-def _rival(
-    first: _Column, second: _Column, others: list[_Column], is_keyed: bool
-) -> tuple[_Column, _Column] | None:
-    """The other pair that shares the most names, if it fits about as well as the chosen one."""
-    shared, order = _overlap(first, second), _signs(first.cells, second.cells)
-    rivals = []
-    for one, other in list(combinations([first, second, *others], 2))[1:]:
-        overlap, is_apart = _overlap(one, other), one not in (first, second)
-        if overlap and (
-            overlap >= _RIVAL_OVERLAP * shared or (is_apart and overlap >= _CLEAR_OVERLAP)
-        ):
-            # Most edge lists have no self-loops, and many put the lower node first. Weights and
-            # times keep neither habit, but then nor do the neighbours in an adjacency list.
-            found = _signs(one.cells, other.cells)
-            if is_keyed:
-                is_chance = one is first and 0 in found - order
-            elif is_apart:
-                is_chance = 0 in found - order or (
-                    one.rises and not first.rises and first.is_varied
-                )
-            else:
-                is_chance = found > order or (other.rises and not found < order)
-            if not (is_chance and shared >= _CLEAR_OVERLAP):
-                rivals.append((overlap, one, other))
-    return max(rivals, key=lambda rival: rival[0])[1:] if rivals else None
+def _may_hold_nodes(column: _Column, chosen: _Pair) -> bool:
+    sizes = [len(x.values) for x in (chosen.one, chosen.other) if len(x.values) > 1]
+    if len(column.values) < max(2, min(_MANY_VALUES, min(sizes, default=0) / 2)):
+        return False
+    if column.is_data:
+        return column.kind == chosen.other.kind
+    # Words, unlike numbers, are not shared by chance.
+    return column.kind == "text" or not (chosen.overlap and chosen.one.kind == "text")
 
 
-def _columns(titles: list[str], rows: list[list[str]], most: int) -> list[_Column]:
-    columns = []
-    for index, cells in enumerate(zip_longest(*(row[:most] for row in rows), fillvalue="")):
-        is_data = index < len(titles) and fold(titles[index]) in _DATA_TITLES
-        kind = "data" if is_data else _kind(cells)
-        columns.append(_Column(index, cells, set(cells) - {""}, kind))
-    return columns
+def _is_rival(rival: _Pair, chosen: _Pair) -> bool:
+    """Whether another pair of columns shares names, and not by chance."""
+    first, second = chosen.one, chosen.other
+    is_close = rival.overlap >= _RIVAL_OVERLAP * chosen.overlap
+    is_matching = first.is_key and second.is_key and not chosen.overlap
+    if not rival.shares_names or (is_matching and chosen.fills_range):
+        return False
+    if not chosen.is_graph:
+        is_weight = rival.other.kind == "whole" and rival.loops > _LOOPS * len(first.cells)
+        return is_close and not (is_weight and chosen.is_simple)
+    if rival.loops and not chosen.loops:
+        return False
+    if rival.one in (first, second):
+        return is_close and _takes_over(rival, chosen)
+    # Two further columns may be the start and the end of a span of time.
+    is_span = rival.one.rises and not first.rises and first.is_varied
+    return (is_close or rival.overlap >= _CLEAR_OVERLAP) and not is_span
+
+
+def _takes_over(rival: _Pair, chosen: _Pair) -> bool:
+    """Decide between two pairs that have one column in common, and that both look like graphs."""
+    kept, taken = rival.one, rival.other
+    dropped = chosen.other if kept is chosen.one else chosen.one
+    if (chosen.loops and not rival.loops) or (chosen.has_repeats and not rival.has_repeats):
+        return not (taken.rises and rival.loops)
+    is_better = rival.overlap > chosen.overlap
+    if chosen.one.is_key:  # row numbers, or the heads of an adjacency list, may be lower by chance
+        is_list = kept is chosen.one and len(taken.values) >= len(dropped.values)
+        return is_better or is_list or rival.is_ordered >= chosen.is_ordered
+    if rival.is_ordered != chosen.is_ordered:
+        return rival.is_ordered
+    is_data = dropped.rises or len(dropped.values) < min(len(taken.values), _MANY_VALUES)
+    is_sorted = kept is chosen.other and kept.rises
+    return not taken.rises and (is_better or is_data or is_sorted)
+
+
+def _may_replace(column: _Column, chosen: _Pair) -> bool:
+    """Whether the rows may be a time, an id or a label beside a graph whose ends share no names."""
+    first, second = chosen.one, chosen.other
+    if first.kind == second.kind == "text" and (chosen.overlap or column.kind != "text"):
+        return False
+    # If no cell of the three columns comes twice, any two of them give the same matching.
+    is_id = first.is_key and len(first.cells) > _FEW_ROWS and not (second.is_key and column.is_key)
+    if chosen.is_graph:
+        return is_id and first.rises and not second.is_key and chosen.overlap < _RIVAL_OVERLAP
+    if is_id or _Pair(second, column).is_graph:
+        return True
+    if chosen.overlap or column.kind != second.kind:
+        return not chosen.overlap and chosen.has_repeats
+    is_time = first.rises and 2 * len(first.values) > len(first.cells) > _FEW_ROWS
+    return is_time or first.kind != second.kind or chosen.has_repeats
 
 
 def _kind(cells: Sequence[str]) -> str:
@@ -196,13 +278,11 @@ def _kind(cells: Sequence[str]) -> str:
         return "time"
     if not all(map(NUMBER.fullmatch, some)):
         return "text"
-    numbers = (float(cell.replace(",", ".")) for cell in some)
-    return "whole" if all(x >= 0 and x.is_integer() for x in numbers) else "measure"
+    return "whole" if all(x >= 0 and x.is_integer() for x in map(_value, some)) else "measure"
 
 
-def _overlap(one: _Column, other: _Column) -> float:
-    """The Jaccard index: the part of the two columns' names that stand in both."""
-    return len(one.values & other.values) / max(len(one.values | other.values), 1)
+def _value(cell: str) -> float:
+    return float(cell.replace(",", "."))
 
 
 def _signs(one: Sequence[str], other: Sequence[str]) -> set[int]:

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Collection, Hashable, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Collection, Hashable, Mapping
+from dataclasses import replace
+from functools import partial
+from inspect import signature
 from itertools import chain
 from typing import Any
 
@@ -17,21 +19,27 @@ from .grid import Grid, content
 from .links import Links, from_matrix, from_networkx, from_pairs
 from .markup import GML_START, read_gexf, read_gml, read_graphml
 from .matrix import read_matrix_market
-from .options import check_unused, option
+from .options import check_unused, given, option
 from .pajek import read_pajek
 from .sheets import check_calculated, choose_sheet
 from .source import Source
 
-# The options that apply to each format, for those of rows and columns and for the others.
-_TABLES = {
-    "edge-list": ("header", "columns", "bipartite"),
-    "edge-index": (),
-    "adjacency-list": ("header",),
-    "adjacency-matrix": ("header", "bipartite"),
-    "sif": ("header",),
+# Each reader takes a `Grid` or a `Source`, and then the options that apply to its format.
+_TABLES: dict[str, Callable[..., Links]] = {
+    "edge-list": read_edges,
+    "edge-index": adjacency.read_edge_index,
+    "adjacency-list": adjacency.read_adjacency_list,
+    "adjacency-matrix": adjacency.read_adjacency_matrix,
+    "sif": partial(adjacency.read_adjacency_list, skipped=1),
 }
-_READERS = {"gml": read_gml, "graphml": read_graphml, "gexf": read_gexf, "pajek": read_pajek}
-FORMATS = (*_TABLES, "matrix-market", *_READERS)
+_READERS: dict[str, Callable[..., Links]] = {
+    "matrix-market": read_matrix_market,
+    "gml": read_gml,
+    "graphml": read_graphml,
+    "gexf": read_gexf,
+    "pajek": read_pajek,
+}
+FORMATS = (*_TABLES, *_READERS)
 
 _NOT_READ = {
     r"(strict\s+)?(di)?graph\b[^\n\[]*\s*\{\s": "a Graphviz file",
@@ -41,38 +49,28 @@ _NOT_READ = {
 }
 
 
-@dataclass(frozen=True)
-class Options:
-    """The arguments of `read_network` that say how to read its source. None is "not given"."""
-
-    format: str | None
-    header: bool | None
-    columns: Any
-    bipartite: bool | None
-    sheet: str | None
-
-    def allow(self, what: str, *names: str) -> None:
-        check_unused((x for x, v in vars(self).items() if v is not None and x not in names), what)
-
-
-def read_file(file: Source, options: Options) -> Links:
-    if file.is_zip or options.sheet is not None:
-        rows, notes = choose_sheet(file, options.sheet)
+def read_file(
+    file: Source, format: str | None = None, sheet: str | None = None, **options: Any
+) -> Links:
+    """`options` are those of `header`, `columns` and `bipartite` that the user gave."""
+    if file.is_zip or sheet is not None:
+        rows, notes = choose_sheet(file, sheet)
         # A formula's text in place of a node would only confuse the search for the columns.
-        check_calculated(() if options.columns else (x for row in rows for x in row.cells[:2]))
-        links = _read_table(Grid.of_cells(row.cells for row in rows), options)
+        check_calculated(() if "columns" in options else (x for row in rows for x in row.cells[:2]))
+        links = _read_table(Grid.of_cells(row.cells for row in rows), format, **options)
         check_calculated(re.sub("^(left|right) ", "", str(node)) for node in links.nodes)
         return replace(links, notes=[*links.notes, *notes])
-    name = options.format or _format_of(next(file.pieces(), "").lstrip())
-    if name == "matrix-market":
-        options.allow("a matrix", "format", "bipartite")
-        links = read_matrix_market(file, bool(options.bipartite))
-    elif name in _READERS:
-        options.allow(f"the format {name}", "format")
-        links = _READERS[name](file)
+    format = format or _format_of(next(file.pieces(), "").lstrip())
+    if format in _READERS:
+        links = _call(_READERS[format], file, options, f"the format {format}")
     else:
-        links = _read_table(Grid.of_text(file), options)
+        links = _read_table(Grid.of_text(file), format, **options)
     return replace(links, notes=[*links.notes, *file.notes])
+
+
+def _call(reader: Callable[..., Links], source: Any, options: dict[str, Any], what: str) -> Links:
+    check_unused((name for name in options if name not in signature(reader).parameters), what)
+    return reader(source, **options)
 
 
 def _format_of(opening: str) -> str | None:
@@ -92,62 +90,53 @@ def _format_of(opening: str) -> str | None:
     return "gml" if GML_START.match(opening) else None
 
 
-def _read_table(grid: Grid, options: Options) -> Links:
-    header, bipartite, name = options.header, bool(options.bipartite), options.format
-    if name is None:
-        is_matrix = options.columns is None and adjacency.is_evident_matrix(grid.head)
-        name = "adjacency-matrix" if is_matrix else "edge-list"
-    if name not in _TABLES:
-        raise InputError(f"{option('format', name)} does not apply to a sheet or a DataFrame")
-    options.allow(f"the format {name}", "format", "sheet", *_TABLES[name])
-    if name == "edge-list":
-        return read_edges(grid, header, options.columns, bipartite)
-    if name == "adjacency-matrix":
-        return adjacency.read_adjacency_matrix(grid, header, bipartite)
-    if name == "edge-index":
-        return adjacency.read_edge_index(grid)
-    return adjacency.read_adjacency_list(grid, header, skipped=name == "sif")
+def _read_table(grid: Grid, format: str | None, **options: Any) -> Links:
+    if format is None:
+        is_matrix = "columns" not in options and adjacency.is_evident_matrix(grid.head)
+        format = "adjacency-matrix" if is_matrix else "edge-list"
+    if format not in _TABLES:
+        raise InputError(f"{option('format', format)} does not apply to a sheet or a DataFrame")
+    return _call(_TABLES[format], grid, options, f"the format {format}")
 
 
-def read_object(source: Any, options: Options) -> tuple[str, Links]:
+def read_object(source: Any, **options: Any) -> tuple[str, Links]:
     """What to call a network that is held in memory, and its links."""
     if hasattr(source, "itertuples"):
-        options.allow("a DataFrame", "format", "columns", "bipartite")
-        return "the DataFrame", _read_frame(source, options)
+        return "the DataFrame", _call(_read_frame, source, options, "a DataFrame")
     if all(hasattr(source, name) for name in ("nodes", "edges", "is_directed")):
-        options.allow("a graph")
-        return "the graph", from_networkx(source)
+        return "the graph", _call(from_networkx, source, options, "a graph")
     if sparse.issparse(source) and source.ndim == 2:
-        options.allow("a sparse matrix", "bipartite")
-        rows, columns = map(range, source.shape)
-        if options.bipartite or rows != columns:
-            return "the matrix", from_matrix(source, True, (rows, columns), False)
-        return "the matrix", adjacency.from_square(sparse.csr_array(source), rows)
-    options.allow("a list of pairs")
-    return "the pairs", from_pairs(map(_pair, _rows_of(source)))
+        return "the matrix", _call(_read_sparse, source, options, "a sparse matrix")
+    return "the pairs", _call(_read_pairs, source, options, "a list of pairs")
 
 
-def _read_frame(frame: Any, options: Options) -> Links:
+def _read_sparse(matrix: Any, bipartite: bool = False) -> Links:
+    rows, columns = map(range, matrix.shape)
+    return from_matrix(matrix, (rows, columns), bipartite)
+
+
+def _read_frame(
+    frame: Any, format: str | None = None, columns: Any = None, bipartite: bool | None = None
+) -> Links:
     titles = list(frame.columns)
     # pandas numbers rows and columns alike, which says nothing of what they hold.
     is_titled = titles != list(range(len(titles)))
     is_square = len(frame) == len(titles) and set(frame.index) == set(titles)
-    is_matrix = is_square and options.columns is None and (is_titled or len(titles) > 3)
-    name = options.format or ("adjacency-matrix" if is_matrix else None)
-    if isinstance(columns := options.columns, list | tuple) and all(x in titles for x in columns):
+    if format is None and columns is None and is_square and (is_titled or len(titles) > 3):
+        format = "adjacency-matrix"
+    if isinstance(columns, list | tuple) and all(x in titles for x in columns):
         columns = [titles.index(title) + 1 for title in columns]
     cells = frame.astype(object).where(frame.notna(), "")
-    if name == "adjacency-matrix":
+    header = None if format == "edge-index" else is_titled or format == "adjacency-matrix"
+    if format == "adjacency-matrix":
         rows = chain([["", *titles]], cells.replace({True: 1, False: 0}).itertuples(name=None))
     else:
-        rows = chain([titles] * (is_titled and name != "edge-index"), cells.to_numpy())
-    header = None if name == "edge-index" else is_titled or name == "adjacency-matrix"
-    return _read_table(
-        Grid.of_cells(rows), replace(options, format=name, header=header, columns=columns)
-    )
+        rows = chain([titles] if header else [], cells.to_numpy())
+    options = given(header=header, columns=columns, bipartite=bipartite)
+    return _read_table(Grid.of_cells(rows), format, **options)
 
 
-def _rows_of(source: Any) -> Any:
+def _read_pairs(source: Any) -> Links:
     if (
         isinstance(source, Mapping | bytes)
         or not hasattr(source, "__iter__")
@@ -157,7 +146,7 @@ def _rows_of(source: Any) -> Any:
             "a network must be a path, a NetworkX graph, a DataFrame, a SciPy sparse matrix or a "
             f"list of pairs, got {brief(source)}"
         )
-    return source.tolist() if getattr(source, "ndim", 0) else source
+    return from_pairs(map(_pair, source.tolist() if getattr(source, "ndim", 0) else source))
 
 
 def _pair(row: Any) -> Any:

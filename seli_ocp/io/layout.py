@@ -9,10 +9,10 @@ from itertools import combinations, islice, permutations
 from typing import Any
 
 from ..errors import InputError, brief
-from .evidence import NUMBER, column_doubt, shape_doubt
+from .evidence import adds_no_edge, column_doubt, is_keyed, shape_doubt
 from .grid import TITLE_ROWS, Grid, Line, split
 from .options import header_option, option
-from .sheets import find_column, fold
+from .sheets import NUMBER, find_column, fold
 
 KONECT = re.compile(r"%\s*(sym|asym|bip)\b")
 
@@ -38,14 +38,14 @@ def find_layout(grid: Grid, header: bool | None, columns: Any) -> Layout:
     """`header` and `columns` are the user's, or None."""
     first, *below = grid.head[_after_title([line.cells for line in grid.head]) :]
     # The first rows of a sorted file say little, unless they are plainly just pairs.
-    if any(len(line.cells) > 2 for line in below) or _is_keyed([x.cells for x in below]):
+    if any(len(line.cells) > 2 for line in below) or is_keyed([x.cells for x in below]):
         below = grid.sample(first.number) or below
     rows = [line.cells for line in below if line.cells != first.cells]
     width = max(map(len, rows or [first.cells]))
     # pandas and R leave the name of the row numbers empty, and a sheet may have a margin.
     margin = next(index for index, cell in enumerate(first.cells) if cell)
     is_numbered = bool(margin and rows and all(row[0] for row in rows))
-    if is_numbered and not _is_keyed(rows) and first.cells[margin].strip("0").isdecimal():
+    if is_numbered and not is_keyed(rows) and first.cells[margin].strip("0").isdecimal():
         margin, is_numbered = 0, False  # an edge that lacks its first node
     if header is None and (is_numbered or _is_header(first.cells, rows)):
         header = True
@@ -53,7 +53,7 @@ def find_layout(grid: Grid, header: bool | None, columns: Any) -> Layout:
     names = [x for x in columns if isinstance(x, str)] if isinstance(columns, Sequence) else []
     if names and (not titles or set(map(fold, names)) <= set(map(fold, first.cells))):
         titles, header = first.cells, True
-    is_short = header and len(titles) == width - 1 and not margin and _is_keyed(rows)
+    is_short = header and len(titles) == width - 1 and not margin and is_keyed(rows)
     if is_short and ('"' in first.text or column_doubt([], rows, (0, 1))):
         titles, margin = ["", *titles], 1  # R's write.table gives its row names no title
     if columns is not None:
@@ -77,7 +77,7 @@ def _evident_columns(
     # The words of a header such as "From Node To Node" are not columns.
     named = [pair for pair in _named_pairs(titles) if max(pair) < width]
     chosen = named[0] if named else (margin, margin + 1)
-    if not rows:
+    if not rows or (chosen == (0, 1) and width > 2 and adds_no_edge(rows)):
         return chosen
     # Titles alone decide, except that a comment may be prose, start and end are as often times,
     # and of several pairs one may be the nodes' ages.
@@ -159,7 +159,8 @@ def _is_header(first: list[str], rows: list[list[str]]) -> bool:
     names = {first[index] for index in pair} if pair else set(first[:2]) - {""}
     if any(names.intersection(row) for row in rows):
         return False
-    if _says_source_and_target(first) or (pair and max(pair) > 1):
+    is_alike = any(list(map(_shape, first)) == list(map(_shape, row)) for row in rows[:1])
+    if _says_source_and_target(first) or (pair and max(pair) > 1 and not is_alike):
         return True
     if not rows or len(rows[0]) - len(first) not in (0, 1) or any(map(NUMBER.fullmatch, first)):
         return False
@@ -218,10 +219,6 @@ def _after_title(rows: list[list[str]]) -> int:
         if _says_source_and_target(row) and len(row) == len(rows[-1]):
             return index
     return start
-
-
-def _is_keyed(rows: list[list[str]]) -> bool:
-    return len({row[0] for row in rows}) == len(rows)
 
 
 def _says_source_and_target(row: list[str]) -> bool:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
-from itertools import count
+from itertools import chain, count
 from typing import Any
 
 import numpy as np
@@ -42,24 +42,41 @@ def two_sided(left: Sequence[Any], right: Sequence[Any], ends: Array, notes: lis
     )
 
 
+def numbering(first: Iterable[Any] = ()) -> dict[Any, int]:
+    """A dict that gives a name the next number when it is first looked up."""
+    known = {name: index for index, name in enumerate(dict.fromkeys(first))}
+    return defaultdict(count(len(known)).__next__, known)
+
+
+def numbered(names: Iterable[Any], position: dict[Any, int]) -> Array:
+    return np.fromiter(map(position.__getitem__, names), np.int32)
+
+
 def from_pairs(pairs: Iterable[Iterable[Any]], nodes: Iterable[Any] = ()) -> Links:
     """The links between pairs of names. `nodes` come first, and need have no link."""
-    position: dict[Any, int] = defaultdict(count().__next__)  # numbers a name when first asked
-    for node in nodes:
-        position[node]
-    ends = np.fromiter((position[node] for pair in pairs for node in pair), np.int32)
+    position = numbering(nodes)
+    ends = numbered(chain.from_iterable(pairs), position)
     return Links(list(position), ends.reshape(-1, 2))
 
 
 def from_matrix(
-    matrix: Any, bipartite: bool, names: tuple[Sequence[Any], Sequence[Any]], is_directed: bool
+    matrix: Any,
+    names: tuple[Sequence[Any], Sequence[Any]],
+    bipartite: bool,
+    is_directed: bool | None = None,
 ) -> Links:
-    """A link for each entry that is not zero. `names` are those of the rows and of the columns."""
+    """A link for each entry that is not zero. `names` are those of the rows and of the columns.
+
+    Unless the source says whether it `is_directed`, a symmetric matrix holds each link twice.
+    """
     is_two_sided = bipartite or len(names[0]) != len(names[1])
     limits.check_limit("nodes", len(names[0]) + len(names[1]) * is_two_sided, limits.MATRIX_NODES)
     entries = sparse.coo_array(matrix)
     if np.isnan(entries.data).any():
         raise InputError("the matrix has entries that are not numbers; write 0 for no edge")
+    if is_directed is None and not is_two_sided:
+        is_directed = bool((entries != entries.T).nnz)
+        entries = entries if is_directed else sparse.triu(entries.tocsr())
     is_link, notes = entries.data != 0, []
     if not is_link.all():
         notes.append(f"dropped the entries that are zero: {np.count_nonzero(~is_link):,}")
@@ -68,7 +85,7 @@ def from_matrix(
     ends = np.column_stack([entries.row, entries.col])[is_link].astype(np.int32)
     if is_two_sided:
         return two_sided(*names, ends, notes)
-    return Links(names[0], ends, is_directed, notes)
+    return Links(names[0], ends, bool(is_directed), notes)
 
 
 def from_networkx(graph: Any) -> Links:
@@ -77,7 +94,7 @@ def from_networkx(graph: Any) -> Links:
         for name, value in data.items():
             links.attributes.setdefault(str(name), {})[index] = value
     notes = edge_data_notes({str(name) for *_, data in graph.edges(data=True) for name in data})
-    return Links(links.nodes, links.ends, graph.is_directed(), notes, links.attributes)
+    return replace(links, is_directed=graph.is_directed(), notes=notes)
 
 
 def labelled(links: Links, labels: Iterable[Any]) -> Links:

@@ -12,13 +12,11 @@ from typing import IO, Any
 from xml.etree import ElementTree
 from xml.parsers import expat
 
-import numpy as np
-
 from ..errors import InputError, brief
 from ..storage.damage import refusing
 from . import limits
-from .links import Links, edge_data_notes, from_networkx, from_pairs, labelled
-from .source import Source, require
+from .links import Links, edge_data_notes, from_networkx, from_pairs, labelled, numbered, numbering
+from .source import Source, check_size, require
 
 # A graph's opening bracket, after any keys with values (such as Creator "x") and any comments.
 GML_START = re.compile(
@@ -47,7 +45,7 @@ _GEXF_SET = {
 
 def read_gml(source: Source) -> Links:
     networkx = require("networkx", "reading GML")
-    source.check_size(limits.PARSED_BYTES)
+    check_size("the file holds", source.size, limits.PARSED_BYTES)
     # NetworkX stumbles over most strings that span lines.
     text = _GML_COMMENT_OR_STRING.sub(lambda x: x[0].replace("\n", " "), source.text())
     # Published files repeat edges without declaring a multigraph, which NetworkX would refuse.
@@ -60,7 +58,7 @@ def read_gml(source: Source) -> Links:
 
 def read_gexf(source: Source) -> Links:
     networkx = require("networkx", "reading GEXF")
-    source.check_size(limits.PARSED_BYTES)
+    check_size("the file holds", source.size, limits.PARSED_BYTES)
     is_directed = False
     for element, parent in _elements(source, "GEXF"):
         is_directed |= "directed" in (element.get("defaultedgetype"), element.get("type"))
@@ -103,18 +101,17 @@ def read_graphml(source: Source) -> Links:
 
     found = from_pairs(pairs())
     # The file's own order of the nodes is kept, though an edge may come before its nodes.
-    links = from_pairs([], chain(nodes, found.nodes))
-    position = {name: index for index, name in enumerate(links.nodes)}
-    ends = np.array([position[name] for name in found.nodes], np.int32)[found.ends]
+    position = numbering(nodes)
+    ends = numbered(found.nodes, position)[found.ends]
+    notes = edge_data_notes({titles.get(key, key) for key in edge_keys})
+    if undeclared := len(position) - len(nodes):
+        notes.append(f"added the nodes that only edges name: {undeclared:,}")
+    links = Links(list(position), ends, not directions.isdisjoint(("directed", "true")), notes)
     for index, data in enumerate(nodes.values()):
         for key, value in data.items():
             links.attributes.setdefault(titles.get(key, key), {})[index] = value
     _fill(links, defaults)
-    notes = edge_data_notes({titles.get(key, key) for key in edge_keys})
-    if undeclared := len(links.nodes) - len(nodes):
-        notes.append(f"added the nodes that only edges name: {undeclared:,}")
-    is_directed = not directions.isdisjoint(("directed", "true"))
-    return replace(links, ends=ends, is_directed=is_directed, notes=notes)
+    return links
 
 
 def _fill(links: Links, defaults: dict[str, Any]) -> None:

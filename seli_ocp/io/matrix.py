@@ -28,7 +28,7 @@ _PLAIN = {
 }
 
 
-def read_matrix_market(source: Source, bipartite: bool) -> Links:
+def read_matrix_market(source: Source, bipartite: bool = False) -> Links:
     """Each entry that is not zero is a link. A matrix that is not square is bipartite."""
     blocks = source.blocks()
     banner, *lines = next(blocks, "").lstrip().split("\n")
@@ -70,7 +70,7 @@ def read_matrix_market(source: Source, bipartite: bool) -> Links:
     if not is_sparse and symmetry != "general":
         matrix = sparse.tril(matrix)
     names = range(1, rows + 1), range(1, columns + 1)
-    return from_matrix(matrix, bipartite, names, symmetry == "general")
+    return from_matrix(matrix, names, bipartite, symmetry == "general")
 
 
 def _entries(blocks: Iterable[str], layout: str) -> Iterator[str]:

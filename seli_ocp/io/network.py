@@ -16,9 +16,10 @@ from ..text import html_table
 from . import limits
 from .classes import Classes
 from .degrees import bin_starts, check_bins, check_classes, gather
-from .formats import FORMATS, Options, read_file, read_object
+from .formats import FORMATS, read_file, read_object
 from .links import Links
 from .node_types import Types, node_types
+from .options import given
 from .source import FilePath, open_source
 
 
@@ -173,13 +174,15 @@ def read_network(
         )
     if format is not None:
         check_name("format", format, FORMATS)
-    options = Options(format, header, columns, bipartite or None, sheet)
+    options = given(
+        format=format, header=header, columns=columns, bipartite=bipartite or None, sheet=sheet
+    )
     kinds = Types(types, type_attribute, node_column, types_sheet, encoding)
     if not isinstance(source, str | os.PathLike):
-        return _network(*read_object(source, options), kinds, bins)
+        return _network(*read_object(source, **options), kinds, bins)
     with naming(source):
         file = open_source(source, limits.NETWORK_BYTES, encoding)
-        return _network(file.path.name, read_file(file, options), kinds, bins)
+        return _network(file.path.name, read_file(file, **options), kinds, bins)
 
 
 def _network(title: str, links: Links, types: Types, bins: int | None) -> Network:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from typing import Any
 
 from ..errors import InputError
 
@@ -27,6 +28,10 @@ def option(name: str, value: str | list[str] | None = None) -> str:
         return name if value is None else f"{name}={value!r}"
     text = ",".join(value) if isinstance(value, list) else value or ""
     return f"--{name.replace('_', '-')} {text}".rstrip()
+
+
+def given(**options: Any) -> dict[str, Any]:
+    return {name: value for name, value in options.items() if value is not None}
 
 
 def check_unused(names: Iterable[str], source: str) -> None:

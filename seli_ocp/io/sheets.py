@@ -7,7 +7,7 @@ import io
 import re
 import warnings
 import zipfile
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import closing
 from decimal import Decimal
 from itertools import islice, repeat
@@ -18,12 +18,13 @@ from ..storage.damage import refusing
 from . import limits
 from .markup import check_prolog
 from .options import option
-from .source import Source, require
+from .source import Source, check_size, require
 
 # Text, stripped; or a number that a workbook holds as one, which needs no decimal mark guessed.
 Cell: TypeAlias = str | float
 
 DELIMITERS = "\t;,|"
+NUMBER = re.compile(r"[-+]?(\d+([.,]\d*)?|\.\d+)([eE][-+]?\d+)?")
 _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\ufeff\xad"))
 # Programs that write formulas but cannot calculate them save 0 as each value, and set this.
 _NEVER_CALCULATED = re.compile(rb"""fullCalcOnLoad=["'](1|true)""")
@@ -45,6 +46,11 @@ def fold(cell: Cell) -> str:
 
 def as_text(cell: object) -> str:
     return str(cell).removesuffix(".0") if isinstance(cell, float) else str(cell)
+
+
+def counts_rows(cells: Collection[Cell]) -> bool:
+    """Whether the cells are 0, 1, 2, ... or 1, 2, 3, ..."""
+    return any(all(cell == str(i) for i, cell in enumerate(cells, start)) for start in (0, 1))
 
 
 def find_column(name: Any, titles: Sequence[str], width: int) -> int:
@@ -141,9 +147,8 @@ def _check_archive(archive: zipfile.ZipFile) -> None:
             "this is a zip archive but no xlsx workbook; unpack it, or save it as xlsx"
         )
     # zipfile never returns more of a part than the size that is declared here.
-    if sum(part.file_size for part in archive.infolist()) > limits.TABLE_BYTES:
-        size = limits.TABLE_BYTES / limits.MIB
-        raise InputError(f"the workbook unpacks to more than the limit of {size:g} MiB")
+    size = sum(part.file_size for part in archive.infolist())
+    check_size("the workbook unpacks to", size, limits.TABLE_BYTES)
     for part in archive.infolist():
         with archive.open(part) as stream:
             check_prolog(stream)

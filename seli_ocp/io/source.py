@@ -72,9 +72,6 @@ class Source:
         guess = f"{self.path.name} is not UTF-8 and was read as Windows-1252"
         return [f"{guess}; set {option('encoding')} if names look wrong"] if self.is_guess else []
 
-    def check_size(self, limit: int) -> None:
-        _check_size("holds", self.size, limit)
-
     def pieces(self) -> Iterator[str]:
         """The text in pieces of bounded size, with "\\n" for every kind of line end."""
         try:
@@ -135,7 +132,7 @@ def open_source(path: FilePath, limit: int, encoding: str | None = None) -> Sour
         status = file.stat()
         if not stat.S_ISREG(status.st_mode):
             raise InputError("this is a folder, a pipe or a device, not a file")
-        _check_size("holds", status.st_size, limit)
+        check_size("the file holds", status.st_size, limit)
         with open(file, "rb") as stream:
             magic = stream.read(8)
         unpack = next((how for mark, how in _PACKED.items() if re.match(mark, magic)), open)
@@ -154,7 +151,7 @@ def _survey(stream: IO[bytes], limit: int) -> tuple[bytes, int, int, bool]:
     while block := stream.read(_BLOCK):
         head = head or block[:4096]
         size += len(block)
-        _check_size("unpacks to", size, limit)
+        check_size("the file unpacks to", size, limit)
         lines += block.count(b"\n") if b"\n" in block else block.count(b"\r")
         if lines > limits.LINES:
             raise InputError(f"the file has more than the limit of {limits.LINES:,} lines")
@@ -165,9 +162,9 @@ def _survey(stream: IO[bytes], limit: int) -> tuple[bytes, int, int, bool]:
     return head, size, lines, is_utf8 and not decoder.getstate()[0]
 
 
-def _check_size(verb: str, size: int, limit: int) -> None:
+def check_size(what: str, size: int, limit: int) -> None:
     if size > limit:
-        raise InputError(f"the file {verb} more than the limit of {limit / limits.MIB:,g} MiB")
+        raise InputError(f"{what} more than the limit of {limit / limits.MIB:,g} MiB")
 
 
 def _check_kind(head: bytes) -> None:

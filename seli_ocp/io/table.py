@@ -21,7 +21,7 @@ from .classes import Base, Classes, example_of
 from .numerals import decimal_mark, read_number
 from .options import option
 from .shares import read_shares
-from .sheets import DELIMITERS, Cell, Row, as_text, choose_sheet, fold, text_rows
+from .sheets import DELIMITERS, Cell, Row, as_text, choose_sheet, counts_rows, fold, text_rows
 from .source import FilePath, Source, open_source
 
 _TITLE_ROWS = 50
@@ -204,10 +204,7 @@ def _known_name(title: str, known: Mapping[str, str]) -> str:
 
 
 def _check_untitled(index: int, cells: Mapping[int, Cell], notes: list[str]) -> None:
-    counts_rows = any(
-        list(cells.values()) == [str(start + i) for i in range(len(cells))] for start in (0, 1)
-    )
-    if index == 0 and counts_rows:
+    if index == 0 and counts_rows(cells.values()):
         notes.append("ignored the row numbers in column 1")
         return
     for number, cell in cells.items():
