@@ -93,6 +93,11 @@ IN_DOUBT = {
     ),
     "small matrix": ("0 2 0\n2 0 3\n0 3 0\n", MATRIX, nx.path_graph(3)),
     "titled matrix": (ADJACENCY.to_csv(index=False), MATRIX, FAMILIES),
+    "numbered matrix": (
+        nx.to_pandas_adjacency(nx.star_graph(30)).to_csv(index=False),
+        MATRIX,
+        nx.star_graph(30),
+    ),
     "gappy matrix": (ADJACENCY.replace(0, np.nan).iloc[:, ::-1].to_csv(), MATRIX, FAMILIES),
 }
 
@@ -179,6 +184,15 @@ def test_short_files_keep_to_the_first_two_columns(text, edges):
     network = read_network(saved(text))
     found = nx.relabel_nodes(nx.Graph(network.adjacency), dict(enumerate(network.node_names)))
     assert set(map(frozenset, found.edges)) == {frozenset(x.split("-")) for x in edges.split()}
+
+
+def test_self_loops_do_not_hide_the_ends_of_a_long_list():
+    draw = np.random.default_rng(0)
+    ends, time = draw.integers(5000, size=(5000, 2)), np.sort(draw.integers(5000, size=5000))
+    ends[::100, 1] = ends[::100, 0]
+    assert read_network(saved(lines(np.column_stack([ends, time])))).nodes == len(np.unique(ends))
+    with pytest.raises(so.InputError, match="set columns"):
+        read_network(saved(lines(np.column_stack([time, ends]))))
 
 
 def test_a_first_edge_is_not_taken_for_titles():

@@ -8,6 +8,7 @@ breaking the habits of edge lists, which seldom have self-loops and often put th
 from __future__ import annotations
 
 import re
+from collections import Counter
 from collections.abc import Sequence
 from functools import cached_property
 from itertools import combinations, zip_longest
@@ -30,6 +31,7 @@ _RIVAL_OVERLAP = 0.5  # a pair that shares this much, relative to the chosen pai
 _SAME_RANGE = 0.5  # of the range of two columns' numbers, that both must cover
 _FILLED_RANGE = 0.8  # of that range, that is in use when nodes are numbered in turn
 _LOOPS = 0.1  # few networks have more self-loops than this part of their edges
+_BEYOND_CHANCE = 5  # times the expected number of equal cells
 _FEW_ROWS = 3  # in so few, any column may be free of repeats
 _WIDE = 5  # edge lists without a header seldom have more columns
 
@@ -40,7 +42,6 @@ class _Column:
         # "text" or "whole", as nodes usually are; or "measure", "time" or "data".
         self.kind = "data" if fold(title) in _DATA_TITLES else _kind(cells)
         self.is_data = self.kind not in ("text", "whole")
-        self.is_varied = len(self.values) >= _MANY_VALUES
         # Row numbers and the heads of an adjacency list never come twice.
         self.is_key = len(self.values) == len(cells) > 1
         # Times and row numbers rise, and so does the first column of a sorted file.
@@ -56,6 +57,8 @@ class _Pair:
         self.one, self.other, self.nodes = one, other, one.values | other.values
         # The Jaccard index: the part of the names that stand in both columns.
         self.overlap = len(one.values & other.values) / max(len(self.nodes), 1)
+        is_whole = one.kind == other.kind == "whole"
+        self.range = max(one.high, other.high) - min(one.low, other.low) + 1 if is_whole else np.inf
 
     def __str__(self) -> str:
         low, high = sorted((self.one.index + 1, self.other.index + 1))
@@ -64,6 +67,13 @@ class _Pair:
     @cached_property
     def loops(self) -> int:
         return sum(map(eq, self.one.cells, self.other.cells))
+
+    @cached_property
+    def has_chance_loops(self) -> bool:
+        """Whether it has loops that may be chance. A network's own loops are far more common."""
+        rows, counts = len(self.one.cells), Counter(self.one.cells)
+        expected = sum(map(counts.__getitem__, self.other.cells)) / rows
+        return self.loops > 0 and not _BEYOND_CHANCE * (1 + expected) < self.loops < _LOOPS * rows
 
     @cached_property
     def has_repeats(self) -> bool:
@@ -82,30 +92,16 @@ class _Pair:
     def has_one_range(self) -> bool:
         """Whether the columns hold whole numbers from much the same range."""
         common = min(self.one.high, self.other.high) - max(self.one.low, self.other.low) + 1
-        return common >= _SAME_RANGE * self._length
+        return common >= _SAME_RANGE * self.range
 
     @property
-    def fills_range(self) -> bool:
-        """Whether they leave few gaps between them, as when nodes are numbered in turn."""
-        return len(self.nodes) > _FILLED_RANGE * self._length
+    def is_numbered(self) -> bool:
+        """Whether they are a simple graph on nodes that are numbered in turn, as in a star."""
+        return len(self.nodes) > _FILLED_RANGE * self.range and self.is_simple
 
     @property
-    def _length(self) -> float:
-        if not self.one.kind == self.other.kind == "whole":
-            return np.inf
-        return max(self.one.high, self.other.high) - min(self.one.low, self.other.low) + 1
-
-    @property
-    def shares_names(self) -> bool:
-        """A few numbers in common mean something only if the columns cover the same range."""
-        is_by_chance = self.one.kind == "whole" and self.overlap < _CLEAR_OVERLAP
-        return self.overlap > 0 and (not is_by_chance or self.has_one_range)
-
-    @cached_property
     def is_graph(self) -> bool:
-        """Whether the columns share many names, or are a numbered star, matching or the like."""
-        is_numbered = self.has_one_range or self.fills_range
-        return self.overlap >= _CLEAR_OVERLAP or (self.is_simple and is_numbered)
+        return self.overlap >= _CLEAR_OVERLAP or self.is_numbered
 
 
 def is_keyed(rows: list[list[str]]) -> bool:
@@ -152,9 +148,11 @@ def _is_matrix(rows: list[list[str]], width: int) -> bool:
         return True
     if width > _CELLS or (width > _WIDE and np.isin(values[:, 1:], (0, 1)).all()):
         return True
+    if width > _WIDE and abs(width - len(rows)) <= 1 and _kind(cells[-1]) == _kind(cells[-1][:2]):
+        return True
     is_square = 0 <= width - len(rows) <= 1 and len(rows) > 2
     is_hollow = not values.diagonal().any() or np.sum(values == 0) > len(values)
-    return is_square and (width > _WIDE or is_hollow or np.array_equal(values, values.T))
+    return is_square and (is_hollow or np.array_equal(values, values.T))
 
 
 def _is_list(rows: list[list[str]], widths: set[int]) -> bool:
@@ -223,31 +221,31 @@ def _is_rival(rival: _Pair, chosen: _Pair) -> bool:
     """Whether another pair of columns shares names, and not by chance."""
     first, second = chosen.one, chosen.other
     is_close = rival.overlap >= _RIVAL_OVERLAP * chosen.overlap
-    is_matching = first.is_key and second.is_key and not chosen.overlap
-    if not rival.shares_names or (is_matching and chosen.fills_range):
+    # A few numbers in common mean something only if the columns cover the same range.
+    is_faint = rival.one.kind == "whole" and rival.overlap < _CLEAR_OVERLAP
+    if not rival.overlap or (is_faint and not rival.has_one_range):
         return False
     if not chosen.is_graph:
         is_weight = rival.other.kind == "whole" and rival.loops > _LOOPS * len(first.cells)
         return is_close and not (is_weight and chosen.is_simple)
-    if rival.loops and not chosen.loops:
+    is_matching = len(chosen.nodes) == 2 * len(first.cells)
+    if is_matching or rival.has_chance_loops > chosen.has_chance_loops:
         return False
     if rival.one in (first, second):
         return is_close and _takes_over(rival, chosen)
     # Two further columns may be the start and the end of a span of time.
-    is_span = rival.one.rises and not first.rises and first.is_varied
-    return (is_close or rival.overlap >= _CLEAR_OVERLAP) and not is_span
+    return not rival.one.rises or first.rises or len(first.values) < _MANY_VALUES
 
 
 def _takes_over(rival: _Pair, chosen: _Pair) -> bool:
     """Decide between two pairs that have one column in common, and that both look like graphs."""
     kept, taken = rival.one, rival.other
     dropped = chosen.other if kept is chosen.one else chosen.one
-    if (chosen.loops and not rival.loops) or (chosen.has_repeats and not rival.has_repeats):
-        return not (taken.rises and rival.loops)
+    if chosen.has_chance_loops > rival.has_chance_loops or chosen.has_repeats > rival.has_repeats:
+        return True
     is_better = rival.overlap > chosen.overlap
-    if chosen.one.is_key:  # row numbers, or the heads of an adjacency list, may be lower by chance
-        is_list = kept is chosen.one and len(taken.values) >= len(dropped.values)
-        return is_better or is_list or rival.is_ordered >= chosen.is_ordered
+    if chosen.one.is_key:  # row numbers may be lower than the next column by chance
+        return is_better or rival.is_ordered >= chosen.is_ordered
     if rival.is_ordered != chosen.is_ordered:
         return rival.is_ordered
     is_data = dropped.rises or len(dropped.values) < min(len(taken.values), _MANY_VALUES)
@@ -260,16 +258,16 @@ def _may_replace(column: _Column, chosen: _Pair) -> bool:
     first, second = chosen.one, chosen.other
     if first.kind == second.kind == "text" and (chosen.overlap or column.kind != "text"):
         return False
-    # If no cell of the three columns comes twice, any two of them give the same matching.
-    is_id = first.is_key and len(first.cells) > _FEW_ROWS and not (second.is_key and column.is_key)
+    # Two columns without repeats are a matching, if they look alike or any other two would be one.
+    is_matching = second.is_key and (column.is_key or chosen.has_one_range or chosen.is_graph)
+    is_id = first.is_key and len(first.cells) > _FEW_ROWS and not is_matching
     if chosen.is_graph:
-        return is_id and first.rises and not second.is_key and chosen.overlap < _RIVAL_OVERLAP
+        return is_id and first.rises and chosen.overlap < _RIVAL_OVERLAP
     if is_id or _Pair(second, column).is_graph:
         return True
-    if chosen.overlap or column.kind != second.kind:
-        return not chosen.overlap and chosen.has_repeats
     is_time = first.rises and 2 * len(first.values) > len(first.cells) > _FEW_ROWS
-    return is_time or first.kind != second.kind or chosen.has_repeats
+    is_odd = first.kind != second.kind or (is_time and not is_matching)
+    return not chosen.overlap and (chosen.has_repeats or (is_odd and column.kind == second.kind))
 
 
 def _kind(cells: Sequence[str]) -> str:

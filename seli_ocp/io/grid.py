@@ -50,7 +50,7 @@ class Grid:
     def of_text(cls, source: Source) -> Grid:
         lines = (line for block in source.blocks() for line in block.split("\n"))
         top = list(islice(filter(_is_content, lines), _HEAD_ROWS))
-        return cls(source.blocks, find_delimiter(top), source.lines, source.size)
+        return cls(source.blocks, _find_delimiter(top), source.lines, source.size)
 
     @classmethod
     def of_cells(cls, rows: Iterable[Iterable[Any]]) -> Grid:
@@ -150,7 +150,7 @@ def _join_quoted(
     return lines, []
 
 
-def find_delimiter(top: list[str]) -> str | None:
+def _find_delimiter(top: list[str]) -> str | None:
     """What parts the cells of most of these first lines, a title aside."""
     for delimiter in DELIMITERS:
         lines = content(_join_quoted(top.copy(), delimiter, is_last=True)[0])

@@ -13,7 +13,7 @@ from ..errors import InputError, brief, naming
 from ..numerics import Array
 from . import limits
 from .edges import node_name
-from .grid import content, find_delimiter
+from .grid import Grid, content
 from .links import Links
 from .options import option
 from .sheets import as_text, check_calculated, choose_sheet, find_column, fold, text_rows
@@ -78,8 +78,7 @@ def _read_types(types: Types, nodes: set[str], notes: list[str]) -> Mapping[str,
     if source.is_zip or types.sheet is not None:
         rows, found = choose_sheet(source, types.sheet, key="types_sheet")
     else:
-        text, found = source.text(), source.notes
-        rows = list(text_rows(text, find_delimiter(content(text[:65536].split("\n"))[:200])))
+        rows, found = list(text_rows(source.text(), Grid.of_text(source).delimiter)), source.notes
     notes += found
     table = [[node_name(as_text(cell)) for cell in row.cells] for row in rows]
     start = next((i for i, row in enumerate(table) if row[1:] and nodes.intersection(row)), None)

@@ -59,13 +59,9 @@ class Source:
     unpack: Callable[..., IO[bytes]]
     size: int  # unpacked
     lines: int
-    head: bytes
+    is_zip: bool
     encoding: str
     is_guess: bool  # nothing marks the encoding, and it is not UTF-8
-
-    @property
-    def is_zip(self) -> bool:
-        return self.head.startswith(b"PK\x03\x04")
 
     @property
     def notes(self) -> list[str]:
@@ -141,7 +137,8 @@ def open_source(path: FilePath, limit: int, encoding: str | None = None) -> Sour
         head, size, lines, is_utf8 = _survey(stream, limit)
     _check_kind(head)
     known = _marked_encoding(head) or _checked_encoding(encoding) or ("utf-8" if is_utf8 else None)
-    return Source(file, unpack, size, lines, head, known or _WESTERN, known is None)
+    is_zip = head.startswith(b"PK\x03\x04")
+    return Source(file, unpack, size, lines, is_zip, known or _WESTERN, known is None)
 
 
 def _survey(stream: IO[bytes], limit: int) -> tuple[bytes, int, int, bool]:
