@@ -58,6 +58,7 @@ class _Pair:
         # The Jaccard index: the part of the names that stand in both columns.
         self.overlap = len(one.values & other.values) / max(len(self.nodes), 1)
         is_whole = one.kind == other.kind == "whole"
+        # How many whole numbers lie from the lowest cell to the highest.
         self.range = max(one.high, other.high) - min(one.low, other.low) + 1 if is_whole else np.inf
 
     def __str__(self) -> str:
@@ -101,6 +102,7 @@ class _Pair:
 
     @property
     def is_graph(self) -> bool:
+        """Whether the cells themselves speak for this pair."""
         return self.overlap >= _CLEAR_OVERLAP or self.is_numbered
 
 
@@ -229,7 +231,7 @@ def _is_rival(rival: _Pair, chosen: _Pair) -> bool:
         is_weight = rival.other.kind == "whole" and rival.loops > _LOOPS * len(first.cells)
         return is_close and not (is_weight and chosen.is_simple)
     is_matching = len(chosen.nodes) == 2 * len(first.cells)
-    if is_matching or rival.has_chance_loops > chosen.has_chance_loops:
+    if is_matching or (rival.has_chance_loops and not chosen.has_chance_loops):
         return False
     if rival.one in (first, second):
         return is_close and _takes_over(rival, chosen)
@@ -241,11 +243,13 @@ def _takes_over(rival: _Pair, chosen: _Pair) -> bool:
     """Decide between two pairs that have one column in common, and that both look like graphs."""
     kept, taken = rival.one, rival.other
     dropped = chosen.other if kept is chosen.one else chosen.one
-    if chosen.has_chance_loops > rival.has_chance_loops or chosen.has_repeats > rival.has_repeats:
+    if chosen.has_chance_loops and not rival.has_chance_loops:
+        return True
+    if chosen.has_repeats and not rival.has_repeats:
         return True
     is_better = rival.overlap > chosen.overlap
     if chosen.one.is_key:  # row numbers may be lower than the next column by chance
-        return is_better or rival.is_ordered >= chosen.is_ordered
+        return is_better or rival.is_ordered or not chosen.is_ordered
     if rival.is_ordered != chosen.is_ordered:
         return rival.is_ordered
     is_data = dropped.rises or len(dropped.values) < min(len(taken.values), _MANY_VALUES)
