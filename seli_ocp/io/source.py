@@ -59,21 +59,14 @@ class Source:
     unpack: Callable[..., IO[bytes]]
     size: int  # unpacked
     lines: int
-    head: bytes
+    is_zip: bool
     encoding: str
     is_guess: bool  # nothing marks the encoding, and it is not UTF-8
-
-    @property
-    def is_zip(self) -> bool:
-        return self.head.startswith(b"PK\x03\x04")
 
     @property
     def notes(self) -> list[str]:
         guess = f"{self.path.name} is not UTF-8 and was read as Windows-1252"
         return [f"{guess}; set {option('encoding')} if names look wrong"] if self.is_guess else []
-
-    def check_size(self, limit: int) -> None:
-        _check_size("holds", self.size, limit)
 
     def pieces(self) -> Iterator[str]:
         """The text in pieces of bounded size, with "\\n" for every kind of line end."""
@@ -135,7 +128,7 @@ def open_source(path: FilePath, limit: int, encoding: str | None = None) -> Sour
         status = file.stat()
         if not stat.S_ISREG(status.st_mode):
             raise InputError("this is a folder, a pipe or a device, not a file")
-        _check_size("holds", status.st_size, limit)
+        check_size("the file holds", status.st_size, limit)
         with open(file, "rb") as stream:
             magic = stream.read(8)
         unpack = next((how for mark, how in _PACKED.items() if re.match(mark, magic)), open)
@@ -144,7 +137,8 @@ def open_source(path: FilePath, limit: int, encoding: str | None = None) -> Sour
         head, size, lines, is_utf8 = _survey(stream, limit)
     _check_kind(head)
     known = _marked_encoding(head) or _checked_encoding(encoding) or ("utf-8" if is_utf8 else None)
-    return Source(file, unpack, size, lines, head, known or _WESTERN, known is None)
+    is_zip = head.startswith(b"PK\x03\x04")
+    return Source(file, unpack, size, lines, is_zip, known or _WESTERN, known is None)
 
 
 def _survey(stream: IO[bytes], limit: int) -> tuple[bytes, int, int, bool]:
@@ -154,7 +148,7 @@ def _survey(stream: IO[bytes], limit: int) -> tuple[bytes, int, int, bool]:
     while block := stream.read(_BLOCK):
         head = head or block[:4096]
         size += len(block)
-        _check_size("unpacks to", size, limit)
+        check_size("the file unpacks to", size, limit)
         lines += block.count(b"\n") if b"\n" in block else block.count(b"\r")
         if lines > limits.LINES:
             raise InputError(f"the file has more than the limit of {limits.LINES:,} lines")
@@ -165,9 +159,9 @@ def _survey(stream: IO[bytes], limit: int) -> tuple[bytes, int, int, bool]:
     return head, size, lines, is_utf8 and not decoder.getstate()[0]
 
 
-def _check_size(verb: str, size: int, limit: int) -> None:
+def check_size(what: str, size: int, limit: int) -> None:
     if size > limit:
-        raise InputError(f"the file {verb} more than the limit of {limit / limits.MIB:,g} MiB")
+        raise InputError(f"{what} more than the limit of {limit / limits.MIB:,g} MiB")
 
 
 def _check_kind(head: bytes) -> None:
