@@ -13,7 +13,7 @@ from ..games import seli
 from ..model.game import Game
 from ..model.values import numbers
 from ..numerics import Array
-from ..text import html_table
+from ..text import html_table, shortened
 
 # A game to change, or a function such as `seli` that makes one from keyword parameters.
 Base: TypeAlias = Game | Callable[..., Game]
@@ -58,7 +58,7 @@ class Classes:
     def _repr_html_(self) -> str:
         columns = [np.broadcast_to(values, len(self)) for values in self.parameters.values()]
         rows: list[list[Any]] = [
-            [self.names[i] if self.names else i, *(column[i] for column in columns)]
+            [shortened(self.names[i]) if self.names else i, *(column[i] for column in columns)]
             for i in range(min(len(self), _ROWS_SHOWN))
         ]
         if len(self) > _ROWS_SHOWN:

@@ -21,8 +21,19 @@ from .classes import Base, Classes, example_of
 from .numerals import decimal_mark, read_number
 from .options import option
 from .shares import read_shares
-from .sheets import DELIMITERS, Cell, Row, as_text, choose_sheet, counts_rows, fold, text_rows
+from .sheets import (
+    DELIMITERS,
+    NUMBER,
+    Cell,
+    Row,
+    as_text,
+    choose_sheet,
+    counts_rows,
+    fold,
+    text_rows,
+)
 from .source import FilePath, Source, open_source
+from .totals import without_totals
 
 _TITLE_ROWS = 50
 _NAME_COLUMNS = ("name", "class", "classname", "label")
@@ -137,9 +148,20 @@ def _rows(
         if names_found(delimiter) < min(2, names_found(" ")):
             delimiter = " "
         rows, notes = list(islice(text_rows(text, delimiter), most)), source.notes
+        rows[:1] = [_aligned(row, rows[1:], text) for row in rows[:1]]
     if len(rows) == most:
         raise InputError(f"the table has more rows than the limit of {limits.CLASSES:,} classes")
     return rows, delimiter, notes
+
+
+def _aligned(first: Row, rest: list[Row], text: str) -> Row:
+    """A header with one cell for each column, which NumPy's and R's do not have."""
+    widths = {len(row.cells) - len(first.cells) for row in rest}
+    if widths == {-1} and first.cells[0] == "#":
+        return Row(first.number, first.cells[1:])
+    if widths == {1} and re.match(r'".*"\n"', text):  # write.table gives its row names no title
+        return Row(first.number, ["", *first.cells])
+    return first
 
 
 def _split(rows: list[Row], notes: list[str]) -> tuple[Row, list[Row]]:
@@ -155,10 +177,11 @@ def _split(rows: list[Row], notes: list[str]) -> tuple[Row, list[Row]]:
     body = [row for row in rows[index + 1 :] if row.cells != header.cells and not _is_comment(row)]
     if index:
         notes.append(f"skipped what stands above the header in row {header.number}")
-    if len(body) > 1 and _is_total(body[-1]):
-        notes.append(f"skipped the total in row {body.pop().number}")
     if not body:
         raise InputError(f"there are no classes under the header in row {header.number}")
+    keys = [_key(cell) for cell in header.cells]
+    size = "count" if "count" in keys else "share"
+    body = without_totals(body, keys.index(size), size == "share", notes)
     limits.check_limit("classes", len(body), limits.CLASSES)
     return header, body
 
@@ -169,11 +192,6 @@ def _is_comment(row: Row) -> bool:
     return str(first).startswith("#") and not any(fold(cell).isdigit() for cell in rest)
 
 
-def _is_total(row: Row) -> bool:
-    first = next(cell for cell in row.cells if cell != "")
-    return fold(first) in ("total", "totals", "grandtotal", "sum")
-
-
 def _columns(
     header: Row, body: list[Row], parameters: Collection[str], ignore: set[str], notes: list[str]
 ) -> dict[str, _Column]:
@@ -182,7 +200,9 @@ def _columns(
     for index in range(max(len(row.cells) for row in (header, *body))):
         title = as_text(header.cells[index]) if index < len(header.cells) else ""
         cells = {row.number: row.cells[index] if index < len(row.cells) else "" for row in body}
-        if not title:
+        if index == 0 and not title and _are_row_names(header, cells.values()):
+            columns["name"] = _Column("name", cells)
+        elif not title:
             _check_untitled(index, cells, notes)
         elif fold(title) in ignore:
             notes.append(f"ignored the column {title!r}")
@@ -193,6 +213,12 @@ def _columns(
                     raise InputError(f"{title!r} repeats the column {columns[name].title!r}")
             columns[name] = _Column(title, cells)
     return columns
+
+
+def _are_row_names(header: Row, cells: Iterable[Cell]) -> bool:
+    """Whether an untitled first column names the classes, as R and pandas write it."""
+    has_names = any(_key(title) in _NAME_COLUMNS for title in header.cells)
+    return not has_names and all(cell and not NUMBER.fullmatch(as_text(cell)) for cell in cells)
 
 
 def _known_name(title: str, known: Mapping[str, str]) -> str:
