@@ -66,7 +66,7 @@ def workbook(**sheets):
 
 
 LATER, LIST = {"columns": [2, 3]}, {"format": "adjacency-list"}
-MATRIX = {"format": "adjacency-matrix"}
+MATRIX, FIRST = {"format": "adjacency-matrix"}, {"columns": [1, 2]}
 IN_DOUBT = {
     "unix time": (beside(lambda i, a, b, _: [1243935000 + 20 * i, a, b]), LATER, KARATE),
     "time steps": (beside(lambda i, a, b, _: [i // 3, a, b]), LATER, KARATE),
@@ -98,6 +98,36 @@ IN_DOUBT = {
         MATRIX,
         nx.star_graph(30),
     ),
+    "ages": (
+        "ego alter age1 age2\n" + beside(lambda i, a, b, _: [a, b, 20 + a % 7, 20 + b % 7]),
+        FIRST,
+        KARATE,
+    ),
+    "years": (
+        "ego alter from to\n" + beside(lambda i, a, b, _: [a, b, 1990 + i % 5, 2000 + i % 3]),
+        FIRST,
+        KARATE,
+    ),
+    "a database as source": (
+        "tf target source\n" + beside(lambda i, a, b, _: [a, b, "XY"[i % 2]], FAMILIES),
+        FIRST,
+        FAMILIES,
+    ),
+    "households": (
+        "h1 m1 h2 m2\n" + beside(lambda i, a, b, _: ["EFH"[a % 3], a, "EFH"[b % 3], b]),
+        {"columns": ["m1", "m2"]},
+        KARATE,
+    ),
+    "a series of titles": ("name,pal1,pal2,pal3,pal4\n" + lists(RING, ","), LIST, RING),
+    "a tab after the time": (rows("{i}000\t{} {}"), LATER, KARATE),
+    "dimacs": ("c graph\np edge 34 78\n" + rows("e {} {}"), LATER, KARATE),
+    "list in a cell": ("".join(f'{a},"{list(KARATE[a])}"\n' for a in KARATE), LIST, KARATE),
+    "names in a cell": (
+        "".join(f"{a}\t{', '.join(FAMILIES[a])}\n" for a in FAMILIES),
+        LIST,
+        FAMILIES,
+    ),
+    "labelled index": (FRAME[["source", "target"]].T.to_csv(), {"format": "edge-index"}, KARATE),
     "gappy matrix": (ADJACENCY.replace(0, np.nan).iloc[:, ::-1].to_csv(), MATRIX, FAMILIES),
 }
 
@@ -131,6 +161,19 @@ EVIDENT = {
     "symmetric": written(np.savetxt, nx.to_numpy_array(KARATE)),
     "named matrix": nx.to_pandas_adjacency(KARATE).to_csv(),
     "write.table matrix": nx.to_pandas_adjacency(KARATE).to_csv(index_label=False, sep=" "),
+    "blank matrix": nx.to_pandas_adjacency(KARATE).replace(0, np.nan).to_csv(),
+    "true and false": (nx.to_pandas_adjacency(KARATE) > 0).to_csv(),
+    "margins": pd.crosstab(*np.array(KARATE.to_directed().edges).T, margins=True).to_csv(),
+    "a tab, then spaces": rows("{}\t{} 1 {i}"),
+    "a tab between words": rows("n{}\tn{} 0.5"),
+    "0,1 above words": "0,1\n" + rows("n{},n{}"),
+    "pandas with spaces": pd.DataFrame(list(KARATE.edges)).to_csv(sep=" "),
+    "quoted hashtags": rows('"#{}","#{}"'),
+    "a self-loop and counts": "p1 p2 sent got\n0 0 1 2\n"
+    + beside(lambda i, a, b, draw: [a, b, draw(1, 900), draw(1, 900)]),
+    "a commented edge": rows("{},{}") + "#0,9\n",
+    "counts before the ends": "id sent got source target\n"
+    + beside(lambda i, a, b, draw: [i, draw(1, 50), draw(1, 50), a, b]),
     "pajek": "\n".join(nx.generate_pajek(KARATE)),
     "gexf": "\n".join(nx.generate_gexf(KARATE)),
     "gml on a line": 'Creator "x" Version 1 ' + " ".join(nx.generate_gml(KARATE)),
@@ -220,6 +263,14 @@ def test_a_quoted_cell_spans_blocks():
         ("Id,Label\n1,a\n2,b\n", {}, "'Label' holds no nodes"),
         ("0 1 1\n1 0 0\n", MATRIX, "set bipartite"),
         ("0 1 1\n1 0\n1 0 0\n", MATRIX | {"header": False}, "line 2 has 2 entries"),
+        ("x,s1,s2,s3\na,7,2,9\nb,4,5,1\nc,3,8,6\nd,9,1,2\n", {}, "adjacency matrix"),
+        ("from,to\na,#b\n#b,c\nc,a\n", {}, "'#b' is a node"),
+        ('"from","to"\n"a","b"\n"c",NA\n', {}, "NA, without the quotes"),
+        ("from,to,w\na,b,1\nTotal,,1\n", {}, "Complete the row, or remove it$"),
+        ("| from | to |\n|---|---|\n| a | b |\n", {}, "Markdown"),
+        ("1 ann\n2 bob\n#\n1 2\n", {}, "TGF"),
+        ("*Node data\nID\n1\n2\n*Tie data\nfrom to\n1 2\n", {}, "VNA"),
+        ("# a\nb 1\nc 2\n# b\nc 1\n# c\nd 3\n", {}, "LGL"),
         ("1 2\n", LIST | LATER, "columns does not apply"),
         ("1 2\n", {"sheet": "A"}, "not a workbook"),
         ("1 2\n", {"format": "pajec"}, "did you mean 'pajek'"),
@@ -235,6 +286,60 @@ def test_a_quoted_cell_spans_blocks():
 def test_refused(content, options, message):
     with pytest.raises(so.InputError, match=message):
         read_network(saved(content), **options)
+
+
+@pytest.mark.parametrize(
+    ("text", "note"),
+    [
+        ("# Nodes: 9 Edges: 12\n1 2\n2 3\n", "counts 12 edges, but only 2"),
+        ("from,to,weight\na,b,0\nb,c,1\n", "rows with 0 in column 3"),
+        ("userId,movieId\n1,2\n2,3\n", "set bipartite"),
+    ],
+)
+def test_what_may_be_meant_otherwise_is_noted(text, note):
+    network = read_network(saved(text))
+    assert network.edges == 2 and note in str(network)
+
+
+def test_the_labels_of_an_edge_index_are_no_edge():
+    network = read_network(saved("source,a,b\ntarget,b,c\n"), format="edge-index")
+    assert network.node_names == ["a", "b", "c"]
+
+
+def test_the_column_of_types_may_be_a_number_as_text():
+    types = saved("1 hub m\n2 leaf f\n", "types")
+    assert read_network([(1, 2)], types=types, type_attribute="2").types == ("hub", "leaf")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "name,degree,count\na,2,900\nb,10,90\nc,25,10\nAll,2.95,1000\n",
+        "name,degree,count\nTotal,2.95,1000\na,2,900\nb,10,90\nc,25,10\n",
+        "name,degree,count\na,2,900\nb,10,90\nsum,3,990\nc,25,10\nc total,25,10\nAll,3,1000\n",
+        "name;degree;share\na;2;0,9\nb;10;0,09\nc;25;0,01\nGesamt;2,95;1\n",
+        '"degree" "count"\n"1" 2 900\n"2" 10 90\n"3" 25 10\n',
+        '"","degree","count"\n"a",2,900\n"b",10,90\n"c",25,10\n',
+        "# degree count\n2 900\n10 90\n25 10\n",
+    ],
+)
+def test_totals_and_row_names_are_no_data(text):
+    found = read_classes(saved(text)).parameters
+    assert found["degree"].tolist() == [2, 10, 25]
+    assert found["share"] == pytest.approx([0.9, 0.09, 0.01])
+
+
+@pytest.mark.parametrize(
+    ("text", "is_noted"),
+    [
+        ("name,degree,count\na,1,5\ntotal lockdown,2,5\nb,3,5\n", False),
+        ("name,degree,share\na,1,0.25\nb,2,0.25\nall day,3,0.5\n", False),
+        ("name,degree,count\na,1,5\nb,2,5\nall others,3,10\n", True),
+    ],
+)
+def test_a_class_that_resembles_a_total_stays(text, is_noted):
+    classes = read_classes(saved(text))
+    assert (len(classes), "their total" in str(classes)) == (3, is_noted)
 
 
 def test_pajek_lists_matrices_and_two_modes():
@@ -271,6 +376,10 @@ def test_gexf_as_gephi_writes_it():
         (nx.to_pandas_adjacency(KARATE) > 0, {}),
         (nx.to_scipy_sparse_array(KARATE), {}),
         (sparse.lil_matrix(np.triu(nx.to_numpy_array(KARATE))), {}),
+        (FRAME.groupby(["source", "target"]).sum(), {}),
+        (FRAME.set_index("source"), {}),
+        (KARATE.edges, {}),
+        (np.array(KARATE.edges).T, {"format": "edge-index"}),
         (list(KARATE.edges), {}),
         (np.array(KARATE.edges), {}),
     ],
@@ -288,6 +397,8 @@ def test_objects(source, options):
         (FRAME.iloc[:, ::-1].set_axis(["when", "a", "b"], axis=1), "set columns"),
         (pd.DataFrame({"from": [1, 2], "to": [2, None]}), "must name two nodes"),
         ([(1, 2, 0.5)], "pair of nodes"),
+        ([(1, "2"), (2, "3")], "both 2 and '2'"),
+        (pd.DataFrame([[7, 2, 9], [4, 5, 1]], ["a", "b"], ["s1", "s2", "s3"]), "adjacency matrix"),
         (["ab", "bc"], "pair of nodes"),
         ([(1, np.nan)], "does not name two nodes"),
         (np.eye(3), "sparse matrix"),
@@ -423,4 +534,5 @@ def test_a_notebook_shows_counts_and_notes():
     assert "dropped self-loops: 1" in network._repr_html_()
     table = read_classes(saved("name,degree,count,horizon\n<b>,2,3,1\nhub,9,1,1\n"))
     assert cells_of(table) == ["&lt;b&gt;", "2", "1", "0.75", "hub", "9", "1", "0.25"]
+    assert len(cells_of(read_classes(saved(f"name,degree,count\n{'x' * 99},1,1\n")))[0]) == 40
     assert cells_of(so.io.power_law_degrees(2, max_degree=100))[-3] == "88 more"

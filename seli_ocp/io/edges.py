@@ -14,6 +14,7 @@ import numpy as np
 
 from ..errors import InputError, brief
 from ..numerics import Array
+from .evidence import is_keyed
 from .grid import SHEET_ERROR, Grid, Line, content, split
 from .layout import KONECT, Layout, find_layout, settle_header
 from .links import Links, numbered, numbering, two_sided
@@ -21,6 +22,8 @@ from .options import option
 from .sheets import NUMBER, fold, tidy
 
 _SNAP_DIRECTED = re.compile(r"#\s*directed\b", re.IGNORECASE)
+_SNAP_EDGES = re.compile(r"#\s*Nodes: \d+\s+Edges: (\d{1,18})\b")
+_HASHTAG = re.compile(r"#\w")
 _LEADING_ZERO = re.compile(r"0(?<![\d.:/-]0)\d")
 _NOT_NODES = ("na", "nan", "null", "none", "total", "sum", "")
 # Names in which tidying could change something: spaces, marks beyond ASCII, or a fraction.
@@ -40,11 +43,22 @@ def read_edges(
     nodes, ends = _merge_spellings(*_read_rows(grid, layout, notes))
     nodes, ends = _settle_first_row(grid, layout, nodes, ends, notes)
     check_strays(nodes, notes)
+    if layout.zeros is not None:
+        notes.append(
+            f"kept the rows with 0 in column {layout.zeros + 1}; remove any that are no edges"
+        )
+    if (stated := _SNAP_EDGES.search("\n".join(grid.comments))) and int(stated[1]) > len(ends):
+        notes.append(f"a comment counts {int(stated[1]):,} edges, but only {len(ends):,} follow")
     konect = KONECT.match("".join(grid.comments[:1]))
     if len(ends) and (bipartite or (konect and konect[1] == "bip")):
         (left, rows), (right, others) = map(_distinct, ends.T)
         ends = np.column_stack([rows, others]).astype(np.int32)
         return two_sided([nodes[i] for i in left], [nodes[i] for i in right], ends, notes)
+    if layout.has_two_kinds and np.isin(ends[:, 0], ends[:, 1]).any():
+        notes.append(
+            "took an id that is in both columns as one node; if the columns count different "
+            f"things, set {option('bipartite')}"
+        )
     is_directed = konect[1] == "asym" if konect else any(map(_SNAP_DIRECTED.match, grid.comments))
     return Links(nodes, ends, is_directed, notes)
 
@@ -54,7 +68,7 @@ def _read_rows(grid: Grid, layout: Layout, notes: list[str]) -> tuple[list[str],
     position = numbering()
     named: list[Array] = []
     whole: list[Array] = []
-    comments = 0
+    comments, tags = 0, _hashtags(grid.comments, grid.delimiter)
     for number, every in grid.batches(layout.first.number):
         if layout.is_header:  # joined files repeat their header
             every = ["" if line == layout.first.text else line for line in every]
@@ -62,6 +76,7 @@ def _read_rows(grid: Grid, layout: Layout, notes: list[str]) -> tuple[list[str],
         if "" in every or any(mark in text for mark in "#%/"):
             lines = content(every)
             comments += sum(map(bool, map(str.strip, every))) - len(lines)
+            tags |= _hashtags(every, grid.delimiter)
         if (ids := _whole_numbers(text, lines, grid.delimiter, layout.columns)) is not None:
             whole.append(ids)
             continue
@@ -69,13 +84,31 @@ def _read_rows(grid: Grid, layout: Layout, notes: list[str]) -> tuple[list[str],
         if names is None:  # the slow way passes over rows of empty cells, and names a broken one
             rows = grid.parse(enumerate(every, number))
             names = [name for row in rows for name in _ends(grid, row, layout)]
+        if "NA" in names and '"NA"' not in text and _are_quoted(set(names) - {"NA"}, text):
+            raise InputError(
+                "NA, without the quotes of the other names, is no node; remove its rows"
+            )
         named.append(numbered(names, position))
+    if lost := tags.intersection(map(str.strip, position) if tags else ()):
+        raise InputError(
+            f"{brief(min(lost))} is a node, but the rows that begin with it would be comments; "
+            "put such names in double quotes, or remove their #"
+        )
     if comments:
         notes.append(f"skipped the comment lines among the edges: {comments:,}")
     if whole:
         distinct, index = _distinct(np.concatenate(whole))
         named.append(numbered(map(str, distinct.tolist()), position)[index])
     return list(position), np.concatenate(named).reshape(-1, 2)
+
+
+def _hashtags(lines: list[str], delimiter: str | None) -> set[str]:
+    tagged = (line for line in lines if _HASHTAG.match(line) and not SHEET_ERROR.match(line))
+    return {split(line, delimiter)[0].strip() for line in tagged}
+
+
+def _are_quoted(names: set[str], text: str) -> bool:
+    return bool(names) and names <= set(text.split('"')[1::2])
 
 
 def _whole_numbers(
@@ -120,11 +153,14 @@ def _ends(grid: Grid, row: Line, layout: Layout) -> list[str]:
     if len(names) == 2 and all(names):
         return names
     source, target = (index + 1 for index in layout.columns)
+    top = [line.cells for line in grid.head]
+    advice = "Complete the row, or remove it"
+    if len(row.cells) == 1 and is_keyed(top) and any(len(cells) > 1 for cells in top):
+        advice += f"; if it is a node without neighbours, set {option('format', 'adjacency-list')}"
     raise InputError(
         f"{'the first row' if row == layout.first else f'line {row.number}'} must name two nodes, "
         f"in columns {source} and {target} parted by "
-        f"{repr(grid.delimiter) if grid.delimiter else 'spaces'}; got {brief(row.text)}. If each "
-        f"row lists a node and its neighbours, set {option('format', 'adjacency-list')}"
+        f"{repr(grid.delimiter) if grid.delimiter else 'spaces'}; got {brief(row.text)}. {advice}"
     )
 
 

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 from itertools import combinations, zip_longest
 from operator import eq
@@ -31,9 +31,11 @@ _RIVAL_OVERLAP = 0.5  # a pair that shares this much, relative to the chosen pai
 _SAME_RANGE = 0.5  # of the range of two columns' numbers, that both must cover
 _FILLED_RANGE = 0.8  # of that range, that is in use when nodes are numbered in turn
 _LOOPS = 0.1  # few networks have more self-loops than this part of their edges
+_STRAY_LOOPS = 0.01  # of the edges; two ages, or years, are equal more often than this
 _BEYOND_CHANCE = 5  # times the expected number of equal cells
 _FEW_ROWS = 3  # in so few, any column may be free of repeats
 _WIDE = 5  # edge lists without a header seldom have more columns
+_LISTED = 0.25  # of the rows of an adjacency list, at least, have several neighbours
 
 
 class _Column:
@@ -57,6 +59,7 @@ class _Pair:
         self.one, self.other, self.nodes = one, other, one.values | other.values
         # The Jaccard index: the part of the names that stand in both columns.
         self.overlap = len(one.values & other.values) / max(len(self.nodes), 1)
+        self.variety = min(len(one.values), len(other.values))
         is_whole = one.kind == other.kind == "whole"
         # How many whole numbers lie from the lowest cell to the highest.
         self.range = max(one.high, other.high) - min(one.low, other.low) + 1 if is_whole else np.inf
@@ -117,16 +120,38 @@ def adds_no_edge(rows: list[list[str]]) -> bool:
     return is_keyed(rows) and edges.issuperset(further)
 
 
+def unpacked(rows: list[list[str]]) -> list[list[str]] | None:
+    """Rows of a node and one cell that lists its neighbours, as in "1;[2, 3]", with a cell each."""
+    if max(map(len, rows)) != 2 or not is_keyed(rows):
+        return None
+    heads = {row[0] for row in rows}
+    marks = r"[,;|]" if any(" " in head for head in heads) else r"[,;|\s]"
+    lists = []
+    for head, *rest in rows:
+        parts = (x for cell in rest for x in ([cell] if cell in heads else re.split(marks, cell)))
+        lists.append([head, *filter(None, (part.strip(" ()[]{}'") for part in parts))])
+    several = [row for row in lists if len(row) > 2]
+    names = [name for row in several for name in row[1:] if name != row[0]]
+    # The sample of a long file holds few of the heads, but no one number has so many forms.
+    is_numbers = all(map(str.isdecimal, names)) and len(set(map(len, several))) > 2
+    is_known = sum(map(heads.__contains__, names)) > _RIVAL_OVERLAP * len(names)
+    return lists if len(several) > _LISTED * len(rows) and (is_known or is_numbers) else None
+
+
+def looks_like(what: str, format: str) -> str:
+    return f"this looks like {what}; if it is, set {option('format', format)}"
+
+
 def shape_doubt(rows: list[list[str]]) -> str | None:
     """What other way to write a graph these rows look like, if any, and how to read that."""
     widths, heads = {len(row) for row in rows}, [row[0] for row in rows]
     width = max(widths)
     if all(row[0][:1] in ("(", "[") and row[0][-1] not in ")]" for row in rows):
         return "this looks like pairs in brackets; remove the brackets"
-    if width > 2 and _is_matrix(rows, width):
-        looks, name = "an adjacency matrix", "adjacency-matrix"
-    elif len(rows) == 2 and widths == {width} and width > 3 and _is_index(rows):
+    if len(rows) == 2 and widths == {width} and width > 3 and _is_index(rows):
         looks, name = "a row of sources above a row of targets", "edge-index"
+    elif width > 2 and _is_matrix(rows, width):
+        looks, name = "an adjacency matrix", "adjacency-matrix"
     elif all(head.endswith(":") for head in heads) or (len(widths) > 1 and _is_list(rows, widths)):
         looks, name = "an adjacency list", "adjacency-list"
     elif len(widths) > 1 and width > 3 and _has_relations(rows):
@@ -135,11 +160,17 @@ def shape_doubt(rows: list[list[str]]) -> str | None:
         return "this has too few rows and too many columns for one edge per row; transpose it"
     else:
         return None
-    return f"this looks like {looks}; if it is, set {option('format', name)}"
+    return looks_like(looks, name)
 
 
 def _is_matrix(rows: list[list[str]], width: int) -> bool:
-    is_named = not NUMBER.fullmatch(rows[-1][0])
+    is_named = bool(rows[-1][0]) and not NUMBER.fullmatch(rows[-1][0])
+    # Blanks for zeros. Lists of edges or of neighbours have no gaps in their first columns.
+    gaps = (
+        any(row[index : index + 1] == [""] for row in rows) for index in (is_named, is_named + 1)
+    )
+    if all(gaps) and all(NUMBER.fullmatch(x) for row in rows for x in row[is_named:] if x):
+        return True
     cells = [row[is_named:_CELLS] for row in rows[:_CELLS] if len(row) == width]
     cells = [row for row in cells if all(map(NUMBER.fullmatch, row))]
     if len(cells) < 2:
@@ -170,6 +201,8 @@ def _is_list(rows: list[list[str]], widths: set[int]) -> bool:
 
 def _is_index(rows: list[list[str]]) -> bool:
     """Whether there are too many columns for an edge list, or none stands out as its data."""
+    if {*rows[0][1:], *rows[1][1:]} <= {"0", "1"}:
+        return False  # two rows of a matrix
     return len(rows[0]) > _WIDE or len(set(map(_kind, zip(*rows, strict=True)))) == 1
 
 
@@ -179,11 +212,44 @@ def _has_relations(rows: list[list[str]]) -> bool:
     return heads.isdisjoint(relations) and any(heads.intersection(row[3:]) for row in rows)
 
 
-def column_doubt(titles: list[str], rows: list[list[str]], pair: tuple[int, int]) -> str | None:
-    """Why the `pair` of columns may not hold the nodes, or None if nothing speaks against it."""
+def _columns(titles: list[str], rows: list[list[str]], pair: tuple[int, int]) -> list[_Column]:
     table = zip_longest(*(row[: max(_COLUMNS, max(pair) + 1)] for row in rows), fillvalue="")
     named = dict(enumerate(titles))
-    columns = [_Column(index, cells, named.get(index, "")) for index, cells in enumerate(table)]
+    return [_Column(index, cells, named.get(index, "")) for index, cells in enumerate(table)]
+
+
+def title_doubt(
+    titles: list[str],
+    rows: list[list[str]],
+    pair: tuple[int, int],
+    rivals: Iterable[tuple[int, int]],
+    is_plain: bool,
+) -> str | None:
+    """Why a `pair` with the titles of two ends may only describe the nodes in one of the `rivals`.
+
+    Ages, years and databases take fewer values than nodes do, and so are often equal or repeated.
+    Titles that are `is_plain`, as source and target are, yield only to columns that share names.
+    """
+    columns = _columns(titles, rows, pair)
+    chosen = _Pair(columns[pair[0]], columns[pair[1]])
+    for rival in (_Pair(columns[i], columns[j]) for i, j in rivals if max(i, j) < len(columns)):
+        one, other = rival.one, rival.other
+        if one.is_key or one.is_data or one.kind != other.kind or rival.variety <= chosen.variety:
+            continue
+        few = max(2, _STRAY_LOOPS * len(rows), 2 * rival.loops)
+        has_loops = chosen.has_chance_loops and chosen.loops > few
+        if rival.overlap >= _CLEAR_OVERLAP:
+            is_better = one.kind == "text" or has_loops or (chosen.has_repeats and rival.is_simple)
+        else:
+            is_better = has_loops and not is_plain and not other.is_key
+        if is_better:
+            return f"the titles point to {chosen}, but the cells to {rival}"
+    return None
+
+
+def column_doubt(titles: list[str], rows: list[list[str]], pair: tuple[int, int]) -> str | None:
+    """Why the `pair` of columns may not hold the nodes, or None if nothing speaks against it."""
+    columns = _columns(titles, rows, pair)
     if max(pair) >= len(columns):
         return None  # reading will name the first row that is too short
     first, second = (columns[index] for index in pair)

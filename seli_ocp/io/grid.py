@@ -22,6 +22,7 @@ TITLE_ROWS = 20
 
 _COMMENTS = ("#", "%", "//")
 _TWO_NUMBERS = re.compile(r"\s*\d+\s+\d+(\s|$)")
+_WEIGHTED = re.compile(r"(\S+)( [-+.\de]+)+\s*")
 # A remark, or the dictionary of attributes that NetworkX writes: among spaces, and among cells.
 _TAIL = re.compile(r"\s[#{].*")
 _CELL_TAIL = re.compile(r" # .*|[\t;,|]\{['}].*")
@@ -160,7 +161,13 @@ def _find_delimiter(top: list[str]) -> str | None:
         rows = [split(line, delimiter) for line in lines]
         if 2 * sum(len(row) > 1 for row in rows) > len(rows):
             # KONECT mixes spaces and tabs, and people line columns up with several tabs.
-            is_mixed = any(_TWO_NUMBERS.match(row[0]) for row in rows)
+            is_mixed = any(_TWO_NUMBERS.match(row[0]) for row in rows) or all(
+                _TWO_NUMBERS.match(cell) for row in rows for cell in row[1:2]
+            )
+            # Or a space comes before the weight, and the word before it is a node.
+            seconds = [_WEIGHTED.fullmatch(cell) for row in rows for cell in row[1:2]]
+            names = {match[1] for match in seconds if match} if all(seconds) else set()
+            is_mixed |= any(row[0] in names for row in rows)
             is_even = len({len(line.split()) for line in lines}) == 1 and any(
                 re.search(r"\S\t\t+\S", line) and " " not in line for line in lines
             )

@@ -5,11 +5,19 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import combinations, islice, permutations
+from itertools import combinations, islice, pairwise, permutations
 from typing import Any
 
 from ..errors import InputError, brief
-from .evidence import adds_no_edge, column_doubt, is_keyed, shape_doubt
+from .evidence import (
+    adds_no_edge,
+    column_doubt,
+    is_keyed,
+    looks_like,
+    shape_doubt,
+    title_doubt,
+    unpacked,
+)
 from .grid import TITLE_ROWS, Grid, Line, split
 from .options import header_option, option
 from .sheets import NUMBER, find_column, fold
@@ -21,6 +29,9 @@ _TARGETS = {"target", "tgt", "dst", "dest", "destination", "to", "end", "head", 
 _TARGETS |= {"receiver", "recipient"}
 _TWINS = re.compile(r"u v|i j|(\D+)(1(\D*) \1[2]\3|0 \1[1]|a \1b|x \1y|u \1v|i \1j)")
 _NODE_WORDS = {"node", "id", "name", "vertex", "user", "ip", "address", "account"}
+_TIME_WORDS = {"start", "end", "onset", "terminus", "time", "date"}
+_WEIGHTS = {"weight", "freq", "count", "value"}
+_DIMACS = re.compile(r"p (edges?|col|sp|tw) \d+ \d+")  # below any comments, which begin with c
 _ARROWS = ("->", "--", "→")
 _TITLE_LENGTH = 100  # of a column's name, and the most columns whose names are compared
 _SHAPES = 2000  # nodes whose names show what the others look like
@@ -32,6 +43,8 @@ class Layout:
     is_header: bool | None  # None until the rest of the file has been seen
     columns: tuple[int, int]
     width: int  # how many columns hold something
+    zeros: int | None  # a column that may hold weights, of which some are zero
+    has_two_kinds: bool  # the titles name two kinds of thing, such as users and films
 
 
 def find_layout(grid: Grid, header: bool | None, columns: Any) -> Layout:
@@ -47,6 +60,11 @@ def find_layout(grid: Grid, header: bool | None, columns: Any) -> Layout:
     is_numbered = bool(margin and rows and all(row[0] for row in rows))
     if is_numbered and not is_keyed(rows) and first.cells[margin].strip("0").isdecimal():
         margin, is_numbered = 0, False  # an edge that lacks its first node
+    # Among spaces, only an indent shows the empty name.
+    is_indented = first.text.startswith(" 0 1") and all(
+        len(x) == len(first.cells) + 1 for x in rows
+    )
+    is_numbered |= bool(is_indented and rows and is_keyed(rows))
     if header is None and (is_numbered or _is_header(first.cells, rows)):
         header = True
     titles = first.cells if header else _commented_titles(grid, width)
@@ -54,7 +72,7 @@ def find_layout(grid: Grid, header: bool | None, columns: Any) -> Layout:
     if names and (not titles or set(map(fold, names)) <= set(map(fold, first.cells))):
         titles, header = first.cells, True
     is_short = header and len(titles) == width - 1 and not margin and is_keyed(rows)
-    if is_short and ('"' in first.text or column_doubt([], rows, (0, 1))):
+    if is_short and ('"' in first.text or is_indented or column_doubt([], rows, (0, 1))):
         titles, margin = ["", *titles], 1  # R's write.table gives its row names no title
     if columns is not None:
         chosen = _chosen_columns(columns, titles, max(width, len(titles)))
@@ -66,30 +84,54 @@ def find_layout(grid: Grid, header: bool | None, columns: Any) -> Layout:
         # A first row that may yet prove a header would spoil the evidence of the others.
         is_edge = not header and (not rows or _looks_like_rest(first.cells, rows))
         chosen = _evident_columns(grid, titles, [first.cells] * is_edge + rows, margin, header)
-    return Layout(first, header, chosen, width)
+    zeros = _zero_weights(titles, rows, chosen)
+    return Layout(first, header, chosen, width, zeros, _has_two_kinds(titles, chosen))
+
+
+def _zero_weights(titles: list[str], rows: list[list[str]], ends: tuple[int, int]) -> int | None:
+    """The column of weights, by its title or its place, if it has zeros and is no running count."""
+    index = next((i for i, title in enumerate(titles) if fold(title) in _WEIGHTS), max(ends) + 1)
+    cells = [cell.replace(",", ".") for row in rows for cell in row[index : index + 1]]
+    values = [float(cell) for cell in cells if NUMBER.fullmatch(cell)]
+    is_weight = index < len(titles) and fold(titles[index]) in _WEIGHTS
+    return index if 0 in values and (is_weight or values != sorted(values)) else None
+
+
+def _has_two_kinds(titles: list[str], ends: tuple[int, int]) -> bool:
+    one, other = (_subject("".join(titles[index : index + 1])) for index in ends)
+    return "id" in one & other and bool(one - other and other - one)
 
 
 def _evident_columns(
     grid: Grid, titles: list[str], rows: list[list[str]], margin: int, header: bool | None
 ) -> tuple[int, int]:
-    """The columns that are named as an edge's ends, or else the first two if the rows agree."""
+    """The columns that are named as an edge's ends, or else the first two, if the rows agree."""
     width = max(map(len, rows), default=len(titles))
     # The words of a header such as "From Node To Node" are not columns.
-    named = [pair for pair in _named_pairs(titles) if max(pair) < width]
+    named = [x for x in _named_pairs(titles) if max(x) < width and not is_series(titles, x[0])]
     chosen = named[0] if named else (margin, margin + 1)
     if not rows or (chosen == (0, 1) and width > 2 and adds_no_edge(rows)):
         return chosen
-    # Titles alone decide, except that a comment may be prose, start and end are as often times,
-    # and of several pairs one may be the nodes' ages.
-    if named and (header or chosen == (0, 1)) and "start" not in fold(titles[chosen[0]]):
-        one, other = (_subject(titles[index]) for index in chosen)
-        is_plain = one <= _NODE_WORDS and bool(one or _says_source_and_target(titles))
-        if one == other and (is_plain or (len(named) == 1 and not shape_doubt(rows))):
-            return chosen
-    doubt = shape_doubt([row[margin:] or row for row in rows])
     # Row numbers without a title are known not to be nodes.
     cells = [[""] * margin + row[margin:] for row in rows] if margin else rows
-    if doubt := doubt or column_doubt(titles, cells, chosen):
+    doubt, is_settled = _other_format(titles, rows), False
+    if named and not doubt:
+        one, other = (_subject(titles[index]) for index in chosen)
+        is_plain = one <= _NODE_WORDS and bool(one or _says_source_and_target(titles))
+        # Titles as plain as source and target are doubted only if they pass over earlier columns.
+        near = pairwise(range(margin, max(chosen) + 1 if is_plain else len(titles)))
+        pairs = [*near] if is_plain else [*named, *near]
+        rivals = [x for x in pairs if x != chosen and not _is_timed(titles, x)]
+        doubt = title_doubt(titles, cells, chosen, rivals, is_plain) if rivals else None
+        # A comment may be prose, start and end are as often times, and of several pairs one may
+        # be the nodes' ages.
+        is_sure = (header or chosen == (0, 1)) and "start" not in fold(titles[chosen[0]])
+        if is_sure and one == other:
+            is_settled = is_plain or (len(named) == 1 and not shape_doubt(rows))
+    if not (doubt or is_settled):
+        doubt = shape_doubt([row[margin:] or row for row in rows])
+        doubt = doubt or column_doubt(titles, cells, chosen)
+    if doubt:
         shown = " / ".join(repr(" ".join(line.text.split())[:60]) for line in grid.head[:3])
         raise InputError(
             f"cannot tell which columns hold the nodes: {doubt}. The first rows are {shown}. If "
@@ -97,6 +139,27 @@ def _evident_columns(
             f"ends, counted from 1, in the form {option('columns', ['A', 'B'])}"
         )
     return chosen
+
+
+def is_series(titles: list[str], index: int) -> bool:
+    """Whether a title is one of several, as in friend1, friend2, friend3, and so names no end."""
+    stem = re.sub(r"\d+", "0", titles[index])
+    return sum(re.sub(r"\d+", "0", title) == stem for title in titles) > 2
+
+
+def _is_timed(titles: Sequence[str], pair: tuple[int, int]) -> bool:
+    return any(_words(titles[index]) & _TIME_WORDS for index in pair)
+
+
+def _other_format(titles: list[str], rows: list[list[str]]) -> str | None:
+    """What rows that each describe one node look like, whatever their titles say of ends."""
+    if unpacked(rows):
+        return looks_like("an adjacency list", "adjacency-list")
+    is_labelled = is_keyed(rows) and not any(NUMBER.fullmatch(row[0]) for row in rows)
+    if is_labelled and len(titles) > 3 and is_series(titles, 1):
+        is_numeric = all(NUMBER.fullmatch(cell) for row in rows for cell in row[1:] if cell)
+        return looks_like("an adjacency matrix", "adjacency-matrix") if is_numeric else None
+    return None
 
 
 def _chosen_columns(columns: Any, titles: list[str], width: int) -> tuple[int, int]:
@@ -126,8 +189,13 @@ def _named_pairs(titles: Sequence[str]) -> list[tuple[int, int]]:
 
     def oddness(pair: tuple[int, int]) -> tuple[bool, bool, bool, bool, int]:
         one, other = (_subject(titles[index]) for index in pair)
-        is_timed = any(words[index] & {"start", "end", "time", "date"} for index in pair)
-        return is_timed, one != other, not one <= _NODE_WORDS, pair not in ends, len(one)
+        return (
+            _is_timed(titles, pair),
+            one != other,
+            not one <= _NODE_WORDS,
+            pair not in ends,
+            len(one),
+        )
 
     return sorted(ends + twins, key=oddness)
 
@@ -172,6 +240,8 @@ def _is_header(first: list[str], rows: list[list[str]]) -> bool:
 
 def settle_header(names: Sequence[str], nodes: Sequence[str], line: str) -> bool:
     """Whether the first row's two `names` are a header, given the `nodes` of all other rows."""
+    if list(names) == ["0", "1"] and len(nodes) > 2 and not any(map(NUMBER.fullmatch, nodes)):
+        return True  # as pandas calls unnamed columns
     if any(name in nodes or NUMBER.fullmatch(name) for name in names):
         return False
     if not nodes:
@@ -185,6 +255,13 @@ def settle_header(names: Sequence[str], nodes: Sequence[str], line: str) -> bool
         f"the first row, {brief(line)}, may be a header or an edge, since neither name appears "
         f"again; set {header_option()}, or put # before a header"
     )
+
+
+def is_label(names: Sequence[str], nodes: Sequence[str]) -> bool:
+    """Whether two names are surely titles: like source and target, or words among numbers."""
+    if not nodes or any(name in nodes or NUMBER.fullmatch(name) for name in names):
+        return False
+    return _says_source_and_target(list(names)) or all(map(NUMBER.fullmatch, nodes))
 
 
 def _looks_like_rest(first: list[str], rows: list[list[str]]) -> bool:
@@ -205,6 +282,9 @@ def _shape(name: str) -> str:
 def _after_title(rows: list[list[str]]) -> int:
     """The first row that can be a header or an edge."""
     filled = [[cell for cell in row if cell] for row in rows]
+    problem = next((i for i, row in enumerate(rows[:-1]) if row[0] != "c"), 0)
+    if _DIMACS.fullmatch(" ".join(rows[problem])) and rows[-1][0] != "p":
+        return problem + 1
     start = next((i for i, row in enumerate(filled[:TITLE_ROWS]) if len(row) > 1), 0)
     if any(NUMBER.fullmatch(cell) for row in filled[:start] for cell in row):
         return 0  # a lone number is a broken edge or a count, not a title

@@ -111,9 +111,10 @@ def read_network(
     source : path, NetworkX graph, DataFrame, SciPy sparse matrix or iterable of pairs
         A file may have any `format` below, and may be packed with gzip, bzip2 or xz. A NetworkX
         graph may be of any kind. A DataFrame holds one edge per row, or is an adjacency matrix
-        whose index has the labels of its columns. A sparse matrix is an adjacency matrix with nodes
-        numbered from 0, and is bipartite if it is not square. Pairs are the ends of edges, as in a
-        list of tuples or an array of shape (edges, 2).
+        whose index has the labels of its columns; any other named index counts as its first
+        columns. A sparse matrix is an adjacency matrix with nodes numbered from 0, and is bipartite
+        if it is not square. Pairs are the ends of edges, as in a list of tuples or an array of
+        shape (edges, 2), or of shape (2, edges) with the `format` "edge-index".
     types : mapping or path, optional
         Each node's type: a mapping from node to type, or a table with a row for each node. Types
         split each degree into one class per type. Every node needs one.

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import zip_longest
@@ -126,10 +127,14 @@ def _node_column(
 
 
 def _type_column(
-    chosen: str | None, header: list[str], columns: list[tuple[str, ...]], node: int
+    chosen: str | int | None, header: list[str], columns: list[tuple[str, ...]], node: int
 ) -> int:
+    if isinstance(chosen, str) and chosen not in header and re.fullmatch("[0-9]{1,9}", chosen):
+        chosen = int(chosen)  # as a flag gives it
     if chosen is not None or "type" in map(fold, header):
-        return find_column(chosen or "type", header[: len(columns)], len(columns))
+        return find_column(
+            "type" if chosen in (None, "") else chosen, header[: len(columns)], len(columns)
+        )
     others = [index for index, column in enumerate(columns) if index != node and any(column)]
     if len(others) != 1:
         raise InputError(
