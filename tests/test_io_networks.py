@@ -369,3 +369,13 @@ def test_a_missing_package_is_named(read, monkeypatch):
     monkeypatch.setitem(sys.modules, "networkx", None)
     with pytest.raises(so.InputError, match="pip install networkx"):
         read("graph [ ]")
+
+
+def test_two_named_ends_after_a_tab(tmp_path):
+    pairs = [(i, (i + step) % 12) for step in (1, 2) for i in range(12)]
+    path = tmp_path / "contacts.txt"
+    path.write_text("".join(f"{900 + 5 * t}\tp{i} p{j}\n" for t, (i, j) in enumerate(pairs)))
+    with pytest.raises(so.InputError, match="columns 2 and 3"):
+        so.io.read_network(path)
+    network = so.io.read_network(path, columns=[2, 3])
+    assert (network.nodes, network.edges) == (12, 24)

@@ -168,8 +168,17 @@ def _find_delimiter(top: list[str]) -> str | None:
             seconds = [_WEIGHTED.fullmatch(cell) for row in rows for cell in row[1:2]]
             names = {match[1] for match in seconds if match} if all(seconds) else set()
             is_mixed |= any(row[0] in names for row in rows)
+            is_mixed |= _are_two_ends([cell.split() for row in rows for cell in row[1:2]])
             is_even = len({len(line.split()) for line in lines}) == 1 and any(
                 re.search(r"\S\t\t+\S", line) and " " not in line for line in lines
             )
             return None if delimiter == "\t" and (is_mixed or is_even) else delimiter
     return None
+
+
+def _are_two_ends(cells: list[list[str]]) -> bool:
+    """Whether each is two words, mostly from one stock, unlike a first name and a surname."""
+    if any(len(words) != 2 for words in cells):
+        return False
+    first, second = map(set, zip(*cells, strict=True))
+    return 2 * len(first & second) > max(len(first), len(second))
