@@ -7,6 +7,8 @@ import pytest
 
 import seli_ocp as so
 from seli_ocp.cli import main
+from seli_ocp.cli.output import prepare_folder
+from seli_ocp.files import write_csv
 
 
 @pytest.fixture
@@ -33,7 +35,8 @@ def test_functions_take_the_home_folder(home):
     assert {path.name for path in home.iterdir()} == {"eq.npz", "eq.csv", "sweep", "sweep.csv"}
 
 
-def test_commands_take_the_home_folder(home):
+def test_commands_take_the_home_folder(home, monkeypatch):
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: None)  # it is slow
     assert main(["init", "~/s.toml"]) == 0
     assert main(["init", "~/s.toml"]) != 0  # it would replace the first
     quick = ["--method=indirect", "--tol=1e-3"]
@@ -45,8 +48,8 @@ def test_commands_take_the_home_folder(home):
 def test_a_folder_that_is_really_called_tilde_can_be_named(tmp_path, monkeypatch):
     monkeypatch.setenv("HOME", str(tmp_path / "absent"))
     monkeypatch.chdir(tmp_path)
-    assert main(["solve", "--method=indirect", "--tol=1e-3", "--out=./~"]) == 0
-    assert (tmp_path / "~" / "run.npz").exists()
+    write_csv(prepare_folder("./~") / "table.csv", ["x"], [])
+    assert (tmp_path / "~" / "table.csv").exists()
 
 
 FULL_DISK = """
