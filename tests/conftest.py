@@ -1,5 +1,7 @@
 import os
+import re
 import sys
+from pathlib import Path
 
 # Test workers already fill the cores; threads in the linear algebra would only fight over them.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
@@ -12,6 +14,15 @@ import seli_ocp as so
 
 settings.register_profile("quick", derandomize=True, max_examples=25, deadline=None, database=None)
 settings.load_profile("quick")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    lines = Path(__file__).with_name("slow.txt").read_text(encoding="utf-8").splitlines()
+    slow = re.compile("|".join(line for line in lines if not line.startswith("#")))
+    for item in items:
+        if slow.search(item.nodeid):
+            item.add_marker("slow")
 
 
 @pytest.fixture(scope="session")
