@@ -1,6 +1,7 @@
 """Imports point one way."""
 
 import ast
+from functools import cache
 from graphlib import TopologicalSorter
 from importlib.util import resolve_name
 from pathlib import Path
@@ -92,6 +93,7 @@ def test_only_the_method_plot_imports_upward(path):
     assert users == ["plot"] and source.count(PLOT_IMPORT) == 1
 
 
+@cache
 def module_imports():
     """For each module of the package, the others that it imports itself."""
     paths = {".".join(p.relative_to(ROOT).with_suffix("").parts): p for p in PACKAGE.rglob("*.py")}
