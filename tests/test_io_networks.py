@@ -379,3 +379,41 @@ def test_two_named_ends_after_a_tab(tmp_path):
         so.io.read_network(path)
     network = so.io.read_network(path, columns=[2, 3])
     assert (network.nodes, network.edges) == (12, 24)
+
+
+def lines(row, count=12):
+    return "".join(f"{row(i)}\n" for i in range(count))
+
+
+@pytest.mark.parametrize(
+    ("text", "format", "counts"),
+    [
+        (
+            "student,friend1,friend2\n" + lines(lambda i: f"n{i},n{(i + 1) % 12},n{(i + 5) % 12}"),
+            "adjacency-list",
+            (12, 24),
+        ),
+        (
+            "node,neighbors\n" + lines(lambda i: f"n{i},n{(i + 1) % 12};n{(i + 5) % 12}"),
+            "adjacency-list",
+            (12, 24),
+        ),
+        (
+            "hub\t" + " ".join(f"n{i}" for i in range(12)) + "\n" + lines(lambda i: f"n{i}\thub"),
+            "adjacency-list",
+            (13, 12),
+        ),
+        (
+            lines(lambda i: "\t".join(map(str, [i, "binds", *range(20, 21 + i % 3)]))),
+            "sif",
+            (15, 24),
+        ),
+    ],
+    ids=["named friends", "two delimiters", "a star", "two kinds of node"],
+)
+def test_lists_of_neighbours_are_asked_about_and_then_read(tmp_path, text, format, counts):
+    (path := tmp_path / "network.txt").write_text(text)
+    with pytest.raises(so.InputError):
+        so.io.read_network(path)
+    network = so.io.read_network(path, format=format, header=text.startswith("node") or None)
+    assert (network.nodes, network.edges) == counts

@@ -21,6 +21,7 @@ from .sheets import DELIMITERS, NUMBER, counts_rows
 
 _LEAST_EVIDENT = 4  # nodes; a smaller matrix may as well be a few weighted edges
 _TRUTH = {"true": "1", "false": "0"}
+_NAME = re.compile(r"[^\s,;|()[\]{}']+")  # in a cell that lists several
 
 
 def read_adjacency_list(grid: Grid, header: bool | None = None, *, skipped: int = 0) -> Links:
@@ -45,7 +46,8 @@ def read_adjacency_list(grid: Grid, header: bool | None = None, *, skipped: int 
 def _recurring(rows: list[Line], delimiter: str | None) -> int:
     """How many of the nodes that begin a row are also among the neighbours."""
     lists = [_list_row(split(row.text, delimiter)) for row in rows]
-    return len({row[0] for row in lists} & {name for row in lists for name in row[1:]})
+    cells = [cell for row in lists for cell in row[1:]]
+    return len({row[0] for row in lists} & {*cells, *_NAME.findall(" ".join(cells))})
 
 
 def _list_row(cells: list[str]) -> list[str]:
@@ -57,7 +59,7 @@ def _list_row(cells: list[str]) -> list[str]:
 def _neighbours(cells: list[str], heads: set[str]) -> Iterator[str]:
     """Neighbours may be parted otherwise than their node is from them, as in "1;[2, 3]"."""
     for cell in cells:
-        parts = [cell] if cell in heads else re.findall(r"[^\s,;|()[\]{}']+", cell)
+        parts = [cell] if cell in heads else _NAME.findall(cell)
         yield from parts if all(x in heads or x.isdecimal() for x in parts) else [cell]
 
 

@@ -135,7 +135,9 @@ def unpacked(rows: list[list[str]]) -> list[list[str]] | None:
     # The sample of a long file holds few of the heads, but no one number has so many forms.
     is_numbers = all(map(str.isdecimal, names)) and len(set(map(len, several))) > 2
     is_known = sum(map(heads.__contains__, names)) > _RIVAL_OVERLAP * len(names)
-    return lists if len(several) > _LISTED * len(rows) and (is_known or is_numbers) else None
+    is_common = len(several) > _LISTED * len(rows)
+    has_hub = is_known and 2 * len(names) > len(rows)
+    return lists if has_hub or (is_common and (is_known or is_numbers)) else None
 
 
 def looks_like(what: str, format: str) -> str:
@@ -209,7 +211,12 @@ def _is_index(rows: list[list[str]]) -> bool:
 def _has_relations(rows: list[list[str]]) -> bool:
     heads = {row[0] for row in rows}
     relations = {cell for row in rows for cell in row[1:2]}
-    return heads.isdisjoint(relations) and any(heads.intersection(row[3:]) for row in rows)
+    # Between two kinds of node no head is a neighbour, and only the rows' lengths tell.
+    is_listed = len(set(map(len, rows))) > 2 and 2 * len(relations) < len(rows)
+    is_listed &= not any(map(NUMBER.fullmatch, relations)) and is_keyed(rows)
+    return heads.isdisjoint(relations) and (
+        is_listed or any(heads.intersection(row[3:]) for row in rows)
+    )
 
 
 def _columns(titles: list[str], rows: list[list[str]], pair: tuple[int, int]) -> list[_Column]:

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..errors import InputError
+from .evidence import unpacked
 from .sheets import DELIMITERS, as_text, csv_reader, tidy
 from .source import Source
 
@@ -153,6 +154,9 @@ def _join_quoted(
 
 def _find_delimiter(top: list[str]) -> str | None:
     """What parts the cells of most of these first lines, a title aside."""
+    # In "a,b;c" the semicolon may part only the neighbours of a.
+    if ";" in "".join(top) and unpacked([split(x, ",") for x in content(top)] or [[""]]):
+        return ","
     for delimiter in DELIMITERS:
         lines = content(_join_quoted(top.copy(), delimiter, is_last=True)[0])
         lines = [line.partition(" {")[0] for line in lines[min(len(lines) // 2, TITLE_ROWS) :]]

@@ -20,7 +20,7 @@ from .evidence import (
 )
 from .grid import TITLE_ROWS, Grid, Line, split
 from .options import header_option, option
-from .sheets import NUMBER, find_column, fold
+from .sheets import NUMBER, counts_rows, find_column, fold
 
 KONECT = re.compile(r"%\s*(sym|asym|bip)\b")
 
@@ -30,6 +30,7 @@ _TARGETS |= {"receiver", "recipient"}
 _TWINS = re.compile(r"u v|i j|(\D+)(1(\D*) \1[2]\3|0 \1[1]|a \1b|x \1y|u \1v|i \1j)")
 _NODE_WORDS = {"node", "id", "name", "vertex", "user", "ip", "address", "account"}
 _TIME_WORDS = {"start", "end", "onset", "terminus", "time", "date"}
+_ROW_WORDS = {"id", "index", "row", "edge", "no", "number"}
 _WEIGHTS = {"weight", "freq", "count", "value"}
 _DIMACS = re.compile(r"p (edges?|col|sp|tw) \d+ \d+")  # below any comments, which begin with c
 _ARROWS = ("->", "--", "→")
@@ -72,7 +73,10 @@ def find_layout(grid: Grid, header: bool | None, columns: Any) -> Layout:
     if names and (not titles or set(map(fold, names)) <= set(map(fold, first.cells))):
         titles, header = first.cells, True
     is_short = header and len(titles) == width - 1 and not margin and is_keyed(rows)
-    if is_short and ('"' in first.text or is_indented or column_doubt([], rows, (0, 1))):
+    is_counted = is_short and len(titles) > 2 and counts_rows([row[0] for row in rows])
+    if is_short and (
+        '"' in first.text or is_indented or is_counted or column_doubt([], rows, (0, 1))
+    ):
         titles, margin = ["", *titles], 1  # R's write.table gives its row names no title
     if columns is not None:
         chosen = _chosen_columns(columns, titles, max(width, len(titles)))
@@ -123,6 +127,8 @@ def _evident_columns(
         pairs = [*near] if is_plain else [*named, *near]
         rivals = [x for x in pairs if x != chosen and not _is_timed(titles, x)]
         doubt = title_doubt(titles, cells, chosen, rivals, is_plain) if rivals else None
+        if not (doubt or is_plain or margin) and chosen == (1, 2) and _names_others(titles, rows):
+            doubt = looks_like("an adjacency list", "adjacency-list")
         # A comment may be prose, start and end are as often times, and of several pairs one may
         # be the nodes' ages.
         is_sure = (header or chosen == (0, 1)) and "start" not in fold(titles[chosen[0]])
@@ -139,6 +145,13 @@ def _evident_columns(
             f"ends, counted from 1, in the form {option('columns', ['A', 'B'])}"
         )
     return chosen
+
+
+def _names_others(titles: list[str], rows: list[list[str]]) -> bool:
+    """Whether each row is a node that names two of the others, as under student,friend1,friend2."""
+    if _words(titles[0]) & (_TIME_WORDS | _ROW_WORDS) or not is_keyed(rows):
+        return False
+    return {row[0] for row in rows}.issuperset(cell for row in rows for cell in row[1:3] if cell)
 
 
 def is_series(titles: list[str], index: int) -> bool:
