@@ -18,7 +18,7 @@ from ..response.fields import interpolate
 from ..solution.certificate import Certificate
 from .check import SAFETY
 from .costates import Candidate, Hamiltonian, states_and_costates
-from .planned_minimum import concavity, deeper_basins, doubted_groups, longest_dips
+from .planned_minimum import concavity, deeper_basins, doubted_groups, longest_dips, turning_points
 
 _SAMPLES = lobatto_points(25)  # in each cell; on these, polynomials follow g to rounding
 _TRIED = np.linspace(0, 1, 33)  # parts of a control's range at which H is compared
@@ -174,17 +174,19 @@ class _Check:
             return
         hessian = self.own.hessian(*self.at)[0].reshape(*self.t.shape, len(labels), len(labels))
         low, high = made_finite(*problem.bounds)
-        hessian = hessian * np.outer(high - low, high - low)
+        hessian = _finite(hessian * np.outer(high - low, high - low))
         is_free = (self.control > problem.bounds[0] + _INSIDE * (high - low)) & (
             self.control < problem.bounds[1] - _INSIDE * (high - low)
         )
         is_free &= ~(self.density.any(axis=-1, keepdims=True) & self.own.is_capped)
-        saddle = concavity(_finite(hessian) * is_free[..., None] * is_free[..., None, :])
+        saddle = concavity(hessian * is_free[..., None] * is_free[..., None, :])
         self._note(saddle[..., None], ["the controls together"], "a saddle of H in ")
 
+        if not (groups := doubted_groups(problem, self.own, hessian)):
+            return
         unit = max(self.cost / problem.horizon, float(np.abs(self.own.height(*self.at)[0]).max()))
         path = Piecewise(mesh, fitting(_SAMPLES) @ np.concatenate(self.at, axis=-1))
-        groups, margin = doubted_groups(problem, self.own, hessian), unit * self.tol / SAFETY
+        margin = unit * self.tol / SAFETY
         for k, found in deeper_basins(problem, self.own, path, groups, margin):
             gain = np.where(found.is_open, np.inf, found.gain / np.maximum(unit, found.gain))
             kind = "another basin of H, which may be deeper, in "
@@ -213,10 +215,8 @@ def _peaks(values: Array) -> Array:
     coefficients, peaks = fitting(_SAMPLES) @ values, values.max(axis=1)
     is_near = peaks > values.max(axis=(0, 1), initial=-np.inf) - np.ptp(values, axis=1)
     for cell, j in np.argwhere(is_near & np.isfinite(coefficients).all(axis=1)):
-        series = np.polynomial.Chebyshev(coefficients[cell, :, j], domain=[0, 1])
-        series = series.trim(1e-15 * np.abs(series.coef).max())
-        turns = series.deriv().roots().real
-        peaks[cell, j] = series(turns[(turns > 0) & (turns < 1)]).max(initial=peaks[cell, j])
+        series, turns = turning_points(coefficients[cell, :, j])
+        peaks[cell, j] = series(turns).max(initial=peaks[cell, j])
     return peaks
 
 

@@ -55,8 +55,8 @@ def doubted_groups(problem: ControlProblem, own: Hamiltonian, hessian: Array) ->
 
 
 def concavity(hessian: Array) -> Array:
-    """The most negative curvature of each matrix, relative to the largest of all; or zero."""
-    spectrum = np.linalg.eigvalsh(np.where(np.isfinite(hessian), hessian, 0.0))
+    """The most negative curvature of each finite matrix, over the largest of all; or zero."""
+    spectrum = np.linalg.eigvalsh(hessian)
     share = -spectrum.min(axis=-1, initial=0.0) / np.abs(spectrum).max(initial=1e-300)
     return np.where(share > _FLAT, share, 0.0)
 
@@ -114,12 +114,18 @@ def longest_dips(pull: Piecewise, is_held: Array, noise: Array) -> tuple[Array, 
     duration, height = np.zeros((2, *is_held.shape))
     could_rise = series[:, 0] + np.abs(series[:, 1:]).sum(axis=1) > noise
     for cell, k in np.argwhere(is_held & could_rise & np.isfinite(series).all(axis=1)):
-        own = np.polynomial.Chebyshev(series[cell, :, k], domain=[0, 1])
-        own = own.trim(1e-15 * np.abs(own.coef).max())
-        turns = own.deriv().roots().real
-        if (peak := own(turns[(turns > 0) & (turns < 1)]).max(initial=0.0)) > noise[k]:
+        own, turns = turning_points(series[cell, :, k])
+        if (peak := own(turns).max(initial=0.0)) > noise[k]:
             edges = np.unique(np.clip([0, 1, *own.roots().real], 0, 1))
             is_positive = own((edges[1:] + edges[:-1]) / 2) > 0
             duration[cell, k] = np.diff(edges) @ is_positive * pull.mesh.width[cell]
             height[cell, k] = peak
     return duration, height
+
+
+def turning_points(coefficients: Array) -> tuple[np.polynomial.Chebyshev, Array]:
+    """A cell's series, less the terms that are rounding; and where inside the cell it may turn."""
+    series = np.polynomial.Chebyshev(coefficients, domain=[0, 1])
+    series = series.trim(1e-15 * np.abs(series.coef).max())
+    turns = series.deriv().roots().real
+    return series, turns[(turns > 0) & (turns < 1)]
