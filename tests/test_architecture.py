@@ -15,14 +15,13 @@ PACKAGE = ROOT / "seli_ocp"
 # Each part may import only itself and those before it.
 ORDER = [
     *("version", "errors", "text", "files"),
-    *("numerics", "model", "response", "arcs", "hamiltonian", "solution", "storage"),
-    *("methods", "equilibrium", "stationary", "certificate", "solvers", "games"),
-    *("finite", "analysis", "planner", "io", "plotting", "cli"),
+    *("numerics", "model", "results", "response", "systems", "certificate", "solvers"),
+    *("games", "finite", "studies", "io", "plotting", "cli"),
     *("__main__", "__init__"),
 ]
 # The one exception. `result.plot()` imports the code that draws it, and only when it is called.
 PLOT_IMPORT = "        from ..plotting import overview"
-HAVE_PLOT = [PACKAGE / "storage" / "solution.py", PACKAGE / "storage" / "stationary.py"]
+HAVE_PLOT = [PACKAGE / "results" / "solution.py", PACKAGE / "results" / "stationary_solution.py"]
 
 
 def imported_names(source, package):
@@ -104,25 +103,29 @@ def module_imports():
     return graph
 
 
-def parts_reached_from(prefix):
+def modules_reached_from(prefix):
     graph = module_imports()
     reached = todo = {module for module in graph if module.startswith(prefix)}
     assert reached
     while todo := set().union(*(graph[module] for module in todo)) - reached:
         reached = reached | todo
-    return {module.split(".")[1] for module in reached}
+    return reached
 
 
-@pytest.mark.parametrize("prefix", ["seli_ocp.methods.direct.", "seli_ocp.equilibrium."])
-def test_the_direct_method_and_its_loop_cannot_reach_the_formula(prefix):
-    assert "hamiltonian" not in parts_reached_from(prefix)
-    assert "hamiltonian" in parts_reached_from("seli_ocp.methods.indirect")
+def reaches(source, target):
+    reached = modules_reached_from(f"seli_ocp.{source}")
+    return any(module.startswith(f"seli_ocp.{target}") for module in reached)
 
 
-def test_the_certificate_knows_no_method():
-    assert not {"methods", "equilibrium", "stationary"} & parts_reached_from(
-        "seli_ocp.certificate."
-    )
+@pytest.mark.parametrize("source", ["response.direct", "systems.reduced", "systems.multiphase"])
+def test_the_direct_method_and_its_systems_cannot_reach_the_formula(source):
+    assert not reaches(source, "response.indirect")
+    assert reaches("solvers.api", "response.indirect")
+
+
+@pytest.mark.parametrize("target", ["response.direct", "systems.stationary", "solvers"])
+def test_the_certificate_knows_no_solver(target):
+    assert not reaches("certificate", target)
 
 
 def test_no_imports_go_in_a_circle():

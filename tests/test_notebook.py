@@ -14,7 +14,7 @@ from nbclient import NotebookClient
 import seli_ocp as so
 from seli_ocp.numerics.mesh import Mesh
 from seli_ocp.numerics.piecewise import Piecewise
-from seli_ocp.solution.planning import Constraint, LocalOptimum
+from seli_ocp.results.plan import Constraint, LocalOptimum
 
 ROOT = Path(__file__).parent.parent
 TOUR = ROOT / "examples" / "tour.ipynb"

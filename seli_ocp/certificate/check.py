@@ -16,22 +16,22 @@ from operator import itemgetter
 
 import numpy as np
 
-from ..hamiltonian.policy_iteration import solve_hj
+from ..model.flow import MeanFieldFlow
 from ..numerics import Array
 from ..numerics.failures import Exhausted
 from ..numerics.lattice import Lattice
 from ..numerics.mesh import FIXED, JUNCTION, KINK, Cuts
-from ..numerics.piecewise import Piecewise
+from ..numerics.piecewise import Piecewise, interpolate
 from ..numerics.schemes import scheme
-from ..response.fields import field_mesh, interpolate
-from ..response.fixed_point import FixedPoint
 from ..response.fixed_policy import follow_policy
-from ..response.flow import MeanFieldFlow
+from ..response.indirect.policy_iteration import solve_hj
 from ..response.problem import Discretisation, Problem
 from ..response.response import Response
 from ..response.rounds import Guess, Request
-from ..solution.certificate import Certificate
-from ..solution.curves import Curves, Names
+from ..results.certificate import Certificate
+from ..results.curves import Curves, Names
+from ..systems.reduced.fields import field_mesh
+from ..systems.reduced.fixed_point import FixedPoint
 from .deviation import Deviation, measure_deviation
 from .distance import largest_error, rounding_blur
 

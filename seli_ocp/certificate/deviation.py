@@ -6,16 +6,16 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..hamiltonian.minimiser import minimiser_of
+from ..model.flow import MeanFieldFlow
 from ..model.formulas import Points
 from ..numerics import Array
 from ..numerics.mesh import FIXED, KINK, Cuts, Mesh
 from ..numerics.piecewise import Piecewise
 from ..numerics.polynomials import quadrature
-from ..response.flow import MeanFieldFlow
+from ..response.indirect.minimiser import minimiser_of
 from ..response.problem import Problem
 from ..response.response import Response
-from ..solution.curves import Curves, Names
+from ..results.curves import Curves, Names
 from .distance import Largest, control_distance, imbalance, overlay
 from .optimality import check_optimality, proved_range
 from .proof import GroupProof

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..hamiltonian.minimiser import minimiser_of
+from ..model.flow import MeanFieldFlow
 from ..model.formulas import Points
 from ..model.system import System
 from ..numerics import EPSILON, Array
@@ -16,12 +16,12 @@ from ..numerics.piecewise import Piecewise
 from ..numerics.polynomials import lobatto_points
 from ..numerics.sparse import entries, times
 from ..response.accuracy import steepest
-from ..response.fixed_point import Step
-from ..response.flow import MeanFieldFlow
+from ..response.indirect.minimiser import minimiser_of
 from ..response.problem import Problem
 from ..response.response import Response
 from ..response.units import shared_cost
-from ..solution.curves import Curves, Names
+from ..results.curves import Curves, Names
+from ..systems.reduced.fixed_point import Step
 
 _BLOCK, _ENTRIES = 2048, 1 << 17  # cells at a time; and fewer if their samples are more numbers
 _REACHED = 1e-6  # the best response has taken a value if it is this part of the distance short

@@ -17,23 +17,23 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..arcs.conditions import hj_conditions
-from ..arcs.iterate import Unknowns, by_class
-from ..arcs.newton import Newton
-from ..arcs.scheduled import Arcs
-from ..hamiltonian.minimiser import minimiser_of
+from ..model.conditions import hj_conditions
 from ..model.controls import LOWER, UPPER
+from ..model.flow import MeanFieldFlow
 from ..numerics import Array
 from ..numerics.mesh import Cuts, Mesh
 from ..numerics.piecewise import Piecewise
 from ..numerics.polynomials import lobatto_points
 from ..numerics.sign_changes import sign_changes
 from ..response.fixed_policy import follow_policy
-from ..response.flow import MeanFieldFlow
+from ..response.indirect.minimiser import minimiser_of
 from ..response.problem import Discretisation, Problem
 from ..response.rounds import Request
-from ..solution.certificate import Certificate
-from ..solution.curves import Curves, Names
+from ..results.certificate import Certificate
+from ..results.curves import Curves, Names
+from ..systems.multiphase.iterate import Unknowns, by_class
+from ..systems.multiphase.newton import Newton
+from ..systems.multiphase.scheduled import Arcs
 from .check import SAFETY, Verdict, distance_to_equilibrium, own_request, relative_gain
 from .deviation import measure_deviation
 from .distance import Largest

@@ -14,12 +14,12 @@ from typing import NamedTuple, TypeAlias
 import casadi as ca
 import numpy as np
 
-from ..hamiltonian.descent import Descent
-from ..hamiltonian.terms import Terms
 from ..numerics import Array
 from ..numerics.batch import Batch
 from ..numerics.intervals import Enclosure, Interval
 from ..numerics.mesh import RESOLUTION, Mesh
+from ..response.indirect.descent import Descent
+from ..response.indirect.terms import Terms
 from .bounding import explore, least_curvature, rounding_of, split_point, spread, taylor_floor
 
 # (cells,) and times (cells, samples) → the coefficients of H, and the controls in use there.

@@ -12,10 +12,9 @@ from ..model.controls import inset
 from ..model.extents import made_finite
 from ..numerics import Array
 from ..numerics.mesh import Mesh
-from ..numerics.piecewise import Piecewise
+from ..numerics.piecewise import Piecewise, interpolate
 from ..numerics.polynomials import fitting, lobatto_points, quadrature
-from ..response.fields import interpolate
-from ..solution.certificate import Certificate
+from ..results.certificate import Certificate
 from .check import SAFETY
 from .costates import Candidate, Hamiltonian, states_and_costates
 from .planned_minimum import concavity, deeper_basins, doubted_groups, longest_dips, turning_points

@@ -13,7 +13,6 @@ import casadi as ca
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from ..hamiltonian.terms import UNBOUNDED
 from ..model.control_problem import ControlProblem
 from ..model.controls import inset
 from ..model.families import families
@@ -24,6 +23,7 @@ from ..numerics.batch import Batch
 from ..numerics.failures import Breakdown
 from ..numerics.piecewise import Piecewise
 from ..numerics.polynomials import basis
+from ..response.indirect.terms import UNBOUNDED
 from .bounding import across_kinks
 from .costates import Hamiltonian
 from .passing import Passage, PassingBasins

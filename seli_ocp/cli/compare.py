@@ -15,8 +15,8 @@ from ..errors import ConvergenceError
 from . import output, plot, scenario, terminal
 
 if TYPE_CHECKING:
-    from ..analysis.comparison import Comparison, Trial
     from ..model.game import Game
+    from ..studies.comparison import Comparison, Trial
 
 # Every method runs, and in this process, whose CPU time is what is compared.
 _UNUSED = ("method", "workers")
@@ -38,7 +38,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from ..analysis.comparison import compare
+    from ..studies.comparison import compare
 
     game, options = scenario.load(args)
     options = {name: value for name, value in options.items() if name not in _UNUSED}
@@ -82,7 +82,7 @@ def _coarser(
     game: Game, result: Comparison, options: dict[str, Any], progress: terminal.Progress
 ) -> list[Comparison]:
     """The methods that worked again, at looser tolerances or else on coarser fixed meshes."""
-    from ..analysis.comparison import compare
+    from ..studies.comparison import compare
 
     methods = [method for method, trial in result.trials.items() if trial.failure is None]
     if "sweep" not in methods:

@@ -15,8 +15,8 @@ from ..files import atomic_write, user_path
 from .terminal import Progress, say
 
 if TYPE_CHECKING:
-    from ..storage.solution import Solution
-    from ..storage.stationary import StationarySolution
+    from ..results.solution import Solution
+    from ..results.stationary_solution import StationarySolution
 
 
 def add_output_arguments(parser: argparse.ArgumentParser, files: str) -> argparse._ArgumentGroup:

@@ -18,7 +18,7 @@ from . import output, plan_summary, plot, scenario, solve, terminal
 
 if TYPE_CHECKING:
     from ..io.scenario import Scenario
-    from ..storage.solution import Solution
+    from ..results.solution import Solution
 
 _OPTIONS = ("method", "tol", "max_seconds")
 
@@ -87,8 +87,8 @@ def run(args: argparse.Namespace) -> int:
 
 def _checked_scenario(args: argparse.Namespace) -> Scenario:
     """With the flags in its planner. Whatever is wrong is refused now, and not after a solve."""
-    from ..planner.arguments import posed
     from ..solvers.options import METHODS, check_tol
+    from ..solvers.planner.arguments import posed
 
     flags = _flags(args)
     given = scenario.read(args, plans=True)
@@ -170,7 +170,7 @@ def _recorded(
 
 def _equilibrium(given: Scenario, progress: terminal.Progress) -> tuple[Solution, float]:
     """With the planner's caps and totals measured on it; and the planner's own cost under it."""
-    from ..storage.levels import total_cost, with_levels
+    from ..results.levels import total_cost, with_levels
 
     eq, failure = solve.attempt(given, progress)
     if failure is not None or eq is None:

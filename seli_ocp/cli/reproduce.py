@@ -15,8 +15,8 @@ from ..files import write_csv
 from . import output, terminal
 
 if TYPE_CHECKING:
-    from ..analysis.paper.numbers import Number
-    from ..analysis.paper.runs import Runs
+    from ..studies.paper.numbers import Number
+    from ..studies.paper.runs import Runs
 
 _TOL = 1e-8
 _LINE_LENGTH = 80
@@ -37,8 +37,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from ..analysis.paper.numbers import CAUSE, RULE, explained, numbers
-    from ..analysis.paper.runs import STEPS, run_all
+    from ..studies.paper.numbers import CAUSE, RULE, explained, numbers
+    from ..studies.paper.runs import STEPS, run_all
 
     check_count("--seed", args.seed, 0)
     folder = output.prepare_folder(args.out)
@@ -86,7 +86,7 @@ def _simulation(runs: Runs) -> dict[str, Any]:
 
 
 def _show(table: list[Number], explained: list[Number], simulation: dict[str, Any]) -> None:
-    from ..analysis.paper.numbers import CAUSE, RULE
+    from ..studies.paper.numbers import CAUSE, RULE
 
     terminal.say("The paper's numbers and ours, at t = 0.9 unless marked")
     terminal.say()
@@ -115,8 +115,8 @@ def _show_numbers(table: list[Number]) -> None:
 
 
 def _write(folder: Path, runs: Runs, table: list[Number], quiet: bool) -> list[str]:
-    from ..analysis.paper.figures import charts
     from ..plotting import paper
+    from ..studies.paper.figures import charts
 
     files, figures = ["numbers.csv"], charts(runs)
     # As text, a negative number would get the apostrophe that guards against formulas.

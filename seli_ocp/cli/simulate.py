@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from ..finite.estimate import Estimate
     from ..finite.record import Replications
     from ..io.scenario import Scenario
-    from ..storage.solution import Solution
+    from ..results.solution import Solution
 
 _PLAYERS = 10_000
 
@@ -161,7 +161,7 @@ def _record(
 
 
 def _show(record: dict[str, Any]) -> None:
-    from ..solution.names import alone
+    from ..results.names import alone
 
     who = "nodes on their graph" if record["on_graph"] else "players"
     policy = "a fixed policy" if record["policy"] else "the mean-field equilibrium"
@@ -240,7 +240,7 @@ def _rows(runs: Replications, limit: Solution) -> Iterator[tuple[Any, ...]]:
 def _plot(path: Path, runs: Replications, limit: Solution) -> None:
     """A family of states or mean fields gets two heat maps; one of controls or outputs, none."""
     from ..plotting import finite, style
-    from ..solution.names import families
+    from ..results.names import families
 
     shown: list[tuple[Any, Solution | None]] = []
     for kind, known in finite.recorded_names(runs).items():

@@ -13,7 +13,7 @@ from . import output, plot, scenario, stationary, summary, terminal
 if TYPE_CHECKING:
     from ..io.scenario import Scenario
     from ..model.game import Game
-    from ..storage.solution import Solution
+    from ..results.solution import Solution
 
 # The fixed policy that a game's own source compares its equilibrium with.
 _BASELINES = {"seli": {"alpha": 1.0}}
@@ -80,7 +80,7 @@ def run(args: argparse.Namespace) -> int:
 
 def _baseline_policy(args: argparse.Namespace, game: Game) -> Mapping[str, Any]:
     from ..model.values import numbers
-    from ..solvers.given import policy_curve
+    from ..solvers.user_curves import policy_curve
 
     if not args.baseline:
         return _BASELINES.get(game.name, {}) if args.out else {}

@@ -15,7 +15,7 @@ from .terminal import say
 
 if TYPE_CHECKING:
     from ..io.scenario import Scenario
-    from ..storage.stationary import StationarySolution
+    from ..results.stationary_solution import StationarySolution
 
 _OPTIONS = ("tol", "max_seconds")  # the rest are about time steps and methods
 _MOST_MIXED = 12  # classes whose indifference is listed
@@ -76,7 +76,7 @@ def _record(
     given: Scenario, rest: StationarySolution | None, failure: Exception | None
 ) -> dict[str, Any]:
     """The object of --json. It has the same keys when a failed solve left no result."""
-    from ..solution.certificate import Certificate
+    from ..results.certificate import Certificate
 
     game, unknown = given.game, Certificate(math.inf, math.inf, math.inf)
     fields = [None] * len(game.mean_fields) if rest is None else rest.profile.field
@@ -117,7 +117,7 @@ def _by_class(rest: StationarySolution) -> dict[str, Any]:
 
 
 def _show(rest: StationarySolution) -> None:
-    from ..solution.names import alone
+    from ..results.names import alone
 
     say(f"{rest.names.game}: {summary.count_classes(rest)}, stationary")
     outcome = "Converged" if rest.converged else "NOT CONVERGED. This is the best result"

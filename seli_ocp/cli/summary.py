@@ -13,15 +13,15 @@ from .terminal import class_table, say, say_hidden_classes, table
 if TYPE_CHECKING:
     from ..io.scenario import Scenario
     from ..numerics import Array
-    from ..storage.solution import Solution
-    from ..storage.stationary import StationarySolution
+    from ..results.solution import Solution
+    from ..results.stationary_solution import StationarySolution
 
 _MOST_JUNCTIONS, _MOST_SPANS = 3, 12
 
 
 def record(scenario: Scenario, eq: Solution | None, failure: Exception | None) -> dict[str, Any]:
     """The object of --json. It has the same keys when a failed solve left no iterate."""
-    from ..solution.certificate import Certificate
+    from ..results.certificate import Certificate
 
     game = scenario.game
     fields = (
@@ -91,7 +91,7 @@ def _budget_prices(eq: Solution) -> dict[str, Array]:
 
 
 def show(eq: Solution, baseline: Solution | None, policy: Mapping[str, Any]) -> None:
-    from ..solution.names import alone
+    from ..results.names import alone
 
     show_title(eq)
     outcome = "Converged" if eq.converged else "NOT CONVERGED. This is the best iterate"
@@ -164,7 +164,7 @@ def show_certificate(eq: Solution | StationarySolution, scope: str) -> None:
 
 def show_families(eq: Solution | StationarySolution, title: str, *t: float) -> None:
     """One row for each family of many names: the range of the population's means, at `t` if any."""
-    from ..solution.names import families
+    from ..results.names import families
 
     rows = []
     for kind, known in {

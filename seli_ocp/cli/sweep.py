@@ -17,7 +17,7 @@ from ..errors import ConvergenceError, InputError, brief
 from . import output, plot, scenario, terminal
 
 if TYPE_CHECKING:
-    from ..analysis.sweeps import Sweep
+    from ..studies.sweeps import Sweep
 
 _MOST_ROWS = 100  # shown when the table is also written to a file
 _CONNECT_SECONDS = 10
@@ -59,8 +59,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from ..analysis.sweeps import sweep
-    from ..solution.names import alone
+    from ..results.names import alone
+    from ..studies.sweeps import sweep
 
     grid = dict(map(_axis, args.vary))
     if len(grid) != len(args.vary) or len(grid) > 2:
@@ -111,7 +111,7 @@ def run(args: argparse.Namespace) -> int:
 def _axis(setting: str) -> tuple[str, Any]:
     import numpy as np
 
-    from ..analysis.grid import check_size
+    from ..studies.grid import check_size
 
     name, _, text = (part.strip() for part in setting.rpartition("="))
     parts = [part.strip() for part in text.lower().split(":")]

@@ -15,13 +15,13 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
-from ..solvers.bars import is_terminal, live_line
+from ..solvers.progress_bar import is_terminal, live_line
 from ..text import printable, table_lines
 
 if TYPE_CHECKING:
     import rich.progress
 
-    from ..solution.result import Iteration
+    from ..numerics.history import Iteration
 
 _MOST_CLASSES = 12
 _SECONDS_BETWEEN_LOG_LINES = 5.0

@@ -17,7 +17,7 @@ import numpy as np
 from ..errors import InputError, brief, check_count
 from ..model.game import Game
 from ..numerics import Array
-from ..storage.solution import Solution
+from ..results.solution import Solution
 from .configurations import check_size
 from .estimate import Estimate
 from .exact import solve_exact

@@ -21,12 +21,12 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from ..errors import InputError
-from ..hamiltonian.minimiser import minimiser_of
 from ..model.controls import inset
 from ..model.formulas import Points
 from ..model.system import System
 from ..numerics import Array, memory
 from ..numerics.sparse import Matrices, Sparse
+from ..response.indirect.minimiser import minimiser_of
 from .estimate import Estimate
 from .progress import Report
 from .strategy import Strategy, thinned

@@ -11,9 +11,9 @@ from numpy.typing import ArrayLike
 from ..errors import ConvergenceError, InputError, check_positive
 from ..model.game import Game
 from ..numerics import Array, memory
-from ..solution.names import NameChoice, NameIndex, names_first
-from ..solvers.given import Given
+from ..results.names import NameChoice, NameIndex, names_first
 from ..solvers.options import check_game
+from ..solvers.user_curves import Given
 from .configurations import check_size
 from .master import Master, integrate
 from .population import Players, Population

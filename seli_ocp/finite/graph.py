@@ -26,8 +26,8 @@ from ..errors import InputError, check_count
 from ..model.game import Game
 from ..numerics import Array
 from ..numerics.sparse import dense
-from ..solvers.given import Given
 from ..solvers.options import check_game
+from ..solvers.user_curves import Given
 from .population import Population
 from .progress import Progress, reporter, with_bar
 from .rates import Rates

@@ -19,12 +19,12 @@ from scipy.integrate import solve_ivp
 from scipy.sparse import csr_array
 
 from ..errors import ConvergenceError, InputError
-from ..hamiltonian.minimiser import minimiser_of
 from ..model.controls import inset
 from ..model.formulas import Points
 from ..model.game import Game
 from ..numerics import Array
 from ..numerics.sparse import row_of
+from ..response.indirect.minimiser import minimiser_of
 from .configurations import Configurations
 from .population import Population
 from .strategy import Strategy, control_field_names, inside

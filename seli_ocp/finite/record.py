@@ -11,7 +11,7 @@ from ..errors import InputError, brief, check_count
 from ..model.game import Game
 from ..model.values import check_times
 from ..numerics import Array
-from ..solution.names import NameChoice, NameIndex, names_first
+from ..results.names import NameChoice, NameIndex, names_first
 from .estimate import Estimate
 from .population import Population
 

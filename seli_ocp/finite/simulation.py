@@ -11,9 +11,9 @@ from numpy.typing import ArrayLike
 from ..errors import check_count
 from ..model.game import Game
 from ..numerics import Array, memory
-from ..solution.names import NameChoice, NameIndex, names_first
-from ..solvers.given import Given
+from ..results.names import NameChoice, NameIndex, names_first
 from ..solvers.options import check_game
+from ..solvers.user_curves import Given
 from .chain import Chain, floats_of_a_run
 from .deviation import Epsilon, bracket, sample_times, time_grid
 from .estimate import Estimate

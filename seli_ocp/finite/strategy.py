@@ -9,7 +9,6 @@ import casadi as ca
 import numpy as np
 
 from ..errors import InputError, brief
-from ..hamiltonian.minimiser import minimiser_of
 from ..model.game import Game
 from ..model.inlining import inlined
 from ..numerics import Array
@@ -17,8 +16,9 @@ from ..numerics.intervals import Enclosure, Interval
 from ..numerics.mesh import FIXED, Cuts, Mesh
 from ..numerics.piecewise import Piecewise
 from ..numerics.polynomials import basis, fitting, lobatto_points
-from ..solvers.given import Given, policy_curve
-from ..storage.solution import Solution
+from ..response.indirect.minimiser import minimiser_of
+from ..results.solution import Solution
+from ..solvers.user_curves import Given, policy_curve
 from .views import views_of
 
 _MOST_TIMES = 32

@@ -11,13 +11,13 @@ from pathlib import Path
 from typing import Any
 
 from .. import games
-from ..analysis.discounts import DISCOUNT
 from ..errors import InputError, check_count, check_name, naming
 from ..model.game import Game
-from ..planner.api import solve_planner
+from ..results.solution import Solution
 from ..solvers.api import solve
 from ..solvers.options import METHODS, check_tol
-from ..storage.solution import Solution
+from ..solvers.planner.api import solve_planner
+from ..studies.discounts import DISCOUNT
 from . import limits
 from .classes import Base, Classes, build_game, example_of
 from .network import read_network

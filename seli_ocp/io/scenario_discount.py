@@ -7,10 +7,10 @@ from typing import Any
 
 import casadi as ca
 
-from ..analysis.discounts import DISCOUNT, has_idle_parameter
 from ..errors import InputError, brief, naming
 from ..model.game import Game
 from ..model.values import Steps
+from ..studies.discounts import DISCOUNT, has_idle_parameter
 from .expressions import Expression
 from .settings import parameter_value
 

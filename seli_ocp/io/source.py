@@ -19,7 +19,7 @@ from typing import IO, Any, TypeAlias
 
 from ..errors import InputError, brief
 from ..files import user_path
-from ..storage.damage import refusing
+from ..results.files.damage import refusing
 from . import limits
 from .options import option
 

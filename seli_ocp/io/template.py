@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..analysis.discounts import DISCOUNT
 from ..errors import check_name, listing
 from ..games import GALLERY
 from ..model.game import Game
+from ..studies.discounts import DISCOUNT
 from .scenario_discount import is_discounted_by_parameter
 
 _TEXT = """\

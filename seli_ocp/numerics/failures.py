@@ -27,3 +27,7 @@ class OutOfTime(Exhausted):
 
 class OutOfSteps(Exhausted):
     """`max_iterations` has been reached."""
+
+
+class OutOfShare(Exception):
+    """A strategy has used up its share of the limits. Only the driver catches this."""

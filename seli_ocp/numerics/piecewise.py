@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from . import Array
 from .mesh import KINK, RESOLUTION, Mesh
-from .polynomials import basis, fitting, lobatto_points
+from .polynomials import basis, fitting, gauss_points, lobatto_points
 
 # An evaluation gathers the coefficients of this many points at once; or of fewer, to keep within
 # `_FLOATS_AT_ONCE` when there are thousands of components.
@@ -142,3 +143,16 @@ def approximate(
             return curve
         edges = np.sort(np.concatenate([edges, (mesh.start + mesh.end)[poor] / 2]))
     return None
+
+
+@cache
+def field_nodes(size: int) -> tuple[Array, Array, Array]:
+    """Return the Gauss points of a cell, and the matrices to and from the coefficients."""
+    nodes = gauss_points(size)
+    return nodes, fitting(nodes), basis(nodes, size)
+
+
+def interpolate(mesh: Mesh, size: int, function: Callable[[Array], Array]) -> Piecewise:
+    """Fit `size` coefficients in each cell to a function of times, (cells, size) → (..., k)."""
+    nodes, to_coefficients, _ = field_nodes(size)
+    return Piecewise(mesh, to_coefficients @ function(mesh.times(nodes)))

@@ -7,12 +7,12 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 from ..errors import ConvergenceError, InputError
-from ..hamiltonian.minimiser import minimiser_of
+from ..model.flow import MeanFieldFlow
 from ..numerics import Array
-from ..response.flow import MeanFieldFlow
-from ..solution.names import MANY, NameChoice
+from ..response.indirect.minimiser import minimiser_of
+from ..results.names import MANY, NameChoice
+from ..results.solution import Solution
 from ..solvers.api import best_response
-from ..storage.solution import Solution
 from . import sampling, style
 from .sampling import ClassChoice
 

@@ -9,9 +9,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
-from ..analysis.comparison import Comparison
 from ..errors import InputError, brief, check_name
-from ..storage.solution import Solution
+from ..results.solution import Solution
+from ..studies.comparison import Comparison
 from . import style
 
 _LOOKS: dict[str, dict[str, Any]] = {

@@ -7,8 +7,8 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 from ..numerics import Array
-from ..solution.names import MANY, NameChoice
-from ..storage.solution import Solution
+from ..results.names import MANY, NameChoice
+from ..results.solution import Solution
 from . import heat, sampling, style
 from .sampling import ClassChoice, Kind
 

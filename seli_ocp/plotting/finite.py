@@ -16,8 +16,8 @@ from ..finite.estimate import Estimate
 from ..finite.record import Replications
 from ..finite.simulation import Simulation
 from ..numerics import Array
-from ..solution.names import NameChoice, is_list
-from ..storage.solution import Solution
+from ..results.names import NameChoice, is_list
+from ..results.solution import Solution
 from . import heat, sampling, style
 from .sampling import ClassChoice
 

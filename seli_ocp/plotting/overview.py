@@ -13,9 +13,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ..solution.names import MANY, alone, families
-from ..storage.solution import Solution
-from ..storage.stationary import StationarySolution
+from ..results.names import MANY, alone, families
+from ..results.solution import Solution
+from ..results.stationary_solution import StationarySolution
 from . import plan, sampling, stationary, style
 from .curves import plot_control, plot_distribution, plot_mean_field, plot_output, plot_value
 from .report import has_values, states_share_axes

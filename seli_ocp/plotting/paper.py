@@ -9,8 +9,8 @@ import matplotlib as mpl
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from ..analysis.paper.figures import Chart
-from ..analysis.paper.runs import PLAYERS
+from ..studies.paper.figures import Chart
+from ..studies.paper.runs import PLAYERS
 from . import style
 
 _INCHES = (3.5, 2.6)

@@ -11,10 +11,10 @@ from matplotlib.axes import Axes
 
 from ..errors import InputError, brief, check_name
 from ..numerics import Array
-from ..planner.arguments import Limits
-from ..solution.planning import Constraint
-from ..storage.levels import parameter_curve, with_levels
-from ..storage.solution import Solution
+from ..results.levels import parameter_curve, with_levels
+from ..results.plan import Constraint
+from ..results.solution import Solution
+from ..solvers.planner.arguments import Limits
 from . import sampling, style
 
 _OWN, _BEHIND, _LIMIT = style.PALETTE[0], "0.2", style.PALETTE[1]

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from ..analysis.sensitivity import Sensitivities
 from ..errors import InputError, brief, check_count, check_name
+from ..studies.sensitivity import Sensitivities
 from . import style
 
 

@@ -8,8 +8,8 @@ from typing import TypeAlias, TypeVar
 import numpy as np
 from matplotlib.figure import Figure
 
-from ..solution.names import MANY, families
-from ..storage.solution import Solution
+from ..results.names import MANY, families
+from ..results.solution import Solution
 from . import plan, sampling, style
 from .check import plot_control_gap
 from .curves import plot_control, plot_distribution, plot_mean_field, plot_output, plot_value

@@ -11,11 +11,11 @@ import numpy as np
 from ..errors import InputError, brief, check_count, check_index
 from ..numerics import Array
 from ..numerics.mesh import FIXED, Cuts, Mesh
-from ..solution.names import MANY, NameChoice, NameIndex, families
-from ..solution.result import Places
-from ..solution.stationary import StationaryResult, refuse_stationary
+from ..results.names import MANY, NameChoice, NameIndex, families
+from ..results.result import Places
+from ..results.solution import Solution
+from ..results.stationary import StationaryResult, refuse_stationary
 from ..solvers.options import METHODS
-from ..storage.solution import Solution
 
 # Classes by name or by index from 0: one, several, or None for all.
 ClassChoice: TypeAlias = int | str | Iterable[int | str] | None

@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from ..errors import InputError, brief, check_name, listing
 from ..model.values import check_times
 from ..numerics import Array
-from ..storage.solution import Solution
+from ..results.solution import Solution
 from . import heat, sampling, style
 from .sampling import ClassChoice
 

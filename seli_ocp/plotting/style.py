@@ -21,8 +21,8 @@ from matplotlib.patheffects import withStroke
 from ..errors import InputError, brief
 from ..files import atomic_write
 from ..numerics import Array
-from ..solution.result import Result
-from ..solution.stationary import StationaryResult
+from ..results.result import Result
+from ..results.stationary import StationaryResult
 from ..text import printable
 
 _INDIFFERENT = "#f5efd8"  # pale, and like no colour of a curve

@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 from matplotlib.axes import Axes
 
-from ..analysis.sweeps import Sweep
 from ..errors import InputError, brief, check_name
 from ..numerics import Array
+from ..studies.sweeps import Sweep
 from . import style
 
 _MOST_MARKERS = 30

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from ..model.controls import FREE
+from ..model.flow import MeanFieldFlow
 from ..model.system import System
 from ..numerics import Array
 from ..numerics.polynomials import fitting, gauss_points, truncation_error
 from ..numerics.sparse import Matrices, entries, row_sizes, times
-from .flow import MeanFieldFlow
 from .policy import Policy
 from .response import Response
 

@@ -8,10 +8,13 @@ from functools import partial
 import numpy as np
 
 from ..model.controls import PINNED
+from ..model.formulas import Points
+from ..model.system import System
 from ..numerics import Array
 from ..numerics.piecewise import Piecewise
 from ..numerics.sign_changes import sign_changes
 from .gradual import may_be_gradual
+from .method import Method
 from .outcome import outcome
 from .policy import Gradual, Policy, mesh_through, node_points, threshold_levels
 from .response import Response
@@ -44,3 +47,16 @@ def _round(request: Request, policy: Piecewise, guess: Guess) -> tuple[Response,
         is_gradual = may_be_gradual(system.equations)
         at_nodes = replace(at_nodes, gradual=Gradual(is_gradual, (wanted - control) * is_gradual))
     return outcome(setup, flow, at_nodes, request.tolerance), zero.astype(bool)
+
+
+class FixedPolicy(Method):
+    """This method optimises nothing: everyone keeps to the given policy."""
+
+    def __init__(self, policy: Piecewise) -> None:
+        self.policy = policy
+
+    def respond(self, request: Request, guess: Guess) -> Response:
+        return follow_policy(request, self.policy, guess)
+
+    def feedback(self, system: System, points: Points, value: Array, control: Array) -> Array:
+        return control

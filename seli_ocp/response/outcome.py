@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..model.flow import MeanFieldFlow
 from ..model.formulas import Points
 from ..model.system import System
 from ..numerics import Array
@@ -12,7 +13,6 @@ from ..numerics.mesh import Mesh
 from ..numerics.propagator import propagator
 from ..numerics.sparse import Matrices, entries, row_sizes
 from .accuracy import estimate_errors, mass_weight
-from .flow import MeanFieldFlow
 from .gradual import kink_errors, with_gradual
 from .policy import Policy
 from .problem import Discretisation

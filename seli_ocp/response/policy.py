@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..model.flow import MeanFieldFlow
 from ..model.formulas import Points
 from ..model.system import System
 from ..numerics import Array
 from ..numerics.lattice import following
 from ..numerics.mesh import FIXED, JUNCTION, KINK, RESOLUTION, Cuts, Mesh
-from .flow import MeanFieldFlow
 from .footprint import require_room
 from .rounds import Guess, Request
 

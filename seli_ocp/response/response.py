@@ -8,12 +8,14 @@ from functools import cached_property
 
 import numpy as np
 
+from ..model.flow import MeanFieldFlow
 from ..model.system import System
 from ..numerics import Array
 from ..numerics.lattice import Lattice
 from ..numerics.mesh import JUNCTION, Cuts, Mesh
 from ..numerics.piecewise import Piecewise
 from ..numerics.schemes import Scheme
+from ..results.curves import Curves
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +55,15 @@ class Response:
         """A gradual control is this polynomial clipped to its bounds."""
         control = self.control + self.beyond if self.beyond.size else self.control
         return curve(self.mesh, self.scheme.node_curve, control, control[:, 0])
+
+    @property
+    def intervals(self) -> int:
+        """The number of intervals in the longest of the classes' meshes."""
+        return int(self.mesh.counts.max())
+
+    def curves(self, flow: MeanFieldFlow) -> Curves:
+        """Return the curves of a result in which the classes respond so to `flow`."""
+        return Curves(flow.price, flow.field, self.mass_curve, self.value_curve, self.control_curve)
 
     def control_ends(self, system: System) -> Array:
         """Each cell's own control at its start and at its end, (cells, 2, A)."""

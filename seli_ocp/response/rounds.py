@@ -9,10 +9,10 @@ from typing import TypeVar
 
 import numpy as np
 
+from ..model.flow import MeanFieldFlow
 from ..numerics import Array, interrupts
 from ..numerics.mesh import Cuts
 from ..numerics.piecewise import Piecewise
-from .flow import MeanFieldFlow
 from .problem import Discretisation, Problem
 from .response import Response
 

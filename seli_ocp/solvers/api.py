@@ -11,32 +11,23 @@ from typing import Any
 
 import numpy as np
 
-from ..equilibrium.loop import History
-from ..equilibrium.start import Start, cold_start, warm_start
-from ..errors import (
-    ConvergenceError,
-    InputError,
-    brief,
-    check_count,
-    check_name,
-    check_positive,
-)
-from ..methods.algorithm_1 import Algorithm1
-from ..methods.direct.method import Direct
-from ..methods.fixed_policy import FixedPolicy
-from ..methods.indirect import Indirect
-from ..methods.method import Method
+from ..errors import ConvergenceError, InputError, brief, check_count, check_name, check_positive
 from ..model.choices import normalised
+from ..model.flow import MeanFieldFlow
 from ..model.game import Game
 from ..numerics import Array, interrupts, memory
 from ..numerics.failures import Breakdown, Exhausted, Overgrown
+from ..numerics.history import History, Iteration
 from ..numerics.piecewise import Piecewise
-from ..response.flow import MeanFieldFlow
+from ..response.algorithm_1 import Algorithm1
+from ..response.direct.method import Direct
+from ..response.fixed_policy import FixedPolicy
+from ..response.indirect.method import Indirect
+from ..response.method import Method
 from ..response.problem import Discretisation, Problem
-from ..solution.result import Iteration
-from ..storage.solution import Solution
+from ..results.solution import Solution
+from ..systems.reduced.start import Start, cold_start, warm_start
 from .forward_backward import forward, run_sweeps
-from .given import Given, field_curve, policy_curve
 from .options import (
     MAX_INTERVALS,
     MAX_ITERATIONS,
@@ -49,6 +40,7 @@ from .options import (
 from .progress import Descent, check_progress, reporting
 from .refinement import solve_to_tolerance
 from .run import Run
+from .user_curves import Given, field_curve, policy_curve
 
 _OPTIMISING: dict[str, type[Method]] = {"direct": Direct, "indirect": Indirect}
 _GUESS_TOLERANCE = 1e-4

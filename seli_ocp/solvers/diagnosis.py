@@ -7,14 +7,14 @@ import math
 import numpy as np
 
 from ..certificate.check import Verdict
-from ..equilibrium.mixed.search import MixedSearch
 from ..errors import ConvergenceError
 from ..numerics import EPSILON
 from ..numerics.failures import Exhausted, OutOfSteps, OutOfTime, Overgrown
 from ..response.response import Response
 from ..response.units import shared_cost
-from ..solution.curves import Names
-from ..storage.solution import Solution
+from ..results.curves import Names
+from ..results.solution import Solution
+from ..systems.multiphase.search import MixedSearch
 
 _FLOATS = 1e4  # how many roundings a response's many operations may add up to
 _CHATTERING = 4  # junctions that one control gains as the game is smoothed less

@@ -4,19 +4,19 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from ..equilibrium.controller import TIGHTEST
-from ..equilibrium.iteration import FixedPointIteration
-from ..equilibrium.loop import converge
-from ..equilibrium.start import cold_start
-from ..methods.algorithm_1 import Algorithm1
-from ..methods.fixed_policy import FixedPolicy
+from ..model.flow import MeanFieldFlow
 from ..numerics.failures import Breakdown, Exhausted, Stalled
 from ..numerics.piecewise import Piecewise
-from ..response.flow import MeanFieldFlow
+from ..response.algorithm_1 import Algorithm1
+from ..response.fixed_policy import FixedPolicy
 from ..response.problem import Problem
 from ..response.response import Response
 from ..response.rounds import Request
-from ..storage.solution import Solution
+from ..results.solution import Solution
+from ..systems.reduced.controller import TIGHTEST
+from ..systems.reduced.iteration import FixedPointIteration
+from ..systems.reduced.loop import converge
+from ..systems.reduced.start import cold_start
 from .diagnosis import rounding_floor, unproved
 from .refinement import better, tightened
 from .run import Run
@@ -39,7 +39,7 @@ def run_sweeps(run: Run, algorithm: Algorithm1, epsilon: float | None) -> Soluti
             response = algorithm.respond(Request(run.problem, run.setup, flow, tolerance), guess)
             last, guess = (flow, response), replace(guess, value=response.value_curve)
             change = algorithm.change_to(response.control_curve)
-            run.history.record(change, response)
+            run.history.note(change, response.intervals)
             if change <= threshold:
                 result, verdict = run.certified(flow, response, tolerance)
                 if result.converged or epsilon is not None or run.setup.edges is not None:

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..equilibrium.flatness import relative_slopes
 from ..model.controls import FREE
+from ..model.flow import MeanFieldFlow
 from ..numerics import Array
 from ..numerics.mesh import Mesh
 from ..numerics.polynomials import lobatto_points
-from ..response.flow import MeanFieldFlow
 from ..response.response import Response
-from ..solution.result import Span
+from ..results.result import Span
+from ..systems.reduced.flatness import relative_slopes
 
 # Where H bends by less than this part of the costs, a best response loses half its digits.
 FLAT_TO_ROUNDING = 1e-8

@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from ..model.controls import FREE, LOWER, PINNED, UPPER
+from ..model.flow import MeanFieldFlow
 from ..numerics import Array
 from ..numerics.mesh import FIXED, JUNCTION, RESOLUTION, Cuts, Mesh
-from ..response.flow import MeanFieldFlow
 from ..response.gradual import crossings_of
 from ..response.response import Response
 

@@ -6,26 +6,26 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..arcs.collocation import require_room_for_arcs
-from ..arcs.iterate import by_class
-from ..arcs.scheduled import Arcs
 from ..certificate.check import Verdict
-from ..equilibrium.controller import TIGHTEST
-from ..equilibrium.feedback import instant_feedback
-from ..equilibrium.flatness import FLAT, bend_at_nodes
-from ..equilibrium.iteration import FixedPointIteration
-from ..equilibrium.mixed.finishing import finished
-from ..equilibrium.mixed.search import MixedSearch, policy_of
 from ..model.controls import FREE
 from ..model.system import System
 from ..numerics.failures import Breakdown, Exhausted, Overgrown
 from ..response.outcome import outcome
 from ..response.rounds import Request
-from ..solution.curves import Names
-from ..storage.solution import Solution
+from ..results.curves import Names
+from ..results.solution import Solution
+from ..systems.multiphase.collocation import require_room_for_arcs
+from ..systems.multiphase.finishing import finished
+from ..systems.multiphase.iterate import by_class
+from ..systems.multiphase.scheduled import Arcs
+from ..systems.multiphase.search import MixedSearch, policy_of
+from ..systems.reduced.controller import TIGHTEST
+from ..systems.reduced.feedback import instant_feedback
+from ..systems.reduced.flatness import FLAT, bend_at_nodes
+from ..systems.reduced.iteration import FixedPointIteration
 from . import diagnosis
-from .given import Given
 from .run import Run
+from .user_curves import Given
 
 _MOST_TIGHTENINGS = 3
 _WITHIN_REACH = 1e3  # an error of so many `tol`s may come from the mesh; a larger one does not
@@ -176,7 +176,7 @@ class Mixing:
                 response = run.method.respond_on_arcs(request, policy, is_mixed)
             except Breakdown:
                 return None
-            run.history.record(tolerance, response)
+            run.history.note(tolerance, response.intervals)
             result, verdict = run.certified(flow, response, tolerance, bool(is_mixed.any()))
             estimate = result.certificate.error_estimate
             if result.converged:

@@ -11,8 +11,8 @@ import numpy as np
 
 from ..errors import InputError, brief
 from ..numerics import interrupts
-from ..solution.result import Iteration
-from .bars import bar
+from ..numerics.history import Iteration
+from .progress_bar import bar
 
 # The part of a solve's bar that its iterations fill. The certificate follows them.
 _ITERATING = 0.9

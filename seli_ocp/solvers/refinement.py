@@ -7,18 +7,18 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ..certificate.check import Verdict
-from ..equilibrium.controller import TIGHTEST
-from ..equilibrium.iteration import FixedPointIteration
-from ..equilibrium.loop import converge
-from ..equilibrium.remedies import Remedies, Setback, may_hold_relatively
-from ..equilibrium.start import Start
 from ..numerics import interrupts
 from ..numerics.failures import Breakdown, Exhausted, OutOfSteps, OutOfTime, Overgrown, Stalled
-from ..storage.solution import Solution
+from ..results.solution import Solution
+from ..systems.reduced.controller import TIGHTEST
+from ..systems.reduced.iteration import FixedPointIteration
+from ..systems.reduced.loop import converge
+from ..systems.reduced.start import Start
 from . import diagnosis
-from .given import Given
 from .mixed import Mixing
+from .remedies import Remedies, Setback, may_hold_relatively
 from .run import Run
+from .user_curves import Given
 
 _MAGNIFIED = 30.0  # an error this many times `tol` shows that the game magnifies small errors
 _FAR_OFF = 1e-3  # with such an error too, the result may be the solution without an outbreak
@@ -139,7 +139,7 @@ class _Search:
         run, self.iteration, self.unsettled, self.estimates = self.run, iteration, None, []
         run.setup = replace(run.setup, relative=iteration.setup.relative)
         run.problem = iteration.problem
-        run.history.record(iteration.point.norm, iteration.point.response)
+        run.history.note(iteration.point.norm, iteration.point.response.intervals)
         return iteration
 
     def _tighten(self, iteration: FixedPointIteration, result: Solution, verdict: Verdict) -> None:

@@ -10,21 +10,21 @@ import numpy as np
 
 from ..certificate.check import Verdict, certify
 from ..certificate.mixed import certify_mixed
-from ..equilibrium.controller import LOOSEST, TIGHTEST
-from ..equilibrium.loop import History
 from ..errors import ConvergenceError
-from ..methods.method import Method
 from ..model.checks import check_rates
+from ..model.flow import MeanFieldFlow
 from ..model.game import Game
 from ..numerics import Array, interrupts
 from ..numerics.failures import Breakdown, Exhausted
-from ..response.flow import MeanFieldFlow
+from ..numerics.history import History
+from ..response.method import Method
 from ..response.problem import Discretisation, Problem
 from ..response.response import Response
-from ..solution.certificate import Certificate
-from ..solution.curves import Curves, Names
-from ..solution.result import Span
-from ..storage.solution import Solution
+from ..results.certificate import Certificate
+from ..results.curves import Curves, Names
+from ..results.result import Span
+from ..results.solution import Solution
+from ..systems.reduced.controller import LOOSEST, TIGHTEST
 from . import diagnosis, junctions
 from .indifference import indifferent_spans
 from .options import MAX_ITERATIONS
@@ -72,7 +72,7 @@ class Run:
             limits = replace(limits, deadline=limits.deadline + _GRACE_SECONDS + _GRACE * allowed)
         if self.problem.system.equations.formulas.is_sparse and has_converged:
             self._check_rates(flow, response)
-        curves, tolerance = Curves.of(flow, response), max(inner_tolerance / 2, TIGHTEST)
+        curves, tolerance = response.curves(flow), max(inner_tolerance / 2, TIGHTEST)
         try:
             with interrupts.until(limits.deadline):
                 names = Names.of(self.game)

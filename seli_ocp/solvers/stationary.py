@@ -18,16 +18,16 @@ from ..model.formulas import Points
 from ..model.game import Game
 from ..numerics import Array, interrupts, memory
 from ..numerics.failures import Breakdown, OutOfTime
-from ..solution.curves import Names
-from ..solution.stationary import Profile
-from ..stationary.search import Guess, Search
-from ..stationary.terms import Terms
-from ..storage.stationary import StationarySolution
+from ..results.curves import Names
+from ..results.stationary import Profile
+from ..results.stationary_solution import StationarySolution
+from ..systems.stationary.search import Guess, Search
+from ..systems.stationary.terms import Terms
 from . import stationary_diagnosis as diagnosis
-from .given import Given
 from .options import check_game, check_tol
 from .progress import check_progress, reporting
 from .stationary_guess import read_guess
+from .user_curves import Given
 
 _MOST_RESTARTS = 6  # in a deeper basin of H that the certificate has found
 _MOST_NEAR_MISSES = 2  # candidates that only rounding keeps from `tol`; more would be the same

@@ -9,9 +9,9 @@ import numpy as np
 from ..errors import ConvergenceError, InputError, listing
 from ..model.closed_sets import ClosedSets
 from ..model.game import Game
-from ..stationary.search import Search
-from ..stationary.terms import Terms
-from ..storage.stationary import StationarySolution
+from ..results.stationary_solution import StationarySolution
+from ..systems.stationary.search import Search
+from ..systems.stationary.terms import Terms
 
 _MOST_SETS = 6  # named in a message
 _CLOSE = 1e-4  # a result with a smaller error is worth asking for as it is

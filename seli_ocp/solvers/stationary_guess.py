@@ -10,10 +10,10 @@ import numpy as np
 from ..errors import InputError, brief
 from ..model.choices import normalised
 from ..model.game import Game
-from ..solution.result import Result
-from ..solution.stationary import Profile, StationaryResult
-from ..stationary.search import Guess
-from .given import field_curve, policy_curve
+from ..results.result import Result
+from ..results.stationary import Profile, StationaryResult
+from ..systems.stationary.search import Guess
+from .user_curves import field_curve, policy_curve
 
 _TOLERANCE = 1e-4  # to which a function of time is followed
 

@@ -15,14 +15,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...hamiltonian.minimiser import minimiser_of
 from ...model.closed_sets import ClosedSets
 from ...model.system import System
 from ...numerics import EPSILON, Array
 from ...numerics.failures import Breakdown
-from ...solution.certificate import Certificate
-from ...solution.curves import Names
-from ...solution.stationary import Profile
+from ...response.indirect.minimiser import minimiser_of
+from ...results.certificate import Certificate
+from ...results.curves import Names
+from ...results.stationary import Profile
 from ..check import SAFETY
 from ..optimality import check_optimality
 from .algebra import Solver

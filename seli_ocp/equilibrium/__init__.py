@@ -1,1 +1,0 @@
-"""The loop on the mean fields: its steps, their controller, and the remedies for a stall."""

@@ -1,0 +1,93 @@
+"""The direct method, as the loop on the mean fields sees it."""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+
+from ...model.choices import normalised
+from ...model.conditions import Conditions
+from ...model.equations import Equations
+from ...model.flow import MeanFieldFlow
+from ...model.formulas import Points
+from ...model.system import System
+from ...numerics import Array
+from ...numerics.failures import Breakdown
+from ...numerics.mesh import Cuts
+from ..method import Method
+from ..policy import Policy
+from ..problem import Problem
+from ..response import Response
+from ..rounds import Guess, Request, in_blocks
+from .active_set import DenseOutput
+from .basins import has_hill
+from .lagrangian import lagrangian_of
+from .mixed import held_on_arcs
+from .rounds import Rounds
+from .solver import ClassSolver
+
+
+class Direct(Method):
+    def respond(self, request: Request, guess: Guess) -> Response:
+        results = list(in_blocks(partial(_respond, request), request.setup, guess))
+        self.ipopt_iterations += sum(iterations for _, iterations in results)
+        responses = []
+        for result, _ in results:
+            if isinstance(result, Breakdown):
+                raise result
+            responses.append(result)
+        return Response.join(responses)
+
+    def feedback(self, system: System, points: Points, value: Array, control: Array) -> Array:
+        """The NLP's control, corrected to first order for the change in its data."""
+        classes = np.arange(len(control))
+        control = system.clip(control, classes)
+        s = lagrangian_of(system.equations).slopes(points, value, control, control, control)
+        with np.errstate(all="ignore"):
+            moved = system.clip(control - s.slope / np.fmax(s.curvature, 0.0), classes)
+        return normalised(system.choices, np.where(np.isfinite(moved), moved, control))
+
+    def conditions(self, equations: Equations) -> Conditions:
+        return lagrangian_of(equations).conditions
+
+    def respond_on_arcs(self, request: Request, policy: Policy, is_mixed: Array) -> Response:
+        solver = ClassSolver(request)
+        try:
+            return held_on_arcs(solver, request, policy, is_mixed)
+        finally:
+            self.ipopt_iterations += solver.iterations
+
+    def junctions(self, problem: Problem, flow: MeanFieldFlow, response: Response) -> Cuts:
+        curves = response.value_curve, response.control_curve
+        return DenseOutput(flow, *curves, response.scheme.nodes).junctions(0.0)
+
+    def better_start(
+        self, flow: MeanFieldFlow, own: Response, rival: Response, has_hints: bool
+    ) -> Guess | None:
+        """The NLP's own Lagrangian decides, so a rival that is simply wrong is never taken up."""
+        system, mesh = flow.system, rival.mesh
+        class_index, t = mesh.class_index[:, None], mesh.times(rival.scheme.nodes)
+        points, u = flow.points(class_index, t), own.value_curve(t, class_index)
+        mine = system.clip(own.control_curve(t, class_index), class_index)
+        theirs = system.clip(rival.control, class_index)
+        (height, rounding), (other, _) = (
+            lagrangian_of(system.equations).heights(points, u, control)
+            for control in (mine, theirs)
+        )
+        is_deeper = has_hill(flow, points, u, mine, theirs) & (other < height - 4 * rounding)
+        if not is_deeper.any():
+            return None
+        cuts = own.mesh.cuts.take(own.mesh.origin > 0)
+        return Guess(rival.value_curve, cuts, rival.control_curve)
+
+
+def _respond(request: Request, guess: Guess) -> tuple[Response | Breakdown, int]:
+    """A failure is returned, so that a worker process can still report IPOPT's iterations."""
+    rounds = Rounds(request)
+    try:
+        return rounds.respond(guess), rounds.solver.iterations
+    except np.linalg.LinAlgError:
+        return Breakdown("the collocation equations are singular"), rounds.solver.iterations
+    except Breakdown as failure:
+        return failure, rounds.solver.iterations

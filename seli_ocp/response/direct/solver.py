@@ -1,0 +1,180 @@
+"""Solve one class's NLP: on its active set if that works, and otherwise with its bounds."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ...model.controls import FREE
+from ...numerics import Array
+from ...numerics.failures import Breakdown
+from ...numerics.mesh import JUNCTION
+from ..gradual import abrupt_controls
+from ..rounds import Request
+from . import signs
+from .active_set import by_node, multipliers_at
+from .coupling import with_coupling
+from .lagrangian import lagrangian_of
+from .limits import Limits
+from .nlp import BOUNDED, Attempt, Optimum, solve_bounded, solve_on_active_set
+from .options import likeliest
+from .scaling import Scaled, scaled
+from .starts import on_active_set
+
+_TRIES = 3  # of IPOPT on an active set, before it gets the bounded NLP
+# A start from which IPOPT has failed is corrected, each time with its control's own costates, until
+# it moves by no more than this part of itself.
+_CORRECTIONS, _NEAR = 20, 0.02
+_NODE_UPDATES = 8  # of the active set on a fixed mesh, which may cycle across a jump
+_STRAY = 0.3  # a free control this part of its range beyond a bound: the active set is far off
+_RUNAWAY = 1e18  # a control this large is no start for another try
+# Each of IPOPT's tolerances needs an instance of its own, so there are few. The last cannot be met,
+# and makes IPOPT go on until only rounding is left.
+_TOLERANCES = 1e-7, 1e-10, 1e-13, 1e-17
+_FOR_A_RESULT = 1e-13  # at most, as a steep control magnifies it
+_MARGIN = 1e-3  # between IPOPT's tolerance and that of a response that is no result
+
+
+class ClassSolver:
+    """Counts IPOPT's iterations."""
+
+    def __init__(self, request: Request) -> None:
+        self.iterations = 0
+        self._request, self._flow, self._scheme = request, request.flow, request.setup.scheme
+
+    def _tol(self, nlp: Scaled) -> float:
+        """IPOPT's, which is relative to the terms. A response's is absolute for its controls."""
+        needed = max(_MARGIN * self._request.tolerance, _FOR_A_RESULT)
+        if self._request.with_control:
+            needed = min(
+                self._request.tolerance / np.abs(nlp.control).max(initial=1.0), _FOR_A_RESULT
+            )
+        return next(tol for tol in _TOLERANCES if tol <= max(needed, _TOLERANCES[-1]))
+
+    def bounded(self, nlp: Scaled) -> Optimum:
+        """Raises `Breakdown` if IPOPT fails."""
+        whose, is_runaway = f"class {nlp.mesh.class_index[0] + 1}", False
+        for options in BOUNDED:
+            nlp = scaled(self._flow, self._scheme, nlp, revalue=True)
+            end, failure, _ = self._counted(solve_bounded(self._flow, self._scheme, nlp, options))
+            if failure is None:
+                return end
+            is_runaway |= self._is_drawn_to_infinity(nlp)
+            if not np.abs(end.control).max(initial=0.0) < _RUNAWAY:
+                break
+            nlp = replace(nlp, control=nlp.limits.clip(end.control))
+        if is_runaway:
+            raise Breakdown(
+                f"the NLP of {whose} has no minimum that IPOPT can find, as a control in which "
+                "it is not strictly convex is drawn to infinity; bound the control, or give it a "
+                "convex cost"
+            )
+        raise Breakdown(f"IPOPT failed on the NLP of {whose}, with {failure}")
+
+    def _is_drawn_to_infinity(self, nlp: Scaled) -> bool:
+        a, lagrangian = nlp.control, lagrangian_of(self._flow.system.equations)
+        s = lagrangian.slopes(nlp.points, nlp.value, a, a, a)
+        bound = np.where(s.slope < 0, nlp.limits.upper, nlp.limits.lower)
+        return bool((np.isinf(bound) & (s.slope != 0) & (s.curvature <= 0)).any())
+
+    def on_active_set(
+        self, nlp: Scaled, active_set: Array, is_gradual: Array | None
+    ) -> tuple[Optimum | None, bool]:
+        """The solution, or None; and whether `active_set` had to be changed, node by node.
+
+        On a fixed mesh it is changed until the multipliers agree with it, and so is that of the
+        gradual controls. Otherwise that is left to the next round's junctions, unless a free
+        control is far beyond a bound.
+        """
+        failures, given, abrupt = 0, active_set.copy(), abrupt_controls(is_gradual)
+        for _ in range(_NODE_UPDATES):
+            found = self._on(nlp, active_set, holds_junctions=failures > 0)
+            if found is None:
+                if (failures := failures + 1) == _TRIES:
+                    break
+                nlp = self.rescued(nlp, active_set)
+            else:
+                # A cell's last node may lie on a junction, and belong to either side.
+                was_changed = bool((active_set != given)[:, :-1, abrupt].any())
+                inside, before = nlp.limits.clip(found.control), active_set.copy()
+                nlp = replace(nlp, control=inside, value=found.value, value_end=found.value_end)
+                limits = Limits(*(part[..., abrupt] for part in nlp.limits))
+                if self._request.setup.edges is not None or _strays(
+                    found.control[..., abrupt], limits
+                ):
+                    nlp = self._updated(nlp, active_set)
+                    if np.array_equal(before, active_set):
+                        return found, was_changed
+                elif is_gradual is not None and self._has_mended(nlp, active_set, is_gradual):
+                    nlp = replace(
+                        nlp, control=on_active_set(self._request, nlp, active_set).control
+                    )
+                else:
+                    if not was_changed:
+                        active_set[..., abrupt] = given[..., abrupt]
+                    return found, was_changed
+            nlp = scaled(self._flow, self._scheme, nlp)
+        return None, True
+
+    def _has_mended(self, nlp: Scaled, active_set: Array, is_gradual: Array) -> bool:
+        """If the gradual controls' multipliers disagree with `active_set`, make it agree."""
+        system, mesh = self._flow.system, nlp.mesh
+        bounds = multipliers_at(
+            system, mesh.class_index[:, None], nlp.points, nlp.value, nlp.control
+        )
+        errors = signs.of_gradual(self._request, mesh, active_set, bounds)[:, is_gradual]
+        if errors.max(initial=0.0) <= max(self._request.tolerance, signs.LEAST_ERROR):
+            return False
+        active_set[..., is_gradual] = by_node(system, mesh, bounds)[..., is_gradual]
+        return True
+
+    def holding(self, nlp: Scaled, is_held: Array) -> Optimum:
+        """With these controls held and the others free of their bounds; or `Breakdown`."""
+        end, failure, _ = self._counted(
+            solve_on_active_set(self._flow, self._scheme, nlp, is_held, self._tol(nlp))
+        )
+        if failure is not None:
+            whose = f"class {nlp.mesh.class_index[0] + 1}"
+            raise Breakdown(f"IPOPT failed on the NLP of {whose}, with {failure}")
+        return end
+
+    def rescued(self, nlp: Scaled, active_set: Array) -> Scaled:
+        """A nearer start, for when a long step on the mean fields has left the last one far off."""
+        for _ in range(_CORRECTIONS):
+            before = nlp.control
+            nlp = self._updated(scaled(self._flow, self._scheme, nlp, revalue=True), active_set)
+            change, size = np.abs([nlp.control - before, before]).max(axis=(1, 2, 3), initial=0.0)
+            if change <= _NEAR * size:
+                break
+        return nlp
+
+    def _updated(self, nlp: Scaled, active_set: Array) -> Scaled:
+        """Make `active_set` agree with the multipliers at each node, and move the start onto it."""
+        system, class_index = self._flow.system, nlp.mesh.class_index[:, None]
+        control = with_coupling(system, class_index, nlp.points, nlp.value, nlp.control)
+        bounds = multipliers_at(system, class_index, nlp.points, nlp.value, control)
+        active_set[:] = by_node(system, nlp.mesh, bounds)
+        start = on_active_set(self._request, replace(nlp, control=control), active_set, is_far=True)
+        return replace(nlp, control=start.control)
+
+    def _on(self, nlp: Scaled, active_set: Array, holds_junctions: bool) -> Optimum | None:
+        is_held = (active_set != FREE) | likeliest(self._flow.system, nlp.control)
+        if not self._flow.system.equations.is_quadratic:
+            # Where the corrector has ended on a bound, the curvature may be zero or infinite. So it
+            # may be to one side of a junction, as at the corner of a hinge.
+            is_held |= (nlp.control == nlp.limits.lower) | (nlp.control == nlp.limits.upper)
+            if holds_junctions and self._scheme.nodes[-1] == 1:
+                is_held[:-1, -1] |= nlp.mesh.origin[1:, None] == JUNCTION
+        attempt = solve_on_active_set(self._flow, self._scheme, nlp, is_held, self._tol(nlp))
+        return attempt.end if self._counted(attempt).failure is None else None
+
+    def _counted(self, attempt: Attempt) -> Attempt:
+        self.iterations += attempt.iterations
+        return attempt
+
+
+def _strays(control: Array, limits: Limits) -> bool:
+    inside, span = limits.clip(control), limits.upper - limits.lower
+    span = np.where(np.isfinite(span), span, np.abs(inside).max(axis=(0, 1), initial=1.0))
+    return bool((np.abs(control - inside) > _STRAY * span).any())

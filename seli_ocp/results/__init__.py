@@ -1,0 +1,1 @@
+"""Results as functions of time or as numbers, and their files. Nothing here solves."""

@@ -1,0 +1,131 @@
+"""A planner's part of a result file: the header's key `planner`, and the curves `cap` and `total`.
+
+Caps and totals need not share a mesh, so each is stored as one class of its curve.
+"""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ...errors import InputError, brief, naming
+from ...numerics.mesh import Mesh
+from ...numerics.piecewise import Piecewise
+from ..plan import Constraint, LocalOptimum
+from ..result import Result
+from .header import Header
+
+
+def header_entries(result: Result) -> dict[str, Any]:
+    """Nothing for a result that has no such part. A price that is not known is null."""
+
+    def limits(constraints: Mapping[str, Constraint]) -> list[dict[str, Any]]:
+        return [
+            {
+                "name": name,
+                "limit": item.limit,
+                "shadow_price": None if np.isnan(item.shadow_price) else item.shadow_price,
+                "binding": item.binding,
+            }
+            for name, item in constraints.items()
+        ]
+
+    entries = {
+        "levers": result.levers,
+        "cost": result.planner_cost,
+        "caps": limits(result.caps),
+        "totals": limits(result.totals),
+        "local_optima": [{"cost": x.cost, "starts": x.starts} for x in result.local_optima],
+    }
+    return {"planner": entries} if any(entries.values()) else {}
+
+
+def level_curves(result: Result) -> dict[str, Piecewise]:
+    """By their names in the file."""
+    kinds = {"cap": result.caps, "total": result.totals}
+    return {
+        kind: _as_classes([x.curve for x in own.values()]) for kind, own in kinds.items() if own
+    }
+
+
+def _as_classes(curves: list[Piecewise]) -> Piecewise:
+    size = max(curve.size for curve in curves)
+    meshes = [replace(x.mesh, class_index=x.mesh.class_index + k) for k, x in enumerate(curves)]
+    padded = [np.pad(x.coefficients, [(0, 0), (0, size - x.size), (0, 0)]) for x in curves]
+    return Piecewise(Mesh.join(meshes), np.concatenate(padded))
+
+
+def _one_class(curve: Piecewise, index: int) -> Piecewise:
+    own = curve.take(np.flatnonzero(curve.mesh.class_index == index))
+    return replace(own, mesh=replace(own.mesh, class_index=own.mesh.class_index - index))
+
+
+def read(header: Header, read_curve: Callable[[str, int], Piecewise]) -> dict[str, Any]:
+    """Arguments for `Result`. `read_curve` takes a curve's name and its number of classes."""
+    if "planner" not in header.entries:
+        return {}
+    header.require(isinstance(header.entries["planner"], dict), "planner", "an object")
+    own, horizon = Header(header.entries["planner"]), header.number("horizon")
+    parameters, taken = header.names("parameters"), set(header.names("budgets"))
+    with naming("planner"):
+        levers = own.names("levers")
+        own.require(set(levers) <= set(parameters), "levers", "among the parameters")
+        found: dict[str, Any] = {"levers": levers, "planner_cost": _signed(own, "cost")}
+        for kind, key in (("cap", "caps"), ("total", "totals")):
+            rows, found[key] = _objects(own, key), {}
+            if not rows:
+                continue
+            curve = read_curve(kind, len(rows))
+            for k, row in enumerate(rows):
+                with naming(f"{kind} {k + 1}"):
+                    if (name := row.text("name")) in taken:
+                        raise InputError(f"{brief(name)} names two of the caps, totals and budgets")
+                    taken.add(name)
+                    found[key][name] = _constraint(row, _one_class(curve, k), horizon)
+        rows = _objects(own, "local_optima")
+        with naming("a local optimum"):
+            optima = tuple(LocalOptimum(_signed(x, "cost"), _starts(x), {}) for x in rows)
+    return found | {"local_optima": optima}
+
+
+def _constraint(row: Header, curve: Piecewise, horizon: float) -> Constraint:
+    spans: Any = row.entries.get("binding")
+    is_valid = isinstance(spans, list) and all(_is_span(span, horizon) for span in spans)
+    row.require(is_valid, "binding", "a list of [start, end], within the horizon")
+    is_unknown = row.entries.get("shadow_price", 0) is None
+    return Constraint(
+        limit=_signed(row, "limit"),
+        shadow_price=np.nan if is_unknown else row.number("shadow_price"),
+        binding=[(float(start), float(end)) for start, end in spans],
+        curve=curve,
+    )
+
+
+def _is_span(span: Any, horizon: float) -> bool:
+    is_pair = isinstance(span, list) and len(span) == 2 and set(map(type, span)) <= {int, float}
+    return is_pair and 0 <= span[0] <= span[1] <= horizon
+
+
+def _starts(row: Header) -> tuple[str, ...]:
+    starts: Any = row.entries.get("starts")
+    is_valid = isinstance(starts, list) and all(isinstance(name, str) for name in starts)
+    row.require(is_valid, "starts", "a list of names")
+    return tuple(starts)
+
+
+def _objects(header: Header, key: str) -> list[Header]:
+    rows: Any = header.entries.get(key)
+    is_valid = isinstance(rows, list) and all(isinstance(row, dict) for row in rows)
+    header.require(is_valid, key, "a list of objects")
+    return [Header(row) for row in rows]
+
+
+def _signed(header: Header, key: str) -> float:
+    value: Any = header.entries.get(key)
+    is_valid = type(value) in (int, float) and abs(value) <= sys.float_info.max
+    header.require(is_valid, key, "a finite number")
+    return float(value)

@@ -1,0 +1,175 @@
+"""Turn a game's outputs and parameters into polynomials, which a file can hold without the game.
+
+All outputs share one mesh. With many states, each of thousands of outputs may have kinks at times
+of its own, and a mesh with all of those would make the file quadratic in the states. So the shared
+curve is NaN where only a few outputs need shorter cells, and "separate_outputs" holds each of those
+on a mesh of its own. That curve has one component, and output k of class c is its class c·K + k.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ...model.system import System
+from ...numerics import Array
+from ...numerics.clipping import Clipped
+from ...numerics.mesh import FIXED, RESOLUTION, Cuts, Mesh
+from ...numerics.piecewise import Piecewise
+from ...numerics.polynomials import basis, fitting, lobatto_points
+from ..expressions import Expressions
+from ..result import Result
+
+_TERMS = 15
+_TIGHTEST = 1e-13
+_CELLS_AT_ONCE = 256
+# A class that needs this many of its cells halved at once is following noise, as beside a pole.
+_MOST_HALVED = 4096
+# With many states, a shared cell is halved only for more than this part of the outputs.
+_QUORUM = 1 / 8
+
+
+def stored_curves(solution: Result) -> dict[str, Piecewise]:
+    """What stands in for the game: its discount, and its outputs and parameters as curves.
+
+    The last two are each within tol/100 of the solution's own, or NaN.
+    """
+    if solution.game is None:
+        constant = Mesh.common(np.array([0.0, solution.horizon]), solution.classes)
+        nothing = Piecewise(constant, np.empty((len(constant), 1, 0)))
+        return {"outputs": nothing, "parameters": nothing, **solution.stored}
+    curves, horizon = solution.curves, solution.horizon
+    classes = np.arange(solution.classes)[:, None]
+    cuts = [Cuts.of(classes, np.append(0.0, solution.game.system.breakpoints), FIXED)]
+    tolerance = fitting_tolerance(solution)
+    common = {
+        "parameters": fit(solution.parameters_at, Mesh.cut(cuts[0], horizon), tolerance),
+        "discount": discount_curve(solution.game.discount, horizon),
+    }
+    if solution.outputs:
+        cuts += [curves.value.mesh.cuts, Cuts.of(classes, curves.field.mesh.start, 0)]
+    mesh, system = Mesh.cut(Cuts.join(cuts), horizon), solution.game.system
+    if not (solution.outputs and system.equations.formulas.is_sparse):
+        return {"outputs": fit(solution.outputs_at, mesh, tolerance), **common}
+    every_output = Expressions(system, curves, "outputs", np.arange(len(solution.outputs)))
+    outputs = fit(every_output, mesh, tolerance, aim=tolerance, quorum=_QUORUM)
+    is_missing: Any = np.isnan(outputs.coefficients[:, 0]).any(axis=0)
+    separate = _separate_outputs(solution, system, is_missing, mesh, tolerance)
+    return {"outputs": outputs, "separate_outputs": separate, **common}
+
+
+def fitting_tolerance(solution: Result) -> float:
+    return max(min(solution.tol, 1e-6) / 100, 10 * _TIGHTEST)
+
+
+def discount_curve(rates: Array, horizon: float) -> Piecewise:
+    """Each class's rate as a constant, so that it is kept and joined like the other curves."""
+    return Piecewise(Mesh.common(np.array([0.0, horizon]), len(rates)), rates.reshape(-1, 1, 1))
+
+
+def known_discount(solution: Result) -> Array | None:
+    """Each class's rate. None if it was not kept, or differs between re-planned windows."""
+    if solution.game is not None:
+        return solution.game.discount
+    if (curve := solution.stored.get("discount")) is None:
+        return None
+    rates = curve.coefficients[:, 0, 0]
+    first = rates[curve.mesh.first]
+    return first if np.array_equal(rates, first[curve.mesh.class_index]) else None
+
+
+def _separate_outputs(
+    solution: Result, system: System, is_wanted: Array, mesh: Mesh, tolerance: float
+) -> Piecewise:
+    """Each output that `is_wanted` (K,) on its own refinement of `mesh`. The others are NaN."""
+    whole = Mesh.common(np.array([0.0, mesh.horizon]), solution.classes)
+    parts = [Piecewise(whole, np.full((len(whole), _TERMS, 1), np.nan))] * len(is_wanted)
+    for k in np.flatnonzero(is_wanted):
+        output = Expressions(system, solution.curves, "outputs", np.array([k]))
+        own = Mesh.cut(Cuts.join([mesh.cuts, _kinks(output, tolerance)]), mesh.horizon)
+        parts[k] = fit(output, own, tolerance, aim=tolerance)
+    cells = Mesh.join([part.mesh for part in parts])
+    places = np.arange(len(parts)).repeat([len(part.mesh) for part in parts])
+    tracks = replace(cells, class_index=cells.class_index * len(parts) + places)
+    coefficients = [np.pad(x.coefficients, [(0, 0), (0, _TERMS - x.size), (0, 0)]) for x in parts]
+    order = np.argsort(tracks.class_index, kind="stable")
+    return Piecewise(tracks, np.concatenate(coefficients)).take(order)
+
+
+def _kinks(output: Expressions, tolerance: float) -> Cuts:
+    """Where a control that `output` uses meets a bound. Halving would take 20 cells to find one."""
+    class_index = output.control.mesh.class_index
+    lower, upper = (bound[class_index] for bound in output.bounds)
+    if not lower.size:
+        return Cuts.of(class_index[:0], np.empty(0), FIXED)
+    cells, times = Clipped(output.control, lower, upper, np.full_like(lower, tolerance)).junctions
+    return Cuts.of(class_index[cells], times, FIXED)
+
+
+def fit(
+    function: Callable[[Array, Array], Array],
+    mesh: Mesh,
+    tolerance: float,
+    *,
+    aim: float = _TIGHTEST,
+    quorum: float = 0.0,
+) -> Piecewise:
+    """Follow (t, class_index) → (..., k) by halving cells, until a check between the nodes passes.
+
+    `tolerance` is relative to max(1, |value|). A component is NaN on a cell where it is not
+    finite or cannot be followed. Constants are kept exactly. The first halvings try for the
+    smaller error `aim`. A cell is halved only if over the part `quorum` of its components fail.
+    """
+    parts = [
+        part
+        for block in mesh.blocks(_CELLS_AT_ONCE)
+        for part in _refine(function, mesh.take(block), tolerance, aim, quorum)
+    ]
+    cells = Mesh.join([part.mesh for part in parts])
+    coefficients = np.concatenate([part.coefficients for part in parts])
+    if not coefficients[:, 1:].any():
+        coefficients = coefficients[:, :1]
+    return Piecewise(cells, coefficients).take(np.lexsort((cells.start, cells.class_index)))
+
+
+def _refine(
+    function: Callable[[Array, Array], Array],
+    mesh: Mesh,
+    tolerance: float,
+    aim: float,
+    quorum: float,
+) -> Iterator[Piecewise]:
+    """Yield the cells that are done at each depth of halving."""
+    points = lobatto_points(2 * _TERMS - 1)  # the nodes, and a point between each two
+    to_coefficients, between = fitting(points[::2]), basis(points[1::2], _TERMS)
+    shortest, wanted = 4 * RESOLUTION * mesh.horizon, aim
+    while len(mesh):
+        values = function(mesh.times(points), mesh.class_index[:, None])
+        finite = np.isfinite(values)
+        values = np.where(finite, values, 0.0)
+        first = values[:, :1]
+        coefficients = to_coefficients @ (values[:, ::2] - first)
+        coefficients[:, :1] += first
+        error = np.abs(between @ coefficients - values[:, 1::2]).max(axis=1)
+        # Half the allowance is for what lies between the points checked.
+        is_good = finite.all(axis=1) & (2 * error <= wanted * np.abs(values).max(axis=1, initial=1))
+        is_instant = (mesh.width <= shortest)[:, None]
+        is_jump = ~is_good & is_instant & finite.all(axis=1)
+        failures = (~is_good & ~is_instant & finite.any(axis=1)).sum(axis=1)
+        halve = failures > quorum * is_good.shape[1]
+        halve &= np.bincount(mesh.class_index, halve)[mesh.class_index] < _MOST_HALVED
+        held = first * (np.arange(_TERMS) == 0)[:, None]
+        otherwise = np.where(is_jump[:, None], held, np.nan)
+        yield Piecewise(mesh, np.where(is_good[:, None], coefficients, otherwise)).take(~halve)
+        mesh = _halves(mesh.take(halve))
+        # Aim for rounding level, but do not chase a small kink or noise far below the tolerance.
+        wanted = min(8 * wanted, tolerance)
+
+
+def _halves(mesh: Mesh) -> Mesh:
+    middle = (mesh.start + mesh.end) / 2
+    left = Mesh(mesh.class_index, mesh.start, middle, mesh.origin)
+    return Mesh.join([left, Mesh(mesh.class_index, middle, mesh.end, mesh.origin)])

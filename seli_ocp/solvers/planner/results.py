@@ -1,0 +1,256 @@
+"""From the planner's curves of x and w to a `Solution` of the game."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from ...certificate.costates import Candidate
+from ...model.control_problem import ControlProblem, Terms
+from ...model.controls import FREE
+from ...model.game import Game
+from ...model.values import Steps
+from ...numerics import Array
+from ...numerics.mesh import JUNCTION, KINK, Cuts, Mesh
+from ...numerics.piecewise import Piecewise, interpolate
+from ...numerics.polynomials import gauss_points, quadrature
+from ...results.certificate import Certificate
+from ...results.curves import Curves, Names
+from ...results.plan import Constraint
+from ...results.result import Span
+from ...results.solution import Solution
+from .phases.extremal import Extremal, Regimes
+from .phases.schedules import runs
+from .policies import Outcome, inside
+
+_UNCHECKED = Certificate(math.inf, math.inf, math.inf, "not checked, as it is only a start")
+
+
+def of_extremal(game: Game, extremal: Extremal, certificate: Certificate, tol: float) -> Solution:
+    """`game` is the user's."""
+    problem, candidate, time = extremal.problem, extremal.candidate, extremal.z.time.tolist()
+    regimes = Regimes.of(problem, extremal.schedule.regime)
+    result = _solution(game, problem, candidate[:3], _costs(problem, candidate), certificate, tol)
+    end = [(problem.horizon, problem.horizon)]
+    caps = {}
+    for j, (name, cap) in enumerate(result.caps.items()):
+        spans = [(time[first], time[last]) for first, last in runs(regimes.binds[:, j] > 0)]
+        spans += [(time[k + 1],) * 2 for k in np.flatnonzero(np.diff(regimes.touches[:, j]))]
+        spans = sorted(spans + end * int(extremal.binds_finally[j]))
+        caps[name] = replace(
+            cap, binding=spans, shadow_price=_price(problem, candidate, j) * bool(spans)
+        )
+    first = len(extremal.binds_finally) - len(problem.totals)
+    prices = candidate.costate(np.zeros(()))[len(problem.initial) - len(problem.totals) :]
+    prices /= problem.limit_units[first:]
+    totals = {
+        name: replace(
+            total, binding=end * int(binds), shadow_price=max(float(price), 0.0) * int(binds)
+        )
+        for (name, total), binds, price in zip(
+            result.totals.items(), extremal.binds_finally[first:], prices, strict=True
+        )
+    }
+    count = len(problem.kept) * game.classes
+    own = np.diff(regimes.control[:, :count], axis=0).reshape(
+        len(time) - 2, game.classes, len(problem.kept)
+    )
+    shared = np.diff(np.hstack([regimes.control[:, count:], *regimes[1:]]), axis=0).any(axis=1)
+    junctions = [np.array(time[1:-1])[shared | own[:, c].any(axis=1)] for c in range(game.classes)]
+    # A control that only tends to its bound at the horizon may seem to reach it a moment before.
+    junctions = [times[times < problem.horizon - tol] for times in junctions]
+    mixed: list[list[Span]] = [[] for _ in junctions]
+    is_mixed = (regimes.control == FREE) & extremal.conditions.is_linear
+    for k in range(count):
+        c, name = k // len(problem.kept), game.controls[problem.kept[k % len(problem.kept)]]
+        mixed[c] += [Span(name, time[first], time[last]) for first, last in runs(is_mixed[:, k])]
+    mixed = [sorted(spans, key=lambda span: span.start) for spans in mixed]
+    return replace(result, caps=caps, totals=totals, junctions=junctions, mixed=mixed)
+
+
+def of_outcome(game: Game, outcome: Outcome, tol: float) -> Solution:
+    """A policy that was not refined, and whose values are not known."""
+    state = outcome.state
+    unknown = Piecewise(state.mesh, np.full_like(state.coefficients[:, :1], np.nan))
+    curves = state, unknown, outcome.control
+    return _solution(game, outcome.problem, curves, outcome.costs, _UNCHECKED, tol)
+
+
+def as_steps(problem: ControlProblem, policy: Piecewise) -> dict[str, Steps]:
+    """A policy that is constant on its cells, by the names of its controls and levers."""
+    w, times = policy.coefficients[:, 0], policy.mesh.start[1:].tolist()
+    controls = np.clip(problem.players_controls(w), problem.system.lower, problem.system.upper)
+    levels = [*np.moveaxis(controls, -1, 0), *w[:, w.shape[1] - len(problem.levers) :].T]
+    names = *problem.game.controls, *problem.levers
+    return {
+        name: Steps(times, list(x)) for name, x in zip(names, levels, strict=True) if len(times)
+    }
+
+
+def _solution(
+    game: Game,
+    problem: ControlProblem,
+    curves: tuple[Piecewise, ...],
+    costs: Array,
+    certificate: Certificate,
+    tol: float,
+) -> Solution:
+    (state, costate, control), system = curves, problem.system
+    mesh, size = state.mesh, state.size + 2
+
+    def terms(t: Array) -> list[Array]:
+        return problem.evaluated(t[..., None], state(t), inside(problem, control(t)))
+
+    def value(t: Array) -> Array:
+        growth = np.exp((system.discount - problem.discount)[:, None] * t[..., None, None])
+        return problem.masses(costate(t)) * growth
+
+    nodes, own = gauss_points(size), interpolate(mesh, control.size, control)
+    if control.mesh is mesh:
+        own = control  # in which a control on its bound is exactly constant
+    is_first = np.arange(own.size)[:, None] == 0
+    controls = problem.players_controls(own.coefficients, is_first * 1.0)
+    values = interpolate(mesh, size, lambda t: value(t).reshape(*t.shape, -1)).coefficients
+    may_jump = (mesh.origin == JUNCTION) & bool(system.equations.formulas.control_fields)
+    field_mesh = replace(mesh, origin=np.where(may_jump, JUNCTION, KINK))
+    prices = problem.by_class(np.nan_to_num(costate(np.zeros(()))))[:, len(game.states) :]
+    capped = interpolate(mesh, len(nodes), lambda t: Terms(*terms(t)[:-1]).capped)
+    first_total = len(problem.initial) - len(problem.totals)
+    caps, totals = (
+        {
+            item.name: Constraint(
+                item.most,
+                math.nan,
+                [],
+                Piecewise(mesh, item.unit * curve.coefficients[..., [first + k]]),
+            )
+            for k, item in enumerate(limits)
+        }
+        for limits, curve, first in (
+            (problem.caps, capped, 0),
+            (problem.totals, state, first_total),
+        )
+    )
+    game = _with_levers(game, problem, control)
+    unbounded = np.full((2, len(game.mean_fields)), [[-np.inf], [np.inf]])
+    is_constant = game.system.equations.quantity_is_constant
+    least, greatest = game.system.field_range(np.zeros(())) if is_constant else unbounded
+    return Solution(
+        game=game,
+        method="planner",
+        tol=tol,
+        certificate=certificate,
+        history=(),
+        seconds=0.0,
+        share=system.share.copy(),
+        class_costs=costs[:-1],
+        junctions=[np.empty(0)] * game.classes,
+        mixed=[[] for _ in range(game.classes)],
+        names=Names.of(game),
+        curves=Curves(
+            price=np.maximum(prices, 0.0),
+            field=interpolate(field_mesh, size, lambda t: terms(t)[-1]),
+            mass=_by_class(mesh, problem.masses(state.coefficients)),
+            value=_by_class(mesh, values.reshape(len(mesh), size, game.classes, -1)),
+            control=_by_class(mesh, controls),
+        ),
+        control_bounds=(system.lower, system.upper),
+        field_bounds=(least, greatest),
+        levers=tuple(problem.levers),
+        planner_cost=float(costs[-1]),
+        caps=caps,
+        totals=totals,
+    )
+
+
+def _by_class(mesh: Mesh, coefficients: Array) -> Piecewise:
+    """From (K, size, C, k), on a mesh that all classes share."""
+    cells, size, classes, count = coefficients.shape
+    each = Mesh.join([replace(mesh, class_index=mesh.class_index + c) for c in range(classes)])
+    return Piecewise(each, coefficients.transpose(2, 0, 1, 3).reshape(classes * cells, size, count))
+
+
+def _fading_mesh(problem: ControlProblem, mesh: Mesh) -> Mesh:
+    fading = Cuts.of(np.zeros(1, dtype=int), problem.system.discount_times, KINK)
+    return Mesh.cut(Cuts.join([mesh.cuts, fading]), mesh.horizon)
+
+
+def _discounted_sum(
+    problem: ControlProblem, mesh: Mesh, size: int, function: Callable[[Array], Array]
+) -> Array:
+    """∫ exp(−ρt)·function(t) dt, for a function that is smooth on the cells of `mesh`."""
+    mesh, nodes = _fading_mesh(problem, mesh), gauss_points(size)
+    t = mesh.times(nodes)
+    weights = mesh.width[:, None] * quadrature(nodes) * np.exp(-problem.discount * t)
+    return np.tensordot(weights, function(t), 2)
+
+
+def _costs(problem: ControlProblem, candidate: Candidate) -> Array:
+    def terms(t: Array) -> Terms:
+        w = inside(problem, candidate.control(t))
+        return Terms(*problem.evaluated(t[..., None], candidate.state(t), w)[:-1])
+
+    mesh, end = candidate.state.mesh, np.array(problem.horizon)
+    running = _discounted_sum(problem, mesh, candidate.state.size + 4, lambda t: terms(t).running)
+    return running + np.exp(-problem.discount * end) * terms(end).terminal
+
+
+def _price(problem: ControlProblem, candidate: Candidate, cap: int) -> float:
+    """All of a cap's multiplier, in terms of the time 0."""
+    density = candidate.density
+    spread = _discounted_sum(problem, density.mesh, density.size + 4, density)
+    edges, unit = np.append(density.mesh.start, problem.horizon), problem.caps[cap].unit
+    return (
+        max(float((spread + np.exp(-problem.discount * edges) @ candidate.atoms)[cap]), 0.0) / unit
+    )
+
+
+def _with_levers(game: Game, problem: ControlProblem, control: Piecewise) -> Game:
+    """The game in which each lever's parameter follows the planner's polynomials."""
+    first = problem.bounds.shape[1] - len(problem.levers)
+    formulas = {
+        name: partial(_formula, control.components(np.array([first + k])), bounds)
+        for k, (name, bounds) in enumerate(problem.levers.items())
+    }
+    return game.with_parameters(**formulas)
+
+
+def _formula(curve: Piecewise, bounds: tuple[float, float], v: Any) -> ca.SX:
+    """Its pieces are chosen by bisection."""
+    t, mesh, coefficients = ca.SX(v.t), curve.mesh, curve.coefficients[..., 0]
+
+    def piece(cell: int) -> ca.SX:
+        if not coefficients[cell, 1:].any():
+            level = float(np.clip(coefficients[cell, 0], *bounds))
+            return ca.SX(
+                next(
+                    (x for x in bounds if math.isclose(level, x, rel_tol=2e-14, abs_tol=1e-39)),
+                    level,
+                )
+            )
+        x = (2 * t - float(mesh.start[cell] + mesh.end[cell])) / float(mesh.width[cell])
+        later = latest = ca.SX(0)
+        for coefficient in coefficients[cell, :0:-1].tolist():  # Clenshaw's recurrence
+            later, latest = coefficient + 2 * x * later - latest, later
+        return ca.fmin(
+            ca.fmax(float(coefficients[cell, 0]) + x * later - latest, bounds[0]), bounds[1]
+        )
+
+    def among(cells: Array) -> ca.SX:
+        if len(cells) == 1:
+            return piece(cells[0])
+        half = len(cells) // 2
+        return ca.if_else(
+            t < float(mesh.start[cells[half]]), among(cells[:half]), among(cells[half:])
+        )
+
+    repeats = (coefficients[1:] == coefficients[:-1]).all(axis=1) & ~coefficients[1:, 1:].any(
+        axis=1
+    )
+    return among(np.flatnonzero(np.append(True, ~repeats)))

@@ -1,1 +1,0 @@
-"""Result files and tables, and the `Solution` that can write itself to them."""

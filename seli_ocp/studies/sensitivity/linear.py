@@ -1,0 +1,131 @@
+"""The implicit function theorem on one discretisation.
+
+An equilibrium solves r(z, p) = 0, so dz/dp = −(∂r/∂z)⁻¹ ∂r/∂p. A parameter enters r through the
+classes' responses, and directly through the mean fields' weights and the budgets' limits.
+
+Changes are taken at fixed times. A longer horizon then adds H(T) to the terminal cost, and a term
+that jumps later keeps the old H and the old flux in force for that much longer.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ...numerics import Array
+from ...numerics.piecewise import Piecewise, field_nodes
+from ...response.response import curve
+from ...systems.reduced.fixed_point import FixedPoint
+from ...systems.reduced.tangent import Change, Forcing, Tangent
+from .corners import break_speeds
+from .directions import Directions
+from .variation import Trajectory, Variation
+
+_ENTRIES = 1 << 21  # in one batch of linearised responses
+_LARGEST_DENSE = 2000
+# A dense Jacobian costs a column for each unknown. GMRES costs about this many for each direction.
+_PRODUCTS = 40
+
+
+def vary(point: FixedPoint, directions: Directions) -> tuple[Variation, dict[int, str]]:
+    """The equilibrium's changes; and for each direction in which there is none, the reason."""
+    path = Trajectory(point.flow, point.response)
+    mesh, scheme = point.response.mesh, point.response.scheme
+    tangent = Tangent(point.flow, point.response, point.field_mesh, point.jumps, precise=True)
+    point.tangent = tangent
+    speed, refused = break_speeds(path, directions)
+    with np.errstate(all="ignore"):
+        forcing, overtime = _forcing(path, tangent, directions, speed)
+        direct = tangent(forcing)
+        direct = direct._replace(spent=direct.spent + overtime)
+        right = point.effect(direct) + _shortcuts(point, path, directions)
+    undefined = ~np.isfinite(right.sum(axis=0) + (direct.value + direct.mass).sum(axis=(0, 1, 2)))
+    for index in np.flatnonzero(undefined):
+        refused[int(index)] = "a term of the game has no finite derivative by it at this value"
+    field, delay, price = point.split(_solve(point, np.where(undefined, 0.0, right)))
+    induced = tangent(tangent.forcing(field, delay, price))
+    total = Change(*(np.where(undefined, 0.0, a + b) for a, b in zip(direct, induced, strict=True)))
+
+    def flat(array: Array) -> Array:
+        return array.reshape(*array.shape[:-2], array.shape[-2] * array.shape[-1])
+
+    value = curve(mesh, scheme.backward_curve, flat(total.value), flat(total.value_end))
+    mass = curve(mesh, scheme.forward_curve, flat(total.mass), flat(total.mass_start))
+    start = value.take(mesh.first).across(np.zeros(1)).reshape(forcing.initial.shape)
+    charged = price * point.spent[..., None] + point.flow.price[..., None] * total.spent
+    costs = (point.problem.system.initial[..., None] * start).sum(axis=1) - charged.sum(axis=1)
+    fields = Piecewise(point.field_mesh, flat(field))
+    is_own = ~np.isin(mesh.start[tangent.jumps], point.flow.jumps)
+    jumps = tangent.jumps[is_own | np.isin(tangent.jumps, point.jumps.cells)]
+    variation = Variation(
+        path, directions, fields, value, mass, price, costs, speed, jumps, point.jumps, delay
+    )
+    return variation, refused
+
+
+def _forcing(
+    path: Trajectory, tangent: Tangent, directions: Directions, speed: Array
+) -> tuple[Forcing, Array]:
+    """What drives the classes when the mean fields stay; and what they spend in added time."""
+    dynamics, n = path.partials.dynamics, path.response.value.shape[2]
+    inside = directions.along(dynamics(path.nodes).by_row, path.nodes.class_index)
+
+    end = path.ends[1]
+    ends, last = path.partials.ends(end), dynamics(end).value
+    growth = last[:, :n] + path.rate(ends, end)[:, :n]
+    terminal = directions.along(ends.by_row, end.class_index)[:, :n]
+    terminal += np.where(directions.stretch, growth[..., None], 0.0)
+
+    switch = np.empty(0)
+    if len(tangent.jumps):
+        before, after = path.around(tangent.jumps)
+        after = after._replace(points=before.points)  # the mean fields may jump too
+        by_row = dynamics(after).by_row - dynamics(before).by_row
+        switch = directions.along(by_row, before.class_index)[:, :n]
+
+    steps = np.zeros_like(inside[:, 0, : 2 * n + path.flow.price.shape[1]])
+    if len(moving := np.flatnonzero(speed.any(axis=1))):
+        before, after = path.around(moving)
+        lag = dynamics(before).value - dynamics(after).value
+        steps[moving] = lag[:, : steps.shape[1], None] * speed[moving, None]
+
+    forcing = Forcing(
+        inside[:, :, :n], inside[:, :, n:], terminal, np.zeros_like(terminal), switch, steps
+    )
+    return forcing, last[:, 2 * n : steps.shape[1], None] * directions.stretch
+
+
+def _shortcuts(point: FixedPoint, path: Trajectory, directions: Directions) -> Array:
+    """The change in the residual when no class responds: by weights, shares and limits."""
+    system, end = point.problem.system, path.ends[1]
+    nodes = field_nodes(point.setup.scheme.degree + 1)[0]
+    t = point.jumps.outside(point.field_mesh.times(nodes))[..., None]
+    rows = []
+    for times in np.array_split(t, min(len(t), 1 + t.size * len(end.class_index) // 4096)):
+        mass = point.response.mass_curve(times, end.class_index)
+        control = system.inside(
+            point.response.control_curve(times, end.class_index), end.class_index
+        )
+        below, by_above, by_below = path.partials.averages(
+            times[..., None], system.table, mass, control
+        )
+        above, weight = (directions.along(by, end.class_index) for by in (by_above, by_below))
+        change = (above - point.flow.field(times)[..., None] * weight).sum(axis=2)
+        change /= below.sum(axis=2)[..., None]
+        rows.append(change.reshape(-1, change.shape[-1]))
+    ends = directions.along(path.partials.ends(end).by_row, end.class_index)
+    limit = ends[:, end.mass.shape[1] :]
+    slack = -limit * (point.binding / point.scales[1])[..., None]
+    late = np.zeros((len(point.jumps.time), slack.shape[-1]))
+    return np.concatenate([*rows, late, slack.reshape(-1, slack.shape[-1])])
+
+
+def _solve(point: FixedPoint, right: Array) -> Array:
+    """−Jacobian⁻¹·right. Its accuracy is checked by the caller, on another discretisation."""
+    size, count = right.shape
+    if size > min(_PRODUCTS * count, _LARGEST_DENSE):
+        return np.column_stack([point.solve(column, 0.0, 1e-12)[0] for column in right.T])
+    if not size:
+        return right
+    batches = min(size, 1 + size * point.response.value.size // _ENTRIES)
+    parts = np.array_split(np.eye(size), batches, axis=1)
+    return np.linalg.solve(np.hstack([point.jacobian(part) for part in parts]), -right)

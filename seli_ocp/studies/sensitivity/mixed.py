@@ -1,0 +1,286 @@
+"""The implicit function theorem on the arcs of a mixed equilibrium.
+
+Newton's matrix for the arcs is exact. The residual's own change with a parameter is a central
+difference of fourth order, which covers bounds, shares, limits and the times of steps alike.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ...errors import InputError
+from ...model.conditions import hj_conditions
+from ...model.controls import LOWER, UPPER
+from ...model.system import System
+from ...numerics import Array
+from ...numerics.failures import Breakdown
+from ...numerics.lattice import Lattice
+from ...numerics.piecewise import Piecewise
+from ...numerics.polynomials import fitting, gauss_points
+from ...numerics.schemes import scheme
+from ...numerics.sparse import times
+from ...response.problem import Discretisation
+from ...results.solution import Solution
+from ...systems.multiphase.finishing import finished
+from ...systems.multiphase.iterate import Unknowns, by_class
+from ...systems.multiphase.newton import Newton
+from ...systems.multiphase.scheduled import Arcs
+from .directions import Directions
+
+_DEGREES = 9, 11, 13
+_STENCIL, _WEIGHTS = np.array([-2.0, -1.0, 1.0, 2.0]), np.array([1.0, -8.0, 8.0, -1.0]) / 12
+_STEP = 5e-4  # of a parameter: truncation and rounding are then both near 10⁻¹³
+_OPEN = 1e-3  # a probe of size 1 that moves something this far shows that nothing determines it
+_BROKEN = 1e-5  # indifference that a large change in the parameter upsets by this part of the costs
+_DIVERGING = 1e-2  # a derivative that changes this much with the scheme is an impulse
+_SAMPLES = np.array([0.0, 0.35, 0.7, 1.0])
+
+
+def mixes(solution: Solution) -> bool:
+    """Whether some control lies inside its bounds while players are indifferent."""
+    lower, upper = solution.control_bounds
+    for c, spans in enumerate(solution.mixed):
+        for name, start, end in spans:
+            k, control = solution.controls.index(name), solution.control(name, (start + end) / 2)
+            if min(control[c] - lower[c, k], upper[c, k] - control[c]) > solution.tol:
+                return True
+    return False
+
+
+@dataclass(frozen=True, eq=False)
+class ArcChange:
+    """In one direction. The curves are the changes in the value, the mass and the control."""
+
+    arcs: Arcs
+    systems: list[System]  # at the points of the stencil
+    step: float  # between those
+    change: Unknowns  # of the unknowns, on cells that move along
+    curves: list[Piecewise]  # at fixed times
+    is_open: list[Array]  # for each curve and cell, what the equilibrium leaves open
+
+    @property
+    def price(self) -> Array:
+        return self.change.price
+
+    @property
+    def class_costs(self) -> Array:
+        """A budget that has a price is spent in full."""
+        system, price = self.arcs.iterate.system, self.arcs.iterate.z.price
+        start = self.curves[0](np.zeros(1), np.arange(len(price)))
+        limit = self._difference(lambda other, _: other.limit)
+        charged = self.price * system.limit + price * limit
+        return (system.initial * start).sum(axis=1) - charged.sum(axis=1)
+
+    def junctions(self, times: list[Array], label: str) -> list[Array]:
+        start, speed = self.arcs.schedule.start, self.change.start[self.arcs.first]
+        return [speed[np.abs(own[:, None] - start).argmin(axis=1)] for own in times]
+
+    def field(self, t: Array) -> Array:
+        return self._difference(lambda system, amount: self._fields(system, amount, t))
+
+    def value(self, t: Array, class_index: Array) -> Array:
+        return self._at(0, t, class_index)[1]
+
+    def mass(self, t: Array, class_index: Array, k: int) -> Array:
+        self._check(1, t, class_index, k, "how the classes share out the states")
+        return self._at(1, t, class_index)[1][..., k]
+
+    def control(self, t: Array, class_index: Array, k: int) -> Array:
+        self._check(2, t, class_index, k, "this control")
+        return self._at(2, t, class_index)[1][..., k]
+
+    def output(self, t: Array, class_index: Array, k: int) -> Array:
+        price = self.arcs.iterate.z.price
+        states = [self._at(index, t, class_index) for index in (2, 1)]
+
+        def output(system: System, amount: float, probe: float = 0.0) -> Array:
+            field, moved = self._fields(system, amount, t), price + amount * self.price
+            points = system.points(class_index, t + amount * self._delay(t), field, moved)
+            control, mass = (
+                level + amount * change + probe * self._open(index, t, class_index)
+                for index, (level, change) in zip((2, 1), states, strict=True)
+            )
+            return system.equations.outputs(*points, control, mass)[0][..., k]
+
+        system = self.arcs.iterate.system
+        if not np.array_equal(output(system, 0.0), output(system, 0.0, _OPEN), equal_nan=True):
+            raise InputError(_undetermined("what this output is made of"))
+        return self._difference(output)
+
+    def _fields(self, system: System, amount: float, t: Array) -> Array:
+        classes = np.arange(len(system.share))
+        curves = (self._at(index, t[..., None], classes) for index in (1, 2))
+        mass, control = (level + amount * change for level, change in curves)
+        later = (t + amount * self._delay(t))[..., None, None]
+        (added,) = system.equations.quantity(later, system.table, control)
+        return (system.weight * times(added, mass)).sum(axis=-2)
+
+    def _at(self, index: int, t: Array, class_index: Array) -> tuple[Array, Array]:
+        """A curve, and its change. T moves with the horizon."""
+        curve = self.arcs.iterate.curves[index]
+        drift = self._delay(t)[..., None] * curve.derivative()(t, class_index)
+        return curve(t, class_index), self.curves[index](t, class_index) + drift
+
+    def _delay(self, t: Array) -> Array:
+        horizon = self.arcs.iterate.system.horizon
+        return (t >= horizon * (1 - 1e-14)) * (self.systems[2].horizon != horizon) * 1.0
+
+    def _open(self, index: int, t: Array, class_index: Array) -> Array:
+        return self.is_open[index][self.curves[index].mesh.locate(class_index, t)[0]]
+
+    def _check(self, index: int, t: Array, class_index: Array, k: int, what: str) -> None:
+        if self._open(index, t, class_index)[..., k].any():
+            raise InputError(_undetermined(what))
+
+    def _difference(self, function: Callable[[System, float], Array]) -> Array:
+        values = map(function, self.systems, self.step * _STENCIL)
+        return np.tensordot(_WEIGHTS, list(values), 1) / self.step
+
+
+def arc_changes(
+    solution: Solution, system: System, directions: Directions, tol: float
+) -> Iterator[tuple[dict[int, ArcChange], Array, dict[int, str]]]:
+    """Yields the changes, their distance (R,) from those on the scheme before, and the refusals."""
+    own, conditions = solution.curves, hj_conditions(system.equations)
+    curves, previous = (own.value, own.mass, own.control), None
+    for degree in _DEGREES:
+        # No node may lie on a breakpoint, which a parameter may move.
+        setup = Discretisation(scheme("galerkin", degree), Lattice(system.horizon))
+        arcs = Arcs.following(conditions, system, setup.scheme, curves, own.price)
+        if (solved := finished(arcs, setup, min(tol / 1e3, 1e-10))) is None:
+            raise Breakdown("its arcs do not hold when it is solved more exactly")
+        newton, changes, refused = Newton(solved), {}, {}
+        is_open = _left_open(newton)
+        for index in range(len(directions.column)):
+            found = _change(newton, directions.take(slice(index, index + 1)), is_open)
+            if isinstance(found, str):
+                refused[index] = found
+            else:
+                changes[index] = found
+        errors = np.zeros(len(directions.column))
+        if previous is not None:
+            for index, change in changes.items():
+                errors[index] = _distance(change, previous[index]) if index in previous else np.inf
+            reason = "it would open or close an arc, and differently for the two signs"
+            refused |= dict.fromkeys(np.flatnonzero(errors > _DIVERGING).tolist(), reason)
+            yield changes, errors, refused
+        previous = changes
+
+
+def _change(newton: Newton, direction: Directions, is_open: list[Array]) -> ArcChange | str:
+    """The change in one direction, or why there is none."""
+    arcs = newton.arcs
+    system = arcs.iterate.system
+    shift = np.zeros_like(system.table)
+    shift[:, direction.column[0]] = direction.weight[:, 0]
+    size = float(np.abs(system.table[shift != 0]).max()) or 1.0
+    step = _STEP * size
+    with np.errstate(all="ignore"):
+        systems = [system.with_table(system.table + x * shift) for x in step * _STENCIL]
+        if (forced := _forced(arcs, systems, step)) is None:
+            return "it pulls apart two jumps that happen at the same time"
+        beside = [
+            _beside(arcs, x, forced, k) for x, k in zip(systems, step * _STENCIL, strict=True)
+        ]
+        if any(_orders(other) != _orders(arcs) for other in beside):
+            return "it changes how the control enters the players' indifference"
+        residuals = np.array([Newton(other).collocation.residual.flat() for other in beside])
+    if not np.isfinite(residuals).all():
+        return "a term of the game has no finite derivative by it at this value"
+    slope = _WEIGHTS @ residuals / step
+    # For a smooth residual, this fourth difference is far smaller than the first.
+    kink = np.array([1, -4, -4, 1]) @ residuals + 6 * newton.collocation.residual.flat()
+    if np.abs(kink).max() > 1e-6 * step * np.abs(slope).max() + 1e-12 * arcs.scales.value.max():
+        return "a term of the game has a kink or a step exactly here"
+    change = Unknowns(*map(np.add, newton.response(slope), forced))
+
+    ends = [_beside(arcs, systems[k], change, step * _STENCIL[k]) for k in (1, 2)]
+    tilt = (ends[1].switch - ends[0].switch) / (2 * _STEP) / arcs.scales.switch
+    tilt = np.abs(tilt) * (arcs.is_singular * arcs.importance(1e-9))[:, None]
+    moves = max(1.0, size * float(np.abs(change.start).max()) / arcs.scales.time)
+    if tilt.max(initial=0.0) > _BROKEN * moves**3:
+        return "it breaks a tie on which the equilibrium rests: between classes, or until T"
+    stretch = float(direction.stretch[0])
+    curves = _at_fixed_times(arcs, change, stretch)
+    return ArcChange(arcs, systems, step, change, curves, is_open)
+
+
+def _forced(arcs: Arcs, systems: list[System], step: float) -> Unknowns | None:
+    """What moves of itself: breakpoints, the cells beside them, and controls on their bounds."""
+    system, schedule = arcs.iterate.system, arcs.schedule
+    speed = np.zeros(len(schedule.start))
+    if all(len(x.breakpoints) == len(system.breakpoints) for x in systems):
+        times = np.array([x.breakpoints for x in systems])
+        # A breakpoint that only helps the mesh along may jump about, and can as well stay.
+        is_steady = np.abs(times[1] + times[2] - 2 * system.breakpoints) < 0.1 * np.ptp(times, 0)
+        speed[np.flatnonzero(schedule.is_fixed)[1:]] = _WEIGHTS @ times / step * is_steady
+    elif len(systems[1].breakpoints) == len(systems[2].breakpoints):
+        return None
+    anchors = np.append(schedule.start, system.horizon)
+    stretch = (systems[2].horizon - system.horizon) / step
+    forced = Unknowns(*map(np.zeros_like, arcs.iterate.z))
+    forced.start[:] = np.interp(arcs.iterate.z.start, anchors, np.append(speed, stretch))
+    for side, name in ((LOWER, "lower"), (UPPER, "upper")):
+        bound = np.tensordot(_WEIGHTS, [getattr(x, name) for x in systems], 1) / step
+        forced.control[:] += np.where(arcs.regime == side, bound, 0.0)[:, None]
+    return forced
+
+
+def _beside(arcs: Arcs, system: System, change: Unknowns, amount: float) -> Arcs:
+    iterate = replace(arcs.iterate.moved(change, amount), system=system)
+    schedule = replace(arcs.schedule, start=iterate.z.start[arcs.first])
+    return replace(arcs, iterate=iterate, schedule=schedule)
+
+
+def _orders(arcs: Arcs) -> list[bytes]:
+    """In which derivative of its switching function each singular control first appears."""
+    feedback = np.array(arcs.feedback(arcs.reference[:, 0])) * arcs.is_singular
+    return [arcs.is_singular.tobytes(), (feedback != 0).tobytes()]
+
+
+def _at_fixed_times(arcs: Arcs, change: Unknowns, stretch: float) -> list[Piecewise]:
+    iterate = arcs.iterate
+    fractions = gauss_points(iterate.scheme.degree + 1)
+    delay = change.delay(fractions, stretch)
+    along = replace(iterate, z=change._replace(start=iterate.z.start)).curves
+    return [
+        Piecewise(
+            old.mesh,
+            fitting(fractions)
+            @ (new.across(fractions) - delay * old.derivative().across(fractions)),
+        )
+        for new, old in zip(along, iterate.curves, strict=True)
+    ]
+
+
+def _left_open(newton: Newton) -> list[Array]:
+    z, span = newton.arcs.iterate.z, newton.arcs.scales.span
+    probe = Unknowns(*map(np.zeros_like, z))
+    probe.control[:] = span * np.random.default_rng(0).normal(size=z.control[:, :1].shape)
+    moved = newton.open_part(probe)
+    parts = 0 * moved.value, moved.mass, moved.control / span
+    return [by_class(np.abs(part).max(axis=1) > _OPEN) for part in parts]
+
+
+def _distance(one: ArcChange, other: ArcChange) -> float:
+    """Relative to the largest change, as for any derivative."""
+    arcs, mesh = one.arcs, one.curves[0].mesh
+    # The two put a junction at slightly different times, so keep off the edges.
+    where = mesh.times(1e-3 + 0.998 * _SAMPLES), mesh.class_index[:, None]
+    value = np.maximum(arcs.scales.value, 1.0)[mesh.class_index]
+    weights = 1 / value, 1.0, by_class(arcs.importance(1e-10))
+    sizes, gaps = [1e-4 * _STEP / one.step], [0.0]
+    for mine, theirs, weight, is_open in zip(
+        one.curves, other.curves, weights, one.is_open, strict=True
+    ):
+        counted = (weight * ~is_open * (mesh.width > 1e-7 * mesh.horizon)[:, None])[:, None]
+        sizes.append(np.abs(mine(*where) * counted).max(initial=0.0))
+        gaps.append(np.abs((mine(*where) - theirs(*where)) * counted).max(initial=0.0))
+    return float(max(gaps) / max(sizes))
+
+
+def _undetermined(what: str) -> str:
+    return f"there is no derivative, as the equilibrium does not determine {what} at that time"
