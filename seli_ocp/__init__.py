@@ -6,4 +6,16 @@ show its help without loading CasADi.
 
 import lazy_loader
 
+from .results import drawing as _drawing
+
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+
+
+def _overview(result: object, baseline: object) -> object:
+    """Draw the figure of a result's `plot()`. Matplotlib is loaded only by the first call."""
+    from .plotting.overview import overview
+
+    return overview(result, baseline)
+
+
+_drawing.overview = _overview

@@ -10,8 +10,8 @@ from .model.builder import Model as Model
 from .model.game import Game as Game
 from .model.values import Steps as Steps
 from .results.certificate import Certificate as Certificate
+from .results.loading import load as load
 from .results.solution import Solution as Solution
-from .results.solution import load as load
 from .solvers.api import best_response as best_response
 from .solvers.api import evaluate as evaluate
 from .solvers.api import solve as solve

@@ -1,17 +1,32 @@
-"""Write files so that a crash loses nothing and a spreadsheet runs nothing."""
+"""Read and write users' files safely.
+
+A crash while writing loses nothing, a spreadsheet runs nothing that was exported, and a damaged
+file raises `InputError`.
+"""
 
 from __future__ import annotations
 
 import csv
+import errno
 import io
 import os
+import re
 import secrets
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
 
-from .errors import InputError
+from .errors import InputError, brief
+
+# How expat, zlib and SciPy's threads say it, in exceptions of their own.
+_NO_MEMORY = re.compile(r"out of memory: line|Error -4 while|std::bad_alloc|Resource temporarily")
+_REASON_LENGTH = 200  # a library may quote a whole line of the file
+
+
+def check_path(path: Any) -> None:
+    if not isinstance(path, str | os.PathLike) or "\0" in str(path):
+        raise InputError(f"path must be a file's name, got {brief(path)}")
 
 
 def user_path(path: str | os.PathLike[str]) -> Path:
@@ -55,3 +70,37 @@ def write_csv(
 def _inert(cell: Any) -> Any:
     is_formula = isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@"))
     return f"'{cell}" if is_formula else cell
+
+
+def data_frame(columns: Mapping[str, Any]) -> Any:
+    """Make a pandas DataFrame of `columns`, or say how to install pandas."""
+    try:
+        import pandas
+    except ImportError:
+        raise ImportError("to_pandas needs pandas: pip install 'seli-ocp[pandas]'") from None
+    return pandas.DataFrame(columns)
+
+
+@contextmanager
+def refusing(message: str) -> Iterator[None]:
+    """Turn whatever a library raises on bad bytes into `message`, with its reason for any {}."""
+    try:
+        yield
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:
+        if _is_out_of_memory(error):
+            raise MemoryError from error
+        reason = " ".join((getattr(error, "strerror", None) or str(error)).split())
+        raise InputError(message.replace("{}", reason[:_REASON_LENGTH])) from None
+
+
+def _is_out_of_memory(error: BaseException) -> bool:
+    """Tell a machine that ran out of memory while reading from a file that is damaged."""
+    if isinstance(error, MemoryError) or getattr(error, "errno", None) == errno.ENOMEM:
+        return True
+    # openpyxl and NetworkX catch everything in places, and raise something else.
+    earlier = error.__context__
+    return bool(_NO_MEMORY.match(str(error))) or (
+        earlier is not None and _is_out_of_memory(earlier)
+    )

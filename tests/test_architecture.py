@@ -1,6 +1,7 @@
-"""Imports point one way."""
+"""Imports point one way. Those inside functions or under TYPE_CHECKING count like any other."""
 
 import ast
+import re
 from functools import cache
 from graphlib import TopologicalSorter
 from importlib.util import resolve_name
@@ -19,9 +20,11 @@ ORDER = [
     *("games", "finite", "studies", "io", "plotting", "cli"),
     *("__main__", "__init__"),
 ]
-# The one exception. `result.plot()` imports the code that draws it, and only when it is called.
-PLOT_IMPORT = "        from ..plotting import overview"
-HAVE_PLOT = [PACKAGE / "results" / "solution.py", PACKAGE / "results" / "stationary_solution.py"]
+SOLVING = {"response", "systems", "certificate", "solvers"}
+MODULES = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
+    for path in sorted(PACKAGE.rglob("*.py"))
+}
 
 
 def imported_names(source, package):
@@ -36,16 +39,27 @@ def imported_names(source, package):
     return names
 
 
-def imported_parts(source, package):
-    """A public name is `__init__`'s."""
-    paths = (f"{name}.".split(".") for name in imported_names(source, package))
+def parts_of(names):
+    """The parts of the package that these full names lie in. A public name is `__init__`'s."""
+    paths = (f"{name}.".split(".") for name in names)
     return {part if part in ORDER else "__init__" for top, part, *_ in paths if top == "seli_ocp"}
 
 
-def source_of(path):
-    """A module's code, less the one import that may point upward."""
-    source = path.read_text(encoding="utf-8")
-    return source.replace(PLOT_IMPORT, "        pass", 1) if path in HAVE_PLOT else source
+@cache
+def imports_of(module):
+    path = MODULES[module]
+    package = ".".join(path.parent.relative_to(ROOT).parts)
+    return imported_names(path.read_text(encoding="utf-8"), package)
+
+
+@cache
+def module_imports():
+    """For each module or package, the others that it imports itself."""
+    graph = {}
+    for module in MODULES:
+        sources = (x if x in MODULES else x.rpartition(".")[0] for x in imports_of(module))
+        graph[module] = set(sources) & MODULES.keys()
+    return graph
 
 
 def part_of(path):
@@ -64,7 +78,7 @@ def part_of(path):
     ],
 )
 def test_every_form_of_import_is_seen(source, parts):
-    assert imported_parts(source, "seli_ocp.model") == parts
+    assert parts_of(imported_names(source, "seli_ocp.model")) == parts
 
 
 def test_every_part_has_a_place():
@@ -72,35 +86,37 @@ def test_every_part_has_a_place():
 
 
 def test_imports_point_one_way():
-    upward = []
-    for path in sorted(PACKAGE.rglob("*.py")):
-        package = ".".join(path.parent.relative_to(ROOT).parts)
-        above = ORDER[ORDER.index(part_of(path)) + 1 :]
-        parts = imported_parts(source_of(path), package)
-        upward += [f"{path.relative_to(ROOT)} imports {part}" for part in parts if part in above]
+    upward = [
+        f"{module} imports {part}"
+        for module, path in MODULES.items()
+        for part in parts_of(imports_of(module))
+        if ORDER.index(part) > ORDER.index(part_of(path))
+    ]
     assert not upward
 
 
-@pytest.mark.parametrize("path", HAVE_PLOT, ids=lambda path: path.name)
-def test_only_the_method_plot_imports_upward(path):
-    source = path.read_text(encoding="utf-8")
-    users = [
-        node.name
-        for node in ast.walk(ast.parse(source))
-        if isinstance(node, ast.FunctionDef) and PLOT_IMPORT in ast.get_source_segment(source, node)
-    ]
-    assert users == ["plot"] and source.count(PLOT_IMPORT) == 1
+def test_no_imports_go_in_a_circle():
+    assert set(TopologicalSorter(module_imports()).static_order()) == set(MODULES)
 
 
-@cache
-def module_imports():
-    """For each module of the package, the others that it imports itself."""
-    paths = {".".join(p.relative_to(ROOT).with_suffix("").parts): p for p in PACKAGE.rglob("*.py")}
-    graph = {}
-    for module, path in paths.items():
-        names = imported_names(source_of(path), module.rpartition(".")[0])
-        graph[module] = {x for name in names for x in (name, name.rpartition(".")[0]) if x in paths}
-    return graph
+def test_no_import_is_hidden_in_a_string():
+    dynamic = ("importlib", "pkgutil", "runpy", "lazy_loader")
+    users = {
+        module
+        for module, path in MODULES.items()
+        if any(name.startswith(dynamic) for name in imports_of(module))
+        or re.search(r"__import__|sys\.modules.*seli_ocp", path.read_text(encoding="utf-8"))
+    }
+    assert users == {"seli_ocp"}  # which is above all the rest
+
+
+def test_plots_import_results_and_no_solver():
+    plots = [module for module, path in MODULES.items() if part_of(path) == "plotting"]
+    names = {name for module in plots for name in imports_of(module)}
+    assert "results" in parts_of(names) and not parts_of(names) & SOLVING
+    # Of a study they may import a class or a constant, but no function that runs it.
+    of_studies = {name for name in names if parts_of([name]) & {"studies", "finite"}}
+    assert of_studies and not [x for x in of_studies if x.rpartition(".")[2][0].islower()]
 
 
 def modules_reached_from(prefix):
@@ -126,12 +142,6 @@ def test_the_direct_method_and_its_systems_cannot_reach_the_formula(source):
 @pytest.mark.parametrize("target", ["response.direct", "systems.stationary", "solvers"])
 def test_the_certificate_knows_no_solver(target):
     assert not reaches("certificate", target)
-
-
-def test_no_imports_go_in_a_circle():
-    core = ORDER[ORDER.index("numerics") : ORDER.index("games")]
-    graph = {name: x for name, x in module_imports().items() if name.split(".")[1] in core}
-    assert len(list(TopologicalSorter(graph).static_order())) >= len(graph)
 
 
 def test_the_page_on_the_command_names_every_command():

@@ -29,7 +29,8 @@ from ..response.problem import Discretisation, Problem
 from ..response.response import Response
 from ..response.rounds import Guess, Request
 from ..results.certificate import Certificate
-from ..results.curves import Curves, Names
+from ..results.curves import Curves
+from ..results.names import Names
 from ..systems.reduced.fields import field_mesh
 from ..systems.reduced.fixed_point import FixedPoint
 from .deviation import Deviation, measure_deviation

@@ -15,7 +15,8 @@ from ..numerics.polynomials import quadrature
 from ..response.indirect.minimiser import minimiser_of
 from ..response.problem import Problem
 from ..response.response import Response
-from ..results.curves import Curves, Names
+from ..results.curves import Curves
+from ..results.names import Names
 from .distance import Largest, control_distance, imbalance, overlay
 from .optimality import check_optimality, proved_range
 from .proof import GroupProof

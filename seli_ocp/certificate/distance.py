@@ -20,7 +20,8 @@ from ..response.indirect.minimiser import minimiser_of
 from ..response.problem import Problem
 from ..response.response import Response
 from ..response.units import shared_cost
-from ..results.curves import Curves, Names
+from ..results.curves import Curves
+from ..results.names import Names
 from ..systems.reduced.fixed_point import Step
 
 _BLOCK, _ENTRIES = 2048, 1 << 17  # cells at a time; and fewer if their samples are more numbers

@@ -30,7 +30,8 @@ from ..response.indirect.minimiser import minimiser_of
 from ..response.problem import Discretisation, Problem
 from ..response.rounds import Request
 from ..results.certificate import Certificate
-from ..results.curves import Curves, Names
+from ..results.curves import Curves
+from ..results.names import Names
 from ..systems.multiphase.iterate import Unknowns, by_class
 from ..systems.multiphase.newton import Newton
 from ..systems.multiphase.scheduled import Arcs

@@ -16,7 +16,7 @@ from .terminal import Progress, say
 
 if TYPE_CHECKING:
     from ..results.solution import Solution
-    from ..results.stationary_solution import StationarySolution
+    from ..results.stationary import StationarySolution
 
 
 def add_output_arguments(parser: argparse.ArgumentParser, files: str) -> argparse._ArgumentGroup:

@@ -12,7 +12,7 @@ from . import output, terminal
 
 if TYPE_CHECKING:
     from ..results.solution import Solution
-    from ..results.stationary_solution import StationarySolution
+    from ..results.stationary import StationarySolution
 
 _FORMATS = ("png", "pdf", "svg")
 
@@ -55,8 +55,8 @@ class _Format(argparse.Action):
 
 def run(args: argparse.Namespace) -> int:
     from ..plotting.sampling import check_companion
-    from ..results.solution import load
-    from ..results.stationary_solution import StationarySolution
+    from ..results.loading import load
+    from ..results.stationary import StationarySolution
 
     solution, path = load(args.result), user_path(args.result)
     baseline = None if args.baseline is None else load(args.baseline)
@@ -83,7 +83,7 @@ def write(
 ) -> list[str]:
     """Save every figure of a solution, and return the files' names."""
     from ..plotting import report, stationary, style
-    from ..results.stationary_solution import StationarySolution
+    from ..results.stationary import StationarySolution
 
     if isinstance(solution, StationarySolution):
         figures = stationary.figures(solution)

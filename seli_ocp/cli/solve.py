@@ -120,10 +120,10 @@ def _baseline(given: Scenario, eq: Solution, policy: Mapping[str, Any]) -> Solut
 
 
 def _response(given: Scenario, eq: Solution) -> Solution | None:
-    from ..plotting.check import hj_response
+    from ..studies.control_gap import ControlGap
 
     try:
-        return hj_response(eq, given.options.get("max_seconds"))
+        return ControlGap.of(eq, given.options.get("max_seconds")).response
     except ConvergenceError as error:
         terminal.note(f"seli-ocp: left out the plot of the control gap: {error}")
         return None

@@ -15,7 +15,7 @@ from .terminal import say
 
 if TYPE_CHECKING:
     from ..io.scenario import Scenario
-    from ..results.stationary_solution import StationarySolution
+    from ..results.stationary import StationarySolution
 
 _OPTIONS = ("tol", "max_seconds")  # the rest are about time steps and methods
 _MOST_MIXED = 12  # classes whose indifference is listed

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from ..io.scenario import Scenario
     from ..numerics import Array
     from ..results.solution import Solution
-    from ..results.stationary_solution import StationarySolution
+    from ..results.stationary import StationarySolution
 
 _MOST_JUNCTIONS, _MOST_SPANS = 3, 12
 

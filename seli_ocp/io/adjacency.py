@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from ..errors import InputError, brief
-from ..results.files.damage import refusing
+from ..files import refusing
 from .edges import check_strays, node_name
 from .evidence import unpacked
 from .grid import Grid, Line, split

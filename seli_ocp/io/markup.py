@@ -13,7 +13,7 @@ from xml.etree import ElementTree
 from xml.parsers import expat
 
 from ..errors import InputError, brief
-from ..results.files.damage import refusing
+from ..files import refusing
 from . import limits
 from .links import Links, edge_data_notes, from_networkx, from_pairs, labelled, numbered, numbering
 from .source import Source, check_size, require

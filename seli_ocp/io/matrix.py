@@ -11,7 +11,7 @@ import scipy.io
 from scipy import sparse
 
 from ..errors import InputError, brief, check_name
-from ..results.files.damage import refusing
+from ..files import refusing
 from . import limits
 from .grid import content
 from .links import Links, from_matrix

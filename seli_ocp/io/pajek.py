@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from ..errors import InputError, brief, check_name
-from ..results.files.damage import refusing
+from ..files import refusing
 from . import limits
 from .grid import Grid, Line
 from .links import Links, edge_data_notes, from_pairs, labelled

@@ -14,7 +14,7 @@ from itertools import islice, repeat
 from typing import Any, NamedTuple, TypeAlias
 
 from ..errors import InputError, brief, check_count, check_name
-from ..results.files.damage import refusing
+from ..files import refusing
 from . import limits
 from .markup import check_prolog
 from .options import option

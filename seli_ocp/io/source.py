@@ -18,8 +18,7 @@ from pathlib import Path
 from typing import IO, Any, TypeAlias
 
 from ..errors import InputError, brief
-from ..files import user_path
-from ..results.files.damage import refusing
+from ..files import refusing, user_path
 from . import limits
 from .options import option
 

@@ -1,7 +1,7 @@
 """Plots. Each function takes Matplotlib axes, or makes them, and returns them."""
 
-from .check import plot_control_gap
 from .comparison import plot_history, plot_work_precision
+from .control_gap import plot_control_gap
 from .curves import plot_control, plot_distribution, plot_mean_field, plot_output, plot_value
 from .finite import plot_finite_convergence, plot_simulation
 from .plan import plot_plan

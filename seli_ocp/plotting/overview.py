@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 
 from ..results.names import MANY, alone, families
 from ..results.solution import Solution
-from ..results.stationary_solution import StationarySolution
+from ..results.stationary import StationarySolution
 from . import plan, sampling, stationary, style
 from .curves import plot_control, plot_distribution, plot_mean_field, plot_output, plot_value
 from .report import has_values, states_share_axes
@@ -48,14 +48,21 @@ class Overview(Figure):
         return stream.getvalue()
 
 
-def of_solution(solution: Solution, baseline: Solution | None) -> Figure:
+def overview(result: Any, baseline: Any) -> Figure:
+    """Draw the figure of a `Solution` and its baseline, if any, or of a `StationarySolution`."""
+    if isinstance(result, StationarySolution):
+        return _of_stationary(result)
+    return _of_solution(result, baseline)
+
+
+def _of_solution(solution: Solution, baseline: Solution | None) -> Figure:
     if baseline is not None:
         shared = ("states", "controls", "mean_fields", "outputs", "classes")
         sampling.check_companion("baseline", baseline, solution, shared)
     return style.titled(_drawn(list(_parts(solution, baseline))), solution, solution.method)
 
 
-def of_stationary(result: StationarySolution) -> Figure:
+def _of_stationary(result: StationarySolution) -> Figure:
     parts = []
     for quantity in ("control", "distribution", "mean_field", "output", "value"):
         names = getattr(result, sampling.KINDS[quantity].attribute)

@@ -12,9 +12,8 @@ from matplotlib.axes import Axes
 from ..errors import InputError, brief, check_name
 from ..numerics import Array
 from ..results.levels import parameter_curve, with_levels
-from ..results.plan import Constraint
+from ..results.plan import Constraint, Limits
 from ..results.solution import Solution
-from ..solvers.planner.arguments import Limits
 from . import sampling, style
 
 _OWN, _BEHIND, _LIMIT = style.PALETTE[0], "0.2", style.PALETTE[1]

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from ..results.names import MANY, families
 from ..results.solution import Solution
 from . import plan, sampling, style
-from .check import plot_control_gap
+from .control_gap import plot_control_gap
 from .curves import plot_control, plot_distribution, plot_mean_field, plot_output, plot_value
 from .snapshot import grid_of, plot_snapshot
 

@@ -12,10 +12,9 @@ from ..errors import InputError, brief, check_count, check_index
 from ..numerics import Array
 from ..numerics.mesh import FIXED, Cuts, Mesh
 from ..results.names import MANY, NameChoice, NameIndex, families
-from ..results.result import Places
-from ..results.solution import Solution
-from ..results.stationary import StationaryResult, refuse_stationary
-from ..solvers.options import METHODS
+from ..results.result import Result
+from ..results.solution import Places, Solution
+from ..results.stationary import refuse_stationary
 
 # Classes by name or by index from 0: one, several, or None for all.
 ClassChoice: TypeAlias = int | str | Iterable[int | str] | None
@@ -74,8 +73,11 @@ def check_companion(name: str, other: Any, solution: Solution, attributes: Itera
 
 
 def baseline_name(solution: Solution, baseline: Solution) -> str:
-    """For a key or a title. Beside a planner's result, an equilibrium is called one."""
-    is_equilibrium = solution.method == "planner" and baseline.method in METHODS
+    """Name the baseline in a key or a title. Beside a planner, an equilibrium is called one."""
+    is_equilibrium = solution.method == "planner" and baseline.method not in (
+        "planner",
+        "fixed policy",
+    )
     return "equilibrium" if is_equilibrium else "baseline"
 
 
@@ -91,7 +93,7 @@ def chosen_names(noun: str, names: NameChoice | None, known: tuple[str, ...]) ->
     return tuple(known[place] for place in places)
 
 
-def chosen_classes(solution: Solution | StationaryResult, classes: ClassChoice) -> Array:
+def chosen_classes(solution: Result, classes: ClassChoice) -> Array:
     """The indices of `classes`, in order and without repeats."""
     if classes is None:
         return np.arange(solution.classes)

@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from ..errors import InputError, brief, check_name
 from ..numerics import EPSILON, Array
 from ..results.names import MANY, NameChoice, families
-from ..results.stationary_solution import StationarySolution
+from ..results.stationary import StationarySolution
 from . import heat, sampling, style
 from .sampling import ClassChoice
 from .snapshot import draw_grid, grid_of

@@ -22,7 +22,6 @@ from ..errors import InputError, brief
 from ..files import atomic_write
 from ..numerics import Array
 from ..results.result import Result
-from ..results.stationary import StationaryResult
 from ..text import printable
 
 _INDIFFERENT = "#f5efd8"  # pale, and like no colour of a curve
@@ -137,7 +136,7 @@ def legend(ax: Axes, handles: Sequence[Any] | None = None) -> None:
     ax.legend(handles=handles, loc="best", fontsize="small", framealpha=0.85, edgecolor="none")
 
 
-def titled(figure: Figure, result: Result | StationaryResult, method: str) -> Figure:
+def titled(figure: Figure, result: Result, method: str) -> Figure:
     title = plain(f"{result.names.game}, {method}", 60)
     title += f": error estimate {result.certificate.error_estimate:.1e}"
     if result.converged:

@@ -1,17 +1,20 @@
-"""The numbers of a result, and the names that go with them."""
+"""The functions of time that make up a result."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
-from ..model.game import Game
 from ..numerics import Array
 from ..numerics.piecewise import Piecewise
 
 
 @dataclass(frozen=True, eq=False)
 class Curves:
-    """The last three share one mesh, which has intervals for each of the C classes."""
+    """The unknowns of a game over time, for C classes.
+
+    `mass`, `value` and `control` share one mesh, which has intervals for each class.
+    """
 
     price: Array  # (C, B) the budgets' shadow prices
     field: Piecewise  # F components, on a mesh of their own
@@ -20,26 +23,17 @@ class Curves:
     control: Piecewise  # A components
 
 
-@dataclass(frozen=True)
-class Names:
-    """The components of `Curves`, in order."""
+class Span(NamedTuple):
+    """A stretch of time in which the players of one class are indifferent about a control.
 
-    game: str
-    classes: tuple[str, ...]
-    states: tuple[str, ...]
-    controls: tuple[str, ...]
-    mean_fields: tuple[str, ...]
-    outputs: tuple[str, ...]
-    budgets: tuple[str, ...]
+    Attributes
+    ----------
+    control : str
+        The control's name.
+    start, end : float
+        When the indifference begins and ends.
+    """
 
-    @classmethod
-    def of(cls, game: Game) -> Names:
-        return cls(
-            game.name,
-            game.class_names,
-            game.states,
-            game.controls,
-            game.mean_fields,
-            game.outputs,
-            game.budgets,
-        )
+    control: str
+    start: float
+    end: float

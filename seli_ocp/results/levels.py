@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
@@ -14,20 +14,20 @@ from ..model.terms import Term
 from ..numerics import Array
 from ..numerics.mesh import Mesh
 from ..numerics.piecewise import Piecewise
-from .curves import Names
-from .files.tabulate import fit, fitting_tolerance
-from .plan import Constraint
+from .names import Names
+from .plan import Constraint, Limits
 from .solution import Solution
+from .tabulate import fit, fitting_tolerance
 
 _NEGLIGIBLE = 1e-13  # of a series' largest coefficient; a leading one so small spoils the roots
 
 
 def with_levels(
     solution: Solution,
-    caps: Mapping[str, tuple[Term, float]],
-    totals: Mapping[str, tuple[Term, float]],
+    caps: Limits,
+    totals: Limits,
 ) -> Solution:
-    """`solution` with these caps and totals measured, not imposed: none binds or has a price."""
+    """Return `solution` with these caps and totals measured, not imposed, so none has a price."""
     found: dict[str, dict[str, Constraint]] = {"cap": {}, "total": {}}
     for kind, limits in (("cap", caps), ("total", totals)):
         for name, (term, limit) in limits.items():
@@ -43,20 +43,20 @@ def with_levels(
 
 
 def total_cost(solution: Solution, running_cost: Term) -> float:
-    """What a planner would pay of its own running cost under `solution`."""
+    """Compute what a planner would pay of its own running cost under `solution`."""
     paid = _population_mean(solution, running_cost, is_discounted=True).antiderivative()
     return float(paid.ends()[-1, 1, 0])
 
 
 def parameter_curve(solution: Solution, name: str) -> Piecewise:
-    """A parameter's mean over the classes, such as a lever's, with a cell's end on each jump."""
+    """Fit a parameter's mean over the classes, with the end of a cell on each of its jumps."""
     game, place = solution.game, solution.places("parameter", name)
     jumps = solution.stored["parameters"].mesh.start if game is None else game.system.breakpoints
     return _mean(solution, partial(solution.parameters_at, places=place), jumps)
 
 
 def extremes(curve: Piecewise) -> tuple[float, float]:
-    """The least and greatest of one component at any time; NaN if it is undefined somewhere."""
+    """Return the least and greatest value of a scalar curve, or NaN if it is undefined anywhere."""
     if np.isnan(curve.coefficients).any():
         return np.nan, np.nan
     values = np.concatenate([_candidates(series) for series in curve.coefficients[..., 0]])
@@ -64,7 +64,7 @@ def extremes(curve: Piecewise) -> tuple[float, float]:
 
 
 def _candidates(series: Array) -> Array:
-    """Values on [−1, 1]: at the ends, and where the slope is zero."""
+    """Evaluate a Chebyshev series at the ends of [−1, 1], and where its slope is zero."""
     slope = chebyshev.chebder(series)
     roots = chebyshev.chebroots(chebyshev.chebtrim(slope, _NEGLIGIBLE * np.abs(slope).max()))
     return chebyshev.chebval(np.append(np.clip(roots.real, -1, 1), [-1, 1]), series)
@@ -89,11 +89,11 @@ def _population_mean(solution: Solution, term: Term, *, is_discounted: bool) -> 
 
 
 def _mean(solution: Solution, function: Callable[[Array, Array], Array], cuts: Array) -> Piecewise:
-    """A function of times and classes, averaged by share: a curve of one class and component."""
+    """Average a function of times and classes by share, as a curve of one class and component."""
     classes = np.arange(solution.classes)
 
     def mean(t: Array, _: Array) -> Array:
         return (function(t[..., None], classes) @ solution.share)[..., None]
 
     mesh = Mesh.common(np.union1d(cuts, [0.0, solution.horizon]))
-    return fit(mean, mesh, fitting_tolerance(solution))
+    return fit(mean, mesh, fitting_tolerance(solution.tol))

@@ -1,14 +1,16 @@
-"""Find a result's components by one name or by a list of names, and gather many into families."""
+"""The names of a result's components: how to look them up, and how to group many of them."""
 
 from __future__ import annotations
 
 import re
 from collections.abc import KeysView, Sequence
+from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from ..errors import InputError, brief, check_name
+from ..model.game import Game
 from ..numerics import Array
 
 # One name; or a list, a tuple or an array of names, which may be nested like a grid.
@@ -19,6 +21,31 @@ MANY = 24
 _MOST_FAMILIES = 8  # a crowd on a grid has up to eight directions, each a family of controls
 
 
+@dataclass(frozen=True)
+class Names:
+    """The names of a game and of its components, in the order of a result's arrays."""
+
+    game: str
+    classes: tuple[str, ...]
+    states: tuple[str, ...]
+    controls: tuple[str, ...]
+    mean_fields: tuple[str, ...]
+    outputs: tuple[str, ...]
+    budgets: tuple[str, ...]
+
+    @classmethod
+    def of(cls, game: Game) -> Names:
+        return cls(
+            game.name,
+            game.class_names,
+            game.states,
+            game.controls,
+            game.mean_fields,
+            game.outputs,
+            game.budgets,
+        )
+
+
 class NameIndex:
     """The place of each name of one `kind`, such as "state", among a result's components."""
 
@@ -27,7 +54,7 @@ class NameIndex:
         self._places = {name: place for place, name in enumerate(names)}
 
     def find(self, names: NameChoice) -> Any:
-        """An int for one name, and an array of the same shape for a list. Raises `InputError`."""
+        """Return the index of one name, or an array of indices in the shape of a list of names."""
         return np.array(self._find(names), dtype=int) if is_list(names) else self._find(names)
 
     def _find(self, names: Any) -> Any:
@@ -71,5 +98,5 @@ def families(names: Sequence[str]) -> list[tuple[str, ...]]:
 
 
 def alone(names: Sequence[str]) -> list[str]:
-    """The names that belong to no family, and so get a line of their own in a report."""
+    """Return the names that belong to no family, and so get a line of their own in a report."""
     return [group[0] for group in families(names) if len(group) == 1]

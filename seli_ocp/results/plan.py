@@ -4,13 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 from numpy.typing import ArrayLike
 
+from ..model.terms import Term
 from ..model.values import Steps, check_times
 from ..numerics import Array
 from ..numerics.piecewise import Piecewise
+
+# A planner's caps or totals as a user gives them: by name, a term and its limit.
+Limits: TypeAlias = Mapping[str, tuple[Term, float]]
 
 
 @dataclass(frozen=True, eq=False)

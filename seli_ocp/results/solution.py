@@ -1,25 +1,48 @@
-"""`Solution`: a result that can be saved, loaded and exported."""
+"""`Solution`: a result as named functions of time."""
 
 from __future__ import annotations
 
 import os
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from functools import partial
+from itertools import product
+from typing import TYPE_CHECKING, Any, Self, TypeAlias
 
+import numpy as np
 from numpy.typing import ArrayLike
 
-from ..errors import naming
-from ..numerics import Array
-from . import stationary_solution as stationary
-from .files import archive, export
-from .files.header import STATIONARY_FORMAT, check_path, read_header
-from .files.npz import open_arrays
-from .files.tabulate import known_discount
-from .result import Result
-from .tables import solution_table
+from ..errors import InputError
+from ..files import data_frame, write_csv
+from ..model import formulas
+from ..model.flow import MeanFieldFlow
+from ..model.system import System
+from ..model.values import check_times
+from ..numerics import Array, memory
+from ..numerics.clipping import Clipped
+from ..numerics.history import Iteration
+from ..numerics.mesh import JUNCTION, Cuts, Mesh
+from ..numerics.piecewise import Piecewise, interpolate
+from ..text import shortened
+from . import drawing, tabulate
+from .curves import Curves, Span
+from .expressions import Expressions
+from .files import solution_file
+from .names import NameChoice, names_first
+from .plan import Constraint, LocalOptimum
+from .result import MOST_SHOWN_FIELDS, Result, Row
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+# The indices of some components among all of their kind; None stands for all.
+Places: TypeAlias = int | Array | None
+
+_COPIES = 4  # of a curve, as it is fitted and joined to others
+_MOST_SHOWN_LIMITS = 3  # caps and totals in a notebook's table
+_EXPORTED_TIMES = 201
+_ROWS_AT_ONCE = 1 << 14
+_NUMBERS_AT_ONCE = 1 << 20  # of a wide table; as Python floats, they take 32 bytes each
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -89,13 +112,218 @@ class Solution(Result):
     (2, 4, 50)
     """
 
+    method: str
+    history: tuple[Iteration, ...]
+    junctions: list[Array]  # per class, when a control meets a bound, leaves one or jumps
+    mixed: list[list[Span]]  # per class, when its players are indifferent
+    ipopt_iterations: int = 0  # over all of the direct method's NLPs
+    restarts: int = 0  # how often it was restarted in a deeper basin that the certificate found
+    # Only a planner's result has these.
+    levers: tuple[str, ...] = ()  # the parameters that it sets
+    planner_cost: float = 0.0  # the total of its own running cost
+    caps: Mapping[str, Constraint] = field(default_factory=dict)
+    totals: Mapping[str, Constraint] = field(default_factory=dict)
+    local_optima: tuple[LocalOptimum, ...] = ()  # this one first
+
+    # The rest is the inner interface, for the package's other layers.
+    curves: Curves
+    control_bounds: tuple[Array, Array]  # of the controls, (classes, A)
+    field_bounds: tuple[Array, Array]  # (F,)
+    hints: tuple[Piecewise, ...] = ()  # those of `Problem` with which it was certified
+    # What a file keeps in place of the game: "outputs" and "parameters" as curves. With many
+    # states also "separate_outputs", which tabulate.py describes.
+    stored: Mapping[str, Piecewise] = field(default_factory=dict)
+    stored_parameters: tuple[str, ...] = ()  # the names of that curve's components
+
+    def __repr__(self) -> str:
+        return (
+            f"<Solution of {self.names.game!r} by {self.method}: classes {self.classes}; "
+            f"error estimate {self.certificate.error_estimate:.1e}; cost {self.cost:.10g}>"
+        )
+
+    @property
+    def cost(self) -> float:
+        """The population's mean total cost. A planner's includes `planner_cost`."""
+        return float(self.share @ self.class_costs) + self.planner_cost
+
+    @property
+    def shadow_prices(self) -> dict[str, Array]:
+        """What one more unit of each budget, cap or total would save, as a dict by name.
+
+        A budget has an array of shape (classes,): the saving to a player of each class. A planner's
+        cap or total has one number: the saving to the planner.
+        """
+        own = {name: np.array(x.shadow_price) for name, x in {**self.caps, **self.totals}.items()}
+        return dict(zip(self.names.budgets, self.curves.price.T.copy(), strict=True)) | own
+
+    @property
+    def iterations(self) -> int:
+        """How many steps the solve took on the mean fields."""
+        return self.history[-1].number if self.history else 0
+
+    @property
+    def intervals(self) -> int:
+        """How many intervals the largest class's mesh has."""
+        return int(self.curves.value.mesh.counts.max())
+
+    @property
+    def horizon(self) -> float:
+        """The final time, T."""
+        return self.curves.value.mesh.horizon
+
+    @property
+    def parameters(self) -> tuple[str, ...]:
+        """The parameters' names, "horizon" and "share" among them. `parameter` gives values."""
+        return self.stored_parameters if self.game is None else self.game.parameters
+
     @property
     def discount(self) -> Array | None:
         """Each class's discount rate, as an array of shape (classes,).
 
         It is None if a loaded file does not record it, or if re-planned windows differ in it.
         """
-        return known_discount(self)
+        return tabulate.known_discount(self.stored) if self.game is None else self.game.discount
+
+    def mean_field(self, name: NameChoice, t: ArrayLike) -> Array:
+        """A mean field, which all classes share.
+
+        Parameters
+        ----------
+        name : str or sequence of str
+            One of `mean_fields`, or a list of them.
+        t : float or array_like
+            Times in [0, T].
+
+        Returns
+        -------
+        numpy.ndarray
+            The shape of `t`; for a list, (names,) + shape of `t`.
+
+        Raises
+        ------
+        InputError
+            If a name is unknown or a time is outside the horizon.
+        """
+        k = self.places("mean field", name)
+        return names_first(self.fields_at(check_times(t, self.horizon), k), k)
+
+    def control(self, name: NameChoice, t: ArrayLike) -> Array:
+        """What a player of each class chooses while in the control's state.
+
+        Parameters
+        ----------
+        name : str or sequence of str
+            One of `controls`, or a list of them.
+        t : float or array_like
+            Times in [0, T]. At a jump, the control is the one that follows it.
+
+        Returns
+        -------
+        numpy.ndarray
+            Shape (classes,) + shape of `t`; for a list, (names, classes) + shape of `t`.
+
+        Raises
+        ------
+        InputError
+            If a name is unknown or a time is outside the horizon.
+        """
+        k = self.places("control", name)
+        return names_first(self.controls_at(*self.times_and_classes(t), k), k)
+
+    def distribution(self, state: NameChoice, t: ArrayLike) -> Array:
+        """The probability that a player of each class is in a state.
+
+        Parameters
+        ----------
+        state : str or sequence of str
+            One of `states`, or a list of them.
+        t : float or array_like
+            Times in [0, T].
+
+        Returns
+        -------
+        numpy.ndarray
+            Shape (classes,) + shape of `t`; for a list, (names, classes) + shape of `t`.
+
+        Raises
+        ------
+        InputError
+            If a name is unknown or a time is outside the horizon.
+        """
+        k = self.places("state", state)
+        return names_first(self.masses_at(*self.times_and_classes(t), k), k)
+
+    def value(self, state: NameChoice, t: ArrayLike) -> Array:
+        """A player's expected cost from a state at time `t` onward.
+
+        Budgets are charged at their shadow prices, and a discount runs from `t`. In a planner's
+        result, the value is the cost to the whole population of one more player in that state.
+
+        Parameters
+        ----------
+        state : str or sequence of str
+            One of `states`, or a list of them.
+        t : float or array_like
+            Times in [0, T].
+
+        Returns
+        -------
+        numpy.ndarray
+            Shape (classes,) + shape of `t`; for a list, (names, classes) + shape of `t`.
+
+        Raises
+        ------
+        InputError
+            If a name is unknown or a time is outside the horizon.
+        """
+        k = self.places("state", state)
+        return names_first(self.values_at(*self.times_and_classes(t), k), k)
+
+    def output(self, name: NameChoice, t: ArrayLike) -> Array:
+        """One of the game's named expressions, such as SELI's "qoi".
+
+        Parameters
+        ----------
+        name : str or sequence of str
+            One of `outputs`, or a list of them.
+        t : float or array_like
+            Times in [0, T].
+
+        Returns
+        -------
+        numpy.ndarray
+            Shape (classes,) + shape of `t`; for a list, (names, classes) + shape of `t`.
+
+        Raises
+        ------
+        InputError
+            If a name is unknown or a time is outside the horizon.
+        """
+        k = self.places("output", name)
+        return names_first(self.outputs_at(*self.times_and_classes(t), k), k)
+
+    def parameter(self, name: NameChoice, t: ArrayLike = 0.0) -> Array:
+        """The value that a parameter of the game, or a planner's lever, had in each class.
+
+        Parameters
+        ----------
+        name : str or sequence of str
+            One of `parameters`, or a list of them.
+        t : float or array_like, default 0
+            Times in [0, T].
+
+        Returns
+        -------
+        numpy.ndarray
+            Shape (classes,) + shape of `t`; for a list, (names, classes) + shape of `t`.
+
+        Raises
+        ------
+        InputError
+            If a name is unknown or a time is outside the horizon.
+        """
+        k = self.places("parameter", name)
+        return names_first(self.parameters_at(*self.times_and_classes(t), k), k)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a .npz file that `load` reads.
@@ -114,7 +342,7 @@ class Solution(Result):
             If the file could not be loaded again: it would exceed 2 GiB, or the result did not
             converge and has, say, costs that are not finite.
         """
-        archive.save(self, path)
+        solution_file.write(path, vars(self.without_game()))
 
     def to_csv(self, path: str | os.PathLike[str], t: ArrayLike | None = None) -> None:
         """Write a row for each class and time, and a column for each quantity and parameter.
@@ -131,7 +359,21 @@ class Solution(Result):
         InputError
             If a time is outside the horizon.
         """
-        export.to_csv(self, path, t)
+        times, classes = self._exported_times(t), np.arange(self.classes)
+        header = list(self._columns(classes[:1], times[:1]))
+        rows_at_once = min(1 + _NUMBERS_AT_ONCE // len(header), _ROWS_AT_ONCE)
+        step = max(rows_at_once // len(times), 1)
+
+        def rows() -> Iterator[tuple[Any, ...]]:
+            # A block is several classes at all times or, in a wide table, one class at some times.
+            for first, start in product(
+                range(0, len(classes), step), range(0, len(times), rows_at_once)
+            ):
+                some_times = times[start : start + rows_at_once]
+                block = self._columns(classes[first : first + step], some_times)
+                yield from zip(*(column.tolist() for column in block.values()), strict=True)
+
+        write_csv(path, header, rows())
 
     def to_pandas(self, t: ArrayLike | None = None) -> Any:
         """The table of `to_csv`, as a pandas DataFrame.
@@ -151,7 +393,7 @@ class Solution(Result):
         ImportError
             If pandas is not installed.
         """
-        return export.to_pandas(self, t)
+        return data_frame(self._columns(np.arange(self.classes), self._exported_times(t)))
 
     def plot(self, *, baseline: Solution | None = None) -> Figure:
         """Draw an overview: the controls, states, mean fields, outputs and values in one figure.
@@ -176,46 +418,194 @@ class Solution(Result):
         InputError
             If `baseline` does not match this solution.
         """
-        # Plots are built on results, so this import points upward and must wait for the call.
-        from ..plotting import overview
+        return drawing.overview(self, baseline)
 
-        return overview.of_solution(self, baseline)
+    def _exported_times(self, t: ArrayLike | None) -> Array:
+        if t is None:
+            return np.linspace(0.0, self.horizon, _EXPORTED_TIMES)
+        times = np.atleast_1d(check_times(t, self.horizon))
+        if times.ndim > 1 or not times.size:
+            raise InputError(f"t must be a time or a list of times, got shape {times.shape}")
+        return times
 
-    def _repr_html_(self) -> str:
-        return solution_table(self)
+    def _columns(self, classes: Array, t: Array) -> dict[str, Array]:
+        """Return the columns of the exported table's rows for these classes and times."""
+        class_index = classes[:, None]
+        columns = self._class_columns(class_index) | {"t": t} | self.quantities_at(t, class_index)
+        if self.parameters:
+            values = np.moveaxis(self.parameters_at(t, class_index), -1, 0)
+            columns |= zip(self.parameters, values, strict=True)
+        for kind, constraints in (("cap", self.caps), ("total", self.totals)):
+            columns |= {f"{kind}[{name}]": item.level(t) for name, item in constraints.items()}
+        shape = len(classes), len(t)
+        return {name: np.broadcast_to(column, shape).ravel() for name, column in columns.items()}
+
+    def _repr_html_(self, *more: Row) -> str:
+        """Make the table that a notebook shows. A subclass may pass `more` rows."""
+        kind = {"planner": "Planner's optimum", "fixed policy": "Fixed policy"}.get(self.method)
+        fields = self.mean_fields[:MOST_SHOWN_FIELDS]
+        final = self.mean_field(fields, self.horizon).tolist()
+        limits = [("cap", *item) for item in self.caps.items()]
+        limits += [("total", *item) for item in self.totals.items()]
+        rows: list[Row] = [
+            ("mean cost", self.cost),
+            *((f"{shortened(name)}(T)", x) for name, x in zip(fields, final, strict=True)),
+            *(
+                (f"{noun} {shortened(name)}", f"{x.limit:g}, at shadow price {x.shadow_price:.4g}")
+                for noun, name, x in limits[:_MOST_SHOWN_LIMITS]
+            ),
+            *([("levers", shortened(", ".join(self.levers)))] if self.levers else []),
+            *([("local optima found", len(self.local_optima))] if self.local_optima else []),
+            *self._size_rows(self.mixed),
+            ("horizon T", self.horizon),
+            *more,
+            (
+                "method",
+                f"{shortened(self.method)}, iterations {self.iterations}, {self.seconds:.2f} s",
+            ),
+        ]
+        hidden = {"caps and totals": len(limits) - _MOST_SHOWN_LIMITS}
+        return self._html_table(kind or "Solution", rows, hidden)
+
+    # The inner interface. Each `..._at` takes times and classes that broadcast together, and the
+    # places of some components, by default all. Those come last: shape (...,) + shape of `places`.
+
+    def times_and_classes(self, t: ArrayLike) -> tuple[Array, Array]:
+        """Check the times, and return them with the classes' indices in a shape that broadcasts.
+
+        :meta private:
+        """
+        times = check_times(t, self.horizon)
+        return times, np.arange(self.classes).reshape(-1, *[1] * times.ndim)
+
+    def fields_at(self, t: Array, places: Places = None) -> Array:
+        """Evaluate the mean fields, clipped to their range.
+
+        :meta private:
+        """
+        k = _or_all(places, self.mean_fields)
+        return np.clip(self.curves.field.pick(k, t), *(bound[k] for bound in self.field_bounds))
+
+    def curves_within(self, bounds: tuple[Array, Array]) -> Curves:
+        """Return curves whose controls keep within their own bounds when clipped to other `bounds`.
+
+        With many states a control's polynomial goes on past its bounds. So if the others are wider,
+        the mesh is cut at the junctions, and the control is held on its own bounds.
+
+        :meta private:
+        """
+        (lower, upper), curves, mesh = self.control_bounds, self.curves, self.curves.control.mesh
+        is_wider = (bounds[0] < lower).any() or (bounds[1] > upper).any()
+        if not is_wider or len(self.states) <= formulas.MOST_DENSE_STATES:
+            return curves
+        lower, upper = lower[mesh.class_index], upper[mesh.class_index]
+        cells, times = Clipped(curves.control, lower, upper, np.zeros_like(lower)).junctions
+        kinks = Cuts.of(mesh.class_index[cells], times, JUNCTION)
+        mesh, size = Mesh.cut(Cuts.join([mesh.cuts, kinks]), mesh.horizon), curves.value.size
+        memory.require(
+            _COPIES * len(mesh) * size * (2 * len(self.states) + len(self.controls)),
+            f"using a solution with {len(times):,} junctions under wider bounds on its controls",
+            "keep the bounds as they were",
+        )
+        mass, value, control = (
+            interpolate(mesh, size, partial(function, class_index=mesh.class_index[:, None]))
+            for function in (curves.mass, curves.value, self.controls_at)
+        )
+        return replace(curves, mass=mass, value=value, control=control)
+
+    def controls_at(self, t: Array, class_index: Array, places: Places = None) -> Array:
+        """Evaluate the controls, clipped to their bounds, which the polynomials may pass.
+
+        :meta private:
+        """
+        k = _or_all(places, self.controls)
+        lower, upper = (bound[:, k][class_index] for bound in self.control_bounds)
+        return np.clip(self.curves.control.pick(k, t, class_index), lower, upper)
+
+    def masses_at(self, t: Array, class_index: Array, places: Places = None) -> Array:
+        """Evaluate the states' probabilities, clipped to [0, 1].
+
+        :meta private:
+        """
+        masses = self.curves.mass.pick(_or_all(places, self.states), t, class_index)
+        return np.clip(masses, 0.0, 1.0)
+
+    def values_at(self, t: Array, class_index: Array, places: Places = None) -> Array:
+        """Evaluate the states' values.
+
+        :meta private:
+        """
+        return self.curves.value.pick(_or_all(places, self.states), t, class_index)
+
+    def outputs_at(self, t: Array, class_index: Array, places: Places = None) -> Array:
+        """Evaluate the outputs, from the game or else from the stored curves.
+
+        :meta private:
+        """
+        k = _or_all(places, self.outputs)
+        if self.game is None:
+            return self._stored_outputs(t, class_index, k)
+        system, curves = self.game.system, self.curves
+        if system.equations.formulas.is_sparse:
+            return self._expressions(system, "outputs", k, t, class_index)
+        points = MeanFieldFlow(system, curves.field, curves.price).points(class_index, t)
+        return system.equations.outputs(
+            *points, self.controls_at(t, class_index), curves.mass(t, class_index)
+        )[0][..., k]
+
+    def parameters_at(self, t: Array, class_index: Array, places: Places = None) -> Array:
+        """Evaluate the parameters, from the game or else from the stored curves.
+
+        :meta private:
+        """
+        k = _or_all(places, self.parameters)
+        if self.game is None:
+            return self.stored["parameters"].pick(k, t, class_index)
+        system = self.game.system
+        if system.equations.formulas.is_sparse:
+            return self._expressions(system, "parameters", k, t, class_index)
+        return system.equations.parameter_values(t[..., None], system.table[class_index])[0][..., k]
+
+    def quantities_at(self, t: Array, class_index: Array) -> dict[str, Array]:
+        """Evaluate every function of time, under the name of its column in an exported table.
+
+        :meta private:
+        """
+        by_class = self.controls_at, self.masses_at, self.values_at, self.outputs_at
+        return self._quantity_columns(self.fields_at(t), *(at(t, class_index) for at in by_class))
+
+    def without_game(self) -> Self:
+        """Return a copy of plain arrays, in which curves stand in for the game.
+
+        Its outputs and parameters are within tol/100 of this solution's, or else NaN.
+
+        :meta private:
+        """
+        if self.game is None:
+            stored = tabulate.no_curves(self.classes, self.horizon) | dict(self.stored)
+        else:
+            functions = self.parameters_at, self.outputs_at
+            stored = tabulate.game_curves(self.game, self.curves, *functions, self.tol)
+        return replace(self, game=None, stored=stored, stored_parameters=self.parameters)
+
+    def _expressions(
+        self, system: System, kind: str, places: int | Array, t: Array, class_index: Array
+    ) -> Array:
+        values = Expressions(system, self.curves, kind, np.ravel(places))(t, class_index)
+        return values.reshape(values.shape[:-1] + np.shape(places))
+
+    def _stored_outputs(self, t: Array, class_index: Array, places: int | Array) -> Array:
+        values = self.stored["outputs"].pick(places, t, class_index)
+        if "separate_outputs" in self.stored and (is_missing := np.isnan(values)).any():
+            new_axes = (..., *[None] * np.ndim(places))
+            track = np.asarray(class_index)[new_axes] * len(self.outputs) + places
+            at = (
+                np.broadcast_to(x, values.shape)[is_missing]
+                for x in (np.asarray(t)[new_axes], track)
+            )
+            values[is_missing] = self.stored["separate_outputs"](*at)[:, 0]
+        return values
 
 
-def load(path: str | os.PathLike[str]) -> Any:
-    """Read a file that a result's `save` wrote.
-
-    The file holds no code, so it is safe to open.
-
-    Parameters
-    ----------
-    path : str or path-like
-        The file's name. No extension is added.
-
-    Returns
-    -------
-    Solution or StationarySolution
-        The result as it was saved, but with None as its `game`. It plots, exports, and serves as a
-        guess, a policy or a set of mean fields.
-
-    Raises
-    ------
-    InputError
-        If the file is missing, truncated, damaged, inconsistent, foreign or of a newer format.
-
-    Examples
-    --------
-    >>> eq = so.solve(so.games.two_state(), method="indirect", tol=1e-3)
-    >>> eq.save("run.npz")
-    >>> so.load("run.npz").cost == eq.cost
-    True
-    """
-    check_path(path)
-    with naming(f"cannot load {path}"), open_arrays(path) as arrays:
-        header = read_header(arrays)
-        if header.text("format") == STATIONARY_FORMAT:
-            return stationary.read(arrays, header)
-        return Solution(**vars(archive.read(arrays, header)))
+def _or_all(places: Places, names: tuple[str, ...]) -> int | Array:
+    return np.arange(len(names)) if places is None else places

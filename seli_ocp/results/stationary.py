@@ -1,20 +1,36 @@
-"""A stationary equilibrium as named numbers."""
+"""`StationarySolution`: a stationary equilibrium as named numbers, and its file.
+
+docs/long-run.md defines the file's format.
+"""
 
 from __future__ import annotations
 
+import os
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from ..errors import InputError
-from ..model.game import Game
+from ..files import check_path, data_frame, write_csv
 from ..numerics import Array
-from ..version import __version__
-from .certificate import Certificate
-from .curves import Names
-from .named import Named
-from .names import NameChoice, names_first
+from ..text import shortened
+from . import drawing
+from .files.header import (
+    STATIONARY_FORMAT,
+    Header,
+    are_distributions,
+    common_arrays,
+    common_entries,
+    common_fields,
+    write_file,
+)
+from .files.npz import Arrays
+from .names import NameChoice, Names, names_first
+from .result import MOST_SHOWN_FIELDS, Result, Row
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 class Profile(NamedTuple):
@@ -27,21 +43,49 @@ class Profile(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class StationaryResult(Named):
-    """All of a `StationarySolution` but its files."""
+class StationarySolution(Result):
+    """A stationary equilibrium, with its certificate.
 
-    game: Game | None  # None if the result was loaded from a file
-    tol: float
-    certificate: Certificate
-    seconds: float
-    share: Array  # (classes,)
+    `solve_stationary` and `load` return one. It has the accessors of a `Solution`, less their
+    argument `t`. A mean field is one number, and everything else has shape (classes,). A list of
+    names in place of one name adds a leading axis. In a notebook it displays as a table.
+
+    Functions that need a `Solution` refuse a stationary result.
+
+    Attributes
+    ----------
+    certificate : Certificate
+        The error estimate, the exploitability and the control gap.
+    class_costs : numpy.ndarray
+        The mean running cost per unit time of a player of each class.
+    share : numpy.ndarray
+        Each class's part of the population.
+    discount : numpy.ndarray
+        Each class's discount rate.
+    mixed : list of list of str
+        For each class, the names of the controls that its players mix.
+    parameters : tuple of str
+        The parameters' names, which `parameter` takes.
+    game : Game or None
+        The game. It is None after loading.
+    tol : float
+        The tolerance that was asked for.
+    seconds : float
+        How long the solve took.
+    package_version : str
+        The release that computed the result.
+
+    Examples
+    --------
+    >>> rest = so.solve_stationary(so.games.herding(), tol=1e-6)
+    >>> print(rest.mean_field("x").round(4), rest.control("q").round(4))
+    0.7802 [1.2749]
+    """
+
     discount: Array  # (classes,)
-    class_costs: Array  # (classes,) a player's mean running cost per unit time
     mixed: list[list[str]]  # per class, the controls about which its players are indifferent
     parameters: tuple[str, ...]
-    package_version: str = __version__  # of the release that computed it
     # The rest is the inner interface, for the package's other layers.
-    names: Names
     profile: Profile
     output_values: Array  # (classes, outputs)
     parameter_values: Array  # (classes, parameters)
@@ -180,15 +224,132 @@ class StationaryResult(Named):
         """
         return self._picked("parameter", name, self.parameter_values)
 
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a .npz file that `load` reads.
+
+        An existing file is replaced only by a whole new one. The file holds no code, and so not the
+        game.
+
+        Parameters
+        ----------
+        path : str or path-like
+            The file's name. No extension is added.
+        """
+        numbers = {
+            "discount": self.discount,
+            "mean_field": self.profile.field,
+            "control": self.profile.control,
+            "distribution": self.profile.mass,
+            "value": self.profile.value,
+            "output": self.output_values,
+            "parameter": self.parameter_values,
+        }
+        entries = common_entries(STATIONARY_FORMAT, vars(self), self.parameters)
+        write_file(path, entries | {"mixed": self.mixed}, common_arrays(vars(self), numbers))
+
+    def to_csv(self, path: str | os.PathLike[str]) -> None:
+        """Write a row for each class, with the columns of a `Solution`'s table less "t".
+
+        Parameters
+        ----------
+        path : str or path-like
+            The file's name. No extension is added.
+        """
+        check_path(path)
+        columns = self._columns()
+        write_csv(path, list(columns), zip(*(x.tolist() for x in columns.values()), strict=True))
+
+    def to_pandas(self) -> Any:
+        """The table of `to_csv`, as a pandas DataFrame.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each class, and a column for each quantity and parameter.
+
+        Raises
+        ------
+        ImportError
+            If pandas is not installed.
+        """
+        return data_frame(self._columns())
+
+    def plot(self) -> Figure:
+        """Draw an overview: the controls, states, mean fields, outputs and values in one figure.
+
+        To draw one quantity, use `seli_ocp.plotting.plot_stationary`.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            A notebook shows it once. In a script, call its `savefig` or `matplotlib.pyplot.show`.
+        """
+        return drawing.overview(self, None)
+
+    def _repr_html_(self) -> str:
+        fields = self.mean_fields[:MOST_SHOWN_FIELDS]
+        rows: list[Row] = [
+            ("mean cost per unit time", self.cost),
+            *zip(map(shortened, fields), self.mean_field(fields).tolist(), strict=True),
+            *self._size_rows(self.mixed),
+            ("solved in", f"{self.seconds:.2f} s"),
+        ]
+        return self._html_table("Stationary equilibrium", rows, {})
+
+    def _columns(self) -> dict[str, Array]:
+        """Return the exported table's columns, which are those of a `Solution` less "t"."""
+        profile = self.profile
+        fields = np.tile(profile.field, (self.classes, 1))
+        quantities = fields, profile.control, profile.mass, profile.value, self.output_values
+        parameters = dict(zip(self.parameters, self.parameter_values.T, strict=True))
+        columns = self._class_columns(np.arange(self.classes))
+        return columns | self._quantity_columns(*quantities) | parameters
+
     def _picked(self, kind: str, names: NameChoice, values: Array) -> Array:
         places = self.places(kind, names)
         return names_first(np.take(values, places, axis=-1), places)
 
 
 def refuse_stationary(name: str, result: object) -> None:
-    """For an argument that needs functions of time."""
-    if isinstance(result, StationaryResult):
+    """Raise if the argument `name`, which needs functions of time, is a stationary result."""
+    if isinstance(result, StationarySolution):
         raise InputError(
             f"{name} must vary over time, as a Solution from solve does, but is a stationary "
             "equilibrium; use its own accessors, or plotting.plot_stationary"
         )
+
+
+def read(arrays: Arrays, header: Header) -> StationarySolution:
+    """Read and check a stationary result's file."""
+    common = common_fields(arrays, header)
+    names, parameters = common["names"], header.names("parameters")
+    classes = len(names.classes)
+    profile = Profile(
+        field=arrays.finite("mean_field", len(names.mean_fields)),
+        control=arrays.finite("control", classes, len(names.controls)),
+        mass=arrays.finite("distribution", classes, len(names.states)),
+        value=arrays.finite("value", classes, len(names.states)),
+    )
+    if not are_distributions(profile.mass):
+        raise InputError("distribution must be probabilities that sum to 1 in each class")
+    if ((discount := arrays.finite("discount", classes)) < 0).any():
+        raise InputError("discount must not be negative")
+    return StationarySolution(
+        **common,
+        discount=discount,
+        mixed=_mixed(header, names),
+        parameters=parameters,
+        profile=profile,
+        output_values=arrays.read("output", "f", classes, len(names.outputs)),
+        parameter_values=arrays.finite("parameter", classes, len(parameters)),
+    )
+
+
+def _mixed(header: Header, names: Names) -> list[list[str]]:
+    rows: Any = header.entries.get("mixed")
+    controls = set(names.controls)
+    is_valid = isinstance(rows, list) and len(rows) == len(names.classes)
+    is_valid = is_valid and all(isinstance(row, list) for row in rows)
+    is_valid = is_valid and all(isinstance(x, str) and x in controls for row in rows for x in row)
+    header.require(is_valid, "mixed", "a list of controls for each class")
+    return rows

@@ -12,7 +12,7 @@ from ..numerics import EPSILON
 from ..numerics.failures import Exhausted, OutOfSteps, OutOfTime, Overgrown
 from ..response.response import Response
 from ..response.units import shared_cost
-from ..results.curves import Names
+from ..results.names import Names
 from ..results.solution import Solution
 from ..systems.multiphase.search import MixedSearch
 

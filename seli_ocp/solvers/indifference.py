@@ -10,7 +10,7 @@ from ..numerics import Array
 from ..numerics.mesh import Mesh
 from ..numerics.polynomials import lobatto_points
 from ..response.response import Response
-from ..results.result import Span
+from ..results.curves import Span
 from ..systems.reduced.flatness import relative_slopes
 
 # Where H bends by less than this part of the costs, a best response loses half its digits.

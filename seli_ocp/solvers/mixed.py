@@ -12,7 +12,7 @@ from ..model.system import System
 from ..numerics.failures import Breakdown, Exhausted, Overgrown
 from ..response.outcome import outcome
 from ..response.rounds import Request
-from ..results.curves import Names
+from ..results.names import Names
 from ..results.solution import Solution
 from ..systems.multiphase.collocation import require_room_for_arcs
 from ..systems.multiphase.finishing import finished

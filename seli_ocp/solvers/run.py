@@ -21,8 +21,8 @@ from ..response.method import Method
 from ..response.problem import Discretisation, Problem
 from ..response.response import Response
 from ..results.certificate import Certificate
-from ..results.curves import Curves, Names
-from ..results.result import Span
+from ..results.curves import Curves, Span
+from ..results.names import Names
 from ..results.solution import Solution
 from ..systems.reduced.controller import LOOSEST, TIGHTEST
 from . import diagnosis, junctions

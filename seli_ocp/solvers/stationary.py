@@ -18,9 +18,8 @@ from ..model.formulas import Points
 from ..model.game import Game
 from ..numerics import Array, interrupts, memory
 from ..numerics.failures import Breakdown, OutOfTime
-from ..results.curves import Names
-from ..results.stationary import Profile
-from ..results.stationary_solution import StationarySolution
+from ..results.names import Names
+from ..results.stationary import Profile, StationarySolution
 from ..systems.stationary.search import Guess, Search
 from ..systems.stationary.terms import Terms
 from . import stationary_diagnosis as diagnosis

@@ -9,7 +9,7 @@ import numpy as np
 from ..errors import ConvergenceError, InputError, listing
 from ..model.closed_sets import ClosedSets
 from ..model.game import Game
-from ..results.stationary_solution import StationarySolution
+from ..results.stationary import StationarySolution
 from ..systems.stationary.search import Search
 from ..systems.stationary.terms import Terms
 

@@ -10,8 +10,8 @@ import numpy as np
 from ..errors import InputError, brief
 from ..model.choices import normalised
 from ..model.game import Game
-from ..results.result import Result
-from ..results.stationary import Profile, StationaryResult
+from ..results.solution import Solution
+from ..results.stationary import Profile, StationarySolution
 from ..systems.stationary.search import Guess
 from .user_curves import field_curve, policy_curve
 
@@ -22,9 +22,9 @@ def read_guess(game: Game, guess: Any) -> Guess | None:
     """Whatever varies in time is read in the middle of its horizon, furthest from both ends."""
     if guess is None:
         return None
-    if isinstance(guess, StationaryResult):
+    if isinstance(guess, StationarySolution):
         return _from_result(game, guess, guess.profile)
-    if isinstance(guess, Result):
+    if isinstance(guess, Solution):
         t, classes = guess.times_and_classes(guess.horizon / 2)
         own = (at(t, classes) for at in (guess.controls_at, guess.masses_at, guess.values_at))
         return _from_result(game, guess, Profile(guess.fields_at(t), *own))
@@ -40,7 +40,7 @@ def read_guess(game: Game, guess: Any) -> Guess | None:
     return Guess(control=_allowed(game, control))
 
 
-def _from_result(game: Game, result: Result | StationaryResult, profile: Profile) -> Guess:
+def _from_result(game: Game, result: Solution | StationarySolution, profile: Profile) -> Guess:
     """Of a game with other classes or states, such as a coarser grid, only the mean fields."""
     if result.mean_fields != game.mean_fields:
         raise InputError(

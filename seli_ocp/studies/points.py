@@ -16,8 +16,6 @@ from ..errors import ConvergenceError, InputError
 from ..model.game import Game
 from ..numerics import interrupts, memory
 from ..numerics.executors import ONE_AT_A_TIME, check_release
-from ..results.files.export import quantities
-from ..results.files.tabulate import stored_curves
 from ..results.solution import Solution
 from ..solvers.api import solve
 from .entries import split_entry
@@ -107,7 +105,7 @@ def solve_point(
             return Record(point, status, message, figures=figures), None
         record = Record(point, status, results=_results(solution, job.columns), figures=figures)
         # Without its game, a solution travels as plain arrays.
-        stored = stored_curves(solution) if job.keep else {}
+        stored = solution.without_game().stored if job.keep else {}
         names = solution.parameters
         return record, replace(solution, game=None, stored=stored, stored_parameters=names)
 
@@ -131,7 +129,7 @@ def _solve(
 
 
 def _results(solution: Solution, columns: Sequence[Column]) -> dict[str, float]:
-    final = quantities(solution, np.array(solution.horizon), np.arange(solution.classes))
+    final = solution.quantities_at(np.array(solution.horizon), np.arange(solution.classes))
     final[columns[0].quantity] = solution.class_costs
     results = {}
     for label, name, entry in columns:

@@ -20,9 +20,8 @@ from ..numerics.mesh import FIXED, JUNCTION, Mesh
 from ..numerics.piecewise import Piecewise
 from ..results.certificate import Certificate
 from ..results.curves import Curves
-from ..results.files.tabulate import stored_curves
+from ..results.result import Row
 from ..results.solution import Solution
-from ..results.tables import solution_table
 from ..solvers.api import solve
 from ..solvers.options import check_game, check_tol
 from ..solvers.progress import Descent, check_progress, reporting
@@ -54,8 +53,8 @@ class Replanned(Solution):
     windows: tuple[Solution, ...]
     starts: Array
 
-    def _repr_html_(self) -> str:
-        return solution_table(self, [("windows, each certified by itself", len(self.windows))])
+    def _repr_html_(self, *more: Row) -> str:
+        return super()._repr_html_(("windows, each certified by itself", len(self.windows)), *more)
 
 
 def replan(
@@ -188,7 +187,7 @@ def _total_costs(windows: list[Solution], games: list[Game]) -> Array:
 def _stitch(windows: list[Solution], games: list[Game]) -> Replanned:
     first = windows[0]
     edges = np.cumsum([0.0, *(window.horizon for window in windows)])
-    stored = [stored_curves(window) for window in windows]
+    stored = [window.without_game().stored for window in windows]
     bounds = _envelope([window.control_bounds for window in windows])
     parts = [window.curves_within(bounds) for window in windows]
     curves = {

@@ -17,11 +17,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..errors import ConvergenceError, InputError, check_count, check_name, check_positive
-from ..files import write_csv
+from ..files import data_frame, write_csv
 from ..model.game import Game
 from ..numerics import Array, memory
-from ..results.files.export import data_frame
-from ..results.solution import Solution, load
+from ..results.loading import load
+from ..results.solution import Solution
 from ..solvers.api import solve
 from ..solvers.options import METHODS, check_game, check_tol
 from ..solvers.progress import check_progress, reporting

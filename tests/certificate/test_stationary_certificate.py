@@ -8,7 +8,7 @@ import pytest
 
 import seli_ocp as so
 from seli_ocp.certificate.stationary.check import certify_stationary
-from seli_ocp.results.curves import Names
+from seli_ocp.results.names import Names
 from seli_ocp.results.stationary import Profile
 from seli_ocp.systems.stationary import linear, newton, terms
 

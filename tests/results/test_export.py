@@ -6,7 +6,7 @@ import pytest
 from test_archive import NAMES, VERSION_1
 
 import seli_ocp as so
-from seli_ocp.results.files import export
+from seli_ocp.results import solution
 
 
 def test_each_row_holds_one_class_at_one_time(paper):
@@ -23,7 +23,7 @@ def test_each_row_holds_one_class_at_one_time(paper):
 
 
 def test_csv_keeps_every_digit(paper, tmp_path, monkeypatch):
-    monkeypatch.setattr(export, "_ROWS_AT_ONCE", 700)
+    monkeypatch.setattr(solution, "_ROWS_AT_ONCE", 700)
     paper.to_csv(tmp_path / "run.csv")
     with open(tmp_path / "run.csv", encoding="utf-8", newline="") as stream:
         rows = list(csv.DictReader(stream))

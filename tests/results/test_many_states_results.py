@@ -15,7 +15,7 @@ from seli_ocp.cli import main, scenario, summary
 from seli_ocp.numerics.mesh import Mesh
 from seli_ocp.numerics.piecewise import Piecewise
 from seli_ocp.plotting import heat, report
-from seli_ocp.results.files import export
+from seli_ocp.results import solution
 
 N = 40
 TIMES = np.random.default_rng(0).random(300)
@@ -164,7 +164,7 @@ def test_outputs_do_not_share_their_kinks_in_a_file(eq, loaded, saved, tmp_path)
 
 
 def test_a_wide_table_is_written_in_pieces(eq, tmp_path, monkeypatch):
-    monkeypatch.setattr(export, "_NUMBERS_AT_ONCE", 1000)
+    monkeypatch.setattr(solution, "_NUMBERS_AT_ONCE", 1000)
     eq.to_csv(tmp_path / "run.csv", TIMES[:10])
     with open(tmp_path / "run.csv", encoding="utf-8") as stream:
         column = [float(row["right7"]) for row in csv.DictReader(stream)]

@@ -21,7 +21,7 @@ from ...numerics import EPSILON, Array
 from ...numerics.failures import Breakdown
 from ...response.indirect.minimiser import minimiser_of
 from ...results.certificate import Certificate
-from ...results.curves import Names
+from ...results.names import Names
 from ...results.stationary import Profile
 from ..check import SAFETY
 from ..optimality import check_optimality

@@ -8,17 +8,16 @@ import os
 import sys
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from ...errors import InputError, brief, naming
-from ...files import atomic_write
+from ...files import atomic_write, check_path
 from ...numerics import Array
 from ..certificate import Certificate
-from ..curves import Names
-from ..result import Result, Span
-from ..stationary import StationaryResult
+from ..curves import Span
+from ..names import Names
 from .npz import Arrays, check_size
 
 FORMAT, STATIONARY_FORMAT = "seli-ocp result", "seli-ocp stationary result"
@@ -26,36 +25,68 @@ VERSION = 1
 
 _NAME_LISTS = ("classes", "states", "controls", "mean_fields", "outputs", "budgets")
 _FIGURES = ("error_estimate", "exploitability", "control_gap")
+_SUM_TOLERANCE = 1e-9  # how far stored probabilities may be from a sum of 1
+
+# The fields of a result by name, as its constructor takes them.
+Fields: TypeAlias = Mapping[str, Any]
 
 
-def check_path(path: Any) -> None:
-    if not isinstance(path, str | os.PathLike) or "\0" in str(path):
-        raise InputError(f"path must be a file's name, got {brief(path)}")
-
-
-def common_entries(kind: str, result: Result | StationaryResult) -> dict[str, Any]:
-    figures = {key: float(getattr(result.certificate, key)) for key in _FIGURES}
+def common_entries(kind: str, fields: Fields, parameters: tuple[str, ...]) -> dict[str, Any]:
+    """Return the entries that the header of every result has. `kind` names the format."""
+    certificate, names = fields["certificate"], fields["names"]
+    figures = {key: float(getattr(certificate, key)) for key in _FIGURES}
     return {
         "format": kind,
         "version": VERSION,
-        "package_version": result.package_version,
-        "game": result.names.game,
-        "tol": result.tol,
-        "seconds": result.seconds,
+        "game": names.game,
+        **{key: fields[key] for key in ("package_version", "tol", "seconds")},
         **{key: value if math.isfinite(value) else None for key, value in figures.items()},
-        "worst": result.certificate.worst,
-        **{key: getattr(result.names, key) for key in _NAME_LISTS},
-        "parameters": result.parameters,
+        "worst": certificate.worst,
+        **{key: getattr(names, key) for key in _NAME_LISTS},
+        "parameters": parameters,
     }
 
 
+def common_arrays(fields: Fields, numbers: Mapping[str, Any]) -> dict[str, Array]:
+    """Return the arrays that every result has, and further `numbers`, as the floats of a file."""
+    numbers = {"share": fields["share"], "class_costs": fields["class_costs"], **numbers}
+    return {name: np.asarray(values, dtype="<f8") for name, values in numbers.items()}
+
+
+def common_fields(arrays: Arrays, header: Header) -> dict[str, Any]:
+    """Read and check the fields that every result has."""
+    names = Names(game=header.text("game"), **{key: header.names(key) for key in _NAME_LISTS})
+    figures = {key: header.figure(key) for key in _FIGURES}
+    if not are_distributions(share := arrays.finite("share", len(names.classes))):
+        raise InputError(f"share must be probabilities that sum to 1, got {brief(share)}")
+    return {
+        "game": None,
+        "tol": header.number("tol"),
+        "certificate": Certificate(worst=header.text("worst"), **figures),
+        "seconds": header.number("seconds"),
+        "share": share,
+        "class_costs": arrays.finite("class_costs", len(names.classes)),
+        "package_version": header.text("package_version"),
+        "names": names,
+    }
+
+
+def are_distributions(values: Array) -> bool:
+    """Tell whether `values` are probabilities that sum to 1 along the last axis."""
+    is_bounded = values.min() >= 0 and values.max() <= 1
+    return bool(is_bounded and np.abs(values.sum(axis=-1) - 1).max() <= _SUM_TOLERANCE)
+
+
 def members(header: Mapping[str, Any], arrays: Mapping[str, Array]) -> dict[str, Any]:
+    """Return the members of the .npz file: the header as JSON, and the arrays."""
     return {"header": np.array(json.dumps(header).encode()), **arrays}
 
 
-def write(
+def write_file(
     path: str | os.PathLike[str], header: Mapping[str, Any], arrays: Mapping[str, Array]
 ) -> None:
+    """Write a result's file atomically."""
+    check_path(path)
     whole = members(header, arrays)
     with naming(f"cannot write {path}"):
         # A file that could not be loaded is not written. The 128 is an array's own header.
@@ -66,6 +97,8 @@ def write(
 
 @dataclass(frozen=True)
 class Header:
+    """The entries of a file's JSON header. Each method reads one, and checks its type."""
+
     entries: dict[str, Any]
 
     def text(self, key: str) -> str:
@@ -78,13 +111,13 @@ class Header:
         return float(value)
 
     def count(self, key: str) -> int:
-        """Counts are optional, as the first release wrote none."""
+        """Read a whole number, or 0 if it is missing, as it is in the first release's files."""
         value: Any = self.entries.get(key, 0)
         self.require(type(value) is int and value >= 0, key, "a whole number, not below 0")
         return value
 
     def rates(self, key: str, classes: int) -> Array | None:
-        """Optional, as the first release wrote none."""
+        """Read a rate for each class, or None if they are missing, as in the first release."""
         if key not in self.entries:
             return None
         rates = self.entries[key]
@@ -94,7 +127,7 @@ class Header:
         return np.array(rates, dtype=float)
 
     def figure(self, key: str) -> float:
-        """JSON has no infinity, so a figure that could not be measured is null."""
+        """Read a figure of the certificate. JSON has no infinity, so null stands for it."""
         return math.inf if self.entries.get(key, 0) is None else self.number(key)
 
     def names(self, key: str) -> tuple[str, ...]:
@@ -105,14 +138,8 @@ class Header:
         self.require(bool(names) or key not in ("classes", "states"), key, "at least one name")
         return tuple(names)
 
-    def all_names(self) -> Names:
-        return Names(game=self.text("game"), **{key: self.names(key) for key in _NAME_LISTS})
-
-    def certificate(self) -> Certificate:
-        return Certificate(worst=self.text("worst"), **{key: self.figure(key) for key in _FIGURES})
-
     def spans(self, key: str, names: Names, horizon: float) -> list[list[Span]]:
-        """Optional, as the first release solved no mixed equilibria."""
+        """Read each class's spans of indifference. The first release's files have none."""
         rows: Any = self.entries.get(key, [])
         what = "a list of [class, control, start, end], within the horizon"
         self.require(isinstance(rows, list), key, what)
@@ -157,10 +184,3 @@ def read_header(arrays: Arrays) -> Header:
             f"{VERSION}; upgrade seli-ocp"
         )
     return Header(entries)
-
-
-def read_share(arrays: Arrays, classes: int) -> Array:
-    share = arrays.finite("share", classes)
-    if share.min() < 0 or share.max() > 1 or abs(share.sum() - 1) > 1e-9:
-        raise InputError(f"share must be probabilities that sum to 1, got {brief(share)}")
-    return share

@@ -17,9 +17,8 @@ import numpy as np
 from numpy.lib import format as npy
 
 from ...errors import InputError
-from ...files import user_path
+from ...files import refusing, user_path
 from ...numerics import Array
-from .damage import refusing
 
 MAX_BYTES = 2**31  # of the file, and of its arrays once unpacked
 

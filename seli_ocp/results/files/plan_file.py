@@ -16,12 +16,11 @@ from ...errors import InputError, brief, naming
 from ...numerics.mesh import Mesh
 from ...numerics.piecewise import Piecewise
 from ..plan import Constraint, LocalOptimum
-from ..result import Result
-from .header import Header
+from .header import Fields, Header
 
 
-def header_entries(result: Result) -> dict[str, Any]:
-    """Nothing for a result that has no such part. A price that is not known is null."""
+def header_entries(fields: Fields) -> dict[str, Any]:
+    """Return the header's key `planner`, if the result needs it. An unknown price is null."""
 
     def limits(constraints: Mapping[str, Constraint]) -> list[dict[str, Any]]:
         return [
@@ -35,18 +34,18 @@ def header_entries(result: Result) -> dict[str, Any]:
         ]
 
     entries = {
-        "levers": result.levers,
-        "cost": result.planner_cost,
-        "caps": limits(result.caps),
-        "totals": limits(result.totals),
-        "local_optima": [{"cost": x.cost, "starts": x.starts} for x in result.local_optima],
+        "levers": fields["levers"],
+        "cost": fields["planner_cost"],
+        "caps": limits(fields["caps"]),
+        "totals": limits(fields["totals"]),
+        "local_optima": [{"cost": x.cost, "starts": x.starts} for x in fields["local_optima"]],
     }
     return {"planner": entries} if any(entries.values()) else {}
 
 
-def level_curves(result: Result) -> dict[str, Piecewise]:
-    """By their names in the file."""
-    kinds = {"cap": result.caps, "total": result.totals}
+def level_curves(fields: Fields) -> dict[str, Piecewise]:
+    """Return the curves of the caps and of the totals, by their names in the file."""
+    kinds = {"cap": fields["caps"], "total": fields["totals"]}
     return {
         kind: _as_classes([x.curve for x in own.values()]) for kind, own in kinds.items() if own
     }
@@ -65,7 +64,10 @@ def _one_class(curve: Piecewise, index: int) -> Piecewise:
 
 
 def read(header: Header, read_curve: Callable[[str, int], Piecewise]) -> dict[str, Any]:
-    """Arguments for `Result`. `read_curve` takes a curve's name and its number of classes."""
+    """Read the planner's fields of a `Solution`.
+
+    `read_curve` takes a curve's name and its number of classes.
+    """
     if "planner" not in header.entries:
         return {}
     header.require(isinstance(header.entries["planner"], dict), "planner", "an object")

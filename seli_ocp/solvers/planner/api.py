@@ -11,11 +11,12 @@ from ...model.graph import depend_on
 from ...model.terms import Term
 from ...numerics import interrupts, memory
 from ...numerics.failures import Breakdown, Exhausted
+from ...results.plan import Limits
 from ...results.solution import Solution
 from .. import diagnosis
 from ..options import check_game, check_tol, discretisation
 from ..user_curves import Given
-from .arguments import Levers, Limits, posed
+from .arguments import Levers, posed
 from .planning import Planning
 
 _ROUNDING = 1e-12  # by this part of a cap, the initial state may seem to pass it

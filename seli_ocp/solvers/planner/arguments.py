@@ -24,9 +24,9 @@ from ...model.terms import Term, expression
 from ...model.trials import trial_times, trials
 from ...numerics import Array
 from ...numerics.batch import Batch
+from ...results.plan import Limits
 
 Levers: TypeAlias = Mapping[str, tuple[float | None, float | None]]
-Limits: TypeAlias = Mapping[str, tuple[Term, float]]
 
 _ANYTHING = TIME, PARAMETER, MEAN_FIELD, CONTROL, OCCUPANCY
 _SMALL_LIMIT = 1e-2  # of its term's typical size

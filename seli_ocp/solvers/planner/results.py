@@ -21,9 +21,9 @@ from ...numerics.mesh import JUNCTION, KINK, Cuts, Mesh
 from ...numerics.piecewise import Piecewise, interpolate
 from ...numerics.polynomials import gauss_points, quadrature
 from ...results.certificate import Certificate
-from ...results.curves import Curves, Names
+from ...results.curves import Curves, Span
+from ...results.names import Names
 from ...results.plan import Constraint
-from ...results.result import Span
 from ...results.solution import Solution
 from .phases.extremal import Extremal, Regimes
 from .phases.schedules import runs

@@ -6,13 +6,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from ..errors import ConvergenceError, InputError
-from ..model.flow import MeanFieldFlow
 from ..numerics import Array
-from ..response.indirect.minimiser import minimiser_of
 from ..results.names import MANY, NameChoice
 from ..results.solution import Solution
-from ..solvers.api import best_response
+from ..studies.control_gap import ControlGap
 from . import sampling, style
 from .sampling import ClassChoice
 
@@ -80,9 +77,10 @@ def plot_control_gap(
     if name is None and len(candidates) <= MANY:
         candidates = candidates[:1]
     chosen = sampling.chosen_classes(solution, classes)
-    if response is None:
-        response = hj_response(solution)
-    sampling.check_companion("response", response, solution, ["controls", "classes", "horizon"])
+    pair = ControlGap.of(solution) if response is None else ControlGap(solution, response)
+    sampling.check_companion(
+        "response", pair.response, solution, ["controls", "classes", "horizon"]
+    )
     if ax is None and control_ax is None:
         control_ax, ax = style.stacked_axes(2)
     ax = style.axes(ax)
@@ -90,8 +88,8 @@ def plot_control_gap(
     mesh = sampling.class_mesh(solution, chosen)
     t, class_index = mesh.times(_FRACTIONS), mesh.class_index[:, None]
     places = solution.places("control", candidates)
-    gap = solution.controls_at(t, class_index, places) - _best(response, t, class_index, places)
-    worst = np.fmax.reduce(np.abs(gap, out=gap), axis=(0, 1), initial=0.0).argmax()
+    gap = pair.gap_at(t, class_index, places)
+    worst = np.fmax.reduce(gap, axis=(0, 1), initial=0.0).argmax()
     name = candidates[worst]
     lines = sampling.by_class(mesh, t, np.maximum(gap[..., worst], _FLOOR))
     names = [solution.class_names[k] for k in chosen]
@@ -103,52 +101,20 @@ def plot_control_gap(
     ax.set(xlim=(0.0, solution.horizon), ylim=(_FLOOR / 2, top))
     style.class_key(ax, names if control_ax is None else [], [limit, *shaded])
     if control_ax is not None:
-        _draw_both(style.axes(control_ax), solution, response, name, chosen)
+        _draw_both(style.axes(control_ax), pair, name, chosen)
     return ax
 
 
-def hj_response(solution: Solution, max_seconds: float | None = None) -> Solution:
-    """The HJ equations' best response to a solution's mean fields, if possible more accurate."""
-    if solution.game is None:
-        raise InputError(
-            "this solution has no game, as it was loaded from a file or joined from several; "
-            'pass response=best_response(game, solution, "indirect")'
-        )
-    estimate = solution.certificate.error_estimate
-    try:
-        tol = min(max(estimate / 10, 1e-12), 1e-6)
-        return best_response(solution.game, solution, "indirect", tol, max_seconds=max_seconds)
-    except ConvergenceError as error:
-        if error.best is None or error.best.certificate.error_estimate > solution.tol:
-            raise
-        return error.best
-
-
-def _best(response: Solution, t: Array, class_index: Array, places: int | Array) -> Array:
-    """Some of the response's controls; NaN where players are indifferent, and no formula holds."""
-    if not any(response.mixed):
-        return response.controls_at(t, class_index, places)
-    control = response.controls_at(t, class_index)
-    if response.game is not None:
-        # Such a response is the equilibrium's own control, which would show no gap at all.
-        system, curves = response.game.system, response.curves
-        points = MeanFieldFlow(system, curves.field, curves.price).points(class_index, t)
-        control = minimiser_of(system)(points, curves.value(t, class_index)).control
-    for own, spans in enumerate(response.mixed):
-        for name, start, end in spans:
-            is_inside = (class_index == own) & (start <= t) & (t <= end)
-            control[..., response.places("control", name)][is_inside] = np.nan
-    return control[..., places]
-
-
-def _draw_both(ax: Axes, solution: Solution, response: Solution, name: str, chosen: Array) -> None:
+def _draw_both(ax: Axes, pair: ControlGap, name: str, chosen: Array) -> None:
+    """Draw the control as a line, and the best response as circles over it."""
+    solution = pair.solution
     names = [solution.class_names[k] for k in chosen]
     style.class_curves(ax, sampling.class_lines(solution, sampling.CONTROL, name, chosen), names)
     marked = style.named_classes(len(chosen))
     colours, component = style.class_colours(len(chosen)), solution.controls.index(name)
     for turn, k in enumerate(marked):
         t = (np.arange(_MARKS) + (turn + 0.5) / len(marked)) / _MARKS * solution.horizon
-        best = _best(response, t, chosen[k : k + 1], component)
+        best = pair.best_at(t, chosen[k : k + 1], component)
         ax.plot(t, best, "o", markersize=4.5, markerfacecolor="white", color=colours[k], zorder=2.1)
     key = [
         Line2D([], [], color="0.3", label=style.plain(solution.method)),

@@ -8,20 +8,23 @@ on a mesh of its own. That curve has one component, and output k of class c is i
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
-from ...model.system import System
-from ...numerics import Array
-from ...numerics.clipping import Clipped
-from ...numerics.mesh import FIXED, RESOLUTION, Cuts, Mesh
-from ...numerics.piecewise import Piecewise
-from ...numerics.polynomials import basis, fitting, lobatto_points
-from ..expressions import Expressions
-from ..result import Result
+from ..model.game import Game
+from ..model.system import System
+from ..numerics import Array
+from ..numerics.clipping import Clipped
+from ..numerics.mesh import FIXED, RESOLUTION, Cuts, Mesh
+from ..numerics.piecewise import Piecewise
+from ..numerics.polynomials import basis, fitting, lobatto_points
+from .curves import Curves
+from .expressions import Expressions
+
+_Function: TypeAlias = Callable[[Array, Array], Array]  # of times and classes
 
 _TERMS = 15
 _TIGHTEST = 1e-13
@@ -32,49 +35,49 @@ _MOST_HALVED = 4096
 _QUORUM = 1 / 8
 
 
-def stored_curves(solution: Result) -> dict[str, Piecewise]:
-    """What stands in for the game: its discount, and its outputs and parameters as curves.
-
-    The last two are each within tol/100 of the solution's own, or NaN.
-    """
-    if solution.game is None:
-        constant = Mesh.common(np.array([0.0, solution.horizon]), solution.classes)
-        nothing = Piecewise(constant, np.empty((len(constant), 1, 0)))
-        return {"outputs": nothing, "parameters": nothing, **solution.stored}
-    curves, horizon = solution.curves, solution.horizon
-    classes = np.arange(solution.classes)[:, None]
-    cuts = [Cuts.of(classes, np.append(0.0, solution.game.system.breakpoints), FIXED)]
-    tolerance = fitting_tolerance(solution)
+def game_curves(
+    game: Game, curves: Curves, parameters_at: _Function, outputs_at: _Function, tol: float
+) -> dict[str, Piecewise]:
+    """Tabulate a game's discount, and its parameters and outputs along a solution's `curves`."""
+    system, horizon = game.system, curves.value.mesh.horizon
+    classes = np.arange(game.classes)[:, None]
+    cuts = [Cuts.of(classes, np.append(0.0, system.breakpoints), FIXED)]
+    tolerance = fitting_tolerance(tol)
     common = {
-        "parameters": fit(solution.parameters_at, Mesh.cut(cuts[0], horizon), tolerance),
-        "discount": discount_curve(solution.game.discount, horizon),
+        "parameters": fit(parameters_at, Mesh.cut(cuts[0], horizon), tolerance),
+        "discount": discount_curve(game.discount, horizon),
     }
-    if solution.outputs:
+    if game.outputs:
         cuts += [curves.value.mesh.cuts, Cuts.of(classes, curves.field.mesh.start, 0)]
-    mesh, system = Mesh.cut(Cuts.join(cuts), horizon), solution.game.system
-    if not (solution.outputs and system.equations.formulas.is_sparse):
-        return {"outputs": fit(solution.outputs_at, mesh, tolerance), **common}
-    every_output = Expressions(system, curves, "outputs", np.arange(len(solution.outputs)))
+    mesh = Mesh.cut(Cuts.join(cuts), horizon)
+    if not (game.outputs and system.equations.formulas.is_sparse):
+        return {"outputs": fit(outputs_at, mesh, tolerance), **common}
+    every_output = Expressions(system, curves, "outputs", np.arange(len(game.outputs)))
     outputs = fit(every_output, mesh, tolerance, aim=tolerance, quorum=_QUORUM)
     is_missing: Any = np.isnan(outputs.coefficients[:, 0]).any(axis=0)
-    separate = _separate_outputs(solution, system, is_missing, mesh, tolerance)
+    separate = _separate_outputs(system, curves, is_missing, mesh, tolerance)
     return {"outputs": outputs, "separate_outputs": separate, **common}
 
 
-def fitting_tolerance(solution: Result) -> float:
-    return max(min(solution.tol, 1e-6) / 100, 10 * _TIGHTEST)
+def no_curves(classes: int, horizon: float) -> dict[str, Piecewise]:
+    """Return the stored curves of a game that has no outputs and no parameters."""
+    mesh = Mesh.common(np.array([0.0, horizon]), classes)
+    return dict.fromkeys(("outputs", "parameters"), Piecewise(mesh, np.empty((classes, 1, 0))))
+
+
+def fitting_tolerance(tol: float) -> float:
+    """Return the accuracy to which curves are tabulated for a solution of tolerance `tol`."""
+    return max(min(tol, 1e-6) / 100, 10 * _TIGHTEST)
 
 
 def discount_curve(rates: Array, horizon: float) -> Piecewise:
-    """Each class's rate as a constant, so that it is kept and joined like the other curves."""
+    """Make each class's rate a constant curve, which is kept and joined like the others."""
     return Piecewise(Mesh.common(np.array([0.0, horizon]), len(rates)), rates.reshape(-1, 1, 1))
 
 
-def known_discount(solution: Result) -> Array | None:
-    """Each class's rate. None if it was not kept, or differs between re-planned windows."""
-    if solution.game is not None:
-        return solution.game.discount
-    if (curve := solution.stored.get("discount")) is None:
+def known_discount(stored: Mapping[str, Piecewise]) -> Array | None:
+    """Return each class's rate, or None if it was not kept or re-planned windows differ in it."""
+    if (curve := stored.get("discount")) is None:
         return None
     rates = curve.coefficients[:, 0, 0]
     first = rates[curve.mesh.first]
@@ -82,13 +85,13 @@ def known_discount(solution: Result) -> Array | None:
 
 
 def _separate_outputs(
-    solution: Result, system: System, is_wanted: Array, mesh: Mesh, tolerance: float
+    system: System, curves: Curves, is_wanted: Array, mesh: Mesh, tolerance: float
 ) -> Piecewise:
-    """Each output that `is_wanted` (K,) on its own refinement of `mesh`. The others are NaN."""
-    whole = Mesh.common(np.array([0.0, mesh.horizon]), solution.classes)
+    """Fit each output that `is_wanted` (K,) on its own refinement of `mesh`. The rest are NaN."""
+    whole = Mesh.common(np.array([0.0, mesh.horizon]), len(curves.price))
     parts = [Piecewise(whole, np.full((len(whole), _TERMS, 1), np.nan))] * len(is_wanted)
     for k in np.flatnonzero(is_wanted):
-        output = Expressions(system, solution.curves, "outputs", np.array([k]))
+        output = Expressions(system, curves, "outputs", np.array([k]))
         own = Mesh.cut(Cuts.join([mesh.cuts, _kinks(output, tolerance)]), mesh.horizon)
         parts[k] = fit(output, own, tolerance, aim=tolerance)
     cells = Mesh.join([part.mesh for part in parts])
@@ -100,7 +103,7 @@ def _separate_outputs(
 
 
 def _kinks(output: Expressions, tolerance: float) -> Cuts:
-    """Where a control that `output` uses meets a bound. Halving would take 20 cells to find one."""
+    """Find when a control that `output` uses meets a bound, which would take 20 halvings."""
     class_index = output.control.mesh.class_index
     lower, upper = (bound[class_index] for bound in output.bounds)
     if not lower.size:
@@ -110,7 +113,7 @@ def _kinks(output: Expressions, tolerance: float) -> Cuts:
 
 
 def fit(
-    function: Callable[[Array, Array], Array],
+    function: _Function,
     mesh: Mesh,
     tolerance: float,
     *,
@@ -136,7 +139,7 @@ def fit(
 
 
 def _refine(
-    function: Callable[[Array, Array], Array],
+    function: _Function,
     mesh: Mesh,
     tolerance: float,
     aim: float,

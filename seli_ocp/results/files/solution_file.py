@@ -1,4 +1,7 @@
-"""Result files. docs/results.md defines the format; every later release must read version 1."""
+"""The file of a `Solution`.
+
+docs/results.md defines the format. Every later release must read version 1.
+"""
 
 from __future__ import annotations
 
@@ -15,38 +18,36 @@ from ...numerics.history import Iteration
 from ...numerics.mesh import FIXED, JUNCTION, Mesh
 from ...numerics.piecewise import Piecewise
 from ..curves import Curves
-from ..result import Result
-from . import plan_file as planning
+from ..tabulate import discount_curve, known_discount
+from . import plan_file
 from .header import (
     FORMAT,
+    Fields,
     Header,
-    check_path,
+    common_arrays,
     common_entries,
+    common_fields,
     members,
     read_header,
-    read_share,
-    write,
+    write_file,
 )
 from .npz import Arrays
-from .tabulate import discount_curve, known_discount, stored_curves
 
 _MOST_TERMS = 64
 _MAY_BE_UNDEFINED = ("output", "separate_output", "parameter", "cap", "total")
 
 
-def save(solution: Result, path: str | os.PathLike[str]) -> None:
-    check_path(path)
-    curves, stored = solution.curves, stored_curves(solution)
+def write(path: str | os.PathLike[str], fields: Fields) -> None:
+    """Write the fields of a `Solution` that has stored curves in place of its game."""
+    curves, stored = fields["curves"], fields["stored"]
     numbers = {
-        "share": solution.share,
-        "class_costs": solution.class_costs,
         "shadow_prices": curves.price,
-        "control_bounds": np.stack(solution.control_bounds),
-        "mean_field_bounds": np.stack(solution.field_bounds),
-        "history": np.reshape(solution.history, (-1, 4)),
-        "junction_times": np.concatenate(solution.junctions),
+        "control_bounds": np.stack(fields["control_bounds"]),
+        "mean_field_bounds": np.stack(fields["field_bounds"]),
+        "history": np.reshape(fields["history"], (-1, 4)),
+        "junction_times": np.concatenate(fields["junctions"]),
     }
-    counts: dict[str, Any] = {"junction_counts": [len(times) for times in solution.junctions]}
+    counts: dict[str, Any] = {"junction_counts": [len(times) for times in fields["junctions"]]}
     by_name = {
         "mean_field": curves.field,
         "distribution": curves.mass,
@@ -54,7 +55,7 @@ def save(solution: Result, path: str | os.PathLike[str]) -> None:
         "control": curves.control,
         "output": stored["outputs"],
         "parameter": stored["parameters"],
-        **planning.level_curves(solution),
+        **plan_file.level_curves(fields),
     }
     if "separate_outputs" in stored:
         by_name["separate_output"] = stored["separate_outputs"]
@@ -62,43 +63,44 @@ def save(solution: Result, path: str | os.PathLike[str]) -> None:
         counts[f"{name}_counts"] = curve.mesh.counts
         numbers[f"{name}_starts"] = curve.mesh.start
         numbers[f"{name}_coefficients"] = curve.coefficients
-    arrays = {name: np.asarray(values, dtype="<f8") for name, values in numbers.items()}
+    arrays = common_arrays(fields, numbers)
     arrays |= {name: np.asarray(values, dtype="<i8") for name, values in counts.items()}
-    header = _header(solution)
-    if not solution.converged:
+    header = _header(fields)
+    if not fields["certificate"].error_estimate <= fields["tol"]:
         with naming(f"cannot write {path}, as this unconverged result could not be loaded again"):
             _check_readable(header, arrays)
-    write(path, header, arrays)
+    write_file(path, header, arrays)
 
 
 def _check_readable(header: dict[str, Any], arrays: dict[str, Array]) -> None:
-    """Nothing vouches for the numbers of a result that has not converged."""
+    """Raise `InputError` if a file of this header and these arrays could not be read back."""
     stream = io.BytesIO()
     np.savez(stream, **members(header, arrays))
     with zipfile.ZipFile(stream) as archive:
         read(Arrays(archive), read_header(Arrays(archive)))
 
 
-def _header(solution: Result) -> dict[str, Any]:
-    discount = known_discount(solution)
+def _header(fields: Fields) -> dict[str, Any]:
+    discount = known_discount(fields["stored"])
     return {
-        **common_entries(FORMAT, solution),
-        "method": solution.method,
-        "horizon": solution.horizon,
-        "ipopt_iterations": solution.ipopt_iterations,
-        "restarts": solution.restarts,
-        "mixed": [[c, *span] for c, spans in enumerate(solution.mixed) for span in spans],
+        **common_entries(FORMAT, fields, fields["stored_parameters"]),
+        "method": fields["method"],
+        "horizon": fields["curves"].value.mesh.horizon,
+        "ipopt_iterations": fields["ipopt_iterations"],
+        "restarts": fields["restarts"],
+        "mixed": [[c, *span] for c, spans in enumerate(fields["mixed"]) for span in spans],
         **({} if discount is None else {"discount": discount.tolist()}),
-        **planning.header_entries(solution),
+        **plan_file.header_entries(fields),
     }
 
 
-def read(arrays: Arrays, header: Header) -> Result:
-    names = header.all_names()
+def read(arrays: Arrays, header: Header) -> dict[str, Any]:
+    """Read and check a file, and return the fields of its `Solution`."""
+    common = common_fields(arrays, header)
+    names, certificate = common["names"], common["certificate"]
     parameters, horizon = header.names("parameters"), header.number("horizon")
     classes = len(names.classes)
     junctions = _junctions(arrays, classes, horizon)
-    certificate = header.certificate()
     # A planner's policy that was never refined, and so never checked, has no values.
     lacks_values = header.text("method") == "planner" and np.isinf(certificate.error_estimate)
     mass, value, control, outputs, parameter_curve = (
@@ -122,25 +124,18 @@ def read(arrays: Arrays, header: Header) -> Result:
         stored["separate_outputs"] = _curve(arrays, "separate_output", 1, horizon, no_junctions)
     if (discount := header.rates("discount", classes)) is not None:
         stored["discount"] = discount_curve(discount, horizon)
-    planned = planning.read(
+    planned = plan_file.read(
         header, lambda name, count: _curve(arrays, name, 1, horizon, [np.empty(0)] * count)
     )
     price = arrays.finite("shadow_prices", classes, len(names.budgets))
-    return Result(
-        game=None,
+    return dict(
+        **common,
         method=header.text("method"),
-        tol=header.number("tol"),
-        certificate=certificate,
         history=_history(arrays),
-        seconds=header.number("seconds"),
-        share=read_share(arrays, classes),
-        class_costs=arrays.finite("class_costs", classes),
         junctions=junctions,
         mixed=header.spans("mixed", names, horizon),
-        package_version=header.text("package_version"),
         ipopt_iterations=header.count("ipopt_iterations"),
         restarts=header.count("restarts"),
-        names=names,
         curves=Curves(price=price, field=field, mass=mass, value=value, control=control),
         control_bounds=_bounds(arrays, "control_bounds", classes, len(names.controls)),
         field_bounds=_bounds(arrays, "mean_field_bounds", len(names.mean_fields)),
@@ -184,7 +179,7 @@ def _junctions(arrays: Arrays, classes: int, horizon: float) -> list[Array]:
 def _times_by_class(
     arrays: Arrays, counts_key: str, times_key: str, classes: int
 ) -> tuple[Array, Array]:
-    """Each time's class, and the times."""
+    """Read times that are stored class after class. Return each time's class, and the times."""
     counts, times = arrays.read(counts_key, "i", classes), arrays.finite(times_key, None)
     if counts.min() < 0 or sum(counts.tolist()) != len(times):
         raise InputError(f"{counts_key} must add up to the {len(times)} entries of {times_key}")
