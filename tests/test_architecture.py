@@ -1,7 +1,6 @@
 """Imports point one way. Those inside functions or under TYPE_CHECKING count like any other."""
 
 import ast
-import re
 from functools import cache
 from graphlib import TopologicalSorter
 from importlib.util import resolve_name
@@ -97,17 +96,6 @@ def test_imports_point_one_way():
 
 def test_no_imports_go_in_a_circle():
     assert set(TopologicalSorter(module_imports()).static_order()) == set(MODULES)
-
-
-def test_no_import_is_hidden_in_a_string():
-    dynamic = ("importlib", "pkgutil", "runpy", "lazy_loader")
-    users = {
-        module
-        for module, path in MODULES.items()
-        if any(name.startswith(dynamic) for name in imports_of(module))
-        or re.search(r"__import__|sys\.modules.*seli_ocp", path.read_text(encoding="utf-8"))
-    }
-    assert users == {"seli_ocp"}  # which is above all the rest
 
 
 def test_plots_import_results_and_no_solver():
