@@ -40,6 +40,7 @@ class Profile(NamedTuple):
     control: Array  # (C, A)
     mass: Array  # (C, n)
     value: Array  # (C, n)
+    price: Array = np.zeros((1, 0))  # (C, B) the budgets' shadow prices
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

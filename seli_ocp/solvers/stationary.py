@@ -1,37 +1,40 @@
-"""`solve_stationary`: take the search's candidates in turn, until the certificate accepts one."""
+"""`solve_stationary`: give the driver the strategies, and certify each root that they find."""
 
 from __future__ import annotations
 
 import math
-import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
 from ..certificate.stationary.check import Verdict, certify_stationary
 from ..certificate.stationary.conditions import points_at
-from ..errors import ConvergenceError, check_positive
+from ..errors import check_positive
 from ..model.autonomy import check_autonomous
 from ..model.checks import check_rates
 from ..model.formulas import Points
 from ..model.game import Game
 from ..numerics import Array, interrupts, memory
-from ..numerics.failures import Breakdown, OutOfTime
+from ..numerics.failures import Breakdown, Exhausted, OutOfTime
+from ..numerics.history import History
 from ..results.names import Names
 from ..results.stationary import Profile, StationarySolution
-from ..systems.stationary.search import Guess, Search
 from ..systems.stationary.terms import Terms
 from . import stationary_diagnosis as diagnosis
+from .driver import Strategy, drive
 from .options import check_game, check_tol
 from .progress import check_progress, reporting
 from .stationary_guess import read_guess
+from .stationary_strategies import Guess, RootFinder, Roots
 from .user_curves import Given
 
 _MOST_RESTARTS = 6  # in a deeper basin of H that the certificate has found
 _MOST_NEAR_MISSES = 2  # candidates that only rounding keeps from `tol`; more would be the same
 _NEAR_MISS = 1e-5
 _SAME = 1e-3  # two candidates whose masses differ by less stand for one equilibrium
+_ROUNDING_DECIDES = "double precision allows no better, as the game magnifies rounding errors"
 _FLOATS_PER_UNKNOWN = 150  # in the two Jacobians and their factors, for a chain with few neighbours
 
 
@@ -85,80 +88,92 @@ def solve_stationary(
     >>> print(f"{rest.mean_field('x'):.7f}")
     0.2197882
     """
-    run = _Run(check_game(game), check_tol(tol))
+    judge = _Judge(check_game(game), check_tol(tol))
     seconds = math.inf if max_seconds is None else check_positive("max_seconds", max_seconds)
     check_progress(progress, "(candidates, error_estimate)")
     check_autonomous(game)
     start = read_guess(game, guess)
     unknowns = game.classes * (3 * len(game.states) + len(game.controls))
     memory.require(_FLOATS_PER_UNKNOWN * unknowns, "this stationary equilibrium")
+    deadline = judge.history.started + seconds
     try:
         with (
-            reporting(progress, "Solving", _describe) as run.progress,
-            interrupts.until(run.started + seconds),
+            reporting(progress, "Solving", _describe) as judge.progress,
+            interrupts.until(deadline),
             np.errstate(all="ignore"),
         ):
-            return run.solve(start)
+            return _search(judge, start, deadline)
     except OutOfTime as reason:
-        raise diagnosis.error(run.tol, str(reason), run.best, "Try a higher limit.") from None
-    except Breakdown as reason:
-        raise diagnosis.error(run.tol, str(reason), run.best) from None
+        raise diagnosis.error(judge.tol, str(reason), judge.best, "Try a higher limit.") from None
+    except (Breakdown, Exhausted) as reason:
+        advice = getattr(reason, "advice", "")
+        raise diagnosis.error(judge.tol, str(reason), judge.best, advice) from None
 
 
 def _describe(candidates: int, error: float) -> tuple[None, str]:
     return None, f"candidate {candidates}, error estimate {error:.1e}"
 
 
+def _search(judge: _Judge, guess: Guess | None, deadline: float) -> StationarySolution:
+    """Run the strategies, and again whenever the certificate finds a deeper basin of H."""
+    terms = Terms(judge.game.system)
+    while True:
+        finder = RootFinder(terms, guess, judge.history)
+        strategies = [
+            Strategy(name, share, partial(judge.results, terms, roots))
+            for name, share, roots in finder.strategies()
+        ]
+        report = drive(strategies, judge.history, deadline)
+        if report.best is not None and report.has_succeeded:
+            return report.best
+        if not isinstance(report.limit, _DeeperBasin):
+            if report.limit is not None or judge.near_misses:
+                raise report.limit or Exhausted(_ROUNDING_DECIDES)
+            raise diagnosis.unsettled(judge.game, judge.tol, finder, judge.best)
+        terms = Terms(terms.system, report.limit.hints, terms.scales)
+
+
+class _DeeperBasin(Exhausted):
+    """The certificate has found better controls where the search for H's minimum did not look."""
+
+    def __init__(self, hints: Array) -> None:
+        super().__init__("the Hamiltonian has a deeper minimum")
+        self.hints = hints
+
+
 @dataclass
-class _Run:
+class _Judge:
+    """Certifies the roots of one solve, and ends the search once no further root can help."""
+
     game: Game
     tol: float
-    started: float = field(default_factory=time.perf_counter)
+    history: History = field(default_factory=History)
     best: StationarySolution | None = None
     progress: Callable[[int, float], None] | None = None
     candidates: int = 0  # that the certificate has judged
+    near_misses: int = 0
 
-    def solve(self, guess: Guess | None) -> StationarySolution:
-        hints, near_misses = np.empty((self.game.classes, 0, len(self.game.controls))), 0
-        while True:
-            terms = Terms(self.game.system, hints if hints.size else None)
-            search = Search(terms, guess)
-            for result, verdict in self._judged(search):
-                if result.converged:
-                    return result
-                near_misses += result.certificate.error_estimate <= _NEAR_MISS
-                if verdict.doubt:
-                    raise diagnosis.error(self.tol, verdict.doubt, self.best, verdict.advice)
-                if near_misses == _MOST_NEAR_MISSES:
-                    raise self._failure(terms, search)
-                if _is_new(verdict.witness, hints, terms) and hints.shape[1] < _MOST_RESTARTS:
-                    hints = np.concatenate([hints, verdict.witness[:, None]], axis=1)
-                    break
-            else:
-                raise self._failure(terms, search)
-
-    @property
-    def _is_nearly_done(self) -> bool:
-        return self.best is not None and self.best.certificate.error_estimate <= _NEAR_MISS
-
-    def _judged(self, search: Search) -> Iterator[tuple[StationarySolution, Verdict]]:
-        game, system = self.game, self.game.system
-        for point, values, _ in search.candidates():
+    def results(self, terms: Terms, roots: Callable[[], Roots]) -> Iterator[StationarySolution]:
+        for root in roots():
             # Too small a `tol` must not lead to another equilibrium than a larger one would.
-            nearest = self.best.profile.mass if self.best and self._is_nearly_done else point.mass
-            if np.abs(point.mass - nearest).max() > _SAME:
-                return
-            profile = Profile(point.field, point.control, point.mass, values)
-            verdict = certify_stationary(system, profile, Names.of(game))
-            diagnosis.check_closed_sets(game, verdict.sets)
-            result = self._result(profile, verdict)
-            error = verdict.certificate.error_estimate
+            nearest = self.best.profile if self.best and self.near_misses else root.profile
+            if np.abs(root.profile.mass - nearest.mass).max() > _SAME:
+                raise Exhausted(_ROUNDING_DECIDES)
+            verdict = certify_stationary(self.game.system, root.profile, Names.of(self.game))
+            diagnosis.check_closed_sets(self.game, verdict.sets)
+            result, error = self._result(root.profile, verdict), verdict.certificate.error_estimate
             if self.best is None or error < self.best.certificate.error_estimate:
                 self.best = result
             self.candidates += 1
             if self.progress is not None:
                 self.progress(self.candidates, error)
-            yield result, verdict
+            yield result
+            self.near_misses += error <= _NEAR_MISS
+            if verdict.doubt:
+                raise Exhausted(verdict.doubt, verdict.advice)
+            if self.near_misses == _MOST_NEAR_MISSES:
+                raise Exhausted(_ROUNDING_DECIDES)
+            _check_basins(terms, verdict.witness)
 
     def _result(self, profile: Profile, verdict: Verdict) -> StationarySolution:
         game, system, equations = self.game, self.game.system, self.game.system.equations
@@ -171,7 +186,7 @@ class _Run:
             game=game,
             tol=self.tol,
             certificate=verdict.certificate,
-            seconds=time.perf_counter() - self.started,
+            seconds=self.history.seconds,
             share=game.share,
             discount=game.discount,
             class_costs=(profile.mass * cost).sum(axis=1),
@@ -183,14 +198,12 @@ class _Run:
             parameter_values=equations.parameter_values(*points[:2])[0],
         )
 
-    def _failure(self, terms: Terms, search: Search) -> ConvergenceError:
-        if self._is_nearly_done:
-            reason = "double precision allows no better, as the game magnifies rounding errors"
-            return diagnosis.error(self.tol, reason, self.best)
-        return diagnosis.unsettled(self.game, self.tol, terms, search, self.best)
 
-
-def _is_new(witness: Array, hints: Array, terms: Terms) -> bool:
-    """Whether a better control lies where the search for the minimum of H has not yet looked."""
-    is_known = (np.abs(hints - witness[:, None]) <= _NEAR_MISS * terms.width[:, None]).any(axis=1)
-    return bool((np.isfinite(witness) & ~is_known).any())
+def _check_basins(terms: Terms, witness: Array) -> None:
+    """Raise `_DeeperBasin` if the better controls `witness` (C, A) are not yet among the hints."""
+    witness = witness[:, None]
+    hints = witness[:, :0] if terms.hints is None else terms.hints
+    is_known = np.abs(hints - witness) <= _NEAR_MISS * terms.width[:, None]
+    is_new = np.isfinite(witness) & ~is_known.any(axis=1, keepdims=True)
+    if is_new.any() and hints.shape[1] < _MOST_RESTARTS:
+        raise _DeeperBasin(np.concatenate([hints, witness], axis=1))

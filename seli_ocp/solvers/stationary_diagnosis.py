@@ -3,19 +3,24 @@
 from __future__ import annotations
 
 import math
+from contextlib import suppress
 
 import numpy as np
 
 from ..errors import ConvergenceError, InputError, listing
 from ..model.closed_sets import ClosedSets
 from ..model.game import Game
+from ..numerics.failures import Breakdown
 from ..results.stationary import StationarySolution
-from ..systems.stationary.search import Search
-from ..systems.stationary.terms import Terms
+from ..systems.stationary.chains import responded
+from ..systems.stationary.flow import NEARLY_AT_REST
+from ..systems.stationary.system import FAR
+from ..systems.stationary.terms import Point, Terms
+from .stationary_strategies import RootFinder, long_run
 
 _MOST_SETS = 6  # named in a message
 _CLOSE = 1e-4  # a result with a smaller error is worth asking for as it is
-_FADING = 1e-7  # what the flow leaves of a mass that fades like 1/t
+_NUDGE = 0.02  # of a mean field's range: enough to cross the switch at which the flow chatters
 _GUESS = "Try guess= a nearby game's stationary result, or a solution over a long horizon."
 
 
@@ -62,27 +67,44 @@ def error(
 
 
 def unsettled(
-    game: Game, tol: float, terms: Terms, search: Search, best: StationarySolution | None
+    game: Game, tol: float, finder: RootFinder, best: StationarySolution | None
 ) -> ConvergenceError:
-    """For a search that has run out of candidates. Its last point may show why."""
-    point = search.last
-    if search.has_rested:
-        mass = np.where(point.mass > _FADING, point.mass, 0.0)
+    """Explain why every strategy has failed, from the points at which they ended."""
+    terms, point = finder.terms, finder.last
+    if finder.has_rested:
+        mass = np.where(point.mass > NEARLY_AT_REST, point.mass, 0.0)
         check_closed_sets(game, ClosedSets.of(game.system, mass, point.control))
     choice = terms.choice(point)
     for k in np.flatnonzero(~np.isfinite(choice.control).all(axis=0)):
         reason = f"the Hamiltonian has no minimum, as {game.controls[k]} can grow without bound"
         return error(tol, reason, best, "Bound that control, or give it a convex cost.")
-    if (jumping := search.jumping_control()) is not None:
+    for jumping in (k for x in finder.restless if (k := _jumping_control(terms, x)) is not None):
         reason = (
             f"the best {game.controls[jumping]} jumps between two values as the mean fields change,"
             " and no value between them is optimal, so some players would have to take each"
         )
         return error(tol, reason, best, "Declare those two with Model.choice, which can mix them.")
-    if not search.has_rested and game.system.equations.thresholds is not None:
+    if not finder.has_rested and game.system.equations.thresholds is not None:
         reason = "the population does not come to rest"
         advice = "If a term jumps with a mean field there may be no equilibrium; smooth the jump."
         return error(tol, reason, best, advice)
     if best is not None and math.isinf(best.certificate.error_estimate):
         return error(tol, f"the result was {best.certificate.worst}", best)
-    return error(tol, search.reason, best)
+    return error(tol, finder.reason, best)
+
+
+def _jumping_control(terms: Terms, point: Point) -> int | None:
+    """Find a control whose best value jumps over a ridge of H as the mean fields move on."""
+    with suppress(Breakdown):
+        ahead = terms.drift(point._replace(mass=long_run(terms, point)))
+        ahead *= _NUDGE / (np.abs(ahead) / terms.scales.field).max(initial=_NUDGE)
+        after = responded(terms, point._replace(field=point.field + ahead))
+        between = after._replace(control=(point.control + after.control) / 2)
+        ends = (terms.generator(after._replace(control=x.control))[2] for x in (point, after))
+        ridge = terms.generator(between)[2] - sum(ends) / 2
+        has_ridge = ridge > _NUDGE**2 * terms.scales.cost[:, None]
+        jump = np.abs(after.control - point.control) / terms.width
+        jump *= has_ridge.ravel()[terms.control_state].reshape(jump.shape)
+        if jump.max(initial=0.0) > FAR:
+            return int(jump.max(axis=0).argmax())
+    return None

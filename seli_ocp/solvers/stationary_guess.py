@@ -12,14 +12,14 @@ from ..model.choices import normalised
 from ..model.game import Game
 from ..results.solution import Solution
 from ..results.stationary import Profile, StationarySolution
-from ..systems.stationary.search import Guess
+from .stationary_strategies import Guess
 from .user_curves import field_curve, policy_curve
 
 _TOLERANCE = 1e-4  # to which a function of time is followed
 
 
 def read_guess(game: Game, guess: Any) -> Guess | None:
-    """Whatever varies in time is read in the middle of its horizon, furthest from both ends."""
+    """Check a guess. Read what varies in time in the middle of its horizon, far from both ends."""
     if guess is None:
         return None
     if isinstance(guess, StationarySolution):
@@ -41,7 +41,7 @@ def read_guess(game: Game, guess: Any) -> Guess | None:
 
 
 def _from_result(game: Game, result: Solution | StationarySolution, profile: Profile) -> Guess:
-    """Of a game with other classes or states, such as a coarser grid, only the mean fields."""
+    """Take a result's numbers; only its mean fields if it has other classes or states."""
     if result.mean_fields != game.mean_fields:
         raise InputError(
             f"guess has the mean fields {brief(result.mean_fields)}, "

@@ -10,7 +10,7 @@ import seli_ocp as so
 from seli_ocp.certificate.stationary.check import certify_stationary
 from seli_ocp.results.names import Names
 from seli_ocp.results.stationary import Profile
-from seli_ocp.systems.stationary import linear, newton, terms
+from seli_ocp.systems.stationary import linear, system, terms
 
 
 def check(game, profile):
@@ -146,11 +146,11 @@ def test_a_double_root_does_not_pass_for_a_range_of_equilibria():
 @pytest.mark.parametrize(
     ("owner", "name", "spoil"),
     [
-        (terms.Terms, "fields", lambda fields: fields + 1e-6),
+        (terms.Terms, "mean_fields", lambda fields: fields + 1e-6),
         (terms.Terms, "generator", lambda parts: (parts[0], parts[1], parts[2] + [0, 1e-6])),
         (terms.Terms, "choice", lambda best: best._replace(control=best.control * (1 + 1e-8))),
         (linear.Factors, "solve", lambda solution: solution * (np.abs(solution) > 1e-4)),
-        (newton, "full_values", lambda values: values * (1 + 1e-6)),
+        (system, "full_values", lambda values: values * (1 + 1e-6)),
     ],
     ids=["mean fields", "hamiltonian", "best response", "linear solve", "values"],
 )

@@ -6,7 +6,7 @@ import pytest
 
 import seli_ocp as so
 from seli_ocp.systems.stationary import flow
-from seli_ocp.systems.stationary.growth import has_growing_mode
+from seli_ocp.systems.stationary.linearisation import has_growing_mode
 
 
 def close(expected):

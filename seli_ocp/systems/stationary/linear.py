@@ -21,7 +21,7 @@ _FLOATS_PER_ENTRY = 30  # of the matrix, in its copies and in the factors of a g
 
 
 class Factors:
-    """By SuperLU (Demmel et al., SIAM J. Matrix Anal. Appl. 20, 1999), with rows equilibrated."""
+    """A matrix's LU factors, by SuperLU (Demmel et al., SIAM J. Matrix Anal. Appl. 20, 1999)."""
 
     def __init__(self, matrix: csr_array) -> None:
         interrupts.check()
@@ -63,7 +63,7 @@ class Factors:
 def entries(
     rows: Array, columns: Array, shape: Sequence[int], values: Array | float = 1.0
 ) -> csr_array:
-    """Summed where a place repeats. Sorting here spares SciPy's slow way through another format."""
+    """Build a matrix, adding the values at a repeated place, without SciPy's slow conversions."""
     order, starts = np.argsort(rows, kind="stable"), np.zeros(shape[0] + 1, dtype=np.int32)
     starts[1:] = np.bincount(rows, minlength=shape[0]).cumsum()
     data = np.full(rows.shape, values, dtype=float)[order]
@@ -73,7 +73,7 @@ def entries(
 
 
 def scaled_rows(factors: Array, matrix: csr_array) -> csr_array:
-    """A row whose factor is zero is zero, even if its entries are not finite."""
+    """Multiply each row by its factor. A factor of zero clears even a row that is not finite."""
     matrix = matrix.tocsr()
     each = factors.ravel().repeat(np.diff(matrix.indptr))
     data = np.multiply(each, matrix.data, out=np.zeros(len(each)), where=each != 0)
@@ -81,7 +81,7 @@ def scaled_rows(factors: Array, matrix: csr_array) -> csr_array:
 
 
 def assembled(blocks: Sequence[Sequence[csr_array | None]]) -> csr_array:
-    """A square matrix from blocks, of which None is zero.
+    """Build a square matrix from blocks, of which None is zero.
 
     SciPy's `block_array` does this too, but takes most of a small game's time over it.
     """

@@ -1,4 +1,4 @@
-"""A game whose best response is continuous, and that tends to the given one as a weight falls.
+"""Make a game whose best response is continuous, and that tends to the given one as a weight falls.
 
 Each control pays for its squared distance from the middle of its range, and each choice gets a
 higher temperature. Following the equilibrium as those fade is the idea of the logit tracing of
@@ -15,41 +15,42 @@ import numpy as np
 
 from ...model.equations import Equations
 from ...model.graph import column
-from .step import Scales
 from .terms import Terms
 
 
-class Smoothing:
-    def __init__(self, terms: Terms, scales: Scales) -> None:
-        self._exact, self._scales = terms, scales
-        equations = _smoothed(terms.system.equations)
-        system = replace(terms.system, equations=equations, table=self._table(0.0))
-        self._terms = Terms(system, terms.hints)
+def smoothed(terms: Terms, weight: float) -> Terms:
+    """Return the smoothed game's terms. At a weight of 1 it adds about as much cost as there was.
 
-    def __call__(self, weight: float) -> Terms:
-        """At a weight of 1, the added costs are about as large as the game's own."""
-        return self._terms.with_table(self._table(weight))
+    The weight is the last column of their table.
+    """
+    system, scales = terms.system, terms.scales
+    added = terms.middle, scales.stiffness, scales.cost, np.full(len(system.table), weight)
+    table = np.column_stack([system.table, *added])
+    system = replace(system, equations=_smoothed(system.equations), table=table)
+    return Terms(system, terms.hints, scales)
 
-    def _table(self, weight: float) -> np.ndarray:
-        exact, scales = self._exact, self._scales
-        added = exact.middle, weight * scales.stiffness, weight * scales.cost[:, None]
-        return np.hstack([exact.table, *added])
+
+def with_weight(terms: Terms, weight: float) -> Terms:
+    """Change the weight of a smoothed game."""
+    table = terms.system.table.copy()
+    table[:, -1] = weight
+    return terms.with_table(table)
 
 
 @lru_cache(maxsize=4)
 def _smoothed(equations: Equations) -> Equations:
-    """Its row goes on with each control's middle, each one's stiffness, and the temperature."""
+    """Extend the row by each control's middle and stiffness, the unit of cost, and the weight."""
     f = equations.formulas
     middle, stiffness = (ca.SX.sym(name, f.control.numel()) for name in ("middle", "stiffness"))
-    heat = ca.SX.sym("heat")
+    cost, weight = ca.SX.sym("cost"), ca.SX.sym("weight")
     added = stiffness * (f.control - middle) ** 2 / 2
     if f.options:
-        added[f.options] = heat * f.control[f.options] * ca.log(f.control[f.options])
+        added[f.options] = cost * f.control[f.options] * ca.log(f.control[f.options])
     return Equations(
         replace(
             f,
-            row=column([f.row, middle, stiffness, heat]),
-            running_cost=f.running_cost + f.owners @ added,
-            temperature=f.temperature + heat if f.choices else f.temperature,
+            row=column([f.row, middle, stiffness, cost, weight]),
+            running_cost=f.running_cost + f.owners @ (weight * added),
+            temperature=f.temperature + weight * cost if f.choices else f.temperature,
         )
     )

@@ -1,4 +1,4 @@
-"""A point of the search, and the game's terms and their derivatives there."""
+"""Evaluate a game's terms and their derivatives at a stationary point."""
 
 from __future__ import annotations
 
@@ -15,119 +15,261 @@ from ...model.controls import well_inside
 from ...model.equations import Equations
 from ...model.extents import made_finite
 from ...model.formulas import Points
-from ...model.graph import depend_on
+from ...model.graph import column, depend_on
 from ...model.system import System
 from ...numerics import Array
 from ...numerics.batch import Batch
 from ...numerics.failures import Breakdown
-from ...numerics.sparse import Sparse
+from ...numerics.sparse import Sparse, triplets
 from ...response.indirect.minimiser import Choice, minimiser_of
-from .chains import by_class
 from .linear import entries
 
 _NOW = np.zeros(())  # no term depends on the time
+_ALIKE = 1e-9  # costs that differ by less than this part of their size give no unit of cost
+# A discount of this part of the fastest rate gives every policy values, whatever its closed sets.
+_SLIGHT = 1e-8
 
 
 class Point(NamedTuple):
+    """The unknowns, or a change in them."""
+
     value: Array  # (C, n) relative values
     gain: Array  # (C, n) the same in all states, unless a class has several closed sets
     control: Array  # (C, A)
     mass: Array  # (C, n)
-    field: Array  # (F,)
+    field: Array  # (E,) the F mean fields, and then the B shadow prices of each class in turn
+
+    def flat(self) -> Array:
+        return np.concatenate([part.ravel() for part in self])
+
+    def like(self, vector: Array) -> Point:
+        """Split a vector that is laid out as `flat` lays out this point."""
+        parts = np.split(vector, np.cumsum([part.size for part in self[:-1]]))
+        return Point(*(x.reshape(part.shape) for x, part in zip(parts, self, strict=True)))
+
+
+class Scales(NamedTuple):
+    """The units in which a game's steps are measured."""
+
+    rate: float  # the fastest at which any state is left
+    cost: Array  # (C,) how much the states' and the controls' costs differ
+    stiffness: Array  # (C, A) the curvature at which a control's whole range would cost that much
+    slight_discount: Array  # (C,) what the flow adds to the discount of a class that has none
+    field: Array  # (E,) each mean field's range, and the price at which a budget costs `cost`
+    price_per_usage: Array  # (C·B,) the scale s in the budgets' equations
 
 
 class Slopes(NamedTuple):
-    """Derivatives at a point. Each matrix has the rows and columns of all classes in turn."""
+    """The derivatives at a point. Each matrix has the rows and columns of all classes in turn.
+
+    The last three are those of the mean fields that the population makes, and of its usage.
+    """
 
     slope: Array  # (C, A) ∂H/∂a
     curvature: Array  # (C, A) ∂²H/∂a²
     hessian: csr_array  # (C·A, C·A)
     slope_by_value: csr_array  # (C·A, N), which is also ∂Q/∂a
-    slope_by_field: csr_array  # (C·A, F)
-    hamiltonian_by_field: csr_array  # (N, F)
-    flux_by_field: csr_array  # (N, F)
-    field_by_mass: csr_array  # (F, N)
-    field_by_control: csr_array  # (F, C·A)
+    slope_by_field: csr_array  # (C·A, E)
+    hamiltonian_by_field: csr_array  # (N, E)
+    flux_by_field: csr_array  # (N, E)
+    field_by_mass: csr_array  # (E, N)
+    field_by_control: csr_array  # (E, C·A)
+    field_by_field: csr_array  # (E, E)
+
+
+class TableSlopes(NamedTuple):
+    """The derivatives at a fixed point, as the game's table of numbers moves in one direction."""
+
+    hamiltonian: Array  # (C, n)
+    slope: Array  # (C, A)
+    flux: Array  # (C, n)
+    lower: Array  # (C, A)
+    upper: Array  # (C, A)
+    field: Array  # (E,) of the mean fields, and of the usage less its limit
 
 
 class Terms:
-    """Of one game. `hints` (C, k, A) are controls in basins of H that a search could miss."""
+    """The terms of one game. `hints` (C, k, A) lie in basins of H that a search could miss."""
 
-    def __init__(self, system: System, hints: Array | None = None) -> None:
-        self.system, self.table, self.hints = system, system.table, hints
+    def __init__(
+        self, system: System, hints: Array | None = None, scales: Scales | None = None
+    ) -> None:
+        self._use(system)
+        self.hints, self.classes = hints, np.arange(len(system.share))
         self._minimiser, self._compiled = minimiser_of(system), _compiled(system.equations)
-        classes, n = system.initial.shape
-        own = np.array(system.equations.formulas.control_state, dtype=int)
-        self.control_state = (n * np.arange(classes)[:, None] + own).ravel()  # (C·A,) among N
-        self.low, self.high = system.clip(np.array([system.lower, system.upper]), self.classes)
+        n, formulas = system.initial.shape[1], system.equations.formulas
+        own = np.array(formulas.control_state, dtype=int)
+        self.control_state = (n * self.classes[:, None] + own).ravel()  # (C·A,) among N
         low, high = made_finite(system.lower, system.upper)
         self.width = np.where(high > low, high - low, 1.0)  # (C, A) of each control's range
         self.middle = normalised(system.choices, well_inside(system.lower, system.upper))
-        self.initial_normalisation = by_class(system.initial)
+        count = system.weight.shape[1]
+        self.prices = count + np.arange(system.limit.size)  # (C·B,) their places among E
+        # These follow the controls at once, and not through the masses.
+        self.instant_fields = np.append(formulas.control_fields, self.prices).astype(int)
+        shared = np.broadcast_to(np.arange(count), system.weight.shape)
+        self._seen = np.hstack([shared, self.prices.reshape(system.limit.shape)])  # (C, F + B)
+        self.scales = scales or self._scales()
+
+    def _use(self, system: System) -> None:
+        self.system = system
+        bounds = np.array([system.lower, system.upper])
+        self.low, self.high = system.clip(bounds, np.arange(len(system.share)))
+        vars(self).pop("field_range", None)
 
     def with_table(self, table: Array) -> Terms:
-        """For numbers that leave the bounds, the weights and the discounts as they are."""
+        """Return the terms of the same game with other numbers, in the same units."""
         other = copy(self)
-        other.table = table
+        other._use(self.system.with_table(table))
         return other
-
-    @property
-    def classes(self) -> Array:
-        return np.arange(len(self.table))
 
     @cached_property
     def field_range(self) -> tuple[Array, Array]:
-        return self.system.field_range(_NOW)
+        least, greatest = self.system.field_range(_NOW)
+        zero = np.zeros(len(self.prices))
+        return np.append(least, zero), np.append(greatest, zero + np.inf)
 
     @property
     def has_interaction(self) -> bool:
-        """Whether any rate or cost depends on a mean field."""
+        """Whether any rate or cost depends on a mean field or on a shadow price."""
         return self._compiled.has_interaction
 
-    def fields(self, mass: Array, control: Array) -> Array:
+    def start(self, mass: Array) -> Point:
+        """Return the point with these masses, middling controls, and no values or prices."""
+        zero, field = np.zeros_like(mass), self.mean_fields(mass, self.middle)
+        return Point(zero, zero, self.middle, mass, np.append(field, np.zeros(len(self.prices))))
+
+    def mean_fields(self, mass: Array, control: Array) -> Array:
         return self.system.mean_fields(_NOW, mass, control)
 
+    def with_own_fields(self, point: Point) -> Point:
+        """Give a point the mean fields that its masses and controls make, and keep its prices."""
+        made = self.mean_fields(point.mass, point.control)
+        return point._replace(field=np.append(made, point.field[self.prices]))
+
+    def overspending(self, point: Point) -> Array:
+        """Return (C·B,) each budget's usage per unit time, less the limit on that."""
+        if not len(self.prices):
+            return np.empty(0)
+        used = self._usage(point) @ point.mass[..., None]
+        return (used[..., 0] - self.system.limit / self.system.horizon).ravel()
+
+    def drift(self, point: Point) -> Array:
+        """Return (E,) the residuals of the mean fields' and the budgets' equations."""
+        drift = self.with_own_fields(point).field - point.field
+        rise = self.scales.price_per_usage * self.overspending(point)
+        drift[self.prices] = np.maximum(rise, -point.field[self.prices])
+        return drift
+
+    def length(self, change: Point) -> float:
+        """Measure a step by the mass that it moves in a class, or its part of a field's range."""
+        fields = np.abs(change.field) / self.scales.field
+        return float(max(np.abs(change.mass).sum(axis=1).max(), fields.max(initial=0.0)))
+
     def generator(self, point: Point) -> tuple[csr_array, Array, Array]:
-        """Q (N, N), the running costs (C, n) and H (C, n)."""
+        """Return Q (N, N), the running costs with the budgets' charges (C, n), and H (C, n)."""
         rates, cost, hamiltonian = self._compiled.generator(*self._arguments(point))
         if not np.isfinite(hamiltonian).all():
             raise Breakdown("a rate or a cost is not finite at an iterate")
         return rates.along_the_diagonal, cost, hamiltonian
 
     def choice(self, point: Point) -> Choice:
-        """The minimiser of H, which is infinite where H has no minimum."""
-        return self._minimiser(self._points(point), point.value, hints=self.hints)
+        """Return the minimiser of H, which is infinite where H has no minimum."""
+        return self._minimiser(self.points(point), point.value, hints=self.hints)
 
     def slopes(self, point: Point) -> Slopes:
         slope, curvature, *parts = self._compiled.slopes(*self._arguments(point), point.mass)
-        blocks, by_field, averaged = parts[:2], parts[2:5], parts[5:]
+        blocks, by_field, (*averaged, by_itself) = parts[:2], parts[2:5], parts[5:]
+        weight = np.hstack([self.system.weight, np.ones(self.system.limit.shape)])
+        row, place, values = triplets(by_itself)
+        ends = self._seen[:, row].ravel(), self._seen[:, place].ravel()
         return Slopes(
             slope,
             curvature,
             *(part.along_the_diagonal for part in blocks),
-            *map(_stacked, by_field),
-            *(_stacked(_weighted(part, self.system.weight), transposed=True) for part in averaged),
+            *map(self._stacked, by_field),
+            *(self._stacked(part, weight) for part in averaged),
+            entries(*ends, (len(point.field),) * 2, values.ravel()),
         )
 
-    def _points(self, point: Point) -> Points:
-        return Points(_NOW[None], self.table, point.field, np.zeros(0))
+    def table_slopes(self, point: Point, direction: Array) -> TableSlopes:
+        """Differentiate the terms along `direction` (C, columns) in the game's table."""
+        columns = np.flatnonzero(direction.any(axis=0))
+        compiled = _by_table(self.system.equations, tuple(columns.tolist()))
+        *own, by_part, by_weight, by_usage, part, weight = compiled(
+            *self._arguments(point), point.mass, direction[:, columns]
+        )
+        mean = (self.system.weight * part).sum(axis=0)
+        field = (weight * by_part + by_weight * (part - mean)).sum(axis=0) / weight.sum(axis=0)
+        return TableSlopes._make([*own, np.append(field, by_usage)])
+
+    def points(self, point: Point) -> Points:
+        """Return the leading arguments of the game's compiled equations."""
+        count = self.system.weight.shape[1]
+        price = point.field[count:].reshape(self.system.limit.shape)
+        return Points(_NOW[None], self.system.table, point.field[:count], price)
 
     def _arguments(self, point: Point) -> list[Array]:
-        return [*self._points(point), point.value, np.clip(point.control, self.low, self.high)]
+        return [*self.points(point), point.value, np.clip(point.control, self.low, self.high)]
+
+    def _usage(self, point: Point) -> Array:
+        """Return (C, B, n) what a player in each state uses per unit time."""
+        control = np.clip(point.control, self.low, self.high)
+        return self.system.equations.generator(*self.points(point), control)[2]
+
+    def _stacked(self, matrices: Sparse, weight: Array | None = None) -> csr_array:
+        """Stack the classes' matrices, which have a column for each field that a class sees.
+
+        With `weight` (C, F + B), multiply their columns by it, and transpose the result.
+        """
+        (classes, rows, _), pattern = matrices.shape, matrices.pattern
+        row = (rows * self.classes[:, None] + pattern.rows).ravel()
+        place = self._seen[:, pattern.columns].ravel()
+        shape = classes * rows, self.system.weight.shape[1] + len(self.prices)
+        if weight is None:
+            return entries(row, place, shape, matrices.values.ravel())
+        values = matrices.values * weight[:, pattern.columns]
+        return entries(place, row, shape[::-1], values.ravel())
+
+    def _scales(self) -> Scales:
+        system, point = self.system, self.start(self.system.initial)
+        generator, cost, _ = self.generator(point)
+        effort = np.nan_to_num(np.abs(self.slopes(point).slope) * self.width, posinf=0.0)
+        spread = np.maximum(np.ptp(cost, axis=1), effort.max(axis=1, initial=0.0))
+        level = np.abs(cost).max(axis=1)
+        spread = np.where(spread > _ALIKE * level, spread, np.where(level > 0, level, 1.0))
+        rate = float(-generator.diagonal().min()) or 1.0
+        usage = np.abs(system.limit) / system.horizon
+        if usage.size:
+            usage = np.maximum(usage, np.abs(self._usage(point)).max(axis=2))
+        usage = np.where(usage > 0, usage, 1.0)
+        price = spread[:, None] / usage
+        return Scales(
+            rate=rate,
+            cost=spread,
+            stiffness=spread[:, None] / self.width**2,
+            slight_discount=np.where(system.discount > 0, 0.0, _SLIGHT * rate),
+            field=np.append(system.field_span, price),
+            price_per_usage=(price / usage).ravel(),
+        )
 
 
 class _Compiled:
+    """The functions that games which differ only in their numbers share."""
+
     def __init__(self, equations: Equations) -> None:
         e, f = equations, equations.formulas
-        inputs = [*e.point, e.value, f.control]
+        inputs, seen = [*e.point, e.value, f.control], column([f.field, f.price])
         self.generator = Batch(inputs, [e.rate_matrix, e.cost, e.hamiltonians], sparse=[0])
-        self.has_interaction = bool(depend_on(e.hamiltonians, f.field).any())
+        self.has_interaction = bool(depend_on(e.hamiltonians, seen).any())
+        added = ca.vertcat(e.added, f.usage)
         matrices = [
             e.hessian,
             ca.jacobian(e.slope, e.value),
-            *(ca.jacobian(term, f.field) for term in (e.slope, e.hamiltonians, e.flux)),
-            e.added.T,
-            ca.jacobian(e.added @ f.occupancy, f.control).T,
+            *(ca.jacobian(term, seen) for term in (e.slope, e.hamiltonians, e.flux)),
+            added.T,
+            ca.jacobian(added @ f.occupancy, f.control).T,
+            ca.jacobian(added @ f.occupancy, seen),
         ]
         outputs = [e.slope, e.curvature, *map(ca.sparsify, matrices)]
         self.slopes = Batch([*inputs, f.occupancy], outputs, sparse=range(2, len(outputs)))
@@ -136,16 +278,14 @@ class _Compiled:
 _compiled = lru_cache(maxsize=16)(_Compiled)
 
 
-def _weighted(by_field: Sparse, weight: Array) -> Sparse:
-    """Matrices with a column for each mean field, times each class's part in it."""
-    return Sparse(by_field.pattern, by_field.values * weight[:, by_field.pattern.columns])
-
-
-def _stacked(matrices: Sparse, transposed: bool = False) -> csr_array:
-    """The classes' matrices, one below the other."""
-    (classes, rows, columns), pattern = matrices.shape, matrices.pattern
-    row = (rows * np.arange(classes)[:, None] + pattern.rows).ravel()
-    column, values = np.tile(pattern.columns, classes), matrices.values.ravel()
-    if transposed:
-        return entries(column, row, (columns, classes * rows), values)
-    return entries(row, column, (classes * rows, columns), values)
+@lru_cache(maxsize=16)
+def _by_table(equations: Equations, columns: tuple[int, ...]) -> Batch:
+    """Compile the derivatives of a class's terms along a direction in some columns of its row."""
+    e, f, direction = equations, equations.formulas, ca.SX.sym("direction", len(columns))
+    horizon, share = f.row[0], f.row[1]
+    part, weight = e.added @ f.occupancy, f.weight * share
+    overspending = f.usage @ f.occupancy - f.limit / horizon
+    terms = e.hamiltonians, e.slope, e.flux, f.lower, f.upper, part, weight, overspending
+    moved = column(f.row[k] for k in columns)
+    slopes = [ca.jtimes(term, moved, direction) if term.numel() else term for term in terms]
+    return Batch([*e.point, e.value, f.control, f.occupancy, direction], [*slopes, part, weight])

@@ -1,4 +1,4 @@
-"""The stationary equations of all classes, linearised in all unknowns as one sparse system.
+"""Linearise the stationary equations of all classes in all unknowns, as one sparse system.
 
 The controls stay among the unknowns. So a control in which H is flat needs no formula: it takes the
 value that keeps its slope at zero, through its effect on the mean fields.
@@ -6,45 +6,27 @@ value that keeps its slope at zero, through its effect on the mean fields.
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from collections.abc import Callable
 
 import numpy as np
 
 from ...numerics import Array
-from .chains import Normalisation, balanced_rows, with_totals
-from .growth import has_growing_mode
+from ...numerics.arnoldi import ritz_values
+from .chains import Normalisation, balanced_rows, value_rows, with_totals
 from .linear import Factors, assembled, diagonal, entries, scaled_rows
 from .terms import Point, Terms
-from .values import value_rows
 
-# This part of `Scales.stiffness` is added to H's curvature, so that a control which the equations
-# leave open stays where it is. It changes the steps a little, and their limit not at all.
+# This part of its own scale is added to the equation of a control or a price, so that one which the
+# equations leave open stays where it is. It changes the steps a little, and their limit not at all.
 _PROXIMAL = 1e-9
-# A discount of this part of the fastest rate gives every policy values, whatever its closed sets.
-_SLIGHT = 1e-8
-
-
-class Scales(NamedTuple):
-    rate: float  # the fastest at which any state is left
-    cost: Array  # (C,) how much the states' and the controls' costs differ
-    stiffness: Array  # (C, A) the curvature at which a control's whole range would cost that much
-    impatience: Array  # (C,) a slight discount for each class that has none
-
-    @classmethod
-    def at(cls, terms: Terms, point: Point) -> Scales:
-        point = point._replace(value=np.zeros_like(point.mass), control=terms.middle)
-        generator, cost, _ = terms.generator(point)
-        effort = np.nan_to_num(np.abs(terms.slopes(point).slope) * terms.width, posinf=0.0)
-        spread = np.maximum(np.ptp(cost, axis=1), effort.max(axis=1, initial=0.0))
-        level = np.abs(cost).max(axis=1)
-        spread = np.where(spread > _PROXIMAL * level, spread, np.where(level > 0, level, 1.0))
-        rate = float(-generator.diagonal().min()) or 1.0
-        impatience = np.where(terms.system.discount > 0, 0.0, _SLIGHT * rate)
-        return cls(rate, spread, spread[:, None] / terms.width**2, impatience)
+# Directions searched for a growing mode. Among more mean fields than this, a mode that a
+# lengthening step has just passed has an outlying eigenvalue, and those are found first.
+_MOST_DIRECTIONS = 16
+_TRUSTED = 0.1  # of an eigenvalue's real part: the largest residual at which its sign is believed
 
 
 class Linearisation:
-    """At `point`, for an implicit Euler step of length `wait` in the masses; or Newton's, if ∞.
+    """The factored equations of an implicit Euler step of length `wait`, or of Newton's if ∞.
 
     The controls that are `mixing` (C, A) are free unless their slopes push them past a bound. The
     others minimise H already, so they are free only inside their bounds. A control is also held
@@ -56,7 +38,6 @@ class Linearisation:
         self,
         terms: Terms,
         point: Point,
-        scales: Scales,
         norm: Normalisation,
         wait: float = np.inf,
         mixing: Array | None = None,
@@ -64,13 +45,14 @@ class Linearisation:
         is_empty: Array | None = None,
     ) -> None:
         self._terms, self._point, self._norm, self._wait = terms, point, norm, wait
-        system, slopes, size = terms.system, terms.slopes(point), point.mass.size
+        system, scales = terms.system, terms.scales
+        slopes, size = terms.slopes(point), point.mass.size
         self.generator, _, hamiltonian = terms.generator(point)
-        impatience = scales.impatience * np.isfinite(wait)
-        self._value_error = hamiltonian - impatience[:, None] * point.value - point.gain
-        # A mean field of controls has no inertia of its own, so it is given some.
+        slight = scales.slight_discount * np.isfinite(wait)
+        self._value_error = hamiltonian - slight[:, None] * point.value - point.gain
+        # A price or a mean field of controls has no inertia of its own, so it is given some.
         self._lag = np.zeros(len(point.field))
-        self._lag[system.equations.formulas.control_fields] = 1 / (wait * scales.rate)
+        self._lag[terms.instant_fields] = 1 / (wait * scales.rate)
 
         # An option's slope is taken against the likeliest one, which makes room for it.
         count, places = point.control.size, np.arange(point.control.size)
@@ -80,7 +62,7 @@ class Linearisation:
         totals = entries(reference[is_option], places[is_option], (count, count))
         rival = np.where(is_option, slopes.slope.ravel()[reference], 0.0)
         slope = slopes.slope - rival.reshape(point.control.shape)
-        target = _targets(terms, point.control, slope, slopes.curvature, scales, mixing).ravel()
+        target = _targets(terms, point.control, slope, slopes.curvature, mixing).ravel()
         if blocked is not None:
             target = np.where(np.isnan(blocked.ravel()), target, blocked.ravel())
         is_free = np.isnan(target) & ~is_reference
@@ -93,11 +75,13 @@ class Linearisation:
         own, rivalled = places[is_free], places[is_free & is_option]
         signs = np.repeat([1.0, -1.0], [len(own), len(rivalled)])
         ends = np.append(own, rivalled), np.append(own, reference[rivalled])
-        free = entries(*ends, (count, count), signs)
+        free = self._free = entries(*ends, (count, count), signs)
+        self._is_held = is_held.reshape(point.control.shape)
         hessian = slopes.hessian + diagonal(_PROXIMAL * scales.stiffness)
 
-        by_value, anchors = value_rows(self.generator, system.discount + impatience, norm)
+        by_value, anchors = value_rows(self.generator, system.discount + slight, norm)
         moves = np.where(is_held & (self._control_error == 0), 0.0, slopes.slope.ravel())
+        self._unmoved_slope = (slopes.slope.ravel() - moves).reshape(point.control.shape)
         effect = entries(terms.control_state, places, (size, count), -moves)
         receives = balanced_rows(norm) * (1.0 if is_empty is None else ~is_empty.ravel())
         flux_by_control = scaled_rows(
@@ -105,6 +89,14 @@ class Linearisation:
         )
         by_control = scaled_rows(-receives, flux_by_control.T)
         balance = with_totals(diagonal(np.full(size, 1 / wait)) - self.generator.T, norm)
+        # A budget's row asks for its usage to meet the limit or, if it is slack, for no price.
+        self._drift = terms.drift(point)
+        self._response, own_field = np.ones((2, len(point.field)))
+        binds = self._drift[terms.prices] > -point.field[terms.prices]
+        self._response[terms.prices] = scales.price_per_usage * binds
+        own_field[terms.prices] = np.where(binds, _PROXIMAL, 1.0)
+        fields = [slopes.field_by_control, slopes.field_by_mass, slopes.field_by_field]
+        fields = [scaled_rows(-self._response, matrix) for matrix in fields]
         # The columns are the values, the gains, the controls, the masses and the mean fields.
         blocks = [
             [by_value, norm.gain_share, effect, None, -slopes.hamiltonian_by_field],
@@ -117,13 +109,13 @@ class Linearisation:
                 free @ slopes.slope_by_field,
             ],
             [None, None, by_control, balance, scaled_rows(-receives, slopes.flux_by_field)],
-            [None, None, -slopes.field_by_control, -slopes.field_by_mass, diagonal(1 + self._lag)],
+            [None, None, *fields[:2], fields[2] + diagonal(own_field + self._lag)],
         ]
         self._factors = Factors(assembled(blocks))
 
     @property
     def is_stable(self) -> bool:
-        """False if any of the flow's modes grows at a rate above 1/`wait`.
+        """Whether none of the flow's modes grows at a rate above 1/`wait`.
 
         The determinant's sign shows an odd number of them, which suffices for one mean field.
         """
@@ -138,28 +130,46 @@ class Linearisation:
         )
 
     def step(self) -> Point:
-        """The change in each unknown."""
+        """Return the change in each unknown."""
         flux, drift = self._imbalance(self._point, self._point)
         return self._solved(flux, drift, self._value_error, self._control_error)
 
     def correction(self, landed: Point, start: Point | None = None) -> Point:
-        """What a second iteration would add, for a point whose controls are best responses."""
+        """Return what a second iteration would add at a point whose controls are optimal."""
         return self._solved(*self._imbalance(landed, self._point if start is None else start))
 
     def carried(self, change: Point) -> Point:
-        """What a change in the start of a step makes of its end."""
+        """Return the change in the end of a step that this change in its start makes."""
         flux = change.mass.ravel() / self._wait
         flux[self._norm.mass_anchor] = 0.0
         return self._solved(flux, self._lag * change.field)
 
+    def derivative(self, direction: Array) -> Point:
+        """Return the rate at which a root moves as the table moves along `direction` (C, columns).
+
+        It keeps the active set, and the probabilities of ending in each closed set.
+        """
+        terms, control = self._terms, self._point.control
+        slopes = terms.table_slopes(self._point, direction)
+        is_on = [self._is_held & (control <= terms.low), self._is_held & (control >= terms.high)]
+        shift = np.select(is_on, [slopes.lower, slopes.upper])
+        effect = np.where(shift != 0, shift * self._unmoved_slope, 0.0).ravel()
+        effect = np.bincount(terms.control_state, effect, slopes.hamiltonian.size)
+        return self._solved(
+            balanced_rows(self._norm) * slopes.flux.ravel(),
+            self._response * slopes.field,
+            slopes.hamiltonian.ravel() + effect,
+            shift.ravel() - self._free @ slopes.slope.ravel(),
+        )
+
     def _imbalance(self, at: Point, start: Point) -> tuple[Array, Array]:
-        """Of the masses and of the mean fields, for a step from `start` that ends `at` a point."""
+        """Return the residuals of the masses and the fields, for a step from `start` to `at`."""
         norm = self._norm
         generator = self.generator if at is self._point else self._terms.generator(at)[0]
         flux = generator.T @ at.mass.ravel() - (at.mass - start.mass).ravel() / self._wait
         if len(norm.mass_anchor):
             flux[norm.mass_anchor] = norm.weight - norm.absorption.T @ at.mass.ravel()
-        drift = self._terms.fields(at.mass, at.control) - at.field
+        drift = self._drift if at is self._point else self._terms.drift(at)
         return flux, drift - self._lag * (at.field - start.field)
 
     def _solved(
@@ -182,7 +192,7 @@ class Linearisation:
 
 
 def _references(terms: Terms, control: Array) -> Array:
-    """(C·A,) For each option the place of its choice's likeliest, and −1 for other controls."""
+    """Return (C·A,) for each option the place of its choice's likeliest, and −1 for the rest."""
     reference = np.full(control.shape, -1)
     for options in terms.system.choices:
         likeliest = np.array(options)[control[:, options].argmax(axis=1)]
@@ -191,14 +201,9 @@ def _references(terms: Terms, control: Array) -> Array:
 
 
 def _targets(
-    terms: Terms,
-    control: Array,
-    slope: Array,
-    curvature: Array,
-    scales: Scales,
-    mixing: Array | None,
+    terms: Terms, control: Array, slope: Array, curvature: Array, mixing: Array | None
 ) -> Array:
-    """(C, A) Where each control is held, or NaN if it is free.
+    """Return (C, A) where each control is held, or NaN if it is free.
 
     The rule for those that mix is the primal–dual active set method (Hintermüller, Ito and Kunisch,
     SIAM J. Optim. 13, 2002).
@@ -207,14 +212,20 @@ def _targets(
     target = np.where(is_free, np.nan, control)
     if mixing is None:
         return target
-    pushed = control - slope / np.fmax(curvature, scales.stiffness)
+    pushed = control - slope / np.fmax(curvature, terms.scales.stiffness)
     bounds = terms.system.lower, terms.system.upper
     return np.where(
         mixing, np.select([pushed <= terms.low, pushed >= terms.high], bounds, np.nan), target
     )
 
 
-def length(terms: Terms, change: Point) -> float:
-    """Of a step: the mass that it moves in any class, or its part of a mean field's range."""
-    fields = np.abs(change.field) / terms.system.field_span
-    return float(max(np.abs(change.mass).sum(axis=1).max(), fields.max(initial=0.0)))
+def has_growing_mode(response: Callable[[Array], Array], count: int) -> bool:
+    """Tell whether the `count` mean fields amplify a disturbance faster than a step can follow.
+
+    A chain by itself only damps, so every growing mode passes through the mean fields. Let G be
+    their response to themselves within one step; for an epidemic that is the next-generation
+    matrix. A mode outgrows the step where an eigenvalue of G has a real part above 1, which is
+    where one of (I − G)⁻¹ has a negative one. `response` applies that inverse.
+    """
+    values, residuals = ritz_values(response, count, _MOST_DIRECTIONS)
+    return bool((residuals < -_TRUSTED * values.real).any())

@@ -1,0 +1,220 @@
+"""The ways in which a stationary equilibrium is sought, each as a source of roots to certify."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import replace
+from itertools import islice
+from typing import NamedTuple
+
+import numpy as np
+
+from ..numerics import Array
+from ..numerics.continuation import follow_branch
+from ..numerics.failures import Breakdown, Stalled
+from ..numerics.history import History
+from ..numerics.newton import NOISE
+from ..systems.stationary.chains import after_a_wait, evaluated, responded
+from ..systems.stationary.flow import LONGEST_WAIT, Flow
+from ..systems.stationary.smoothing import smoothed, with_weight
+from ..systems.stationary.system import FAR, StationarySystem
+from ..systems.stationary.terms import Point, Terms
+
+# The weight of the smoothing falls by a constant ratio, down to where rounding decides.
+_FIRST_WEIGHT, _LAST_WEIGHT, _RATIO = 0.25, 1e-10, 4.0
+_CLOSE_WEIGHT = 0.02  # from here down, a smoothed game is close enough to try the game itself
+_MOST_ROOTS = 12  # on the branch from one weight to the next, which may turn back for good
+_MOST_RESTLESS = 3  # smoothed games in a row in which the flow does not come to rest
+_SEED = 1e-3  # times the weight: how much of its first mass a state gets back in a smoothed game
+_BLEND = 0.01  # of the middling policy's masses, so that the flow from a guess has every seed
+_ROUNDS = 20  # of damped iteration for the mean fields of a guessed policy, which may be rough
+
+Roots = Iterator[StationarySystem]
+
+
+class Guess(NamedTuple):
+    """What is known of the equilibrium, which is at least its mean fields or its controls."""
+
+    field: Array | None = None
+    control: Array | None = None
+    mass: Array | None = None
+    value: Array | None = None
+    price: Array | None = None
+
+
+class RootFinder:
+    """The strategies for one game, and what they have learnt so far.
+
+    A strategy that is interrupted goes on from where it was when it is called again.
+    """
+
+    def __init__(self, terms: Terms, guess: Guess | None, history: History) -> None:
+        self.terms, self._guess, self._history = terms, guess, history
+        self.last = terms.start(terms.system.initial)  # the latest point at which a flow ended
+        self.has_rested = False  # whether the flow was at rest there
+        self.restless: list[Point] = []  # the points at which a flow gave up
+        self.reason = "the population does not come to rest"  # for the latest failure
+        self._guessed = self._start = self.last
+        if guess is not None:
+            self._guessed = start = self._completed(guess)
+            middling = long_run(terms, start._replace(control=terms.middle))
+            mass = (1 - _BLEND) * start.mass + _BLEND * middling
+            self._start = terms.with_own_fields(start._replace(mass=mass))
+        self._flow: Flow | None = None
+        # The smoothing's next weight, and the equilibrium at the weight before, if it has one.
+        self._weight = _FIRST_WEIGHT
+        self._smooth_root: Point | None = None
+        self._set_aside: list[StationarySystem] = []
+
+    def strategies(self) -> list[tuple[str, float, Callable[[], Roots]]]:
+        """List the names, shares and roots. Unstable roots come late, unless they are guessed."""
+        return [
+            ("Newton's method from the guess", 1.0, self._from_the_guess),
+            ("the population's motion", 8.0, self._by_the_flow),
+            ("smoothing", 4.0, self._by_smoothing),
+            ("the roots set aside", 1.0, self._left_over),
+            ("Newton's method from the centre", 1.0, self._from_the_centre),
+        ]
+
+    def _from_the_guess(self) -> Roots:
+        """Yield the roots near the guess. An unstable one counts only if no other is closer."""
+
+        def distance(root: StationarySystem) -> float:
+            change = np.abs(root.point.field - self._guessed.field) / self.terms.scales.field
+            return float(np.delete(change, self.terms.prices).max(initial=0.0))
+
+        unstable = []
+        for root in self._roots_near(self._guessed) if self._guess else []:
+            if distance(root) > FAR:
+                self._set_aside.append(root)
+            elif root.is_stable:
+                yield root
+            else:
+                unstable.append(root)
+        yield from sorted(unstable, key=distance)
+
+    def _by_the_flow(self) -> Roots:
+        try:
+            self._flow = self._flow or Flow(self.terms, self._middling(), follows=True)
+        except Breakdown as reason:
+            self.reason = str(reason)
+            return
+        self.has_rested, self.last = self._flow.comes_to_rest(self._history), self._flow.point
+        if self.has_rested:
+            yield from self._root(self.last)
+        else:
+            self.restless.append(self.last)
+
+    def _by_smoothing(self) -> Roots:
+        """Follow the smoothed game's equilibrium as its weight falls, and try the game from it."""
+        if not self.last.control.size:
+            return
+        terms, restless = smoothed(self.terms, self._weight), 0
+        point = self._smooth_root or self._middling()
+        while (weight := self._weight) > _LAST_WEIGHT and restless < _MOST_RESTLESS:
+            found = self._smooth_root and self._followed(terms, point, weight)
+            point, is_at_rest = (found, True) if found else self._settled(terms, point, weight)
+            self._weight, self._smooth_root = weight / _RATIO, point if is_at_rest else None
+            restless = 0 if is_at_rest else restless + 1
+            if is_at_rest:
+                self.last, self.has_rested = point, True
+            else:
+                self.restless.append(point)
+            for root in self._root(point, may_mix=True) if weight <= _CLOSE_WEIGHT else []:
+                if root.is_stable:
+                    yield root
+                else:
+                    self._set_aside.insert(0, root)
+
+    def _left_over(self) -> Roots:
+        yield from sorted(self._set_aside, key=lambda root: not root.is_stable)
+        yield from self._root(self.last)
+        yield from self._root(self.last, may_mix=True)
+
+    def _from_the_centre(self) -> Roots:
+        """Start from even masses, as a population that circles may do so far from its centre."""
+        if not self.has_rested:
+            even = np.full_like(self.last.mass, 1 / self.last.mass.shape[1])
+            with suppress(Breakdown, Stalled):
+                centre = self.terms.with_own_fields(self._middling()._replace(mass=even))
+                yield StationarySystem.at(self.terms, centre).solved()
+
+    def _followed(self, terms: Terms, point: Point, weight: float) -> Point | None:
+        """Continue a root of the smoothed game at the weight before, if it stays stable."""
+        terms = with_weight(terms, _RATIO * weight)
+        # In this unit the whole way is short enough to be tried in one step.
+        direction = np.zeros_like(terms.system.table)
+        direction[:, -1] = 10 * (1 - _RATIO) * weight
+        start = replace(StationarySystem.at(terms, point), direction=direction)
+        with suppress(Breakdown, Stalled):
+            for root in islice(follow_branch(start, 0.1, NOISE**0.5, self._history), _MOST_ROOTS):
+                if root.parameter == 0.1 and root.is_stable:
+                    return root.point
+        return None
+
+    def _settled(self, terms: Terms, point: Point, weight: float) -> tuple[Point, bool]:
+        """Let the population of a smoothed game move, and tell whether it came to rest."""
+        # An epidemic that a smoother game has put out must be able to return.
+        mass = np.maximum(point.mass, _SEED * weight * self._start.mass)
+        seeded = point._replace(mass=mass / mass.sum(axis=1, keepdims=True))
+        try:
+            flow = Flow(with_weight(terms, weight), seeded)
+        except Breakdown as reason:
+            self.reason = str(reason)
+            return point, False
+        is_at_rest = flow.comes_to_rest(self._history)
+        return flow.point, is_at_rest
+
+    def _middling(self) -> Point:
+        """Return the flow's start, with the values of controls in the middle of their ranges."""
+        return evaluated(self.terms, self._start._replace(control=self.terms.middle))
+
+    def _completed(self, guess: Guess) -> Point:
+        """Fill in what a guess leaves out, from what it gives."""
+        terms, point = self.terms, self.last
+        if guess.control is not None:
+            point = point._replace(control=guess.control)
+        for _ in range(_ROUNDS if guess.field is None else 0):
+            point = terms.with_own_fields(point)
+            point = point._replace(mass=(point.mass + long_run(terms, point)) / 2)
+        if guess.field is not None:
+            price = point.field[terms.prices] if guess.price is None else guess.price
+            point = point._replace(field=np.clip(np.append(guess.field, price), *terms.field_range))
+        if guess.value is None:
+            point = evaluated(terms, point)
+        else:
+            point = point._replace(value=guess.value - guess.value[:, :1])
+        if guess.mass is not None:
+            return point._replace(mass=guess.mass)
+        best = point
+        if guess.control is None:
+            with suppress(Breakdown):
+                best = responded(terms, point)
+        return point._replace(mass=long_run(terms, best))
+
+    def _roots_near(self, start: Point) -> Roots:
+        """Try Newton's method with best responses and with mixing; that first if `start` mixes."""
+        terms, has_controls = self.terms, self._guess and self._guess.control is not None
+        is_inside = (terms.low < start.control) & (start.control < terms.high)
+        mixes = has_controls and (is_inside & (terms.choice(start).curvature == 0)).any()
+        if mixes:
+            yield from self._root(start, may_mix=True)
+        with suppress(Breakdown):
+            yield from self._root(responded(terms, start))
+        if not mixes:
+            mass = start.mass if has_controls else long_run(terms, start)
+            yield from self._root(start._replace(mass=mass), may_mix=True)
+
+    def _root(self, point: Point, may_mix: bool = False) -> Roots:
+        """Yield the root that Newton's method finds from a point, if it finds one."""
+        try:
+            yield StationarySystem.at(self.terms, point, may_mix).solved()
+        except (Breakdown, Stalled) as reason:
+            self.reason = str(reason)
+
+
+def long_run(terms: Terms, point: Point) -> Array:
+    """Return the distribution to which a point's controls and mean fields lead, if they stay."""
+    wait = LONGEST_WAIT / terms.scales.rate
+    return after_a_wait(terms.generator(point)[0], terms.system.initial, wait)
