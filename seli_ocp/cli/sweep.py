@@ -13,14 +13,16 @@ from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ..errors import ConvergenceError, InputError, brief
+from ..errors import ConvergenceError, InputError, brief, listing
 from . import output, plot, scenario, terminal
 
 if TYPE_CHECKING:
+    from ..io.scenario import Scenario
     from ..studies.sweeps import Sweep
 
 _MOST_ROWS = 100  # shown when the table is also written to a file
 _CONNECT_SECONDS = 10
+_OF_EVERY_SOLVER = ("tol", "max_seconds", "workers")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -41,6 +43,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="QUANTITY",
         help="add a column at T: qoi or distribution[I] for the population's mean, qoi[3] for one "
         "class; may be repeated",
+    )
+    kind = group.add_mutually_exclusive_group()
+    kind.add_argument("--stationary", action="store_true", help="find stationary equilibria")
+    kind.add_argument("--plan", action="store_true", help="solve the scenario's table [planner]")
+    group.add_argument(
+        "--guess",
+        action="append",
+        default=[],
+        metavar="NAME=VALUE",
+        help="start from these mean fields, controls or levers; may be repeated",
     )
     group.add_argument("--keep", action="store_true", help="save every solution under --out")
     group.add_argument("--cold", action="store_true", help="start no point from its neighbours")
@@ -67,8 +79,10 @@ def run(args: argparse.Namespace) -> int:
         raise InputError(f"--vary takes one or two different parameters, got {brief(args.vary)}")
     if args.keep and args.out is None:
         raise InputError("--keep needs --out, the folder to keep the solutions in")
-    game, options = scenario.load(args)
-    scenario.advise_on_method(game, options, quiet=args.quiet)
+    given = scenario.read(args, plans=args.plan)
+    game, options = given.game, _options(args, given)
+    if args.guess:
+        options["guess"] = scenario.settings(args.guess)
     if args.workers is not None:  # a sweep gives its workers, and a file's, whole points
         options["workers"] = args.workers
     folder = output.prepare_folder(args.out)
@@ -106,6 +120,27 @@ def run(args: argparse.Namespace) -> int:
             f"{first[result.columns[-1]]}"
         )
     return 0
+
+
+def _options(args: argparse.Namespace, given: Scenario) -> dict[str, Any]:
+    """Choose the solver and its options. Those of a file that it does not take are only noted."""
+    from ..solvers.planner.api import solve_planner
+    from ..solvers.stationary import solve_stationary
+
+    if not (args.stationary or args.plan):
+        scenario.advise_on_method(given.game, given.options, quiet=args.quiet)
+        return dict(given.options)
+    flag = "--plan" if args.plan else "--stationary"
+    unused = [name for name in given.options if name not in _OF_EVERY_SOLVER]
+    for name in unused:
+        if getattr(args, name, None) is not None:
+            raise InputError(f"--{name.replace('_', '-')} does not go with {flag}")
+    if unused:
+        terminal.note(f"seli-ocp: {flag} does not use the scenario's {listing(unused)}")
+    options = {name: value for name, value in given.options.items() if name not in unused}
+    if args.plan:
+        return {"solver": solve_planner, **given.planner, **options}
+    return {"solver": solve_stationary, **options}
 
 
 def _axis(setting: str) -> tuple[str, Any]:

@@ -17,7 +17,7 @@ from ..results.solution import Solution
 from ..solvers.api import solve
 from ..solvers.options import METHODS, check_tol
 from ..solvers.planner.api import solve_planner
-from ..studies.discounts import DISCOUNT
+from ..studies.settings import DISCOUNT
 from . import limits
 from .classes import Base, Classes, build_game, example_of
 from .network import read_network

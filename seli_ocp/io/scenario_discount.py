@@ -10,7 +10,7 @@ import casadi as ca
 from ..errors import InputError, brief, naming
 from ..model.game import Game
 from ..model.values import Steps
-from ..studies.discounts import DISCOUNT, has_idle_parameter
+from ..studies.settings import DISCOUNT, has_idle_parameter
 from .expressions import Expression
 from .settings import parameter_value
 

@@ -7,7 +7,7 @@ import numpy as np
 from ..errors import check_name, listing
 from ..games import GALLERY
 from ..model.game import Game
-from ..studies.discounts import DISCOUNT
+from ..studies.settings import DISCOUNT
 from .scenario_discount import is_discounted_by_parameter
 
 _TEXT = """\

@@ -61,8 +61,7 @@ def plot_sweep(
     order = np.ix_(*map(np.argsort, sweep.grid.values()))
     values, failed = sweep[column][order], ~sweep.solved[order]
     grid = {name: np.sort(own) for name, own in sweep.grid.items()}
-    is_final = column in sweep.quantities and column.partition("[")[0] != sweep.quantities[0]
-    label = style.plain(column) + (" at T" if is_final else "")
+    label = style.plain(sweep.title(column))
 
     ax = style.axes(ax)
     name, x = next(iter(grid.items()))

@@ -3,28 +3,49 @@
 from __future__ import annotations
 
 from collections import deque
-from collections.abc import Generator, Sequence
+from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from typing import Any
 
-from ..numerics.executors import LOST
-from ..results.solution import Solution
-from .executors import is_lost
+from ..errors import check_count
+from ..numerics.executors import LOST, Borrowed
+from ..numerics.workers import Workers, usable_cores
 from .grid import Point
-from .points import CRASHED, Job, Record, solve_point
+from .points import CRASHED, Answer, Job, Record, solve_point
 from .prediction import MOST_NEIGHBOURS
+
+_MOST_WORKERS = 4096
+
+
+def choose(executor: Any, workers: int | None) -> tuple[AbstractContextManager[Executor], int]:
+    """Return an executor, which shuts down on exit only if it is ours, and its number of tasks."""
+    if workers is not None:
+        workers = check_count("workers", workers, most=_MOST_WORKERS)
+    if executor is not None:
+        borrowed = Borrowed(executor)
+        return borrowed, workers or borrowed.count_workers()
+    width = workers or usable_cores()
+    return Workers(width) if width > 1 else _InThisProcess(), width
+
+
+class _InThisProcess(Executor):
+    def submit(self, fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
+        future: Future[Any] = Future()
+        future.set_result(fn(*args, **kwargs))
+        return future
 
 
 @dataclass
 class _Chain:
     ahead: deque[Point]
-    behind: deque[tuple[Point, Solution]] = field(
+    behind: deque[tuple[Point, Answer]] = field(
         default_factory=lambda: deque(maxlen=MOST_NEIGHBOURS)
     )
 
-    def neighbours(self, point: Point) -> list[tuple[Point, Solution]]:
-        """The latest solved points that are in line with `point`, or else just the latest."""
+    def neighbours(self, point: Point) -> list[tuple[Point, Answer]]:
+        """Return the latest solved points in line with `point`, or else just the latest."""
         latest = list(self.behind)
         for axis in range(len(point)):
             others = [k for k in range(len(point)) if k != axis]
@@ -36,7 +57,7 @@ class _Chain:
 
 def run_chains(
     job: Job, points: Sequence[Point], executor: Executor, width: int, warm_start: bool
-) -> Generator[tuple[Record, Solution | None], None, None]:
+) -> Generator[tuple[Record, Answer | None], None, None]:
     """Yield each point as it finishes, with `width` under way. A task is a single point."""
     width = min(width, len(points))
     chains = [
@@ -58,7 +79,8 @@ def run_chains(
         while running:
             # Neither a cancelled future nor, on Windows, Ctrl-C would end an endless wait.
             wait(running, timeout=0.5, return_when=FIRST_COMPLETED)
-            for future in [future for future in running if future.done() or is_lost(executor)]:
+            is_lost = isinstance(executor, Borrowed) and executor.is_lost
+            for future in [future for future in running if future.done() or is_lost]:
                 chain, point = running.pop(future)
                 record, solution = _outcome(future, point)
                 if solution is not None and warm_start:
@@ -86,7 +108,7 @@ def _submit(executor: Executor, *arguments: Any) -> Future[Any]:
         return future
 
 
-def _outcome(future: Future[Any], point: Point) -> tuple[Record, Solution | None]:
+def _outcome(future: Future[Any], point: Point) -> tuple[Record, Answer | None]:
     if not future.done():
         return Record(point, CRASHED, f"ConnectionError: {LOST}"), None
     try:

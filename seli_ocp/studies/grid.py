@@ -14,8 +14,7 @@ from ..errors import InputError, brief
 from ..model.draft import Draft
 from ..model.game import Game
 from ..model.values import Steps, numbers
-from .discounts import is_the_rate, set_by_name, settable_names, with_settings
-from .entries import split_entry
+from .settings import LIMIT, is_the_rate, set_by_name, settable_names, split_entry, with_settings
 
 MAX_POINTS = 100_000
 
@@ -25,12 +24,17 @@ Point: TypeAlias = tuple[float, ...]  # a value for each axis
 @dataclass(frozen=True)
 class Axis:
     label: str  # as the user wrote it
-    parameter: str  # or "discount"; see discounts.py
+    parameter: str  # or the discount, or a limit; see settings.py
     entry: int | None  # the one class that it applies to, if not to all
 
 
-def read_grid(game: Game, grid: Any) -> tuple[tuple[Axis, ...], list[list[float]]]:
-    """Check a user's grid; return its axes, and the values along each."""
+def read_grid(
+    game: Game, grid: Any, limits: Sequence[str] = ()
+) -> tuple[tuple[Axis, ...], list[list[float]]]:
+    """Check a user's grid; return its axes, and the values along each.
+
+    `limits` are the names of a planner's caps and totals.
+    """
     if not isinstance(grid, Mapping) or len(grid) not in (1, 2):
         raise InputError(
             "grid must map one or two parameters to their values, such as "
@@ -41,7 +45,7 @@ def read_grid(game: Game, grid: Any) -> tuple[tuple[Axis, ...], list[list[float]
         if not is_list or getattr(given, "ndim", 1) != 1:
             raise InputError(f"the grid needs a list of values for {label}, got {brief(given)}")
     check_size([len(given) for given in grid.values()])
-    axes = tuple(_axis(game, label) for label in grid)
+    axes = tuple(_axis(game, label, limits) for label in grid)
     if len({(axis.parameter, axis.entry) for axis in axes}) < len(axes):
         raise InputError(f"{axes[0].label} and {axes[1].label} are the same parameter")
     return axes, [_values(game, axis, grid[axis.label]) for axis in axes]
@@ -53,7 +57,7 @@ def check_size(lengths: Sequence[int]) -> None:
 
 
 def chain(values: Sequence[Sequence[float]]) -> list[Point]:
-    """Every point, each beside the one before: to and fro along the longer axis."""
+    """Order the points so that each is beside the one before: to and fro along the longer axis."""
     if len(values) == 1:
         return [(x,) for x in sorted(values[0])]
     if len(values[0]) > len(values[1]):
@@ -63,8 +67,8 @@ def chain(values: Sequence[Sequence[float]]) -> list[Point]:
 
 
 def game_at(game: Game, axes: Sequence[Axis], point: Point) -> Game:
-    """Settings for all classes come first, so that one class's entry can override them."""
-    pairs = list(zip(axes, point, strict=True))
+    """Return the game at a point. One class's entry overrides a setting for all classes."""
+    pairs = [pair for pair in zip(axes, point, strict=True) if LIMIT not in pair[0].parameter]
     settings: dict[str, Any] = {axis.parameter: x for axis, x in pairs if axis.entry is None}
     entries: dict[str, dict[int, float]] = {}
     for axis, x in pairs:
@@ -85,10 +89,21 @@ def game_at(game: Game, axes: Sequence[Axis], point: Point) -> Game:
     return with_settings(game, settings)
 
 
-def _axis(game: Game, label: Any) -> Axis:
-    name, entry = split_entry(game, label, "parameter", settable_names(game))
-    if name == "horizon" and entry is not None:
-        raise InputError(f"all classes share the horizon, so sweep 'horizon', not {label!r}")
+def options_at(options: Mapping[str, Any], axes: Sequence[Axis], point: Point) -> dict[str, Any]:
+    """Return a solver's options with the limits that a point gives to caps and totals."""
+    swept = {axis.parameter: x for axis, x in zip(axes, point, strict=True)}
+    return dict(options) | {
+        kind: {name: (term, swept.get(name + LIMIT, x)) for name, (term, x) in limits.items()}
+        for kind, limits in options.items()
+        if kind in ("caps", "totals")
+    }
+
+
+def _axis(game: Game, label: Any, limits: Sequence[str]) -> Axis:
+    names = *settable_names(game), *(name + LIMIT for name in limits)
+    name, entry = split_entry(game, label, "parameter", names)
+    if (name == "horizon" or LIMIT in name) and entry is not None:
+        raise InputError(f"all classes share the {name}, so sweep {name!r}, not {label!r}")
     if name == "share" and entry is None:
         raise InputError("shares must sum to 1, so sweep one class's, such as 'share[0]'")
     if entry is not None and name in game.parameters and game.varies_in_time(name):
@@ -106,8 +121,9 @@ def _values(game: Game, axis: Axis, given: Any) -> list[float]:
         raise InputError(f"the grid has {axis.label} = {distinct[counts.argmax()]:g} twice")
     is_flag = axis.parameter in game.parameters and game.spec.parameters[axis.parameter].is_flag
     draft = Draft(game.spec)
-    for value in distinct if is_flag else distinct[[0, -1]]:
-        set_by_name(game, draft, axis.parameter, value)
+    if LIMIT not in axis.parameter:
+        for value in distinct if is_flag else distinct[[0, -1]]:
+            set_by_name(game, draft, axis.parameter, value)
     return (values + 0.0).tolist()  # no negative zero
 
 

@@ -10,30 +10,35 @@ import hashlib
 import json
 import math
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import casadi as ca
 import numpy as np
 
 from ..errors import InputError, brief
 from ..files import user_path
 from ..model.formulas import Formulas
 from ..model.game import Game
+from ..model.values import Steps
 from ..results.solution import Solution
 from .grid import Point
-from .points import INVALID, NOT_CONVERGED, SOLVED, Job, Record
+from .points import INVALID, NOT_CONVERGED, SOLVED, Answer, Job, Record
 
 _OPENING = b'{"scenario": "'
 _LONGEST_LINE = 1 << 24
 # Folders exist whose fingerprint is of dense matrices. Beyond this, a solve took over 15 GB.
 _ONCE_DENSE = 500
+# A result that is given as an option is known by samples of it. They are rounded, as a program that
+# resumes a sweep may have solved for that result again.
+_SAMPLE_TIMES, _SAMPLE_DECIMALS = 17, 6
 
 
-def fingerprint(game: Game, job: Job) -> str:
-    """Of everything that a point's record depends on, except the point itself."""
+def fingerprint(game: Game, job: Job, options: Mapping[str, Any]) -> str:
+    """Hash everything that a point's record depends on, except the point itself."""
     system = game.system
     formulas = system.equations.formulas
     if formulas.is_sparse and len(game.states) <= _ONCE_DENSE:
@@ -44,12 +49,22 @@ def fingerprint(game: Game, job: Job) -> str:
         [system.table, system.initial, game.class_names],
         [(axis.parameter, axis.entry) for axis in job.axes],
         job.columns,
-        dict(job.options),
+        dict(options) | ({} if job.solver == "solve" else {"solver": job.solver}),
     ]
-    text = json.dumps(
-        facts, sort_keys=True, default=lambda value: np.asarray(value, float).tolist()
-    )
+    text = json.dumps(facts, sort_keys=True, default=_as_json)
     return hashlib.sha256(text.encode()).hexdigest()[:32]
+
+
+def _as_json(value: Any) -> Any:
+    if isinstance(value, ca.SX):
+        return ca.Function("term", ca.symvar(value), [value]).serialize()
+    if isinstance(value, Steps):
+        return vars(value)
+    if isinstance(value, Answer):
+        at = [np.linspace(0, value.horizon, _SAMPLE_TIMES)] if isinstance(value, Solution) else []
+        samples = value.mean_field(value.mean_fields, *at), value.control(value.controls, *at)
+        return [np.round(x, _SAMPLE_DECIMALS) + 0.0 for x in (*samples, value.cost)]
+    return np.asarray(value, float).tolist()
 
 
 @dataclass(frozen=True)
@@ -71,7 +86,7 @@ class Journal:
         return self.folder / "solutions" / f"{'_'.join(map(repr, point))}.npz"
 
     def resume(self, job: Job) -> dict[Point, Record]:
-        """The points that need not be solved again. One whose worker crashed is not among them."""
+        """Read the points that need not be solved again. A crashed one is not among them."""
         records = {}
         with self._reporting():
             (self.folder / "solutions" if job.keep else self.folder).mkdir(
@@ -93,7 +108,7 @@ class Journal:
                     stream.write(b"\n")
         return records
 
-    def add(self, record: Record, solution: Solution | None) -> None:
+    def add(self, record: Record, solution: Answer | None) -> None:
         if solution is not None:
             solution.save(self.solution_path(record.point))
         entry = {"scenario": self.scenario, **vars(record)}

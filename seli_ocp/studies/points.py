@@ -3,27 +3,37 @@
 from __future__ import annotations
 
 import math
-import pickle
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from ..errors import ConvergenceError, InputError
 from ..model.game import Game
+from ..model.spec import Spec, unpacked
 from ..numerics import interrupts, memory
 from ..numerics.executors import ONE_AT_A_TIME, check_release
-from ..results.files.export import quantities
 from ..results.files.tabulate import stored_curves
 from ..results.solution import Solution
-from ..solvers.api import solve
-from .entries import split_entry
-from .grid import Axis, Point, game_at
-from .prediction import predict
+from ..results.stationary_solution import StationarySolution
+from ..solvers.api import evaluate, solve
+from ..solvers.planner.api import solve_planner
+from ..solvers.stationary import solve_stationary
+from .grid import Axis, Point, game_at, options_at
+from .prediction import predict, stretched
+from .settings import split_entry
 
+Answer: TypeAlias = Solution | StationarySolution
+
+SOLVERS: dict[str, Callable[..., Answer]] = {
+    "solve": solve,
+    "solve_stationary": solve_stationary,
+    "solve_planner": solve_planner,
+    "evaluate": evaluate,
+}
 SOLVED, NOT_CONVERGED, INVALID, CRASHED = "solved", "not converged", "invalid", "crashed"
 FIGURES = ("error_estimate", "exploitability", "iterations", "seconds")
 
@@ -38,10 +48,12 @@ class Column(NamedTuple):
 class Job:
     """What every point of one sweep shares."""
 
-    game: bytes  # pickled once, and unpickled once in each process
+    solver: str  # one of SOLVERS
+    # The game's definition and the solver's options. A planner's terms use the game's symbols, so
+    # the two are packed together, and unpacked once in each process.
+    problem: bytes
     axes: tuple[Axis, ...]
     columns: tuple[Column, ...]
-    options: Mapping[str, Any]
     keep: bool
     version: str
 
@@ -56,24 +68,29 @@ class Record:
 
 
 def own_name(game: Game, name: str) -> str:
-    """The name of one of the table's own columns, which gives way to any that the game uses."""
+    """Name one of the table's own columns, adding underscores while the game uses that name."""
     while name in game.spec.symbols():
         name += "_"
     return name
 
 
-def read_columns(game: Game, report: Any) -> tuple[Column, ...]:
-    """The mean cost and the mean fields, and then what the user asks for."""
+def read_columns(
+    game: Game, report: Any, levers: Sequence[str], limits: Sequence[str]
+) -> tuple[Column, ...]:
+    """List the columns: the mean cost, the mean fields, and then what the user asks for."""
+    prices = [f"shadow_price[{name}]" for name in (*game.budgets, *limits)]
+    shared = {*game.mean_fields, *prices[len(game.budgets) :]}
     states = [f"{kind}[{state}]" for kind in ("distribution", "value") for state in game.states]
     cost = own_name(game, "cost")
-    names = [cost, *game.mean_fields, *game.controls, *states, *game.outputs]
+    names = [cost, *game.mean_fields, *game.controls, *states, *game.outputs, *levers, *prices]
     if isinstance(report, str) or not isinstance(report, Sequence):
         report = [report]
     columns = {}
     for label in (cost, *game.mean_fields, *report):
         name, entry = split_entry(game, label, "quantity", names)
-        if name in game.mean_fields and entry is not None:
-            raise InputError(f"all classes share a mean field, so report {name!r}, not {label!r}")
+        if name in shared and entry is not None:
+            what = "a mean field" if name in game.mean_fields else "a planner's limit"
+            raise InputError(f"all classes share {what}, so report {name!r}, not {label!r}")
         columns[label] = Column(label, name, entry)
     return tuple(columns.values())
 
@@ -81,17 +98,15 @@ def read_columns(game: Game, report: Any) -> tuple[Column, ...]:
 @interrupts.watched()
 @memory.reported()
 def solve_point(
-    job: Job, point: Point, neighbours: Sequence[tuple[Point, Solution]]
-) -> tuple[Record, Solution | None]:
-    """`neighbours` are solved points on one line through this one, nearest first."""
+    job: Job, point: Point, neighbours: Sequence[tuple[Point, Answer]]
+) -> tuple[Record, Answer | None]:
+    """Solve one point. `neighbours` are solved points on a line through it, nearest first."""
     check_release(job.version)
     with ONE_AT_A_TIME:
         started = time.perf_counter()
         solution, status, message = None, SOLVED, ""
         try:
-            solution = _solve(
-                game_at(_unpickled(job.game), job.axes, point), job, point, neighbours
-            )
+            solution = _solve(job, point, neighbours)
         except ConvergenceError as error:
             solution, status, message = error.best, NOT_CONVERGED, str(error)
         except InputError as error:
@@ -102,41 +117,67 @@ def solve_point(
         if solution is not None:
             figures["error_estimate"] = float(solution.certificate.error_estimate)
             figures["exploitability"] = float(solution.certificate.exploitability)
+        if isinstance(solution, Solution):
             figures["iterations"] = solution.iterations
         if solution is None or status != SOLVED:
             return Record(point, status, message, figures=figures), None
         record = Record(point, status, results=_results(solution, job.columns), figures=figures)
-        # Without its game, a solution travels as plain arrays.
-        stored = stored_curves(solution) if job.keep else {}
-        names = solution.parameters
-        return record, replace(solution, game=None, stored=stored, stored_parameters=names)
+        # The next plan starts from this one's levers, which are among the stored curves.
+        return record, without_game(solution, job.keep or job.solver == "solve_planner")
+
+
+def without_game(result: Answer, keeps_terms: bool) -> Answer:
+    """Reduce a result to plain arrays. If it `keeps_terms`, they include outputs and parameters."""
+    if not isinstance(result, Solution):
+        return replace(result, game=None)
+    stored = stored_curves(result) if keeps_terms else {}
+    return replace(result, game=None, stored=stored, stored_parameters=result.parameters)
 
 
 @lru_cache(maxsize=2)
-def _unpickled(game: bytes) -> Game:
-    return pickle.loads(game)
+def _unpacked(problem: bytes) -> tuple[Game, dict[str, Any]]:
+    definition, options = unpacked(problem)
+    return Game(Spec(**definition)), options
 
 
-def _solve(
-    game: Game, job: Job, point: Point, neighbours: Sequence[tuple[Point, Solution]]
-) -> Solution:
-    if neighbours:
+def _solve(job: Job, point: Point, neighbours: Sequence[tuple[Point, Any]]) -> Answer:
+    game, options = _unpacked(job.problem)
+    game, options = game_at(game, job.axes, point), options_at(options, job.axes, point)
+
+    def starting_from(guess: Any) -> Answer:
+        if job.solver == "solve_planner" and isinstance(guess, Solution):
+            guess = stretched(guess, game.horizon)
+        return SOLVERS[job.solver](game, **options | ({} if guess is None else {"guess": guess}))
+
+    if neighbours and job.solver != "evaluate":
         offsets = [math.fsum(np.subtract(at, point)) for at, _ in neighbours]
-        guess = predict([solution for _, solution in neighbours], offsets)
+        solved = [solution for _, solution in neighbours]
         try:
-            return solve(game, guess=guess, **job.options)
+            return starting_from(predict(solved, offsets) if job.solver == "solve" else solved[0])
         except ConvergenceError:
-            pass  # the branch may have ended, so no point fails without a cold start
-    return solve(game, **job.options)
+            pass  # the branch may have ended, so no point fails without a fresh start
+    return starting_from(options.get("guess"))
 
 
-def _results(solution: Solution, columns: Sequence[Column]) -> dict[str, float]:
-    final = quantities(solution, np.array(solution.horizon), np.arange(solution.classes))
-    final[columns[0].quantity] = solution.class_costs
+def _results(result: Answer, columns: Sequence[Column]) -> dict[str, float]:
+    """Read the columns from a result: at the horizon, unless the result is stationary."""
+    at = (result.horizon,) if isinstance(result, Solution) else ()
+    readers: dict[str, Callable[..., Any]] = {
+        **dict.fromkeys(result.parameters, result.parameter),
+        **dict.fromkeys(result.mean_fields, result.mean_field),
+        **dict.fromkeys(result.controls, result.control),
+        **dict.fromkeys(result.outputs, result.output),
+    }
     results = {}
     for label, name, entry in columns:
-        values = final[name]
-        if values.ndim:
-            values = solution.share @ values if entry is None else values[entry]
+        kind, _, inner = name.removesuffix("]").partition("[")
+        if name == columns[0].quantity:
+            values = result.cost if entry is None else result.class_costs
+        elif inner and kind == "shadow_price":
+            values = result.shadow_prices[inner]
+        else:
+            values = getattr(result, kind)(inner, *at) if inner else readers[name](name, *at)
+        if np.ndim(values):
+            values = result.share @ values if entry is None else np.asarray(values)[entry]
         results[label] = float(values)
     return results

@@ -26,9 +26,9 @@ _PROBES = np.linspace(0.0, 1.0, 5)[1:]
 
 
 def predict(neighbours: Sequence[Solution], offsets: Sequence[float]) -> Solution:
-    """`offsets` are the neighbours' parameter values less the wanted one, nearest first.
+    """Extrapolate the neighbours' curves. Nothing else in the returned solution means anything.
 
-    Only the curves of what is returned mean anything.
+    `offsets` are the neighbours' parameter values less the wanted one, nearest first.
     """
     nearest = neighbours[0]
     knots = _knots(neighbours)
@@ -67,8 +67,17 @@ def predict(neighbours: Sequence[Solution], offsets: Sequence[float]) -> Solutio
     return replace(nearest, curves=curves)
 
 
+def stretched(plan: Solution, horizon: float) -> Solution:
+    """Stretch the controls and levers of a plan that has no game over another horizon."""
+    value, control = (
+        curve.stretched(horizon) for curve in (plan.curves.value, plan.curves.control)
+    )
+    stored = {name: curve.stretched(horizon) for name, curve in plan.stored.items()}
+    return replace(plan, curves=replace(plan.curves, value=value, control=control), stored=stored)
+
+
 def _knots(neighbours: Sequence[Solution]) -> Array:
-    """Times that correspond, a row for each neighbour: 0, some junctions, and T.
+    """Match times, in a row for each neighbour: 0, some junctions, and T.
 
     Fewer neighbours are used if that lets all the nearest one's junctions be among them.
     """
@@ -82,7 +91,7 @@ def _knots(neighbours: Sequence[Solution]) -> Array:
 
 
 def _shared_knots(neighbours: Sequence[Solution]) -> Array:
-    """Leaves out a class whose junctions come or go, and a junction that passes another."""
+    """Match the junctions, except in a class that gains or loses one, and where two pass."""
     horizons = np.array([solution.horizon for solution in neighbours])
     tracks = [
         track
@@ -98,7 +107,7 @@ def _shared_knots(neighbours: Sequence[Solution]) -> Array:
 
 
 def _weights(neighbours: Sequence[Solution], offsets: Array, knots: Array) -> Array:
-    """Lagrange's, taking one more neighbour for as long as that changes less and less."""
+    """Return Lagrange's weights, adding neighbours while each changes the prediction less."""
     samples = []
     for solution, own in zip(neighbours, knots, strict=False):
         t = own[:-1, None] + np.diff(own)[:, None] * _PROBES

@@ -26,7 +26,7 @@ from ..results.tables import solution_table
 from ..solvers.api import solve
 from ..solvers.options import check_game, check_tol
 from ..solvers.progress import Descent, check_progress, reporting
-from .discounts import with_settings
+from .settings import with_settings
 
 _MOST_WINDOWS = 10_000
 

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import inspect
 import itertools
 import math
 import os
 import pickle
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import closing, suppress
+from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -16,22 +15,23 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..errors import ConvergenceError, InputError, check_count, check_name, check_positive
+from ..errors import InputError, check_count, check_name
 from ..files import write_csv
 from ..model.game import Game
+from ..model.spec import packed
 from ..numerics import Array, memory
 from ..results.files.export import data_frame
-from ..results.solution import Solution, load
+from ..results.solution import load
 from ..solvers.api import solve
-from ..solvers.options import METHODS, check_game, check_tol
+from ..solvers.options import check_game
 from ..solvers.progress import check_progress, reporting
 from ..text import few_rows, html_table, shortened
 from ..version import __version__
-from .chains import run_chains
-from .executors import choose
+from .chains import choose, run_chains
 from .grid import Point, chain, read_grid
 from .journal import Journal, fingerprint
-from .points import FIGURES, SOLVED, Job, Record, own_name, read_columns
+from .points import FIGURES, SOLVED, Answer, Job, Record, own_name, read_columns
+from .sweep_options import portable_options, solver_name, try_options
 
 _MOST_QUANTITIES = 5  # columns of results that fit a notebook beside the grid and the status
 _LONGEST_MESSAGE = 300  # letters
@@ -49,8 +49,8 @@ class Sweep:
     grid : dict of numpy.ndarray
         Each parameter's values, in the order given.
     quantities : tuple of str
-        The names of the columns that hold results: the cost, the mean fields at T and the entries
-        of `report`. These columns are NaN where a point failed.
+        The names of the columns that hold results: the cost, the mean fields and the entries of
+        `report`. These columns are NaN where a point failed.
     solved : numpy.ndarray
         Whether each point met `tol`, in the shape of a column.
     resumed : int
@@ -62,7 +62,8 @@ class Sweep:
     solved: Array
     resumed: int
     _table: dict[str, Array]
-    _solutions: Mapping[Point, Solution | Path] | None
+    _solutions: Mapping[Point, Answer | Path] | None
+    _final: frozenset[str]  # the columns that are taken at the horizon
 
     def __repr__(self) -> str:
         count = f"{self.solved.sum()} of {self.solved.size}"
@@ -104,7 +105,14 @@ class Sweep:
         """
         return tuple(self._table)
 
-    def solution(self, *index: int) -> Solution:
+    def title(self, column: str) -> str:
+        """Describe a column for a plot.
+
+        :meta private:
+        """
+        return f"{column} at T" if column in self._final else column
+
+    def solution(self, *index: int) -> Any:
         """The solution at one point, if the sweep had `keep=True`.
 
         Parameters
@@ -114,7 +122,7 @@ class Sweep:
 
         Returns
         -------
-        Solution
+        Solution or StationarySolution
             Its `game` is None.
 
         Raises
@@ -166,8 +174,10 @@ def sweep(
     game: Game,
     grid: Mapping[str, ArrayLike],
     *,
-    method: str = "direct",
+    solver: Callable[..., Any] = solve,
+    method: str | None = None,
     tol: float = 1e-8,
+    guess: Any = None,
     report: str | Sequence[str] = (),
     keep: bool = False,
     out: str | os.PathLike[str] | None = None,
@@ -188,21 +198,28 @@ def sweep(
     grid : dict
         From one or two parameters to their values. The key "delay" sets that parameter in every
         class; "delay[3]" sets it in one, given by its index from 0 or by its name. "discount" is
-        the game's discount, unless the game has a parameter of that name.
-    method : {"direct", "indirect", "sweep"}, default "direct"
-        As for `solve`. "indirect" is the fastest.
+        the game's discount, unless the game has a parameter of that name. "spread.limit" is the
+        limit of a planner's cap or total named "spread".
+    solver : function, default `solve`
+        What to call at each point: `solve`, `solve_stationary`, `solve_planner` or `evaluate`.
+    method : {"direct", "indirect", "sweep"}, optional
+        As for `solve`, whose default is "direct". "indirect" is the fastest.
     tol : float, default 1e-8
-        As for `solve`, at each point.
+        As for the solver, at each point.
+    guess : result or dict, optional
+        As for the solver. Every point that has no solved neighbour starts from it, so it chooses
+        the branch of equilibria. A dict may hold numbers and `Steps`, but no functions.
     report : str or sequence of str, optional
-        More columns, taken at the horizon: a control, an output, "distribution[STATE]" or
-        "value[STATE]". "qoi" is the population's mean, and "qoi[3]" or "cost[3]" is one class's.
+        More columns, taken at the horizon: a control, an output, a lever, "distribution[STATE]",
+        "value[STATE]" or "shadow_price[NAME]". "qoi" is the population's mean, and "qoi[3]" or
+        "cost[3]" is one class's.
     keep : bool, default False
         Keep every solution, for `Sweep.solution`: in memory or, with `out`, as a result file in
         that folder's `solutions/`.
     out : str or path-like, optional
         A folder to which points are written as they finish. The same sweep resumes from it.
     warm_start : bool, default True
-        Start each point from its solved neighbours. If false, each point gives what `solve` gives.
+        Start each point from its solved neighbours. If false, each point is solved by itself.
     workers : int, optional
         How many points to solve at once; by default, one for each core or Dask worker. With 1 and
         no executor, the points are solved in this process.
@@ -212,7 +229,7 @@ def sweep(
         True shows a bar in a notebook or on a terminal, and nothing if standard error is piped.
         A function is called as `progress(done, total)` at the start and after each point.
     **options
-        Any other arguments of `solve`, apart from `guess`.
+        Any other arguments of the solver, such as a planner's `levers` or `evaluate`'s `policy`.
 
     Returns
     -------
@@ -231,19 +248,25 @@ def sweep(
     >>> study = so.sweep(so.seli(), grid, method="indirect", tol=1e-5, workers=1)
     >>> study["theta"].round(4)
     array([0.0038, 0.0086])
+    >>> grid = {"crowding_cost": [2, 3]}
+    >>> so.sweep(so.games.entry(), grid, solver=so.solve_stationary, workers=1)["inside"].round(4)
+    array([0.45, 0.3 ])
     """
-    axes, values = read_grid(check_game(game), grid)
-    options = _checked_options(game, method, tol, options)
+    name, given = solver_name(solver), options | {"method": method, "tol": tol, "guess": guess}
+    options = portable_options(check_game(game), name, given, sweep)
+    limits = [*options.get("caps", ()), *options.get("totals", ())]
+    axes, values = read_grid(game, grid, limits)
+    try_options(game, name, options, axes, values)
     place, width = choose(executor, workers)
     check_progress(progress, "(done, total)")
-    columns = read_columns(game, report)
-    job = Job(pickle.dumps(game), axes, columns, options, bool(keep), __version__)
-    journal = None if out is None else Journal.of(out, fingerprint(game, job))
+    columns = read_columns(game, report, [*options.get("levers", ())], limits)
+    job = Job(name, packed((vars(game.spec), options)), axes, columns, bool(keep), __version__)
+    journal = None if out is None else Journal.of(out, fingerprint(game, job, options))
     records = journal.resume(job) if journal else {}
     points = chain(values)
     pending = [point for point in points if point not in records]
     resumed = len(points) - len(pending)
-    kept: dict[Point, Solution | Path] = {}
+    kept: dict[Point, Answer | Path] = {}
     with (
         reporting(progress, "Sweeping", _describe) as count,
         place as pool,
@@ -264,6 +287,8 @@ def sweep(
     if keep and journal:
         kept = {point: journal.solution_path(point) for point in points}
     table = _table(game, job, values, records)
+    timeless = columns[0].quantity, "shadow_price"
+    final = [x.label for x in columns if x.quantity.partition("[")[0] not in timeless]
     return Sweep(
         grid={axis.label: np.array(own) for axis, own in zip(axes, values, strict=True)},
         quantities=tuple(column.label for column in columns),
@@ -271,6 +296,7 @@ def sweep(
         resumed=resumed,
         _table=table,
         _solutions=kept if keep else None,
+        _final=frozenset(() if name == "solve_stationary" else final),
     )
 
 
@@ -278,36 +304,14 @@ def _describe(done: int, total: int) -> tuple[float, str]:
     return done / total, f"{done}/{total} points"
 
 
-def _check_room(solution: Solution, count: int) -> None:
-    """For `count` solutions like this one."""
-    c = solution.curves
-    curves = c.field, c.mass, c.value, c.control, *solution.stored.values()
+def _check_room(solution: Answer, count: int) -> None:
+    """Refuse to keep `count` solutions like this one if they would not fit in memory."""
     memory.require(
-        count * sum(curve.coefficients.size for curve in curves),
+        count * len(pickle.dumps(solution)) / np.dtype(float).itemsize,
         f"keeping {count:,} solutions (classes: {solution.classes:,}; "
         f"states: {len(solution.states):,})",
         "give out= to keep them in files, or report= what you need",
     )
-
-
-def _checked_options(game: Game, method: str, tol: float, given: dict[str, Any]) -> dict[str, Any]:
-    """Refuse a bad option now, not once at every point."""
-    options: dict[str, Any] = {
-        "method": check_name("method", method, METHODS),
-        "tol": check_tol(tol),
-    }
-    known = {*inspect.signature(solve).parameters, *inspect.signature(sweep).parameters}
-    for name in given:
-        check_name("option", name, sorted(known - {"game", "grid", "guess", "options"}))
-    given = {name: value for name, value in given.items() if value is not None}
-    if "max_seconds" in given:
-        check_positive("max_seconds", given["max_seconds"])
-    if given.keys() - {"max_seconds"}:
-        # Given no time, `solve` checks its arguments and stops.
-        trial: dict[str, Any] = options | given | {"max_seconds": 1e-9}
-        with suppress(ConvergenceError):
-            solve(game, **trial)
-    return options | given
 
 
 def _table(

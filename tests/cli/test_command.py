@@ -13,7 +13,7 @@ import pytest
 import seli_ocp as so
 from seli_ocp.cli import main, terminal
 from seli_ocp.io.scenario import Scenario
-from seli_ocp.studies.executors import choose
+from seli_ocp.studies.chains import choose
 
 QUICK = ["--method", "indirect", "--tol", "1e-6"]
 ODD_NAMES = ["=1+1", "$x_$ [red]"]

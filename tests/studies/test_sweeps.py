@@ -133,7 +133,7 @@ def test_a_failed_warm_start_is_tried_again_cold(monkeypatch):
             raise so.ConvergenceError("lost the branch")
         return so.solve(game, **options)
 
-    monkeypatch.setattr(points, "solve", solve)
+    monkeypatch.setitem(points.SOLVERS, "solve", solve)
     assert so.sweep(decay(), {"rate": [1, 2]}, **QUICK)["left"] == pytest.approx(np.exp([-1, -2]))
 
 

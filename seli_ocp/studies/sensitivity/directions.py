@@ -13,7 +13,7 @@ from ...model.game import Game
 from ...model.values import Steps
 from ...numerics import Array
 from ...numerics.sparse import Matrices, columns_of
-from ..entries import split_entry
+from ..settings import split_entry
 
 _HORIZON = 0  # its column in the table of numbers
 

@@ -1,23 +1,46 @@
-"""What the name "discount" stands for where a study sets values by name.
+"""The names by which studies set a game's numbers, such as "delay", "delay[3]" and "discount".
 
-If the game gives that name to something of its own, such as a parameter, it means that. Otherwise
-it means the rate of `Game.with_discount`.
+"delay" is that parameter in all classes, and "delay[3]" is one class's entry of it. "discount" is
+the rate of `Game.with_discount`, unless the game gives that name to something of its own.
+"spread.limit" is the limit of a planner's cap or total named "spread".
 """
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import re
+from collections.abc import Mapping, Sequence
 from dataclasses import fields
 from typing import Any
 
 import casadi as ca
 
-from ..errors import InputError
+from ..errors import InputError, brief, check_name
 from ..model import edits
 from ..model.draft import Draft
 from ..model.game import Game
 
 DISCOUNT = "discount"
+LIMIT = ".limit"  # follows the name of a cap or a total
+
+
+def split_entry(game: Game, label: Any, kind: str, names: Sequence[str]) -> tuple[str, int | None]:
+    """Read "name", or "name[class]" with a class's index from 0 or its name."""
+    if isinstance(label, str) and label not in names:
+        for name in sorted(names, key=len, reverse=True):
+            if label.startswith(f"{name}[") and label.endswith("]"):
+                return name, _class_index(game, label, label[len(name) + 1 : -1])
+    return check_name(kind, label, names), None
+
+
+def _class_index(game: Game, label: str, text: str) -> int:
+    if re.fullmatch(r"\s*[0-9]{1,9}\s*", text) and int(text) < game.classes:
+        return int(text)
+    if game.class_names.count(text) == 1:
+        return game.class_names.index(text)
+    raise InputError(
+        f"{brief(label)} must name one class: by an index from 0 to {game.classes - 1}, "
+        f"or by one of {brief(game.class_names)}"
+    )
 
 
 def is_the_rate(game: Game, name: str) -> bool:
@@ -30,7 +53,7 @@ def settable_names(game: Game) -> tuple[str, ...]:
 
 
 def set_by_name(game: Game, draft: Draft, name: str, value: Any) -> None:
-    """Edit a draft of `game`."""
+    """Set a parameter or the discount in a draft of `game`."""
     if is_the_rate(game, name):
         edits.set_discount(draft, value)
         return
@@ -44,7 +67,7 @@ def set_by_name(game: Game, draft: Draft, name: str, value: Any) -> None:
 
 
 def with_settings(game: Game, values: Mapping[str, Any]) -> Game:
-    """As `Game.with_parameters`, for any of `settable_names`."""
+    """Return the game with these values, which may include the discount."""
     if DISCOUNT not in values:
         return game.with_parameters(**values)
     draft = Draft(game.spec)
