@@ -16,9 +16,8 @@ from ..model.game import Game
 from ..model.spec import Spec, unpacked
 from ..numerics import interrupts, memory
 from ..numerics.executors import ONE_AT_A_TIME, check_release
-from ..results.files.tabulate import stored_curves
 from ..results.solution import Solution
-from ..results.stationary_solution import StationarySolution
+from ..results.stationary import StationarySolution
 from ..solvers.api import evaluate, solve
 from ..solvers.planner.api import solve_planner
 from ..solvers.stationary import solve_stationary
@@ -130,7 +129,7 @@ def without_game(result: Answer, keeps_terms: bool) -> Answer:
     """Reduce a result to plain arrays. If it `keeps_terms`, they include outputs and parameters."""
     if not isinstance(result, Solution):
         return replace(result, game=None)
-    stored = stored_curves(result) if keeps_terms else {}
+    stored = result.without_game().stored if keeps_terms else {}
     return replace(result, game=None, stored=stored, stored_parameters=result.parameters)
 
 

@@ -16,12 +16,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..errors import InputError, check_count, check_name
-from ..files import write_csv
+from ..files import data_frame, write_csv
 from ..model.game import Game
 from ..model.spec import packed
 from ..numerics import Array, memory
-from ..results.files.export import data_frame
-from ..results.solution import load
+from ..results.loading import load
 from ..solvers.api import solve
 from ..solvers.options import check_game
 from ..solvers.progress import check_progress, reporting
