@@ -158,7 +158,7 @@ def _solve(job: Job, point: Point, neighbours: Sequence[tuple[Point, Any]]) -> A
     return starting_from(options.get("guess"))
 
 
-def _results(result: Answer, columns: Sequence[Column]) -> dict[str, float]:
+def _results(result: Any, columns: Sequence[Column]) -> dict[str, float]:
     """Read the columns from a result: at the horizon, unless the result is stationary."""
     at = (result.horizon,) if isinstance(result, Solution) else ()
     readers: dict[str, Callable[..., Any]] = {

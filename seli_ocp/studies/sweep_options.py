@@ -39,6 +39,8 @@ def portable_options(
     known = {*own, *inspect.signature(sweep).parameters} - {"game", "grid", "options"}
     options = {check_name("option", name, sorted(known)): x for name, x in given.items()}
     options = {name: x for name, x in options.items() if x is not None}
+    if check_name("method", given["method"], METHODS) == "direct" and solver != "solve":
+        del options["method"]  # the default of `sweep`
     for name in options.keys() - own.keys():
         raise InputError(f"{solver} takes no {name}, so a sweep of it takes none")
     if solver == "evaluate" and "policy" not in options:
@@ -46,8 +48,6 @@ def portable_options(
     options["tol"] = check_tol(options.get("tol"))
     if "max_seconds" in options:
         check_positive("max_seconds", options["max_seconds"])
-    if solver == "solve":
-        check_name("method", options.setdefault("method", "direct"), METHODS)
     for name in options.keys() & {"guess", "policy"}:
         options[name] = _portable_curves(name, options[name])
     return options | (_planner_terms(game, options) if solver == "solve_planner" else {})

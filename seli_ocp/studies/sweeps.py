@@ -174,7 +174,7 @@ def sweep(
     grid: Mapping[str, ArrayLike],
     *,
     solver: Callable[..., Any] = solve,
-    method: str | None = None,
+    method: str = "direct",
     tol: float = 1e-8,
     guess: Any = None,
     report: str | Sequence[str] = (),
@@ -201,8 +201,8 @@ def sweep(
         limit of a planner's cap or total named "spread".
     solver : function, default `solve`
         What to call at each point: `solve`, `solve_stationary`, `solve_planner` or `evaluate`.
-    method : {"direct", "indirect", "sweep"}, optional
-        As for `solve`, whose default is "direct". "indirect" is the fastest.
+    method : {"direct", "indirect", "sweep"}, default "direct"
+        As for `solve`. "indirect" is the fastest. The other solvers have only one method.
     tol : float, default 1e-8
         As for the solver, at each point.
     guess : result or dict, optional

@@ -97,7 +97,7 @@ def test_a_fixed_policy():
         ({"wage": [1]}, {"guess": {"lft": 0.5}}, "did you mean 'left'"),
         ({"wage": [1]}, {"guess": {"left": np.exp}}, "cannot hold a function"),
         ({"wage": [1]}, {"solver": so.evaluate}, "needs policy="),
-        ({"wage": [1]}, {"solver": so.solve_stationary, "method": "direct"}, "takes no method"),
+        ({"wage": [1]}, {"solver": so.solve_stationary, "method": "indirect"}, "takes no method"),
         ({"horizon": [1]}, {"solver": so.solve_stationary}, "has no horizon"),
         ({"pump": [1]}, PLAN, "pump is a lever"),
         ({"efort.limit": [1]}, PLAN, "did you mean 'effort.limit'"),

@@ -1,6 +1,7 @@
 import csv
 import json
 from concurrent.futures import ThreadPoolExecutor
+from functools import wraps
 
 import casadi as ca
 import numpy as np
@@ -128,6 +129,7 @@ def test_failed_points_are_recorded_and_the_rest_go_on(tmp_path):
 
 
 def test_a_failed_warm_start_is_tried_again_cold(monkeypatch):
+    @wraps(so.solve)
     def solve(game, guess=None, **options):
         if guess is not None:
             raise so.ConvergenceError("lost the branch")
