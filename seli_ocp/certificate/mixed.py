@@ -24,7 +24,7 @@ from ..numerics import Array
 from ..numerics.mesh import Cuts, Mesh
 from ..numerics.piecewise import Piecewise
 from ..numerics.polynomials import lobatto_points
-from ..numerics.sign_changes import sign_changes
+from ..numerics.roots import sign_changes
 from ..response.fixed_policy import follow_policy
 from ..response.indirect.minimiser import minimiser_of
 from ..response.problem import Discretisation, Problem

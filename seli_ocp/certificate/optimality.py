@@ -12,12 +12,10 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
-from ..model.control_groups import control_groups
-from ..model.entries import Entries
-from ..model.equations import Equations
+from ..model.equations import Equations, control_groups
 from ..model.families import families
 from ..model.formulas import Points
-from ..model.graph import column, has_any, nonzeros, scalars, taken, varying_part
+from ..model.graph import Entries, column, has_any, nonzeros, scalars, taken, varying_part
 from ..model.kinks import rough_places
 from ..model.system import System
 from ..numerics import EPSILON, Array

@@ -8,8 +8,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..model.control_problem import ControlProblem
-from ..model.controls import inset
-from ..model.extents import made_finite
+from ..model.controls import inset, made_finite
 from ..numerics import Array
 from ..numerics.mesh import Mesh
 from ..numerics.piecewise import Piecewise, interpolate

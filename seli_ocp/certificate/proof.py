@@ -10,12 +10,10 @@ import casadi as ca
 import numpy as np
 
 from ..model.calls import is_called_with
-from ..model.control_groups import ControlGroup
 from ..model.controls import inset
-from ..model.entries import Entries
-from ..model.equations import Equations
+from ..model.equations import ControlGroup, Equations
 from ..model.families import Family
-from ..model.graph import nodes, varying_part
+from ..model.graph import Entries, nodes, varying_part
 from ..model.inlining import inlined
 from ..numerics import Array
 from ..numerics.batch import Batch

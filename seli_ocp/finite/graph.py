@@ -22,7 +22,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.sparse import csr_array
 
-from ..errors import InputError, check_count
+from ..errors import InputError, brief, check_count
 from ..model.game import Game
 from ..numerics import Array
 from ..numerics.sparse import dense
@@ -33,13 +33,40 @@ from .progress import Progress, reporter, with_bar
 from .rates import Rates
 from .record import Replications, check_room, recording_times
 from .strategy import Strategy, control_field_names, inside
-from .topology import topology
 
 _STATES = ("S", "E", "L", "I")
 SUSCEPTIBLE, EXPOSED, LATENT, INFECTED = range(4)
 _NOBODY = -1
 _CHUNK = 200_000  # ticks drawn at once
 _MOST_TICKS = 1e10
+
+
+def _topology(game: Game, graph: Any) -> tuple[csr_array, Array]:
+    """Read a graph in any accepted form. Return its adjacency matrix and each node's class.
+
+    The graph is made simple and undirected. Each class's degree must be the mean of its nodes'.
+    """
+    degree = game.parameter("degree")
+    if hasattr(graph, "node_class"):  # a Network, which is defined above this package
+        adjacency, node_class = graph.adjacency, np.asarray(graph.node_class)
+        means = np.bincount(node_class, np.diff(adjacency.indptr)) / np.bincount(node_class)
+        if means.shape != degree.shape or not np.allclose(means, degree):
+            raise InputError(
+                f"the network's classes have the degrees {brief(means)}, but the game's have "
+                f"{brief(degree)}; make the game from this network"
+            )
+        return adjacency, node_class
+    adjacency = _adjacency(graph)
+    found, node_degree = np.unique(np.diff(adjacency.indptr), return_inverse=True)
+    matches = found[:, None] == degree
+    if (is_unclear := matches.sum(axis=1) != 1).any():
+        k = is_unclear.argmax()
+        raise InputError(
+            f"the graph has nodes of degree {found[k]}, and the game has {matches[k].sum()} "
+            "classes of that degree; make the game from seli_ocp.io.read_network, and pass that "
+            "network"
+        )
+    return adjacency, matches.argmax(axis=1)[node_degree]
 
 
 @with_bar("Simulating")
@@ -106,7 +133,7 @@ def simulate_graph(
     (1, 101)
     """
     _check_seli(check_game(game))
-    adjacency, node_class = topology(game, graph)
+    adjacency, node_class = _topology(game, graph)
     population = Population.of(game, np.bincount(node_class, minlength=game.classes))
     times = recording_times(times, game.horizon)
     runs, report = check_room(game, replications, len(times)), reporter(progress)
@@ -234,3 +261,28 @@ def _check_seli(game: Game) -> None:
             f"the rate {_STATES[source]}→{_STATES[target]} does not depend on the mean fields as "
             "in SELI, so there is no rule to turn it into one of a node's neighbours"
         )
+
+
+def _adjacency(graph: Any) -> csr_array:
+    if hasattr(graph, "nodes") and hasattr(graph, "edges"):
+        number = {node: index for index, node in enumerate(graph.nodes)}
+        nodes = len(number)
+        ends = np.fromiter((number[node] for edge in graph.edges() for node in edge), np.int64)
+    else:
+        try:
+            pairs = np.asarray(graph)
+        except ValueError:
+            pairs = np.empty(0)
+        if pairs.shape[1:] != (2,) or pairs.dtype.kind not in "iu":
+            raise InputError(
+                "graph must be a NetworkX graph, an array of pairs of whole numbers, or what "
+                f"seli_ocp.io.read_network makes of a file; got {brief(graph)}"
+            )
+        labels, ends = np.unique(pairs, return_inverse=True)
+        nodes = len(labels)
+    ends = ends.reshape(-1, 2)
+    ends = ends[ends[:, 0] != ends[:, 1]]
+    if not len(ends):
+        raise InputError("the graph has no edge between two different nodes")
+    directed = csr_array((np.ones(len(ends), dtype=bool), tuple(ends.T)), shape=(nodes, nodes))
+    return directed + directed.T

@@ -1,9 +1,14 @@
-"""Find the times at which a game's terms jump, bend or change steeply, from their expressions."""
+"""Find where a game's terms jump, bend or change steeply, from their expressions.
+
+A breakpoint is such a time. A threshold is such a level of a mean field or of a control.
+"""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from functools import lru_cache
+from itertools import compress
 from typing import NamedTuple
 
 import casadi as ca
@@ -13,9 +18,18 @@ from ..errors import InputError
 from ..numerics import Array
 from ..numerics.batch import Batch
 from .formulas import Formulas
-from .graph import changes_among, column, nodes, nonzeros, operands, scalars, switch
+from .graph import (
+    Inputs,
+    changes_among,
+    column,
+    depend_on,
+    nodes,
+    nonzeros,
+    operands,
+    scalars,
+    switch,
+)
 from .inlining import opened
-from .inputs import Inputs
 from .interpolants import knot_arguments, piece_number
 from .pieces import MANY, PLAIN_DEGREE, Smooth, Traits, combines
 from .pulses import COARSEST, find_needs, mesh_points
@@ -29,6 +43,11 @@ _MOST_FOUND = 10 * _MOST
 _GAP = 1e-13
 # These jump at many values of their argument.
 _STAIRS = (ca.OP_FLOOR, ca.OP_CEIL, ca.OP_FMOD, ca.OP_REMAINDER)
+
+_COMPARING = (ca.OP_LT, ca.OP_LE, ca.OP_FMIN, ca.OP_FMAX)
+_AT_ZERO = (ca.OP_FABS, ca.OP_SIGN)
+_TO_WHOLE = (ca.OP_FLOOR, ca.OP_CEIL)
+_SWITCHING = {*_COMPARING, *_AT_ZERO, *_TO_WHOLE, ca.OP_COPYSIGN, ca.OP_FMOD}
 
 
 class _Watched(NamedTuple):
@@ -246,3 +265,29 @@ def _switches_of(node: ca.SX, traits: Traits, row: Inputs) -> tuple[list[ca.SX],
     else:
         add(value, parts[0] - parts[1], parts, max(degrees) <= 1)
     return values, levels
+
+
+def find_thresholds(f: Formulas) -> ca.SX:
+    """Return functions that change sign where a term jumps or bends with a mean field or control.
+
+    Those of time alone are left out, as they give breakpoints.
+    """
+    if f.operations.isdisjoint({*_SWITCHING, ca.OP_CALL}):
+        return column([])
+    levels: list[ca.SX] = []
+    for node in nodes(scalars(opened(f.running_terms))):
+        for x, axis in knot_arguments(node):
+            if ca.depends_on(x, f.field):
+                levels += [x - knot for knot in axis.knots.tolist()]
+        if (operation := node.op()) not in _SWITCHING:
+            continue
+        x = node.dep(0)
+        if operation in _COMPARING:
+            levels.append(x - node.dep(1))
+        elif operation in _AT_ZERO:
+            levels.append(x)
+        elif operation == ca.OP_COPYSIGN:
+            levels.append(node.dep(1))
+        else:
+            levels.append(ca.sin(math.pi * (x if operation in _TO_WHOLE else x / node.dep(1))))
+    return column(compress(levels, depend_on(column(levels), column([f.field, f.control]))))

@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 
 from ..errors import check_name
 from . import edits
-from .draft import Draft
 from .game import Game
+from .spec import Draft
 from .symbols import Symbol, as_type
 from .terms import Term
 

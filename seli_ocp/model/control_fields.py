@@ -11,10 +11,10 @@ from ..errors import InputError
 from ..numerics import Array
 from ..numerics.intervals import Enclosure
 from .calls import isolated, plain_calls
-from .draft import CONTROL, OCCUPANCY, Draft
 from .formulas import Formulas
 from .graph import column, has_any, nonzeros
 from .inlining import inlined
+from .spec import CONTROL, OCCUPANCY, Draft
 
 
 def check_own_states(draft: Draft, quantity: ca.SX, what: str) -> None:

@@ -8,9 +8,8 @@ import casadi as ca
 import numpy as np
 
 from ..numerics.batch import Batch
-from .control_groups import control_groups
 from .controls import FREE, LOWER, UPPER
-from .equations import Equations
+from .equations import Equations, control_groups
 from .graph import by_row, column, nonzeros, scalars, taken
 
 # Keeps the response finite along a flat direction of H, and is too small to show in any other.

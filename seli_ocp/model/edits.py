@@ -20,9 +20,21 @@ from ..errors import InputError, brief, check_name, check_positive
 from ..numerics import Array
 from .calls import is_called_with, isolated
 from .control_fields import check_own_states
-from .draft import CONTROL, MEAN_FIELD, OCCUPANCY, PARAMETER, TIME, Draft
 from .graph import column, nodes, switch
-from .spec import Budget, Choice, Control, MeanField, Parameter, Spec
+from .spec import (
+    CONTROL,
+    MEAN_FIELD,
+    OCCUPANCY,
+    PARAMETER,
+    TIME,
+    Budget,
+    Choice,
+    Control,
+    Draft,
+    MeanField,
+    Parameter,
+    Spec,
+)
 from .terms import Term, expression
 from .values import Steps, numbers
 

@@ -15,21 +15,32 @@ from __future__ import annotations
 from collections import OrderedDict
 from collections.abc import Sequence
 from functools import cached_property, lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import casadi as ca
+import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
 
 from ..numerics.batch import Batch
 from ..numerics.sparse import Pattern
+from .breakpoints import find_thresholds
 from .calls import is_called_with, isolated
 from .choices import least_of_the_others
 from .formulas import Formulas
 from .graph import column, nonzeros, taken
 from .spec import packed, unpacked
-from .thresholds import find_thresholds
 
 _KEPT = 16
 _compiled: OrderedDict[str, Equations] = OrderedDict()
+
+
+class ControlGroup(NamedTuple):
+    """Controls of one state that interact. H is a sum over such groups, each minimised alone."""
+
+    state: int
+    controls: list[int]  # k indices among all the game's controls
+    is_parabola: bool  # one control, whose curvature does not depend on it
 
 
 class Equations:
@@ -225,3 +236,26 @@ class Equations:
 @lru_cache(maxsize=_KEPT)
 def _received(payload: bytes) -> Equations:
     return Equations.of(unpacked(payload))
+
+
+@lru_cache(maxsize=16)
+def control_groups(equations: Equations) -> list[ControlGroup]:
+    """Split the controls into groups that do not interact in H, sorted by state.
+
+    The options of choices are left out, as they interact with no other control.
+    """
+    f, hessian = equations.formulas, equations.hessian
+    if not f.control_state:
+        return []
+    links = coo_array((np.ones(hessian.nnz()), hessian.sparsity().get_triplet()), hessian.shape)
+    members: dict[int, list[int]] = {}
+    options = set(f.options)
+    for k, label in enumerate(connected_components(links, directed=False)[1].tolist()):
+        if k not in options:
+            members.setdefault(label, []).append(k)
+    pattern = ca.jacobian_sparsity(equations.curvature, f.control)
+    curved = {k for k, by in zip(*pattern.get_triplet(), strict=True) if k == by}
+    return sorted(
+        ControlGroup(f.control_state[own[0]], own, len(own) == 1 and own[0] not in curved)
+        for own in members.values()
+    )

@@ -11,10 +11,10 @@ from ..errors import InputError
 from ..numerics import Array
 from ..numerics.batch import Batch
 from ..numerics.intervals import Enclosure
+from .controls import made_finite
+from .graph import Inputs
 from .inlining import inlined
-from .inputs import Inputs
 
-_REACH = 10.0  # how far a control goes where it has no bound
 _SAMPLES = 64  # enough for an order of magnitude, which is all that they are used for
 # A bound this many times further out than the samples spread is as good as none: x/(y + 10⁻²⁰).
 _LOOSEST = 1e4
@@ -36,12 +36,6 @@ class Extent(NamedTuple):
     typical: Array
     is_open_below: Array  # whether there is no bound, so that `least` is a guess
     is_open_above: Array
-
-
-def made_finite(lower: Array, upper: Array) -> tuple[Array, Array]:
-    """Bounds, with a stand-in for each that is missing."""
-    lower = np.where(np.isfinite(lower), lower, np.minimum(upper, 0.0) - _REACH)
-    return lower, np.where(np.isfinite(upper), upper, np.maximum(lower, 0.0) + _REACH)
 
 
 class Extents:

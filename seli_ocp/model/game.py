@@ -14,9 +14,8 @@ from ..errors import InputError, brief, check_index, listing
 from ..numerics import Array
 from . import edits, printing
 from .checks import check_values
-from .draft import Draft
 from .equations import Equations
-from .spec import Spec
+from .spec import Draft, Spec
 from .system import System
 from .terms import Term
 from .values import Steps, check_times

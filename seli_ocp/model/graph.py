@@ -1,4 +1,4 @@
-"""Walk the graph of a CasADi expression, and find where it is not smooth."""
+"""Take CasADi expressions apart: walk their graphs, and find where they are not smooth."""
 
 from __future__ import annotations
 
@@ -20,6 +20,33 @@ ROUGH = {
     *(ca.OP_LT, ca.OP_LE, ca.OP_FLOOR, ca.OP_CEIL, ca.OP_FMIN, ca.OP_FMAX, ca.OP_FABS),
     *(ca.OP_SIGN, ca.OP_COPYSIGN, ca.OP_FMOD, ca.OP_REMAINDER, ca.OP_EQ, ca.OP_NE),
 }
+
+
+class Used(NamedTuple):
+    """The symbols of several columns that an expression uses, in order."""
+
+    symbols: ca.SX
+    places: list[Array]  # in each column
+
+    def pick(self, *arrays: Array) -> Array:
+        """Take these symbols' values, (..., len(symbols)), from an array for each column."""
+        parts = [array[..., own] for array, own in zip(arrays, self.places, strict=True)]
+        shape = np.broadcast_shapes(*(part.shape[:-1] for part in parts))
+        return np.concatenate([np.broadcast_to(x, (*shape, x.shape[-1])) for x in parts], axis=-1)
+
+
+class Entries:
+    """Takes small parts of a large matrix. CasADi's own indexing reads all of it each time."""
+
+    def __init__(self, matrix: ca.SX) -> None:
+        places = zip(*matrix.sparsity().get_triplet(), strict=True)
+        self._entries, self._zero = dict(zip(places, scalars(matrix), strict=True)), ca.SX(0)
+
+    def __call__(self, rows: Sequence[int], columns: Sequence[int] = (0,)) -> ca.SX:
+        """Return the entries in these rows and columns, as a dense matrix."""
+        found = [self._entries.get((i, j), self._zero) for j in columns for i in rows]
+        stack = found[0] if len(found) == 1 else column(found)
+        return stack if len(columns) == 1 else ca.reshape(stack, len(rows), len(columns))
 
 
 def column(items: Iterable[ca.SX]) -> ca.SX:
@@ -263,3 +290,29 @@ def changes_among(
         if len(owner) > most + 8 * len(rows):
             return None
     return owner, left, right, before != after
+
+
+class Inputs:
+    """Narrows columns of many symbols down to the few that one term uses.
+
+    A function of all of them, for each of n states, would cost n² to compile and to call.
+    """
+
+    def __init__(self, columns: Sequence[ca.SX]) -> None:
+        self.columns = list(columns)
+        self._symbols = [scalars(symbols) for symbols in columns]
+        self._places = {
+            symbol.element_hash(): (which, place)
+            for which, symbols in enumerate(self._symbols)
+            for place, symbol in enumerate(symbols)
+        }
+
+    def used_by(self, expression: ca.SX) -> Used:
+        """Find which of the columns' symbols `expression` uses. Any others are passed over."""
+        keys = (symbol.element_hash() for symbol in ca.symvar(expression))
+        found = sorted(self._places[key] for key in keys if key in self._places)
+        places = [
+            np.array([place for own, place in found if own == which], dtype=int)
+            for which in range(len(self._symbols))
+        ]
+        return Used(column(self._symbols[which][place] for which, place in found), places)

@@ -9,8 +9,14 @@ import casadi as ca
 
 from .calls import plain_calls
 from .graph import call_arguments, has_any, operands, rebuilt, rewritten, stacked
-from .interpolants import Callee, axes_of, from_labelled_bytes, labelled_bytes, written_out
-from .tables import as_tensor_product
+from .interpolants import (
+    Callee,
+    as_tensor_product,
+    axes_of,
+    from_labelled_bytes,
+    labelled_bytes,
+    written_out,
+)
 
 # CasADi itself inlines a user's function unless this field, a boolean, is set.
 _NEVER_INLINE = b"::never_inlineb"

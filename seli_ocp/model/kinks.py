@@ -17,11 +17,22 @@ from ..errors import InputError
 from ..numerics import Array
 from ..numerics.batch import Batch
 from .calls import is_called_with
-from .extents import made_finite
+from .controls import made_finite
 from .formulas import Formulas, Points
-from .graph import ROUGH, changes, column, depend_on, nodes, scalars, switch, taken, varying_part
+from .graph import (
+    ROUGH,
+    Inputs,
+    Used,
+    changes,
+    column,
+    depend_on,
+    nodes,
+    scalars,
+    switch,
+    taken,
+    varying_part,
+)
 from .inlining import opened
-from .inputs import Inputs, Used
 from .interpolants import knot_arguments, piece_number
 from .spec import Spec
 from .system import System

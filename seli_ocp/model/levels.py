@@ -23,8 +23,7 @@ from .arguments import Section, functions_of_lines, sections
 from .breakpoints import curved_functions, switch_changes, switch_groups
 from .extents import Box, Extent, Extents
 from .formulas import Formulas
-from .graph import column, has_any
-from .inputs import Inputs
+from .graph import Inputs, column, has_any
 from .pieces import Traits
 from .pulses import COARSEST, Needs, hidden_needs, mesh_points
 

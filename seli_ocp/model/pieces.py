@@ -11,8 +11,7 @@ from ..errors import InputError
 from ..numerics import Array
 from ..numerics.batch import Batch
 from ..numerics.intervals import Enclosure
-from .graph import column, nodes, operands, rebuilt, scalars, switch
-from .inputs import Inputs
+from .graph import Inputs, column, nodes, operands, rebuilt, scalars, switch
 from .interpolants import Callee, axes_of
 
 # The nodes of one cell determine a polynomial of this degree, so it can hide nothing from them.

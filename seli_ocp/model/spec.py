@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import pickle
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import casadi as ca
@@ -19,6 +19,15 @@ class Parameter:
     value: Any
     bounds: tuple[float, float]
     is_flag: bool = False
+
+
+TIME, PARAMETER, MEAN_FIELD, CONTROL, OCCUPANCY = (
+    "time",
+    "parameter",
+    "mean field",
+    "control",
+    "occupancy",
+)
 
 
 @dataclass(frozen=True)
@@ -50,7 +59,7 @@ class Budget:
 
 @dataclass(frozen=True)
 class Spec:
-    """Never changed in place: a tweak makes a new one with `dataclasses.replace`."""
+    """A game's definition. It is never changed in place: a tweak makes a new one."""
 
     name: str
     states: tuple[str, ...]
@@ -72,7 +81,7 @@ class Spec:
     discount: Array | ca.SX | None = None
 
     def symbols(self) -> dict[str, ca.SX]:
-        """Everything that an expression may name, outputs included."""
+        """Return everything that an expression may name, outputs included."""
         return {
             "t": self.time,
             **{name: item.symbol for name, item in self.parameters.items()},
@@ -90,7 +99,7 @@ def _received(payload: bytes) -> Spec:
 
 
 def packed(expressions: Any) -> bytes:
-    """Only for sending to a worker process. One context keeps shared symbols shared."""
+    """Pickle expressions for a worker process, in one context so that shared symbols stay shared."""
     with ca.global_pickle_context():
         return pickle.dumps(expressions)
 
@@ -98,3 +107,62 @@ def packed(expressions: Any) -> bytes:
 def unpacked(payload: bytes) -> Any:
     with ca.global_unpickle_context():
         return pickle.loads(payload)
+
+
+class Draft:
+    """A `Spec` while it is being written, which the functions of edits.py change in place.
+
+    It has dictionaries of its own, so one more edit costs the same however many came before.
+    """
+
+    def __init__(self, spec: Spec) -> None:
+        self._origin = spec
+        self.time, self.occupancy = spec.time, spec.occupancy
+        self.parameters, self.controls = dict(spec.parameters), dict(spec.controls)
+        self.mean_fields, self.outputs = dict(spec.mean_fields), dict(spec.outputs)
+        self.rates, self.budgets = dict(spec.rates), dict(spec.budgets)
+        self.running_costs = dict(spec.running_costs)
+        self.terminal_costs = dict(spec.terminal_costs)
+        self.initial, self.choices = spec.initial, list(spec.choices)
+        self.class_names, self.label_by = spec.class_names, spec.label_by
+        self.discount = spec.discount
+
+        # Everything that a term may name; and each symbol's kind and name, by its hash.
+        self.named = spec.symbols()
+        self.kinds = {spec.time.element_hash(): (TIME, "t")}
+        for state, symbol in spec.occupancy.items():
+            self.kinds[symbol.element_hash()] = OCCUPANCY, state
+        for kind, names in (
+            (PARAMETER, spec.parameters),
+            (MEAN_FIELD, spec.mean_fields),
+            (CONTROL, spec.controls),
+        ):
+            self.kinds |= {self.named[name].element_hash(): (kind, name) for name in names}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Draft, (self.spec(),)
+
+    def declare(self, kind: str, name: str) -> ca.SX:
+        """Make a new symbol, which terms may use from now on."""
+        self.named[name] = symbol = ca.SX.sym(name)
+        self.kinds[symbol.element_hash()] = kind, name
+        return symbol
+
+    def spec(self) -> Spec:
+        """Return the definition so far. Later edits leave it as it is."""
+        return replace(
+            self._origin,
+            parameters=dict(self.parameters),
+            controls=dict(self.controls),
+            mean_fields=dict(self.mean_fields),
+            rates=dict(self.rates),
+            running_costs=dict(self.running_costs),
+            terminal_costs=dict(self.terminal_costs),
+            outputs=dict(self.outputs),
+            budgets=dict(self.budgets),
+            initial=self.initial,
+            class_names=self.class_names,
+            label_by=self.label_by,
+            choices=tuple(self.choices),
+            discount=self.discount,
+        )

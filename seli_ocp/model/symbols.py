@@ -8,8 +8,8 @@ from typing import Any
 import casadi as ca
 
 from ..errors import InputError, brief, check_name
-from .draft import Draft
 from .graph import scalars
+from .spec import Draft
 
 PYTHON_IF = (
     "a Python `if`, `and`, `or`, `min` or `max` cannot decide on a symbol; use casadi.if_else, "

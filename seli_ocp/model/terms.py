@@ -11,7 +11,7 @@ import casadi as ca
 import numpy as np
 
 from ..errors import InputError, brief
-from .draft import CONTROL, MEAN_FIELD, OCCUPANCY, Draft
+from .spec import CONTROL, MEAN_FIELD, OCCUPANCY, Draft
 from .symbols import PYTHON_IF, PYTHON_MATH, Symbols, as_type, is_plain_scalar
 
 # A number, a CasADi expression, or a function of the game's symbols that returns either.

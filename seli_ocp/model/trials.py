@@ -9,7 +9,7 @@ import numpy as np
 from ..numerics import Array
 from ..numerics.sparse import Matrices
 from .choices import normalised
-from .extents import made_finite
+from .controls import made_finite
 from .system import System
 
 _INTERIOR = 16

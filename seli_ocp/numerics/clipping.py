@@ -16,8 +16,8 @@ import numpy as np
 from . import EPSILON, Array
 from .piecewise import Piecewise
 from .polynomials import basis, fitting, gauss_points, quadrature
+from .roots import settled_sign
 from .schemes import Scheme
-from .sign_changes import settled_sign
 
 _NOTHING = 1e-100  # an excursion whose square would underflow
 

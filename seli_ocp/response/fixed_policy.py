@@ -12,7 +12,7 @@ from ..model.formulas import Points
 from ..model.system import System
 from ..numerics import Array
 from ..numerics.piecewise import Piecewise
-from ..numerics.sign_changes import sign_changes
+from ..numerics.roots import sign_changes
 from .gradual import may_be_gradual
 from .method import Method
 from .outcome import outcome

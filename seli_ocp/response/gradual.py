@@ -17,9 +17,8 @@ from functools import lru_cache
 import casadi as ca
 import numpy as np
 
-from ..model.control_groups import control_groups
 from ..model.controls import well_inside
-from ..model.equations import Equations
+from ..model.equations import Equations, control_groups
 from ..model.graph import nonzeros
 from ..model.system import System
 from ..numerics import Array

@@ -14,8 +14,8 @@ import casadi as ca
 
 from ..errors import InputError
 from ..model import edits
-from ..model.draft import Draft
 from ..model.game import Game
+from ..model.spec import Draft
 
 DISCOUNT = "discount"
 

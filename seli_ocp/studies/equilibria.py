@@ -16,7 +16,7 @@ import numpy as np
 
 from ..errors import ConvergenceError, check_count, check_name
 from ..model.choices import normalised
-from ..model.extents import made_finite
+from ..model.controls import made_finite
 from ..model.game import Game
 from ..numerics import interrupts, memory
 from ..numerics.failures import Breakdown, Exhausted

@@ -11,8 +11,8 @@ import casadi as ca
 import numpy as np
 
 from ..errors import InputError, brief
-from ..model.draft import Draft
 from ..model.game import Game
+from ..model.spec import Draft
 from ..model.values import Steps, numbers
 from .discounts import is_the_rate, set_by_name, settable_names, with_settings
 from .entries import split_entry

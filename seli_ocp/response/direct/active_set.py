@@ -19,7 +19,7 @@ from ...model.system import System
 from ...numerics import Array
 from ...numerics.mesh import Cuts, Mesh
 from ...numerics.piecewise import Piecewise
-from ...numerics.sign_changes import settled_sign, sign_changes
+from ...numerics.roots import settled_sign, sign_changes
 from ..policy import search_mesh, threshold_levels
 from .basins import Arcs, Preference
 from .coupling import with_coupling

@@ -19,8 +19,7 @@ import numpy as np
 
 from ...model.choices import least_of_the_others
 from ...model.conditions import Conditions
-from ...model.control_groups import control_groups
-from ...model.equations import Equations
+from ...model.equations import Equations, control_groups
 from ...model.formulas import Points
 from ...model.graph import column, scalars, taken, varying_part
 from ...numerics import EPSILON, Array, memory

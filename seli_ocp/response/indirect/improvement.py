@@ -12,7 +12,7 @@ from ...numerics import Array
 from ...numerics.failures import Breakdown
 from ...numerics.mesh import Cuts, Mesh
 from ...numerics.piecewise import Piecewise
-from ...numerics.sign_changes import settled_sign, sign_changes
+from ...numerics.roots import settled_sign, sign_changes
 from ..gradual import abrupt_controls, gradual_controls, needs_junctions
 from ..policy import (
     Gradual,

@@ -10,9 +10,8 @@ import casadi as ca
 import numpy as np
 
 from ...model.choices import least_of_the_others
-from ...model.control_groups import control_groups
 from ...model.controls import inset
-from ...model.equations import Equations
+from ...model.equations import Equations, control_groups
 from ...model.families import families
 from ...model.formulas import Points
 from ...model.graph import depend_on, nonzeros, scalars, taken

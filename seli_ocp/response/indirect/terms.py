@@ -10,12 +10,10 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
-from ...model.control_groups import ControlGroup, control_groups
 from ...model.controls import inset
-from ...model.entries import Entries
-from ...model.equations import Equations
+from ...model.equations import ControlGroup, Equations, control_groups
 from ...model.formulas import Formulas
-from ...model.graph import column, nonzeros, taken, varying_part
+from ...model.graph import Entries, column, nonzeros, taken, varying_part
 from ...numerics import EPSILON, Array
 
 UNBOUNDED = 1e15  # a minimiser beyond this is taken to be infinite

@@ -13,13 +13,12 @@ import numpy as np
 
 from ...errors import InputError, brief, check_name, naming
 from ...model.control_problem import ControlProblem, Limit, Terms
-from ...model.controls import well_inside
-from ...model.draft import CONTROL, MEAN_FIELD, OCCUPANCY, PARAMETER, TIME, Draft
-from ...model.extents import made_finite
+from ...model.controls import made_finite, well_inside
 from ...model.game import Game
 from ...model.graph import KINKS, ROUGH, column, nodes, scalars
 from ...model.inlining import opened
 from ...model.kinks import check_smooth
+from ...model.spec import CONTROL, MEAN_FIELD, OCCUPANCY, PARAMETER, TIME, Draft
 from ...model.terms import Term, expression
 from ...model.trials import trial_times, trials
 from ...numerics import Array

@@ -9,8 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from ...model.control_problem import ControlProblem, Terms
-from ...model.controls import inset
-from ...model.extents import made_finite
+from ...model.controls import inset, made_finite
 from ...numerics import Array
 from ...numerics.piecewise import Piecewise
 from .nlp import Optimum

@@ -10,7 +10,7 @@ import numpy as np
 from ...model.flow import MeanFieldFlow
 from ...numerics import Array
 from ...numerics.failures import Exhausted
-from ...numerics.sign_changes import sign_changes
+from ...numerics.roots import sign_changes
 from ...numerics.sparse import row_sizes
 from ...response.policy import threshold_levels
 from ...results.solution import Solution

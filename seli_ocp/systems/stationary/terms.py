@@ -11,9 +11,8 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from ...model.choices import normalised
-from ...model.controls import well_inside
+from ...model.controls import made_finite, well_inside
 from ...model.equations import Equations
-from ...model.extents import made_finite
 from ...model.formulas import Points
 from ...model.graph import depend_on
 from ...model.system import System

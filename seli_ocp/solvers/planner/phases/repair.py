@@ -14,7 +14,7 @@ import numpy as np
 from ....model.controls import FREE, LOWER, UPPER, inset
 from ....numerics import Array
 from ....numerics.polynomials import lobatto_points
-from ....numerics.sign_changes import sign_changes
+from ....numerics.roots import sign_changes
 from .conditions import HIGHEST_ON_AN_ARC, Inputs
 from .extremal import Extremal, Regimes
 from .schedules import Change, changed, rescheduled, runs, with_caps_held
