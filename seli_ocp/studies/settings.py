@@ -16,8 +16,8 @@ import casadi as ca
 
 from ..errors import InputError, brief, check_name
 from ..model import edits
-from ..model.draft import Draft
 from ..model.game import Game
+from ..model.spec import Draft
 
 DISCOUNT = "discount"
 LIMIT = ".limit"  # follows the name of a cap or a total
