@@ -99,7 +99,7 @@ def _received(payload: bytes) -> Spec:
 
 
 def packed(expressions: Any) -> bytes:
-    """Pickle expressions for a worker process, in one context so that shared symbols stay shared."""
+    """Pickle expressions for a worker process. One context keeps shared symbols shared."""
     with ca.global_pickle_context():
         return pickle.dumps(expressions)
 
