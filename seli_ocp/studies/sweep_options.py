@@ -8,8 +8,8 @@ from contextlib import suppress
 from typing import Any
 
 from ..errors import ConvergenceError, InputError, brief, check_name, check_positive, listing
-from ..model.draft import CONTROL, MEAN_FIELD, OCCUPANCY, PARAMETER, TIME, Draft
 from ..model.game import Game
+from ..model.spec import CONTROL, MEAN_FIELD, OCCUPANCY, PARAMETER, TIME, Draft
 from ..model.terms import Term, expression
 from ..solvers.options import METHODS, check_tol
 from ..solvers.planner.arguments import posed
