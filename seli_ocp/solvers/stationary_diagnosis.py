@@ -78,7 +78,8 @@ def unsettled(
     for k in np.flatnonzero(~np.isfinite(choice.control).all(axis=0)):
         reason = f"the Hamiltonian has no minimum, as {game.controls[k]} can grow without bound"
         return error(tol, reason, best, "Bound that control, or give it a convex cost.")
-    for jumping in (k for x in finder.restless if (k := _jumping_control(terms, x)) is not None):
+    found = (_jumping_control(terms, x) for x in finder.restless)
+    if (jumping := next((x for x in found if x is not None), None)) is not None:
         reason = (
             f"the best {game.controls[jumping]} jumps between two values as the mean fields change,"
             " and no value between them is optimal, so some players would have to take each"

@@ -58,9 +58,9 @@ class StationarySystem:
         point = Point(profile.value - origin, gain, profile.control, profile.mass, field)
         return cls.at(Terms(system), point, may_mix)
 
-    def solved(self) -> Self:
+    def solved(self) -> StationarySystem:
         """Return the root that Newton's method finds, or raise `Breakdown` or `Stalled`."""
-        return newton(self, _EXACT, rule=_measured_step).system  # type: ignore[return-value]
+        return newton(self, _EXACT, rule=_measured_step).system
 
     @cached_property
     def profile(self) -> Profile:

@@ -182,14 +182,11 @@ class Terms:
         weight = np.hstack([self.system.weight, np.ones(self.system.limit.shape)])
         row, place, values = triplets(by_itself)
         ends = self._seen[:, row].ravel(), self._seen[:, place].ravel()
-        return Slopes(
-            slope,
-            curvature,
-            *(part.along_the_diagonal for part in blocks),
-            *map(self._stacked, by_field),
-            *(self._stacked(part, weight) for part in averaged),
-            entries(*ends, (len(point.field),) * 2, values.ravel()),
-        )
+        matrices = [part.along_the_diagonal for part in blocks]
+        matrices += map(self._stacked, by_field)
+        matrices += [self._stacked(part, weight) for part in averaged]
+        matrices.append(entries(*ends, (len(point.field),) * 2, values.ravel()))
+        return Slopes(slope, curvature, *matrices)
 
     def table_slopes(self, point: Point, direction: Array) -> TableSlopes:
         """Differentiate the terms along `direction` (C, columns) in the game's table."""
