@@ -57,7 +57,7 @@ def _check_flags(args: argparse.Namespace) -> None:
 
 
 def _options(args: argparse.Namespace, given: Scenario) -> dict[str, Any]:
-    """A scenario file serves both kinds of solve, so its other options are only noted."""
+    """Take the options that apply. A scenario file serves timed solves too, so note the rest."""
     from ..solvers.stationary_guess import read_guess
 
     options = {key: value for key, value in given.options.items() if key in (*_OPTIONS, "guess")}
@@ -75,7 +75,7 @@ def _options(args: argparse.Namespace, given: Scenario) -> dict[str, Any]:
 def _record(
     given: Scenario, rest: StationarySolution | None, failure: Exception | None
 ) -> dict[str, Any]:
-    """The object of --json. It has the same keys when a failed solve left no result."""
+    """Make the object of --json, with the same keys even if a failed solve left no result."""
     from ..results.certificate import Certificate
 
     game, unknown = given.game, Certificate(math.inf, math.inf, math.inf)
@@ -87,6 +87,7 @@ def _record(
         "classes": game.classes,
         "stationary": True,
         "mean_fields": dict(zip(game.mean_fields, fields, strict=True)),
+        "shadow_prices": dict.fromkeys(game.budgets) if rest is None else rest.shadow_prices,
         "certificate": asdict(unknown if rest is None else rest.certificate),
         **{name: getattr(rest, name, None) for name in ("tol", "cost", "seconds")},
         "by_class": None if rest is None else _by_class(rest),
@@ -142,7 +143,8 @@ def _show(rest: StationarySolution) -> None:
     ]
     values = [(f"value in {name}", data["value"][name]) for name in alone(rest.states)]
     totals = [(key, [f"{x:.6g}" for x in data[key]]) for key in ("share", "discount")]
-    for group in filter(None, (behaviour, [*totals, ("cost", rest.class_costs), *values])):
+    prices = [(f"price of {name}", price) for name, price in rest.shadow_prices.items()]
+    for group in filter(None, (behaviour, [*totals, ("cost", rest.class_costs), *prices, *values])):
         say()
         summary.show_classes(rest, group)
     terminal.say_hidden_classes(rest.classes)

@@ -380,9 +380,9 @@ class Model:
         ----------
         horizon : float
             T > 0, the time at which the game ends.
-        initial : str or dict
+        initial : str, dict or stationary result
             The state in which everyone starts, or each state's probability, as a number or one
-            number per class. States that are left out get 0.
+            number per class. States that are left out get 0. A stationary result gives its own.
         share : array_like, optional
             Each class's part of the population. The shares sum to 1. Needed for two or more
             classes.

@@ -10,7 +10,7 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from numbers import Real
-from typing import Any, TypeAlias
+from typing import Any, Protocol, TypeAlias, runtime_checkable
 
 import casadi as ca
 import numpy as np
@@ -39,8 +39,17 @@ from .terms import Term, expression
 from .values import Steps, numbers
 
 Bounds: TypeAlias = tuple[Term | None, Term | None]
-# The state in which everyone starts, or the probability of each state.
-Initial: TypeAlias = str | Mapping[str, Any]
+
+
+@runtime_checkable
+class AtRest(Protocol):
+    """A stationary result, whose distribution a game can start from."""
+
+    def as_initial(self) -> Mapping[str, Any]: ...
+
+
+# The state in which everyone starts, the probability of each state, or a stationary result.
+Initial: TypeAlias = str | Mapping[str, Any] | AtRest
 
 _RUNNING = (TIME, PARAMETER, MEAN_FIELD, CONTROL)
 
@@ -192,6 +201,8 @@ def set_discount(draft: Draft, discount: Term | ArrayLike) -> None:
 def set_initial(draft: Draft, initial: Initial) -> None:
     if isinstance(initial, str):
         initial = {initial: 1.0}
+    elif isinstance(initial, AtRest):
+        initial = initial.as_initial()
     if not isinstance(initial, Mapping):
         raise InputError(f"initial must map states to probabilities, got {brief(initial)}")
     draft.initial = {

@@ -568,9 +568,9 @@ class Game:
 
         Parameters
         ----------
-        initial : str or dict
+        initial : str, dict or stationary result
             The state in which everyone starts, or each state's probability, as a number or one
-            number per class. States that are left out get 0.
+            number per class. States that are left out get 0. A stationary result gives its own.
 
         Returns
         -------

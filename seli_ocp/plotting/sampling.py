@@ -14,7 +14,7 @@ from ..numerics.mesh import FIXED, Cuts, Mesh
 from ..results.names import MANY, NameChoice, NameIndex, families
 from ..results.result import Result
 from ..results.solution import Places, Solution
-from ..results.stationary import refuse_stationary
+from ..results.stationary import StationarySolution
 
 # Classes by name or by index from 0: one, several, or None for all.
 ClassChoice: TypeAlias = int | str | Iterable[int | str] | None
@@ -56,7 +56,8 @@ KINDS = {
 
 
 def check_solution(name: str, solution: Any) -> Solution:
-    refuse_stationary(name, solution)
+    if isinstance(solution, StationarySolution):
+        raise InputError(f"{name} is a stationary result, so draw it with plot_stationary")
     if not isinstance(solution, Solution):
         raise InputError(f"{name} must be a Solution, as from solve or load; got {brief(solution)}")
     return solution

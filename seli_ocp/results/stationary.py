@@ -51,7 +51,7 @@ class StationarySolution(Result):
     argument `t`. A mean field is one number, and everything else has shape (classes,). A list of
     names in place of one name adds a leading axis. In a notebook it displays as a table.
 
-    Functions that need a `Solution` refuse a stationary result.
+    It serves as a game's `initial`, and as a `guess`, a policy or mean fields that stay constant.
 
     Attributes
     ----------
@@ -101,6 +101,22 @@ class StationarySolution(Result):
     def cost(self) -> float:
         """The population's mean running cost per unit time."""
         return float(self.share @ self.class_costs)
+
+    @property
+    def shadow_prices(self) -> dict[str, Array]:
+        """What one more unit of each budget would save a player of each class, as a dict by name.
+
+        Each array has shape (classes,). The usage and the saving are both per unit time.
+        """
+        return dict(zip(self.names.budgets, self.profile.price.T.copy(), strict=True))
+
+    def as_initial(self) -> dict[str, Array]:
+        """Return the distribution by state, in the form of a game's `initial`.
+
+        :meta private:
+        """
+        mass = self.profile.mass
+        return dict(zip(self.states, mass.T if self.classes > 1 else mass[0], strict=True))
 
     def mean_field(self, name: NameChoice) -> Array:
         """A mean field, which all classes share.
@@ -245,6 +261,8 @@ class StationarySolution(Result):
             "output": self.output_values,
             "parameter": self.parameter_values,
         }
+        if self.names.budgets:
+            numbers["shadow_prices"] = self.profile.price
         entries = common_entries(STATIONARY_FORMAT, vars(self), self.parameters)
         write_file(path, entries | {"mixed": self.mixed}, common_arrays(vars(self), numbers))
 
@@ -292,10 +310,15 @@ class StationarySolution(Result):
         rows: list[Row] = [
             ("mean cost per unit time", self.cost),
             *zip(map(shortened, fields), self.mean_field(fields).tolist(), strict=True),
+            *(
+                (f"mean shadow price of {shortened(name)}", float(self.share @ price))
+                for name, price in list(self.shadow_prices.items())[:MOST_SHOWN_FIELDS]
+            ),
             *self._size_rows(self.mixed),
             ("solved in", f"{self.seconds:.2f} s"),
         ]
-        return self._html_table("Stationary equilibrium", rows, {})
+        hidden = {"budgets": len(self.names.budgets) - MOST_SHOWN_FIELDS}
+        return self._html_table("Stationary equilibrium", rows, hidden)
 
     def _columns(self) -> dict[str, Array]:
         """Return the exported table's columns, which are those of a `Solution` less "t"."""
@@ -311,15 +334,6 @@ class StationarySolution(Result):
         return names_first(np.take(values, places, axis=-1), places)
 
 
-def refuse_stationary(name: str, result: object) -> None:
-    """Raise if the argument `name`, which needs functions of time, is a stationary result."""
-    if isinstance(result, StationarySolution):
-        raise InputError(
-            f"{name} must vary over time, as a Solution from solve does, but is a stationary "
-            "equilibrium; use its own accessors, or plotting.plot_stationary"
-        )
-
-
 def read(arrays: Arrays, header: Header) -> StationarySolution:
     """Read and check a stationary result's file."""
     common = common_fields(arrays, header)
@@ -331,6 +345,10 @@ def read(arrays: Arrays, header: Header) -> StationarySolution:
         mass=arrays.finite("distribution", classes, len(names.states)),
         value=arrays.finite("value", classes, len(names.states)),
     )
+    if names.budgets:
+        profile = profile._replace(
+            price=arrays.finite("shadow_prices", classes, len(names.budgets))
+        )
     if not are_distributions(profile.mass):
         raise InputError("distribution must be probabilities that sum to 1 in each class")
     if ((discount := arrays.finite("discount", classes)) < 0).any():

@@ -51,7 +51,8 @@ def solve_stationary(
     """Find an equilibrium in which nothing changes over time.
 
     A class with a discount minimises its discounted cost, and one without its average cost. The
-    horizon and the terminal costs play no part.
+    terminal costs play no part. A budget limits the usage per unit time to its limit divided by the
+    horizon, which otherwise plays no part either.
 
     Parameters
     ----------
@@ -59,7 +60,7 @@ def solve_stationary(
         None of its terms may vary in time.
     tol : float
         The largest error: absolute for distributions, mean fields and controls, and relative to
-        `max(1, |u|)` for values.
+        `max(1, |u|)` for values and shadow prices.
     guess : stationary result, Solution or dict, optional
         Where to start, in place of the game's initial distribution. A `Solution` is read in the
         middle of its horizon. A dict gives either all mean fields or all controls.
@@ -77,8 +78,8 @@ def solve_stationary(
     Raises
     ------
     InputError
-        If a term varies in time, the game has a budget, or its long run has several closed sets of
-        states that the initial distribution does not decide between.
+        If a term varies in time, the game has both a budget and a discount, or its long run has
+        several closed sets of states that the initial distribution does not decide between.
     ConvergenceError
         If no result meets `tol`. Its `best` is the closest one, or None.
 

@@ -13,13 +13,13 @@ from ..model.game import Game
 from ..numerics.failures import Breakdown
 from ..results.stationary import StationarySolution
 from ..systems.stationary.chains import responded
-from ..systems.stationary.flow import NEARLY_AT_REST
 from ..systems.stationary.system import FAR
 from ..systems.stationary.terms import Point, Terms
 from .stationary_strategies import RootFinder, long_run
 
 _MOST_SETS = 6  # named in a message
 _CLOSE = 1e-4  # a result with a smaller error is worth asking for as it is
+_FADING = 1e-4  # what the flow leaves of a mass that fades like 1/t
 _NUDGE = 0.02  # of a mean field's range: enough to cross the switch at which the flow chatters
 _GUESS = "Try guess= a nearby game's stationary result, or a solution over a long horizon."
 
@@ -71,8 +71,18 @@ def unsettled(
 ) -> ConvergenceError:
     """Explain why every strategy has failed, from the points at which they ended."""
     terms, point = finder.terms, finder.last
+    for place in np.flatnonzero(terms.is_priced_out(point)):
+        class_index, budget = divmod(int(place), len(game.budgets))
+        limit = game.system.limit[class_index, budget] / game.horizon
+        used = limit + terms.overspending(point)[place]
+        whose = "players" if game.classes == 1 else f"players of class {class_index + 1}"
+        reason = (
+            f"no price makes {whose} keep the budget {game.budgets[budget]}: they still use "
+            f"{used:.4g} per unit time, and its limit divided by the horizon is {limit:.4g}"
+        )
+        return error(tol, reason, best, "Raise the limit.")
     if finder.has_rested:
-        mass = np.where(point.mass > NEARLY_AT_REST, point.mass, 0.0)
+        mass = np.where(point.mass > _FADING, point.mass, 0.0)
         check_closed_sets(game, ClosedSets.of(game.system, mass, point.control))
     choice = terms.choice(point)
     for k in np.flatnonzero(~np.isfinite(choice.control).all(axis=0)):

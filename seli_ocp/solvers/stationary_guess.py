@@ -26,8 +26,10 @@ def read_guess(game: Game, guess: Any) -> Guess | None:
         return _from_result(game, guess, guess.profile)
     if isinstance(guess, Solution):
         t, classes = guess.times_and_classes(guess.horizon / 2)
-        own = (at(t, classes) for at in (guess.controls_at, guess.masses_at, guess.values_at))
-        return _from_result(game, guess, Profile(guess.fields_at(t), *own))
+        own = [at(t, classes) for at in (guess.controls_at, guess.masses_at, guess.values_at)]
+        return _from_result(
+            game, guess, Profile._make([guess.fields_at(t), *own, guess.curves.price])
+        )
     if not isinstance(guess, Mapping):
         raise InputError(
             "guess must be a stationary result, a Solution, or a dict of the mean fields or of the "
@@ -49,7 +51,8 @@ def _from_result(game: Game, result: Solution | StationarySolution, profile: Pro
         )
     if any(getattr(result, key) != getattr(game, key) for key in ("classes", "states", "controls")):
         return Guess(field=profile.field)
-    return Guess(profile.field, _allowed(game, profile.control), profile.mass, profile.value)
+    price = profile.price if result.names.budgets == game.budgets else None
+    return Guess(profile.field, _allowed(game, profile.control), profile.mass, profile.value, price)
 
 
 def _allowed(game: Game, control: np.ndarray) -> np.ndarray:

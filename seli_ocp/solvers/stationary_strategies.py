@@ -14,7 +14,7 @@ from ..numerics import Array
 from ..numerics.continuation import follow_branch
 from ..numerics.failures import Breakdown, Stalled
 from ..numerics.history import History
-from ..numerics.newton import NOISE
+from ..numerics.newton import newton
 from ..systems.stationary.chains import after_a_wait, evaluated, responded
 from ..systems.stationary.flow import LONGEST_WAIT, Flow
 from ..systems.stationary.smoothing import smoothed, with_weight
@@ -24,6 +24,8 @@ from ..systems.stationary.terms import Point, Terms
 # The weight of the smoothing falls by a constant ratio, down to where rounding decides.
 _FIRST_WEIGHT, _LAST_WEIGHT, _RATIO = 0.25, 1e-10, 4.0
 _CLOSE_WEIGHT = 0.02  # from here down, a smoothed game is close enough to try the game itself
+_SPAN = 0.1  # of the branch's parameter between two weights: short enough to try in one step
+_ON_THE_BRANCH = 1e-4  # a Newton step this short leaves an error of about its square
 _MOST_ROOTS = 12  # on the branch from one weight to the next, which may turn back for good
 _MOST_RESTLESS = 3  # smoothed games in a row in which the flow does not come to rest
 _SEED = 1e-3  # times the weight: how much of its first mass a state gets back in a smoothed game
@@ -143,13 +145,14 @@ class RootFinder:
     def _followed(self, terms: Terms, point: Point, weight: float) -> Point | None:
         """Continue a root of the smoothed game at the weight before, if it stays stable."""
         terms = with_weight(terms, _RATIO * weight)
-        # In this unit the whole way is short enough to be tried in one step.
         direction = np.zeros_like(terms.system.table)
-        direction[:, -1] = 10 * (1 - _RATIO) * weight
+        direction[:, -1] = (1 - _RATIO) * weight / _SPAN
         start = replace(StationarySystem.at(terms, point), direction=direction)
         with suppress(Breakdown, Stalled):
-            for root in islice(follow_branch(start, 0.1, NOISE**0.5, self._history), _MOST_ROOTS):
-                if root.parameter == 0.1 and root.is_stable:
+            start = newton(start, _ON_THE_BRANCH, patience=1).system
+            branch = follow_branch(start, _SPAN, _ON_THE_BRANCH, self._history)
+            for root in islice(branch, _MOST_ROOTS):
+                if root.parameter == _SPAN and root.is_stable:
                     return root.point
         return None
 

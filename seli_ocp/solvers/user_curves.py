@@ -14,10 +14,10 @@ from ..numerics import Array
 from ..numerics.mesh import Mesh
 from ..numerics.piecewise import Piecewise, approximate
 from ..results.solution import Solution
-from ..results.stationary import refuse_stationary
+from ..results.stationary import StationarySolution
 
 # A solution to take them from, or each by name: a constant, `Steps`, or a function of time.
-Given: TypeAlias = Solution | Mapping[str, Any]
+Given: TypeAlias = Solution | StationarySolution | Mapping[str, Any]
 
 _MOST_INTERVALS = 20_000
 _SUM_TOLERANCE = 1e-9
@@ -65,7 +65,8 @@ def fitted(
     bounds: tuple[Array, Array] | None,
     tolerance: float,
 ) -> Piecewise:
-    refuse_stationary(f"what gives the {kind}s", given)
+    if isinstance(given, StationarySolution):
+        given = constants(game, given, kind)
     if not isinstance(given, Mapping):
         raise InputError(
             f"give a solution, or a dict with each {kind} ({listing(names)}); got {brief(given)}"
@@ -104,6 +105,15 @@ def fitted(
             f"the given {kind}s are too rough to follow in {_MOST_INTERVALS} intervals"
         )
     return curve
+
+
+def constants(game: Game, rest: StationarySolution, kind: str) -> dict[str, Array]:
+    """Return a stationary result's mean fields or controls by name, to be held for all times."""
+    if kind == "mean field":
+        return dict(zip(rest.mean_fields, rest.profile.field, strict=True))
+    if rest.classes != game.classes:
+        raise InputError(f"the policy has {rest.classes} classes, the game {game.classes}")
+    return dict(zip(rest.controls, rest.profile.control.T, strict=True))
 
 
 def _check_sums(game: Game, control: Array, t: Array) -> None:

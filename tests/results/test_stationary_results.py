@@ -118,10 +118,6 @@ def test_many_states_are_lines_or_a_grid():
         lambda rest: so.plotting.plot_snapshot(rest, 0.0),
         lambda rest: so.plotting.plot_control_gap(rest),
         lambda rest: so.plotting.plot_history(rest),
-        lambda rest: so.solve(rest.game, guess=rest),
-        lambda rest: so.evaluate(rest.game, rest),
-        lambda rest: so.best_response(rest.game, rest),
-        lambda rest: so.simulate(rest.game, rest, 10),
         lambda rest: so.sensitivities(rest),
         lambda rest: so.price_of_anarchy(rest),
     ],
@@ -170,3 +166,33 @@ def test_the_command_takes_a_guess_and_reports_a_failure(capsys):
 def test_the_command_refuses(capsys, flags, message):
     assert main(["solve", *flags.split()]) == 2
     assert message in capsys.readouterr().err
+
+
+def test_a_loaded_result_is_a_start_from_which_its_own_policy_stays_at_rest(rest):
+    rest.save("rest.npz")
+    loaded = so.load("rest.npz")
+    game = so.seli(initial=loaded)
+    assert game.initial["I"] == pytest.approx(rest.distribution("I"), abs=1e-15)
+    held = so.evaluate(game, loaded, tol=1e-6)
+    assert held.mean_field("theta", 0.9) == pytest.approx(0.45429692, abs=1e-6)
+
+
+def test_a_result_is_a_guess_and_mean_fields_for_a_timed_game():
+    low = so.solve_stationary(so.games.herding(), guess={"x": 0.1})
+    game = so.games.herding(horizon=20, share=[0.5, 0.5]).with_initial(low)
+    eq = so.solve(game, "indirect", 1e-6, guess=low)
+    assert eq.mean_field("x", 1) == pytest.approx(1 - 0.780211782599, abs=1e-4)
+    reply = so.best_response(game, low, "indirect", 1e-6)
+    assert reply.control("p", 0) == pytest.approx([1.274917217635] * 2, abs=1e-6)
+    with pytest.raises(so.InputError, match="the policy has 1 classes, the game 2"):
+        so.evaluate(game, low)
+    with pytest.raises(so.InputError, match="unknown state 'a'"):
+        so.seli(initial=low)
+    with pytest.raises(so.InputError, match="unknown mean field 'x'"):
+        so.solve(so.seli(), guess=low)
+
+
+def test_a_result_is_a_guess_for_a_plan():
+    game = so.games.herding(horizon=0.5)
+    plan = so.solve_planner(game, 1e-4, guess=so.solve_stationary(game))
+    assert plan.cost == pytest.approx(so.solve_planner(game, 1e-4).cost, abs=1e-4)

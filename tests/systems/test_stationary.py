@@ -309,7 +309,8 @@ def test_a_rate_that_a_parameter_switches_off_connects_nothing():
         (so.games.entry().add_running_cost("in", lambda v: v.t), "running cost in in varies"),
         (so.games.entry().add_output("clock", lambda v: v.t), "output clock varies"),
         (so.games.entry().add_parameter("idle", lambda v: v.t), "parameter idle varies"),
-        (so.games.entry().add_budget("stay", {"in": 1}, limit=1), "budget stay"),
+        (so.games.herding().add_budget("stay", {"a": 1}, limit=1), "budget stay.*discount"),
+        (so.games.entry().add_budget("stay", {"in": lambda v: v.t}, limit=1), "stay in in varies"),
         ("herding", "game must be a Game"),
     ],
 )

@@ -1,4 +1,4 @@
-"""The check's own linear solves. One that cannot be trusted raises `Breakdown`."""
+"""Solve the certificate's own linear systems, or raise `Breakdown` if that cannot be trusted."""
 
 from __future__ import annotations
 
@@ -18,12 +18,14 @@ _FLOATS_PER_ENTRY = 30
 def selection(
     rows: Array, columns: Array, size: int, values: Array | float = 1.0
 ) -> sparse.csr_array:
-    """A square matrix with `values` at these places, summed where a place repeats."""
+    """Build a square matrix with `values` at these places, summed where a place repeats."""
     data = np.broadcast_to(np.asarray(values, dtype=float), rows.shape).ravel()
     return sparse.coo_array((data, (rows.ravel(), columns.ravel())), (size, size)).tocsr()
 
 
 class Solver:
+    """A sparse matrix's factors. Calling it solves a system, and checks the solution."""
+
     def __init__(self, matrix: sparse.csr_array) -> None:
         interrupts.check()
         memory.require(_FLOATS_PER_ENTRY * matrix.nnz, "checking a stationary equilibrium")

@@ -9,7 +9,7 @@ adds how far rounding in the equations could move that end, estimated from rando
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from operator import itemgetter
 from typing import NamedTuple
 
@@ -27,9 +27,8 @@ from ..check import SAFETY
 from ..optimality import check_optimality
 from .algebra import Solver
 from .conditions import Conditions, State, points_at
-from .floors import floored, floors_decide
-from .staying import sets_if_staying
-from .thresholds import thresholds_within
+from .hidden import hidden_errors
+from .ties import sets_under_tied_policies
 
 _MOST_STEPS = 12
 _SETTLED = 0.02  # a step that is this part of the distance so far ends the iteration
@@ -37,11 +36,12 @@ _PROBES = 3  # of rounding
 _MARGIN = 1e-9  # of H: a minimum that is higher by this is another one, and not a tie
 _APART = 1e-6  # two controls that differ by this much and cost the same show indifference
 _DOMINANT = 100.0  # an error that is so many times the others is the reason for a failure
-_DIGITS = 12  # decimals of a threshold in a message; the rest is rounding
 _ABOUT_THE_MINIMUM = "Try narrower bounds, fewer coupled controls, or terms convex in them."
 
 
 class Verdict(NamedTuple):
+    """A certificate, and what the check found out on the way."""
+
     certificate: Certificate
     is_mixed: Array  # (C, A) whether players are indifferent about a control inside its bounds
     witness: Array  # (C, A) controls that are better than the candidate's, or NaN
@@ -51,9 +51,11 @@ class Verdict(NamedTuple):
 
 
 def certify_stationary(system: System, profile: Profile, names: Names) -> Verdict:
+    """Measure how far the numbers of a result are from a stationary equilibrium of a game."""
     origin = profile.value[:, :1] * (system.discount[:, None] > 0)
     gain = np.broadcast_to(system.discount[:, None] * origin, profile.value.shape)
-    given = State(profile.value - origin, profile.control, profile.mass, gain, profile.field)
+    price = np.broadcast_to(profile.price, system.limit.shape)
+    given = State(profile.value - origin, profile.control, profile.mass, price, gain, profile.field)
     try:
         with np.errstate(all="ignore"):
             return _verdict(system, given, origin, names)
@@ -68,18 +70,22 @@ def _verdict(system: System, given: State, origin: Array, names: Names) -> Verdi
     unit = np.maximum(np.abs(given.value + origin), 1.0)
 
     def measure(change: State) -> tuple[float, str]:
-        return _largest(change._replace(value=change.value / unit), names)
+        price = change.price / np.maximum(given.price, 1.0)
+        return _largest(change._replace(value=change.value / unit, price=price), names)
 
     first = Conditions(system, given)
     exact, conditions, blur = _refined(system, given, first, lambda change: measure(change)[0])
     centred = exact._replace(value=exact.value - _means(system, conditions, exact.value))
     uncertainty = given.like(np.abs(centred.flat() - given.flat()) + blur)
-    errors = [measure(uncertainty)]
-    sets = sets_if_staying(system, exact, conditions)
+    # Where no price changes the usage, Newton's steps cannot show that a limit is missed.
+    missed = np.where(exact.price > 0, conditions.overspending, conditions.overspending.clip(0))
+    missed /= np.maximum(np.abs(system.limit) / system.horizon, 1.0)
+    errors = [measure(uncertainty), _worst("the budget", missed, names)]
+    sets = sets_under_tied_policies(system, exact, conditions)
     if sets.depends_on_path.any() or sets.is_contested.any():
         errors.append((math.inf, "the weights of the closed sets"))
 
-    classes, points = np.arange(len(unit)), points_at(system, exact.field)
+    classes, points = np.arange(len(unit)), points_at(system, exact.field, exact.price)
     witness, doubt = np.full(given.control.shape, np.nan), ""
     if given.control.size:
         proof = check_optimality(system, classes, points, exact.value, exact.control)
@@ -100,7 +106,8 @@ def _verdict(system: System, given: State, origin: Array, names: Names) -> Verdi
     errors.append((float((gains / np.maximum(scale, 1.0)).max()) / SAFETY, "the exploitability"))
     error, worst = max(errors, key=itemgetter(0))
     advice = _ABOUT_THE_MINIMUM if doubt else ""
-    for hidden in _hidden_errors(system, exact, conditions, uncertainty.field, measure, names):
+    field_error = SAFETY * uncertainty.field
+    for hidden in hidden_errors(system, exact, conditions, field_error, measure, names):
         if hidden.error > _DOMINANT * max(error, EPSILON):
             doubt, advice = hidden.reason, hidden.advice
         error, worst = max((error, worst), (hidden.error, hidden.place), key=itemgetter(0))
@@ -110,69 +117,13 @@ def _verdict(system: System, given: State, origin: Array, names: Names) -> Verdi
     return Verdict(certificate, is_mixed, witness, sets, doubt, advice)
 
 
-class _Hidden(NamedTuple):
-    error: float
-    place: str
-    reason: str
-    advice: str
-
-
-def _hidden_errors(
-    system: System,
-    exact: State,
-    conditions: Conditions,
-    field_error: Array,
-    measure: Callable[[State], tuple[float, str]],
-    names: Names,
-) -> Iterator[_Hidden]:
-    """Those that Newton's steps do not show: from a term's step, and from a softmax's floor."""
-    for index, level, sides in thresholds_within(system, exact, SAFETY * field_error):
-        name = names.mean_fields[index]
-        changes = (_change_from(system, exact, field) for field in sides)
-        yield _Hidden(
-            *max(map(measure, changes), key=itemgetter(0)),
-            f"a term steps at the threshold {name} = {round(level, _DIGITS) + 0.0:g}, and {name} "
-            "is too close to that to tell on which side it lies",
-            "Move the threshold, or smooth the step.",
-        )
-
-    floor = floored(system, exact.control)
-    if floor.any():
-        error, place = math.inf, "the weights of the closed sets"
-        if not floors_decide(system, exact, conditions.sets):
-            # Unequal parts, as floors that all fall alike may cancel.
-            right = np.zeros(len(conditions.residual))
-            parts = np.random.default_rng(0).uniform(1, 3, floor.shape)
-            right[conditions.index.control] = floor * parts
-            error, place = measure(exact.like(_inverse(conditions)(right)))
-        name = names.controls[floor.max(axis=0).argmax()]
-        yield _Hidden(
-            error,
-            place,
-            f"the long run depends on probabilities below {floor.max():g}, such as that of {name}, "
-            "which are not resolved",
-            "Raise the temperature, or add transitions that connect the states.",
-        )
-
-
-def _change_from(system: System, exact: State, field: Array) -> State:
-    """From `exact` to where a Newton step ends that starts with these mean fields instead."""
-    start = exact._replace(field=field)
-    try:
-        conditions = Conditions(system, start)
-        step = _inverse(conditions)(-conditions.residual)
-    except Breakdown:
-        step = np.full(len(start.flat()), np.inf)
-    return exact.like(start.flat() - exact.flat() + step)
-
-
 def _refined(
     system: System, given: State, conditions: Conditions, length: Callable[[State], float]
 ) -> tuple[State, Conditions, Array]:
-    """Where Newton's steps end, the conditions there, and how far that end is uncertain."""
+    """Return where Newton's steps end, the conditions there, and how far that is uncertain."""
     state, rng = given, np.random.default_rng(0)
     for _ in range(_MOST_STEPS):
-        solve = _inverse(conditions)
+        solve = conditions.inverse()
         step = solve(-conditions.residual)
         rounding = EPSILON * (abs(conditions.jacobian) @ conditions.sizes)
         probes = [solve(rounding * rng.uniform(-1, 1, len(step))) for _ in range(_PROBES)]
@@ -181,6 +132,7 @@ def _refined(
         state = state._replace(
             control=np.clip(state.control, system.lower, system.upper),
             mass=np.maximum(state.mass, 0.0),
+            price=np.maximum(state.price, 0.0),
             field=np.clip(state.field, *system.field_range(np.zeros(()))),
         )
         conditions = Conditions(system, state)
@@ -190,24 +142,8 @@ def _refined(
     return state, conditions, blur + _MOST_STEPS * np.abs(step)
 
 
-def _inverse(conditions: Conditions) -> Callable[[Array], Array]:
-    """Of the Jacobian J, leaving out the directions along which equilibria form a continuum.
-
-    With S the shift, (J + S)⁻¹·S keeps just those, so taking it away twice removes them.
-    """
-    solver = Solver(conditions.jacobian + conditions.shift)
-
-    def solve(right: Array) -> Array:
-        step = solver(right)
-        for _ in range(2 * bool(conditions.shift.nnz)):
-            step = step - solver(conditions.shift @ step)
-        return step
-
-    return solve
-
-
 def _means(system: System, conditions: Conditions, value: Array) -> Array:
-    """(C, n) With no discount, each state's expected value in the long run; otherwise zero."""
+    """Return (C, n) each state's expected value in the long run, or zero with a discount."""
     if system.discount.all():
         return np.zeros_like(value)
     # The mean μ of w is the gain of a chain whose cost is w: w + Q·z = μ, and Q·μ = 0.
@@ -227,10 +163,11 @@ def _deviation(
     at_exact: Conditions,
     witness: Array,
 ) -> tuple[Array, float, Array]:
-    """What each class can gain at most, the control gap, and where players are indifferent.
+    """Return what each class can gain at most, the control gap, and where players mix.
 
     No deviation saves more per unit time than the largest excess of H over its minimum, at the
-    values of the candidate's own policy against its own mean fields.
+    values of the candidate's own policy against its own mean fields, plus the worth of any budget
+    that has a price and is not used up.
     """
     index, classes = at_given.index, np.arange(len(system.share))
     if not given.control.size:
@@ -238,7 +175,7 @@ def _deviation(
     rows = np.append(index.value, index.gain)
     change = Solver(at_given.jacobian[rows][:, rows])(-at_given.residual[rows])
     value = given.value + change[: index.value.size].reshape(index.value.shape)
-    points = points_at(system, given.field)
+    points = points_at(system, given.field, given.price)
     best = minimiser_of(system)(points, value, hints=witness[:, None])
 
     def height(control: Array) -> Array:
@@ -256,6 +193,7 @@ def _deviation(
     response = np.where(is_indifferent | is_missed, exact.control, best.control)
     excess = height(given.control) - np.fmin(own, least)
     excess = np.where(np.isnan(excess), np.inf, excess).max(axis=1, initial=0.0)
+    excess += (given.price * np.maximum(-at_given.overspending, 0.0)).sum(axis=1)
     gains = excess / np.where(system.discount > 0, system.discount, 1.0)
     return gains, float(np.abs(response - given.control).max()), is_indifferent
 
@@ -265,17 +203,19 @@ def _largest(change: State, names: Names) -> tuple[float, str]:
         _worst("the value in", change.value, names),
         _worst("the probability of", change.mass, names),
         _worst("the control", change.control, names),
+        _worst("the shadow price of", change.price, names),
         _worst("the mean field", change.field[None], names),
     ]
     return max(found, key=itemgetter(0))
 
 
 def _worst(what: str, errors: Array, names: Names) -> tuple[float, str]:
-    """The largest of `errors` (C, ·), and its place in words."""
+    """Return the largest of `errors` (C, ·), and its place in words."""
     if not errors.size:
         return 0.0, ""
     errors = np.nan_to_num(np.abs(errors), nan=np.inf, posinf=np.inf)
     class_index, k = np.unravel_index(errors.argmax(), errors.shape)
     known = {"the control": names.controls, "the mean field": names.mean_fields}
+    known |= dict.fromkeys(("the budget", "the shadow price of"), names.budgets)
     place = f"{what} {known.get(what, names.states)[k]}"
     return float(errors.max()), place + (f" of class {class_index + 1}" if len(errors) > 1 else "")

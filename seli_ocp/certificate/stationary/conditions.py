@@ -1,11 +1,13 @@
-"""The conditions of a stationary equilibrium as one residual, and its Jacobian.
+"""Write the conditions of a stationary equilibrium as one residual, with its Jacobian.
 
 CasADi differentiates each class's conditions as they are written. The rows and the unknowns come in
-the same order: for each class its values, controls and masses; all gains; and the mean fields.
+the same order: for each class its values, controls, masses and shadow prices; all gains; and the
+mean fields.
 """
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -31,44 +33,47 @@ _FLAT = 1e-6  # of a control's curvature: if its neighbours' leave it less, H ma
 
 
 class State(NamedTuple):
-    """A class with a discount ρ has the values `value` + `gain`/ρ, and keeps its gain fixed."""
+    """The unknowns. With a discount ρ, the values are `value` + `gain`/ρ and the gain is fixed."""
 
     value: Array  # (C, n)
     control: Array  # (C, A)
     mass: Array  # (C, n)
+    price: Array  # (C, B)
     gain: Array  # (C, n)
     field: Array  # (F,)
 
     def flat(self) -> Array:
-        return np.concatenate([np.hstack(self[:3]).ravel(), self.gain.ravel(), self.field])
+        return np.concatenate([np.hstack(self[:4]).ravel(), self.gain.ravel(), self.field])
 
     def like(self, vector: Array) -> State:
-        """The parts of a vector that is laid out as `flat`."""
+        """Split a vector that is laid out as `flat` lays out this state."""
         (classes, n), count = self.value.shape, self.control.shape[1]
-        own, gain, field = np.split(vector, classes * np.cumsum([2 * n + count, n]))
-        value, control, mass = np.hsplit(own.reshape(classes, -1), [n, n + count])
-        return State(value, control, mass, gain.reshape(classes, n), field)
+        ends = np.cumsum([n, count, n, self.price.shape[1], n])
+        own, gain, field = np.split(vector, classes * ends[3:])
+        value, control, mass, price = np.hsplit(own.reshape(classes, -1), ends[:3])
+        return State(value, control, mass, price, gain.reshape(classes, n), field)
 
 
-def points_at(system: System, field: Array) -> Points:
+def points_at(system: System, field: Array, price: Array | None = None) -> Points:
+    """Return the leading arguments of the game's equations, for each class."""
     classes = np.arange(len(system.share))
-    return system.points(classes, np.zeros(len(classes)), np.tile(field, (len(classes), 1)))
+    return system.points(classes, np.zeros(len(classes)), np.tile(field, (len(classes), 1)), price)
 
 
 @lru_cache(maxsize=16)
 def _compiled(equations: Equations) -> Batch:
-    """*points, u, control, m → a class's conditions, its part of the mean fields, the Jacobians."""
+    """Compile a class's conditions, its part of the mean fields, and their Jacobians."""
     f, u = equations.formulas, equations.value
     slope = ca.gradient(ca.sum1(equations.hamiltonians), f.control)
-    conditions = column([equations.hamiltonians, slope, equations.flux])
-    own, added = column([u, f.control, f.occupancy]), equations.added @ f.occupancy
+    conditions = column([equations.hamiltonians, slope, equations.flux, f.usage @ f.occupancy])
+    own, added = column([u, f.control, f.occupancy, f.price]), equations.added @ f.occupancy
     pairs = (conditions, own), (conditions, f.field), (added, own)
     outputs = [conditions, added, *(ca.sparsify(ca.jacobian(*pair)) for pair in pairs)]
     return Batch([*equations.point, u, f.control, f.occupancy], outputs, sparse=[2, 3, 4])
 
 
 class Conditions:
-    """At one state. `residual` is zero at an equilibrium, and `jacobian` is its derivative."""
+    """The conditions at one state: a `residual` that is zero at an equilibrium, and its slopes."""
 
     def __init__(self, system: System, state: State) -> None:
         self._system, self._state, self._x = system, state, state.flat()
@@ -85,7 +90,8 @@ class Conditions:
         terms = abs(jacobian) @ self.sizes
         self.hamiltonian_noise = _ROUNDING * terms[index.value]  # (C, n)
         combination, held = self._active_set(raw, terms)
-        linear, wanted = (x + y + z for x, y, z in zip(held, *self._normalisations(), strict=True))
+        replaced = held, self._slack_budgets(raw, terms), *self._normalisations()
+        linear, wanted = (sum(parts[1:], parts[0]) for parts in zip(*replaced, strict=True))
         is_kept = np.asarray(abs(linear).sum(axis=1) == 0)
         combination = sparse.diags_array(is_kept.astype(float)) @ combination
         combination.eliminate_zeros()
@@ -94,8 +100,33 @@ class Conditions:
         self._shifts[self._curved(jacobian)] = 0.0
         self.shift = combination @ sparse.diags_array(self._shifts)
 
+    def inverse(self) -> Callable[[Array], Array]:
+        """Invert the Jacobian J, leaving out the directions in which equilibria form a continuum.
+
+        With S the shift, (J + S)⁻¹·S keeps just those, so taking it away twice removes them.
+        """
+        solver = Solver(self.jacobian + self.shift)
+
+        def solve(right: Array) -> Array:
+            step = solver(right)
+            for _ in range(2 * bool(self.shift.nnz)):
+                step = step - solver(self.shift @ step)
+            return step
+
+        return solve
+
+    def _slack_budgets(self, raw: Array, terms: Array) -> tuple[sparse.csr_array, Array]:
+        """Ask a budget for no price if its slack exceeds its price. Any other meets its limit."""
+        rows, price = self.index.price, self._state.price
+        self.overspending = raw[rows]  # (C, B) per unit time
+        is_slack = price <= -self.overspending
+        # A limit that is met on a control's bound is met at a whole range of prices.
+        size = np.where(terms[rows] > 0, terms[rows], 1.0)
+        self._shifts[rows] = -_SHIFT * size / np.maximum(price, 1.0)
+        return selection(rows[is_slack], rows[is_slack], len(raw)), np.zeros(len(raw))
+
     def _curved(self, jacobian: sparse.csr_array) -> Array:
-        """The rows of the controls in which H is strictly convex, whatever the others do.
+        """Find the rows of the controls in which H is strictly convex, whatever the others do.
 
         Players cannot mix those. A direction in which they move freely is a multiple root, whose
         error must be measured, and no range of equilibria.
@@ -106,15 +137,16 @@ class Conditions:
         return rows[2 * own - abs(hessian).sum(axis=1) > _FLAT * np.abs(own) + self._shifts[rows]]
 
     def _as_written(self) -> tuple[Array, sparse.csr_array]:
-        """H − g, ∂H/∂a and Qᵀm for each class; nothing for the gains; and Φ − γ."""
+        """Evaluate H − g, ∂H/∂a, Qᵀm and usage − limit for each class, and Φ − γ."""
         system, state, index = self._system, self._state, self.index
         control = system.clip(state.control, np.arange(len(system.share)))
-        arguments = *points_at(system, state.field), state.value, control, state.mass
+        arguments = *points_at(system, state.field, state.price), state.value, control, state.mass
         conditions, added, by_own, by_field, added_by = _compiled(system.equations)(*arguments)
-        own, fields = np.hstack(index[:3]), np.tile(index.field, (len(control), 1))
+        own, fields = np.hstack(index[:4]), np.tile(index.field, (len(control), 1))
         raw = np.zeros(len(self._x))
         raw[own], raw[index.field] = conditions, (system.weight * added).sum(axis=0) - state.field
         raw[index.value] -= state.gain
+        raw[index.price] -= system.limit / system.horizon
         size = len(raw)
         jacobian = -selection(index.value, index.gain, size) - selection(
             index.field, index.field, size
@@ -129,7 +161,7 @@ class Conditions:
         return raw, jacobian
 
     def _sizes(self, jacobian: sparse.csr_array) -> Array:
-        """The magnitude against which each unknown is rounded."""
+        """Return the magnitude against which each unknown is rounded."""
         state, sizes = self._state, np.abs(self._x)
         # Relative values may all be zero, but they inherit the rounding of the costs.
         costs = (abs(jacobian) @ sizes)[self.index.value].max(axis=1, keepdims=True)
@@ -141,7 +173,7 @@ class Conditions:
     def _active_set(
         self, raw: Array, terms: Array
     ) -> tuple[sparse.csr_array, tuple[sparse.csr_array, Array]]:
-        """A free control's slope vanishes; an option's equals that of its choice's likeliest."""
+        """Ask a free control for no slope, and an option for that of its choice's likeliest."""
         system, control, rows = self._system, self._state.control, self.index.control
         size, classes = len(raw), np.arange(len(control))
         low, high = system.clip(np.array([system.lower, system.upper]), classes)
@@ -178,7 +210,7 @@ class Conditions:
         return combination.tocsr(), (linear, wanted)
 
     def _normalisations(self) -> list[tuple[sparse.csr_array, Array]]:
-        """Each closed set holds the mass that flows into it; and the gains' rows."""
+        """Ask each closed set to hold the mass that flows into it, and write the gains' rows."""
         sets, size = self.sets, len(self._x)
         value, mass, gain = (
             x.ravel() for x in (self.index.value, self.index.mass, self.index.gain)

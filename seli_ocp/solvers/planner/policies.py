@@ -22,7 +22,8 @@ from ...numerics.mesh import Mesh
 from ...numerics.piecewise import Piecewise, interpolate
 from ...numerics.polynomials import lobatto_points
 from ...results.solution import Solution
-from ..user_curves import Given, fitted, policy_curve
+from ...results.stationary import StationarySolution
+from ..user_curves import Given, constants, fitted, policy_curve
 
 _GUESS_TOLERANCE, _GUESS_SIZE = 1e-7, 13  # of the polynomials that follow a guess
 _MOST_CORNERS = 3  # controls and levers of which every combination of bounds is tried
@@ -137,6 +138,8 @@ def given_policy(problem: ControlProblem, given: Given) -> Piecewise:
     """Levers that are left out keep the game's values; beside a lever, controls may be too."""
     game, levers = problem.game, tuple(problem.levers)
     usual = dict(zip(levers, usual_levers(problem).tolist(), strict=True))
+    if isinstance(given, StationarySolution):
+        given = constants(game, given, "control") | usual
     if isinstance(given, Solution):
         solution, controls = given, policy_curve(game, given, _GUESS_TOLERANCE)
 

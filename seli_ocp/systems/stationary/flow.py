@@ -43,7 +43,7 @@ _MOST_SWITCHES = 12  # so many steps of that kind are chattering
 # part of its range. Many controls may each do so once on the way.
 _JUMP, _MOST_JUMPS = 0.25, 5
 _ROUNDING = 100 * EPSILON  # of the flows, which a step multiplies by its length
-_AT_REST, NEARLY_AT_REST = 1e-11, 1e-5  # lengths of the longest step; the second may be rounding
+_AT_REST, _NEARLY_AT_REST = 1e-11, 1e-5  # lengths of the longest step; the second may be rounding
 # The mass that a following step may misplace. While the motion speeds up, as where two seeds race,
 # an error grows with it, and so may only be this part of the step, or of the seed.
 _MISPLACED, _PART_MISPLACED = 4e-3, 0.04
@@ -74,7 +74,7 @@ class Flow:
     def comes_to_rest(self, history: History) -> bool:
         """Move on, and tell whether the population then rests."""
         start = StationarySystem.at(self.terms, self.point)
-        limits = {"patience": math.inf, "noise": NEARLY_AT_REST, "most_steps": _MOST_STEPS}
+        limits = {"patience": math.inf, "noise": _NEARLY_AT_REST, "most_steps": _MOST_STEPS}
         try:
             newton(start, _AT_REST, history, rule=self._step, **limits)
         except Stalled:
@@ -93,7 +93,7 @@ class Flow:
     def _step(self, system: StationarySystem, tolerance: float) -> Trial[StationarySystem]:
         """Try one time step, and choose the next. Only the longest steps can show a rest."""
         terms, wait = self.terms, self._wait
-        if wait < _SHORTEST_WAIT or self._is_chattering:
+        if wait < _SHORTEST_WAIT or self._is_chattering or terms.is_priced_out(self.point).any():
             raise Stalled("the population does not come to rest")
         try:
             step = advance(terms, self.point, wait / terms.scales.rate, self._follows)
@@ -101,7 +101,7 @@ class Flow:
             step = Advance(self.point, 1.0, np.inf)
         size, correction, noise = step.size, step.correction, tolerance + _ROUNDING * wait
         is_accepted = correction <= _ACCEPTED * size + noise
-        is_quiet = wait == LONGEST_WAIT and max(size, correction) <= NEARLY_AT_REST
+        is_quiet = wait == LONGEST_WAIT and max(size, correction) <= _NEARLY_AT_REST
         # What is left of a linear motion after the longest step is one Newton step.
         is_over = size == 0 or (wait == LONGEST_WAIT and is_accepted and not terms.has_interaction)
         if is_quiet or is_over:

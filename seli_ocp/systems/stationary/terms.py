@@ -27,6 +27,7 @@ _NOW = np.zeros(())  # no term depends on the time
 _ALIKE = 1e-9  # costs that differ by less than this part of their size give no unit of cost
 # A discount of this part of the fastest rate gives every policy values, whatever its closed sets.
 _SLIGHT = 1e-8
+_PROHIBITIVE = 1e6  # times a price's unit. Beyond it, rounding hides the game's own costs
 
 
 class Point(NamedTuple):
@@ -159,6 +160,11 @@ class Terms:
         rise = self.scales.price_per_usage * self.overspending(point)
         drift[self.prices] = np.maximum(rise, -point.field[self.prices])
         return drift
+
+    def is_priced_out(self, point: Point) -> Array:
+        """Tell (C·B,) which budgets are overspent even at a price that dwarfs all other costs."""
+        is_dear = point.field[self.prices] > _PROHIBITIVE * self.scales.field[self.prices]
+        return is_dear & (self.overspending(point) > 0) if is_dear.any() else is_dear
 
     def length(self, change: Point) -> float:
         """Measure a step by the mass that it moves in a class, or its part of a field's range."""

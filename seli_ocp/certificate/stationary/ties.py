@@ -16,8 +16,8 @@ from ...numerics import Array
 from .conditions import Conditions, State, points_at
 
 
-def sets_if_staying(system: System, state: State, conditions: Conditions) -> ClosedSets:
-    """Those of an equally good policy that closes a further set, or else the state's own."""
+def sets_under_tied_policies(system: System, state: State, conditions: Conditions) -> ClosedSets:
+    """Return the closed sets of an equally good policy that has more, or else the state's own."""
     own, classes = conditions.sets, np.arange(len(system.share))
     owner = np.array(system.equations.formulas.control_state, dtype=int)
     is_left = (own.member < 0).reshape(state.mass.shape) & (system.discount == 0)[:, None]
@@ -25,8 +25,8 @@ def sets_if_staying(system: System, state: State, conditions: Conditions) -> Clo
         return own
 
     def height(control: Array) -> Array:
-        arguments = *points_at(system, state.field), state.value, system.clip(control, classes)
-        return system.equations.hamiltonian(*arguments)[0]
+        points = points_at(system, state.field, state.price)
+        return system.equations.hamiltonian(*points, state.value, system.clip(control, classes))[0]
 
     least = height(state.control)
     margin = conditions.hamiltonian_noise + np.abs(least - state.gain)
@@ -56,7 +56,7 @@ def sets_if_staying(system: System, state: State, conditions: Conditions) -> Clo
 
 
 def _extremes(system: System, control: Array, owner: Array) -> Iterator[Array]:
-    """Policies with all controls, or one in each state, where a rate is apt to vanish."""
+    """Yield policies that put all controls, or one in each state, where a rate is apt to vanish."""
     order = np.argsort(owner, kind="stable")
     rank = np.empty_like(owner)  # of each control among those of its state
     rank[order] = np.arange(len(owner)) - owner[order].searchsorted(owner[order])
