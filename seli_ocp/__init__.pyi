@@ -18,6 +18,7 @@ from .solvers.api import solve as solve
 from .solvers.planner.api import price_of_anarchy as price_of_anarchy
 from .solvers.planner.api import solve_planner as solve_planner
 from .solvers.stationary import solve_stationary as solve_stationary
+from .solvers.verification import verify as verify
 from .studies.comparison import compare as compare
 from .studies.equilibria import find_equilibria as find_equilibria
 from .studies.replanning import replan as replan

@@ -42,7 +42,6 @@ SAFETY = 2.0
 _UNIT = 3 / math.pi
 # Small quantities are resolved this well at least, or a coarse mesh could hide their growth.
 _RELATIVE = 1e-2
-_INDIFFERENT = 16.0  # local tolerances: about the `tol` of the result
 _MOST_ATTEMPTS, _MOST_HINTS = 6, 8  # at the HJ equations in one check; and kept from all checks
 
 
@@ -60,12 +59,12 @@ def certify(
     problem: Problem,
     curves: Curves,
     tolerance: float,
+    tol: float,
     names: Names,
-    *,
     limits: Discretisation | None = None,
     rival_price: Array | None = None,
 ) -> Verdict:
-    """Certify `curves` by an integration with the local `tolerance`, well below their own.
+    """Certify `curves` by an integration with the local `tolerance`, well below their `tol`.
 
     A fixed policy pays no shadow price, but a deviating player does; that is `rival_price`.
     """
@@ -77,7 +76,7 @@ def certify(
         free = replace(free, field=flow.field)  # which jumps and bends wherever the policy does
     optimising = replace(request, problem=free, flow=replace(flow, price=price))
     # A policy that mixes can be right, though the formula picks a bound by the last digits of σ.
-    indifference = 0.0 if problem.policy is None else _INDIFFERENT * tolerance
+    indifference = 0.0 if problem.policy is None else tol
     best, deviation, hints = _best_response(optimising, guess, curves, names, indifference)
     problem = replace(problem, hints=hints)
     response = best if problem.policy is None else follow_policy(request, problem.policy, guess)

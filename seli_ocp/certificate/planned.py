@@ -5,6 +5,9 @@ All three are judged along the check's own states and costates, which costates.p
 
 from __future__ import annotations
 
+from dataclasses import replace
+
+import casadi as ca
 import numpy as np
 
 from ..model.control_problem import ControlProblem
@@ -15,6 +18,9 @@ from ..numerics.mesh import Mesh
 from ..numerics.piecewise import Piecewise, interpolate
 from ..numerics.polynomials import fitting, lobatto_points, quadrature
 from ..results.certificate import Certificate
+from ..results.solution import Solution
+from .audit.terms import PlannerTerms
+from .audit.timed import audit
 from .check import SAFETY
 from .costates import Candidate, Hamiltonian, states_and_costates
 from .planned_minimum import concavity, deeper_basins, doubted_groups, longest_dips, turning_points
@@ -42,6 +48,18 @@ def certify_planned(problem: ControlProblem, candidate: Candidate, tol: float) -
     check.other_basins()
     gain += check.complementarity()
     return Certificate(SAFETY * check.error, gain, gap, check.place)
+
+
+def audited(problem: ControlProblem, plan: Solution) -> Solution:
+    """Add the audit to the certificate of a plan that has been accepted so far."""
+    if plan.game is None or not plan.converged:
+        return plan
+    outputs = list(problem.game.spec.outputs.values())
+    caps, totals = (
+        {x.name: outputs[x.output] for x in xs} for xs in (problem.caps, problem.totals)
+    )
+    cost = ca.SX(0) if problem.running_cost is None else outputs[problem.running_cost]
+    return replace(plan, certificate=audit(plan.game.spec, plan, PlannerTerms(cost, caps, totals)))
 
 
 def _resolved(problem: ControlProblem, own: Hamiltonian, candidate: Candidate) -> Candidate:

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from ..certificate.audit.timed import audit
 from ..errors import ConvergenceError, InputError, brief, check_count, check_name, check_positive
 from ..model.choices import normalised
 from ..model.flow import MeanFieldFlow
@@ -315,10 +316,9 @@ def _mixing_on(
     if mixed.curves.price.shape == start.flow.price.shape:
         start = replace(start, flow=replace(start.flow, price=mixed.curves.price))
     result = solve_to_tolerance(run, start)
-    check = result.certificate
-    if check.control_gap > tol:
+    check = audit(game.spec, result, makes_fields=False)
+    if (error := max(check.error_estimate, check.control_gap)) > tol:
         return None
-    error = max(check.error_estimate, check.control_gap)
     return replace(result, certificate=replace(check, error_estimate=error), mixed=mixed.mixed)
 
 

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from ..certificate.audit.timed import audit
 from ..certificate.check import Verdict, certify
 from ..certificate.mixed import certify_mixed
 from ..errors import ConvergenceError
@@ -83,13 +84,22 @@ class Run:
                     )
                 else:
                     verdict = certify(
-                        self.problem, curves, tolerance, names, limits=limits, rival_price=rival
+                        self.problem, curves, tolerance, self.tol, names, limits, rival
                     )
         except (Breakdown, Exhausted) as reason:
             unknown = Certificate(math.inf, math.inf, math.inf, f"not checked, as {reason}")
             verdict = Verdict(unknown, hints=self.problem.hints, failure=reason)
         with interrupts.until(math.inf):
-            return self._solution(flow, response, curves, verdict), verdict
+            result = self._audited(self._solution(flow, response, curves, verdict))
+        return result, replace(verdict, certificate=result.certificate)
+
+    def _audited(self, result: Solution) -> Solution:
+        """Audit a result that the check accepts. A planner audits its own, once it is whole."""
+        problem = self.problem
+        if not result.converged or problem.system.equations.externalities:
+            return result
+        claims = {"is_optimal": problem.policy is None, "makes_fields": problem.field is None}
+        return replace(result, certificate=audit(self.game.spec, result, None, **claims))
 
     def _check_rates(self, flow: MeanFieldFlow, response: Response) -> None:
         mesh, system = response.mesh, self.problem.system

@@ -5,10 +5,11 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from ..certificate.audit.stationary import audit_stationary
 from ..certificate.stationary.check import Verdict, certify_stationary
 from ..certificate.stationary.conditions import points_at
 from ..errors import ConvergenceError, check_positive
@@ -152,7 +153,9 @@ class _Run:
             verdict = certify_stationary(system, profile, Names.of(game))
             diagnosis.check_closed_sets(game, verdict.sets)
             result = self._result(profile, verdict)
-            error = verdict.certificate.error_estimate
+            if result.converged:
+                result = replace(result, certificate=audit_stationary(game.spec, result))
+            error = result.certificate.error_estimate
             if self.best is None or error < self.best.certificate.error_estimate:
                 self.best = result
             self.candidates += 1

@@ -27,7 +27,7 @@ def exact(request):
 
 def recertified(eq, **curves):
     spoiled = replace(eq.curves, **curves)
-    return certify(Problem(eq.game.system), spoiled, eq.tol / 20, eq.names).certificate
+    return certify(Problem(eq.game.system), spoiled, eq.tol / 20, eq.tol, eq.names).certificate
 
 
 @pytest.mark.parametrize("method", ["direct", "indirect"])
@@ -97,7 +97,7 @@ def test_the_estimate_allows_for_feedback():
     spoiled = replace(near.curves, field=followed.curves.field)
     error = abs(float(followed.mean_field("mean", game.horizon)) - final)
     assert (
-        certify(Problem(game.system), spoiled, 1e-9, exact.names).certificate.error_estimate
+        certify(Problem(game.system), spoiled, 1e-9, 2e-8, exact.names).certificate.error_estimate
         >= error
         > 5e-6
     )

@@ -88,7 +88,7 @@ def test_the_certificate_measures_a_late_jump_in_time(harvested):
         field.mesh, start=field.mesh.start + shift, end=field.mesh.end + np.roll(shift, -1)
     )
     curves = replace(harvested.curves, field=replace(field, mesh=mesh))
-    verdict = certify(Problem(harvested.game.system), curves, 1e-11, harvested.names)
+    verdict = certify(Problem(harvested.game.system), curves, 1e-11, 2e-10, harvested.names)
     assert delay < verdict.certificate.error_estimate < 10 * delay
 
 
@@ -100,7 +100,7 @@ def test_the_certificate_exposes_a_field_that_ignores_the_control(harvested):
     m.running_cost("growing", m.t - 1.5 + 0.5 * a + 0.5 * busy)
     m.running_cost("done", 0.3 * m.mean_field("done", m.occupancy("done")))
     other = so.solve(m.build(3, "growing"), "indirect")
-    verdict = certify(Problem(harvested.game.system), other.curves, 1e-9, harvested.names)
+    verdict = certify(Problem(harvested.game.system), other.curves, 1e-9, 2e-8, harvested.names)
     assert verdict.certificate.error_estimate > 0.1
 
 

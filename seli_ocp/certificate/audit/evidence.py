@@ -27,7 +27,7 @@ class Evidence:
         self, bound: Array, what: str, labels: Sequence[str] = ("",),
         class_index: Array | None = None, t: Array | None = None,
     ) -> None:  # fmt: skip
-        """Keep the largest of `bound` (..., labels). NaN, as from an infinite slope, shows nothing."""
+        """Keep the largest of `bound` (..., labels). An entry that is NaN shows nothing."""
         if not (largest := np.fmax.reduce(bound, axis=None, initial=0.0)) > self.error:
             return
         *where, k = np.argwhere(bound == largest)[0]
@@ -73,7 +73,8 @@ def better_controls(game: RawGame, class_index: Array, at: Point) -> Array:
     slopes suffice. A control without a bound is tried up to its own size, and one, away.
     """
     equations, own = game.equations, game.equations.heights(at)
-    movable = np.setdiff1d(range(len(equations.owner)), sum(equations.choices, [])).astype(int)
+    options = [k for choice in equations.choices for k in choice]
+    movable = np.delete(np.arange(len(equations.owner)), options)
     movable = movable[np.argsort(equations.owner[movable], kind="stable")]
     _, first, count = np.unique(equations.owner[movable], return_index=True, return_counts=True)
     lower, upper, reach = game.lower[class_index], game.upper[class_index], 1 + np.abs(at.control)

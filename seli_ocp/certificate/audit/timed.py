@@ -15,6 +15,7 @@ from scipy.special import exprel
 
 from ...model.spec import Spec
 from ...numerics import Array
+from ...numerics.mesh import RESOLUTION
 from ...numerics.piecewise import Piecewise
 from ...numerics.polynomials import fitting, gauss_points, quadrature
 from ...results.certificate import Certificate
@@ -40,10 +41,10 @@ class _Integrals(NamedTuple):
 def audit(
     spec: Spec,
     result: Solution,
+    plan: PlannerTerms | None = None,
     *,
     is_optimal: bool = True,
     makes_fields: bool = True,
-    plan: PlannerTerms | None = None,
 ) -> Certificate:
     """Return the result's certificate, with its error raised to what the audit can show.
 
@@ -235,7 +236,8 @@ class _Audit:
         """Whether a cap binds in each cell. The result does not hold its multiplier there."""
         spans = np.reshape([x for cap in self.result.caps.values() for x in cap.binding], (-1, 2))
         start, end = self.mesh.start[cells, None], self.mesh.end[cells, None]
-        return ((start <= spans[:, 1]) & (end >= spans[:, 0])).any(axis=1)
+        slack = RESOLUTION * self.mesh.horizon
+        return np.asarray(((start - slack <= spans[:, 1]) & (end + slack >= spans[:, 0])).any(1))
 
 
 @cache

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from ...certificate.planned import audited
 from ...errors import InputError, brief
 from ...model.control_problem import ControlProblem, Terms
 from ...model.game import Game
@@ -93,9 +94,13 @@ def solve_planner(
     planning = Planning(game, problem, setup, tol)
     try:
         with interrupts.until(setup.deadline):
-            return planning.result(guess)
+            result = planning.result(guess)
     except (Breakdown, Exhausted) as reason:
-        raise diagnosis.error("planner's", tol, reason, planning.best_iterate()) from None
+        best = planning.best_iterate()
+        raise diagnosis.error("planner's", tol, reason, best and audited(problem, best)) from None
+    if not (result := audited(problem, result)).converged:
+        raise diagnosis.error("planner's", tol, Breakdown("the audit refutes its optimum"), result)
+    return result
 
 
 def price_of_anarchy(equilibrium: Solution, *, max_seconds: float | None = None) -> float:

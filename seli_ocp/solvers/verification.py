@@ -1,0 +1,107 @@
+"""`verify`: certify a finished result against a game, without solving anything anew."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import Any
+
+from ..certificate.audit.stationary import audit_stationary
+from ..certificate.audit.timed import audit
+from ..certificate.check import certify
+from ..certificate.mixed import certify_mixed
+from ..certificate.stationary.check import certify_stationary
+from ..errors import InputError, brief
+from ..model.autonomy import check_autonomous
+from ..model.game import Game
+from ..numerics import interrupts, memory
+from ..numerics.failures import Breakdown, Exhausted
+from ..response.problem import Problem
+from ..results.certificate import Certificate
+from ..results.names import Names
+from ..results.solution import Solution
+from ..results.stationary import StationarySolution
+from ..systems.reduced.controller import TIGHTEST
+from .options import check_game, discretisation
+
+
+@interrupts.watched()
+@memory.reported()
+def verify(game: Game, result: Solution | StationarySolution) -> Certificate:
+    """Measure how far a result is from an equilibrium of a game.
+
+    The result's own certificate plays no part. The checks are those of a solve, at the result's
+    `tol`, and they include the audit against the game's raw terms.
+
+    Parameters
+    ----------
+    game : Game
+        It must have the result's states, controls, mean fields, budgets and number of classes. Its
+        terms and numbers may differ from those of the game that was solved. If its horizon differs,
+        the result is stretched to it.
+    result : Solution or StationarySolution
+        Fresh or loaded. One from `evaluate`, `best_response` or `replan` is also judged as a claim
+        to be an equilibrium.
+
+    Returns
+    -------
+    Certificate
+        A large error is reported, and not raised. It is infinite if it could not be measured, and
+        `worst` then says why.
+
+    Raises
+    ------
+    InputError
+        If the result's names or classes are not the game's, if it is a planner's, or if it is
+        stationary and the game varies in time.
+
+    Examples
+    --------
+    >>> eq = so.solve(so.seli(), method="indirect", tol=1e-6)
+    >>> so.verify(so.seli(), eq).error_estimate <= 1e-6
+    True
+    >>> so.verify(so.seli(attack_rate=0.201), eq).error_estimate <= 1e-6
+    False
+    """
+    _check_matches(check_game(game), result)
+    if isinstance(result, StationarySolution):
+        check_autonomous(game)
+        checked = certify_stationary(game.system, result.profile, Names.of(game)).certificate
+        return audit_stationary(game.spec, replace(result, certificate=checked))
+    curves = result.curves_within((game.system.lower, game.system.upper))
+    timed = {name: getattr(curves, name) for name in ("field", "mass", "value", "control")}
+    curves = replace(curves, **{name: x.stretched(game.horizon) for name, x in timed.items()})
+    result = replace(result, curves=curves)
+    return audit(game.spec, replace(result, certificate=_checked(game, result)))
+
+
+def _checked(game: Game, result: Solution) -> Certificate:
+    tol, check = result.tol, certify_mixed if any(result.mixed) else certify
+    tolerance = max(min(tol / 8, 5e-4) / game.system.field_unit().max(initial=1.0) / 2, TIGHTEST)
+    given = Problem(game.system), result.curves, tolerance, tol, Names.of(game)
+    try:
+        return check(*given, discretisation(game, tol)).certificate
+    except (Breakdown, Exhausted) as reason:
+        return Certificate(math.inf, math.inf, math.inf, f"not checked, as {reason}")
+
+
+def _check_matches(game: Game, result: Any) -> None:
+    if not isinstance(result, Solution | StationarySolution):
+        raise InputError(
+            f"result must come from solve, solve_stationary or load; got {brief(result)}"
+        )
+    if isinstance(result, Solution) and result.method == "planner":
+        raise InputError(
+            "a planner's result is no equilibrium, and does not hold the terms that the planner "
+            "minimised; see its own certificate, or use evaluate(game, result) for what a player "
+            "gains by leaving it"
+        )
+    ours, theirs = Names.of(game), result.names
+    for kind in ("states", "controls", "mean_fields", "budgets"):
+        if getattr(ours, kind) != getattr(theirs, kind):
+            raise InputError(
+                f"the result has the {kind.replace('_', ' ')} {brief(getattr(theirs, kind))}, but "
+                f"the game has {brief(getattr(ours, kind))}"
+            )
+    if result.classes != game.classes:
+        raise InputError(f"the result has {result.classes} classes, but the game {game.classes}")
