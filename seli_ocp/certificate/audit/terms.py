@@ -110,6 +110,9 @@ class Equations:
         for k, total in enumerate(self._plan.totals.values(), len(usage)):
             self._planner += x.growth * x.price[k] * total
         self._tolls = ca.dot(x.toll, self._quantities) if tolls else ca.SX(0)
+        # A player in one state adds to a mean field its constant term too.
+        self._own_tolls = _gradient(self._tolls, x.mass)
+        self._own_tolls += self._tolls - ca.dot(x.mass, self._own_tolls)
 
     @cached_property
     def constants(self) -> Compiled:
@@ -138,7 +141,9 @@ class Equations:
     @cached_property
     def heights(self) -> Compiled:
         """H in each state. For a planner it includes what one more player there costs the rest."""
-        return self._compiled(self._heights + _gradient(self._planner + self._tolls, self._x.mass))
+        return self._compiled(
+            self._heights + self._own_tolls + _gradient(self._planner, self._x.mass)
+        )
 
     @cached_property
     def slopes(self) -> Compiled:
@@ -167,7 +172,7 @@ class Equations:
     def terminal(self) -> Compiled:
         """The values at the horizon, and then the players' mean terminal cost."""
         cost, mass = self._by_state(self._spec.terminal_costs), self._x.mass
-        return self._compiled(column([cost + _gradient(self._tolls, mass), ca.dot(mass, cost)]))
+        return self._compiled(column([cost + self._own_tolls, ca.dot(mass, cost)]))
 
     @cached_property
     def externalities(self) -> Compiled:
