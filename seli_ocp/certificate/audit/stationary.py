@@ -17,7 +17,7 @@ def audit_stationary(spec: Spec, result: StationarySolution) -> Certificate:
     game, found, names = RawGame(spec, result.classes), Evidence(), result.names
     equations, classes, profile = game.equations, game.classes, result.profile
     mass, value, control, field = profile.mass, profile.value, profile.control, profile.field
-    price = np.zeros_like(game.limit)
+    price = np.broadcast_to(profile.price, game.limit.shape)
     at = game.point(classes, np.zeros(len(classes)), price, mass, value, control, field)
 
     flux = equations.flux(at)
