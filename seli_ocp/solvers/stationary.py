@@ -172,6 +172,8 @@ class _Judge:
             if self.progress is not None:
                 self.progress(self.candidates, error)
             yield result
+            if verdict.certificate.error_estimate <= self.tol < error:
+                raise Exhausted("the audit refutes it")
             self.near_misses += error <= _NEAR_MISS
             if verdict.doubt:
                 raise Exhausted(verdict.doubt, verdict.advice)
