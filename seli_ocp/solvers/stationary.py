@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
 
+from ..certificate.audit.stationary import audit_stationary
 from ..certificate.stationary.check import Verdict, certify_stationary
 from ..certificate.stationary.conditions import points_at
 from ..errors import check_positive
@@ -162,13 +163,18 @@ class _Judge:
                 raise Exhausted(_ROUNDING_DECIDES)
             verdict = certify_stationary(self.game.system, root.profile, Names.of(self.game))
             diagnosis.check_closed_sets(self.game, verdict.sets)
-            result, error = self._result(root.profile, verdict), verdict.certificate.error_estimate
+            result = self._result(root.profile, verdict)
+            if result.converged:
+                result = replace(result, certificate=audit_stationary(self.game.spec, result))
+            error = result.certificate.error_estimate
             if self.best is None or error < self.best.certificate.error_estimate:
                 self.best = result
             self.candidates += 1
             if self.progress is not None:
                 self.progress(self.candidates, error)
             yield result
+            if verdict.certificate.error_estimate <= self.tol < error:
+                raise Exhausted("the audit refutes it")
             self.near_misses += error <= _NEAR_MISS
             if verdict.doubt:
                 raise Exhausted(verdict.doubt, verdict.advice)
