@@ -15,6 +15,7 @@ from ..certificate.stationary.conditions import points_at
 from ..errors import check_positive
 from ..model.autonomy import check_autonomous
 from ..model.checks import check_rates
+from ..model.closed_sets import ClosedSets
 from ..model.formulas import Points
 from ..model.game import Game
 from ..numerics import Array, interrupts, memory
@@ -162,6 +163,11 @@ class _Judge:
             if np.abs(root.profile.mass - nearest.mass).max() > _SAME:
                 raise Exhausted(_ROUNDING_DECIDES)
             verdict = certify_stationary(self.game.system, root.profile, Names.of(self.game))
+            if verdict.sets.is_contested.any():
+                # The check's steps may have gone back to the initial distribution. If the path to
+                # the root matters, that is the cause to name, as a discount would not help.
+                own = ClosedSets.of(self.game.system, root.profile.mass, root.profile.control)
+                diagnosis.check_closed_sets(self.game, own)
             diagnosis.check_closed_sets(self.game, verdict.sets)
             result = self._result(root.profile, verdict)
             if result.converged:

@@ -12,16 +12,20 @@ from ..model.closed_sets import ClosedSets
 from ..model.game import Game
 from ..numerics.failures import Breakdown
 from ..results.stationary import StationarySolution
-from ..systems.stationary.chains import responded
+from ..systems.stationary.chains import long_run, responded
 from ..systems.stationary.system import FAR
 from ..systems.stationary.terms import Point, Terms
-from .stationary_strategies import RootFinder, long_run
+from .stationary_strategies import RootFinder
 
 _MOST_SETS = 6  # named in a message
 _CLOSE = 1e-4  # a result with a smaller error is worth asking for as it is
 _FADING = 1e-4  # what the flow leaves of a mass that fades like 1/t
 _NUDGE = 0.02  # of a mean field's range: enough to cross the switch at which the flow chatters
 _GUESS = "Try guess= a nearby game's stationary result, or a solution over a long horizon."
+
+
+class ClosedSetsError(InputError):
+    """The stationary equations leave open how many players end in each closed set."""
 
 
 def check_closed_sets(game: Game, sets: ClosedSets) -> None:
@@ -38,10 +42,11 @@ def check_closed_sets(game: Game, sets: ClosedSets) -> None:
             "be compared. Give the game a discount, or add transitions that connect the sets",
         ),
     ):
-        for class_index, transition in np.argwhere(is_at_fault):
-            rate = "→".join(game.states[end] for end in sets.ends(transition))
+        for class_index in np.flatnonzero(is_at_fault.any(axis=1)).tolist():
+            ends = sorted(map(sets.ends, np.flatnonzero(is_at_fault[class_index]).tolist()))
+            rate = " or ".join(f"{game.states[i]}→{game.states[j]}" for i, j in ends[:_MOST_SETS])
             whose = "the game" if game.classes == 1 else f"class {class_index + 1}"
-            raise InputError(
+            raise ClosedSetsError(
                 f"in the long run {whose} has several closed sets of states, which players never "
                 f"leave: {_named(game, sets, class_index)}. {why.format(rate)}"
             )

@@ -15,8 +15,8 @@ from ..numerics.continuation import follow_branch
 from ..numerics.failures import Breakdown, Stalled
 from ..numerics.history import History
 from ..numerics.newton import newton
-from ..systems.stationary.chains import after_a_wait, evaluated, responded
-from ..systems.stationary.flow import LONGEST_WAIT, Flow
+from ..systems.stationary.chains import evaluated, long_run, responded
+from ..systems.stationary.flow import Flow
 from ..systems.stationary.smoothing import smoothed, with_weight
 from ..systems.stationary.system import FAR, StationarySystem
 from ..systems.stationary.terms import Point, Terms
@@ -215,9 +215,3 @@ class RootFinder:
             yield StationarySystem.at(self.terms, point, may_mix).solved()
         except (Breakdown, Stalled) as reason:
             self.reason = str(reason)
-
-
-def long_run(terms: Terms, point: Point) -> Array:
-    """Return the distribution to which a point's controls and mean fields lead, if they stay."""
-    wait = LONGEST_WAIT / terms.scales.rate
-    return after_a_wait(terms.generator(point)[0], terms.system.initial, wait)

@@ -8,13 +8,16 @@ random mean fields, and then bisects between each pair of its finds for where th
 from __future__ import annotations
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
-from ..errors import ConvergenceError, check_count, check_name
+from ..errors import ConvergenceError, InputError, brief, check_count, check_name
+from ..model.autonomy import check_autonomous
 from ..model.choices import normalised
 from ..model.controls import made_finite
 from ..model.game import Game
@@ -28,13 +31,18 @@ from ..response.indirect.method import Indirect
 from ..response.problem import Problem
 from ..response.rounds import Request
 from ..results.solution import Solution
+from ..results.stationary import StationarySolution
 from ..solvers.api import solve
 from ..solvers.options import check_game, check_tol, discretisation
 from ..solvers.progress import check_progress, reporting
 from ..solvers.refinement import solve_to_tolerance
 from ..solvers.run import Run
+from ..solvers.stationary import solve_stationary
+from ..solvers.stationary_diagnosis import ClosedSetsError
 from ..systems.reduced.fixed_point import FixedPoint
 from ..systems.reduced.start import cold_start
+from ..systems.stationary.chains import long_run, responded
+from ..systems.stationary.system import StationarySystem
 from ..text import few_rows, html_table, shortened
 from .differences import field_difference
 
@@ -44,10 +52,13 @@ _MOST_STARTS = 100_000
 _PIECES = 4  # of a random start
 _BISECTIONS = 10
 _MOST_FIELDS = 4  # columns of mean fields in a notebook
+_DISTINCT = 20  # times the search's tolerance: the least difference between two equilibria
+
+_Result = TypeVar("_Result", Solution, StationarySolution)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Equilibria(Sequence[Solution]):
+class Equilibria(Sequence[_Result]):
     """The result of `find_equilibria`: a sequence of solutions, cheapest first.
 
     The game may have other equilibria. In a notebook, this displays as a table.
@@ -58,15 +69,15 @@ class Equilibria(Sequence[Solution]):
         How many starts led to each equilibrium.
     failed : int
         How many starts led to none.
-    uncertified : tuple of Solution
+    uncertified : tuple of results
         Further equilibria that met 1e-6 but could not reach `tol`, as happens at a fold, where two
         equilibria merge.
     """
 
-    _solutions: tuple[Solution, ...]
+    _solutions: tuple[_Result, ...]
     hits: tuple[int, ...]
     failed: int
-    uncertified: tuple[Solution, ...]
+    uncertified: tuple[_Result, ...]
 
     def __repr__(self) -> str:
         costs = ", ".join(f"{solution.cost:.8g}" for solution in self)
@@ -74,14 +85,17 @@ class Equilibria(Sequence[Solution]):
         return f"<Equilibria: {len(self)}, with costs {costs}; {self.failed} starts failed{extra}>"
 
     def _repr_html_(self) -> str:
-        fields = self[0].mean_fields[:_MOST_FIELDS]
+        fields: tuple[str, ...] = self[0].mean_fields[:_MOST_FIELDS]
+        is_timed: bool = isinstance(self[0], Solution)
 
         def row(index: int) -> list[Any]:
-            eq = self[index]
-            final, error = eq.mean_field(fields, eq.horizon).tolist(), eq.certificate.error_estimate
-            return [index, eq.cost, *final, f"{error:.1e}", self.hits[index]]
+            eq: Any = self[index]
+            final: list[float] = eq.mean_field(fields, *([eq.horizon] if is_timed else [])).tolist()
+            error = f"{eq.certificate.error_estimate:.1e}"
+            return [index, eq.cost, *final, error, self.hits[index]]
 
-        header = ["", "cost", *(f"{shortened(name)}(T)" for name in fields), "error", "hits"]
+        columns: list[str] = [shortened(name) + "(T)" * is_timed for name in fields]
+        header = ["", "cost", *columns, "error", "hits"]
         title = f"Equilibria of {shortened(self[0].names.game)}: {len(self):,} found"
         note = f"Starts that failed: {self.failed:,}. There may be other equilibria."
         if self.uncertified:
@@ -106,7 +120,8 @@ def find_equilibria(
     tol: float = 1e-8,
     max_seconds: float | None = None,
     progress: Callable[[int, int], None] | bool | None = None,
-) -> Equilibria:
+    stationary: bool = False,
+) -> Equilibria[Any]:
     """Search for several equilibria, stable under iteration or not, and certify each.
 
     Parameters
@@ -127,6 +142,8 @@ def find_equilibria(
         True shows a bar in a notebook or on a terminal, and nothing if standard error is piped.
         A function is called as `progress(tried, found)` after each start, with the numbers of
         starts and of equilibria so far.
+    stationary : bool, default False
+        Search for stationary equilibria, as `solve_stationary` finds one. They have no `method`.
 
     Returns
     -------
@@ -150,12 +167,22 @@ def find_equilibria(
     >>> found = so.find_equilibria(so.games.two_state(horizon=2), starts=3, tol=1e-4)
     >>> [round(eq.cost, 2) for eq in found]
     [-0.66, -0.43, 0.01]
+    >>> found = so.find_equilibria(so.games.herding(), starts=3, stationary=True)
+    >>> sorted(round(float(rest.mean_field("x")), 4) for rest in found)
+    [0.2198, 0.5, 0.7802]
     """
     check_count("starts", starts, 1, _MOST_STARTS)
     check_name("method", method, ("indirect", "direct"))
     check_progress(progress, "(tried, found)")
     random = np.random.default_rng(check_count("seed", seed, 0))
-    search = _Search(check_game(game), max(check_tol(tol), _SEARCH_TOL), max_seconds)
+    if not isinstance(stationary, bool | np.bool_):
+        raise InputError(f"stationary must be True or False, got {brief(stationary)}")
+    if stationary:
+        check_autonomous(check_game(game))
+        if method != "indirect":
+            raise InputError("method is for a solve over a horizon, so does not go with stationary")
+    kind = _StationaryStarts if stationary else _TimedStarts
+    search: _Starts[Any] = kind(check_game(game), max(check_tol(tol), _SEARCH_TOL), max_seconds)
 
     def describe(tried: int, found: int) -> tuple[float, str]:
         # One more start may follow for each pair of equilibria, and a last solve for each one.
@@ -172,18 +199,20 @@ def find_equilibria(
         return _certified(search, method, tol)
 
 
-def _certified(search: _Search, method: str, tol: float) -> Equilibria:
+def _certified(search: _Starts[_Result], method: str, tol: float) -> Equilibria[_Result]:
     """Solve again to `tol` from each rough equilibrium."""
     certified, uncertified = [], []
     for rough, hits in zip(search.found, search.hits, strict=True):
         try:
-            eq = solve(search.game, method, tol, guess=rough, max_seconds=search.max_seconds)
+            eq = search.refined(rough, method, tol)
         except ConvergenceError as error:
             eq, search.error = None, error
         if eq is not None and search.is_same(eq, rough):
             certified.append((eq, hits))
         else:
             uncertified.append(rough)
+    if not search.found and search.refusal is not None:
+        raise search.refusal
     if not certified:
         message = (
             f"none of {search.tried} starts led to an equilibrium. In the last, {search.error}"
@@ -194,52 +223,93 @@ def _certified(search: _Search, method: str, tol: float) -> Equilibria:
 
 
 @dataclass
-class _Search:
+class _Starts(ABC, Generic[_Result]):
+    """The starts that have been tried, and the distinct equilibria to which they led."""
+
     game: Game
     tol: float
     max_seconds: float | None
     progress: Callable[[int, int], None] | None = None
-    found: list[Solution] = field(default_factory=list)
+    found: list[_Result] = field(default_factory=list)
     hits: list[int] = field(default_factory=list)
     tried: int = 0
     error: ConvergenceError | None = None  # the latest
+    refusal: InputError | None = None  # of a start whose long run the equations do not determine
+
+    @abstractmethod
+    def solved(self, guess: Piecewise | None, is_newton: bool) -> _Result | None:
+        """Solve from these mean fields. If `is_newton`, take no damped step first."""
+
+    @abstractmethod
+    def refined(self, rough: _Result, method: str, tol: float) -> _Result:
+        """Solve again from an equilibrium, to a smaller tolerance."""
+
+    @abstractmethod
+    def difference(self, one: _Result, other: _Result) -> float:
+        """Return the largest difference between the mean fields of two equilibria."""
+
+    @abstractmethod
+    def watershed(self, one: _Result, other: _Result) -> Piecewise:
+        """Find mean fields between two equilibria, from which iteration drifts towards neither."""
 
     def attempt(self, guess: Piecewise | None, is_newton: bool) -> None:
+        self.tried += 1
+        try:
+            if (result := self.solved(guess, is_newton)) is not None:
+                self._keep(result)
+        except ConvergenceError as error:
+            self.error = error
+        if self.progress is not None:
+            self.progress(self.tried, len(self.found))
+
+    def _keep(self, result: _Result) -> None:
+        for index, known in enumerate(self.found):
+            if self.is_same(result, known):
+                self.hits[index] += 1
+                return
+        self.found.append(result)
+        self.hits.append(1)
+
+    def is_same(self, one: _Result, other: _Result) -> bool:
+        return self.difference(one, other) <= _DISTINCT * self.tol
+
+    def pairs(self) -> Iterator[tuple[_Result, _Result]]:
+        """Yield every pair of equilibria, also of those that are found meanwhile."""
+        for index, later in enumerate(self.found):
+            for earlier in self.found[:index]:
+                yield earlier, later
+
+
+def _turning_point(drift: Callable[[float], float]) -> float:
+    """Bisect for the part of the way, from 0 to 1, at which a drift turns from back to onward."""
+    low, high = 0.0, 1.0
+    with suppress(Breakdown, Exhausted):
+        for _ in range(_BISECTIONS):
+            middle = (low + high) / 2
+            low, high = (low, middle) if drift(middle) > 0 else (middle, high)
+    return (low + high) / 2
+
+
+class _TimedStarts(_Starts[Solution]):
+    def solved(self, guess: Piecewise | None, is_newton: bool) -> Solution:
         problem = Problem(self.game.system)
         setup = discretisation(self.game, self.tol, max_seconds=self.max_seconds)
         run = Run(
             self.game, problem, setup, Indirect(), "indirect", self.tol, History(_SEARCH_ITERATIONS)
         )
-        self.tried += 1
         try:
             start = cold_start(problem, setup, guess)
-            self._keep(solve_to_tolerance(run, replace(start, damping=0.0) if is_newton else start))
-        except ConvergenceError as error:
-            self.error = error
+            return solve_to_tolerance(run, replace(start, damping=0.0) if is_newton else start)
         except Exhausted as reason:
-            self.error = run.failure(reason, None)
-        if self.progress is not None:
-            self.progress(self.tried, len(self.found))
+            raise run.failure(reason, None) from None
 
-    def _keep(self, solution: Solution) -> None:
-        for index, known in enumerate(self.found):
-            if self.is_same(solution, known):
-                self.hits[index] += 1
-                return
-        self.found.append(solution)
-        self.hits.append(1)
+    def refined(self, rough: Solution, method: str, tol: float) -> Solution:
+        return solve(self.game, method, tol, guess=rough, max_seconds=self.max_seconds)
 
-    def is_same(self, one: Solution, other: Solution) -> bool:
-        return field_difference(one, other) <= 20 * self.tol
-
-    def pairs(self) -> Iterator[tuple[Solution, Solution]]:
-        """Every pair of equilibria, also of those that are found meanwhile."""
-        for index, later in enumerate(self.found):
-            for earlier in self.found[:index]:
-                yield earlier, later
+    def difference(self, one: Solution, other: Solution) -> float:
+        return field_difference(one, other)
 
     def watershed(self, one: Solution, other: Solution) -> Piecewise:
-        """Mean fields between two equilibria, from which iteration drifts towards neither."""
         ends = one.curves.field, other.curves.field
         mesh = Mesh.common(
             np.union1d(np.append(ends[0].mesh.start, one.horizon), ends[1].mesh.start)
@@ -253,20 +323,15 @@ class _Search:
                 mesh, len(nodes), lambda t: ends[0](t) * (1 - part) + ends[1](t) * part
             )
 
-        low, high = 0.0, 1.0
-        for _ in range(_BISECTIONS):
-            middle = (low + high) / 2
-            try:
-                # The first response forgets whatever is unnatural in a blend; the second drifts.
-                once = self._image(between(middle))
-                drift = np.sum((self._image(once)(t) - once(t)) * across)
-            except (Breakdown, Exhausted):
-                break
-            low, high = (low, middle) if drift > 0 else (middle, high)
-        return between((low + high) / 2)
+        def drift(part: float) -> float:
+            # The first response forgets whatever is unnatural in a blend; the second drifts.
+            once = self._image(between(part))
+            return np.sum((self._image(once)(t) - once(t)) * across)
+
+        return between(_turning_point(drift))
 
     def _image(self, mean_fields: Piecewise) -> Piecewise:
-        """The mean fields of the best responses to these, with any budgets left unpriced."""
+        """Return the mean fields of the best responses to these, with budgets left unpriced."""
         problem = Problem(self.game.system)
         setup = discretisation(self.game, self.tol, max_seconds=self.max_seconds)
         start = cold_start(problem, setup, mean_fields)
@@ -275,8 +340,44 @@ class _Search:
         return point.move(point.residual).flow.field
 
 
+class _StationaryStarts(_Starts[StationarySolution]):
+    def solved(self, guess: Piecewise | None, is_newton: bool) -> StationarySolution | None:
+        """Start from the guess's first mean fields. Newton's method always comes first."""
+        given = None
+        if guess is not None:
+            fields = np.clip(guess(np.zeros(1))[0], *self.game.system.field_range(np.zeros(())))
+            given = dict(zip(self.game.mean_fields, fields, strict=True))
+        try:
+            return solve_stationary(self.game, self.tol, given, self.max_seconds)
+        except ClosedSetsError as refusal:
+            self.refusal = refusal
+            return None
+
+    def refined(self, rough: StationarySolution, method: str, tol: float) -> StationarySolution:
+        if rough.certificate.error_estimate <= tol:  # as usual, since roots are found to rounding
+            return replace(rough, tol=tol)
+        return solve_stationary(self.game, tol, rough, self.max_seconds)
+
+    def difference(self, one: StationarySolution, other: StationarySolution) -> float:
+        return float(np.abs(one.profile.field - other.profile.field).max(initial=0.0))
+
+    def watershed(self, one: StationarySolution, other: StationarySolution) -> Piecewise:
+        first = StationarySystem.of(self.game.system, one.profile)
+        terms, start = first.terms, first.point
+        across = np.append(other.profile.field, other.profile.price) - start.field
+
+        def drift(part: float) -> float:
+            point = responded(terms, start._replace(field=start.field + part * across))
+            made = terms.with_own_fields(point._replace(mass=long_run(terms, point)))
+            return (made.field - point.field) @ (across / terms.scales.field**2)
+
+        with np.errstate(all="ignore"):
+            fields = np.delete(start.field + _turning_point(drift) * across, terms.prices)
+        return Piecewise(Mesh.common(np.array([0.0, self.game.horizon])), fields[None, None])
+
+
 def _random_field(game: Game, index: int, random: np.random.Generator) -> Piecewise:
-    """The mean fields of some path of distributions, so that a population could produce them.
+    """Draw the mean fields of a path of distributions, so that a population could make them.
 
     The first paths keep everyone in one state. Later ones are straight between random
     distributions, which are drawn once for all times or all classes as often as not.

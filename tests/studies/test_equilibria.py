@@ -70,3 +70,33 @@ def test_finding_none_raises():
 def test_bad_arguments(option):
     with pytest.raises(so.InputError, match=next(iter(option))):
         so.find_equilibria(so.seli(), **option)
+
+
+@pytest.mark.parametrize(("discount", "high"), [(1, 0.780211782599), (0, 5 / 6)])
+def test_all_three_stationary_equilibria_of_herding(discount, high):
+    game = so.games.herding(discount=discount)
+    found = so.find_equilibria(game, starts=3, tol=1e-11, stationary=True)
+    fields = sorted(rest.mean_field("x") for rest in found)
+    assert fields == pytest.approx([1 - high, 0.5, high], abs=1e-10)
+    assert all(rest.converged and rest.tol == 1e-11 for rest in found)
+    assert "3 found" in found._repr_html_() and "x(T)" not in found._repr_html_()
+
+
+def test_an_unstable_stationary_mix_lies_between_two_pure_equilibria():
+    game = so.games.entry(crowding_cost=-2, outside_cost=-0.8)  # firms like company
+    found = so.find_equilibria(game, starts=3, stationary=True)
+    assert sorted(rest.mean_field("inside") for rest in found) == pytest.approx([0, 0.45, 0.8])
+
+
+@pytest.mark.parametrize(
+    ("game", "options", "message"),
+    [
+        (so.games.herding(), {"stationary": "yes"}, "True or False"),
+        (so.games.herding(), {"stationary": True, "method": "direct"}, "does not go with"),
+        (so.games.entry().add_output("clock", lambda v: v.t), {"stationary": True}, "varies"),
+        (so.games.vaccination(), {"stationary": True, "starts": 1}, "closed sets"),
+    ],
+)
+def test_a_stationary_search_refuses(game, options, message):
+    with pytest.raises(so.InputError, match=message):
+        so.find_equilibria(game, **options)

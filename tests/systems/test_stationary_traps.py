@@ -174,3 +174,15 @@ def test_the_centre_of_a_wide_cycle():
     mass = rest.distribution(["a", "b", "c"])[:, 0]
     flux = mass * (speeds * np.roll(mass, -1) ** 2 + 0.001)
     assert flux == close(np.roll(flux, 1))
+
+
+def test_migration_that_comes_to_a_halt_depends_on_its_path_even_with_no_discount():
+    m = so.Model(["A", "B"])
+    x = m.mean_field("x", m.occupancy("A"))
+    for town, other, crowding in (("A", "B", x), ("B", "A", 1 - x)):
+        a = m.control(f"leave_{town}", town, bounds=(0, 1))
+        m.transition(town, other, a)
+        m.running_cost(town, a**2 / 2 + a / 10 + crowding)
+    rest = so.solve_stationary(m.build(1, {"A": 0.5, "B": 0.5}, discount=1))
+    with pytest.raises(so.InputError, match=r"whole path there, as the rate A→B or B→A"):
+        so.solve_stationary(m.build(1, {"A": 0.8, "B": 0.2}), guess=rest)

@@ -51,6 +51,7 @@ def audit_stationary(spec: Spec, result: StationarySolution) -> Certificate:
     cost = result.class_costs[:, None]
     bound = np.abs(accrued[:, :1] - cost) / (leverage[:, :1] + np.maximum(np.abs(cost), 1.0))
     found.note(bound, "the cost", class_index=classes)
-    bound = broken_limits(Measured(accrued[:, 2:], leverage[:, 2:]), game.limit, price)
+    limit = game.limit / np.reshape(np.asarray(spec.parameters["horizon"].value), (-1, 1))
+    bound = broken_limits(Measured(accrued[:, 2:], leverage[:, 2:]), limit, price)
     found.note(bound, "the budget", names.budgets, classes)
     return found.added_to(result.certificate)

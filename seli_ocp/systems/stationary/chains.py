@@ -18,6 +18,8 @@ from ...numerics.failures import Breakdown
 from .linear import Factors, assembled, diagonal, entries, scaled_rows
 from .terms import Point, Terms
 
+# In units of the shortest stay in a state. Over longer, rounding moves mass between closed sets.
+LONGEST_WAIT = 1e8
 _MOST_IMPROVEMENTS = 100  # and one for each state, as news may travel by one state in each
 _CLOSE = 1e-9  # a change in the values, relative to their size. The next one would be its square
 _NOISY = 1e-5  # below this, a change that does not shrink is rounding
@@ -107,9 +109,10 @@ def balanced_rows(norm: Normalisation) -> Array:
     return is_kept
 
 
-def after_a_wait(generator: csr_array, mass: Array, wait: float) -> Array:
-    """Return the distribution after an exponential time with this mean, at constant rates."""
-    matrix = diagonal(np.ones(mass.size)) - wait * generator.T
+def long_run(terms: Terms, point: Point) -> Array:
+    """Return the distribution to which a point's controls and mean fields lead, if they stay."""
+    mass, wait = terms.system.initial, LONGEST_WAIT / terms.scales.rate
+    matrix = diagonal(np.ones(mass.size)) - wait * terms.generator(point)[0].T
     later = np.maximum(Factors(matrix).solve(mass.ravel()), 0.0).reshape(mass.shape)
     return later / later.sum(axis=1, keepdims=True)
 

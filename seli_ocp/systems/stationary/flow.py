@@ -21,14 +21,12 @@ from ...numerics import EPSILON, Array
 from ...numerics.failures import Breakdown, Stalled
 from ...numerics.history import History
 from ...numerics.newton import Trial, newton
-from .chains import by_class, responded, without_totals
+from .chains import LONGEST_WAIT, by_class, responded, without_totals
 from .linearisation import Linearisation
 from .system import StationarySystem
 from .terms import Point, Terms
 
-# Time steps, in units of the shortest stay in a state. Beyond the longest, rounding moves mass
-# between closed sets.
-_FIRST_WAIT, LONGEST_WAIT, _SHORTEST_WAIT = 1.0, 1e8, 1e-10
+_FIRST_WAIT, _SHORTEST_WAIT = 1.0, 1e-10  # time steps, in units of the shortest stay in a state
 _FIRST_FOLLOWING = 0.05  # a step that is likely to be accurate enough
 _CONSERVING = 1e6  # up to this step, rounding changes a class's total mass too little to matter
 _MOST_STEPS = 400  # a seed of 10⁻³⁰ that doubles in every third step has grown by then
