@@ -132,6 +132,24 @@ def test_the_certificate_knows_no_solver(target):
     assert not reaches("certificate", target)
 
 
+@pytest.mark.parametrize("target", ["response", "systems", "solvers"])
+def test_the_audit_reaches_no_solver(target):
+    assert not reaches("certificate.audit", target)
+
+
+def test_the_audit_reads_no_compiled_equation():
+    graph = module_imports()
+    own = {name for name in graph if name.startswith("seli_ocp.certificate.audit")}
+    used = {x.removeprefix("seli_ocp.") for name in own for x in graph[name] - own}
+    assert used == {
+        *("model.spec", "model.values", "model.controls", "model.graph"),
+        *("numerics.interrupts", "numerics.mesh", "numerics.piecewise", "numerics.polynomials"),
+        *("results.certificate", "results.solution", "results.stationary"),
+    }
+    for path in (PACKAGE / "certificate" / "audit").glob("*.py"):
+        assert ".system" not in path.read_text(encoding="utf-8")
+
+
 def test_the_page_on_the_command_names_every_command():
     page = (ROOT / "docs" / "command.md").read_text(encoding="utf-8")
     assert not [name for name in COMMANDS if f"seli-ocp {name}" not in page]
