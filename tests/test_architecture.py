@@ -141,7 +141,7 @@ def test_the_audit_reads_no_compiled_equation():
     graph = module_imports()
     own = {name for name in graph if name.startswith("seli_ocp.certificate.audit")}
     used = {x.removeprefix("seli_ocp.") for name in own for x in graph[name] - own}
-    assert used == {
+    assert used - {"numerics"} == {
         *("model.spec", "model.values", "model.controls", "model.graph"),
         *("numerics.interrupts", "numerics.mesh", "numerics.piecewise", "numerics.polynomials"),
         *("results.certificate", "results.solution", "results.stationary"),

@@ -47,6 +47,8 @@ _MOST_ATTEMPTS, _MOST_HINTS = 6, 8  # at the HJ equations in one check; and kept
 
 @dataclass(frozen=True, eq=False)
 class Verdict:
+    """A certificate, and what a solver needs in order to act on it."""
+
     certificate: Certificate
     gap_place: str = ""  # where the control is furthest from the best response
     best_response: Response | None = None  # to the candidate's mean fields
@@ -63,10 +65,12 @@ def certify(
     names: Names,
     limits: Discretisation | None = None,
     rival_price: Array | None = None,
+    latest: float = 0.0,
 ) -> Verdict:
     """Certify `curves` by an integration with the local `tolerance`, well below their `tol`.
 
-    A fixed policy pays no shadow price, but a deviating player does; that is `rival_price`.
+    A fixed policy pays no shadow price, but a deviating player does; that is `rival_price`. A
+    bang-bang control that jumps early or late by up to `latest` is wrong by just that time.
     """
     request, guess = own_request(problem, curves, tolerance, limits)
     flow = request.flow
@@ -81,7 +85,7 @@ def certify(
     problem = replace(problem, hints=hints)
     response = best if problem.policy is None else follow_policy(request, problem.policy, guess)
     error, worst = distance_to_equilibrium(
-        replace(request, problem=problem), response, curves, names
+        replace(request, problem=problem), response, curves, names, latest
     )
 
     exploitability, doubt, failure = max(float(deviation.gain.max()), 0.0), deviation.doubt, None
@@ -104,13 +108,13 @@ def certify(
 
 
 def relative_gain(deviation: Deviation, response: Response) -> float:
-    """Values within `tol` leave no more than that to gain, whatever the distances say."""
+    """Turn the gain from deviating into an error, since values within `tol` leave no more."""
     size = np.maximum.reduceat(np.abs(response.value).max(axis=(1, 2)), response.mesh.first)
     return float((deviation.gain / np.maximum(size, 1.0)).max()) / SAFETY
 
 
 def _beyond_meshes(deviation: Deviation, error: float, names: Names) -> Exhausted | None:
-    """Why no finer mesh could lower this `error`, if that is known."""
+    """Say why no finer mesh could lower this `error`, if that is known."""
     for k, place in deviation.kinks.items():
         return Exhausted(
             f"a term has a kink or a jump in the control {names.controls[k]!r}, at {place:.4g}, "
@@ -128,7 +132,7 @@ def _beyond_meshes(deviation: Deviation, error: float, names: Names) -> Exhauste
 def own_request(
     problem: Problem, curves: Curves, tolerance: float, limits: Discretisation | None
 ) -> tuple[Request, Guess]:
-    """A response to the mean fields of `curves`, on the check's own discretisation."""
+    """Set up a response to the mean fields of `curves`, on the check's own scheme and meshes."""
     system, mesh, known = problem.system, curves.value.mesh, curves.field.mesh
     setup = Discretisation(
         scheme("galerkin", max(curves.control.size + 2, 7)),
@@ -166,7 +170,7 @@ def own_request(
 def _best_response(
     request: Request, guess: Guess, curves: Curves, names: Names, indifference: float
 ) -> tuple[Response, Deviation, tuple[Piecewise, ...]]:
-    """Solve the HJ equations; and again with a hint, while the proof finds a deeper basin."""
+    """Solve the HJ equations, and again with a hint as long as the proof finds a deeper basin."""
     problem, system = request.problem, request.flow.system
     given = MeanFieldFlow(system, curves.field, request.flow.price)
     for attempts_left in reversed(range(_MOST_ATTEMPTS)):
@@ -180,12 +184,12 @@ def _best_response(
 
 
 def distance_to_equilibrium(
-    request: Request, response: Response, curves: Curves, names: Names
+    request: Request, response: Response, curves: Curves, names: Names, latest: float = 0.0
 ) -> tuple[float, str]:
-    """To where Newton's step from the check's `response` lands, and where that is largest."""
+    """Measure how far the curves are from where Newton's step lands, and say where most."""
     point = FixedPoint(request.problem, request.setup, request.flow, response, request.tolerance)
     step = point.step(0.0, 1e-7)
-    largest = largest_error(request.problem, curves, step, names)
+    largest = largest_error(request.problem, curves, step, names, latest)
     # Where the step is cut short or cannot be taken, its length says nothing about the error.
     if step.unsolved > 1e-2 and step.unsolved * point.norm > 1e-14:
         return math.inf, largest.place

@@ -58,8 +58,10 @@ class Largest:
         self.distance, self.place = largest, f"{kind} {labels[component]}{whose}, {span}"
 
 
-def largest_error(problem: Problem, curves: Curves, exact: Step, names: Names) -> Largest:
-    """The largest distance from `curves` to `exact`."""
+def largest_error(
+    problem: Problem, curves: Curves, exact: Step, names: Names, latest: float = 0.0
+) -> Largest:
+    """Find the largest distance from `curves` to `exact`. See `control_distance` for `latest`."""
     found = Largest(names)
     note = found.note
     for mesh, fractions in overlay(curves.field, exact.flow.field):
@@ -82,7 +84,7 @@ def largest_error(problem: Problem, curves: Curves, exact: Step, names: Names) -
         control = problem.system.clip(curves.control(t, class_index), class_index)
         if problem.policy is None:
             errors = control_distance(
-                problem, exact.flow, exact.value, value, control, t, class_index
+                problem, exact.flow, exact.value, value, control, t, class_index, latest
             )[0]
         else:
             errors = np.abs(
@@ -103,9 +105,9 @@ def largest_error(problem: Problem, curves: Curves, exact: Step, names: Names) -
 
 
 def _slivers(curves: Curves, exact: Step, t: Array) -> Array:
-    """How long it is from the last jump of either mean fields before `t` to the next, (..., 1).
+    """Measure the span around each `t` in which neither set of mean fields jumps, (..., 1).
 
-    One that jumps early or late is wrong for that long, which is how `tol` measures a jump.
+    A mean field that jumps early or late is wrong for that long, which is how `tol` measures it.
     """
     jumps = np.union1d(curves.field.mesh.times_of(JUNCTION), exact.flow.jumps)
     gaps = np.diff(jumps, prepend=-np.inf, append=np.inf)
@@ -113,7 +115,7 @@ def _slivers(curves: Curves, exact: Step, t: Array) -> Array:
 
 
 def rounding_blur(best: Response, flow: MeanFieldFlow, problem: Problem, names: Names) -> Largest:
-    """How far the rounding of a large cost that all states share may have moved a control.
+    """Estimate how far the rounding of a large cost that all states share moves a control.
 
     Solver and check round alike there, so no distance between them shows it.
     """
@@ -150,7 +152,7 @@ def rounding_blur(best: Response, flow: MeanFieldFlow, problem: Problem, names: 
 
 
 def imbalance(system: System, points: Points, u: Array, control: Array, best: Array) -> Array:
-    """By how much the values and mean fields must be off for `control` to be as good as `best`.
+    """Find the error in values and mean fields that would make `control` as good as `best`.
 
     It is in the measure of `tol`, and the same for all of a state's controls; (..., A).
     """
@@ -172,7 +174,7 @@ def imbalance(system: System, points: Points, u: Array, control: Array, best: Ar
 def overlay(
     one: Piecewise, other: Piecewise, density: int = 1, through: Array | None = None
 ) -> Iterator[tuple[Mesh, Array]]:
-    """Blocks of the cells on which both curves are smooth, and where to sample those."""
+    """Yield blocks of cells on which both curves are smooth, and the fractions to sample."""
     cuts = [one.mesh.cuts, other.mesh.cuts]
     cuts += [] if through is None else [Cuts.of(one.mesh.classes[:, None], through, KINK)]
     mesh = Mesh.cut(Cuts.join(cuts), one.mesh.horizon)
@@ -189,11 +191,14 @@ def control_distance(
     control: Array,
     t: Array,
     class_index: Array,
+    latest: float = 0.0,
 ) -> tuple[Array, Array]:
-    """The distance from `control` to the best response, and that response. `u` is `value` at `t`.
+    """Return the distance from `control` to the best response, and that response.
 
     Where the best response jumps, or is as steep as makes no difference, the distance is the time
-    by which `control` is early or late. Where the player is indifferent it is zero.
+    by which `control` is early or late. Where the player is indifferent it is zero. A jump is
+    looked for within a moment of each time `t`, or for a bang-bang control within the time
+    `latest`. `u` is `value` at `t`.
     """
     minimiser, horizon = minimiser_of(flow.system), flow.system.horizon
     points = flow.points(class_index, t)
@@ -215,6 +220,10 @@ def control_distance(
     distance[is_flat] = 0.0
 
     steep = steepest(horizon, np.abs(control).max(axis=(0, 1)))
+    if latest:
+        size = np.maximum(np.abs(control), np.abs(choice.control)).max(axis=(0, 1))
+        is_bang_bang = (choice.curvature <= 0).all(axis=(0, 1)) & (size > 0)
+        steep = np.where(is_bang_bang, np.minimum(steep, size / latest), steep)
     is_apart = (distance > steep * _SHORTEST * horizon) & np.isfinite(distance)
     # One look at each point rules out most controls, where one for each would be quadratic in them.
     rows, window = np.nonzero(is_apart.any(axis=-1)), np.where(is_apart, distance / steep, 0.0)
@@ -257,7 +266,7 @@ class _Gaps(NamedTuple):
 def _delays(
     problem: Problem, flow: MeanFieldFlow, value: Piecewise, gaps: _Gaps, apart: Array, steep: Array
 ) -> Array:
-    """The distances `apart`; or, where the best response jumps across, how late or early."""
+    """Replace each distance `apart` by the delay of a jump, where a nearby jump explains it."""
     minimiser, horizon = minimiser_of(flow.system), flow.system.horizon
     shortest = _SHORTEST * horizon
     t, classes, component, own, best = gaps

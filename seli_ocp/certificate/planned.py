@@ -37,7 +37,7 @@ _ALL_BUT_EMPTY = 1e-5  # rounding hides what the controls of a state with less m
 
 
 def certify_planned(problem: ControlProblem, candidate: Candidate, tol: float) -> Certificate:
-    """Raises `Breakdown` if the equations cannot be integrated along the candidate."""
+    """Certify a plan, or raise `Breakdown` if the equations cannot be integrated along it."""
     own = Hamiltonian(problem)
     check = _Check(problem, own, _resolved(problem, own, candidate), tol)
     check.equations()
@@ -62,9 +62,9 @@ def audited(problem: ControlProblem, plan: Solution) -> Solution:
 
 
 def _resolved(problem: ControlProblem, own: Hamiltonian, candidate: Candidate) -> Candidate:
-    """The same curves on cells whose samples follow the caps' terms, and H at any control.
+    """Halve the candidate's cells until their samples resolve the caps, and H at any control.
 
-    The solver's mesh need not: nothing in the states shows the slope of a control on its bound.
+    The solver's mesh may be too coarse: nothing in the states shows H's slope on a bound.
     """
     low, high = made_finite(*problem.bounds)
     for _ in range(_MOST_HALVINGS):
@@ -72,11 +72,11 @@ def _resolved(problem: ControlProblem, own: Hamiltonian, candidate: Candidate) -
         state, costate, control, density = (x.across(_SAMPLES) for x in candidate[:4])
         control = np.clip(control, *inset(*problem.bounds))
         at = [mesh.times(_SAMPLES)[..., None], state, control, costate, density]
-        slope, _, _, capped = own.shape(*at)
+        *shape, capped = own.shape(*at)
         elsewhere = own.height(*at[:2], low + _GENERIC * (high - low), *at[3:])[0]
-        values = _finite(np.concatenate([slope, capped, elsewhere], axis=-1))
+        values = _finite(np.concatenate([shape[0], capped, elsewhere], axis=-1))
         unit = np.abs(values).max(axis=(0, 1))
-        unit[: len(low)] = _slope_units(problem, own, at)
+        unit[: len(low)] = _slope_units(problem, own, at, shape)
         unit[-1] += unit[: len(low)] @ (high - low)
         is_halved = (np.abs(fitting(_SAMPLES)[-2:] @ values) > _RESOLVED * unit).any(axis=(1, 2))
         if not is_halved.any() or len(mesh) > _MOST_CELLS:
@@ -90,9 +90,11 @@ def _resolved(problem: ControlProblem, own: Hamiltonian, candidate: Candidate) -
     return candidate
 
 
-def _slope_units(problem: ControlProblem, own: Hamiltonian, at: list[Array]) -> Array:
-    """(M,) How large the terms are that cancel in each slope of H."""
-    slope, curvature, size, _ = own.shape(*at)
+def _slope_units(
+    problem: ControlProblem, own: Hamiltonian, at: list[Array], shape: list[Array]
+) -> Array:
+    """Measure the terms that cancel in each slope of H, (M,), given its `shape` at the samples."""
+    slope, curvature, size = shape
     low, high = made_finite(*problem.bounds)
     level = _finite(np.abs(own.height(*at)[0])).max() * problem.control_weights
     terms = _finite(np.abs([slope, size, curvature * at[2]])).max(axis=(0, 1, 2))
@@ -104,7 +106,10 @@ def _finite(values: Array) -> Array:
 
 
 class _Check:
-    """Arrays are (cells, samples, ·). `error` is the largest so far, and `place` says where."""
+    """Test one condition after another, and keep the largest `error` and its `place`.
+
+    Arrays are (cells, samples, ·).
+    """
 
     def __init__(
         self, problem: ControlProblem, own: Hamiltonian, candidate: Candidate, tol: float
@@ -126,7 +131,7 @@ class _Check:
         self.caps, self.states = problem.limit_labels[:count], problem.limit_labels[count:]
 
     def _note(self, errors: Array, labels: list[str], kind: str = "") -> None:
-        """Errors with one row are at the horizon."""
+        """Keep the largest of `errors`. If they have only one axis, they are at the horizon."""
         errors = np.nan_to_num(errors, nan=np.inf, posinf=np.inf)
         if errors.size and errors.max() > self.error:
             *where, which = np.unravel_index(errors.argmax(), errors.shape)
@@ -154,7 +159,7 @@ class _Check:
         self._note((self.state[-1, -1] - problem.final_limits) / self.unit, self.states)
 
     def optimality(self) -> tuple[float, float]:
-        """The largest gap in a control, and what the best controls would save."""
+        """Test the controls; return their largest gap, and what the best ones would save."""
         problem = self.problem
         gap = _control_gap(problem, self.state, self.control, self.shape, self.cost)
         gain = _gain(problem, self.own, self.at, self.capped)
@@ -164,12 +169,12 @@ class _Check:
         return float(gap.max(initial=0.0)), float(saving.sum())
 
     def short_arcs(self) -> None:
-        """An arc that is missing counts by its duration, and by what it would save."""
+        """Look for a missing arc, which counts by its duration and by what it would save."""
         problem, mesh, (slope, curvature, _) = self.problem, self.candidate.state.mesh, self.shape
         labels, (lower, upper) = problem.control_labels, inset(*problem.bounds)
         off = _ON_A_BOUND * np.minimum(upper - lower, 1.0)
         on_lower, on_upper = ((abs(self.control - x) <= off).all(axis=1) for x in (lower, upper))
-        typical = _slope_units(problem, self.own, self.at)
+        typical = _slope_units(problem, self.own, self.at, self.shape)
         pull = Piecewise(mesh, fitting(_SAMPLES) @ (slope * np.where(on_upper, 1, -1)[:, None]))
         state, costate = (x.across(_SAMPLES) for x in self.candidate[:2])
         claimed = self.own.shape(self.at[0], state, self.control, costate, self.density)[0]
@@ -184,7 +189,7 @@ class _Check:
         self._note(missed * height[:, None] / max(self.cost, 1.0), labels, "a short arc of ")
 
     def other_basins(self) -> None:
-        """A deeper basin counts by what it gains, and a saddle by its curvature."""
+        """Look for a deeper basin of H, which counts by its gain, and for a saddle."""
         problem, mesh, labels = self.problem, self.candidate.state.mesh, self.problem.control_labels
         if not labels:
             return
@@ -209,7 +214,7 @@ class _Check:
             self._note(gain[:, None, None], labels[k : k + 1], kind)
 
     def complementarity(self) -> float:
-        """A multiplier is not negative, and is zero where its limit leaves room. Gives the loss."""
+        """Test that no multiplier is negative, or positive at a slack limit; return the loss."""
         problem, atoms, cost = self.problem, np.zeros_like(self.density), max(self.cost, 1.0)
         atoms[:, 0], atoms[-1, -1] = self.candidate.atoms[:-1], self.candidate.atoms[-1]
         room = problem.cap_limits - self.capped
@@ -227,7 +232,7 @@ class _Check:
 
 
 def _peaks(values: Array) -> Array:
-    """The greatest value of each cell's polynomial through its samples (K, samples, J); (K, J)."""
+    """Find the peak (K, J) of each cell's polynomial through its samples (K, samples, J)."""
     coefficients, peaks = fitting(_SAMPLES) @ values, values.max(axis=1)
     is_near = peaks > values.max(axis=(0, 1), initial=-np.inf) - np.ptp(values, axis=1)
     for cell, j in np.argwhere(is_near & np.isfinite(coefficients).all(axis=1)):
@@ -243,7 +248,7 @@ def _importance(problem: ControlProblem, state: Array) -> Array:
 def _control_gap(
     problem: ControlProblem, state: Array, control: Array, shape: list[Array], cost: float
 ) -> Array:
-    """How far each control is from where H is stationary in it, (K, samples, M).
+    """Measure how far each control is from where H is stationary in it, (K, samples, M).
 
     That is Newton's step, where H bends enough to give one. Otherwise it is the part of the slope's
     terms that is left over, and that no bound takes up.
@@ -261,7 +266,7 @@ def _control_gap(
 
 
 def _gain(problem: ControlProblem, own: Hamiltonian, at: list[Array], capped: Array) -> Array:
-    """By how much H falls if one control goes elsewhere in its range, (K, samples, M).
+    """Find by how much H falls if one control goes elsewhere in its range, (K, samples, M).
 
     Pontryagin's principle asks for the least H of all. Where H is not convex, this search of a grid
     is what shows another basin.

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from ..certificate.audit.stationary import audit_stationary
@@ -23,6 +24,9 @@ from ..results.solution import Solution
 from ..results.stationary import StationarySolution
 from ..systems.reduced.controller import TIGHTEST
 from .options import check_game, discretisation
+
+# Of the horizon. In a game with other numbers, a bang-bang control's jump is looked for this far.
+_LATEST = 0.02
 
 
 @interrupts.watched()
@@ -76,11 +80,13 @@ def verify(game: Game, result: Solution | StationarySolution) -> Certificate:
 
 
 def _checked(game: Game, result: Solution) -> Certificate:
-    tol, check = result.tol, certify_mixed if any(result.mixed) else certify
+    tol, pure = result.tol, partial(certify, latest=_LATEST * game.horizon)
     tolerance = max(min(tol / 8, 5e-4) / game.system.field_unit().max(initial=1.0) / 2, TIGHTEST)
     given = Problem(game.system), result.curves, tolerance, tol, Names.of(game)
     try:
-        return check(*given, discretisation(game, tol)).certificate
+        return (certify_mixed if any(result.mixed) else pure)(
+            *given, discretisation(game, tol)
+        ).certificate
     except (Breakdown, Exhausted) as reason:
         return Certificate(math.inf, math.inf, math.inf, f"not checked, as {reason}")
 
