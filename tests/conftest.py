@@ -1,3 +1,4 @@
+import gc
 import os
 import re
 import sys
@@ -14,6 +15,13 @@ import seli_ocp as so
 
 settings.register_profile("quick", derandomize=True, max_examples=25, deadline=None, database=None)
 settings.load_profile("quick")
+
+# By default Python looks for garbage so often, among so many modules, that this takes 5% of a run.
+gc.set_threshold(50_000)
+
+
+def pytest_collection_finish():
+    gc.freeze()
 
 
 @pytest.hookimpl(tryfirst=True)
