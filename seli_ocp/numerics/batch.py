@@ -1,8 +1,8 @@
 """Evaluate CasADi expressions at many points in a few calls.
 
 CasADi interprets its instructions once for every point. Running each instruction once over all
-points, as a NumPy operation, is several times faster and needs no compiler. A game with many states
-has many instructions and few points, and there CasADi's way is the faster.
+points, as a NumPy operation, is several times faster and needs no compiler. At few points, or with
+the very many instructions of a game with many states, CasADi's way is the faster.
 """
 
 from __future__ import annotations
@@ -19,12 +19,13 @@ from . import Array, interrupts, memory
 from .sparse import Pattern, Sparse
 
 _BLOCK = 4096  # points whose intermediate results fit in the cache together
-# A NumPy call costs as much as CasADi takes for one instruction at some 300 points. A function with
-# more than `_LONG` instructions is translated only for more points than that; and one that is
-# `_TOO_LONG` never is, as its intermediate results would leave the cache.
-_LONG, _TOO_LONG, _MANY_POINTS = 300, 10_000, 300
+# A NumPy call costs as much as CasADi takes for one instruction at this many points.
+_MANY_POINTS = 300
+_TOO_LONG = 10_000  # instructions, beyond which NumPy's intermediate results would leave the cache
 _MOST_TO_SIMPLIFY = 300  # outputs. Beyond them, finding common parts takes longer than it saves
-_TO_MAP = 2000  # instructions
+# CasADi evaluates this many points in one call. Each size is prepared once, and a last call is
+# filled up. Preparing takes as long as evaluating, so only a function of few instructions gains.
+_CALL_SIZES, _FEW_INSTRUCTIONS = (1, 4, 16, 64), 2000
 
 
 def _if_else_zero(condition: Array, value: Array, out: Array) -> None:
@@ -75,15 +76,18 @@ class Batch:
         self._inputs = _slices([symbol.numel() for symbol in inputs])
         self._outputs = _slices([column.numel() for column in columns])
         is_short = self._outputs[-1].stop <= _MOST_TO_SIMPLIFY
-        self._function = ca.Function("batch", list(inputs), columns, {"cse": is_short})
-        self._is_long = self._function.n_instructions() > _LONG
+        given, found = ([ca.vertcat(ca.SX(0, 1), *x)] for x in (inputs, columns))
+        self._function = ca.Function("batch", given, found, {"cse": is_short})
+        self._sizes = _CALL_SIZES[
+            : 1 if self._function.n_instructions() > _FEW_INSTRUCTIONS else None
+        ]
+        self._buffers: dict[int, Any] = {}  # by the number of points in a call
 
     def __call__(self, *arguments: Array) -> list[Any]:
         shape = np.broadcast(*[a[..., :0] for a in arguments]).shape[:-1]
         count = math.prod(shape)
         memory.require(count * self._outputs[-1].stop, "evaluating the game's terms")
-        is_by_point = self._is_long and count < _MANY_POINTS
-        if is_by_point or self._vectorised is None:
+        if count < _MANY_POINTS or self._vectorised is None:
             results = self._point_by_point(arguments, shape)
         else:
             results = self._all_at_once(self._vectorised, arguments, shape)
@@ -95,14 +99,14 @@ class Batch:
         ]
 
     def pattern(self, index: int) -> Pattern:
-        """Of a sparse output."""
+        """Return the pattern of the sparse output with this index."""
         return cast(Pattern, self._shapes[index])
 
     @cached_property
     def _vectorised(self) -> Callable[[Array, Array], None] | None:
         if self._function.n_instructions() > _TOO_LONG:
             return None
-        return _vectorised(self._function, self._inputs, self._outputs)
+        return _vectorised(self._function)
 
     def _all_at_once(
         self,
@@ -124,35 +128,27 @@ class Batch:
 
     def _point_by_point(self, arguments: Sequence[Array], shape: tuple[int, ...]) -> list[Array]:
         count = math.prod(shape)
-        given = [
-            np.broadcast_to(argument, (*shape, rows.stop - rows.start)).reshape(
-                count, -1 if count else 0
-            )
-            for argument, rows in zip(arguments, self._inputs, strict=True)
-        ]
-        results = [np.empty((count, rows.stop - rows.start)) for rows in self._outputs]
-        # Mapping a function takes about as long as evaluating it, so only short ones gain by that.
-        together, size = 1 if self._function.n_instructions() > _TO_MAP else _BLOCK, 0
-        for first in range(0, count, together):
+        size = next((size for size in self._sizes if size >= count), self._sizes[-1])
+        padded = size * math.ceil(count / size)
+        given, results = (np.empty((padded, x[-1].stop)) for x in (self._inputs, self._outputs))
+        by_point = given[:count].reshape(*shape, given.shape[1])
+        for columns, argument in zip(self._inputs, arguments, strict=True):
+            by_point[..., columns] = argument
+        given[count:] = given[:1]
+        # The buffer is taken out while in use, so that no two threads share it.
+        buffer, run = self._buffers.pop(size, None) or cast(Any, self._function.map(size)).buffer()
+        for first in range(0, count if results.size else 0, size):
             interrupts.check()
-            if size != (size := min(together, count - first)):
-                mapped: Any = self._function.map(size)  # CasADi's stubs are wrong about buffers
-                buffer, run = mapped.buffer()
-            points = [np.array(x[first : first + size], float, order="C") for x in given]
-            for index, array in enumerate(points):
-                if array.size:
-                    buffer.set_arg(index, array.data)
-            for index, array in enumerate(results):
-                if array.size:
-                    buffer.set_res(index, array[first : first + size].data)
+            if given.size:
+                buffer.set_arg(0, given[first : first + size].data)
+            buffer.set_res(0, results[first : first + size].data)
             run()
-        return results
+        self._buffers[size] = buffer, run
+        return [np.ascontiguousarray(results[:count, columns]) for columns in self._outputs]
 
 
-def _vectorised(
-    function: ca.Function, arguments: list[slice], results: list[slice]
-) -> Callable[[Array, Array], None] | None:
-    """The function over rows of points; None if it has an operation that NumPy does not."""
+def _vectorised(function: ca.Function) -> Callable[[Array, Array], None] | None:
+    """Translate a function into NumPy calls on rows of points, or None if NumPy lacks one."""
     inputs, registers = function.nnz_in(), function.sz_w()
     first_output = inputs + registers
     constants: list[Array] = []
@@ -167,9 +163,9 @@ def _vectorised(
             continue
         sources = function.instruction_input(k)
         if operation == ca.OP_INPUT:
-            holds[target[0]] = arguments[sources[0]].start + sources[1]
+            holds[target[0]] = sources[1]
         elif operation == ca.OP_OUTPUT:
-            place = first_output + results[target[0]].start + target[1]
+            place = first_output + target[1]
             steps.append((np.positive, holds[sources[0]], None, place))
         elif operation in _OPERATIONS:
             second = holds[sources[1]] if len(sources) > 1 else None
