@@ -65,17 +65,9 @@ def run(args: argparse.Namespace) -> int:
             record["files"] = ["comparison.json", *_plot(folder, args.format, ladder)]
             record["work_precision"] = [_record(rung) for rung in ladder]
             output.write_json(folder / "comparison.json", record)
-    if args.json:
-        output.print_json(record)
-    else:
-        for line in str(result).splitlines():
-            terminal.say(line)
-        if folder is not None:
-            terminal.say()
-            output.say_written(folder, record["files"])
-    if all(trial.failure for trial in result.trials.values()):
-        raise ConvergenceError("every method failed")
-    return 0
+    has_failed = all(trial.failure for trial in result.trials.values())
+    failure = ConvergenceError("every method failed") if has_failed else None
+    return output.conclude(args, record, lambda: terminal.say_lines(result), failure)
 
 
 def _coarser(

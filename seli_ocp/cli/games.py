@@ -23,6 +23,5 @@ def run(args: argparse.Namespace) -> int:
             "Show one with `seli-ocp games NAME`; solve it with `seli-ocp solve --game NAME`."
         )
     else:
-        for line in str(GALLERY[check_name("game", args.name, GALLERY)]()).splitlines():
-            terminal.say(line)
+        terminal.say_lines(GALLERY[check_name("game", args.name, GALLERY)]())
     return 0

@@ -87,14 +87,7 @@ def run(args: argparse.Namespace) -> int:
         record["files"] = ["summary.json", "simulation.csv", f"simulation.{args.format}"]
         output.write_json(folder / "summary.json", record)
         _write(folder, args.format, runs, limit)
-    if args.json:
-        output.print_json(record)
-    else:
-        _show(record)
-        if folder is not None:
-            terminal.say()
-            output.say_written(folder, record["files"])
-    return 0
+    return output.conclude(args, record, lambda: _show(record), None)
 
 
 def _simulator(args: argparse.Namespace, setting: Scenario) -> Callable[..., Replications]:

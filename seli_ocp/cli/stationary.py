@@ -3,13 +3,10 @@
 from __future__ import annotations
 
 import argparse
-import math
-from dataclasses import asdict
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from ..errors import ConvergenceError, InputError, listing
-from ..version import __version__
 from . import output, plot, scenario, summary, terminal
 from .terminal import say
 
@@ -75,24 +72,13 @@ def _options(args: argparse.Namespace, given: Scenario) -> dict[str, Any]:
 def _record(
     given: Scenario, rest: StationarySolution | None, failure: Exception | None
 ) -> dict[str, Any]:
-    """The object of --json. It has the same keys when a failed solve left no result."""
-    from ..results.certificate import Certificate
-
-    game, unknown = given.game, Certificate(math.inf, math.inf, math.inf)
-    fields = [None] * len(game.mean_fields) if rest is None else rest.profile.field
-    return {
-        "converged": failure is None,
-        "message": None if failure is None else str(failure),
-        "game": game.name,
-        "classes": game.classes,
+    """Return the object of --json. It has the same keys when a failed solve left no result."""
+    names = given.game.mean_fields
+    fields = [None] * len(names) if rest is None else rest.profile.field
+    return summary.common_record(given, rest, failure) | {
         "stationary": True,
-        "mean_fields": dict(zip(game.mean_fields, fields, strict=True)),
-        "certificate": asdict(unknown if rest is None else rest.certificate),
-        **{name: getattr(rest, name, None) for name in ("tol", "cost", "seconds")},
+        "mean_fields": dict(zip(names, fields, strict=True)),
         "by_class": None if rest is None else _by_class(rest),
-        "notes": given.notes,
-        "files": [],
-        "version": __version__,
     }
 
 

@@ -13,43 +13,46 @@ from .terminal import class_table, say, say_hidden_classes, table
 if TYPE_CHECKING:
     from ..io.scenario import Scenario
     from ..numerics import Array
+    from ..results.result import Result
     from ..results.solution import Solution
     from ..results.stationary import StationarySolution
 
 _MOST_JUNCTIONS, _MOST_SPANS = 3, 12
 
 
-def record(scenario: Scenario, eq: Solution | None, failure: Exception | None) -> dict[str, Any]:
-    """The object of --json. It has the same keys when a failed solve left no iterate."""
+def common_record(
+    scenario: Scenario, eq: Result | None, failure: Exception | None
+) -> dict[str, Any]:
+    """Return the keys of --json that every solve has, also one that failed and left no iterate."""
     from ..results.certificate import Certificate
 
-    game = scenario.game
-    fields = (
-        "method",
-        "tol",
-        "cost",
-        "iterations",
-        "ipopt_iterations",
-        "restarts",
-        "intervals",
-        "seconds",
-    )
     unknown = Certificate(math.inf, math.inf, math.inf)
     return {
         "converged": failure is None,
         "message": None if failure is None else str(failure),
-        "game": game.name,
-        "classes": game.classes,
-        "horizon": game.horizon,
-        "discount": game.discount,
-        "final": dict.fromkeys(game.mean_fields) if eq is None else final_fields(eq),
+        "game": scenario.game.name,
+        "classes": scenario.game.classes,
         "certificate": asdict(unknown if eq is None else eq.certificate),
-        **{name: None if eq is None else getattr(eq, name) for name in fields},
-        "by_class": None if eq is None else _by_class(eq),
-        "baseline": None,
+        **{name: getattr(eq, name, None) for name in ("tol", "cost", "seconds")},
         "notes": scenario.notes,
         "files": [],
         "version": __version__,
+    }
+
+
+def record(scenario: Scenario, eq: Solution | None, failure: Exception | None) -> dict[str, Any]:
+    """Return the object of --json for a solve over a horizon."""
+    game, work = (
+        scenario.game,
+        ("method", "iterations", "ipopt_iterations", "restarts", "intervals"),
+    )
+    return common_record(scenario, eq, failure) | {
+        "horizon": game.horizon,
+        "discount": game.discount,
+        "final": dict.fromkeys(game.mean_fields) if eq is None else final_fields(eq),
+        **{name: getattr(eq, name, None) for name in work},
+        "by_class": None if eq is None else _by_class(eq),
+        "baseline": None,
     }
 
 
@@ -146,11 +149,11 @@ def class_totals(
     ]
 
 
-def count_classes(eq: Solution | StationarySolution) -> str:
+def count_classes(eq: Result) -> str:
     return "1 class" if eq.classes == 1 else f"{eq.classes} classes"
 
 
-def show_certificate(eq: Solution | StationarySolution, scope: str) -> None:
+def show_certificate(eq: Result, scope: str) -> None:
     certificate = eq.certificate
     say()
     say("Certificate")
@@ -162,7 +165,7 @@ def show_certificate(eq: Solution | StationarySolution, scope: str) -> None:
     say()
 
 
-def show_families(eq: Solution | StationarySolution, title: str, *t: float) -> None:
+def show_families(eq: Result, title: str, *t: float) -> None:
     """One row for each family of many names: the range of the population's means, at `t` if any."""
     from ..results.names import families
 
@@ -211,12 +214,12 @@ def certified_cost(solution: Solution | StationarySolution, cost: float) -> str:
     return f"{cost:z.{max(certified_decimals(solution) - whole_digits, 0)}f}"
 
 
-def certified_decimals(solution: Solution | StationarySolution) -> int:
+def certified_decimals(solution: Result) -> int:
     error = max(solution.tol, min(solution.certificate.error_estimate, 1.0))
     return max(math.floor(-math.log10(error) + 1e-9), 4)
 
 
-def show_classes(eq: Solution | StationarySolution, columns: Sequence[tuple[str, Any]]) -> None:
+def show_classes(eq: Result, columns: Sequence[tuple[str, Any]]) -> None:
     def cells(values: Any) -> list[str]:
         return [x if isinstance(x, str) else f"{x:z.6f}" for x in values]
 

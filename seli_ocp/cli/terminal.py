@@ -57,6 +57,12 @@ def say(line: str = "") -> None:
     print(printable(line), flush=True)
 
 
+def say_lines(shown: object) -> None:
+    """Print the text of a game or of a study's result."""
+    for line in str(shown).splitlines():
+        say(line)
+
+
 def note(line: str) -> None:
     """Print one line on standard error."""
     print(printable(line), file=sys.stderr, flush=True)

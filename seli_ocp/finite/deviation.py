@@ -24,7 +24,7 @@ from ..errors import InputError
 from ..model.controls import inset
 from ..model.formulas import Points
 from ..model.system import System
-from ..numerics import Array, memory
+from ..numerics import SOLVE_ROUNDING, Array, memory
 from ..numerics.sparse import Matrices, Sparse
 from ..response.indirect.minimiser import minimiser_of
 from .estimate import Estimate
@@ -168,7 +168,9 @@ def _fit(field: Array, value: Array) -> Array:
         centre, fitted[own] = field[other].mean(axis=0), flat[other].mean(axis=0)
         if len(flat[other]) >= _RUNS_PER_COEFFICIENT * (len(centre) + 1):
             # A field that is the same in every run varies by rounding only.
-            varied = np.where(np.ptp(field[other], axis=0) > 1e-12, field[other] - centre, 0.0)
+            varied = np.where(
+                np.ptp(field[other], axis=0) > SOLVE_ROUNDING, field[other] - centre, 0.0
+            )
             fitted[own] += (field[own] - centre) @ np.linalg.pinv(varied, 1e-6) @ flat[other]
     return fitted.reshape(value.shape)
 

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from ..errors import ConvergenceError, InputError, check_positive
 from ..model.game import Game
-from ..numerics import Array, memory
+from ..numerics import SUM_ROUNDING, Array, memory
 from ..results.names import NameChoice, NameIndex, names_first
 from ..solvers.options import check_game
 from ..solvers.user_curves import Given
@@ -22,7 +22,6 @@ from .record import Record, recording_times
 from .strategy import Strategy, control_field_names
 
 _MOST_STORED = 50_000_000
-_FINEST = 1e-13
 # Floats for each value. Each has a row of moves to all n states, which is copied as it is built;
 # and it is kept at every time by two integrations, and at a few dozen steps between two of those.
 _FOR_A_STATE, _FOR_A_TIME, _FOR_THE_STEPS = 2, 2, 100
@@ -332,9 +331,9 @@ def solve_exact(
     step = tol / 30
     rough = _backward(master, edges, step, lambda part: report(0.2 * part))
     while True:
-        step = max(step / 10, _FINEST)
+        step = max(step / 10, SUM_ROUNDING)
         stored = _backward(master, edges, step, lambda part: report(0.2 + 0.3 * part))
-        if (error := _distance(rough, stored)) <= tol or step == _FINEST:
+        if (error := _distance(rough, stored)) <= tol or step == SUM_ROUNDING:
             break
         rough = stored
     probability, paid = _forward(master, edges, stored, step, lambda part: report(0.5 + part / 2))

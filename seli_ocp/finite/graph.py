@@ -243,8 +243,7 @@ def _check_seli(game: Game) -> None:
     system, rng = game.system, np.random.default_rng(0)
     if system.lower.min() < 0 or system.upper.max() > 1:
         raise InputError("on a graph alpha is a probability, so its bounds must lie within [0, 1]")
-    edges = np.concatenate([[0.0], system.breakpoints, [game.horizon]])
-    t = np.append(np.linspace(0.0, game.horizon, 33), (edges[1:] + edges[:-1]) / 2)
+    t = system.scan_times
     class_index, k = np.arange(game.classes)[:, None], game.parameter("degree")[:, None]
     field, alpha = rng.random((len(t), 2)), rng.random(len(t))
     rates, expected = (

@@ -27,6 +27,7 @@ from ..numerics.sparse import row_of
 from ..response.indirect.minimiser import minimiser_of
 from .configurations import Configurations
 from .population import Population
+from .rates import RATE_SLACK
 from .strategy import Strategy, control_field_names, inside
 
 # In one stretch of time: a cap on the work, and on the numbers that its dense output keeps.
@@ -122,7 +123,9 @@ class Master:
         generator, cost, _ = self.game.system.equations.generator(*points, control)
         rates, cost = row_of(generator, self.space.state), cost[self._seats, self.space.state]
         is_move = np.arange(rates.shape[1]) != self.space.state[:, None]
-        is_bad = ~np.isfinite(cost + rates.sum(axis=1)) | ((rates < -1e-9) & is_move).any(axis=1)
+        is_bad = ~np.isfinite(cost + rates.sum(axis=1)) | ((rates < -RATE_SLACK) & is_move).any(
+            axis=1
+        )
         if is_bad.any():
             k = is_bad.argmax()
             raise InputError(

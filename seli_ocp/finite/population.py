@@ -13,7 +13,7 @@ from ..errors import InputError, brief, check_count
 from ..model.controls import inset
 from ..model.game import Game
 from ..model.system import System
-from ..numerics import Array
+from ..numerics import SUM_ROUNDING, Array
 from ..numerics.intervals import Interval
 from ..numerics.sparse import Sparse, entries_at
 from .strategy import Strategy
@@ -23,7 +23,6 @@ from .views import Views, views_of
 Players: TypeAlias = int | Sequence[int] | Array
 
 MOST_PLAYERS = 10**9
-_ROUNDING = 1e-13  # of a player's own part, between two ways to evaluate it
 
 
 @dataclass(frozen=True, eq=False)
@@ -169,7 +168,7 @@ class Population:
                 )
             own *= views.of(self.weight, class_index, state)
             # The only player who adds to a sum must see zero, and no negative rounding error.
-            rest = np.where(np.abs(sums - own) <= _ROUNDING * np.abs(own), 0.0, sums - own)
+            rest = np.where(np.abs(sums - own) <= SUM_ROUNDING * np.abs(own), 0.0, sums - own)
         return rest / views.of(self.others, class_index, state)
 
 

@@ -10,8 +10,8 @@ from ..numerics import Array
 from ..numerics.intervals import Interval
 from .views import views_of
 
-# Covers the rounding of the bounds themselves.
-_SLACK = 1e-9
+# By how much rounding may take a rate below zero, or past a bound that was found for it.
+RATE_SLACK = 1e-9
 
 
 class Rates:
@@ -27,7 +27,7 @@ class Rates:
         own = control[0][..., self.views.controls], control[1][..., self.views.controls]
         low, high = self.views.rates.bounds(self._names, t, self.game.system.table, field, own)
         # A rate that is surely negative is still tried, so that it is reported.
-        return low * (1 - _SLACK), np.abs(high) * (1 + _SLACK)
+        return low * (1 - RATE_SLACK), np.abs(high) * (1 + RATE_SLACK)
 
     def at(
         self, class_index: Array, source: Array, slot: Array, t: Array, field: Array, control: Array
@@ -35,7 +35,7 @@ class Rates:
         """The rates of P moves, each with its own class, time, mean fields and controls."""
         rows = self.views.rates.at(source, t, self.game.system.table[class_index], field, control)
         rates = rows[np.arange(len(t)), slot]
-        if not (is_valid := np.isfinite(rates) & (rates > -_SLACK)).all():
+        if not (is_valid := np.isfinite(rates) & (rates > -RATE_SLACK)).all():
             k = np.argmin(is_valid)
             raise self.refusal(
                 f"is {rates[k]:g}", class_index[k], source[k], slot[k], t[k], field[k]

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from ..errors import InputError, brief, check_count
 from ..model.game import Game
 from ..model.values import check_times
-from ..numerics import Array
+from ..numerics import SOLVE_ROUNDING, Array
 from ..results.names import NameChoice, NameIndex, names_first
 from .estimate import Estimate
 from .population import Population
@@ -59,7 +59,7 @@ class Record:
         """Where `t` is among the recorded times. Interpolating would give no true sample."""
         if t is None:
             return np.arange(len(self.times))
-        wanted, slack = check_times(t, self.game.horizon), 1e-12 * self.game.horizon
+        wanted, slack = check_times(t, self.game.horizon), SOLVE_ROUNDING * self.game.horizon
         index = np.minimum(self.times.searchsorted(wanted - slack), len(self.times) - 1)
         if (is_missing := np.abs(self.times[index] - wanted) > slack).any():
             raise InputError(

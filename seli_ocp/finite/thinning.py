@@ -20,7 +20,7 @@ from ..numerics import Array
 from ..numerics.intervals import Interval
 from .ledger import Ledger, Moves, ledger, running
 from .population import Population
-from .rates import Rates
+from .rates import RATE_SLACK, Rates
 from .strategy import Strategy
 
 
@@ -118,7 +118,7 @@ def decide(
         control = strategy.in_view(class_index[ask], state, time[ask], field)
         rate = rates.at(class_index[ask], state, slot[ask], time[ask], field, control)
         bound = window.rates[1].take((base[ask] + state) * width + slot[ask])
-        if (rate > bound + 1e-9).any():
+        if (rate > bound + RATE_SLACK).any():
             raise AssertionError("a rate exceeded its bound, which is a bug in seli_ocp")
         verdict = np.where(level[ask] < rate, views.targets[state, slot[ask]], state)
         if (verdict == target[ask]).all():

@@ -8,14 +8,14 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import cached_property, lru_cache
-from typing import Any
 
 import casadi as ca
 import numpy as np
 
 from ..model.equations import Equations
+from ..model.families import Family, families
 from ..model.formulas import Formulas
-from ..model.graph import column, nonzeros, scalars
+from ..model.graph import Entries, column, nonzeros, scalars
 from ..model.inlining import inlined
 from ..numerics import Array, memory
 from ..numerics.batch import Batch
@@ -146,19 +146,18 @@ class StateTerms:
     def __init__(self, views: Views, matrix: ca.SX, columns: Array) -> None:
         f, (n, self._width) = views.formulas, columns.shape
         tables = views.fields, views.controls
-        self._inputs = [f.time, f.row, *(ca.SX.sym("own", table.shape[1]) for table in tables)]
-        places = zip(*matrix.sparsity().get_triplet(), strict=True)
-        entry, zero = dict(zip(places, scalars(matrix), strict=True)), ca.SX(0)
-        symbols = scalars(f.field), scalars(f.control)
-        alike: dict[Any, list[tuple[int, ca.Function, list[float]]]] = {}
-        for state, wanted in enumerate(columns.tolist()):
-            own = [column(x[k] for k in ks[state]) for x, ks in zip(symbols, tables, strict=True)]
-            terms = column(entry.get((state, k), zero) for k in wanted)
-            function = ca.Function("state", [f.time, f.row, *own], [terms])
-            steps, numbers = _instructions(function)
-            key = steps if f.is_sparse and all(step[0] != ca.OP_CALL for step in steps) else state
-            alike.setdefault(key, []).append((state, function, numbers))
-        self._groups = [_Group(self._inputs, members) for members in alike.values()]
+        entries, symbols = Entries(matrix), (scalars(f.field), scalars(f.control))
+        own = [
+            [
+                f.time,
+                f.row,
+                *(column(x[k] for k in ks[i]) for x, ks in zip(symbols, tables, strict=True)),
+            ]
+            for i in range(n)
+        ]
+        terms = [entries([state], wanted).T for state, wanted in enumerate(columns.tolist())]
+        alike = families(list(zip(map(column, own), terms, strict=True)), may_merge=True)
+        self._groups = [_Group(own[family.members[0]], family) for family in alike]
         self._group, self._place = np.empty((2, n), dtype=int)
         for index, group in enumerate(self._groups):
             self._group[group.states], self._place[group.states] = index, range(len(group.states))
@@ -201,21 +200,9 @@ class StateTerms:
 class _Group:
     """States with the same operations. The `numbers` in which they differ are a further input."""
 
-    def __init__(
-        self, inputs: list[ca.SX], members: list[tuple[int, ca.Function, list[float]]]
-    ) -> None:
-        states, functions, numbers = zip(*members, strict=True)
-        differs = (np.array(numbers) != numbers[0]).any(axis=0) & (len(states) > 1)
-        self.states, self.numbers = np.array(states), np.array(numbers)[:, differs]
-        self._inputs = [*inputs, ca.SX.sym("number", self.numbers.shape[1])]
-        if differs.any():
-            symbols = iter(scalars(self._inputs[-1]))
-            constants = [
-                next(symbols) if d else ca.SX(x) for d, x in zip(differs, numbers[0], strict=True)
-            ]
-            self._terms = _replayed(functions[0], inputs, constants)
-        else:
-            (self._terms,) = functions[0].call(inputs, True, False)
+    def __init__(self, inputs: list[ca.SX], family: Family) -> None:
+        self.states, self.numbers = np.array(family.members), ca.evalf(family.parts).full()
+        self._inputs, self._terms = [*inputs, family.coefficients], family.terms
         self.values = Batch(self._inputs, [self._terms])
         self._enclosure: Enclosure | None = None
 
@@ -227,32 +214,3 @@ class _Group:
 def _entries(pattern: ca.Sparsity) -> tuple[Array, Array]:
     rows, columns = pattern.get_triplet()
     return np.array(rows, dtype=int), np.array(columns, dtype=int)
-
-
-def _instructions(function: ca.Function) -> tuple[tuple[tuple[Any, ...], ...], list[float]]:
-    """Each one's operation, sources and target; and apart from those, the constants."""
-    steps, constants = [], []
-    for k in range(function.n_instructions()):
-        if (operation := function.instruction_id(k)) == ca.OP_CONST:
-            constants.append(function.instruction_constant(k))
-        sources = () if operation == ca.OP_CONST else tuple(function.instruction_input(k))
-        steps.append((operation, sources, tuple(function.instruction_output(k))))
-    return tuple(steps), constants
-
-
-def _replayed(function: ca.Function, inputs: list[ca.SX], constants: list[ca.SX]) -> ca.SX:
-    """The function's output, with other constants in place of its own."""
-    work: dict[int, ca.SX] = {}
-    output, remaining = ca.SX.zeros(function.nnz_out()), iter(constants)
-    for operation, sources, target in _instructions(function)[0]:
-        if operation == ca.OP_CONST:
-            work[target[0]] = next(remaining)
-        elif operation == ca.OP_INPUT:
-            work[target[0]] = inputs[sources[0]][sources[1]]
-        elif operation == ca.OP_OUTPUT:
-            output[target[1]] = work[sources[0]]
-        elif len(sources) == 1:
-            work[target[0]] = ca.SX.unary(operation, work[sources[0]])
-        else:
-            work[target[0]] = ca.SX.binary(operation, work[sources[0]], work[sources[1]])
-    return output

@@ -65,7 +65,7 @@ _Survey: TypeAlias = tuple[list[ca.SX], dict[int, _Motion], dict[int, ca.SX], li
 
 
 def sections(f: Formulas) -> list[Section]:
-    """One for each argument of a function that has a mean field or a control and may be sharp."""
+    """Make a section along each argument of a function of the unknowns that may be sharp."""
     terms, moving, arguments, sharp = _survey(f)
     wanted = frozenset().union(*(moving[node.element_hash()].arguments for node in sharp))
     along: dict[int, list[ca.SX]] = {key: [] for key in wanted}
@@ -79,7 +79,7 @@ def sections(f: Formulas) -> list[Section]:
 
 @lru_cache(maxsize=16)
 def functions_of_lines(f: Formulas) -> Lines | None:
-    """If all that may be sharp are like (1 − θ)^k or c/(y − a); else None."""
+    """Describe the sharp functions if all are like (1 − θ)^k or c/(y − a); else return None."""
     _, moving, _, sharp = _survey(f)
     exponents, divisors = [], []
     for node in sharp:
@@ -100,16 +100,14 @@ def functions_of_lines(f: Formulas) -> Lines | None:
 
 @lru_cache(maxsize=16)
 def _survey(f: Formulas) -> _Survey:
-    """The terms; how each part of them moves; the arguments; the functions that may be sharp."""
+    """Return the terms, how their parts move, the arguments, and the nodes that may be sharp."""
     whole = opened(f.running_terms) if ca.OP_CALL in f.operations else f.running_terms
     symbols = column([f.time, f.field, f.control])
-    if f.is_sparse:  # most states' terms are alike, and often none is sharp
-        sample = _survey_of(
-            whole[one_of_each_shape(whole, [f.time, f.field, f.control])], f.time, symbols
-        )
-        if not sample[-1]:
-            return sample
-    return _survey_of(whole, f.time, symbols)
+    # Most states' terms are alike, and often none is sharp, which a few of them then show.
+    sample = _survey_of(
+        whole[one_of_each_shape(whole, [f.time, f.field, f.control])], f.time, symbols
+    )
+    return _survey_of(whole, f.time, symbols) if sample[-1] else sample
 
 
 def _survey_of(whole: ca.SX, time: ca.SX, symbols: ca.SX) -> _Survey:

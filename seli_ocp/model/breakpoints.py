@@ -15,7 +15,7 @@ import casadi as ca
 import numpy as np
 
 from ..errors import InputError
-from ..numerics import Array
+from ..numerics import SUM_ROUNDING, Array
 from ..numerics.batch import Batch
 from .formulas import Formulas
 from .graph import (
@@ -40,7 +40,7 @@ _MOST = 10_000
 # Changes of switches, counting those of each class apart, at which a scan gives up.
 _MOST_FOUND = 10 * _MOST
 # Times closer than this fraction of the horizon are one breakpoint.
-_GAP = 1e-13
+_GAP = SUM_ROUNDING
 # These jump at many values of their argument.
 _STAIRS = (ca.OP_FLOOR, ca.OP_CEIL, ca.OP_FMOD, ca.OP_REMAINDER)
 

@@ -6,7 +6,7 @@ import casadi as ca
 import numpy as np
 
 from ..errors import InputError, listing
-from ..numerics import Array
+from ..numerics import SOLVE_ROUNDING, TERM_ROUNDING, Array
 from ..numerics.sparse import entries_at
 from .choices import check_linear, normalised
 from .formulas import Points
@@ -18,8 +18,8 @@ from .trials import Trials, control_range, trial_times, trials
 from .values import describe
 
 _BLOCK = 2**21  # numbers in memory at once
-# How negative a rate may be, relative to its largest: in a trial, and with the errors of a result.
-_ROUNDING, _ALONG_A_RESULT = 1e-12, 1e-4
+# How negative a rate may be along a result, which has errors, relative to the largest rate.
+_ALONG_A_RESULT = 1e-4
 _MOST_GROWTH = 300.0  # e-foldings of a shadow price, so that its square is still a float
 _MOST_NAMED = 12  # variables in a message. Of more, it names those that the term uses
 
@@ -51,7 +51,9 @@ def _blocks(system: System, points: int) -> list[Array]:
 def _check_parameters(spec: Spec, system: System, class_index: Array, times: Array) -> None:
     (values,) = system.equations.parameter_values(times[:, None], system.table[class_index, None])
     lower, upper = np.array([item.bounds for item in spec.parameters.values()]).T
-    bad = ~(np.isfinite(values) & (values >= lower - 1e-14) & (values <= upper + 1e-14))
+    bad = ~(
+        np.isfinite(values) & (values >= lower - TERM_ROUNDING) & (values <= upper + TERM_ROUNDING)
+    )
     if bad.any():
         c, k, index = np.argwhere(bad)[0]
         name, item = list(spec.parameters.items())[index]
@@ -117,7 +119,7 @@ def _check_terms(spec: Spec, system: System, class_index: Array, tried: Trials) 
     # An unbounded control is tried far out, where a sound term may overflow.
     if not np.isfinite(system.upper - system.lower).all() and bad.any():
         bad &= (values != np.inf) | bad[:, tried.is_interior].all(axis=1, keepdims=True)
-    bad[..., : len(spec.rates)] |= _negative(rates, _ROUNDING)
+    bad[..., : len(spec.rates)] |= _negative(rates, SOLVE_ROUNDING)
     _raise_for_first(spec, system.horizon, bad, values, class_index, points, control)
 
 

@@ -16,7 +16,7 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components, dijkstra
 
 from ..errors import InputError
-from ..numerics import Array
+from ..numerics import SOLVE_ROUNDING, Array
 from ..numerics.batch import Batch
 from ..numerics.intervals import Enclosure
 from .formulas import Formulas
@@ -26,7 +26,7 @@ from .system import System
 
 # What is left of a vanishing mass, control or rate once an iteration has converged. An epidemic
 # that has died down to this no longer connects the susceptible to the recovered.
-_TRACE = 1e-12
+_TRACE = SOLVE_ROUNDING
 
 
 class _Transitions:

@@ -13,12 +13,11 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
-from ..numerics import Array
+from ..numerics import SOLVE_ROUNDING, Array
 from ..numerics.polynomials import gauss_points, lobatto_points
 from .graph import operands
 
 _LETTER = ord("a")  # the serialiser writes a byte as two letters from here on, low half first
-_ROUNDING = 1e-12  # two pieces that differ by less than this fraction of the data meet
 
 _MOST_TERMS = 20_000  # beyond this, bounding the sum would take minutes
 
@@ -165,7 +164,7 @@ def written_out(function: ca.Function, arguments: list[ca.SX]) -> ca.SX | None:
         jumps = powers[0][1:, :] - sum(powers[1:], powers[0])[:-1, :]
         if not data:
             size = np.abs(ca.DM(ca.vertcat(*powers)).full()).max()
-            jumps = ca.SX(ca.sparsify(ca.DM(jumps), _ROUNDING * size))
+            jumps = ca.SX(ca.sparsify(ca.DM(jumps), SOLVE_ROUNDING * size))
         total += jumps.T @ (edges[1:-1] <= x)
     return ca.if_else(ca.logic_and(knots[0] <= x, x <= knots[-1]), total, 0)
 

@@ -14,7 +14,7 @@ import casadi as ca
 import numpy as np
 
 from ..errors import InputError
-from ..numerics import Array
+from ..numerics import SUM_ROUNDING, TERM_ROUNDING, Array
 from ..numerics.batch import Batch
 from .calls import is_called_with
 from .controls import made_finite
@@ -38,10 +38,10 @@ from .spec import Spec
 from .system import System
 from .trials import Trials, control_range
 
-_INSET = 1e-14
 _CLASSES, _TRIALS = 32, 16  # how many to try when a game is built
 _SHOWS = 1e-6  # a step in a term or its slope, as a part of their size nearby
-_FAINT = 1e-13  # the same for a jump that the proof must respect: far out, the term is large
+# The same for a jump that the proof must respect. Far out, the term itself is large.
+_FAINT = SUM_ROUNDING
 _NEARBY = 0.1  # of the control's size, or of its range
 _FAR = 10.0 ** np.arange(0, 17, 2)  # ranges by which to look beyond a bound, or its stand-in
 
@@ -150,11 +150,11 @@ def _switches(node: ca.SX) -> list[ca.SX]:
 
 def _rough_place(suspect: _Suspect, rows: Array, bounds: Array, least_jump: float) -> float | None:
     """A value of the control at which the term or its slope differs on the two sides."""
-    inset = _INSET * np.maximum(np.abs(bounds), 1.0) * (bounds[1] > bounds[0])
+    inset = TERM_ROUNDING * np.maximum(np.abs(bounds), 1.0) * (bounds[1] > bounds[0])
     low, high = inside = bounds + [[1], [-1]] * inset
     if suspect.is_parabola:
         # The best response reads a parabola's slope at zero, so that must lie on the same piece.
-        low, high = np.minimum(low, -_INSET), np.maximum(high, _INSET)
+        low, high = np.minimum(low, -TERM_ROUNDING), np.maximum(high, TERM_ROUNDING)
     if (found := changes(suspect.switches, rows, low, high)) is None:
         return float(low[0])
     row, left, right, _ = found

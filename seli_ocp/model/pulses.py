@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..errors import InputError
-from ..numerics import Array
+from ..numerics import TERM_ROUNDING, Array
 from .pieces import Smooth
 from .subdivision import Cells, first_cells
 
@@ -27,8 +27,6 @@ COARSEST = 4
 _FRACTIONS = np.array([0.0, 0.131, 0.293, 0.467, 0.659, 0.853, 1.0])
 # A sample shows a curvature up to this many times its own.
 _CONTRAST = 30.0
-# A change of this fraction of the function's size is rounding.
-_NEGLIGIBLE = 1e-14
 # Where terms cancel, bounds tighten slowly. If the samples are even, a bound need only rule out a
 # change of this fraction of the size; the terms that cancel are searched too.
 _LOOSE = 1e-3
@@ -127,11 +125,11 @@ def _survey(function: Smooth, cells: Cells, horizon: float) -> tuple[Cells, Arra
         shown, peak = _CONTRAST * curvature[:, 1], curvature[:, -1]
         low, high = cells.bounds(function)
         spread, bound = high[:, 0] - low[:, 0], np.maximum(-low[:, 1], high[:, 1])
-        is_even = (peak <= shown) | (peak * width**2 <= _NEGLIGIBLE * own)
+        is_even = (peak <= shown) | (peak * width**2 <= TERM_ROUNDING * own)
         is_clear = is_even & ((bound <= shown) | (bound * width**2 <= _LOOSE * own))
         # Where g″ overflows, g may not. Where g does, the next function out is searched instead.
         is_clear |= is_even & ~is_defined[..., 1].any(axis=1) & (spread <= _LOOSE * own)
-        is_clear |= (spread <= _NEGLIGIBLE * own) | ~is_defined[..., 0].any(axis=1)
+        is_clear |= (spread <= TERM_ROUNDING * own) | ~is_defined[..., 0].any(axis=1)
         is_finest = cells.is_finest(horizon)
         # A pole has no bounds, and is left to the solver, which cannot overlook it.
         is_abrupt = is_finest & ~is_clear & np.isfinite(bound) & (spread > own / 2)
@@ -150,7 +148,7 @@ def _survey(function: Smooth, cells: Cells, horizon: float) -> tuple[Cells, Arra
     cells = Cells(*map(np.concatenate, zip(*done, strict=True)))
     order = np.lexsort((cells.start, cells.owner))
     cells, peak = cells.take(order), np.concatenate(peaks)[order]
-    return cells, peak, peak * (cells.end - cells.start) ** 2 > _NEGLIGIBLE * size[cells.owner]
+    return cells, peak, peak * (cells.end - cells.start) ** 2 > TERM_ROUNDING * size[cells.owner]
 
 
 def _needs(cells: Cells, peak: Array, matters: Array, horizon: float) -> tuple[Needs, Array, Array]:

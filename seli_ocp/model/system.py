@@ -27,11 +27,11 @@ from .spec import Spec
 from .values import Steps
 
 # How far from 1 a sum of probabilities may be. What is left is divided out.
-_SUM_TOLERANCE = 1e-9
+SUM_TOLERANCE = 1e-9
 # A fraction of a range. It is no round number, at which a term would be apt to vanish.
 _TYPICAL = 0.381966
-# At how many times, besides one between any two breakpoints, to take the mean fields' range.
-_RANGE_TIMES = 101
+# At how many times, besides one between any two breakpoints, to look at the terms.
+_SCAN_TIMES = 101
 _SPAN_TIMES = 16  # of those at once, for memory
 # The loop's constants were tuned on games with few states. Beyond this many, units shrink with 1/n.
 _UNIT_STATES = 24
@@ -61,11 +61,11 @@ class System:
         columns = _columns(spec)
         classes = _count_classes(spec, columns)
         share = np.broadcast_to(columns[1][1], classes)
-        if abs(share.sum() - 1) > _SUM_TOLERANCE:
+        if abs(share.sum() - 1) > SUM_TOLERANCE:
             raise InputError(f"share must sum to 1, got {brief(share)} with sum {share.sum():.12g}")
         initial = _stack([spec.initial.get(state, 0.0) for state in spec.states], classes)
         totals = initial.sum(axis=1, keepdims=True)
-        if np.abs(totals - 1).max() > _SUM_TOLERANCE:
+        if np.abs(totals - 1).max() > SUM_TOLERANCE:
             worst = totals[np.argmax(np.abs(totals - 1)), 0]
             raise InputError(f"the initial probabilities must sum to 1, got a sum of {worst:.12g}")
         table = _stack([values for _, values in columns], classes)
@@ -148,12 +148,14 @@ class System:
         return np.concatenate(found, axis=-1)
 
     @cached_property
+    def scan_times(self) -> Array:
+        """Enough times to see every piece between breakpoints, however short it is."""
+        edges = np.concatenate([[0.0], self.breakpoints, [self.horizon]])
+        return np.union1d(np.linspace(0.0, self.horizon, _SCAN_TIMES), (edges[1:] + edges[:-1]) / 2)
+
+    @property
     def _range_times(self) -> Array:
-        times = np.linspace(0.0, self.horizon, _RANGE_TIMES)
-        if not self.equations.quantity_is_constant:
-            edges = np.concatenate([[0.0], self.breakpoints, [self.horizon]])
-            times = np.append(times, (edges[1:] + edges[:-1]) / 2)
-        return times
+        return np.zeros(1) if self.equations.quantity_is_constant else self.scan_times
 
     @cached_property
     def _box(self) -> Box:
@@ -257,7 +259,7 @@ class System:
         A control may have no bounds, or loose ones. So only its values near zero count here.
         """
         span = np.zeros(self.weight.shape[1])
-        times = np.zeros(1) if self.equations.quantity_is_constant else self._range_times
+        times = self._range_times
         middle = well_inside(self.lower, self.upper)
         moderate = np.clip([middle - 1, middle + 1], self.lower, self.upper)
         for part in np.array_split(times, math.ceil(len(times) / _SPAN_TIMES)):

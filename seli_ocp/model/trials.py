@@ -26,11 +26,9 @@ class Trials(NamedTuple):
 
 
 def trial_times(system: System) -> Array:
-    """Enough times to see every piece between breakpoints, however short."""
-    if not system.equations.varies_in_time and system.equations.quantity_is_constant:
-        return np.zeros(1)
-    edges = np.concatenate([[0.0], system.breakpoints, [system.horizon]])
-    return np.union1d(np.linspace(0.0, system.horizon, 101), (edges[1:] + edges[:-1]) / 2)
+    """Return the times at which to try the terms: only 0, if nothing varies in time."""
+    is_steady = system.equations.quantity_is_constant and not system.equations.varies_in_time
+    return np.zeros(1) if is_steady else system.scan_times
 
 
 def trials(system: System, times: Array) -> Trials:
@@ -54,7 +52,7 @@ def trials(system: System, times: Array) -> Trials:
     blends = [np.eye(vertices).repeat(repeats, axis=0), rng.dirichlet(np.ones(vertices), _INTERIOR)]
     field = np.vstack(blends) @ extremes
     classes, n = system.initial.shape
-    if system.equations.formulas.is_sparse:  # a blend of a few extremes leaves most states empty
+    if n > len(directions):  # a blend of so few extremes would leave some states empty
         masses = rng.dirichlet(np.ones(n), _INTERIOR).T
         field[:, len(corners) :] = [
             (_parts(system, t, settings[-1]) @ masses).sum(axis=0).T for t in distinct

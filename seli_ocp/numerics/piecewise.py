@@ -9,7 +9,7 @@ from functools import cache
 import numpy as np
 from scipy.sparse import csr_array
 
-from . import Array
+from . import TERM_ROUNDING, Array
 from .mesh import KINK, RESOLUTION, Mesh
 from .polynomials import basis, fitting, gauss_points, lobatto_points
 
@@ -135,7 +135,7 @@ def approximate(
             np.maximum.at(rough, mesh.locate(0, times)[0], missed / 4)
         scale = np.abs(values).max(axis=(1, 2), initial=1.0)
         # Beside a steep slope, the rounding of t itself shows in the values.
-        rounding = 1e-14 * (scale + np.abs(coefficients[:, 1]).max(axis=1, initial=0.0))
+        rounding = TERM_ROUNDING * (scale + np.abs(coefficients[:, 1]).max(axis=1, initial=0.0))
         is_rough = rough > tolerance + rounding
         poor = is_rough & (mesh.width > 4 * RESOLUTION * edges[-1])
         if not poor.any():

@@ -19,7 +19,6 @@ _LOOKS: dict[str, dict[str, Any]] = {
     "indirect": {"color": style.PALETTE[1], "marker": "s", "linestyle": "--"},
     "sweep": {"color": style.PALETTE[2], "marker": "^"},
 }
-_SMALLEST = 1e-16  # a logarithmic axis has no place for an exact zero
 
 
 def plot_history(
@@ -66,7 +65,7 @@ def plot_history(
     ax = style.axes(ax)
     for solution, has_failed in runs:
         x = [step.number if against == "iteration" else step.seconds for step in solution.history]
-        residuals = np.maximum([step.residual for step in solution.history], _SMALLEST)
+        residuals = np.maximum([step.residual for step in solution.history], style.LOG_FLOOR)
         label = style.plain(solution.method) + " (failed)" * has_failed
         size = 4 if len(x) < 60 else 0
         ax.plot(x, residuals, label=label, markersize=size, **_LOOKS.get(solution.method, {}))
@@ -110,7 +109,7 @@ def plot_work_precision(comparisons: Iterable[Comparison], *, ax: Axes | None = 
     for method, look in _LOOKS.items():
         trials = [item.trials[method] for item in given if method in item.trials]
         points = sorted(
-            (max(trial.solution.certificate.error_estimate, _SMALLEST), trial.seconds)
+            (max(trial.solution.certificate.error_estimate, style.LOG_FLOOR), trial.seconds)
             for trial in trials
             if trial.solution is not None and trial.failure is None
         )

@@ -15,7 +15,6 @@ from .sampling import ClassChoice
 
 # Inside the cells only: at a jump, a switch that is late by rounding would show as a full-size gap.
 _FRACTIONS = np.linspace(0.01, 0.99, 15)
-_FLOOR = 1e-16
 _MARKS = 24
 
 
@@ -91,14 +90,14 @@ def plot_control_gap(
     gap = pair.gap_at(t, class_index, places)
     worst = np.fmax.reduce(gap, axis=(0, 1), initial=0.0).argmax()
     name = candidates[worst]
-    lines = sampling.by_class(mesh, t, np.maximum(gap[..., worst], _FLOOR))
+    lines = sampling.by_class(mesh, t, np.maximum(gap[..., worst], style.LOG_FLOOR))
     names = [solution.class_names[k] for k in chosen]
     ax.set(yscale="log", xlabel="time", ylabel=f"gap in {style.plain(name)} (0 at 1e-16)")
     style.class_curves(ax, lines, names, linewidth=0.7, path_effects=[])
     limit = ax.axhline(solution.tol, color="0.3", linestyle=":", label=f"tol = {solution.tol:g}")
     shaded = style.shade(ax, sampling.mixed_spans(solution, chosen, [name]))
     top = 30 * max(np.fmax.reduce(line[:, 1], initial=solution.tol) for line in lines)
-    ax.set(xlim=(0.0, solution.horizon), ylim=(_FLOOR / 2, top))
+    ax.set(xlim=(0.0, solution.horizon), ylim=(style.LOG_FLOOR / 2, top))
     style.class_key(ax, names if control_ax is None else [], [limit, *shaded])
     if control_ax is not None:
         _draw_both(style.axes(control_ax), pair, name, chosen)

@@ -36,6 +36,7 @@ def write(chart: Chart, folder: Path) -> list[str]:
     with mpl.rc_context(_SETTINGS):
         figure = draw(chart)
         style.save(figure, folder / f"{chart.stem}.png", dpi=300)
+        figure.set_layout_engine("none")  # the layout is found once, for both files
         style.save(figure, folder / f"{chart.stem}.pdf", metadata={"CreationDate": None})
     return [f"{chart.stem}.png", f"{chart.stem}.pdf"]
 

@@ -22,13 +22,14 @@ from ..errors import InputError, brief
 from ..files import atomic_write
 from ..numerics import Array
 from ..results.result import Result
-from ..text import printable
+from ..text import printable, shortened
 
 _INDIFFERENT = "#f5efd8"  # pale, and like no colour of a curve
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
 PALETTE = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000", "#999999")
 PANEL_INCHES = (5.6, 3.7)
 DASHED: dict[str, Any] = {"linestyle": "--", "linewidth": 1.1}  # a baseline, or a limit
+LOG_FLOOR = 1e-16  # a logarithmic axis has no place for an exact zero, so draws it here
 _LONGEST_LABEL = 32
 _HALO = withStroke(linewidth=3, foreground="white")
 
@@ -69,9 +70,7 @@ def tidy(ax: Axes) -> Axes:
 
 def plain(text: str, longest: int = _LONGEST_LABEL) -> str:
     """A user's text as a label that Matplotlib draws as written, shortened in the middle."""
-    text = printable(text)
-    if len(text) > longest:
-        text = f"{text[: longest // 2]}…{text[1 - longest // 2 :]}"
+    text = shortened(printable(text), longest)
     # A legend skips labels that begin with an underscore; a zero-width space hides that.
     return ("\u200b" if text.startswith("_") else "") + text.replace("$", r"\$")
 

@@ -11,15 +11,13 @@ from numpy.polynomial import chebyshev
 
 from ..errors import InputError, naming
 from ..model.terms import Term
-from ..numerics import Array
+from ..numerics import SUM_ROUNDING, Array
 from ..numerics.mesh import Mesh
 from ..numerics.piecewise import Piecewise
 from .names import Names
 from .plan import Constraint, Limits
 from .solution import Solution
 from .tabulate import fit, fitting_tolerance
-
-_NEGLIGIBLE = 1e-13  # of a series' largest coefficient; a leading one so small spoils the roots
 
 
 def with_levels(
@@ -66,7 +64,8 @@ def extremes(curve: Piecewise) -> tuple[float, float]:
 def _candidates(series: Array) -> Array:
     """Evaluate a Chebyshev series at the ends of [−1, 1], and where its slope is zero."""
     slope = chebyshev.chebder(series)
-    roots = chebyshev.chebroots(chebyshev.chebtrim(slope, _NEGLIGIBLE * np.abs(slope).max()))
+    # A leading coefficient that is only rounding would spoil the roots.
+    roots = chebyshev.chebroots(chebyshev.chebtrim(slope, SUM_ROUNDING * np.abs(slope).max()))
     return chebyshev.chebval(np.append(np.clip(roots.real, -1, 1), [-1, 1]), series)
 
 

@@ -14,9 +14,7 @@ from numpy.typing import ArrayLike
 
 from ..errors import InputError
 from ..files import data_frame, write_csv
-from ..model import formulas
-from ..model.flow import MeanFieldFlow
-from ..model.system import System
+from ..model.game import Game
 from ..model.values import check_times
 from ..numerics import Array, memory
 from ..numerics.clipping import Clipped
@@ -489,17 +487,20 @@ class Solution(Result):
     def curves_within(self, bounds: tuple[Array, Array]) -> Curves:
         """Return curves whose controls keep within their own bounds when clipped to other `bounds`.
 
-        With many states a control's polynomial goes on past its bounds. So if the others are wider,
-        the mesh is cut at the junctions, and the control is held on its own bounds.
+        A control's polynomial may go on past its bounds. If it does, and the others are wider, the
+        mesh is cut at the junctions, and the control is held on its own bounds.
 
         :meta private:
         """
         (lower, upper), curves, mesh = self.control_bounds, self.curves, self.curves.control.mesh
-        is_wider = (bounds[0] < lower).any() or (bounds[1] > upper).any()
-        if not is_wider or len(self.states) <= formulas.MOST_DENSE_STATES:
+        if not ((bounds[0] < lower).any() or (bounds[1] > upper).any()):
             return curves
         lower, upper = lower[mesh.class_index], upper[mesh.class_index]
-        cells, times = Clipped(curves.control, lower, upper, np.zeros_like(lower)).junctions
+        slack = np.full_like(lower, tabulate.fitting_tolerance(self.tol))
+        clipped = Clipped(curves.control, lower, upper, slack)
+        cells, times = clipped.junctions
+        if not (len(times) or (clipped.clearance > slack).any()):
+            return curves
         kinks = Cuts.of(mesh.class_index[cells], times, JUNCTION)
         mesh, size = Mesh.cut(Cuts.join([mesh.cuts, kinks]), mesh.horizon), curves.value.size
         memory.require(
@@ -545,13 +546,7 @@ class Solution(Result):
         k = _or_all(places, self.outputs)
         if self.game is None:
             return self._stored_outputs(t, class_index, k)
-        system, curves = self.game.system, self.curves
-        if system.equations.formulas.is_sparse:
-            return self._expressions(system, "outputs", k, t, class_index)
-        points = MeanFieldFlow(system, curves.field, curves.price).points(class_index, t)
-        return system.equations.outputs(
-            *points, self.controls_at(t, class_index), curves.mass(t, class_index)
-        )[0][..., k]
+        return self._expressions(self.game, "outputs", k)(t, class_index)
 
     def parameters_at(self, t: Array, class_index: Array, places: Places = None) -> Array:
         """Evaluate the parameters, from the game or else from the stored curves.
@@ -561,10 +556,7 @@ class Solution(Result):
         k = _or_all(places, self.parameters)
         if self.game is None:
             return self.stored["parameters"].pick(k, t, class_index)
-        system = self.game.system
-        if system.equations.formulas.is_sparse:
-            return self._expressions(system, "parameters", k, t, class_index)
-        return system.equations.parameter_values(t[..., None], system.table[class_index])[0][..., k]
+        return self._expressions(self.game, "parameters", k)(t, class_index)
 
     def quantities_at(self, t: Array, class_index: Array) -> dict[str, Array]:
         """Evaluate every function of time, under the name of its column in an exported table.
@@ -584,15 +576,12 @@ class Solution(Result):
         if self.game is None:
             stored = tabulate.no_curves(self.classes, self.horizon) | dict(self.stored)
         else:
-            functions = self.parameters_at, self.outputs_at
-            stored = tabulate.game_curves(self.game, self.curves, *functions, self.tol)
+            expressions = partial(self._expressions, self.game)
+            stored = tabulate.game_curves(self.game, self.curves, expressions, self.tol)
         return replace(self, game=None, stored=stored, stored_parameters=self.parameters)
 
-    def _expressions(
-        self, system: System, kind: str, places: int | Array, t: Array, class_index: Array
-    ) -> Array:
-        values = Expressions(system, self.curves, kind, np.ravel(places))(t, class_index)
-        return values.reshape(values.shape[:-1] + np.shape(places))
+    def _expressions(self, game: Game, kind: str, places: int | Array) -> Expressions:
+        return Expressions(game.system, self.curves, self.control_bounds, kind, places)
 
     def _stored_outputs(self, t: Array, class_index: Array, places: int | Array) -> Array:
         values = self.stored["outputs"].pick(places, t, class_index)

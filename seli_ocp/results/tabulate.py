@@ -15,8 +15,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from ..model.game import Game
-from ..model.system import System
-from ..numerics import Array
+from ..numerics import SUM_ROUNDING, Array
 from ..numerics.clipping import Clipped
 from ..numerics.mesh import FIXED, RESOLUTION, Cuts, Mesh
 from ..numerics.piecewise import Piecewise
@@ -25,9 +24,9 @@ from .curves import Curves
 from .expressions import Expressions
 
 _Function: TypeAlias = Callable[[Array, Array], Array]  # of times and classes
+_Expressions: TypeAlias = Callable[[str, Array], Expressions]  # from their kind and places
 
 _TERMS = 15
-_TIGHTEST = 1e-13
 _CELLS_AT_ONCE = 256
 # A class that needs this many of its cells halved at once is following noise, as beside a pole.
 _MOST_HALVED = 4096
@@ -36,26 +35,27 @@ _QUORUM = 1 / 8
 
 
 def game_curves(
-    game: Game, curves: Curves, parameters_at: _Function, outputs_at: _Function, tol: float
+    game: Game, curves: Curves, expressions: _Expressions, tol: float
 ) -> dict[str, Piecewise]:
     """Tabulate a game's discount, and its parameters and outputs along a solution's `curves`."""
     system, horizon = game.system, curves.value.mesh.horizon
     classes = np.arange(game.classes)[:, None]
     cuts = [Cuts.of(classes, np.append(0.0, system.breakpoints), FIXED)]
     tolerance = fitting_tolerance(tol)
+    parameters = expressions("parameters", np.arange(len(game.parameters)))
+    every_output = expressions("outputs", np.arange(len(game.outputs)))
     common = {
-        "parameters": fit(parameters_at, Mesh.cut(cuts[0], horizon), tolerance),
+        "parameters": fit(parameters, Mesh.cut(cuts[0], horizon), tolerance),
         "discount": discount_curve(game.discount, horizon),
     }
     if game.outputs:
         cuts += [curves.value.mesh.cuts, Cuts.of(classes, curves.field.mesh.start, 0)]
     mesh = Mesh.cut(Cuts.join(cuts), horizon)
     if not (game.outputs and system.equations.formulas.is_sparse):
-        return {"outputs": fit(outputs_at, mesh, tolerance), **common}
-    every_output = Expressions(system, curves, "outputs", np.arange(len(game.outputs)))
+        return {"outputs": fit(every_output, mesh, tolerance), **common}
     outputs = fit(every_output, mesh, tolerance, aim=tolerance, quorum=_QUORUM)
     is_missing: Any = np.isnan(outputs.coefficients[:, 0]).any(axis=0)
-    separate = _separate_outputs(system, curves, is_missing, mesh, tolerance)
+    separate = _separate_outputs(expressions, is_missing, mesh, tolerance)
     return {"outputs": outputs, "separate_outputs": separate, **common}
 
 
@@ -67,7 +67,7 @@ def no_curves(classes: int, horizon: float) -> dict[str, Piecewise]:
 
 def fitting_tolerance(tol: float) -> float:
     """Return the accuracy to which curves are tabulated for a solution of tolerance `tol`."""
-    return max(min(tol, 1e-6) / 100, 10 * _TIGHTEST)
+    return max(min(tol, 1e-6) / 100, 10 * SUM_ROUNDING)
 
 
 def discount_curve(rates: Array, horizon: float) -> Piecewise:
@@ -85,13 +85,13 @@ def known_discount(stored: Mapping[str, Piecewise]) -> Array | None:
 
 
 def _separate_outputs(
-    system: System, curves: Curves, is_wanted: Array, mesh: Mesh, tolerance: float
+    expressions: _Expressions, is_wanted: Array, mesh: Mesh, tolerance: float
 ) -> Piecewise:
     """Fit each output that `is_wanted` (K,) on its own refinement of `mesh`. The rest are NaN."""
-    whole = Mesh.common(np.array([0.0, mesh.horizon]), len(curves.price))
+    whole = Mesh.common(np.array([0.0, mesh.horizon]), len(mesh.first))
     parts = [Piecewise(whole, np.full((len(whole), _TERMS, 1), np.nan))] * len(is_wanted)
     for k in np.flatnonzero(is_wanted):
-        output = Expressions(system, curves, "outputs", np.array([k]))
+        output = expressions("outputs", np.array([k]))
         own = Mesh.cut(Cuts.join([mesh.cuts, _kinks(output, tolerance)]), mesh.horizon)
         parts[k] = fit(output, own, tolerance, aim=tolerance)
     cells = Mesh.join([part.mesh for part in parts])
@@ -117,7 +117,7 @@ def fit(
     mesh: Mesh,
     tolerance: float,
     *,
-    aim: float = _TIGHTEST,
+    aim: float = SUM_ROUNDING,
     quorum: float = 0.0,
 ) -> Piecewise:
     """Follow (t, class_index) → (..., k) by halving cells, until a check between the nodes passes.

@@ -14,6 +14,7 @@ import numpy as np
 
 from ...errors import InputError, brief, naming
 from ...files import atomic_write, check_path
+from ...model.system import SUM_TOLERANCE
 from ...numerics import Array
 from ..certificate import Certificate
 from ..curves import Span
@@ -25,7 +26,6 @@ VERSION = 1
 
 _NAME_LISTS = ("classes", "states", "controls", "mean_fields", "outputs", "budgets")
 _FIGURES = ("error_estimate", "exploitability", "control_gap")
-_SUM_TOLERANCE = 1e-9  # how far stored probabilities may be from a sum of 1
 
 # The fields of a result by name, as its constructor takes them.
 Fields: TypeAlias = Mapping[str, Any]
@@ -74,7 +74,7 @@ def common_fields(arrays: Arrays, header: Header) -> dict[str, Any]:
 def are_distributions(values: Array) -> bool:
     """Tell whether `values` are probabilities that sum to 1 along the last axis."""
     is_bounded = values.min() >= 0 and values.max() <= 1
-    return bool(is_bounded and np.abs(values.sum(axis=-1) - 1).max() <= _SUM_TOLERANCE)
+    return bool(is_bounded and np.abs(values.sum(axis=-1) - 1).max() <= SUM_TOLERANCE)
 
 
 def members(header: Mapping[str, Any], arrays: Mapping[str, Array]) -> dict[str, Any]:
