@@ -54,7 +54,7 @@ def _check_flags(args: argparse.Namespace) -> None:
 
 
 def _options(args: argparse.Namespace, given: Scenario) -> dict[str, Any]:
-    """A scenario file serves both kinds of solve, so its other options are only noted."""
+    """Take the options that apply. A scenario file serves timed solves too, so note the rest."""
     from ..solvers.stationary_guess import read_guess
 
     options = {key: value for key, value in given.options.items() if key in (*_OPTIONS, "guess")}
@@ -78,6 +78,7 @@ def _record(
     return summary.common_record(given, rest, failure) | {
         "stationary": True,
         "mean_fields": dict(zip(names, fields, strict=True)),
+        "shadow_prices": dict.fromkeys(given.game.budgets) if rest is None else rest.shadow_prices,
         "by_class": None if rest is None else _by_class(rest),
     }
 
@@ -128,7 +129,8 @@ def _show(rest: StationarySolution) -> None:
     ]
     values = [(f"value in {name}", data["value"][name]) for name in alone(rest.states)]
     totals = [(key, [f"{x:.6g}" for x in data[key]]) for key in ("share", "discount")]
-    for group in filter(None, (behaviour, [*totals, ("cost", rest.class_costs), *values])):
+    prices = [(f"price of {name}", price) for name, price in rest.shadow_prices.items()]
+    for group in filter(None, (behaviour, [*totals, ("cost", rest.class_costs), *prices, *values])):
         say()
         summary.show_classes(rest, group)
     terminal.say_hidden_classes(rest.classes)

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
 
+from ..certificate.audit.stationary import audit_stationary
 from ..certificate.stationary.check import Verdict, certify_stationary
 from ..certificate.stationary.conditions import points_at
 from ..errors import check_positive
@@ -51,7 +52,8 @@ def solve_stationary(
     """Find an equilibrium in which nothing changes over time.
 
     A class with a discount minimises its discounted cost, and one without its average cost. The
-    horizon and the terminal costs play no part.
+    terminal costs play no part. A budget limits the usage per unit time to its limit divided by the
+    horizon, which otherwise plays no part either.
 
     Parameters
     ----------
@@ -59,7 +61,7 @@ def solve_stationary(
         None of its terms may vary in time.
     tol : float
         The largest error: absolute for distributions, mean fields and controls, and relative to
-        `max(1, |u|)` for values.
+        `max(1, |u|)` for values and shadow prices.
     guess : stationary result, Solution or dict, optional
         Where to start, in place of the game's initial distribution. A `Solution` is read in the
         middle of its horizon. A dict gives either all mean fields or all controls.
@@ -77,8 +79,8 @@ def solve_stationary(
     Raises
     ------
     InputError
-        If a term varies in time, the game has a budget, or its long run has several closed sets of
-        states that the initial distribution does not decide between.
+        If a term varies in time, the game has both a budget and a discount, or its long run has
+        several closed sets of states that the initial distribution does not decide between.
     ConvergenceError
         If no result meets `tol`. Its `best` is the closest one, or None.
 
@@ -161,13 +163,18 @@ class _Judge:
                 raise Exhausted(_ROUNDING_DECIDES)
             verdict = certify_stationary(self.game.system, root.profile, Names.of(self.game))
             diagnosis.check_closed_sets(self.game, verdict.sets)
-            result, error = self._result(root.profile, verdict), verdict.certificate.error_estimate
+            result = self._result(root.profile, verdict)
+            if result.converged:
+                result = replace(result, certificate=audit_stationary(self.game.spec, result))
+            error = result.certificate.error_estimate
             if self.best is None or error < self.best.certificate.error_estimate:
                 self.best = result
             self.candidates += 1
             if self.progress is not None:
                 self.progress(self.candidates, error)
             yield result
+            if verdict.certificate.error_estimate <= self.tol < error:
+                raise Exhausted("the audit refutes it")
             self.near_misses += error <= _NEAR_MISS
             if verdict.doubt:
                 raise Exhausted(verdict.doubt, verdict.advice)
