@@ -56,3 +56,22 @@ def close_figures():
     yield
     if pyplot := sys.modules.get("matplotlib.pyplot"):
         pyplot.close("all")
+
+
+@pytest.fixture(scope="module")
+def small_pictures():
+    """For tests that look at no picture: each is still drawn and saved, but small and not laid out.
+
+    Finding a figure's layout takes longer than all else that most of those tests do.
+    """
+    from matplotlib.figure import Figure
+
+    save = Figure.savefig
+
+    def quickly(figure, *arguments, **options):
+        figure.set_layout_engine(None)
+        save(figure, *arguments, **options | {"dpi": 20})
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Figure, "savefig", quickly)
+        yield

@@ -14,6 +14,8 @@ from numpydoc.docscrape import NumpyDocString
 
 import seli_ocp as so
 
+pytestmark = pytest.mark.usefixtures("small_pictures")
+
 PAGES = sorted((Path(__file__).parent.parent / "docs" / "api").glob("*.rst"))
 LISTED = [
     name for page in PAGES for name in re.findall(r"^ +~([\w.]+)$", page.read_text("utf-8"), re.M)

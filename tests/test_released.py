@@ -17,6 +17,8 @@ import released
 
 import seli_ocp as so
 
+pytestmark = pytest.mark.usefixtures("small_pictures")
+
 DATA = Path(__file__).parent / "data" / "released"
 EXPECTED = json.loads((DATA / "numbers.json").read_text(encoding="utf-8"))
 ROUNDING = 1e-13

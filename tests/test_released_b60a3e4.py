@@ -20,6 +20,8 @@ from released import plain
 
 import seli_ocp as so
 
+pytestmark = pytest.mark.usefixtures("small_pictures")
+
 DATA = Path(__file__).parent / "data" / "released_b60a3e4"
 EXPECTED = json.loads((DATA / "numbers.json").read_text(encoding="utf-8"))
 API = json.loads((DATA / "api.json").read_text(encoding="utf-8"))

@@ -281,22 +281,32 @@ def test_the_rules_of_composition_agree_with_the_hessian(height, is_convex):
 
 @both_methods
 @pytest.mark.parametrize(
-    ("cost", "upper", "place"),
+    ("cost", "upper", "place", "is_always_in_view"),
     [
         (
             lambda t, a: 2 * (a - 0.1) ** 2 - (t > 0.25) * (t < 0.26) * 5 * ca.fmax(a - 0.6, 0),
             1,
             0.6,
+            False,
         ),
-        (lambda t, a: 2 * (a - 0.1) ** 2 - (t > 0.25) * (t < 0.26) * 1.5 * (a >= 0.7), 1, 0.7),
-        (lambda t, a: (a - 1) ** 2 - 60 * ca.fmax(a - 15, 0), None, 15),
-        (lambda t, a: 1e7 + 2 * (a - 0.1) ** 2 - 1.5 * (a >= 0.7), 1, 0.7),
-        (lambda t, a: 1e-10 * (2 * (a - 0.1) ** 2 - 5 * ca.fmax(a - 0.6, 0)), 1, 0.6),
+        (
+            lambda t, a: 2 * (a - 0.1) ** 2 - (t > 0.25) * (t < 0.26) * 1.5 * (a >= 0.7),
+            1,
+            0.7,
+            False,
+        ),
+        (lambda t, a: (a - 1) ** 2 - 60 * ca.fmax(a - 15, 0), None, 15, False),
+        (lambda t, a: 1e7 + 2 * (a - 0.1) ** 2 - 1.5 * (a >= 0.7), 1, 0.7, True),
+        (lambda t, a: 1e-10 * (2 * (a - 0.1) ** 2 - 5 * ca.fmax(a - 0.6, 0)), 1, 0.6, True),
     ],
     ids=["brief kink", "brief jump", "far out", "beside a constant", "tiny costs"],
 )
-def test_a_better_control_beyond_a_kink_is_never_certified_away(cost, upper, place, method):
-    with pytest.raises((so.InputError, so.ConvergenceError), match=f"jump in .* 'a', at {place}"):
+def test_a_better_control_beyond_a_kink_is_never_certified_away(
+    cost, upper, place, is_always_in_view, method
+):
+    """A kink that is always there within the bounds is refused as soon as the game is built."""
+    error = so.InputError if is_always_in_view else so.ConvergenceError
+    with pytest.raises(error, match=f"jump in .* 'a', at {place}"):
         so.solve(alone(cost, (0, upper)), method)
 
 

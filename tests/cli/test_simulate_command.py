@@ -9,6 +9,8 @@ from seli_ocp.cli import main
 from seli_ocp.finite.convergence import Convergence
 from seli_ocp.plotting import style
 
+pytestmark = pytest.mark.usefixtures("small_pictures")
+
 QUICK = ["simulate", "--method", "indirect", "--tol", "1e-6", "--quiet", "--replications", "6"]
 
 

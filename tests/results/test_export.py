@@ -3,7 +3,7 @@ import sys
 
 import numpy as np
 import pytest
-from test_archive import NAMES, VERSION_1
+from test_solution_file import NAMES, VERSION_1
 
 import seli_ocp as so
 from seli_ocp.results import solution

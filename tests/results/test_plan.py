@@ -18,6 +18,8 @@ from seli_ocp.io.scenario import Scenario
 from seli_ocp.numerics.piecewise import Piecewise
 from seli_ocp.results import levels
 
+pytestmark = pytest.mark.usefixtures("small_pictures")
+
 ODD = "=$x_$ [red]"
 TIMES = np.append(np.random.default_rng(0).uniform(0, 100, 500), [0, 100])
 SCENARIO = f"""

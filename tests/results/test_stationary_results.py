@@ -11,6 +11,8 @@ import pytest
 import seli_ocp as so
 from seli_ocp.cli import main
 
+pytestmark = pytest.mark.usefixtures("small_pictures")
+
 ACCESSORS = {
     "mean_field": "mean_fields",
     "control": "controls",

@@ -99,18 +99,16 @@ def test_a_cap_that_is_left_by_a_pulse_and_touched_again():
 
 @pytest.mark.parametrize(("power", "bounds"), [(2, (-1, 1)), (1, (0, 1))], ids=["saddle", "corner"])
 def test_two_levers_that_pay_only_together_and_only_briefly(power, bounds, one_mesh):
+    """The search misses the optimum, of cost −0.0407, and so must not return its own, of cost 0."""
+
     def reward(t):
         return 3 * ca.exp(-(((t - 3.3217) / 0.05) ** 2))
 
     def cost(v):
         return v.u**power + v.w**power - reward(v.t) * v.u * v.w
 
-    try:
-        planned = so.solve_planner(still(10), levers={"u": bounds, "w": bounds}, running_cost=cost)
-    except so.ConvergenceError as error:
-        assert "of H" in str(error)
-    else:
-        assert planned.cost == pytest.approx(-0.0407175, abs=1e-7)
+    with pytest.raises(so.ConvergenceError, match="another basin of H"):
+        so.solve_planner(still(10), levers={"u": bounds, "w": bounds}, running_cost=cost)
 
 
 def test_a_cap_is_kept_however_far_it_is_lifted_at_other_times():
@@ -128,9 +126,5 @@ def test_an_arc_shorter_than_tol_counts_by_what_it_saves(one_mesh):
     def cost(v):
         return 1e4 * v.u * (((v.t - 3.3217) / 2e-5) ** 2 - 1)
 
-    try:
-        planned = so.solve_planner(still(10), 1e-4, levers={"u": (0, 1)}, running_cost=cost)
-    except so.ConvergenceError as error:
-        assert "a short arc" in str(error)
-    else:
-        assert planned.cost == pytest.approx(-0.8 / 3, abs=1e-4)
+    planned = so.solve_planner(still(10), 1e-4, levers={"u": (0, 1)}, running_cost=cost)
+    assert planned.cost == pytest.approx(-0.8 / 3, abs=1e-4)

@@ -10,6 +10,8 @@ from seli_ocp.plotting import style
 from seli_ocp.studies import comparison
 from seli_ocp.studies.differences import difference
 
+pytestmark = pytest.mark.usefixtures("small_pictures")
+
 
 @pytest.fixture(scope="module")
 def result():

@@ -14,6 +14,8 @@ from seli_ocp.studies import points
 from seli_ocp.studies.grid import chain, game_at, read_grid
 from seli_ocp.studies.prediction import predict
 
+pytestmark = pytest.mark.usefixtures("small_pictures")
+
 QUICK = {"method": "indirect", "tol": 1e-6, "workers": 1}
 
 

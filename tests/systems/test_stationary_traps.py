@@ -116,14 +116,11 @@ def filling():
 
 
 @pytest.mark.parametrize(
-    ("game", "level", "cost"),
-    [(filling(), 1, 1), (fading(lambda x: x > 0), 0, 0), (fading(ca.ceil), 0, 0)],
+    ("game", "level"), [(filling(), 1), (fading(lambda x: x > 0), 0), (fading(ca.ceil), 0)]
 )
-def test_rounding_does_not_decide_a_step(game, level, cost):
-    try:
-        assert so.solve_stationary(game).cost == close(cost)
-    except so.ConvergenceError as error:
-        assert f"threshold x = {level}," in str(error)
+def test_rounding_does_not_decide_a_step(game, level):
+    with pytest.raises(so.ConvergenceError, match=f"threshold x = {level},"):
+        so.solve_stationary(game)
 
 
 @pytest.mark.parametrize(

@@ -126,13 +126,15 @@ def test_a_loaded_solution_is_a_guess_a_policy_and_a_mean_field(paper):
         assert eq.cost == pytest.approx(paper.cost, rel=1e-8)
 
 
-def test_results_and_errors_reach_another_process(paper):
+def test_results_and_errors_reach_another_process_and_plot_there(paper):
     script = (
         "import pickle, sys; error, loaded = pickle.load(sys.stdin.buffer); "
-        "print(error, *(eq.output('qoi', 0.9)[3] for eq in (error.best, loaded)))"
+        "print(error, *(eq.output('qoi', 0.9)[3] for eq in (error.best, loaded))); "
+        "assert 'matplotlib' not in sys.modules and len(loaded.plot().axes) == 9"
     )
     payload = pickle.dumps((so.ConvergenceError("missed", paper), so.load(VERSION_1)))
     done = subprocess.run([sys.executable, "-c", script], input=payload, capture_output=True)
+    assert done.returncode == 0, done.stderr
     message, *qoi = done.stdout.split()
     assert message == b"missed"
     assert list(map(float, qoi)) == pytest.approx([3.639, 3.639], abs=5e-4)
