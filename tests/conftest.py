@@ -1,3 +1,4 @@
+import gc
 import os
 import re
 import sys
@@ -14,6 +15,13 @@ import seli_ocp as so
 
 settings.register_profile("quick", derandomize=True, max_examples=25, deadline=None, database=None)
 settings.load_profile("quick")
+
+# By default Python looks for garbage so often, among so many modules, that this takes 5% of a run.
+gc.set_threshold(50_000)
+
+
+def pytest_collection_finish():
+    gc.freeze()
 
 
 @pytest.hookimpl(tryfirst=True)
@@ -48,3 +56,22 @@ def close_figures():
     yield
     if pyplot := sys.modules.get("matplotlib.pyplot"):
         pyplot.close("all")
+
+
+@pytest.fixture(scope="module")
+def small_pictures():
+    """For tests that look at no picture: each is still drawn and saved, but small and not laid out.
+
+    Finding a figure's layout takes longer than all else that most of those tests do.
+    """
+    from matplotlib.figure import Figure
+
+    save = Figure.savefig
+
+    def quickly(figure, *arguments, **options):
+        figure.set_layout_engine(None)
+        save(figure, *arguments, **options | {"dpi": 20})
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Figure, "savefig", quickly)
+        yield
