@@ -78,19 +78,20 @@ def newton(
     *,
     rule: Callable[[_System, float], Trial[_System]] = damped_step,
     patience: float = _PATIENCE,
+    fall: float = 2.0,
     noise: float = NOISE,
     most_steps: float = _MOST_STEPS,
 ) -> Trial[_System]:
     """Step until the size is within `tolerance`, or has stopped falling below `noise`.
 
-    Raises `Stalled` once steps that fail to halve the size have used up the `patience`.
+    Raises `Stalled` once steps that fail to divide the size by `fall` have used up the `patience`.
     """
     least, idle, steps = math.inf, 0.0, 0
     while idle <= patience and steps < most_steps:
         interrupts.check()
         if history is not None:
             history.check_limit()
-            if idle:
+            if idle > patience / 2:  # before that, it may well be converging
                 history.check_share()
         trial, steps = rule(system, tolerance), steps + 1
         system, size = trial.system, trial.size
@@ -99,5 +100,5 @@ def newton(
         is_rounding = least / 4 < size < noise
         if trial.may_end and (trial.is_accurate or is_rounding):
             return trial
-        least, idle = (size, 0.0) if size < least / 2 else (least, idle + trial.patience_used)
+        least, idle = (size, 0.0) if size < least / fall else (least, idle + trial.patience_used)
     raise Stalled(f"Newton's method stalled at {least:.1e}")
