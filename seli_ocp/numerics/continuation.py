@@ -54,12 +54,18 @@ _Branch = TypeVar("_Branch", bound=Branch)
 
 
 def follow_branch(
-    point: _Branch, end: float, tolerance: float, history: History | None = None
+    point: _Branch,
+    end: float,
+    tolerance: float,
+    history: History | None = None,
+    *,
+    shortest: float = _SHORTEST,
 ) -> Iterator[_Branch]:
     """Yield roots along the branch through the root `point`, the last of them at p = `end`.
 
-    Raises `Stalled` if the branch is lost. A branch may never reach `end`, so the caller stops
-    when it has seen enough, or gives a `history` with a limit.
+    Raises `Stalled` if the branch is lost, which it is once steps as short as `shortest` fail. A
+    branch may never reach `end`, so the caller stops when it has seen enough, or gives a `history`
+    with a limit.
     """
     length, heading = _FIRST_LENGTH, None
     while point.parameter != end:
@@ -78,7 +84,7 @@ def follow_branch(
             except (Breakdown, Stalled, Overgrown):
                 pass
             length = min(length, abs((end - point.parameter) / rate)) / 2
-            if length < _SHORTEST:
+            if length < shortest:
                 raise Stalled("the branch of solutions was lost")
         point, length = found, min(2 * length, _LONGEST) if bend < _NEARLY_STRAIGHT else length
         yield point

@@ -61,11 +61,14 @@ class History:
             raise OutOfSteps(f"max_iterations={self.most} was reached")
 
     @contextmanager
-    def share(self, part: float, deadline: float) -> Iterator[None]:
-        """Give the block this part of the steps that are left, and of the time until `deadline`."""
+    def share(self, part: float, deadline: float, steps: int = 0) -> Iterator[None]:
+        """Give the block this part of the steps that are left, and of the time until `deadline`.
+
+        The steps are counted up to the limit, or up to `steps` if that is more.
+        """
         count, now, outer = len(self.steps), time.perf_counter(), self._share_ends
         if part < 1:
-            ends = count + part * (self.most - count), now + part * (deadline - now)
+            ends = count + part * (max(self.most, steps) - count), now + part * (deadline - now)
             self._share_ends = min(ends[0], outer[0]), min(ends[1], outer[1])
         try:
             yield

@@ -35,6 +35,13 @@ _WHERE = np.array([0.0, 0.5, 1.0])  # in each cell, H is looked at
 # all but bang-bang. Its polynomial would lose as many digits, and its junctions matter in any case.
 _FARTHEST = 1e3
 _SLIGHT = 1e-2  # of the tolerance: an excursion across a bound that is not looked into
+# With controls in more states than this, skipping junctions saves more than measuring them costs.
+MOST_CONTROLLED_STATES = 24
+
+
+def has_many_junctions(equations: Equations) -> bool:
+    """Say whether so many states have controls that a mesh should skip their junctions."""
+    return len(set(equations.formulas.control_state)) > MOST_CONTROLLED_STATES
 
 
 @lru_cache(maxsize=16)

@@ -28,7 +28,8 @@ from ..response.method import Method
 from ..response.problem import Discretisation, Problem
 from ..results.solution import Solution
 from ..systems.reduced.start import Start, cold_start, warm_start
-from .forward_backward import forward, run_sweeps
+from . import tolerances
+from .algorithm_1 import forward, run_sweeps
 from .options import (
     MAX_INTERVALS,
     MAX_ITERATIONS,
@@ -39,12 +40,11 @@ from .options import (
     shared_out,
 )
 from .progress import Descent, check_progress, reporting
-from .refinement import solve_to_tolerance
 from .run import Run
+from .strategies import solve_to_tolerance
 from .user_curves import Given, field_curve, policy_curve
 
 _OPTIMISING: dict[str, type[Method]] = {"direct": Direct, "indirect": Indirect}
-_GUESS_TOLERANCE = 1e-4
 _LEAST_TRIAL_SECONDS = 2.0  # for the other method after a failure; or as long as the first one took
 
 
@@ -174,8 +174,7 @@ def solve(
         setup = replace(setup, skips_junctions=False)  # it iterates on the control itself
         algorithm = Algorithm1(_first_policy(game, guess), damping)
         run = Run(game, problem, setup, algorithm, method, tol, history)
-        with interrupts.until(setup.deadline):
-            return run_sweeps(run, algorithm, epsilon)
+        return run_sweeps(run, algorithm, epsilon)
 
 
 @interrupts.watched()
@@ -223,7 +222,7 @@ def evaluate(
     0.94
     """
     tol = check_tol(tol)
-    curve = policy_curve(check_game(game), policy, tol / 100)
+    curve = policy_curve(check_game(game), policy, tolerances.for_given_policy(tol))
     setup = discretisation(game, tol, max_seconds=max_seconds)
 
     def rival_price(flow: MeanFieldFlow) -> Array:
@@ -291,7 +290,10 @@ def best_response(
     """
     check_name("method", method, tuple(_OPTIMISING))
     tol = check_tol(tol)
-    problem = Problem(check_game(game).system, field=field_curve(game, mean_fields, tol / 1000))
+    problem = Problem(
+        check_game(game).system,
+        field=field_curve(game, mean_fields, tolerances.for_given_fields(tol)),
+    )
     setup = discretisation(game, tol, max_seconds=max_seconds)
     if isinstance(mean_fields, Solution) and (
         kept := _mixing_on(game, mean_fields, method, tol, setup)
@@ -363,7 +365,7 @@ def _over_its_own_range(run: Run, result: Solution) -> Solution:
     is_known = np.array_equal(wider.levels.value, system.levels.value)
     if run.setup.edges is not None or is_known or not len(wider.levels.argument):
         return result
-    run.problem = replace(run.problem, system=wider)
+    run = replace(run, problem=replace(run.problem, system=wider, hints=result.hints))
     start = warm_start(run.problem, run.setup, result.curves, run.first_inner_tolerance)
     return solve_to_tolerance(run, start, result)
 
@@ -380,9 +382,9 @@ def _start(run: Run, guess: Given | None) -> Start:
             )
         return warm_start(run.problem, run.setup, guess.curves, run.first_inner_tolerance)
     if _names_controls(game, guess):
-        field = forward(run, policy_curve(game, guess, _GUESS_TOLERANCE), _GUESS_TOLERANCE).field
+        field = forward(run, policy_curve(game, guess, tolerances.ROUGH), tolerances.ROUGH).field
     else:
-        field = field_curve(game, guess, _GUESS_TOLERANCE)
+        field = field_curve(game, guess, tolerances.ROUGH)
     return cold_start(run.problem, run.setup, field)
 
 
@@ -408,7 +410,7 @@ def _first_policy(game: Game, guess: Given | None) -> Piecewise:
         game.controls,
     ):
         return guess.curves.control.stretched(game.horizon)
-    return policy_curve(game, guess, _GUESS_TOLERANCE)
+    return policy_curve(game, guess, tolerances.ROUGH)
 
 
 def _names_controls(game: Game, guess: Any) -> bool:

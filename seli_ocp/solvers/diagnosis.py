@@ -16,6 +16,8 @@ from ..results.names import Names
 from ..results.solution import Solution
 from ..systems.multiphase.search import MixedSearch
 
+FAR_OFF = 1e-3  # a result with a larger error is not near an equilibrium
+_REPRODUCED = 0.02  # two errors that agree to this fraction do not come from the meshes
 _FLOATS = 1e4  # how many roundings a response's many operations may add up to
 _CHATTERING = 4  # junctions that one control gains as the game is smoothed less
 _CLOSE = 1e-2  # an iterate with a smaller error is worth asking for as it is
@@ -49,6 +51,19 @@ def error(method: str, tol: float, reason: Exception, best: Solution | None) -> 
     if best is not None and best.names.budgets and estimate >= _CLOSE:
         message += " Check also that each budget can be kept, and spent exactly at some price."
     return ConvergenceError(message, best)
+
+
+def out_of_steps_after(stall: Exception, limit: OutOfSteps) -> Exhausted:
+    """Explain a solve that was still trying other strategies when it reached its limit."""
+    return Exhausted(
+        f"{stall}, and no other strategy had helped when {limit}",
+        "Try a higher limit, or guess= the solution of a nearby game.",
+    )
+
+
+def is_reproduced(error: float, earlier: float) -> bool:
+    """Say whether two results on different meshes have the same error."""
+    return abs(error / earlier - 1) < _REPRODUCED
 
 
 def rounding_floor(response: Response, amplification: float) -> float:

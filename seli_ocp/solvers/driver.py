@@ -56,9 +56,13 @@ class Report(Generic[_Result]):
 
 
 def drive(
-    strategies: Sequence[Strategy[_Result]], history: History, deadline: float
+    strategies: Sequence[Strategy[_Result]], history: History, deadline: float, steps: int = 0
 ) -> Report[_Result]:
-    """Give each strategy its share of what is left, so that what one saves goes to the others."""
+    """Give each strategy its share of what is left, so that what one saves goes to the others.
+
+    At least so many `steps` are shared out. A lower limit then cuts the search short without
+    changing its course, for a share that is too small to succeed in would serve nobody.
+    """
     report: Report[_Result] = Report()
     waiting = list(strategies)
     with interrupts.until(deadline):
@@ -66,7 +70,7 @@ def drive(
             strategy = waiting.pop(0)
             part = strategy.share / (strategy.share + sum(other.share for other in waiting))
             try:
-                with history.share(part, deadline):
+                with history.share(part, deadline, steps):
                     _collect(strategy.results(), report)
             except OutOfShare:
                 waiting.append(strategy)
@@ -77,11 +81,16 @@ def drive(
     return report
 
 
+def better(best: _Result | None, other: _Result) -> _Result:
+    """Return the result with the smaller error, or the earlier one if they tie."""
+    if best is None or other.certificate.error_estimate < best.certificate.error_estimate:
+        return other
+    return best
+
+
 def _collect(results: Iterable[_Result], report: Report[_Result]) -> None:
     for result in results:
-        best = report.best
-        if best is None or result.certificate.error_estimate < best.certificate.error_estimate:
-            report.best = result
+        report.best = better(report.best, result)
         if result.converged:
             report.best = result
             return

@@ -26,13 +26,13 @@ def indifferent_spans(
     flow: MeanFieldFlow, response: Response, controls: tuple[str, ...]
 ) -> list[list[Span]]:
     """For each class, in order of their starts."""
-    mesh, system = response.mesh, flow.system
+    mesh = response.mesh
     spans: list[list[Span]] = [[] for _ in mesh.first]
-    ends = relative_slopes(system, flow, response, np.array([0.0, 0.5, 1.0]))[1]
+    ends = relative_slopes(flow, response, np.array([0.0, 0.5, 1.0]))[1]
     if not (np.abs(ends) <= FLAT_TO_ROUNDING).any():
         return spans
     fractions = lobatto_points(_SAMPLES)
-    rise, bend = np.abs(relative_slopes(system, flow, response, fractions))
+    rise, bend = np.abs(relative_slopes(flow, response, fractions))
     is_free = response.active_set[:, 0] == FREE
     is_tied = _lasting((rise <= _TIE).all(axis=1) & ~is_free, mesh)
     is_flat = (bend <= FLAT_TO_ROUNDING) & (is_free | is_tied)[:, None]

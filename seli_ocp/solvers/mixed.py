@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+import math
+from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from ..certificate.check import Verdict
 from ..model.controls import FREE
 from ..model.system import System
-from ..numerics.failures import Breakdown, Exhausted, Overgrown
+from ..numerics.failures import Breakdown, Exhausted, OutOfSteps, OutOfTime, Overgrown, Stalled
+from ..numerics.newton import NOISE
 from ..response.outcome import outcome
 from ..response.rounds import Request
 from ..results.names import Names
@@ -20,126 +23,105 @@ from ..systems.multiphase.iterate import by_class
 from ..systems.multiphase.scheduled import Arcs
 from ..systems.multiphase.search import MixedSearch, policy_of
 from ..systems.reduced.controller import TIGHTEST
-from ..systems.reduced.feedback import instant_feedback
-from ..systems.reduced.flatness import FLAT, bend_at_nodes
-from ..systems.reduced.iteration import FixedPointIteration
-from . import diagnosis
+from ..systems.reduced.fixed_point import FixedPoint
+from ..systems.reduced.flatness import FLAT, bend_at_nodes, instant_feedback
+from . import diagnosis, tolerances
+from .driver import better
+from .refinement import Candidate, Refinement
 from .run import Run
 from .user_curves import Given
 
-_MOST_TIGHTENINGS = 3
+_MOST_CERTIFICATES = 3  # for one sequence of arcs
 _WITHIN_REACH = 1e3  # an error of so many `tol`s may come from the mesh; a larger one does not
 _STRONG_FEEDBACK = 1.0  # of controls on themselves, beside which their own curvature is weak
 _WEAKLY_CURVED = 0.1  # of the costs, over a control's range
-_ROUNDING, _NEAR = 1e-7, 1e-3  # errors that finer meshes leave to rounding; that are worth keeping
-_REPRODUCED = 0.02  # two errors that agree to this fraction do not come from the mesh
 _TYPICAL_CELLS = 32  # of a search for arcs, early on
-_CHEAP = 100  # classes times states, up to which the search costs less than waiting for a stall
+# The search's work grows with the cube of the states, and with the square of the classes, which
+# share one mesh. Up to that of 4 classes of 24 states, it costs less than waiting for a stall.
+_CHEAP_WORK = 4**2 * 24**3
 
 
-@dataclass
-class Mixing:
-    """One search for each solve."""
+def is_cheap(system: System) -> bool:
+    """Say whether a search for arcs would cost less than the other strategies."""
+    classes, states = system.initial.shape
+    return classes**2 * states**3 <= _CHEAP_WORK
 
-    run: Run
-    guess: Given | None
-    search: MixedSearch | None = None
-    best: Solution | None = None  # of those that the certificate refused
-    refuted: Verdict | None = None  # a large error that it found twice, on different meshes
-    too_large: Overgrown | None = None  # why there was no search, though one was due
 
-    @property
-    def tolerance(self) -> float:
-        """Tighter than the loop's, as a second certificate costs more here than finer cells do."""
-        return max(self.run.first_inner_tolerance / 4, TIGHTEST)
+class ArcSearch:
+    """The two strategies that look for arcs in one solve, and what their failures show."""
 
-    @property
-    def _mixed_guess(self) -> Solution | None:
-        return self.guess if isinstance(self.guess, Solution) and any(self.guess.mixed) else None
+    def __init__(self, run: Run, guess: Given | None) -> None:
+        self.run, self.tolerance = run, tolerances.for_arcs(run.tol, run.problem.system)
+        self.guess = guess if isinstance(guess, Solution) and any(guess.mixed) else None
+        # A pure guess may be meant to pick one of several equilibria, which a search would ignore.
+        self.is_guided = guess is not None and self.guess is None
+        self.search: MixedSearch | None = None
+        self.best: Solution | None = None  # of those that the certificate refused
+        self.refuted: Verdict | None = None  # a large error that it found on two meshes
+        self.too_large: Overgrown | None = None  # why there was no search, though one was due
 
-    def is_due_early(self, iteration: FixedPointIteration) -> bool:
-        """Where H is linear in a control, or there is a choice, a few idle steps will do.
-
-        But a guess may be meant to pick one of several equilibria, and the search would ignore it.
-        """
-        system, is_guided = iteration.problem.system, self.guess and not self._mixed_guess
-        if (
-            is_guided
-            or system.equations.externalities
-            or not self._is_open(iteration)
-            or not _is_cheap(system)
-        ):
+    def are_likely(self, near: FixedPoint) -> bool:
+        """Say whether H is linear in a control, so that a few idle steps justify a search."""
+        system = near.problem.system
+        if self.is_guided or system.equations.externalities or not self._may_search:
             return False
-        is_linear = ~bend_at_nodes(system, iteration.nearest).any(axis=1)
-        return bool(system.choices or is_linear.any())
+        return bool(system.choices or not bend_at_nodes(near).any(axis=1).all())
 
-    def is_due(self, iteration: FixedPointIteration, is_last: bool = False) -> bool:
-        """After a stall, if H is nearly flat somewhere. In a large game, as the last remedy."""
-        system = iteration.problem.system
-        if not self._is_open(iteration) or not (_is_cheap(system) or is_last):
+    def are_possible(self, near: FixedPoint) -> bool:
+        """Say whether H is so weakly curved somewhere that a stall justifies a search."""
+        if not self._may_search:
             return False
-        if instant_feedback(iteration.nearest) > _STRONG_FEEDBACK:
+        if near.problem.system.choices or instant_feedback(near) > _STRONG_FEEDBACK:
             return True
-        bend = bend_at_nodes(system, iteration.nearest)
-        return bool(system.choices or ((bend >= 0) & (bend <= _WEAKLY_CURVED)).any())
+        bend = bend_at_nodes(near)
+        return bool(((bend >= 0) & (bend <= _WEAKLY_CURVED)).any())
 
-    def _is_open(self, iteration: FixedPointIteration) -> bool:
-        problem = iteration.problem
-        is_game = problem.policy is None and problem.field is None
-        return is_game and self.search is None and self.run.setup.edges is None
+    @property
+    def were_seen(self) -> bool:
+        """Whether the interior-point path has shown a singular arc."""
+        return self.search is not None and bool(self.search.singular_spans())
 
-    def solve(self, iteration: FixedPointIteration) -> Solution | None:
-        run = self.run
-        try:
-            require_room_for_arcs(run.problem.system, run.setup.scheme.degree, _TYPICAL_CELLS)
-        except Overgrown as reason:
-            self.too_large = reason
-            return None
-        conditions = run.method.conditions(run.problem.system.equations)
-        self.search = MixedSearch(conditions, run.setup, run.history)
-        try:
-            for arcs in self.search.candidates(iteration.nearest, self.tolerance):
-                if result := self._certified(arcs):
-                    return result
-                least = np.inf if self.best is None else self.best.certificate.error_estimate
-                if self.refuted or least < _ROUNDING:
-                    break
-        except (Breakdown, Overgrown):
-            pass
-        return None
+    @property
+    def _may_search(self) -> bool:
+        problem = self.run.problem
+        return problem.policy is None and problem.field is None and self.run.setup.edges is None
 
-    def from_the_guess(self) -> Solution | None:
-        """A nearby game's schedule usually holds for this one too."""
-        run, system, guess = self.run, self.run.problem.system, self._mixed_guess
+    def from_guess(self) -> Iterator[Solution]:
+        """Solve on the sequence of arcs of a nearby game, which usually holds for this one too."""
+        run, system, guess = self.run, self.run.problem.system, self.guess
         if guess is None or run.setup.edges is not None:
-            return None
-        shared = "classes", "states", "controls"
-        curves, is_alike = (
-            guess.curves,
-            all(getattr(guess, x) == getattr(run.game, x) for x in shared),
-        )
+            return
+        curves, shared = guess.curves, ("classes", "states", "controls")
+        is_alike = all(getattr(guess, name) == getattr(run.game, name) for name in shared)
         if not is_alike or curves.price.shape != system.limit.shape:
-            return None
+            return
         value, mass, control = (
             x.stretched(system.horizon) for x in (curves.value, curves.mass, curves.control)
         )
         conditions = run.method.conditions(system.equations)
-        try:
-            arcs = Arcs.following(
-                conditions, system, run.setup.scheme, (value, mass, control), curves.price
-            )
-            solved = finished(arcs, run.setup, self.tolerance)
-            return None if solved is None else self._certified(solved)
-        except Overgrown:
-            return None
+        arcs = Arcs.following(
+            conditions, system, run.setup.scheme, (value, mass, control), curves.price
+        )
+        if (solved := finished(arcs, run.setup, self.tolerance)) is not None:
+            yield from self._results(run, solved)
 
-    @property
-    def has_seen_arcs(self) -> bool:
-        return self.search is not None and bool(self.search.singular_spans())
+    def from_interior_path(self, run: Run, near: FixedPoint) -> Iterator[Solution]:
+        """Follow the interior-point path, and solve on each sequence of arcs that it shows."""
+        try:
+            require_room_for_arcs(run.problem.system, run.setup.scheme.degree, _TYPICAL_CELLS)
+        except Overgrown as reason:
+            self.too_large = reason
+            raise
+        conditions = run.method.conditions(run.problem.system.equations)
+        self.search = MixedSearch(conditions, run.setup, run.history)
+        for arcs in self.search.candidates(near, self.tolerance):
+            yield from self._results(run, arcs)
+            if self.refuted or self._least_error < NOISE:
+                return
 
     def failure(self) -> Exhausted | None:
-        """Why the search found nothing, if there are signs that the game is a mixed one."""
-        if self.best is not None and self.best.certificate.error_estimate < _ROUNDING:
+        """Say why the search found nothing, if there are signs that the game is a mixed one."""
+        if self._least_error < NOISE:
             return Exhausted("double precision allows no better on an arc where players mix")
         if self.too_large is not None:
             return Exhausted(
@@ -148,15 +130,15 @@ class Mixing:
             )
         if self.refuted is not None:
             return diagnosis.disagreement(self.refuted, self.run.tol, has_policy=False)
-        if self.search is None or not self.has_seen_arcs:
+        if self.search is None or not self.were_seen:
             return None
         return diagnosis.unfinished_arcs(self.search, Names.of(self.run.game))
 
     def best_iterate(self) -> Solution | None:
-        """The one that came nearest to a certificate; or else the least smoothed equilibrium."""
-        if self.best is not None and (self.refuted or self.best.certificate.error_estimate < _NEAR):
+        """Return the result that was refuted, or else the last point of the interior-point path."""
+        if self.refuted:
             return self.best
-        if self.search is None or (point := self.search.point) is None or not self.has_seen_arcs:
+        if self.search is None or (point := self.search.point) is None or not self.were_seen:
             return None
         iterate, setup = point.iterate, replace(self.run.setup, scheme=point.iterate.scheme)
         policy = policy_of(iterate, iterate.class_mesh, point.regime)
@@ -165,46 +147,59 @@ class Mixing:
         # Newton's step on the mean fields, which estimates the error, means nothing on an arc.
         return replace(result, certificate=replace(result.certificate, error_estimate=np.inf))
 
-    def _certified(self, arcs: Arcs) -> Solution | None:
-        run, tolerance = self.run, self.tolerance
-        for _ in range(_MOST_TIGHTENINGS):
-            flow = arcs.flow
-            policy = policy_of(arcs.iterate, arcs.class_mesh, arcs.active_set[:, None])
-            is_mixed = by_class((arcs.active_set == FREE) & (arcs.bend.min(axis=1) <= FLAT))
-            try:
-                request = Request(run.problem, run.setup, flow, tolerance)
-                response = run.method.respond_on_arcs(request, policy, is_mixed)
-            except Breakdown:
-                return None
-            run.history.note(tolerance, response.intervals)
-            result, verdict = run.certified(flow, response, tolerance, bool(is_mixed.any()))
-            estimate = result.certificate.error_estimate
-            if result.converged:
-                return result
-            least = np.inf if self.best is None else self.best.certificate.error_estimate
-            if least > _ROUNDING and abs(estimate / least - 1) < _REPRODUCED:
-                self.refuted = verdict
-            if self.best is None or estimate < least:
-                self.best = result
-            if estimate > _WITHIN_REACH * run.tol:
-                return None
-            factor = float(np.clip(0.3 * run.tol / estimate, 1e-2, 0.2))
-            if (finer := self._refined(arcs, tolerance, factor)) is None:
-                return None
-            arcs, tolerance = finer
-        return None
+    @property
+    def _least_error(self) -> float:
+        return math.inf if self.best is None else self.best.certificate.error_estimate
 
-    def _refined(self, arcs: Arcs, tolerance: float, factor: float) -> tuple[Arcs, float] | None:
+    def _results(self, run: Run, arcs: Arcs) -> Iterator[Solution]:
+        """Refine one sequence of arcs. Its failure leaves hope for another sequence."""
+        try:
+            yield from _OnArcs(run, self, arcs).results()
+        except (OutOfSteps, OutOfTime):
+            raise
+        except (Breakdown, Exhausted):
+            return
+
+    def note_refusal(self, result: Solution, verdict: Verdict) -> None:
+        """Keep the best of the refused results, and notice an error that comes back."""
+        error, least = result.certificate.error_estimate, self._least_error
+        if least > NOISE and diagnosis.is_reproduced(error, least):
+            self.refuted = verdict
+        self.best = better(self.best, result)
+
+
+class _OnArcs(Refinement):
+    """The refinement of an equilibrium on one sequence of arcs, which is solved already."""
+
+    def __init__(self, run: Run, search: ArcSearch, arcs: Arcs) -> None:
+        super().__init__(run, search.tolerance)
+        self.search, self.arcs, self.refusals = search, arcs, 0
+
+    def converge(self) -> Candidate:
+        if self.refusals:
+            self.arcs = self._finer()
+        run, arcs = self.run, self.arcs
+        policy = policy_of(arcs.iterate, arcs.class_mesh, arcs.active_set[:, None])
+        is_mixed = by_class((arcs.active_set == FREE) & (arcs.bend.min(axis=1) <= FLAT))
+        request = Request(run.problem, run.setup, arcs.flow, self.tolerance)
+        response = run.method.respond_on_arcs(request, policy, is_mixed)
+        run.history.note(self.tolerance, response.intervals)
+        return Candidate(request.flow, response, self.tolerance, bool(is_mixed.any()))
+
+    def amend(self, result: Solution, verdict: Verdict) -> bool:
+        self.search.note_refusal(result, verdict)
+        self.refusals += 1
+        is_far = result.certificate.error_estimate > _WITHIN_REACH * self.run.tol
+        if is_far or self.refusals == _MOST_CERTIFICATES:
+            raise Stalled("the certificate refuses these arcs")
+        return False
+
+    def _finer(self) -> Arcs:
         """Tighten until the mesh changes: a junction can magnify errors that cells hardly show."""
-        while tolerance > TIGHTEST:
-            tolerance = max(tolerance * factor, TIGHTEST)
-            if (finer := finished(arcs, self.run.setup, tolerance)) is None:
-                return None
-            if len(finer.iterate.mesh) != len(arcs.iterate.mesh):
-                return finer, tolerance
-        return None
-
-
-def _is_cheap(system: System) -> bool:
-    """The search is cubic in the states."""
-    return system.initial.size <= _CHEAP and not system.equations.formulas.is_sparse
+        while (finer := finished(self.arcs, self.run.setup, self.tolerance)) is not None:
+            if len(finer.iterate.mesh) != len(self.arcs.iterate.mesh):
+                return finer
+            if self.tolerance <= TIGHTEST:
+                break
+            self.tolerance = tolerances.tightened(self.tolerance, self.run.tol)
+        raise Stalled("the mesh of these arcs cannot be refined")

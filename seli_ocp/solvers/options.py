@@ -21,6 +21,7 @@ from ..numerics.lattice import Lattice
 from ..numerics.mesh import RESOLUTION
 from ..numerics.workers import Workers
 from ..response.footprint import FEWEST_CELLS, require_room
+from ..response.gradual import has_many_junctions
 from ..response.problem import Discretisation
 
 METHODS = ("direct", "indirect", "sweep")
@@ -65,7 +66,7 @@ def discretisation(
         Lattice(game.horizon),
         None if mesh is None else _edges(mesh, game.horizon, max_intervals),
         max_intervals,
-        skips_junctions=mesh is None and game.system.equations.formulas.is_sparse,
+        skips_junctions=mesh is None and has_many_junctions(game.system.equations),
         deadline=time.perf_counter() + seconds,
     )
 

@@ -25,8 +25,7 @@ from ..results.certificate import Certificate
 from ..results.curves import Curves, Span
 from ..results.names import Names
 from ..results.solution import Solution
-from ..systems.reduced.controller import LOOSEST, TIGHTEST
-from . import diagnosis, junctions
+from . import diagnosis, junctions, tolerances
 from .indifference import indifferent_spans
 from .options import MAX_ITERATIONS
 
@@ -49,9 +48,8 @@ class Run:
 
     @property
     def first_inner_tolerance(self) -> float:
-        """The one that usually gives a result within `tol`."""
-        span = self.problem.system.field_unit().max(initial=1.0)
-        return max(min(self.tol / 8, 5e-4) / span, TIGHTEST)
+        """The inner tolerance that usually gives a result within `tol`."""
+        return tolerances.for_newton(self.tol, self.problem.system)
 
     def certified(
         self,
@@ -67,13 +65,13 @@ class Run:
         """
         limits, has_converged = self.setup, inner_tolerance is not None
         if inner_tolerance is None:
-            least = min([LOOSEST, *(step.residual for step in self.history.steps)])
-            inner_tolerance = max(self.tol, least) / 8
+            least = min((step.residual for step in self.history.steps), default=math.inf)
+            inner_tolerance = tolerances.for_unconverged(self.tol, least)
             allowed = limits.deadline - self.history.started
             limits = replace(limits, deadline=limits.deadline + _GRACE_SECONDS + _GRACE * allowed)
-        if self.problem.system.equations.formulas.is_sparse and has_converged:
+        if has_converged:
             self._check_rates(flow, response)
-        curves, tolerance = response.curves(flow), max(inner_tolerance / 2, TIGHTEST)
+        curves, tolerance = response.curves(flow), tolerances.for_certificate(inner_tolerance)
         try:
             with interrupts.until(limits.deadline):
                 names = Names.of(self.game)

@@ -35,10 +35,10 @@ from ..results.stationary import StationarySolution
 from ..solvers.api import solve
 from ..solvers.options import check_game, check_tol, discretisation
 from ..solvers.progress import check_progress, reporting
-from ..solvers.refinement import solve_to_tolerance
 from ..solvers.run import Run
 from ..solvers.stationary import solve_stationary
 from ..solvers.stationary_diagnosis import ClosedSetsError
+from ..solvers.strategies import solve_to_tolerance
 from ..systems.reduced.fixed_point import FixedPoint
 from ..systems.reduced.start import cold_start
 from ..systems.stationary.chains import long_run, responded

@@ -13,7 +13,7 @@ import seli_ocp as so
 from seli_ocp.certificate import check
 from seli_ocp.numerics import interrupts, ipopt
 from seli_ocp.results.certificate import Certificate
-from seli_ocp.solvers import remedies, run
+from seli_ocp.solvers import run, strategies
 
 
 def failure(game, *arguments, **options):
@@ -46,20 +46,22 @@ def herding_on_a_ring():
 
 
 def test_a_stall_is_mended_by_continuation_in_the_horizon(monkeypatch):
-    monkeypatch.setattr(remedies, "smoothed_path", lambda *_: [])
+    for other in ("marching", "smoothing"):
+        monkeypatch.setattr(strategies._Search, other, lambda _: [])
     assert so.solve(herding_on_a_ring(), "indirect").cost == pytest.approx(-0.113630, abs=1e-6)
 
 
 def test_a_strictly_convex_game_is_never_said_to_mix(monkeypatch):
     """Here only the smoothed games are solved, as the solve is stopped on its way back."""
-    path = remedies.smoothed_path
+    follow = strategies.follow_branch
 
-    def and_no_further(stuck, history):
-        yield from islice(path(stuck, history), 4)
+    def and_no_further(point, end, tolerance, history, **options):
+        yield from islice(follow(point, end, tolerance, history, **options), 4)
         history.most = len(history.steps)
 
-    monkeypatch.setattr(remedies, "through_horizons", lambda *_: None)
-    monkeypatch.setattr(remedies, "smoothed_path", and_no_further)
+    for other in ("marching", "horizon"):
+        monkeypatch.setattr(strategies._Search, other, lambda _: [])
+    monkeypatch.setattr(strategies, "follow_branch", and_no_further)
     message = failure(herding_on_a_ring(), "indirect")
     assert "stalled" in message and "mix" not in message
 

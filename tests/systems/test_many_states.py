@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 import seli_ocp as so
 from seli_ocp.model import formulas
 from seli_ocp.numerics import memory
-from seli_ocp.response import outcome
+from seli_ocp.response import gradual, outcome
 from seli_ocp.response.direct import rounds
 
 both_methods = pytest.mark.parametrize("method", ["direct", "indirect"])
@@ -152,6 +152,7 @@ def test_the_sparse_path_agrees_with_the_dense_one(feature, monkeypatch):
     game = chain(feature)
     found = [so.solve(game, "indirect", tol=1e-7), so.solve(game, "direct", tol=1e-5)]
     monkeypatch.setattr(formulas, "MOST_DENSE_STATES", 100)
+    monkeypatch.setattr(gradual, "MOST_CONTROLLED_STATES", 100)
     dense = so.solve(chain(feature), "indirect", tol=1e-8)
     assert game.system.equations.formulas.is_sparse
     assert not dense.game.system.equations.formulas.is_sparse
@@ -174,6 +175,8 @@ def brief_arc():
     m.transition("x0", "x1", 50 * a)
     wanted = 100 * (0.004**2 - (m.t - 0.4321) ** 2)
     m.running_cost("x0", a**2 / 2 - a * wanted)
+    for site in sites[1:]:  # with controls in so many states, the mesh skips junctions
+        m.running_cost(site, m.control(f"idle_{site}", site, bounds=(-1, 1)) ** 2)
     return m.build(1, "x0")
 
 

@@ -29,8 +29,8 @@ from ...response.problem import Discretisation, Problem
 from ...results.curves import Curves
 from ...results.solution import Solution
 from ...systems.reduced.start import Start, cold_start
-from ..refinement import solve_to_tolerance
 from ..run import Run
+from ..strategies import solve_to_tolerance
 from .nlp import Optimum
 from .stability import is_stable
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -13,6 +14,7 @@ from ...model.conditions import Conditions
 from ...model.controls import FREE, well_inside
 from ...model.system import System
 from ...numerics import Array
+from ...numerics.failures import Stalled
 from ...numerics.mesh import FIXED, Cuts, Mesh
 from ...numerics.piecewise import Piecewise
 from ...numerics.schemes import scheme
@@ -20,9 +22,9 @@ from ...response.fixed_policy import FixedPolicy
 from ...response.problem import Discretisation, Problem
 from ..reduced.controller import LOOSEST
 from ..reduced.fixed_point import FixedPoint
-from ..reduced.iteration import FixedPointIteration
-from ..reduced.loop import converge
+from ..reduced.pseudo_transient import PseudoTransient
 from ..reduced.start import cold_start
+from ..reduced.system import ReducedSystem
 from .cells import state_error
 from .interior import Interior, centred
 from .iterate import Iterate, mean_fields
@@ -69,8 +71,10 @@ def first_point(conditions: Conditions, near: FixedPoint, setup: Discretisation)
     policy = Piecewise(whole, normalised(system.choices, middle)[:, None])
     problem = Problem(system, policy)
     start = cold_start(problem, setup, near.flow.field)
-    iteration = FixedPointIteration(problem, setup, FixedPolicy(policy), start)
-    converge(iteration, LOOSEST, None)
+    reduced = ReducedSystem.at(problem, setup, FixedPolicy(policy), start)
+    iteration = PseudoTransient(reduced, start.damping)
+    with suppress(Stalled):
+        iteration.converge(LOOSEST)
     r, even = iteration.nearest.response, np.arange(_MOST_FIRST_CELLS) / _MOST_FIRST_CELLS
     curves = r.value_curve, r.mass_curve, policy
     rough = Iterate.sampled(system, _SCHEME, even * system.horizon, curves, near.flow.price)

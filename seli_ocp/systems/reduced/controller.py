@@ -21,7 +21,8 @@ import numpy as np
 from ...numerics import Array
 
 LOOSEST = 1e-3  # of the inner tolerances: any looser, and Newton's steps point the wrong way
-TIGHTEST = 1e-14  # the rounding in a response
+TIGHTEST = 1e-14  # of the inner tolerances: the rounding error of one response
+ROUNDING = 1e-11  # a residual below this that has stopped falling is all rounding
 
 _NEGLIGIBLE_DAMPING = 1e-3  # below this a step is Newton's, which converges quadratically
 _HOPELESS_DAMPING = 1e6  # if so short a step breaks down, then so will any
@@ -78,7 +79,7 @@ class StepController:
         self.damping = max(self.damping, min(_CROWD_DAMPING * residual, _CYCLE_DAMPING[1]))
 
     def note_feedback(self, gain: float, residual: float) -> None:
-        """Before each step, which may not carry controls across their range. See feedback.py."""
+        """Before each step, which may not carry controls across their range. See flatness.py."""
         self.damping = max(self.damping, gain * residual - 1)
 
     def retreat(self) -> bool:

@@ -1,13 +1,20 @@
-"""Evidence that a Hamiltonian is flat in a control, which is what makes an arc singular."""
+"""Measure how weakly a Hamiltonian is curved in its controls.
+
+Little curvature makes a best response leap between its bounds, and none makes an arc singular. It
+is compared with the costs, and with the push that a mean field of controls gives those controls.
+"""
 
 from __future__ import annotations
 
+from functools import lru_cache
+
+import casadi as ca
 import numpy as np
 
-from ...model.controls import FREE
+from ...model.equations import Equations
 from ...model.flow import MeanFieldFlow
-from ...model.system import System
 from ...numerics import Array
+from ...numerics.batch import Batch
 from ...response.response import Response
 from .fixed_point import FixedPoint
 
@@ -16,16 +23,15 @@ _NONE = 1e-100  # a control's effect on the rates that cannot be divided by
 
 
 def relative_slopes(
-    system: System, flow: MeanFieldFlow, response: Response, fractions: Array
+    flow: MeanFieldFlow, response: Response, fractions: Array
 ) -> tuple[Array, Array]:
-    """How much `system`'s H rises and bends over each control's range, relative to the costs.
+    """Return how much H rises and bends over each control's range, relative to the costs.
 
-    The response may be a smoothed game's. Both are (cells, fractions, A), and infinite for a
-    control that has no range.
+    Both are (cells, fractions, A), and infinite for a control that has no range.
     """
-    r, mesh = response, response.mesh
+    system, r, mesh = flow.system, response, response.mesh
     class_index, t = mesh.class_index[:, None], mesh.times(fractions)
-    points = flow.points(class_index, t)._replace(row=system.table[class_index])
+    points = flow.points(class_index, t)
     control = system.clip(r.control_curve.across(fractions), class_index)
     slope, curvature = system.equations.control_slopes(
         *points, r.value_curve.across(fractions), control
@@ -39,10 +45,9 @@ def relative_slopes(
         span = np.where(
             np.isfinite(span), span, np.maximum(np.abs(r.control).max(axis=(0, 1)), moving)
         )
-    spread = np.ptp(r.value, axis=2)
-    if system.equations.formulas.is_sparse:  # only the differences between neighbours decide
-        pattern = system.equations.pattern
-        spread = np.abs(r.value[..., pattern.rows] - r.value[..., pattern.columns]).max(axis=2)
+    # A decision weighs only the differences in value that a transition can bring about.
+    source, target = ca.sparsify(system.equations.formulas.rates).sparsity().get_triplet()
+    spread = np.abs(r.value[..., source] - r.value[..., target]).max(axis=2, initial=0.0)
     spread = np.maximum.reduceat(spread.max(axis=1), mesh.first)
     cost = np.where(spread > 0, spread, np.abs(r.value).max()).repeat(mesh.counts) / mesh.horizon
     cost = np.maximum(cost, 1e-300)[:, None, None]
@@ -51,13 +56,37 @@ def relative_slopes(
     return np.where(span > 0, rise, np.inf), np.where(span > 0, bend, np.inf)
 
 
-def bend_at_nodes(system: System, point: FixedPoint) -> Array:
-    return relative_slopes(system, point.flow, point.response, point.response.scheme.nodes)[1]
+def bend_at_nodes(point: FixedPoint) -> Array:
+    """Return the second of the `relative_slopes` at an iterate's nodes, (cells, d, A)."""
+    return relative_slopes(point.flow, point.response, point.response.scheme.nodes)[1]
 
 
-def time_inside_while_flat(system: System, point: FixedPoint, bend: float = FLAT) -> float:
-    """The longest that any class's control is off its bounds while H is flat in it, in horizons."""
-    r, mesh = point.response, point.response.mesh
-    parts = r.scheme.weights @ ((bend_at_nodes(system, point) <= bend) & (r.active_set == FREE))
-    times = np.add.reduceat(mesh.width[:, None] * parts, mesh.first)
-    return float(times.max(initial=0.0)) / mesh.horizon
+def instant_feedback(point: FixedPoint) -> float:
+    """Return the gain with which mean fields of controls would act on themselves without bounds.
+
+    Firms may sell all that they can just below some price, and nothing just above it. While they
+    are on a bound the linearisation sees none of that, so Newton's steps leap between the bounds.
+    Controls in which H is not convex are left out: they jump, and their jumps are followed.
+    """
+    system, r = point.problem.system, point.response
+    rows = system.equations.formulas.control_fields
+    if not rows or point.problem.policy is not None or point.problem.field is not None:
+        return 0.0
+    class_index = r.mesh.class_index[:, None]
+    points = point.flow.points(class_index, r.mesh.times(r.scheme.nodes))
+    control, span = system.inside(r.control, class_index), system.field_span[rows]
+    (gain,) = _gain(system.equations)(*points, r.value, control, r.mass, span)
+    by_class = np.maximum.reduceat(np.nan_to_num(gain, posinf=0.0).max(axis=1), r.mesh.first)
+    return float((system.weight[:, rows] * by_class).sum(axis=0).max())
+
+
+@lru_cache(maxsize=16)
+def _gain(equations: Equations) -> Batch:
+    """Compile a class's part in that gain: *points, u, control, m, the fields' spans → (X,)."""
+    f, rows = equations.formulas, equations.formulas.control_fields
+    span = ca.SX.sym("span", len(rows))
+    push = ca.fabs(ca.jacobian(equations.slope, f.field[rows])) @ span
+    move = ca.if_else(equations.curvature > 0, push / equations.curvature, 0)
+    effect = ca.fabs(ca.jacobian(equations.added[rows, :] @ f.occupancy, f.control))
+    inputs = [*equations.point, equations.value, f.control, f.occupancy, span]
+    return Batch(inputs, [effect @ move / span])

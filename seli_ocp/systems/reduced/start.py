@@ -1,29 +1,38 @@
-"""Where the iteration starts: cold, from guessed mean fields, or from an earlier solution."""
+"""First guesses for the reduced system: cold, from an earlier solution, or by forward marching."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.integrate import solve_ivp
 
 from ...model.choices import normalised
 from ...model.controls import well_inside
 from ...model.flow import MeanFieldFlow
 from ...numerics import Array
+from ...numerics.failures import Breakdown
 from ...numerics.mesh import JUNCTION, Cuts, Mesh
 from ...numerics.piecewise import Piecewise, interpolate
 from ...numerics.polynomials import truncation_error
+from ...numerics.sparse import times
+from ...response.method import Method
 from ...response.problem import Discretisation, Problem
 from ...response.rounds import Guess
 from ...results.curves import Curves
 from .controller import LOOSEST
 from .fields import field_mesh
+from .fixed_point import FixedPoint
 
 _GUESS_DAMPING = 0.3  # of the first step from guessed mean fields, which may be far off
+# Marching only gives a guess, so it may take little work and is fitted on few intervals.
+_MOST_EVALUATIONS, _MOST_INTERVALS = 6000, 100
 
 
 @dataclass(frozen=True, eq=False)
 class Start:
+    """The first iterate, and a guess at the response to it."""
+
     flow: MeanFieldFlow
     guess: Guess
     damping: float = 0.0  # of the first step
@@ -31,7 +40,7 @@ class Start:
 
 
 def cold_start(problem: Problem, setup: Discretisation, field: Piecewise | None = None) -> Start:
-    """Without a `field`, suppose that everyone stays in their initial state, and does a little."""
+    """Start from `field` or, without one, suppose that everyone stays put and does a little."""
     system, is_cold = problem.system, field is None
     classes, whole = np.arange(len(system.share)), np.array([0.0, system.horizon])
 
@@ -54,7 +63,7 @@ def cold_start(problem: Problem, setup: Discretisation, field: Piecewise | None 
 
 
 def warm_start(problem: Problem, setup: Discretisation, curves: Curves, tolerance: float) -> Start:
-    """An earlier solution's mean fields and, if it has as many classes, its meshes and values."""
+    """Reuse an earlier solution's mean fields and, with as many classes, its meshes and values."""
     system = problem.system
     field, value = curves.field.stretched(system.horizon), curves.value.stretched(system.horizon)
     if (len(curves.price), value.coefficients.shape[2]) != system.initial.shape:
@@ -71,15 +80,59 @@ def warm_start(problem: Problem, setup: Discretisation, curves: Curves, toleranc
     return Start(flow, Guess(value, cuts, control), 0.0, tolerance)
 
 
+def march(point: FixedPoint, method: Method) -> Piecewise:
+    """Guess mean fields by one forward integration, in which players react as they unfold.
+
+    Players keep to the point's value function, or to the problem's fixed policy. An outbreak from a
+    tiny seed grows by many orders of magnitude. Iteration gains only one e-folding a step on it,
+    and Newton's method is drawn to the solution without an outbreak. Marching has neither trouble.
+    """
+    problem, value, price = point.problem, point.response.value_curve, point.flow.price
+    system, equations = problem.system, problem.system.equations
+    policy = problem.policy or point.response.control_curve
+    classes, evaluations = np.arange(len(system.share)), 0
+
+    def fields(t: Array, mass: Array) -> Array:
+        """Return the mean fields of masses (..., C, n)."""
+        own = system.mean_fields(t, mass, policy(t[..., None], classes))
+        ordinary = own.shape[-1] - equations.externalities
+        if ordinary < own.shape[-1]:
+            own[..., ordinary:] = point.flow.field(t)[..., ordinary:]
+        return np.clip(own, *system.field_range(t))
+
+    def flux(time: float, flat: Array) -> Array:
+        nonlocal evaluations
+        if (evaluations := evaluations + 1) > _MOST_EVALUATIONS:
+            raise Breakdown("the population is too stiff to step forward explicitly")
+        t, mass = np.array(time), flat.reshape(system.initial.shape)
+        points = system.points(classes, t, fields(t, mass), price)
+        control = method.feedback(system, points, value(t, classes), policy(t, classes))
+        return times(equations.generator(*points, control)[0].mT, mass).ravel()
+
+    with np.errstate(all="ignore"):
+        path = solve_ivp(
+            flux, (0.0, system.horizon), system.initial.ravel(),
+            rtol=1e-4, atol=1e-16, max_step=system.horizon / 20, dense_output=True,
+        )  # fmt: skip
+    if not path.success:
+        raise Breakdown("the population could not be stepped forward")
+    edges = np.append(path.t[: -1 : max(2, len(path.t) // _MOST_INTERVALS)], system.horizon)
+
+    def along(t: Array) -> Array:
+        return fields(t, path.sol(t.ravel()).T.reshape(*t.shape, *system.initial.shape))
+
+    return interpolate(Mesh.common(edges), point.setup.scheme.degree + 1, along)
+
+
 def _like(setup: Discretisation, mesh: Mesh) -> Cuts:
-    """Lattice points about as dense as `mesh`, and no sparser than a quarter of the horizon."""
+    """Return lattice points about as dense as `mesh`, at most a quarter of the horizon apart."""
     return setup.lattice.fill(mesh, np.minimum(1.5 * mesh.width, mesh.horizon / 4))
 
 
 def _reused(
     setup: Discretisation, curve: Piecewise, parts: list[Piecewise], tolerance: float
 ) -> Cuts:
-    """The cuts of an earlier curve's mesh, less those that `parts`, on that mesh, do not need."""
+    """Return the cuts of an earlier curve's mesh that `parts`, curves on that mesh, need."""
     mesh = setup.lattice.recognise(curve.mesh)
     errors = [
         truncation_error(part.coefficients) / np.maximum(np.abs(part.coefficients[:, 0]), 1.0)
