@@ -19,9 +19,9 @@ import numpy as np
 from ..model.flow import MeanFieldFlow
 from ..numerics import Array
 from ..numerics.failures import Exhausted
-from ..numerics.lattice import Lattice
 from ..numerics.mesh import FIXED, JUNCTION, KINK, Cuts
 from ..numerics.piecewise import Piecewise, interpolate
+from ..numerics.refinement import Lattice
 from ..numerics.schemes import scheme
 from ..response.fixed_policy import follow_policy
 from ..response.indirect.policy_iteration import solve_hj

@@ -32,9 +32,10 @@ from ..response.rounds import Request
 from ..results.certificate import Certificate
 from ..results.curves import Curves
 from ..results.names import Names
+from ..systems.multiphase.arcs import Arcs
+from ..systems.multiphase.game import arcs_of, flow_of
 from ..systems.multiphase.iterate import Unknowns, by_class
-from ..systems.multiphase.newton import Newton
-from ..systems.multiphase.scheduled import Arcs
+from ..systems.multiphase.system import Multiphase
 from .check import SAFETY, Verdict, distance_to_equilibrium, own_request, relative_gain
 from .deviation import measure_deviation
 from .distance import Largest
@@ -84,8 +85,8 @@ def _after_newtons_step(
 ) -> tuple[float, str]:
     system, own = request.problem.system, (curves.value, curves.mass, curves.control)
     conditions = hj_conditions(system.equations)
-    arcs = Arcs.following(conditions, system, request.setup.scheme, own, curves.price)
-    step = Newton(arcs).step()
+    arcs = arcs_of(conditions, system, request.setup.scheme, own, curves.price)
+    step = arcs.iterate.z.like(Multiphase(arcs).newton_step())
     moved = arcs.moved(step)
     found = _distances(arcs, step, moved, curves, tol, names)
     if moved.iterate.mesh.width.min() > 0:
@@ -115,7 +116,7 @@ def _distances(
     value = np.abs(value) / np.maximum(np.abs(curves.value(t, class_index)), 1.0)
     found.note(value, "the value in", names.states, t, class_index)
     cells = slice(len(arcs.phase))  # of one class
-    field = moved.iterate.flow.field.across(fractions) - curves.field(t[cells])
+    field = flow_of(moved.iterate).field.across(fractions) - curves.field(t[cells])
     field = np.abs(field - delay[cells] * curves.field.derivative()(t[cells]))
     found.note(
         field[..., : len(names.mean_fields)], "the mean field", names.mean_fields, t[cells], None
@@ -124,10 +125,10 @@ def _distances(
     found.note(price[class_index] + 0 * delay, "the shadow price", names.budgets, t, class_index)
 
     raw = curves.control(t, class_index)
-    control = np.abs(control + raw - arcs.iterate.system.clip(raw, class_index))
+    control = np.abs(control + raw - arcs.problem.system.clip(raw, class_index))
     control *= by_class(arcs.importance(tol))[:, None]
     # Where a control that is linear on either side changes its regime, that time counts too.
-    changes = arcs.regime != np.roll(arcs.regime, 1, axis=0)
+    changes = arcs.arc_types != np.roll(arcs.arc_types, 1, axis=0)
     changes &= arcs.is_linear | np.roll(arcs.is_linear, 1, axis=0)
     control[:, 0] = np.maximum(control[:, 0], by_class(changes) * np.abs(delay[:, 0]))
     found.note(control, "the control", names.controls, t, class_index)
@@ -139,7 +140,11 @@ def _note_wrong_signs(
 ) -> None:
     """Such a control is wrong for as long as that lasts, which is how `tol` measures a jump."""
     system, mesh, minimiser = problem.system, arcs.class_mesh, minimiser_of(problem.system)
-    active_set, flow, value = by_class(arcs.active_set), arcs.iterate.flow, arcs.iterate.curves[0]
+    active_set, flow, value = (
+        by_class(arcs.active_set),
+        flow_of(arcs.iterate),
+        arcs.iterate.curves[0],
+    )
 
     def switch(flow: MeanFieldFlow, value: Piecewise, class_index: Array, t: Array) -> Array:
         points, hints = flow.points(class_index, t), problem.hints_at(class_index, t)

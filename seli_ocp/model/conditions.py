@@ -1,20 +1,26 @@
-"""One class's optimality conditions at one node, and their exact derivatives."""
+"""The optimality conditions of a boundary value problem at one time, and their derivatives.
+
+This module fixes what the multiphase system takes and gives at a node and at the edge of a cell,
+and builds those terms for one class of a game.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
 
+from ..numerics import Array
 from ..numerics.batch import Batch
 from .equations import Equations
 from .graph import column, scalars
 
 
 class Inputs(NamedTuple):
-    """What the terms are differentiated by: symbols, numbers, or places among the unknowns."""
+    """What the terms at a node depend on: symbols, numbers, or places among the unknowns."""
 
     t: Any  # (1,)
     quadrature: Any  # (1,) the node's weight
@@ -28,38 +34,85 @@ class Inputs(NamedTuple):
 
 
 class Terms(NamedTuple):
-    """Those that are integrated include the quadrature weight."""
+    """The terms at a node. The first three are integrated, and include the quadrature weight."""
 
-    hamiltonian: Any  # (n,)
-    flux: Any  # (n,)
+    hamiltonian: Any  # (n,) minus the values' derivative in time
+    flux: Any  # (n,) the masses' derivative in time
     spending: Any  # (B,)
     switch: Any  # (A,) the switching functions ∂H/∂a
     switch_rate: Any  # (A,) their derivatives in time, for controls in which H is linear
+    height: Any  # (1,) the H that all the controls together minimise
     field: Any  # (F,) the class's part of the mean fields
     drift: Any  # (F,)
 
 
-class Conditions:
-    """Each method gives its own `hamiltonians` (n,) and `flux` (n,).
+class EdgeInputs(NamedTuple):
+    """What the terms at the end of a cell depend on."""
 
-    Every function takes a class's row, its weights in the mean fields, and the `Inputs`.
+    t: Any  # (1,)
+    field: Any  # (F,)
+    price: Any  # (B,)
+    mass: Any  # (n,)
+    impulse: Any  # (I,) the multipliers of the caps that begin to bind there
+
+
+class EdgeTerms(NamedTuple):
+    """The terms at the end of a cell."""
+
+    jump: Any  # (n,) in the values, going backward; at the horizon it includes the terminal cost
+    tangency: Any  # (I,) what each impulse keeps at zero
+
+
+class Differentiated:
+    """Evaluates some terms, and their derivatives by the `inputs`, at many points at once.
+
+    Both functions take the `data` and then the `inputs`. `finish` is applied to the expressions
+    after they have been differentiated.
+    """
+
+    def __init__(
+        self,
+        data: Sequence[ca.SX],
+        inputs: Sequence[ca.SX],
+        terms: Sequence[ca.SX],
+        finish: Callable[[list[ca.SX]], list[ca.SX]] = list,
+    ) -> None:
+        self._arguments, self._inputs = [*data, *inputs], inputs
+        self._terms, self._finish = terms, finish
+        self.input_sizes = [symbol.numel() for symbol in inputs]
+        self.values = Batch(self._arguments, finish(list(terms)))
+
+    @cached_property
+    def jacobian(self) -> tuple[Batch, Array, Array]:
+        """A function that gives the Jacobian's nonzeros, and the rows and columns of those."""
+        matrix = ca.jacobian(column(self._terms), column(self._inputs))
+        rows, columns = (np.array(x, dtype=int) for x in matrix.sparsity().get_triplet())
+        return Batch(self._arguments, self._finish([column(scalars(matrix))])), rows, columns
+
+
+class Conditions:
+    """One class's conditions in a game. Each method gives its own `hamiltonians` and `flux` (n,).
+
+    The data at a node are the class's row and its weights in the mean fields. At an edge they are
+    the row, and whether that edge is the horizon.
     """
 
     def __init__(self, equations: Equations, hamiltonians: ca.SX, flux: ca.SX) -> None:
         f, u = equations.formulas, equations.value
         weight, drift = (ca.SX.sym(name, f.field.numel()) for name in ("weight", "drift"))
-        quadrature = ca.SX.sym("quadrature")
+        quadrature, is_horizon = ca.SX.sym("quadrature"), ca.SX.sym("is_horizon")
         self._control_fields = equations.control_fields
         rate = ca.SX.sym("rate", f.control.numel() if equations.control_fields else 0)
-        self._by = Inputs(
+        self._data = [f.row, weight]
+        self._inputs = Inputs(
             f.time, quadrature, f.field, drift, f.price, u, f.occupancy, f.control, rate
         )
-        self._inputs = [f.row, weight, *self._by]
         # Where a control may change, H is stationary in it. So du/dt is not differentiated by it,
         # which would only add a term that vanishes at a solution and is unstable beside one.
         self._held = ca.SX.sym("held", f.control.numel())
         velocity = column([ca.SX(1), drift, -ca.substitute(hamiltonians, f.control, self._held)])
-        switch = ca.gradient(ca.sum1(hamiltonians), f.control)
+        height = ca.sum1(hamiltonians)
+        switch = ca.gradient(height, f.control)
         part, moving = weight * (equations.added @ f.occupancy), column([f.time, f.field, u])
         part_rate = ca.jacobian(part, moving) @ velocity + weight * (equations.added @ flux)
         if equations.control_fields:
@@ -70,27 +123,26 @@ class Conditions:
             spending=quadrature * (f.usage @ f.occupancy),
             switch=switch,
             switch_rate=ca.jacobian(switch, moving) @ velocity,
+            height=height,
             field=part,
             drift=part_rate,
         )
-        self.sizes = [term.numel() for term in self._terms]
-        self.terms = self._batch(list(self._terms))
-
-    @cached_property
-    def jacobian(self) -> tuple[Batch, Any, Any]:
-        """The nonzeros of the `Terms`' derivatives by the `Inputs`; their rows; their columns."""
-        matrix = ca.jacobian(column(self._terms), column(self._by))
-        rows, columns = map(np.array, matrix.sparsity().get_triplet())
-        return self._batch([column(scalars(matrix))]), rows, columns
+        self.at_nodes = Differentiated(self._data, self._inputs, self._terms, self._released)
+        nothing = ca.SX.sym("impulse", 0)
+        self.at_edges = Differentiated(
+            [f.row, is_horizon],
+            EdgeInputs(f.time, f.field, f.price, f.occupancy, nothing),
+            EdgeTerms(is_horizon * f.terminal_cost, nothing),
+        )
 
     @cached_property
     def shape(self) -> Batch:
-        """→ Σ|∂switch/∂a| (A,); and two pairs of matrices with a row for each control.
+        """A function that gives Σ|∂switch/∂a| (A,), and two pairs of matrices with A rows.
 
-        A pair's product, summed along the row, is what that control does to its own switching
-        function through the mean fields; and then what it does to that function's rate.
+        A pair's product, summed along a row, is what that row's control does through the mean
+        fields: for the first pair to its own switching function, and for the second to its rate.
         """
-        by, terms = self._by, self._terms
+        by, terms = self._inputs, self._terms
         bend = ca.sum2(ca.fabs(ca.jacobian(terms.switch, by.control)))
         rows = self._control_fields
         by_field, at_once = ca.jacobian(terms.switch, by.field), ca.SX(by.control.numel(), 0)
@@ -100,14 +152,14 @@ class Conditions:
             rate_by_field = ca.jacobian(terms.switch_rate, by.field[rows])
         later = ca.jacobian(terms.drift, by.control).T
         pairs = sensed, at_once, ca.horzcat(by_field, rate_by_field), ca.horzcat(later, at_once)
-        return self._batch([bend, *pairs], matrices=(1, 2, 3, 4))
+        return Batch([*self._data, *by], self._released([bend, *pairs]), matrices=(1, 2, 3, 4))
 
-    def _batch(self, outputs: list[ca.SX], matrices: tuple[int, ...] = ()) -> Batch:
-        outputs = ca.substitute([ca.SX(x) for x in outputs], [self._held], [self._by.control])
-        return Batch(self._inputs, outputs, matrices)
+    def _released(self, outputs: list[ca.SX]) -> list[ca.SX]:
+        """Put the controls back where they were held out of the differentiation."""
+        return ca.substitute([ca.SX(x) for x in outputs], [self._held], [self._inputs.control])
 
 
 @lru_cache(maxsize=16)
 def hj_conditions(equations: Equations) -> Conditions:
-    """Those of the HJ and Kolmogorov equations."""
+    """Return the conditions of the HJ and Kolmogorov equations."""
     return Conditions(equations, equations.hamiltonians, equations.flux)

@@ -11,8 +11,8 @@ from ..model.flow import MeanFieldFlow
 from ..model.formulas import Points
 from ..model.system import System
 from ..numerics import Array
-from ..numerics.lattice import following
 from ..numerics.mesh import FIXED, JUNCTION, KINK, RESOLUTION, Cuts, Mesh
+from ..numerics.refinement import following
 from .footprint import require_room
 from .rounds import Guess, Request
 

@@ -15,9 +15,9 @@ import numpy as np
 from ..model.system import System
 from ..numerics import Array
 from ..numerics.failures import Overgrown
-from ..numerics.lattice import Lattice
 from ..numerics.mesh import FIXED, JUNCTION, Cuts, Mesh
 from ..numerics.piecewise import Piecewise
+from ..numerics.refinement import Lattice
 from ..numerics.schemes import Scheme
 
 # The mean fields' mesh takes over this many of a fixed policy's breakpoints at most.

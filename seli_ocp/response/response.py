@@ -11,9 +11,9 @@ import numpy as np
 from ..model.flow import MeanFieldFlow
 from ..model.system import System
 from ..numerics import Array
-from ..numerics.lattice import Lattice
 from ..numerics.mesh import JUNCTION, Cuts, Mesh
 from ..numerics.piecewise import Piecewise
+from ..numerics.refinement import Lattice
 from ..numerics.schemes import Scheme
 from ..results.curves import Curves
 

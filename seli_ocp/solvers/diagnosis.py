@@ -85,7 +85,7 @@ def at_the_finest_meshes(estimate: float, floor: float) -> Exhausted:
 
 def unfinished_arcs(search: MixedSearch, names: Names) -> Exhausted:
     """For a search whose least smoothed game shows singular arcs."""
-    readings = search.readings
+    readings = search.schedules
     class_index, control, start, end = max(
         search.singular_spans(), key=lambda span: span[3] - span[2]
     )
@@ -94,7 +94,7 @@ def unfinished_arcs(search: MixedSearch, names: Names) -> Exhausted:
         f"keeps {names.controls[control]} of class {class_index + 1} off its bounds from about "
         f"t = {start:.4g} to {end:.4g}"
     )
-    first, last = (np.diff(x.regime, axis=0) != 0 for x in (readings[0], readings[-1]))
+    first, last = (np.diff(x.table, axis=0) != 0 for x in (readings[0], readings[-1]))
     if (added := last.sum(axis=0) - first.sum(axis=0)).max() >= _CHATTERING:
         times = readings[-1].start[1:][last.reshape(len(last), -1)[:, added.argmax()]]
         text += (

@@ -17,11 +17,12 @@ from ..response.outcome import outcome
 from ..response.rounds import Request
 from ..results.names import Names
 from ..results.solution import Solution
+from ..systems.multiphase.arcs import Arcs
 from ..systems.multiphase.collocation import require_room_for_arcs
-from ..systems.multiphase.finishing import finished
+from ..systems.multiphase.game import arcs_of, flow_of, policy_of
 from ..systems.multiphase.iterate import by_class
-from ..systems.multiphase.scheduled import Arcs
-from ..systems.multiphase.search import MixedSearch, policy_of
+from ..systems.multiphase.search import MixedSearch
+from ..systems.multiphase.solve import solve_on_arcs
 from ..systems.reduced.controller import TIGHTEST
 from ..systems.reduced.fixed_point import FixedPoint
 from ..systems.reduced.flatness import FLAT, bend_at_nodes, instant_feedback
@@ -99,11 +100,8 @@ class ArcSearch:
             x.stretched(system.horizon) for x in (curves.value, curves.mass, curves.control)
         )
         conditions = run.method.conditions(system.equations)
-        arcs = Arcs.following(
-            conditions, system, run.setup.scheme, (value, mass, control), curves.price
-        )
-        if (solved := finished(arcs, run.setup, self.tolerance)) is not None:
-            yield from self._results(run, solved)
+        arcs = arcs_of(conditions, system, run.setup.scheme, (value, mass, control), curves.price)
+        yield from self._results(run, solve_on_arcs(arcs, run.setup, self.tolerance))
 
     def from_interior_path(self, run: Run, near: FixedPoint) -> Iterator[Solution]:
         """Follow the interior-point path, and solve on each sequence of arcs that it shows."""
@@ -141,9 +139,9 @@ class ArcSearch:
         if self.search is None or (point := self.search.point) is None or not self.were_seen:
             return None
         iterate, setup = point.iterate, replace(self.run.setup, scheme=point.iterate.scheme)
-        policy = policy_of(iterate, iterate.class_mesh, point.regime)
-        response = outcome(setup, iterate.flow, policy, self.tolerance)
-        result = self.run.certified(iterate.flow, response, None)[0]
+        policy = policy_of(iterate, iterate.class_mesh, point.arc_types)
+        response = outcome(setup, flow_of(iterate), policy, self.tolerance)
+        result = self.run.certified(flow_of(iterate), response, None)[0]
         # Newton's step on the mean fields, which estimates the error, means nothing on an arc.
         return replace(result, certificate=replace(result.certificate, error_estimate=np.inf))
 
@@ -181,7 +179,9 @@ class _OnArcs(Refinement):
         run, arcs = self.run, self.arcs
         policy = policy_of(arcs.iterate, arcs.class_mesh, arcs.active_set[:, None])
         is_mixed = by_class((arcs.active_set == FREE) & (arcs.bend.min(axis=1) <= FLAT))
-        request = Request(run.problem, run.setup, arcs.flow, self.tolerance)
+        request = Request(
+            run.problem, run.setup, flow_of(arcs.iterate, arcs.class_mesh), self.tolerance
+        )
         response = run.method.respond_on_arcs(request, policy, is_mixed)
         run.history.note(self.tolerance, response.intervals)
         return Candidate(request.flow, response, self.tolerance, bool(is_mixed.any()))
@@ -196,10 +196,10 @@ class _OnArcs(Refinement):
 
     def _finer(self) -> Arcs:
         """Tighten until the mesh changes: a junction can magnify errors that cells hardly show."""
-        while (finer := finished(self.arcs, self.run.setup, self.tolerance)) is not None:
+        while True:
+            finer = solve_on_arcs(self.arcs, self.run.setup, self.tolerance)
             if len(finer.iterate.mesh) != len(self.arcs.iterate.mesh):
                 return finer
             if self.tolerance <= TIGHTEST:
-                break
+                raise Stalled("the mesh of these arcs cannot be refined")
             self.tolerance = tolerances.tightened(self.tolerance, self.run.tol)
-        raise Stalled("the mesh of these arcs cannot be refined")

@@ -17,8 +17,8 @@ from ..model.game import Game
 from ..model.values import numbers
 from ..numerics import Array, schemes
 from ..numerics.executors import Borrowed
-from ..numerics.lattice import Lattice
 from ..numerics.mesh import RESOLUTION
+from ..numerics.refinement import Lattice
 from ..numerics.workers import Workers
 from ..response.footprint import FEWEST_CELLS, require_room
 from ..response.gradual import has_many_junctions

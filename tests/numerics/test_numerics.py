@@ -7,10 +7,10 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.linalg import expm
 
-from seli_ocp.numerics.lattice import Lattice
 from seli_ocp.numerics.mesh import FIXED, JUNCTION, Cuts, Mesh
 from seli_ocp.numerics.piecewise import approximate
 from seli_ocp.numerics.propagator import propagator as make_propagator
+from seli_ocp.numerics.refinement import Lattice
 from seli_ocp.numerics.roots import bracketed_roots
 from seli_ocp.numerics.schemes import scheme
 

@@ -9,7 +9,7 @@ from scipy.optimize import minimize_scalar
 
 import seli_ocp as so
 from seli_ocp.solvers.planner import planning, search
-from seli_ocp.solvers.planner.phases import repair
+from seli_ocp.systems.multiphase import solve
 
 
 def still(horizon):
@@ -47,7 +47,7 @@ def test_an_arc_between_the_samples():
 
 
 def test_the_certificate_finds_a_short_arc_that_the_solver_misses(monkeypatch, one_mesh):
-    monkeypatch.setattr(repair, "_short_arcs", lambda *_: [])
+    monkeypatch.setattr(solve, "short_arcs", lambda *_: [])
     with pytest.raises(so.ConvergenceError, match=r"1\.2e-02, in a short arc of the lever u"):
         plan(brief_bargain, (0, 1), 10)
 

@@ -11,8 +11,8 @@ from scipy.optimize import brentq
 
 import seli_ocp as so
 from seli_ocp.certificate.planned import certify_planned
-from seli_ocp.solvers.planner import by_phases, planning
-from seli_ocp.solvers.planner.phases import conditions
+from seli_ocp.solvers.planner import on_arcs, planning
+from seli_ocp.systems.multiphase import plan as conditions
 
 LOCKDOWN = {"lockdown": (0, 0.5)}
 
@@ -258,11 +258,11 @@ def extremal():
     found = []
 
     def keep(*arguments):
-        found.append(by_phases.refined_by_phases(*arguments))
+        found.append(on_arcs.refined_on_arcs(*arguments))
         return found[-1]
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(planning, "refined_by_phases", keep)
+        patch.setattr(planning, "refined_on_arcs", keep)
         flatten(0.1, power=2)
     return found[-1][0]
 
@@ -273,7 +273,7 @@ def scaled(curve, factor):
 
 @pytest.mark.parametrize("fault", ["cap", "room", "control", "density", "atom", "state"])
 def test_the_certificate_exposes(extremal, fault):
-    problem, own = extremal.problem, extremal.candidate
+    problem, own = extremal.problem.plan, on_arcs.candidate_of(extremal)
     assert certify_planned(problem, own, 1e-7).error_estimate < 1e-7
     if fault in ("cap", "room"):
         limit = 0.1 + (1e-5 if fault == "room" else -1e-5)
@@ -294,7 +294,7 @@ def test_an_error_in_the_solvers_conditions_is_refused(monkeypatch):
 
     monkeypatch.setattr(conditions, "_derivatives", drifting)
     monkeypatch.setattr(planning, "_MESHES", 1)
-    monkeypatch.setattr(by_phases, "_WITHIN_REACH", 1.0)
+    monkeypatch.setattr(on_arcs, "_WITHIN_REACH", 1.0)
     with pytest.raises(so.ConvergenceError, match=r"hold only to .* the cap 'beds'") as caught:
         flatten(0.1)
     best = caught.value.best

@@ -15,9 +15,10 @@ from scipy.optimize import brentq
 import seli_ocp as so
 from seli_ocp.certificate.mixed import certify_mixed
 from seli_ocp.cli import main
+from seli_ocp.numerics import barrier
 from seli_ocp.numerics.piecewise import Piecewise
 from seli_ocp.response.problem import Problem
-from seli_ocp.systems.multiphase import finishing, path
+from seli_ocp.systems.multiphase import solve
 
 both_methods = pytest.mark.parametrize("method", ["direct", "indirect"])
 
@@ -312,8 +313,8 @@ def test_a_control_that_chatters_is_named_with_a_close_iterate():
 
 
 def test_arcs_that_do_not_multiply_are_not_said_to_chatter(monkeypatch):
-    monkeypatch.setattr(finishing, "_MOST_STEPS", 0)
-    monkeypatch.setattr(path, "_LAST", 1e-9)
+    monkeypatch.setattr(solve, "_MOST_CROSSINGS", 0)
+    monkeypatch.setattr(barrier, "_LOWEST", 1e-9)
     with pytest.raises(so.ConvergenceError, match=r"from about t = 0\.330\d to 3\.06") as x:
         so.solve(so.games.entry(), "indirect")
     assert "chatters" not in str(x.value)

@@ -21,6 +21,7 @@ from ...numerics.history import History
 from ...numerics.mesh import JUNCTION, KINK, Cuts, Mesh
 from ...numerics.piecewise import Piecewise
 from ...numerics.polynomials import gauss_points, quadrature
+from ...numerics.refinement import equal_parts
 from ...numerics.schemes import scheme
 from ...numerics.sparse import times
 from ...response.footprint import linearised_floats
@@ -97,11 +98,7 @@ def by_the_loop_alone(
 
 def _mesh_like(mesh: Mesh) -> Mesh:
     """Intervals no longer than an even share of the horizon, and as short as `mesh` has them."""
-    parts = np.ceil(np.maximum(mesh.width / mesh.horizon * _INTERVALS, 1)).astype(int)
-    positions = np.repeat(np.arange(len(mesh)), parts) + np.concatenate(
-        [np.arange(k) / k for k in parts]
-    )
-    edges = np.interp(positions, np.arange(len(mesh) + 1), np.append(mesh.start, mesh.horizon))
+    edges = equal_parts(mesh, np.full(len(mesh), mesh.horizon / _INTERVALS)).time
     edges = edges[np.diff(edges, append=mesh.horizon) > 1e-5 * mesh.horizon]
     return Mesh.common(np.concatenate([[0.0], edges[1:], [mesh.horizon]]))
 

@@ -20,13 +20,13 @@ from ...numerics.piecewise import Piecewise
 from ...response.problem import Discretisation
 from ...results.plan import LocalOptimum
 from ...results.solution import Solution
+from ...systems.multiphase.plan import PlanProblem
 from ..api import evaluate, solve
 from ..user_curves import Given
 from . import results
-from .by_phases import refined_by_phases
 from .by_the_loop import by_the_loop_alone, refined_by_the_loop
 from .nlp import FAINTEST, Optimum
-from .phases.conditions import Conditions
+from .on_arcs import refined_on_arcs
 from .policies import Outcome, given_policy, standard_policies
 from .search import Basin, Search
 from .steps import check_no_step_is_crossed
@@ -52,7 +52,7 @@ class Planning:
         self, game: Game, problem: ControlProblem, setup: Discretisation, tol: float
     ) -> None:
         self._game, self._problem, self._setup, self._tol = game, problem, setup, tol
-        self._search, self._history = Search(problem), History(most=0)
+        self._search, self._history = Search(problem), History()
         self._refined: list[Solution] = []  # certified or not
 
     def result(self, guess: Given | None) -> Solution:
@@ -170,8 +170,8 @@ class Planning:
         return None
 
     @cached_property
-    def _conditions(self) -> Conditions:
-        return Conditions(self._problem, self._search.unit)
+    def _conditions(self) -> PlanProblem:
+        return PlanProblem(self._problem)
 
     def _refine(self, basin: Basin, meshes: int) -> Solution:
         """A certified optimum in this basin, or `Breakdown`."""
@@ -205,7 +205,9 @@ class Planning:
         return refined_by_the_loop(problem, basin.optimum, self._setup, self._tol)
 
     def _by_phases(self, found: Optimum, most: float) -> Solution:
-        extremal, certificate = refined_by_phases(self._conditions, found, self._tol, self._history)
+        extremal, certificate = refined_on_arcs(
+            self._conditions, found, self._search.unit, self._setup, self._tol, self._history
+        )
         result = results.of_extremal(self._game, extremal, certificate, self._tol)
         if result.cost > most:
             raise Breakdown(_left_the_basin(found, result))

@@ -13,7 +13,6 @@ import numpy as np
 
 from ...certificate.costates import Candidate
 from ...model.control_problem import ControlProblem, Terms
-from ...model.controls import FREE
 from ...model.game import Game
 from ...model.values import Steps
 from ...numerics import Array
@@ -25,53 +24,57 @@ from ...results.curves import Curves, Span
 from ...results.names import Names
 from ...results.plan import Constraint
 from ...results.solution import Solution
-from .phases.extremal import Extremal, Regimes
-from .phases.schedules import runs
+from ...systems.multiphase.arcs import Arcs
+from ...systems.multiphase.plan import PlanProblem
+from ...systems.multiphase.schedule import runs
+from .on_arcs import candidate_of
 from .policies import Outcome, inside
 
 _UNCHECKED = Certificate(math.inf, math.inf, math.inf, "not checked, as it is only a start")
 
 
-def of_extremal(game: Game, extremal: Extremal, certificate: Certificate, tol: float) -> Solution:
-    """`game` is the user's."""
-    problem, candidate, time = extremal.problem, extremal.candidate, extremal.z.time.tolist()
-    regimes = Regimes.of(problem, extremal.schedule.regime)
+def of_extremal(
+    game: Game, arcs: Arcs[PlanProblem], certificate: Certificate, tol: float
+) -> Solution:
+    """Make a result of the user's `game` from the solution of the planner's conditions."""
+    problem, candidate = arcs.problem.plan, candidate_of(arcs)
     result = _solution(game, problem, candidate[:3], _costs(problem, candidate), certificate, tol)
-    end = [(problem.horizon, problem.horizon)]
+    edges = np.append(arcs.iterate.z.start, problem.horizon).tolist()
     caps = {}
     for j, (name, cap) in enumerate(result.caps.items()):
-        spans = [(time[first], time[last]) for first, last in runs(regimes.binds[:, j] > 0)]
-        spans += [(time[k + 1],) * 2 for k in np.flatnonzero(np.diff(regimes.touches[:, j]))]
-        spans = sorted(spans + end * int(extremal.binds_finally[j]))
-        caps[name] = replace(
-            cap, binding=spans, shadow_price=_price(problem, candidate, j) * bool(spans)
-        )
-    first = len(extremal.binds_finally) - len(problem.totals)
-    prices = candidate.costate(np.zeros(()))[len(problem.initial) - len(problem.totals) :]
-    prices /= problem.limit_units[first:]
-    totals = {
-        name: replace(
-            total, binding=end * int(binds), shadow_price=max(float(price), 0.0) * int(binds)
-        )
-        for (name, total), binds, price in zip(
-            result.totals.items(), extremal.binds_finally[first:], prices, strict=True
-        )
-    }
-    count = len(problem.kept) * game.classes
-    own = np.diff(regimes.control[:, :count], axis=0).reshape(
-        len(time) - 2, game.classes, len(problem.kept)
-    )
-    shared = np.diff(np.hstack([regimes.control[:, count:], *regimes[1:]]), axis=0).any(axis=1)
-    junctions = [np.array(time[1:-1])[shared | own[:, c].any(axis=1)] for c in range(game.classes)]
-    # A control that only tends to its bound at the horizon may seem to reach it a moment before.
-    junctions = [times[times < problem.horizon - tol] for times in junctions]
-    mixed: list[list[Span]] = [[] for _ in junctions]
-    is_mixed = (regimes.control == FREE) & extremal.conditions.is_linear
-    for k in range(count):
-        c, name = k // len(problem.kept), game.controls[problem.kept[k % len(problem.kept)]]
-        mixed[c] += [Span(name, time[first], time[last]) for first, last in runs(is_mixed[:, k])]
-    mixed = [sorted(spans, key=lambda span: span.start) for spans in mixed]
+        spans = [(edges[first], edges[last]) for first, last in runs(arcs.cap_binds[:, 0, j])]
+        spans += [(edges[k + 1],) * 2 for k in np.flatnonzero(arcs.cap_is_touched[:, 0, j])]
+        price = _price(problem, candidate, j) * bool(spans)
+        caps[name] = replace(cap, binding=sorted(spans), shadow_price=price)
+    totals, prices = {}, candidate.costate(np.zeros(()))
+    for k, (name, total) in enumerate(result.totals.items(), -len(problem.totals)):
+        is_spent = bool(arcs.is_spent[0, k])
+        price = max(float(prices[k] / problem.limit_units[k]), 0.0) * is_spent
+        spans = [(problem.horizon, problem.horizon)] * is_spent
+        totals[name] = replace(total, binding=spans, shadow_price=price)
+    junctions, mixed = _junctions(arcs, tol), _mixed_spans(arcs)
     return replace(result, caps=caps, totals=totals, junctions=junctions, mixed=mixed)
+
+
+def _junctions(arcs: Arcs[PlanProblem], tol: float) -> list[Array]:
+    """List each class's junctions: those of its own controls, of the levers and of the caps."""
+    problem, times = arcs.problem.plan, arcs.schedule.start[1:]
+    classes, count = problem.game.classes, len(problem.kept)
+    own, shared = np.split(np.diff(arcs.schedule.table[:, 0], axis=0) != 0, [classes * count], 1)
+    changes = own.reshape(len(times), classes, count).any(axis=2) | shared.any(1, keepdims=True)
+    # A control that only tends to its bound at the horizon may seem to reach it a moment before.
+    return [times[is_own & (times < problem.horizon - tol)] for is_own in np.transpose(changes)]
+
+
+def _mixed_spans(arcs: Arcs[PlanProblem]) -> list[list[Span]]:
+    """List each class's spans in which a control is off its bounds, though H is linear in it."""
+    problem, game = arcs.problem.plan, arcs.problem.plan.game
+    mixed: list[list[Span]] = [[] for _ in range(game.classes)]
+    for _, k, start, end in arcs.schedule.interior_spans(arcs.problem):
+        if k < game.classes * len(problem.kept) and arcs.problem.is_linear[k]:
+            c, own = divmod(k, len(problem.kept))
+            mixed[c].append(Span(game.controls[problem.kept[own]], start, end))
+    return [sorted(spans, key=lambda span: span.start) for spans in mixed]
 
 
 def of_outcome(game: Game, outcome: Outcome, tol: float) -> Solution:

@@ -14,6 +14,7 @@ from ...numerics import interrupts
 from ...numerics.failures import Breakdown, Exhausted
 from ...numerics.mesh import Mesh
 from ...numerics.piecewise import Piecewise
+from ...numerics.refinement import equal_parts
 from .basins import in_deeper_basins
 from .nlp import Optimum, PlannerNlp
 from .policies import Outcome, Simulator
@@ -119,10 +120,8 @@ class Search:
             ]
             > 0
         )
-        parts = np.where(is_near, 6, 2)
-        fractions = np.concatenate([np.arange(count) / count for count in parts])
         edges = np.append(
-            mesh.start.repeat(parts) + mesh.width.repeat(parts) * fractions, mesh.horizon
+            equal_parts(mesh, mesh.width / np.where(is_near, 6, 2)).time, mesh.horizon
         )
         nlp = PlannerNlp(self.problem, Mesh.common(edges), self.unit)
         return self._costed(nlp.descend(found.policy, found.states))

@@ -16,18 +16,18 @@ from ...model.conditions import hj_conditions
 from ...model.controls import LOWER, UPPER
 from ...model.system import System
 from ...numerics import Array
-from ...numerics.failures import Breakdown
-from ...numerics.lattice import Lattice
 from ...numerics.piecewise import Piecewise
 from ...numerics.polynomials import fitting, gauss_points
+from ...numerics.refinement import Lattice
 from ...numerics.schemes import scheme
 from ...numerics.sparse import times
 from ...response.problem import Discretisation
 from ...results.solution import Solution
-from ...systems.multiphase.finishing import finished
+from ...systems.multiphase.arcs import Arcs
+from ...systems.multiphase.game import GameProblem, arcs_of
 from ...systems.multiphase.iterate import Unknowns, by_class
-from ...systems.multiphase.newton import Newton
-from ...systems.multiphase.scheduled import Arcs
+from ...systems.multiphase.solve import solve_on_arcs
+from ...systems.multiphase.system import Multiphase
 from .directions import Directions
 
 _DEGREES = 9, 11, 13
@@ -54,7 +54,7 @@ def mixes(solution: Solution) -> bool:
 class ArcChange:
     """In one direction. The curves are the changes in the value, the mass and the control."""
 
-    arcs: Arcs
+    arcs: Arcs[GameProblem]
     systems: list[System]  # at the points of the stencil
     step: float  # between those
     change: Unknowns  # of the unknowns, on cells that move along
@@ -68,7 +68,7 @@ class ArcChange:
     @property
     def class_costs(self) -> Array:
         """A budget that has a price is spent in full."""
-        system, price = self.arcs.iterate.system, self.arcs.iterate.z.price
+        system, price = self.arcs.problem.system, self.arcs.iterate.z.price
         start = self.curves[0](np.zeros(1), np.arange(len(price)))
         limit = self._difference(lambda other, _: other.limit)
         charged = self.price * system.limit + price * limit
@@ -105,7 +105,7 @@ class ArcChange:
             )
             return system.equations.outputs(*points, control, mass)[0][..., k]
 
-        system = self.arcs.iterate.system
+        system = self.arcs.problem.system
         if not np.array_equal(output(system, 0.0), output(system, 0.0, _OPEN), equal_nan=True):
             raise InputError(_undetermined("what this output is made of"))
         return self._difference(output)
@@ -125,7 +125,7 @@ class ArcChange:
         return curve(t, class_index), self.curves[index](t, class_index) + drift
 
     def _delay(self, t: Array) -> Array:
-        horizon = self.arcs.iterate.system.horizon
+        horizon = self.arcs.problem.system.horizon
         return (t >= horizon * (1 - 1e-14)) * (self.systems[2].horizon != horizon) * 1.0
 
     def _open(self, index: int, t: Array, class_index: Array) -> Array:
@@ -149,10 +149,9 @@ def arc_changes(
     for degree in _DEGREES:
         # No node may lie on a breakpoint, which a parameter may move.
         setup = Discretisation(scheme("galerkin", degree), Lattice(system.horizon))
-        arcs = Arcs.following(conditions, system, setup.scheme, curves, own.price)
-        if (solved := finished(arcs, setup, min(tol / 1e3, 1e-10))) is None:
-            raise Breakdown("its arcs do not hold when it is solved more exactly")
-        newton, changes, refused = Newton(solved), {}, {}
+        arcs = arcs_of(conditions, system, setup.scheme, curves, own.price)
+        solved = solve_on_arcs(arcs, setup, min(tol / 1e3, 1e-10))
+        newton, changes, refused = Multiphase(solved), {}, {}
         is_open = _left_open(newton)
         for index in range(len(directions.column)):
             found = _change(newton, directions.take(slice(index, index + 1)), is_open)
@@ -170,10 +169,12 @@ def arc_changes(
         previous = changes
 
 
-def _change(newton: Newton, direction: Directions, is_open: list[Array]) -> ArcChange | str:
+def _change(
+    newton: Multiphase[GameProblem], direction: Directions, is_open: list[Array]
+) -> ArcChange | str:
     """The change in one direction, or why there is none."""
     arcs = newton.arcs
-    system = arcs.iterate.system
+    system = arcs.problem.system
     shift = np.zeros_like(system.table)
     shift[:, direction.column[0]] = direction.weight[:, 0]
     size = float(np.abs(system.table[shift != 0]).max()) or 1.0
@@ -187,12 +188,12 @@ def _change(newton: Newton, direction: Directions, is_open: list[Array]) -> ArcC
         ]
         if any(_orders(other) != _orders(arcs) for other in beside):
             return "it changes how the control enters the players' indifference"
-        residuals = np.array([Newton(other).collocation.residual.flat() for other in beside])
+        residuals = np.array([Multiphase(other).residual for other in beside])
     if not np.isfinite(residuals).all():
         return "a term of the game has no finite derivative by it at this value"
     slope = _WEIGHTS @ residuals / step
     # For a smooth residual, this fourth difference is far smaller than the first.
-    kink = np.array([1, -4, -4, 1]) @ residuals + 6 * newton.collocation.residual.flat()
+    kink = np.array([1, -4, -4, 1]) @ residuals + 6 * newton.residual
     if np.abs(kink).max() > 1e-6 * step * np.abs(slope).max() + 1e-12 * arcs.scales.value.max():
         return "a term of the game has a kink or a step exactly here"
     change = Unknowns(*map(np.add, newton.response(slope), forced))
@@ -208,9 +209,9 @@ def _change(newton: Newton, direction: Directions, is_open: list[Array]) -> ArcC
     return ArcChange(arcs, systems, step, change, curves, is_open)
 
 
-def _forced(arcs: Arcs, systems: list[System], step: float) -> Unknowns | None:
+def _forced(arcs: Arcs[GameProblem], systems: list[System], step: float) -> Unknowns | None:
     """What moves of itself: breakpoints, the cells beside them, and controls on their bounds."""
-    system, schedule = arcs.iterate.system, arcs.schedule
+    system, schedule = arcs.problem.system, arcs.schedule
     speed = np.zeros(len(schedule.start))
     if all(len(x.breakpoints) == len(system.breakpoints) for x in systems):
         times = np.array([x.breakpoints for x in systems])
@@ -225,23 +226,26 @@ def _forced(arcs: Arcs, systems: list[System], step: float) -> Unknowns | None:
     forced.start[:] = np.interp(arcs.iterate.z.start, anchors, np.append(speed, stretch))
     for side, name in ((LOWER, "lower"), (UPPER, "upper")):
         bound = np.tensordot(_WEIGHTS, [getattr(x, name) for x in systems], 1) / step
-        forced.control[:] += np.where(arcs.regime == side, bound, 0.0)[:, None]
+        forced.control[:] += np.where(arcs.arc_types == side, bound, 0.0)[:, None]
     return forced
 
 
-def _beside(arcs: Arcs, system: System, change: Unknowns, amount: float) -> Arcs:
-    iterate = replace(arcs.iterate.moved(change, amount), system=system)
+def _beside(
+    arcs: Arcs[GameProblem], system: System, change: Unknowns, amount: float
+) -> Arcs[GameProblem]:
+    problem = GameProblem(system, arcs.problem.conditions)
+    iterate = replace(arcs.iterate.moved(change, amount), problem=problem)
     schedule = replace(arcs.schedule, start=iterate.z.start[arcs.first])
     return replace(arcs, iterate=iterate, schedule=schedule)
 
 
-def _orders(arcs: Arcs) -> list[bytes]:
+def _orders(arcs: Arcs[GameProblem]) -> list[bytes]:
     """In which derivative of its switching function each singular control first appears."""
     feedback = np.array(arcs.feedback(arcs.reference[:, 0])) * arcs.is_singular
     return [arcs.is_singular.tobytes(), (feedback != 0).tobytes()]
 
 
-def _at_fixed_times(arcs: Arcs, change: Unknowns, stretch: float) -> list[Piecewise]:
+def _at_fixed_times(arcs: Arcs[GameProblem], change: Unknowns, stretch: float) -> list[Piecewise]:
     iterate = arcs.iterate
     fractions = gauss_points(iterate.scheme.degree + 1)
     delay = change.delay(fractions, stretch)
@@ -256,7 +260,7 @@ def _at_fixed_times(arcs: Arcs, change: Unknowns, stretch: float) -> list[Piecew
     ]
 
 
-def _left_open(newton: Newton) -> list[Array]:
+def _left_open(newton: Multiphase[GameProblem]) -> list[Array]:
     z, span = newton.arcs.iterate.z, newton.arcs.scales.span
     probe = Unknowns(*map(np.zeros_like, z))
     probe.control[:] = span * np.random.default_rng(0).normal(size=z.control[:, :1].shape)

@@ -9,10 +9,10 @@ import numpy as np
 from ...errors import InputError
 from ...model.flow import MeanFieldFlow
 from ...numerics import Array
-from ...numerics.lattice import Lattice
 from ...numerics.mesh import JUNCTION, KINK, Cuts, Mesh
 from ...numerics.piecewise import Piecewise, interpolate
 from ...numerics.polynomials import truncation_error
+from ...numerics.refinement import Lattice
 from ...numerics.schemes import scheme
 from ...response.indirect.policy_iteration import solve_hj
 from ...response.problem import Discretisation, Problem

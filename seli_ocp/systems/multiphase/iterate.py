@@ -1,29 +1,30 @@
-"""All classes' values, distributions and controls on one mesh."""
+"""The values, distributions and controls of all classes, on one mesh."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
 from ...model.choices import normalised
-from ...model.conditions import Inputs
-from ...model.flow import MeanFieldFlow
-from ...model.system import System
+from ...model.conditions import Inputs, Terms
 from ...numerics import Array
 from ...numerics.mesh import KINK, Mesh
-from ...numerics.piecewise import Piecewise, interpolate
+from ...numerics.piecewise import Piecewise
 from ...numerics.polynomials import basis
 from ...numerics.schemes import Scheme
-from ...numerics.sparse import times
 from ...response.response import curve
+from .problem import BoundaryValueProblem
+
+Posed = TypeVar("Posed", bound=BoundaryValueProblem)
 
 
 class Unknowns(NamedTuple):
-    """For K cells of d nodes and C classes. Each has an equation, so residuals look the same."""
+    """The unknowns on K cells of d nodes. Each has an equation, so steps have this form too."""
 
     start: Array  # (K,) of each cell
     mass_start: Array  # (K, C, n)
@@ -33,82 +34,99 @@ class Unknowns(NamedTuple):
     control: Array  # (K, d, C, A)
     value: Array  # (K, d, C, n)
     value_end: Array  # (K, C, n)
+    impulse: Array  # (K, C, I) at each cell's end
     price: Array  # (C, B)
 
-    def places(self) -> Unknowns:
-        """Where each lies in one vector: cell by cell, and then the prices."""
-        cells, sizes = len(self.start), [math.prod(part.shape[1:]) for part in self[:-1]]
-        table = np.arange(cells * sum(sizes)).reshape(cells, -1)
-        parts = [*np.split(table, np.cumsum(sizes)[:-1], axis=1), np.arange(self.price.size)]
-        parts[-1] += table.size
+    def flat(self) -> Array:
+        """Return one vector, which goes cell by cell and ends with the prices."""
+        by_cell = [part.reshape(len(part), math.prod(part.shape[1:])) for part in self[:-1]]
+        return np.append(np.hstack(by_cell), self.price)
+
+    def like(self, vector: Array) -> Unknowns:
+        """Undo `flat`, for a vector of these shapes."""
+        sizes, rest = [math.prod(part.shape[1:]) for part in self[:-1]], -self.price.size or None
+        table = vector[:rest].reshape(len(self.start), -1)
+        parts = [*np.split(table, np.cumsum(sizes)[:-1], axis=1), vector[table.size :]]
         return Unknowns(*(x.reshape(own.shape) for x, own in zip(parts, self, strict=True)))
 
     def delay(self, fractions: Array, stretch: float = 0.0) -> Array:
-        """Of a step: how far it moves these points of each class's cells, (C·K, fractions, 1).
+        """Return how far this step moves some points of each class's cells, (C·K, fractions, 1).
 
         The horizon moves by `stretch`.
         """
         shift = np.tile([self.start, np.append(self.start[1:], stretch)], len(self.price))
         return (shift[0, :, None] + np.diff(shift, axis=0).T * fractions)[..., None]
 
-    def flat(self) -> Array:
-        by_cell = [part.reshape(len(part), math.prod(part.shape[1:])) for part in self[:-1]]
-        return np.append(np.hstack(by_cell), self.price)
-
 
 @dataclass(frozen=True, eq=False)
-class Iterate:
-    system: System
+class Iterate(Generic[Posed]):
+    """Values of the unknowns, with the curves and the terms that follow from them."""
+
+    problem: Posed
     scheme: Scheme
     z: Unknowns
 
     @classmethod
     def sampled(
         cls,
-        system: System,
+        problem: Posed,
         scheme: Scheme,
         start: Array,
-        curves: tuple[Piecewise, Piecewise, Piecewise],
+        curves: Sequence[Callable[[Array, Array], Array]],
         price: Array,
-    ) -> Iterate:
-        """From curves of the value, the mass and the control, on cells with these starts."""
-        mesh, classes = _mesh(start, system.horizon), np.arange(len(system.share))
+    ) -> Iterate[Posed]:
+        """Sample curves of the value, the mass and the control, on cells with these starts."""
+        mesh, classes = _mesh(start, problem.horizon), np.arange(len(price))
         t = mesh.times(np.concatenate([[0.0], scheme.nodes, [1.0]]))
         value, mass, control = (each(t[..., None], classes) for each in curves)
-        control = normalised(system.choices, system.clip(control[:, 1:-1], classes))
-        field = mean_fields(system, t[:, 1:-1], value[:, 1:-1], mass[:, 1:-1], control, price)
+        control = normalised(problem.choices, problem.clip(control[:, 1:-1]))
+        field = problem.mean_fields(t[:, 1:-1], value[:, 1:-1], mass[:, 1:-1], control, price)
         z = Unknowns(
-            start, mass[:, 0], mass[:, 1:-1], field, 0 * field, control, value[:, 1:-1],
-            value[:, -1], price,
-        )  # fmt: skip
-        return cls(system, scheme, z)
+            start=start,
+            mass_start=mass[:, 0],
+            mass=mass[:, 1:-1],
+            field=field,
+            drift=np.zeros_like(field),
+            control=control,
+            value=value[:, 1:-1],
+            value_end=value[:, -1],
+            impulse=np.zeros((len(start), len(classes), problem.caps.count * problem.caps.depth)),
+            price=price,
+        )
+        return cls(problem, scheme, z)
 
-    def on(self, start: Array, scheme: Scheme | None = None) -> Iterate:
-        """The same curves on other cells."""
-        return Iterate.sampled(self.system, scheme or self.scheme, start, self.curves, self.z.price)
+    def on(self, start: Array, scheme: Scheme | None = None) -> Iterate[Posed]:
+        """Return the same curves on other cells, without impulses."""
+        return self.sampled(self.problem, scheme or self.scheme, start, self.curves, self.z.price)
 
-    def moved(self, step: Unknowns, length: float = 1.0) -> Iterate:
+    def moved(self, step: Unknowns, length: float = 1.0) -> Iterate[Posed]:
         return replace(
             self, z=Unknowns(*(x + length * dx for x, dx in zip(self.z, step, strict=True)))
         )
 
-    def with_control(self, control: Array) -> Iterate:
-        return replace(self, z=self.z._replace(control=control))
+    def changed(self, **unknowns: Array) -> Iterate[Posed]:
+        return replace(self, z=self.z._replace(**unknowns))
+
+    def with_own_fields(self) -> Iterate[Posed]:
+        """Return the iterate with the mean fields that its other unknowns give."""
+        z = self.z
+        field = self.problem.mean_fields(self.times, z.value, z.mass, z.control, z.price)
+        return self.changed(field=field)
 
     @cached_property
     def mesh(self) -> Mesh:
-        return _mesh(self.z.start, self.system.horizon)
+        return _mesh(self.z.start, self.problem.horizon)
 
     @cached_property
     def class_mesh(self) -> Mesh:
-        """`mesh`, once for each class."""
-        count, mesh = len(self.system.share), self.mesh
+        """`mesh`, repeated for each class."""
+        count, mesh = len(self.z.price), self.mesh
         columns = (np.tile(x, count) for x in (mesh.start, mesh.end, mesh.origin))
         return Mesh(np.arange(count).repeat(len(mesh)), *columns)
 
     @cached_property
     def times(self) -> Array:
-        """Of the nodes, (K, d)."""
+        """The times of the nodes, (K, d)."""
         return self.mesh.times(self.scheme.nodes)
 
     @cached_property
@@ -122,60 +140,56 @@ class Iterate:
             curve(mesh, scheme.node_curve, control, control[:, 0]),
         )
 
-    @cached_property
-    def flow(self) -> MeanFieldFlow:
-        classes = np.arange(len(self.system.share))
-
-        def field(t: Array) -> Array:
-            value, mass, control = (each(t[..., None], classes) for each in self.curves)
-            return mean_fields(self.system, t, value, mass, control, self.z.price)
-
-        fitted = interpolate(self.mesh, self.scheme.degree + 1, field)
-        return MeanFieldFlow(self.system, fitted, self.z.price)
+    def at(self, t: Array) -> list[Array]:
+        """Return the value, the mass and the control at any times, each (..., C, ·)."""
+        return [each(t[..., None], np.arange(len(self.z.price))) for each in self.curves]
 
     @cached_property
     def differentiation(self) -> Array:
-        """From values at a cell's nodes to their polynomial's slopes there, (K, d, d)."""
+        """The matrices from values at a cell's nodes to their slopes there, (K, d, d)."""
         slopes = np.polynomial.chebyshev.chebder(self.scheme.node_curve, scl=2)
         return basis(self.scheme.nodes, len(slopes)) @ slopes / self.mesh.width[:, None, None]
 
     @cached_property
-    def arguments(self) -> tuple[Array, ...]:
-        """For the functions of `Conditions`; they broadcast to (K, d, C, ·)."""
+    def inputs(self) -> Inputs:
+        """The inputs at the nodes, which broadcast to (K, d, C, ·)."""
         z, t = self.z, self.times
-        # A polynomial overshoots a little, and a rate may be undefined out there.
-        field = np.clip(z.field, *self.system.field_range(t))
+        field = self.problem.in_range(z.field, t)
         quadrature = self.mesh.width[:, None] * self.scheme.weights
         shared = (x[:, :, None] for x in (t[..., None], quadrature[..., None], field, z.drift))
         rate = z.control[..., :0]
-        if self.system.equations.control_fields:
+        if self.problem.has_control_fields:
             rate = np.einsum("kij,kjca->kica", self.differentiation, z.control - z.control[:, :1])
-        inputs = Inputs._make([*shared, z.price, z.value, z.mass, z.control, rate])
-        return self.system.table, self.system.weight, *inputs
+        return Inputs._make([*shared, z.price, z.value, z.mass, z.control, rate])
+
+    @cached_property
+    def terms(self) -> Terms:
+        """The terms at the nodes, each (K, d, C, ·)."""
+        return Terms(*self.problem.at_nodes.values(*self.problem.node_data, *self.inputs))
+
+    def terms_at(self, t: Array, control: Array | None = None) -> Terms:
+        """Evaluate the terms at any times, where only `switch` and `height` mean anything.
+
+        A `control` (..., C, A) replaces the iterate's own in H, and not in the mean fields.
+        """
+        problem, (value, mass, own) = self.problem, self.at(t)
+        own, t = problem.clip(own), t[..., None, None]
+        field = problem.mean_fields(t[..., 0, 0], value, mass, own, self.z.price)[..., None, :]
+        rate = 0 * own[..., : self.inputs.control_rate.shape[-1]]
+        control = own if control is None else control
+        inputs = Inputs(t, 0 * t, field, 0 * field, self.z.price, value, mass, control, rate)
+        return Terms(*problem.at_nodes.values(*problem.node_data, *inputs))
 
 
 def by_class(array: Array) -> Array:
-    """From (K, ..., C, k) to one row for each class's cell, (C·K, ..., k)."""
+    """Rearrange (K, ..., C, k) to have one row for each cell of each class, (C·K, ..., k)."""
     moved = np.moveaxis(array, -2, 0)
     return moved.reshape(moved.shape[0] * moved.shape[1], *moved.shape[2:])
 
 
 def by_cell(array: Array, classes: int) -> Array:
-    """The inverse of `by_class`."""
+    """Undo `by_class`."""
     return np.moveaxis(array.reshape(classes, len(array) // classes, *array.shape[1:]), 0, -2)
-
-
-def mean_fields(
-    system: System, t: Array, value: Array, mass: Array, control: Array, price: Array
-) -> Array:
-    """From all classes' values, masses and controls, (..., C, ·), at the times `t`."""
-    fields = system.mean_fields(t, mass, control)
-    if count := system.equations.externalities:
-        classes = np.arange(len(system.share))
-        points = system.points(classes, t[..., None], fields[..., None, :], price)
-        (added,) = system.equations.control_quantity(*points, value, control)
-        fields[..., -count:] = system.share @ times(added, mass)[..., -count:]
-    return fields
 
 
 def _mesh(start: Array, horizon: float) -> Mesh:

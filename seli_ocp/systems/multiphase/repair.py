@@ -1,201 +1,187 @@
-"""Find where an equilibrium breaks its schedule, and mend the schedule there.
+"""Mend a schedule where its solution breaks it: an active-set step in continuous time.
 
-This is an active set step in continuous time. A control that passes a bound gets an arc on that
-bound, and one whose switching function has the wrong sign leaves its bound.
+What passes a bound, a budget or a cap is held on it, and what has a multiplier of the wrong sign
+is let go.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import NamedTuple, TypeAlias
+from dataclasses import replace
 
 import numpy as np
 
-from ...model.choices import Choices
 from ...model.controls import FREE, LOWER, UPPER
 from ...numerics import Array
-from ...numerics.polynomials import basis, lobatto_points
-from .schedule import Schedule
-from .scheduled import Arcs
+from ...numerics.roots import sign_changes
+from .arcs import Arcs
+from .caps import cap_changes, touched_at_the_horizon
+from .collocation import relative
+from .iterate import Posed
+from .schedule import Change
+from .violations import Violations
 
-_SAMPLES = 4  # for each node of a cell
 # A singular control that would pass its bound must go there earlier and stay longer, to make up for
-# what it cannot do. For a parabola the arc is √3 times as long.
-_WIDENING = 0.4
+# what it cannot do: by this part of that time on each side. The first try suits a parabola, for
+# which the arc is √3 times as long.
+_WIDENING = 0.4, 2.5
+_FIRST_SAMPLES = 17  # in each cell, in the search for short arcs
 
 
-class Violations(NamedTuple):
-    """At each cell's samples, (K, samples, C, A); positive where a condition is broken."""
+def repaired(arcs: Arcs[Posed], found: Violations) -> Arcs[Posed] | None:
+    """Return the arcs on a better schedule, or None if theirs holds.
 
-    t: Array  # (K, samples)
-    sign: Array  # of a switching function, relative to the costs
-    bound: Array  # relative to the control's span
-    side: Array  # the bound that is nearer
-    tie: Array  # the switching function on an arc, where it should be zero; signed
-
-    @classmethod
-    def of(cls, arcs: Arcs, tolerance: float) -> Violations:
-        iterate, scales, system = arcs.iterate, arcs.scales, arcs.iterate.system
-        fractions = lobatto_points(_SAMPLES * iterate.scheme.degree)
-        sampling = basis(fractions, iterate.scheme.degree) @ iterate.scheme.node_curve
-        control, switch = (
-            np.einsum("sj,kjca->ksca", sampling, x)
-            for x in (iterate.z.control, np.nan_to_num(arcs.switch) / scales.switch)
-        )
-        regime = arcs.regime[:, None]
-        is_held = (regime != FREE) & (system.lower < system.upper)
-        below, above = system.lower - control, control - system.upper
-        above[..., system.equations.formulas.options] = -np.inf
-        bound = np.maximum(below, above) / scales.span * arcs.importance(tolerance)[:, None]
-        return cls(
-            t=np.outer(iterate.mesh.start, 1 - fractions) + np.outer(iterate.mesh.end, fractions),
-            sign=np.where(is_held, np.where(regime == LOWER, -switch, switch), -1.0),
-            bound=np.where((regime == FREE) & ~_is_tempered(arcs), bound, -1.0),
-            side=np.where(below > above, LOWER, UPPER),
-            tie=switch * arcs.is_singular[:, None],
-        )
-
-
-_Change: TypeAlias = tuple[float, float, int, int, int]  # from, to, the regime, class and control
-
-
-class _Stretch(NamedTuple):
-    """Where one control breaks one condition."""
-
-    start: float
-    end: float
-    worst: int  # the sample
-    fades: tuple[bool, bool]  # whether it falls off towards its start, and towards its end
-
-
-def repaired(arcs: Arcs, found: Violations, allowed: Array) -> Schedule | None:
-    """None if no sign and no bound is broken by more than is `allowed` in its cell, (K,)."""
-    t, changes = found.t.ravel(), list(_missing_exits(arcs, found, allowed.min()))
-    if changes:  # the signs beside such an arc are off too, until it is mended
-        return _changed(arcs, changes)
-    for amount, mend in ((found.sign, _off_the_bound), (found.bound, _onto_the_bound)):
-        is_clear = amount > allowed[:, None, None, None]
-        for c, k in np.argwhere(is_clear.any(axis=(0, 1))).tolist():
-            for stretch in _stretches(t, amount[..., c, k].ravel(), is_clear[..., c, k].ravel()):
-                changes.append((*mend(arcs, found, stretch, c, k), c, k))
-    return _changed(arcs, changes) if changes else None
-
-
-def with_impulse(arcs: Arcs, cell: int) -> Schedule | None:
-    """For a control whose error in `cell` grows as the cell shrinks: it stands in for a short arc.
-
-    That arc lies on a bound, and moves as many players as the control's excess in the cell does.
+    One fault upsets the conditions that follow it here, so only the first kind found is mended.
     """
-    iterate, system, mesh = arcs.iterate, arcs.iterate.system, arcs.iterate.mesh
-    if cell + 1 == len(mesh) or arcs.phase[cell + 1] != arcs.phase[cell]:
-        return None
-    usual = iterate.z.control[cell + 1, 0]
-    excess = np.einsum("j,jca->ca", iterate.scheme.weights, iterate.z.control[cell]) - usual
-    excess *= arcs.is_singular[cell] * mesh.width[cell]
-    is_option = arcs.reference[cell, 0] >= 0
-    room = np.where(excess > 0, system.upper - usual, usual - system.lower)
-    length = (
-        np.abs(excess) / np.maximum(room, 1e-3 * arcs.scales.span) * ~(is_option & (excess > 0))
-    )
-    if not length.any():
-        return None
-    c, k = np.unravel_index(length.argmax(), length.shape)
-    start, side = float(mesh.start[cell]), UPPER if excess[c, k] > 0 else LOWER
-    return _changed(arcs, [(start, start + length[c, k], side, int(c), int(k))])
+    is_binding = np.hstack([_spent_budgets(arcs, found), touched_at_the_horizon(found)])
+    for cure in (cap_changes, _missing_exits, _signs_and_bounds, _jumps_to_bounds):
+        if changes := list(cure(found)):
+            break
+    return with_changes(arcs, changes, is_binding)
 
 
-def _missing_exits(arcs: Arcs, found: Violations, allowed: float) -> Iterator[_Change]:
-    """An arc that lasts to the horizon or a breakpoint, with σ level but not zero, ends before it.
+def with_changes(
+    arcs: Arcs[Posed], changes: list[Change], is_binding: Array | None = None
+) -> Arcs[Posed] | None:
+    """Return None if the sequence of arcs stays the same, as Newton's method would undo that."""
+    is_binding = arcs.is_binding if is_binding is None else is_binding
+    schedule = arcs.schedule.changed(arcs.problem, changes).with_caps_held(arcs.problem)
+    is_same = np.array_equal(schedule.table, arcs.schedule.table)
+    if is_same and np.array_equal(is_binding, arcs.is_binding):
+        return None
+    return replace(arcs, is_binding=is_binding).rescheduled(schedule)
+
+
+def _spent_budgets(arcs: Arcs, found: Violations) -> Array:
+    """Tell which budgets should bind, (C, B): those overspent, unless their price is negative."""
+    limit, spent = arcs.problem.limit, arcs.iterate.terms.spending.sum(axis=(0, 1))
+    usage, allowed = np.maximum(np.abs(limit), np.abs(spent)), found.allowed.max()
+    has_price = arcs.iterate.z.price * usage >= -allowed * arcs.scales.value
+    return np.where(arcs.is_spent, has_price, spent - limit > allowed * usage)
+
+
+def _signs_and_bounds(found: Violations) -> Iterator[Change]:
+    arcs = found.arcs
+    for c, k, (start, end, cell, _, fades) in found.by_control(found.sign):
+        # A linear control goes to its other bound, unless that has been tried. It has if σ is zero
+        # at the control's own junction, and yet wrong just beside it.
+        first, last = _arc_around(arcs, cell, c, k)
+        is_beside = 0 < first >= start, arcs.problem.horizon > last <= end
+        was_tried = found.is_second_try or np.logical_and(is_beside, fades).any()
+        yield Change(start, end, FREE if was_tried else _released(arcs, cell, c, k), c, k)
+    for c, k, (start, end, cell, sample, _) in found.by_control(found.bound):
+        first, last = _arc_around(arcs, cell, c, k)
+        margin = _WIDENING[found.is_second_try] * (end - start) * arcs.is_singular[cell, c, k]
+        bound = int(found.nearer_bound[cell, sample, c, k])
+        yield Change(max(start - margin, first), min(end + margin, last), bound, c, k)
+        caps = arcs.problem.caps
+        is_holding = caps.is_held_by & (arcs.arc_types[cell, c] == FREE)
+        for j in np.flatnonzero(is_holding[:, k] & (is_holding.sum(axis=1) == 1)).tolist():
+            yield Change(start, end, LOWER, c, caps.multipliers.start + j)  # nothing else holds it
+
+
+def _released(arcs: Arcs, cell: int, c: int, k: int) -> int:
+    """Return the arc type of a control that leaves its bound: the other bound, if H is linear."""
+    is_bounded = np.isfinite(arcs.problem.upper[c, k] - arcs.problem.lower[c, k])
+    jumps = is_bounded and arcs.is_linear[cell, c, k] and not arcs.is_held_by_a_cap[cell, c, k]
+    return LOWER + UPPER - int(arcs.arc_types[cell, c, k]) if jumps else FREE
+
+
+def _missing_exits(found: Violations) -> Iterator[Change]:
+    """End a singular arc before the horizon or a breakpoint, if σ is level on it but not zero.
 
     σ leaves zero like a parabola, so the missing arc is about as long as the root of that level.
     """
-    schedule, horizon = arcs.schedule, arcs.iterate.system.horizon
+    arcs, allowed = found.arcs, found.allowed.min()
+    fixed = (arcs.problem.horizon, *arcs.schedule.start[arcs.schedule.is_fixed])
     for c, k in np.argwhere((np.abs(found.tie) > allowed).any(axis=(0, 1))).tolist():
         cell = int(np.abs(found.tie[..., c, k]).min(axis=1).argmax())
-        (first, last), level = _run(arcs, c, k, cell), found.tie[cell, :, c, k]
+        (first, last), level = _arc_around(arcs, cell, c, k), found.tie[cell, :, c, k]
         is_level = np.ptp(level) < np.abs(level).min() / 2 and np.abs(level).min() > allowed
-        if is_level and last in (horizon, *schedule.start[schedule.is_fixed]):
+        if is_level and last in fixed:
             length = min(2 * arcs.scales.time * np.sqrt(np.abs(level[0])), (last - first) / 2)
             reference = int(arcs.reference[cell, 0, c, k])
             if level[0] < 0 <= reference:
-                yield last - length, last, LOWER, c, reference
+                yield Change(last - length, last, LOWER, c, reference)
             else:
-                yield last - length, last, LOWER if level[0] > 0 else UPPER, c, k
+                yield Change(last - length, last, LOWER if level[0] > 0 else UPPER, c, k)
 
 
-def _changed(arcs: Arcs, changes: list[_Change]) -> Schedule:
-    system, old = arcs.iterate.system, arcs.schedule
-    times = np.union1d(old.start, [time for change in changes for time in change[:2]])
-    times = times[times < system.horizon]
-    regime = old.regime[old.phase_at(times)]
-    for start, end, side, c, k in changes:
-        phases = slice(times.searchsorted(start), times.searchsorted(end))
-        _put(regime[phases, c], k, side, system.choices)
-    return Schedule.of(system, times, regime)
-
-
-def _onto_the_bound(
-    arcs: Arcs, found: Violations, stretch: _Stretch, c: int, k: int
-) -> tuple[float, float, int]:
-    """From when to when, and which bound."""
-    (start, end, worst, _), cell = stretch, stretch.worst // found.t.shape[1]
-    first, last = _run(arcs, c, k, cell)
-    margin = _WIDENING * (end - start) * arcs.is_linear[cell, c, k]
-    side = int(found.side[..., c, k].ravel()[worst])
-    return max(start - margin, first), min(end + margin, last), side
-
-
-def _off_the_bound(
-    arcs: Arcs, found: Violations, stretch: _Stretch, c: int, k: int
-) -> tuple[float, float, int]:
-    """A linear control goes to its other bound, unless that has been tried.
-
-    It has if σ is zero at the control's own junction, and yet wrong just beside it.
-    """
-    (start, end, _, fades), cell = stretch, stretch.worst // found.t.shape[1]
-    first, last = _run(arcs, c, k, cell)
-    is_beside = 0 < first >= start, arcs.iterate.system.horizon > last <= end
-    is_bang = arcs.is_linear[cell, c, k] and not np.logical_and(is_beside, fades).any()
-    return start, end, LOWER + UPPER - int(arcs.regime[cell, c, k]) if is_bang else FREE
-
-
-def _put(regime: Array, k: int, side: int, choices: Choices) -> None:
-    """Change control `k` in some phases of one class, (phases, A). A choice keeps an option."""
-    options = next((own for own in choices if k in own), None)
-    if options is None:
-        regime[:, k] = side
+def _jumps_to_bounds(found: Violations) -> Iterator[Change]:
+    """Put a free control on a bound where H, which need not be convex, is lower there."""
+    arcs, problem = found.arcs, found.arcs.problem
+    is_curved = (arcs.arc_types == FREE) & found.may_move & (arcs.reference[:, 0] < 0)
+    is_curved &= ~(arcs.is_linear | arcs.is_held_by_a_cap)
+    if problem.is_quadratic or not is_curved.any():
         return
-    used = (regime[:, options] == FREE).sum(axis=1)
-    if side == UPPER:
-        regime[np.ix_(np.flatnonzero(used == 1), np.array(options))] = LOWER
-    regime[:, k] = np.where((side == LOWER) & ((used > 1) | (regime[:, k] == LOWER)), LOWER, FREE)
+    t, own = arcs.iterate.mesh.times(found.fractions), problem.clip(found.control)
+    height = arcs.iterate.terms_at(t, own).height
+    unit = arcs.scales.cost + np.abs(height).max(axis=(0, 1))
+    for arc_type, bound in zip((LOWER, UPPER), problem.inner_bounds, strict=True):
+        gain = np.full(own.shape, -np.inf)
+        for k in np.flatnonzero((is_curved & np.isfinite(bound)).any(axis=(0, 1))).tolist():
+            control = np.where(np.arange(own.shape[-1]) == k, bound, own)
+            gain[..., [k]] = (height - arcs.iterate.terms_at(t, control).height) / unit
+        gain = np.where(is_curved[:, None] & np.isfinite(gain), gain, -np.inf)
+        for c, k, stretch in found.by_control(gain):
+            yield Change(stretch.start, stretch.end, arc_type, c, k)
 
 
-def _stretches(t: Array, amount: Array, is_clear: Array) -> Iterator[_Stretch]:
-    """Where `amount` is positive, and somewhere clearly so."""
-    steps = np.diff((amount > 0).astype(int), prepend=0, append=0)
+def short_arcs(arcs: Arcs, noise: float) -> Iterator[Change]:
+    """Release a control where its σ has the wrong sign, but only between two of the samples.
 
-    def root(inside: int, outside: int) -> float:
-        if not 0 <= outside < len(t):
-            return float(t[inside])
-        part = amount[inside] / (amount[inside] - amount[outside])
-        return float(t[inside] + part * (t[outside] - t[inside]))
+    Below `noise`, relative to its size, a switching function has no sign.
+    """
+    problem, iterate, schedule = arcs.problem, arcs.iterate, arcs.schedule
+    outward = np.choose(arcs.arc_types, [0.0, -1.0, 1.0]) * (problem.lower < problem.upper)
+    outward[..., problem.caps.multipliers] = 0.0
+    if not outward.any():
+        return
+    size = np.abs(np.nan_to_num(arcs.switch, posinf=0.0, neginf=0.0)).max(axis=(0, 1))
+    outward /= size + arcs.scales.switch
 
-    for first, last in np.flatnonzero(steps).reshape(-1, 2).tolist():
-        if is_clear[first:last].any():
-            worst = first + amount[first:last].argmax()
-            fades = amount[first] < amount[worst] / 2, amount[last - 1] < amount[worst] / 2
-            yield _Stretch(root(first, first - 1), root(last - 1, last), int(worst), fades)
+    def pull(_: Array, t: Array) -> tuple[Array, Array]:
+        cell = iterate.mesh.locate(0, t)[0]
+        with np.errstate(invalid="ignore"):
+            switch = relative(iterate.terms_at(t).switch, arcs.reference[cell, 0])
+        inward = (np.nan_to_num(switch, posinf=0.0, neginf=0.0) * outward[cell]).reshape(len(t), -1)
+        return inward, np.full_like(inward, noise)
+
+    roots = sign_changes(pull, iterate.mesh, _FIRST_SAMPLES, 0.0).time
+    edges = np.union1d(roots, np.append(schedule.start, problem.horizon))
+    middles = (edges[1:] + edges[:-1]) / 2
+    is_wrong = pull(middles, middles)[0].reshape(len(middles), *size.shape) > noise
+    is_junction = np.isin(edges, schedule.start[~schedule.is_fixed])
+    is_wrong[is_junction[1:] | is_junction[:-1]] = False  # Newton's method has placed those
+    for span, c, k in np.argwhere(is_wrong).tolist():
+        cell = int(iterate.mesh.locate(0, middles[span])[0])
+        yield Change(edges[span], edges[span + 1], _released(arcs, cell, c, k), c, k)
 
 
-def _run(arcs: Arcs, c: int, k: int, cell: int) -> tuple[float, float]:
-    """From when to when a control keeps the regime that it has in `cell`."""
+def hidden_bang_arc(arcs: Arcs, cell: int) -> Iterator[Change]:
+    """Add the short arc on a bound that a singular control imitates by a spike in `cell`.
+
+    That arc moves as many players as the control's excess in the cell does.
+    """
+    iterate, problem, mesh = arcs.iterate, arcs.problem, arcs.iterate.mesh
+    if cell + 1 == len(mesh) or arcs.phase[cell + 1] != arcs.phase[cell]:
+        return
+    usual = iterate.z.control[cell + 1, 0]
+    excess = np.einsum("j,jca->ca", iterate.scheme.weights, iterate.z.control[cell]) - usual
+    excess *= arcs.is_singular[cell] * mesh.width[cell]
+    room = np.where(excess > 0, problem.upper - usual, usual - problem.lower)
+    length = np.abs(excess) / np.maximum(room, 1e-3 * arcs.scales.span)
+    length[(arcs.reference[cell, 0] >= 0) & (excess > 0)] = 0.0  # another option falls instead
+    if length.any():
+        c, k = map(int, np.unravel_index(length.argmax(), length.shape))
+        start = float(mesh.start[cell])
+        yield Change(start, start + length[c, k], UPPER if excess[c, k] > 0 else LOWER, c, k)
+
+
+def _arc_around(arcs: Arcs, cell: int, c: int, k: int) -> tuple[float, float]:
+    """Return the start and end of the arc that one control is on in `cell`."""
     mesh = arcs.iterate.mesh
-    other = np.flatnonzero(arcs.regime[:, c, k] != arcs.regime[cell, c, k])
+    other = np.flatnonzero(arcs.arc_types[:, c, k] != arcs.arc_types[cell, c, k])
     first = other[other < cell].max(initial=-1) + 1
     last = other[other > cell].min(initial=len(mesh)) - 1
     return float(mesh.start[first]), float(mesh.end[last])
-
-
-def _is_tempered(arcs: Arcs) -> Array:
-    return (arcs.reference >= 0) & ~arcs.is_linear[:, None]

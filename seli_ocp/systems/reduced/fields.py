@@ -8,10 +8,10 @@ from scipy.sparse import csr_array
 from ...model.flow import MeanFieldFlow
 from ...model.system import System
 from ...numerics import Array, interrupts
-from ...numerics.lattice import following
 from ...numerics.mesh import FIXED, JUNCTION, KINK, Cuts, Mesh
 from ...numerics.piecewise import Piecewise, field_nodes, sampler
 from ...numerics.polynomials import truncation_error
+from ...numerics.refinement import following
 from ...response.accuracy import control_means, magnification
 from ...response.problem import Discretisation, Problem
 from ...response.response import Response

@@ -1,7 +1,13 @@
-"""Refine and coarsen meshes on a dyadic lattice, so that different classes' meshes nest."""
+"""Refine meshes where their error is too large.
+
+One rule says how much narrower a cell must become. The new points lie on a dyadic lattice, so that
+different classes' meshes nest and can be coarsened again; or, where the cells move with the
+junctions and no lattice holds, at equal distances.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,6 +17,8 @@ from .mesh import JUNCTION, KINK, Cuts, Mesh
 
 _DEPTH = 40
 _KINKS_PER_CELL = 3
+_MILDEST, _HARSHEST = 0.6, 1 / 3  # the part of its width that a poor cell keeps in one refinement
+_BEYOND_KINKS = 30.0  # an excess so large that a cell's kinks are unlikely to be its only cause
 
 
 @dataclass(frozen=True)
@@ -31,25 +39,16 @@ class Lattice:
     def adapt(
         self, mesh: Mesh, excess: Array, order: int, kinks: Array, *, coarsen: bool = False
     ) -> Cuts:
-        """The lattice points and kinks of a mesh on which the error should meet its tolerance.
+        """Return the lattice points and kinks of a mesh on which the error meets its tolerance.
 
-        `excess` is each cell's error over the tolerance, and shrinks like width^order. A poor cell
-        that holds a few of the sorted times `kinks` is cut at those, as they are the likely cause.
+        `excess` is each cell's error over the tolerance, and shrinks like width^order. `kinks` are
+        the sorted times at which the curves are known to bend.
         """
         keep = (mesh.origin > 0) | (mesh.origin == KINK)
         if coarsen:
             keep &= ~_needless(mesh, excess, order)
         cuts = mesh.cuts.take(keep)
-        if not (is_poor := excess > 1).any():
-            return cuts
-        poor, excess = mesh.take(is_poor), excess[is_poor]
-        lowest, counts = poor.holds(kinks)
-        counts[counts > _KINKS_PER_CELL] = 0
-        cell, index = _runs(lowest, counts)
-        shrink = np.clip(excess ** (-1 / order), np.where(counts, 0.6, 0.25), 0.6)
-        split = (counts == 0) | (excess > 30)
-        finer = self.fill(poor.take(split), (poor.width * shrink)[split])
-        return Cuts.join([cuts, finer, Cuts.of(poor.class_index[cell], kinks[index], KINK)])
+        return Cuts.join([cuts, _finer(mesh, excess, order, kinks, self.fill)])
 
     def recognise(self, mesh: Mesh) -> Mesh:
         """Label a mesh from elsewhere: junctions stay, and what is off the lattice is a kink."""
@@ -60,6 +59,38 @@ class Lattice:
 
     def can_split(self, mesh: Mesh) -> Array:
         return mesh.width > np.ldexp(self.unit, 2 - _DEPTH)
+
+
+def refined_starts(mesh: Mesh, excess: Array, order: int) -> Array:
+    """Return the cells' starts after refining one class's mesh by equal parts."""
+    return np.union1d(mesh.start, _finer(mesh, excess, order, np.empty(0), equal_parts).time)
+
+
+def equal_parts(mesh: Mesh, spacing: Array) -> Cuts:
+    """Cut each cell into the fewest equal parts that are no wider than its `spacing`."""
+    counts = np.ceil(mesh.width / spacing - 1e-9).astype(int)
+    cell, index = _runs(np.zeros_like(counts), counts)
+    time = mesh.start[cell] + mesh.width[cell] * index / counts[cell]
+    return Cuts.of(mesh.class_index[cell], time, KINK)
+
+
+def _finer(
+    mesh: Mesh, excess: Array, order: int, kinks: Array, fill: Callable[[Mesh, Array], Cuts]
+) -> Cuts:
+    """Return the points to add, which `fill` places in the cells whose `excess` is above 1.
+
+    A cell that holds a few of the `kinks` is cut at those first, as they are the likely cause.
+    """
+    if not (is_poor := excess > 1).any():
+        return mesh.cuts.take(is_poor)
+    poor, excess = mesh.take(is_poor), excess[is_poor]
+    lowest, counts = poor.holds(kinks)
+    counts[counts > _KINKS_PER_CELL] = 0
+    cell, index = _runs(lowest, counts)
+    shrink = np.clip(excess ** (-1 / order), np.where(counts, _MILDEST, _HARSHEST), _MILDEST)
+    split = (counts == 0) | (excess > _BEYOND_KINKS)
+    finer = fill(poor.take(split), (poor.width * shrink)[split])
+    return Cuts.join([finer, Cuts.of(poor.class_index[cell], kinks[index], KINK)])
 
 
 def following(cuts: Cuts, kinks: Array, classes: Array, take_all: bool) -> Cuts:

@@ -1,0 +1,159 @@
+"""The nonlinear system of a known sequence of arcs, whose junction times are not known.
+
+A free control keeps its switching function σ at zero. On a singular arc σ does not contain the
+control, so its derivative in time is kept at zero instead, and σ itself at one end of the arc. That
+lowers the index of the differential-algebraic equations, and with it the effect of rounding (Hairer
+and Wanner, Solving Ordinary Differential Equations II, 1996, section VII.2).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Generic
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from ...model.controls import FREE
+from ...numerics import Array
+from ...numerics.failures import Breakdown
+from .arcs import Arcs
+from .collocation import Collocation
+from .errors import value_units
+from .iterate import Posed, Unknowns
+from .junctions import Junction
+
+MOST_MOVE = 0.3  # of any probability in one step
+_MOST_SHRINKING = 0.8  # of a phase in one step, as a part of its length
+# Where the equations leave controls open, a term this small beside the others holds them still.
+_DAMPING = 1e-10
+_LEAST_MASS = 1e-3  # that term shrinks with the mixing players' mass, as their effect does, to here
+_EMPTY = 1e-15  # a planner's controls in a state with less mass have no effect, and are held
+
+
+class Multiphase(Generic[Posed]):
+    """The system at some arcs. The `tolerance` says in which states the controls count."""
+
+    def __init__(self, arcs: Arcs[Posed], tolerance: float = 1.0) -> None:
+        self.arcs, self._tolerance = arcs, tolerance
+
+    @property
+    def intervals(self) -> int:
+        return len(self.arcs.phase)
+
+    def newton_step(self) -> Array:
+        return self.response(self.residual).flat()
+
+    def step_size(self, step: Array) -> float:
+        arcs, change = self.arcs, self.arcs.iterate.z.like(step)
+        parts = (
+            change.start / min(arcs.scales.time, 1.0),
+            change.mass / arcs.scales.state,
+            change.value / value_units(arcs.iterate, arcs.scales, arcs.scales.value)[:, None],
+            change.control / arcs.control_unit * arcs.importance(self._tolerance)[:, None],
+        )
+        return float(np.max([np.abs(part).max(initial=0.0) for part in parts]))
+
+    def room(self, step: Array) -> float:
+        move = np.abs(self.arcs.iterate.z.like(step).mass[..., self.arcs.problem.is_mass]).max()
+        return 1 / max(1.0, self.shrinking(step).max() / _MOST_SHRINKING, move / MOST_MOVE)
+
+    def shrinking(self, step: Array) -> Array:
+        """Return the part of its length that each phase would lose in a step, (S,)."""
+        arcs = self.arcs
+        length = np.diff(arcs.schedule.start, append=arcs.problem.horizon)
+        return -np.diff(arcs.iterate.z.like(step).start[arcs.first], append=0.0) / length
+
+    def moved(self, step: Array) -> Multiphase[Posed]:
+        arcs = self.arcs.moved(self.arcs.iterate.z.like(step))
+        terms, is_free = arcs.iterate.terms, (self.arcs.arc_types == FREE)[:, None]
+        is_finite = np.isfinite(terms.flux).all() and np.isfinite(terms.hamiltonian).all()
+        if not is_finite or (np.isnan(terms.switch) & is_free).any():
+            raise Breakdown("a rate or a cost is not finite")
+        return Multiphase(arcs, self._tolerance)
+
+    @property
+    def residual(self) -> Array:
+        return self._equations[0].residual
+
+    def response(self, residual: Array) -> Unknowns:
+        """Return what cancels `residual`, with no part in the directions that are left open.
+
+        A damped solve magnifies the rounding in just those directions, so they are taken out; and
+        once more, for the rounding in doing that.
+        """
+        solution = self._solve(-residual)
+        for _ in range(2):
+            solution -= self._solve(self._equations[1] @ solution)
+        return self.arcs.iterate.z.like(solution)
+
+    def open_part(self, change: Unknowns) -> Unknowns:
+        """Return the part of `change` that no equation opposes, and only the damping holds."""
+        return change.like(self._solve(self._equations[1] @ change.flat()))
+
+    @cached_property
+    def _solve(self) -> Callable[[Array], Array]:
+        equations, damping = self._equations
+        return equations.factorised(damping, on_arcs=True)
+
+    @cached_property
+    def _equations(self) -> tuple[Collocation, csr_array]:
+        """All the equations, and the damping that is added to their Jacobian."""
+        arcs = self.arcs
+        edge_cells = np.union1d(np.nonzero(arcs.has_impulse)[0], [self.intervals - 1])
+        equations = Collocation(arcs.iterate, arcs.scales, edge_cells)
+        row, is_spent = equations.row, arcs.is_spent
+        damping = _add_controls(arcs, equations)
+        equations.add(row.price, equations.term.spending, is_spent)
+        equations.level[row.price] = arcs.problem.limit
+        equations.hold(row.price[~is_spent])
+        equations.add(
+            row.impulse[edge_cells], equations.edge.tangency, arcs.has_impulse[edge_cells]
+        )
+        equations.hold(row.impulse[~arcs.has_impulse])
+        _add_cell_starts(arcs, equations)
+        return equations, damping
+
+
+def _add_controls(arcs: Arcs, equations: Collocation) -> csr_array:
+    """Add each free control's equation, and return the damping."""
+    problem, scales, term = arcs.problem, arcs.scales, equations.term
+    at_once, feedback = arcs.feedback(arcs.reference[:, 0])
+    is_free = arcs.arc_types == FREE
+    by_rate = arcs.is_linear & (at_once == 0) & ~arcs.is_held_by_a_cap
+    for options in problem.choices:  # whose terms are compared with each other
+        is_alike = by_rate[..., options] | ~is_free[..., options]
+        by_rate[..., options] &= is_alike.all(axis=-1, keepdims=True)
+    # With the sign of the control's effect on its own equation, so that the two cannot cancel.
+    mass = (arcs.mass * arcs.is_singular[:, None]).max(axis=(2, 3), keepdims=True, initial=0.0)
+    on_an_arc = np.where(feedback > 0, 1.0, -1.0)[:, None] * np.maximum(mass, _LEAST_MASS)
+    strength = np.where(by_rate[:, None], on_an_arc / scales.time, 1.0)
+    if not problem.is_game:
+        is_free &= arcs.mass.max(axis=1) > _EMPTY
+        strength = strength * arcs.mass
+        strength[..., problem.caps.multipliers] = 0.0
+    is_used, reference = (
+        np.broadcast_to(x, strength.shape) for x in (is_free[:, None], arcs.reference)
+    )
+    equations.balance(np.where(by_rate[:, None], term.switch_rate, term.switch), reference, is_used)
+    equations.hold(equations.row.control[~is_used])
+    diagonal = _DAMPING * strength * scales.switch / scales.span
+    return equations.stiffening(diagonal, reference, is_used)
+
+
+def _add_cell_starts(arcs: Arcs, equations: Collocation) -> None:
+    """Place each junction by its equation. The cells within a phase keep their proportions."""
+    row, width = equations.row.start, arcs.iterate.mesh.width
+    is_inner = np.ones(len(row), dtype=bool)
+    is_inner[arcs.first] = False
+    part = width[1:] / (width[1:] + width[:-1]) * is_inner[1:]
+    equations.add(row, row, is_inner)
+    equations.add(row[1:], row[:-1], -part)
+    equations.add(row[1:-1], row[2:], (part - is_inner[1:])[:-1])
+    equations.keep_satisfied(row[is_inner])
+    equations.hold(row[arcs.first[arcs.schedule.is_fixed]])
+    for cell in arcs.first[~arcs.schedule.is_fixed].tolist():
+        places, factors, level = Junction(arcs, equations, cell).equation()
+        equations.add(row[cell], places, factors)
+        equations.level[row[cell]] = level
