@@ -75,6 +75,11 @@ class History:
         finally:
             self._share_ends = outer
 
+    @property
+    def share_deadline(self) -> float:
+        """The time on the clock at which the running strategy's share ends."""
+        return self._share_ends[1]
+
     def check_share(self) -> None:
         """Raise `OutOfShare` if the running strategy has had its share.
 

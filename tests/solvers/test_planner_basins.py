@@ -8,7 +8,7 @@ from scipy.integrate import quad
 from scipy.optimize import minimize_scalar
 
 import seli_ocp as so
-from seli_ocp.solvers.planner import planning, search
+from seli_ocp.solvers.planner import descents, planning
 from seli_ocp.systems.multiphase import solve
 
 
@@ -66,7 +66,7 @@ def test_an_s_shaped_response_jumps_from_its_bound_however_wide_the_range():
 def test_the_certificate_finds_a_basin_that_the_search_misses(monkeypatch, one_mesh):
     starts = planning.standard_policies
     monkeypatch.setattr(planning, "standard_policies", lambda x: [next(starts(x))])  # u = 0.5
-    monkeypatch.setattr(search, "in_deeper_basins", lambda *_: None)
+    monkeypatch.setattr(descents, "in_deeper_basins", lambda *_: None)
     with pytest.raises(so.ConvergenceError, match="another basin of H"):
         plan(lambda u, _: (u - 0.2) ** 2 - ca.exp(-(((u - 0.9871) / 2e-4) ** 2)), (0, 1), 1)
 

@@ -7,7 +7,7 @@ import pytest
 from scipy.linalg import expm
 
 import seli_ocp as so
-from seli_ocp.solvers.planner import by_the_loop
+from seli_ocp.solvers.planner import as_a_game
 from seli_ocp.studies.differences import difference
 
 N = 26
@@ -86,13 +86,13 @@ def test_the_planner_does_not_stop_at_a_saddle(monkeypatch):
 
     stay = {"to_a": 0.0, "to_b": 0.0}
     expected = so.solve_planner(herd(), 1e-6, guess=stay).cost
-    monkeypatch.setattr("seli_ocp.model.formulas.MOST_DENSE_STATES", 0)
+    monkeypatch.setattr("seli_ocp.solvers.planner.planning._FEW_STATES", 0)
     monkeypatch.setattr("seli_ocp.systems.reduced.start._GUESS_DAMPING", 0.0)  # Newton's method
     assert so.solve_planner(herd(), 1e-6, guess=stay).cost == pytest.approx(expected, abs=1e-5)
     monkeypatch.setattr("seli_ocp.solvers.planner.planning.standard_policies", lambda _: [])
     monkeypatch.setattr("seli_ocp.solvers.planner.planning.Planning._equilibrium", lambda *_: [])
     assert so.solve_planner(herd(), 1e-6, guess=stay).cost == pytest.approx(expected, abs=1e-5)
-    monkeypatch.setattr(by_the_loop, "is_stable", lambda *_: True)
+    monkeypatch.setattr(as_a_game, "is_stable", lambda *_: True)
     monkeypatch.setattr(
         "seli_ocp.solvers.planner.planning.Planning._beats_the_starts", lambda *_: True
     )

@@ -1,12 +1,12 @@
-"""One call of the planner: start, search, refine the best optimum, and vouch for it."""
+"""One call of the planner: choose starts, descend from them, and refine the best optimum."""
 
 from __future__ import annotations
 
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -22,24 +22,28 @@ from ...results.plan import LocalOptimum
 from ...results.solution import Solution
 from ...systems.multiphase.plan import PlanProblem
 from ..api import evaluate, solve
+from ..driver import Strategy, drive
+from ..tolerances import ROUGH
 from ..user_curves import Given
-from . import results
-from .by_the_loop import by_the_loop_alone, refined_by_the_loop
+from . import as_a_game, results
+from .descents import Basin, Descents
 from .nlp import FAINTEST, Optimum
 from .on_arcs import refined_on_arcs
 from .policies import Outcome, given_policy, standard_policies
-from .search import Basin, Search
 from .steps import check_no_step_is_crossed
 
-_ROUGH = 1e-4  # the tolerance of a start that has to be solved for
-_EQUILIBRIUM_STEPS, _EQUILIBRIUM_TIME = 60, 0.25  # it is only a start; the latter of `max_seconds`
+# The equilibrium is only a start, so it gets so many iterations and this part of the time.
+_EQUILIBRIUM_STEPS, _EQUILIBRIUM_TIME = 60, 0.25
 _GRACE_SECONDS = 0.5  # past `max_seconds`, to find what the best policy so far costs
 _AN_INSTANT = 1e-9  # of time left, which must be positive
 _NLP_ERROR = 5e-3  # of a typical cost: by so much may the NLP's cost be off
-_TIED = 1e-4  # likewise: it errs alike on optima that are alike
+_TIED = 1e-4  # likewise, between two optima that are alike, on which it errs alike
 _MOST_RIVALS = 3  # optima that the NLP cannot rank, and that are all refined
-_MESHES = 3  # ever finer, from which a schedule is read
-_MOST_BY_PHASES = 200  # states of all classes, up to which that is tried after the loop
+_MESHES = 3  # ever finer ones of the NLP, on which the arcs are identified
+# The NLP's work is cubic in a class's states. With more than these it takes tens to hundreds of
+# times as long as solving the game with externalities, which is therefore tried first.
+_FEW_STATES = 24
+_MOST_ON_ARCS = 200  # states of all classes, up to which the arcs are tried if that game fails
 _JUST_FILLED = (
     " A total that is used up exactly by controls on their bounds has no unique price; "
     "if so, change its limit a little."
@@ -48,104 +52,168 @@ _LINEAR = " Where H is linear in a control or a lever, a small quadratic cost ma
 
 
 class Planning:
+    """Holds what the strategies of one call share. `game` is the user's."""
+
     def __init__(
         self, game: Game, problem: ControlProblem, setup: Discretisation, tol: float
     ) -> None:
         self._game, self._problem, self._setup, self._tol = game, problem, setup, tol
-        self._search, self._history = Search(problem), History()
-        self._refined: list[Solution] = []  # certified or not
+        self._descents, self._history = Descents(problem), History()
+        self._refined: list[Solution] = []  # on arcs, whether certified or not
 
     def result(self, guess: Given | None) -> Solution:
-        """Raises `Breakdown` or `Exhausted`."""
-        search, problem = self._search, self._problem
+        """Return the best certified optimum, or raise `Breakdown` or `Exhausted`."""
+        problem = self._problem
         if guess is not None:
-            search.add_starts([("the guess", given_policy(problem, guess))])
-        search.add_starts(self._equilibrium(guess))
-        search.add_starts(standard_policies(problem))
-        if problem.is_plain and problem.system.equations.formulas.is_sparse:
-            # With many states the NLP takes a hundred times as long as the loop.
-            found = [(x, start) for start in search.chosen()[:2] if (x := self._alone(start))]
-            found.sort(key=lambda pair: pair[0].cost)
-            if found and self._beats_the_starts(found[0][0]):
-                check_no_step_is_crossed(found[0][0])
-                return self._finished(found[0][0], _distinct(found, self._slack))
-        search.descend()
-        least = search.basins[0].optimum.cost + _NLP_ERROR * search.unit
-        rivals = [basin for basin in search.basins if basin.optimum.cost <= least][:_MOST_RIVALS]
-        solved: list[tuple[Solution, Basin]] = []
-        failure = None
-        for basin in rivals:
-            # A dearer optimum may stand in for one that fails only if the two are all but tied.
-            if not solved and basin.optimum.cost > rivals[0].optimum.cost + _TIED * search.unit:
-                break
-            try:
-                solved.append((self._refine(basin, 1 if solved or failure else _MESHES), basin))
-            except Breakdown as reason:
-                failure = failure or reason
-        for result, _ in solved:
-            check_no_step_is_crossed(result)
-        if not solved or not self._beats_the_starts(min(solved, key=lambda x: x[0].cost)[0]):
-            raise Exhausted(
-                f"the best optimum, of cost about {rivals[0].optimum.cost:.6g}, could not be "
-                f"refined: {failure or 'that made it dearer than one of the starts'}",
-                "The error's `best` is the cheapest policy found that keeps the limits."
-                + (_JUST_FILLED if problem.totals and "singular" in str(failure) else "")
-                + (_LINEAR if self._problem.is_plain or self._conditions.is_linear.any() else ""),
-            )
-        costs = {id(basin): result.cost for result, basin in solved}
-        optima = [
-            LocalOptimum(
-                costs.get(id(basin), basin.optimum.cost),
-                tuple(start.name for start in basin.starts),
-                results.as_steps(problem, basin.optimum.policy),
-            )
-            for basin in search.basins
+            self._descents.add_starts([("the guess", given_policy(problem, guess))])
+        self._descents.add_starts(self._equilibrium(guess))
+        self._descents.add_starts(standard_policies(problem))
+        strategies = [
+            Strategy("the game with externalities, from the starts", 3, self._from_the_starts),
+            Strategy("the NLP", 1, self._from_the_nlp),
         ]
-        best = min((result for result, _ in solved), key=lambda result: result.cost)
-        return self._finished(best, sorted(optima, key=lambda x: (x.cost != best.cost, x.cost)))
+        result = self._driven(strategies)
+        history = result.history or tuple(self._history.steps)
+        return replace(result, history=history, seconds=self._history.seconds)
 
     def best_iterate(self) -> Solution | None:
-        """The cheapest policy that is known to keep every limit."""
-        search = self._search
-        known = [search.cheapest_start]
-        with (
-            suppress(Breakdown, Exhausted),
-            interrupts.until(self._setup.deadline + _GRACE_SECONDS),
-        ):
-            known += [search.within_the_limits(basin.optimum) for basin in search.basins[:1]]
-        best = min((x for x in known if x and x.is_feasible), key=lambda x: x.cost, default=None)
-        is_near = [x for x in self._refined if x.certificate.error_estimate < _ROUGH]
-        nearest = min(is_near, key=lambda result: result.cost, default=None)
-        if nearest is not None and (best is None or nearest.cost <= best.cost):
-            return replace(nearest, seconds=self._history.seconds)
-        if best is None:
-            return None
-        return replace(
-            results.of_outcome(self._game, best, self._tol), seconds=self._history.seconds
+        """Return the cheapest policy that is known to keep every limit."""
+        descents, deadline = self._descents, self._setup.deadline + _GRACE_SECONDS
+        known = [descents.cheapest_start]
+        with suppress(Breakdown, Exhausted), interrupts.until(deadline):
+            known += [descents.within_the_limits(basin.optimum) for basin in descents.basins[:1]]
+        found = [x for x in self._refined if x.certificate.error_estimate < ROUGH]
+        if feasible := [x for x in known if x and x.is_feasible]:
+            cheapest = min(feasible, key=lambda outcome: outcome.cost)
+            found.append(results.of_outcome(self._game, cheapest, self._tol))
+        best = min(found, key=lambda result: result.cost, default=None)
+        return best and replace(best, seconds=self._history.seconds)
+
+    def _driven(self, strategies: Sequence[Strategy[Solution]]) -> Solution:
+        """Return the first certified result, or raise the first failure."""
+        report = drive(strategies, self._history, self._setup.deadline)
+        if report.best is not None and report.has_succeeded:
+            return report.best
+        raise report.limit or next(iter(report.failures.values()))
+
+    def _from_the_starts(self) -> Iterator[Solution]:
+        """Solve the game with externalities from the two best starts, if the NLP would be slow."""
+        if not self._problem.is_plain or len(self._game.states) <= _FEW_STATES:
+            return
+        starts = self._descents.chosen()[:2]
+        found = [(result, start) for start in starts if (result := self._from_a_policy(start))]
+        found.sort(key=lambda pair: pair[0].cost)
+        if found and self._beats_the_starts(best := found[0][0]):
+            check_no_step_is_crossed(best)
+            yield replace(best, local_optima=_distinct(found, self._slack))
+
+    def _from_the_nlp(self) -> Iterator[Solution]:
+        """Descend from every start, and refine each optimum that may be the cheapest."""
+        descents, unit = self._descents, self._descents.unit
+        descents.descend()
+        least = descents.basins[0].optimum.cost
+        refined: dict[int, Solution] = {}  # by the basin's rank
+        failure = None
+        for rank, basin in enumerate(descents.basins[:_MOST_RIVALS]):
+            # A dearer optimum may stand in for one that fails only if the two are all but tied.
+            if basin.optimum.cost > least + (_NLP_ERROR if refined else _TIED) * unit:
+                break
+            try:
+                refined[rank] = self._refined_in(basin, 1 if rank else _MESHES)
+                check_no_step_is_crossed(refined[rank])
+            except Breakdown as reason:
+                failure = failure or reason
+        best = min(refined.values(), key=lambda result: result.cost, default=None)
+        if best is None or not self._beats_the_starts(best):
+            raise self._unrefined(least, failure)
+        optima = [
+            LocalOptimum(
+                refined[rank].cost if rank in refined else basin.optimum.cost,
+                tuple(start.name for start in basin.starts),
+                results.as_steps(self._problem, basin.optimum.policy),
+            )
+            for rank, basin in enumerate(descents.basins)
+        ]
+        optima.sort(key=lambda optimum: (optimum.cost != best.cost, optimum.cost))
+        yield replace(best, local_optima=tuple(optima))
+
+    def _unrefined(self, cost: float, failure: Breakdown | None) -> Exhausted:
+        problem = self._problem
+        return Exhausted(
+            f"the best optimum, of cost about {cost:.6g}, could not be refined: "
+            f"{failure or 'that made it dearer than one of the starts'}",
+            "The error's `best` is the cheapest policy found that keeps the limits."
+            + (_JUST_FILLED if problem.totals and "singular" in str(failure) else "")
+            + (_LINEAR if problem.is_plain or self._conditions.is_linear.any() else ""),
         )
 
-    def _finished(self, result: Solution, optima: list[LocalOptimum]) -> Solution:
-        history = result.history or tuple(self._history.steps)
-        return replace(
-            result, local_optima=tuple(optima), history=history, seconds=self._history.seconds
-        )
+    def _refined_in(self, basin: Basin, meshes: int) -> Solution:
+        """Return a certified optimum in this basin, or raise `Breakdown`."""
+        strategies = [
+            Strategy("the game with externalities", 3, partial(self._as_a_game, basin.optimum)),
+            Strategy("the multiphase system", 1, partial(self._on_arcs, basin.optimum, meshes)),
+        ]
+        return self._driven(strategies)
 
-    @property
-    def _slack(self) -> float:
-        """By how much two costs can differ through their errors alone."""
-        unit = self._search.unit
-        return 4 * self._tol * max(unit, 1.0) + 100 * self._search.accuracy * unit
+    def _as_a_game(self, found: Optimum) -> Iterator[Solution]:
+        problem, result = self._problem, None
+        if not problem.is_plain:
+            return
+        if np.exp(-problem.system.discount.max() * problem.horizon) < FAINTEST:
+            # The NLP does not see the late times, so its policy is all that is of use.
+            result = self._from_a_policy(self._descents.outcome("", found.policy))
+        try:
+            result = result or as_a_game.from_the_nlp(problem, found, self._shared_setup, self._tol)
+        except ConvergenceError as error:
+            interrupts.check()
+            raise Breakdown(str(error).partition(": ")[2].partition(". ")[0].rstrip(".")) from None
+        yield self._in_the_basin(result, found)
 
-    def _beats_the_starts(self, result: Solution) -> bool:
-        start = self._search.cheapest_start
-        return start is None or result.cost <= start.cost + self._slack
+    def _on_arcs(self, found: Optimum, meshes: int) -> Iterator[Solution]:
+        if self._problem.is_plain and len(self._problem.initial) > _MOST_ON_ARCS:
+            return
+        for _ in range(meshes):
+            try:
+                found = self._descents.finer(found)
+                arcs, certificate = refined_on_arcs(
+                    self._conditions,
+                    found,
+                    self._descents.unit,
+                    self._setup,
+                    self._tol,
+                    self._history,
+                )
+                result = results.of_extremal(self._game, arcs, certificate, self._tol)
+                self._refined.append(self._in_the_basin(result, found))
+                yield result
+                failure = Breakdown(
+                    f"the optimality conditions hold only to {certificate.error_estimate:.1e}, in "
+                    f"{certificate.worst}"
+                )
+            except Breakdown as reason:
+                failure = reason
+        raise failure
 
-    def _seconds_left(self, part: float = 1.0) -> float | None:
-        left = self._setup.deadline - time.perf_counter()
-        return None if np.isinf(left) else max(part * left, _AN_INSTANT)
+    def _in_the_basin(self, result: Solution, found: Optimum) -> Solution:
+        """Return the refined result, or raise `Breakdown` if it costs clearly more than before."""
+        if result.cost > found.cost + _NLP_ERROR * self._descents.unit:
+            raise Breakdown(
+                f"refining the optimum raised its cost from {found.cost:.8g} to {result.cost:.8g}, "
+                "so that is another stationary point"
+            )
+        return result
+
+    def _from_a_policy(self, start: Outcome) -> Solution | None:
+        """Solve the game with externalities from the outcome of a policy, if that succeeds."""
+        policy, setup = results.of_outcome(self._game, start, ROUGH), self._shared_setup
+        with suppress(ConvergenceError):
+            before = evaluate(self._game, policy, ROUGH, max_seconds=_seconds_until(setup.deadline))
+            return as_a_game.from_a_policy(self._game, before, setup, self._tol)
+        interrupts.check()
+        return None
 
     def _equilibrium(self, guess: Given | None) -> Iterator[tuple[str, Piecewise]]:
-        """If one is found soon. Whatever goes wrong there says nothing about the planner."""
+        """Yield the players' own equilibrium as a start, if it is found soon."""
         game = self._problem.game
         is_given = (
             isinstance(guess, Solution)
@@ -155,84 +223,46 @@ class Planning:
         if not game.controls or is_given:
             return
         with suppress(ConvergenceError, InputError):
-            seconds = self._seconds_left(_EQUILIBRIUM_TIME)
+            seconds = _seconds_until(self._setup.deadline, _EQUILIBRIUM_TIME)
             found = solve(
-                game, "indirect", _ROUGH, max_iterations=_EQUILIBRIUM_STEPS, max_seconds=seconds
+                game, "indirect", ROUGH, max_iterations=_EQUILIBRIUM_STEPS, max_seconds=seconds
             )
             yield "the equilibrium", given_policy(self._problem, found)
 
-    def _alone(self, start: Outcome) -> Solution | None:
-        policy = results.of_outcome(self._game, start, _ROUGH)
-        with suppress(ConvergenceError):
-            before = evaluate(self._game, policy, _ROUGH, max_seconds=self._seconds_left())
-            return by_the_loop_alone(self._game, before, self._setup, self._tol)
-        interrupts.check()
-        return None
+    @property
+    def _shared_setup(self) -> Discretisation:
+        """The options for a whole inner solve, which must end with the running strategy's share."""
+        return replace(
+            self._setup, deadline=min(self._setup.deadline, self._history.share_deadline)
+        )
 
     @cached_property
     def _conditions(self) -> PlanProblem:
         return PlanProblem(self._problem)
 
-    def _refine(self, basin: Basin, meshes: int) -> Solution:
-        """A certified optimum in this basin, or `Breakdown`."""
-        problem, found, failure = self._problem, basin.optimum, None
-        most = found.cost + _NLP_ERROR * self._search.unit
-        if problem.is_plain:
-            try:
-                if (result := self._by_the_loop(basin)).cost <= most:
-                    return result
-                failure = Breakdown(_left_the_basin(found, result))
-            except ConvergenceError as error:
-                interrupts.check()
-                failure = Breakdown(str(error).partition(": ")[2].partition(". ")[0].rstrip("."))
-            if len(problem.initial) > _MOST_BY_PHASES:
-                raise failure
-        for _ in range(meshes):
-            try:
-                found = self._search.finer(found)
-                return self._by_phases(found, found.cost + _NLP_ERROR * self._search.unit)
-            except Breakdown as reason:
-                failure = failure if problem.is_plain and failure else reason
-        raise failure or Breakdown()
+    @property
+    def _slack(self) -> float:
+        """By how much two costs can differ through their errors alone."""
+        unit = self._descents.unit
+        return 4 * self._tol * max(unit, 1.0) + 100 * self._descents.accuracy * unit
 
-    def _by_the_loop(self, basin: Basin) -> Solution:
-        problem = self._problem
-        if np.exp(-problem.system.discount.max() * problem.horizon) < FAINTEST:
-            # The NLP does not see the late times, so its policy is all that is of use.
-            start = self._search.outcome("", basin.optimum.policy)
-            if (result := self._alone(start)) is not None:
-                return result
-        return refined_by_the_loop(problem, basin.optimum, self._setup, self._tol)
-
-    def _by_phases(self, found: Optimum, most: float) -> Solution:
-        extremal, certificate = refined_on_arcs(
-            self._conditions, found, self._search.unit, self._setup, self._tol, self._history
-        )
-        result = results.of_extremal(self._game, extremal, certificate, self._tol)
-        if result.cost > most:
-            raise Breakdown(_left_the_basin(found, result))
-        self._refined.append(result)
-        if not result.converged:
-            raise Breakdown(
-                f"the optimality conditions hold only to {certificate.error_estimate:.1e}, in "
-                f"{certificate.worst}"
-            )
-        return result
+    def _beats_the_starts(self, result: Solution) -> bool:
+        start = self._descents.cheapest_start
+        return start is None or result.cost <= start.cost + self._slack
 
 
-def _left_the_basin(found: Optimum, result: Solution) -> str:
-    return (
-        f"refining the optimum raised its cost from {found.cost:.8g} to {result.cost:.8g}, so that "
-        "is another stationary point"
-    )
+def _seconds_until(deadline: float, part: float = 1.0) -> float | None:
+    """Return a part of the time until `deadline`, as a value for `max_seconds`."""
+    left = deadline - time.perf_counter()
+    return None if np.isinf(left) else max(part * left, _AN_INSTANT)
 
 
-def _distinct(found: list[tuple[Solution, Outcome]], slack: float) -> list[LocalOptimum]:
-    """From results in order of their costs, each with its start."""
+def _distinct(found: list[tuple[Solution, Outcome]], slack: float) -> tuple[LocalOptimum, ...]:
+    """Merge results of equal cost. They come in order of their costs, each with its start."""
     optima: list[LocalOptimum] = []
     for result, start in found:
         if optima and result.cost <= optima[-1].cost + slack:
             optima[-1] = optima[-1]._replace(starts=(*optima[-1].starts, start.name))
         else:
             optima.append(LocalOptimum(result.cost, (start.name,), {}))
-    return optima
+    return tuple(optima)

@@ -15,7 +15,7 @@ from scipy.sparse import csc_array
 from ...errors import InputError, brief, check_name
 from ...model.choices import normalised
 from ...model.control_problem import ControlProblem, Terms
-from ...model.controls import inset
+from ...model.controls import inset, well_inside
 from ...numerics import Array
 from ...numerics.integration import AtOnePoint, integrated
 from ...numerics.mesh import Mesh
@@ -31,12 +31,13 @@ _SEEDED, _SEEDED_PIECES = 3, 4
 _ACCURACY = 1e-9  # of a policy's cost
 _SLACK = 1e-7  # a policy that passes a limit by this part of it keeps it
 _MOST_IMPLICIT = 200  # states. With more, a dense Jacobian costs more than explicit steps do
+_STIFF = 300.0  # the fastest rate times the horizon: explicit steps would number over a hundred
 _SAMPLES = lobatto_points(65)  # in every few of the integrator's steps, which finds a peak to 10⁻⁷
 
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    """Of a policy."""
+    """What happens under one policy, and what it costs."""
 
     problem: ControlProblem
     name: str
@@ -73,13 +74,16 @@ class Simulator:
         inputs = [t, ca.vertcat(x, ca.SX.sym("paid", terms.running.numel())), w]
         self._rates, self._jacobian = AtOnePoint(inputs, rates), None
         self._method = "LSODA" if x.numel() <= _MOST_IMPLICIT else "RK45"
-        if problem.system.equations.formulas.is_sparse and x.numel() > _MOST_IMPLICIT:
+        if self._method == "RK45":
             # A grid is stiff by its generator alone, so the mean fields are held in the Jacobian.
             field, made, open_terms = problem.open_terms
             jacobian = ca.substitute(ca.jacobian(open_terms.flux, inputs[1]), field, made)
             jacobian.resize(rates.numel(), rates.numel())
-            self._method, self._jacobian = "Radau", AtOnePoint(inputs, jacobian)
-            self._pattern = jacobian.sparsity().get_ccs()[::-1]
+            entries, start = AtOnePoint(inputs, jacobian), np.resize(problem.initial, rates.numel())
+            fastest = np.abs(entries(0.0, start, well_inside(*problem.bounds))).max(initial=0.0)
+            if fastest * problem.horizon > _STIFF:
+                self._method, self._jacobian = "Radau", entries
+                self._pattern = jacobian.sparsity().get_ccs()[::-1]
 
     def __call__(self, name: str, control: Piecewise, accuracy: float = _ACCURACY) -> Outcome:
         """Raises `Breakdown` if a term is not finite under this policy."""

@@ -1,6 +1,6 @@
 """Refine a plain planner's optimum as the equilibrium of a game with externalities.
 
-The usual loop and its certificate then apply, at a cost that is linear in the classes and states.
+The reduced system and its certificate then apply, at a cost linear in the classes and states.
 """
 
 from __future__ import annotations
@@ -45,7 +45,7 @@ _LARGER = 3
 
 
 class _AtNodes(NamedTuple):
-    """Of K cells, for C classes."""
+    """A start for that game, at the nodes of K cells and for C classes."""
 
     field: Array  # (K, d, F)
     mass: Array  # (K, d, C, n)
@@ -54,10 +54,10 @@ class _AtNodes(NamedTuple):
     price: Array  # (C, B)
 
 
-def refined_by_the_loop(
+def from_the_nlp(
     problem: ControlProblem, found: Optimum, setup: Discretisation, tol: float
 ) -> Solution:
-    """The stationary point near the NLP's solution, or `ConvergenceError`."""
+    """Return the stationary point near the NLP's solution, or raise `ConvergenceError`."""
     game, t = problem.game, found.mesh.times(_SCHEME.nodes)
     growth = np.exp((game.discount - problem.discount)[:, None] * t[..., None, None])
     near = _AtNodes(
@@ -72,10 +72,10 @@ def refined_by_the_loop(
     return _for_the_game(game, solve_to_tolerance(run, replace(start, damping=_DAMPING_AFTER_NLP)))
 
 
-def by_the_loop_alone(
+def from_a_policy(
     game: Game, before: Solution, setup: Discretisation, tol: float
 ) -> Solution | None:
-    """A stationary point near the evaluated policy `before`, if one is found that is no saddle."""
+    """Return a stationary point near the evaluated policy `before`, unless it is a saddle."""
     system, curves, mesh = game.system, before.curves, _mesh_like(before.curves.field.mesh)
     if system.equations.formulas.is_sparse:
         memory.require(
@@ -97,7 +97,7 @@ def by_the_loop_alone(
 
 
 def _mesh_like(mesh: Mesh) -> Mesh:
-    """Intervals no longer than an even share of the horizon, and as short as `mesh` has them."""
+    """Divide the long intervals of `mesh`, and drop its slivers."""
     edges = equal_parts(mesh, np.full(len(mesh), mesh.horizon / _INTERVALS)).time
     edges = edges[np.diff(edges, append=mesh.horizon) > 1e-5 * mesh.horizon]
     return Mesh.common(np.concatenate([[0.0], edges[1:], [mesh.horizon]]))
@@ -106,7 +106,7 @@ def _mesh_like(mesh: Mesh) -> Mesh:
 def _refinement(
     system: System, setup: Discretisation, mesh: Mesh, found: _AtNodes
 ) -> tuple[Problem, Start]:
-    """The planner's optimality conditions, and `found` as a start for them."""
+    """Pose the game with externalities, and turn `found` into a start for it."""
     classes, fields = system.weight.shape
     plain = with_externalities(system, np.ones(2 * fields))
     field = np.pad(found.field, [(0, 0), (0, 0), (0, 2 * fields)])
@@ -138,7 +138,7 @@ def _for_the_game(game: Game, result: Solution) -> Solution:
 
 
 def _costs(system: System, curves: Curves, junctions: list[Array]) -> Array:
-    """The quadrature goes through every junction, also those that the curves' mesh skips."""
+    """Integrate each class's cost through every junction, also those that the mesh skips."""
     flow, own = MeanFieldFlow(system, curves.field, 0 * curves.price), curves.mass.mesh
     owner = own.classes.repeat([len(t) for t in junctions])
     kinks = Cuts.of(owner, np.concatenate(junctions), JUNCTION)

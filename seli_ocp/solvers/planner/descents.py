@@ -31,13 +31,17 @@ _LARGE, _ROUGHLY = 200, 1e-6  # with more states, a start's cost is found only s
 
 @dataclass
 class Basin:
+    """One local optimum, with the starts that lead to it."""
+
     optimum: Optimum
     objective: float  # the NLP's own figure for its cost
     starts: list[Outcome]
 
 
 @dataclass
-class Search:
+class Descents:
+    """The starts of one planner, and the optima to which the NLP has descended from them."""
+
     problem: ControlProblem
     starts: list[Outcome] = field(default_factory=list)  # in the order in which they were given
     basins: list[Basin] = field(default_factory=list)  # the cheapest first
@@ -47,14 +51,14 @@ class Search:
 
     @property
     def accuracy(self) -> float:
-        """Of a start's cost, relatively."""
+        """The relative accuracy of a start's cost."""
         return _ROUGHLY if len(self.problem.initial) > _LARGE else 1e-9
 
     def outcome(self, name: str, policy: Piecewise) -> Outcome:
         return self._simulate(name, policy, self.accuracy)
 
     def add_starts(self, policies: Iterable[tuple[str, Piecewise]]) -> None:
-        """One under which a cost is infinite is no start."""
+        """Evaluate these named policies, and keep those under which every cost is finite."""
         for name, policy in policies:
             with suppress(Breakdown):
                 self.starts.append(self.outcome(name, policy))
@@ -67,17 +71,17 @@ class Search:
 
     @property
     def cheapest_start(self) -> Outcome | None:
-        """Of those that keep every limit."""
+        """The cheapest of the starts that keep every limit."""
         return min((x for x in self.starts if x.is_feasible), key=lambda x: x.cost, default=None)
 
     def chosen(self) -> list[Outcome]:
-        """All starts; or in a large problem the first, and as many of the cheapest as it allows."""
+        """List the starts to descend from. A large problem gets the first, and a few cheap ones."""
         count = max(_EFFORT // (len(self.problem.initial) + self.problem.bounds.shape[1]), 2)
         others = sorted(self.starts[1:], key=lambda start: (not start.is_feasible, start.cost))
         return [*self.starts[:1], *others][:count]
 
     def descend(self) -> None:
-        """Raises if no start leads to an optimum."""
+        """Fill `basins`, or raise if no start leads to an optimum."""
         if not self.starts:
             raise Breakdown("a rate or a cost is not finite under any of the starting policies")
         mesh, failure = self._first_mesh(), None
@@ -110,7 +114,7 @@ class Search:
                 break
 
     def finer(self, found: Optimum) -> Optimum:
-        """The same optimum on more cells, and most of those where its controls change."""
+        """Find the same optimum on more cells, most of them where its controls change."""
         mesh, span = found.mesh, np.maximum(np.ptp(found.control, axis=0), 1e-300)
         change = (np.abs(np.diff(found.control, axis=0)) / span).max(axis=1, initial=0.0)
         binds = found.cap_price > 1e-4 * found.cap_price.max(axis=0, initial=0.0)
@@ -127,7 +131,7 @@ class Search:
         return self._costed(nlp.descend(found.policy, found.states))
 
     def within_the_limits(self, found: Optimum) -> Outcome:
-        """The NLP's policy may pass a limit between its nodes. If so, it is asked to keep clear."""
+        """Evaluate the NLP's policy. If it passes a limit between nodes, solve with a margin."""
         outcome = self.outcome("the NLP's", found.policy)
         if outcome.is_feasible:
             return outcome
@@ -138,7 +142,7 @@ class Search:
         return self.outcome("the NLP's", nlp.descend(found.policy, found.states, margin).policy)
 
     def _costed(self, found: Optimum) -> Optimum:
-        """With what its policy truly costs, and what it passes the limits by at their prices.
+        """Replace the cost by the true cost of the policy, plus the price of any limit passed.
 
         The NLP's own figure has the error of its mesh, which IPOPT may even have made use of.
         """
@@ -161,7 +165,7 @@ class Search:
         self.basins.sort(key=lambda basin: basin.optimum.cost)
 
     def _first_mesh(self) -> Mesh:
-        """Half of its cells are spread evenly, and half go where the starts' players move."""
+        """Spread half of the cells evenly, and put half where the starts' players move."""
         problem, count = self.problem, _CELLS
         t = np.unique(
             np.concatenate(
