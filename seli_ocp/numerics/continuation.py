@@ -24,9 +24,9 @@ from .newton import NonlinearSystem, newton
 _FIRST_LENGTH, _LONGEST, _SHORTEST = 0.25, 1.0, 1e-4
 # A corrector starts close to its root. One that does not converge at once needs a shorter step.
 _CORRECTOR_PATIENCE, _CORRECTOR_STEPS = 1, 8
-# A step may double if its corrector moved the point by less than this part of it, and is taken
-# back if it moved it by more than the whole, as that may be a jump to another branch.
-_NEARLY_STRAIGHT = 0.2
+# A step may double if its corrector moved the point by less than the first part of it. It is
+# taken back if that was more than the second, as that may be a jump to another branch.
+_NEARLY_STRAIGHT, _SHARPEST = 0.2, 0.5
 
 
 class Branch(NonlinearSystem, Protocol):
@@ -79,7 +79,7 @@ def follow_branch(
         while True:
             try:
                 found, bend = _next_root(point, tangent, heading, length, end, tolerance, history)
-                if bend <= 1:
+                if bend <= _SHARPEST:
                     break
             except (Breakdown, Stalled, Overgrown):
                 pass

@@ -39,8 +39,8 @@ _SLIGHT = 1e-2  # of the tolerance: an excursion across a bound that is not look
 MOST_CONTROLLED_STATES = 24
 
 
-def has_many_junctions(equations: Equations) -> bool:
-    """Say whether so many states have controls that a mesh should skip their junctions."""
+def has_many_controls(equations: Equations) -> bool:
+    """Say whether so many states have controls that they are best treated in bulk."""
     return len(set(equations.formulas.control_state)) > MOST_CONTROLLED_STATES
 
 

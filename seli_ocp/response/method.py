@@ -1,4 +1,4 @@
-"""What the loop on the mean fields asks of a method."""
+"""What the reduced system asks of a method."""
 
 from __future__ import annotations
 

@@ -1,1 +1,1 @@
-"""The entry points: check the arguments, pick a method, run the loop, certify."""
+"""The entry points: check the arguments, pick a method, run the strategies, certify."""

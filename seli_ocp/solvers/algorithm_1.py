@@ -18,8 +18,8 @@ from ..systems.reduced.start import cold_start
 from ..systems.reduced.system import ReducedSystem
 from . import diagnosis, tolerances
 from .driver import Strategy, better, drive
-from .refinement import Candidate, Refinement
 from .run import Run
+from .tightening import Candidate, Tightening
 
 _FALL = 0.99  # an error below this part of the least so far shows that the sweeps still gain
 
@@ -38,7 +38,7 @@ def run_sweeps(run: Run, algorithm: Algorithm1, epsilon: float | None) -> Soluti
     raise run.failure(report.limit or report.failures[strategy.name], best)
 
 
-class _Sweeps(Refinement):
+class _Sweeps(Tightening):
     """Sweep until the control changes by no more than `threshold`, which falls if need be."""
 
     def __init__(self, run: Run, algorithm: Algorithm1, threshold: float) -> None:

@@ -1,4 +1,4 @@
-"""`solve`, `evaluate` and `best_response`."""
+"""The entry points for timed games: `solve`, `evaluate` and `best_response`."""
 
 from __future__ import annotations
 
@@ -103,7 +103,7 @@ def solve(
     damping : float, default 0
         For "sweep": the part of the old control that each iteration keeps, in [0, 1).
     max_iterations : int, default 200
-        The most steps on the mean fields.
+        The most steps on the mean fields, of all strategies together.
     max_intervals : int, default 2000
         The most intervals in any one mesh, besides one for each time at which a term jumps or
         bends.
@@ -232,8 +232,7 @@ def evaluate(
         return _iterate(rival).curves.price
 
     run = Run(game, Problem(game.system, curve), setup, FixedPolicy(curve), "fixed policy", tol)
-    run.rival_price = rival_price if game.budgets else None
-    return _iterate(run)
+    return _iterate(replace(run, rival_price=rival_price) if game.budgets else run)
 
 
 @interrupts.watched()
@@ -305,7 +304,7 @@ def best_response(
 def _mixing_on(
     game: Game, mixed: Solution, method: str, tol: float, setup: Discretisation
 ) -> Solution | None:
-    """A mixed equilibrium's own control, if the HJ equations confirm that it is a best response.
+    """Return a mixed equilibrium's own control, if the HJ equations confirm that it is optimal.
 
     Any other control on its arcs would do as well, and rounding alone would pick among them.
     """
@@ -325,7 +324,7 @@ def _mixing_on(
 
 
 def _optimise(run: Run, guess: Given | None = None) -> Solution:
-    """If the method itself is what fails, try the other one, only to say whether that would do."""
+    """Solve. If the method itself fails, try the other one, only to say whether that would do."""
     try:
         return _iterate(run, guess)
     except ConvergenceError as error:
@@ -342,23 +341,21 @@ def _optimise(run: Run, guess: Given | None = None) -> Solution:
 
 
 def _iterate(run: Run, guess: Given | None = None) -> Solution:
+    """Make a start from the guess, and run the strategies from there."""
     try:
         with interrupts.until(run.setup.deadline):
             start = _start(run, guess)
     except (Breakdown, Exhausted) as reason:
         raise run.failure(reason, None) from None
     result = solve_to_tolerance(run, start, guess)
-    return (
-        _over_its_own_range(run, result)
-        if run.game.system.equations.formulas.control_fields
-        else result
-    )
+    has_control_fields = bool(run.game.system.equations.formulas.control_fields)
+    return _over_its_own_range(run, result) if has_control_fields else result
 
 
 def _over_its_own_range(run: Run, result: Solution) -> Solution:
-    """Terms are searched for narrow features when a game is built, over the mean fields' range.
+    """Solve again if the terms have narrow features in the range that the mean fields reached.
 
-    That of a field of controls is known only now. If it shows more features, solve with them.
+    Building a game searches for those, but the range of a mean field of controls is known only now.
     """
     system, values = run.problem.system, result.curves.field.across(np.linspace(0, 1, 9))
     wider = replace(system, reached=np.array([values.min(axis=(0, 1)), values.max(axis=(0, 1))]))
@@ -398,7 +395,7 @@ def _check_sweep(game: Game, epsilon: float | None, damping: float) -> None:
 
 
 def _first_policy(game: Game, guess: Given | None) -> Piecewise:
-    """Algorithm 1's initial control: by default, the middle of the bounds."""
+    """Return Algorithm 1's initial control, which by default is the middle of the bounds."""
     system = game.system
     if guess is None:
         bounded = np.isfinite(system.lower) & np.isfinite(system.upper)

@@ -24,6 +24,7 @@ _CLOSE = 1e-2  # an iterate with a smaller error is worth asking for as it is
 
 
 def error(method: str, tol: float, reason: Exception, best: Solution | None) -> ConvergenceError:
+    """Word a failure: its reason, the best iterate's error, and what to try."""
     message = f"the {method} method did not reach tol={tol:g}: {reason}."
     estimate = math.inf if best is None else best.certificate.error_estimate
     if best is not None and math.isfinite(estimate):
@@ -67,7 +68,7 @@ def is_reproduced(error: float, earlier: float) -> bool:
 
 
 def rounding_floor(response: Response, amplification: float) -> float:
-    """The largest error that rounding can explain, given how much the game magnifies it."""
+    """Return the largest error that rounding can explain, given how much the game magnifies it."""
     sizes = np.abs(response.control).max(initial=1.0), response.gain.max(), response.mesh.horizon
     return (
         _FLOATS
@@ -78,13 +79,14 @@ def rounding_floor(response: Response, amplification: float) -> float:
 
 
 def at_the_finest_meshes(estimate: float, floor: float) -> Exhausted:
+    """Explain an error that the tightest inner tolerance leaves, given the `rounding_floor`."""
     if estimate <= floor:
         return Exhausted("double precision allows no better")
     return Exhausted("the finest meshes leave an error that is too large to be rounding")
 
 
 def unfinished_arcs(search: MixedSearch, names: Names) -> Exhausted:
-    """For a search whose least smoothed game shows singular arcs."""
+    """Explain a failed search whose least smoothed game shows singular arcs."""
     readings = search.readings
     class_index, control, start, end = max(
         search.singular_spans(), key=lambda span: span[3] - span[2]
@@ -109,6 +111,7 @@ def unfinished_arcs(search: MixedSearch, names: Names) -> Exhausted:
 
 
 def unproved(verdict: Verdict) -> Exhausted:
+    """Explain that the certificate could neither prove nor refute the minimum of H."""
     return Exhausted(
         "the global minimum of the Hamiltonian could not be established for "
         + verdict.certificate.worst,
@@ -117,6 +120,7 @@ def unproved(verdict: Verdict) -> Exhausted:
 
 
 def disagreement(verdict: Verdict, tol: float, has_policy: bool) -> Exhausted:
+    """Explain an error that stays the same on finer meshes."""
     check = verdict.certificate
     is_in_control = check.control_gap > tol and not has_policy
     size, place = (

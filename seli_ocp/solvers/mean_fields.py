@@ -15,20 +15,20 @@ from ..systems.reduced.pseudo_transient import PseudoTransient
 from ..systems.reduced.start import Start, cold_start, march
 from ..systems.reduced.system import ReducedSystem
 from . import diagnosis
-from .refinement import Candidate, Refinement
 from .run import Run
+from .tightening import Candidate, Tightening
 
 _MOST_RESTARTS = 12  # in deeper basins; the mean fields move after each, and may open another
 _MAGNIFIED = 30.0  # an error this many times `tol` shows that the game magnifies small errors
 
 
-class MeanFieldNewton(Refinement):
+class MeanFieldNewton(Tightening):
     """It starts afresh if the certificate finds a deeper basin of H, or an outbreak that it missed.
 
     If it stalls, it yields its nearest iterate, which may yet meet `tol`, and then raises.
     """
 
-    iteration: PseudoTransient
+    iteration: PseudoTransient[ReducedSystem]
     stall: Exception | None  # why the latest attempt to converge failed
     _has_given_up: bool
 

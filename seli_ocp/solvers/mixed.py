@@ -27,8 +27,8 @@ from ..systems.reduced.fixed_point import FixedPoint
 from ..systems.reduced.flatness import FLAT, bend_at_nodes, instant_feedback
 from . import diagnosis, tolerances
 from .driver import better
-from .refinement import Candidate, Refinement
 from .run import Run
+from .tightening import Candidate, Tightening
 from .user_curves import Given
 
 _MOST_CERTIFICATES = 3  # for one sequence of arcs
@@ -168,7 +168,7 @@ class ArcSearch:
         self.best = better(self.best, result)
 
 
-class _OnArcs(Refinement):
+class _OnArcs(Tightening):
     """The refinement of an equilibrium on one sequence of arcs, which is solved already."""
 
     def __init__(self, run: Run, search: ArcSearch, arcs: Arcs) -> None:

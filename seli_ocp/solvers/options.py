@@ -21,7 +21,7 @@ from ..numerics.lattice import Lattice
 from ..numerics.mesh import RESOLUTION
 from ..numerics.workers import Workers
 from ..response.footprint import FEWEST_CELLS, require_room
-from ..response.gradual import has_many_junctions
+from ..response.gradual import has_many_controls
 from ..response.problem import Discretisation
 
 METHODS = ("direct", "indirect", "sweep")
@@ -54,6 +54,7 @@ def discretisation(
     max_intervals: int = MAX_INTERVALS,
     max_seconds: float | None = None,
 ) -> Discretisation:
+    """Check how a solve is to be discretised and limited, and start its clock."""
     check_name("scheme", scheme, SCHEMES)
     check_count("max_intervals", max_intervals)
     if degree is None:
@@ -66,7 +67,7 @@ def discretisation(
         Lattice(game.horizon),
         None if mesh is None else _edges(mesh, game.horizon, max_intervals),
         max_intervals,
-        skips_junctions=mesh is None and has_many_junctions(game.system.equations),
+        skips_junctions=mesh is None and has_many_controls(game.system.equations),
         deadline=time.perf_counter() + seconds,
     )
 
@@ -75,7 +76,7 @@ def discretisation(
 def shared_out(
     setup: Discretisation, workers: int | None, executor: Any
 ) -> Iterator[Discretisation]:
-    """`setup` with the processes that the user asked for, if any."""
+    """Yield `setup` with the processes that the user asked for, if any."""
     if executor is not None:
         if isinstance(executor, ThreadPoolExecutor):
             raise InputError(

@@ -26,7 +26,6 @@ from ..results.curves import Curves, Span
 from ..results.names import Names
 from ..results.solution import Solution
 from . import diagnosis, junctions, tolerances
-from .indifference import indifferent_spans
 from .options import MAX_ITERATIONS
 
 # Past `max_seconds`, the best iterate's check may take this part of it, and these seconds.
@@ -35,6 +34,8 @@ _GRACE, _GRACE_SECONDS = 0.2, 0.8
 
 @dataclass
 class Run:
+    """What one solve was asked. A strategy that alters the problem or the setup makes a copy."""
+
     game: Game
     problem: Problem
     setup: Discretisation
@@ -58,10 +59,10 @@ class Run:
         inner_tolerance: float | None,
         is_mixed: bool = False,
     ) -> tuple[Solution, Verdict]:
-        """Certify an iterate, and give it names.
+        """Turn an iterate into a result with a certificate.
 
-        One that reached no `inner_tolerance` is checked only to the accuracy that its residual
-        deserves, and gets a little extra time for that.
+        An iterate that reached no `inner_tolerance` is checked only to the accuracy that its
+        residual deserves, and gets a little extra time for that.
         """
         limits, has_converged = self.setup, inner_tolerance is not None
         if inner_tolerance is None:
@@ -100,6 +101,7 @@ class Run:
         return replace(result, certificate=audit(self.game.spec, result, None, **claims))
 
     def _check_rates(self, flow: MeanFieldFlow, response: Response) -> None:
+        """Refuse a rate that is negative along a result. Building a game only samples the rates."""
         mesh, system = response.mesh, self.problem.system
         points = flow.points(mesh.class_index[:, None], mesh.times(response.scheme.nodes))
         control = system.clip(response.control, mesh.class_index[:, None])
@@ -123,7 +125,7 @@ class Run:
             )
         mixed: list[list[Span]] = [[] for _ in first]
         if self.problem.policy is None:
-            mixed = indifferent_spans(flow, response, self.game.controls)
+            mixed = junctions.indifferent_spans(flow, response, self.game.controls)
         return Solution(
             game=self.game,
             method=self.name,
@@ -145,5 +147,6 @@ class Run:
         )
 
     def failure(self, reason: Exception, best: Solution | None) -> ConvergenceError:
+        """Word the error that ends this solve."""
         self.reason = reason
         return diagnosis.error(self.name, self.tol, reason, best)

@@ -85,18 +85,21 @@ class _Search:
 
     def newton(self) -> Iterator[Solution]:
         """Iterate from the start, but pause at a stall that suggests that players mix."""
-        first = self.first = self.first or MeanFieldNewton(self.run, self.start)
-        if is_cheap(self.run.problem.system):
-            first.iterate(_BRIEF_PATIENCE if self.arcs.are_likely(first.nearest) else None)
-            self.is_paused = bool(first.stall) and self.arcs.are_possible(first.nearest)
+        if (first := self.first) is None:
+            first = self.first = MeanFieldNewton(self.run, self.start)
+            if is_cheap(self.run.problem.system):
+                first.iterate(_BRIEF_PATIENCE if self.arcs.are_likely(first.nearest) else None)
+                self.is_paused = bool(first.stall) and self.arcs.are_possible(first.nearest)
         if not self.is_paused:
             yield from first.results()
 
     def interior_point(self) -> Iterator[Solution]:
+        """Search for arcs, if the first iteration stalled where H is weakly curved."""
         if (first := self.first) and first.stall and self.arcs.are_possible(first.nearest):
             yield from self.arcs.from_interior_path(first.run, first.nearest)
 
     def resumed(self) -> Iterator[Solution]:
+        """Go on with the first iteration, if it paused for a search that found nothing."""
         if self.first and self.is_paused:
             yield from self.first.results()
 
@@ -145,7 +148,7 @@ class _Search:
             for point in _towards(self.branches[name], math.log(end), run.history):
                 self.branches[name] = point
         if name not in self.restarted:
-            last = self.branches[name].system.point
+            last = self.branches[name].point
             curves = last.response.curves(last.flow)
             start = warm_start(run.problem, run.setup, curves, tolerances.ROUGH)
             self.restarted[name] = MeanFieldNewton(run, start)
@@ -189,7 +192,7 @@ def _first_root(run: Run, system: System, column: Column, factors: tuple[float, 
         problem = replace(run.problem, system=column.applied(system, parameter))
         with suppress(Breakdown, Overgrown, Stalled):
             start = ReducedSystem.at(problem, run.setup, run.method, cold_start(problem, run.setup))
-            return _settled(Homotopy(start, column, parameter), run.history)
+            return _settled(Homotopy.through(start, column, parameter), run.history)
     raise Stalled("even the easiest game on the branch stalled")
 
 
@@ -209,13 +212,13 @@ def _towards(point: Homotopy, end: float, history: History) -> Iterator[Homotopy
     for jump in _JUMPS:
         parameter = float(np.clip(end, point.parameter - jump, point.parameter + jump))
         with suppress(Breakdown, Overgrown, Stalled):
-            yield _settled(point.shifted(0 * point.system.point.residual, parameter), history)
+            yield _settled(point.shifted(0 * point.point.residual, parameter), history)
             return
     raise Stalled("the branch of equilibria was lost")
 
 
 def _settled(point: Homotopy, history: History) -> Homotopy:
     """Converge by pseudo-transient continuation, with the parameter held."""
-    iteration = PseudoTransient(point.system)
+    iteration = PseudoTransient(point)
     iteration.converge(tolerances.ROUGH, history)
-    return replace(point, system=iteration.system)
+    return iteration.system

@@ -1,4 +1,4 @@
-"""The direct method, as the loop on the mean fields sees it."""
+"""The direct method, as the reduced system sees it."""
 
 from __future__ import annotations
 

@@ -20,6 +20,7 @@ from ...model.trials import control_range, trial_times, trials
 from ...numerics import EPSILON, Array
 from ...numerics.batch import Batch
 from ...numerics.sparse import Matrices, entries_at
+from ..gradual import has_many_controls
 from .convex import ConvexControls
 from .search import Search
 from .terms import flattened, slopes_of, terms_of
@@ -131,7 +132,7 @@ class _Rules:
                 Search(self._inputs, family),
                 np.array([self.others[k].controls for k in family.members]),
             )
-            for family in families(terms, may_merge=self._equations.formulas.is_sparse)
+            for family in families(terms, may_merge=has_many_controls(self._equations))
         ]
 
     @cached_property

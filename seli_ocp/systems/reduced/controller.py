@@ -1,7 +1,7 @@
 """How long the next step on the mean fields is, and how accurate its response must be.
 
-Plain iteration z ← Φ(z) can cycle, and Newton's method can diverge from a cold start. The loop
-follows dz/ds = Φ(z) − z by implicit Euler steps instead: pseudo-transient continuation (Kelley and
+Plain iteration z ← Φ(z) can cycle, and Newton's method can diverge from a cold start. So we
+follow dz/ds = Φ(z) − z by implicit Euler steps instead: pseudo-transient continuation (Kelley and
 Keyes, SIAM J. Numer. Anal. 35, 1998). `damping` is one over a step's length, so a large one gives
 damped iteration and zero gives Newton's method. It falls with the residual, as in their switched
 evolution relaxation, and follows the agreement between the linear model and the outcome, as a trust
@@ -56,6 +56,8 @@ class Forecast(NamedTuple):
 
 @dataclass
 class StepController:
+    """The damping of the next step, adapted to how the earlier steps turned out."""
+
     damping: float
     explicit_length: float = 1.0  # of a plain step, for where the linear model explodes
     contraction: float = 0.0  # by how much the last step shrank the residual
@@ -63,6 +65,7 @@ class StepController:
     sizes: list[float] = field(default_factory=list)  # of the accepted steps' residuals
 
     def forecast(self, residual: float, final_tolerance: float) -> Forecast:
+        """Predict the residual after the next step, and choose a tolerance that suits it."""
         damping = self.damping if self.damping > _NEGLIGIBLE_DAMPING else 0.0
         expected = residual * min(max(residual, damping, self.contraction**2 / 4), 1.0)
         # The step after this one can be no better than the response that this one ends with.
@@ -71,7 +74,7 @@ class StepController:
         return Forecast(damping, expected, final_tolerance if is_last else tolerance)
 
     def note_crowd(self, residual: float) -> None:
-        """Before the first step of a game with many states, whose residual is this.
+        """Damp the first step of a game with many states, given the first residual.
 
         A crowd that piles up where it is cheapest is far outside the linear model, and Newton's
         steps only move the pile back and forth. So the damping starts as the residual does.
@@ -79,11 +82,11 @@ class StepController:
         self.damping = max(self.damping, min(_CROWD_DAMPING * residual, _CYCLE_DAMPING[1]))
 
     def note_feedback(self, gain: float, residual: float) -> None:
-        """Before each step, which may not carry controls across their range. See flatness.py."""
+        """Damp the next step so that no control crosses its range; see `instant_feedback`."""
         self.damping = max(self.damping, gain * residual - 1)
 
     def retreat(self) -> bool:
-        """After a step whose response broke down: shorten the next, and say if that may help."""
+        """Shorten the next step after a response broke down, and say whether that may help."""
         if self.damping > _HOPELESS_DAMPING:
             return False
         self.damping = max(_RETREAT * self.damping, _DAMPING_AFTER_BREAKDOWN)
@@ -126,7 +129,7 @@ class PriceController:
     radius: Array
 
     def damping(self, slack: Array) -> Array:
-        """What keeps each step within its radius even then."""
+        """Return the damping that keeps each step within its radius, even if spending stays put."""
         return np.abs(slack) / self.radius
 
     def update(self, moved: Array, has_passed: Array) -> None:

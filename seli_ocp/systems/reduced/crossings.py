@@ -25,9 +25,10 @@ class Crossings(NamedTuple):
 
 
 def find_crossings(flow: MeanFieldFlow, response: Response) -> Crossings | None:
-    """A threshold s is crossed −δs/s′ later, and for that long the terms before it still hold.
+    """Find the cells that start where a mean field crosses a threshold, and linearise there.
 
-    One that is crossed as the mean fields jump moves with that jump instead.
+    A threshold s is crossed −δs/s′ later, and for that long the terms before it still hold. One
+    that is crossed as the mean fields jump moves with that jump instead.
     """
     equations, mesh = flow.system.equations, response.mesh
     if equations.thresholds is None:
@@ -48,7 +49,7 @@ def find_crossings(flow: MeanFieldFlow, response: Response) -> Crossings | None:
 def steps_per_delay(
     flow: MeanFieldFlow, response: Response, cells: Array, inset: Array
 ) -> tuple[Array, Array]:
-    """H (cells, n) and the flux (cells, n + B) before these cells' starts, less those after."""
+    """Return how far H (cells, n) and the flux (cells, n + B) drop across these cells' starts."""
     value, mass, terms = response.value_end[cells - 1], response.mass_start[cells], []
     for points, control in _sides(flow, response, cells, inset):
         hamiltonian, *_, moves = derivatives_of(flow.system.equations).sides(
@@ -61,7 +62,7 @@ def steps_per_delay(
 def _sides(
     flow: MeanFieldFlow, response: Response, cells: Array, inset: Array
 ) -> list[tuple[Points, Array]]:
-    """The points and controls before and after the cells' starts, each cell's `inset` away."""
+    """Return the points and controls on both sides of the cells' starts, `inset` away."""
     mesh, controls = response.mesh, response.control_ends(flow.system)
     before = mesh.take(cells - 1).times(np.ones(1))[:, 0] - inset[cells - 1]
     after = mesh.take(cells).times(np.zeros(1))[:, 0] + inset[cells]

@@ -31,7 +31,7 @@ _ROOM = 0.45  # of the way to its neighbours: the most that a jump moves, which 
 
 @dataclass(frozen=True, eq=False)
 class FieldJumps:
-    """J jumps of a response's mean fields; and the L cells at whose starts controls cause them."""
+    """The J jumps of a response's mean fields, and the L cells whose controls cause them."""
 
     time: Array  # (J,) τ, sorted
     given: Array  # (J,) s; or τ, where the flow has no such jump yet
@@ -47,7 +47,10 @@ class FieldJumps:
 
     @classmethod
     def of(cls, flow: MeanFieldFlow, response: Response, tolerance: float) -> FieldJumps:
-        """A jump of the flow that no control leads stays where it is, until it has died away."""
+        """Find the response's jumps, and match them with the flow's.
+
+        A jump of the flow that no control leads stays where it is, until it has died away.
+        """
         cells, states, steps = _causes(flow, response)
         instants, old = response.mesh.start[cells], flow.jumps
         is_new = np.diff(instants, prepend=-np.inf) > _TOGETHER * response.mesh.horizon
@@ -69,18 +72,18 @@ class FieldJumps:
         return cls(time, given, np.array([low, high]), cells, states, weights[order])
 
     def others(self, junctions: Array) -> Array:
-        """Those of the `junctions` that are not part of a jump."""
+        """Return those of the `junctions` that are not part of a jump."""
         low, high = self.slivers[..., None]
         return junctions[~((junctions >= low) & (junctions <= high)).any(axis=0)]
 
     def outside(self, t: Array) -> Array:
-        """Times in a sliver go to the end of it that is on their side of the jump."""
+        """Move each time in a sliver to the end of it that is on the same side of the jump."""
         return _outside(t, self.time, *self.slivers)
 
     def moved(
         self, field: Piecewise, delay: Array, fixed: Array, is_continuous: Array
     ) -> tuple[Piecewise, Array]:
-        """`field`, which jumps at τ, made to jump at s + `delay` instead; and those times.
+        """Make `field` jump at s + `delay` instead of τ, and return it with those times.
 
         They keep their order, also among the times `fixed`. The fields that are marked in
         `is_continuous` only bend there, and still do afterwards.
@@ -105,7 +108,7 @@ class FieldJumps:
 
 
 def jumping_controls(system: System, response: Response, cells: Array) -> Array:
-    """Which controls jump at the starts of these cells, (len(cells), A)."""
+    """Say which controls jump at the starts of these cells, (len(cells), A)."""
     sides = response.control_ends(system)
     old, new = response.active_set[cells - 1, -1], response.active_set[cells, 0]
     swaps = (np.minimum(old, new) == LOWER) & (np.maximum(old, new) == UPPER)
@@ -117,7 +120,7 @@ def jumping_controls(system: System, response: Response, cells: Array) -> Array:
 def are_tied(
     response: Response, cells: Array, equations: Equations, points: Points, both: Array
 ) -> Array:
-    """Whether two controls (2, cells, A) are equally good at these cells' starts, (cells, n)."""
+    """Say if two controls (2, cells, A) are equally good at these cells' starts, (cells, n)."""
     mesh, value = response.mesh, response.value_end[cells - 1]
     generator, cost, _ = equations.generator(*points, both)
     moves, dearer = generator[1] - generator[0], cost[1] - cost[0]
@@ -130,7 +133,7 @@ def are_tied(
 
 
 def _causes(flow: MeanFieldFlow, response: Response) -> tuple[Array, Array, Array]:
-    """In order of time: the cells, the states, and the steps in the control fields (L, X)."""
+    """Return the cells and states that cause jumps, and the steps (L, X), in order of time."""
     system, equations, mesh = flow.system, flow.system.equations, response.mesh
     cells = np.flatnonzero(mesh.origin == JUNCTION)
     cells = cells[np.argsort(mesh.start[cells], kind="stable")]
@@ -153,14 +156,14 @@ def _causes(flow: MeanFieldFlow, response: Response) -> tuple[Array, Array, Arra
 
 
 def _rises(flow: MeanFieldFlow) -> Array:
-    """Of the control fields at the flow's jumps, relative to their spans; (jumps, X)."""
+    """Return the control fields' rises at the flow's jumps, over their spans; (jumps, X)."""
     cells, ends = np.flatnonzero(flow.field.mesh.origin == JUNCTION), flow.field.ends()
     rises = (ends[cells, 0] - ends[cells - 1, 1]) / flow.system.field_span
     return rises[:, flow.system.equations.control_fields]
 
 
 def _matched(new: Array, steps: Array, old: Array, rises: Array) -> Array:
-    """For each new jump the nearest old one in its direction, if no other comes between; or −1."""
+    """Match each new jump with the nearest old one in its direction, or −1 if one is between."""
     if not (len(old) and len(new)):
         return np.full(len(new), -1)
     distance = np.where(steps @ rises.T > 0, np.abs(new[:, None] - old), np.inf)

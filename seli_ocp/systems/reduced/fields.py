@@ -32,7 +32,7 @@ def field_mesh(
     junctions: Array,
     jumps: Array | None = None,
 ) -> Mesh:
-    """Through the breakpoints, `jumps`, and `cuts`, which follow the classes' `junctions`."""
+    """Build a mesh through the breakpoints, `jumps` and `cuts`, which follow the `junctions`."""
     if setup.edges is not None:
         return Mesh.common(setup.edges)
     zero = np.zeros(1, dtype=int)
@@ -65,7 +65,7 @@ class Averaging:
             self._sums.append((block, sampler(part, size, t, part.classes)))
 
     def __call__(self, mass: Array, of_controls: Array) -> Array:
-        """The values at the target's nodes, (intervals, size, F, R).
+        """Return the mean fields at the target's nodes, (intervals, size, F, R).
 
         `mass` is coefficients (cells, size, n, R). `of_controls` is each class's mean of the terms
         in the `control_fields`, at the scheme's nodes, (cells, d, X, R).
@@ -90,7 +90,7 @@ class Averaging:
 
 
 def _missed_layers(system: System, response: Response, field: Piecewise) -> Array:
-    """Its errors at t = 0 and after each breakpoint or jump, (intervals, F).
+    """Measure the errors of `field` at t = 0 and after each breakpoint or jump, (intervals, F).
 
     Over a long horizon, all that happens there may be over before an interval's first node.
     """

@@ -41,7 +41,10 @@ class Step(NamedTuple):
 
 
 class FixedPoint:
-    """`scales` are the typical sizes of the shadow prices and of the budgets, each (C, B)."""
+    """The residual Φ(z) − z of a flow and the response to it, and the residual's linearisation.
+
+    `scales` are the typical sizes of the shadow prices and of the budgets, each (C, B).
+    """
 
     def __init__(
         self,
@@ -96,7 +99,7 @@ class FixedPoint:
             self.residual += self.effect(self.tangent(self.tangent.catching_up(self.rest())))[:, 0]
 
     def _typical_sizes(self) -> tuple[Array, Array]:
-        """At a typical price, a budget costs as much as everything else."""
+        """Return the `scales`. At a typical price, a budget costs as much as everything else."""
         system, r, mesh = self.problem.system, self.response, self.response.mesh
         usage = np.maximum(np.abs(system.limit), np.abs(self.spent))
         if not usage.size:
@@ -111,7 +114,7 @@ class FixedPoint:
         return self.residual[self._prices]
 
     def rest(self) -> Forcing:
-        """One column of no forcing at all."""
+        """Return a forcing of one column that is all zero."""
         return self.tangent.forcing(*self.split(np.zeros((len(self.residual), 1))))
 
     @cached_property
@@ -119,6 +122,7 @@ class FixedPoint:
         return self.length(self.residual)
 
     def length(self, z: Array) -> float:
+        """Return the largest entry of a change in z, each measured in its own unit."""
         sizes = np.abs(z / self._units)
         if len(self.jumps.time) > 1:  # what lies between two jumps matters no more than it lasts
             gaps = np.diff(self.jumps.time, prepend=-np.inf, append=np.inf) / self.time_unit
@@ -127,7 +131,7 @@ class FixedPoint:
         return float(sizes.max(initial=0.0))
 
     def towards(self, field: Piecewise) -> Array:
-        """The shift to these mean fields, with a plain step in the prices."""
+        """Return the shift to these mean fields, with a plain step in the prices."""
         values = field(self.field_mesh.times(field_nodes(self._size)[0]))
         return np.append(values - self._field, self.residual[self._late.start :])
 
@@ -142,7 +146,7 @@ class FixedPoint:
         return self._root_mean_square(self.residual)
 
     def distance(self, other: FixedPoint, residual: Array) -> float:
-        """The root mean square of this residual less one that is laid out like `other`'s."""
+        """Measure how far this residual is from `residual`, which is on `other`'s mesh."""
         field, *_ = other.split(residual[:, None])
         t = self.field_mesh.times(field_nodes(self._size)[0])[: len(self._field)]
         moved = Piecewise(other.field_mesh, field[..., 0])(t).ravel()
@@ -164,7 +168,7 @@ class FixedPoint:
         return Tangent(self.flow, self.response, self.field_mesh, self.jumps)
 
     def split(self, z: Array) -> tuple[Array, Array, Array]:
-        """Into the fields' coefficients (intervals, size, F, R), times (J, R), prices (C, B, R)."""
+        """Split z into coefficients (intervals, size, F, R), times (J, R) and prices (C, B, R)."""
         count, columns = self._field.size, z.shape[1]
         shape = (len(self.field_mesh), self._size, self._field.shape[2], columns)
         if count:
@@ -176,7 +180,7 @@ class FixedPoint:
         return field, z[self._late] * self.time_unit, price
 
     def effect(self, change: Change) -> Array:
-        """How a change in the response changes the residual, with z held; (len(z), R)."""
+        """Return what a change in the response does to the residual, with z held; (len(z), R)."""
         cells, d, n, columns = change.mass.shape
         spent = change.spent * (self.binding / self.scales[1])[..., None]
         parts = [change.delay / self.time_unit, spent.reshape(self.binding.size, columns)]
@@ -190,7 +194,7 @@ class FixedPoint:
         return np.concatenate(parts)
 
     def jacobian(self, z: Array) -> Array:
-        """The residual's Jacobian times the columns of `z`."""
+        """Multiply the residual's Jacobian by the columns of `z`."""
         own = np.concatenate([np.ones(self._late.stop), ~self.binding.ravel()])
         return self.effect(self.tangent(self.tangent.forcing(*self.split(z)))) - own[:, None] * z
 
@@ -217,7 +221,7 @@ class FixedPoint:
         return (x, left) if np.isfinite(left) else (np.zeros_like(right), 1.0)
 
     def step(self, damping: Array | float, accuracy: float) -> Step:
-        """An implicit Euler step of length 1/damping along dz/ds = Φ(z) − z; 0 gives Newton's."""
+        """Take an implicit Euler step of length 1/damping along dz/ds = Φ(z) − z, or Newton's."""
         return self.move(*self.solve(self.residual, damping, accuracy))
 
     def move(self, shift: Array, unsolved: float = 0.0) -> Step:

@@ -54,105 +54,85 @@ class Column(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Homotopy:
+class Homotopy(ReducedSystem):
     """A `Branch`: the reduced system at one iterate and at one value of the parameter."""
 
-    system: ReducedSystem
     column: Column
     parameter: float
 
-    @property
-    def intervals(self) -> int:
-        return self.system.intervals
-
-    def newton_step(self) -> Array:
-        return self.system.newton_step()
-
-    def step_size(self, step: Array) -> float:
-        return self.system.step_size(step)
-
-    def room(self, step: Array) -> float:
-        return self.system.room(step)
-
-    def moved(self, step: Array) -> Self:
-        return replace(self, system=self.system.moved(step))
+    @classmethod
+    def through(cls, system: ReducedSystem, column: Column, parameter: float) -> Self:
+        """Extend a system whose game has the values that `column` takes at this `parameter`."""
+        return cls(**vars(system), column=column, parameter=parameter)
 
     @property
     def position(self) -> Array:
-        flow = self.system.point.flow
-        return self._coordinates(flow.field, flow.price)
+        return self._coordinates(self.point.flow.field, self.point.flow.price)
 
     def displacement(self, step: Array) -> Array:
-        point = self.system.point
-        field, _, price = point.split(step[:, None])
-        return self._coordinates(Piecewise(point.field_mesh, field[..., 0]), price[..., 0])
+        field, _, price = self.point.split(step[:, None])
+        return self._coordinates(Piecewise(self.point.field_mesh, field[..., 0]), price[..., 0])
 
     def tangent(self) -> Array:
-        point = self.system.point
+        point, game = self.point, self.problem.system
+        (limit,) = _slopes(game.equations, self.column.place).limit(game.table)
+        limit = limit * self.column.slope(self.parameter)[:, None]
         right = point.effect(self._direct_change)[:, 0]
-        limit = self._by_parameter(_end_slopes(*self._key)[1], point.problem.system.table)
         right[len(right) - limit.size :] -= (limit * point.binding / point.scales[1]).ravel()
-        return self.system.solve(right)
+        return self.solve(right)
 
     def shifted(self, step: Array, parameter: float) -> Self:
-        old, change = self.system, parameter - self.parameter
-        if not change:
+        if parameter == self.parameter:
             return self.moved(step)
-        landing, r, direct = old.point.move(step), old.point.response, self._direct_change
-        drift = curve(
-            r.mesh, r.scheme.backward_curve, direct.value[..., 0], direct.value_end[..., 0]
-        )
-        value = Piecewise(r.mesh, landing.value.coefficients + change * drift.coefficients)
-        problem = replace(old.problem, system=self.column.applied(old.problem.system, parameter))
-        new = replace(old, problem=problem).after(
-            landing._replace(value=value), old.tolerance, old.is_polished
-        )
-        return replace(self, system=new, parameter=parameter)
+        landing, r, direct = self.point.move(step), self.point.response, self._direct_change
+        stages, ends = direct.value[..., 0], direct.value_end[..., 0]
+        slope = curve(r.mesh, r.scheme.backward_curve, stages, ends).coefficients
+        value = Piecewise(r.mesh, landing.value.coefficients + (parameter - self.parameter) * slope)
+        problem = replace(self.problem, system=self.column.applied(self.problem.system, parameter))
+        there = replace(self, problem=problem, parameter=parameter)
+        return there.after(landing._replace(value=value), self.tolerance, self.is_polished)
 
     @cached_property
     def _direct_change(self) -> Change:
         """The response's derivative by p, with the mean fields and the prices held."""
-        point = self.system.point
+        point, by = self.point, _slopes(self.problem.system.equations, self.column.place)
         tangent, mesh = point.tangent, point.response.mesh
-        derivatives, terminal_slope = _derivatives(*self._key), _end_slopes(*self._key)[0]
-        slope = self.column.slope(self.parameter)[mesh.class_index, None, None]
-        _, _, hamiltonian, _, flux = tangent.node_derivatives(derivatives)
-        at_the_end = point.flow.points(mesh.classes, np.array([mesh.horizon]))
+        slope = self.column.slope(self.parameter)[:, None, None]
+        _, _, hamiltonian, _, flux = tangent.node_derivatives(by.running)
+        (terminal,) = by.terminal(*point.flow.points(mesh.classes, np.array([mesh.horizon])))
         forcing = point.rest()._replace(
-            hamiltonian=slope[:, None] * dense(hamiltonian),
-            flux=slope[:, None] * dense(flux),
-            terminal=self._by_parameter(terminal_slope, *at_the_end)[..., None],
+            hamiltonian=slope[mesh.class_index, None] * dense(hamiltonian),
+            flux=slope[mesh.class_index, None] * dense(flux),
+            terminal=slope * terminal[..., None],
         )
         if len(tangent.jumps):
-            switch = dense(tangent.jump_derivatives(derivatives)[2])
-            forcing = forcing._replace(switch=slope[tangent.jumps] * switch)
+            switch = dense(tangent.jump_derivatives(by.running)[2])
+            forcing = forcing._replace(switch=slope[mesh.class_index[tangent.jumps]] * switch)
         return tangent(forcing)
-
-    @property
-    def _key(self) -> tuple[Equations, int]:
-        return self.system.problem.system.equations, self.column.place
-
-    def _by_parameter(self, by_column: Batch, *arguments: Array) -> Array:
-        return by_column(*arguments)[0] * self.column.slope(self.parameter)[:, None]
 
     def _coordinates(self, field: Piecewise, price: Array) -> Array:
         """Scale mean fields and prices so that their Euclidean norm is a root mean square."""
-        point, game = self.system.point, self.system.problem.system
-        parts = field(_SAMPLE_TIMES * game.horizon) / game.field_unit(), price / point.scales[0]
+        game, price_unit = self.problem.system, self.point.scales[0]
+        parts = field(_SAMPLE_TIMES * game.horizon) / game.field_unit(), price / price_unit
         return np.concatenate([part.ravel() / math.sqrt(max(part.size, 1)) for part in parts])
 
 
-@lru_cache(maxsize=16)
-def _derivatives(equations: Equations, place: int) -> Derivatives:
-    return Derivatives(equations, equations.formulas.row[place])
+class _Slopes(NamedTuple):
+    """The derivatives of a game's terms by one column."""
+
+    running: Derivatives
+    terminal: Batch  # *points → (n,)
+    limit: Batch  # row → (B,)
 
 
 @lru_cache(maxsize=16)
-def _end_slopes(equations: Equations, place: int) -> tuple[Batch, Batch]:
-    """Compile the derivatives by a column of the terminal cost (n,) and of the limits (B,)."""
-    f = equations.formulas
-    terminal, limit = (ca.jacobian(x, f.row[place]) for x in (f.terminal_cost, f.limit))
-    return Batch(equations.point, [terminal]), Batch([f.row], [limit])
+def _slopes(equations: Equations, place: int) -> _Slopes:
+    f, column = equations.formulas, equations.formulas.row[place]
+    return _Slopes(
+        Derivatives(equations, column),
+        Batch(equations.point, [ca.jacobian(f.terminal_cost, column)]),
+        Batch([f.row], [ca.jacobian(f.limit, column)]),
+    )
 
 
 def with_time_scale(system: System) -> tuple[System, Column]:

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import math
 from functools import partial
+from typing import Generic, TypeVar
 
 import numpy as np
 
@@ -33,11 +34,13 @@ _FAR, _PART_WHILE_FAR = 2e-2, 1 / 3
 # every state, so it gets so many to spare for each few states, besides the first few.
 _SPARE_JUNCTIONS, _FEW_STATES = 10, 4
 
+_System = TypeVar("_System", bound=ReducedSystem)
 
-class PseudoTransient:
+
+class PseudoTransient(Generic[_System]):
     """The iteration from one start. It keeps its state, so it can go on after any failure."""
 
-    def __init__(self, system: ReducedSystem, damping: float = 0.0) -> None:
+    def __init__(self, system: _System, damping: float = 0.0) -> None:
         self.system = system  # at the last accepted iterate
         self.nearest = system.point  # the iterate with the least residual so far
         self.amplification = 0.0  # the most by which a step has exceeded its residual
@@ -59,7 +62,7 @@ class PseudoTransient:
             return self.system.point
         progress = self.system.point  # the last iterate that made progress
 
-        def rule(_: ReducedSystem, tolerance: float) -> Trial[ReducedSystem]:
+        def rule(_: _System, tolerance: float) -> Trial[_System]:
             nonlocal progress
             tried = self._try_step(tolerance)
             progress = tried if tried.norm < progress.norm / _FALL else progress

@@ -55,9 +55,9 @@ class Change(NamedTuple):
 
 
 class Tangent:
-    """Linear in y: the mean fields, as polynomials on `field_mesh`, and the shadow prices.
+    """The derivative of a response by y, and by the times at which the mean fields jump.
 
-    It is linear too in the times at which the mean fields jump.
+    y holds the mean fields, as polynomials on `field_mesh`, and the shadow prices.
 
     A large problem is linearised in single precision, unless `precise` is set.
     """
@@ -99,7 +99,7 @@ class Tangent:
         self._sample = sampler(field_mesh, scheme.degree + 1, np.concatenate(instants).clip(min=0))
 
     def node_derivatives(self, derivatives: Derivatives) -> list[Matrices]:
-        """Q, and the outputs of `Derivatives.smooth`, at every node."""
+        """Evaluate Q, and the outputs of `Derivatives.smooth`, at every node."""
         r, equations = self.response, self.flow.system.equations
         parts = []
         for first in range(0, len(r.mesh), _BLOCK):
@@ -117,16 +117,17 @@ class Tangent:
         return [joined(arrays) for arrays in zip(*parts, strict=True)]
 
     def jump_derivatives(self, derivatives: Derivatives) -> list[Any]:
-        """The outputs of `Derivatives.sides` after each jump less those before it, and H before."""
+        """Return the rise in each output of `Derivatives.sides` at each jump, and H before it."""
         points = self.flow.points(self.response.mesh.class_index[self.jumps], self._jump_times)
         value = self.response.value_end[self.jumps - 1]
         before, after = (derivatives.sides(*points, value, a) for a in (self._before, self._after))
         return [new - old for new, old in zip(after, before, strict=True)] + before[:1]
 
     def _saltation(self, derivatives: Derivatives) -> tuple[Matrices, Array, Matrices, Matrices]:
-        """A state's control jumps where σ, its H after less its H before, falls through zero.
+        """Linearise the times at which controls jump.
 
-        So the jump moves by −δσ/σ′, and for that long the state's mass flows the other way.
+        A state's control jumps where σ, its H after less its H before, falls through zero. So the
+        jump moves by −δσ/σ′, and for that long the state's mass flows the other way.
         Returns the kick per unit of δσ, (jumps, n + B, n); the delay per unit of δσ, (jumps, n);
         the change in the moves, whose first n columns are σ's derivative by u; and σ's derivative
         by y.
@@ -143,15 +144,16 @@ class Tangent:
 
     @cached_property
     def _by_field_delay(self) -> tuple[Array, Array, Array]:
-        """For the cells that start where the flow jumps: the steps in u and in the flux per unit of
-        delay; and which of the `FieldJumps` each is at, (cells, J)."""
+        """The steps in u and in the flux per unit of delay, at each cell that starts at a jump.
+
+        The third array, (cells, J), says which of the `FieldJumps` that is.
+        """
         cells = self._with_the_fields
         steps = steps_per_delay(self.flow, self.response, cells, np.zeros(len(self.response.mesh)))
         return *steps, self.response.mesh.start[cells, None] == self.field_jumps.given
 
     def forcing(self, field: Array, delay: Array, price: Array) -> Forcing:
-        """From changes in the fields' coefficients (intervals, d + 1, F, R), in the times of their
-        jumps (J, R), and in the prices (C, B, R)."""
+        """Return the forcing by changes in y and in the times of jumps, as `split` gives them."""
         mesh = self.response.mesh
         cells, d, n = self.response.value.shape
         intervals, size, fields, columns = field.shape
@@ -183,7 +185,7 @@ class Tangent:
         )
 
     def catching_up(self, rest: Forcing) -> Forcing:
-        """`rest`, which is zero, plus what the controls would do if chosen for the latest u."""
+        """Add to the zero forcing `rest` what the controls would do if chosen for the latest u."""
         r = self.response
         flux = _times(self._flux_by_value, r.policy_residual[..., None])
         if not len(self.jumps):
@@ -215,7 +217,7 @@ class Tangent:
         return Change(value, value_end, mass, mass_start, spent, others[:, :, rows - n :], delay)
 
     def _delays(self, switch: Array, of_crossings: Array | None, columns: int) -> Array:
-        """Of the `FieldJumps`, from those of the controls that cause them."""
+        """Return the delays of the `FieldJumps`, from those of the controls that cause them."""
         causes = self.field_jumps
         if not len(causes.cells):
             return np.zeros((len(causes.time), columns))
@@ -230,14 +232,14 @@ class Tangent:
 
 
 def _leading(matrices: Matrices, right: Array) -> Array:
-    """The leading columns of `matrices` times `right`."""
+    """Multiply the leading columns of `matrices` by `right`."""
     if missing := matrices.shape[-1] - right.shape[-2]:
         right = np.pad(right, [(0, 0), (0, missing), (0, 0)])
     return matrices @ right
 
 
 def _times(matrices: Matrices, columns: Array) -> Array:
-    """`matrices @ columns`; for single columns `einsum` is the faster."""
+    """Return `matrices @ columns`, by `einsum` for single columns, where that is faster."""
     if columns.shape[-1] > 1:
         return matrices @ columns
     return times(matrices, columns[..., 0])[..., None]

@@ -28,7 +28,7 @@ class Candidate(NamedTuple):
     is_mixed: bool = False
 
 
-class Refinement(ABC):
+class Tightening(ABC):
     """Solve at ever tighter inner tolerances. It can go on after it has been interrupted."""
 
     amplification = 1.0  # how much the game magnifies an error, as far as that is known
