@@ -81,5 +81,9 @@ class _StopOnInterrupt(ca.Callback):
     def get_sparsity_in(self, *_: Any) -> ca.Sparsity:
         return ca.Sparsity(0, 0)
 
-    def eval(self, *_: Any) -> list[Any]:
-        return [float(interrupts.is_pending())]
+    def has_eval_buffer(self, *_: Any) -> bool:
+        return True  # which spares making a matrix of each argument
+
+    def eval_buffer(self, *buffers: Any) -> int:
+        np.frombuffer(buffers[1][0])[0] = interrupts.is_pending()
+        return 0
