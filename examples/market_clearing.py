@@ -4,7 +4,7 @@ from scipy.optimize import brentq
 
 import seli_ocp as so
 
-game = so.games.households(size=200)
+game = so.games.households(size=50)
 solved = [None]  # each solve starts from the one before
 
 

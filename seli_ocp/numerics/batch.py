@@ -63,20 +63,21 @@ class Batch:
     ) -> None:
         self._shapes: list[Pattern | tuple[int, ...]] = []
         columns = []
-        for index, output in enumerate(outputs):
-            by_rows = ca.SX(output).T
+        for index, output in enumerate(map(ca.SX, outputs)):
             if index in sparse:
+                by_rows = output.T
                 starts, places = map(np.array, by_rows.sparsity().get_ccs())
                 self._shapes.append(Pattern(output.shape, starts, places.astype(int)))
                 columns.append(ca.sparsity_cast(by_rows, ca.Sparsity.dense(by_rows.nnz(), 1)))
             else:
                 memory.require(output.numel(), "an array with an entry for each pair of states")
                 self._shapes.append(output.shape if index in matrices else (output.numel(),))
-                columns.append(ca.densify(ca.vec(by_rows)))
+                flat = output if output.is_column() else ca.vec(output.T)
+                columns.append(flat if flat.is_dense() else ca.densify(flat))
         self._inputs = _slices([symbol.numel() for symbol in inputs])
         self._outputs = _slices([column.numel() for column in columns])
         is_short = self._outputs[-1].stop <= _MOST_TO_SIMPLIFY
-        given, found = ([ca.vertcat(ca.SX(0, 1), *x)] for x in (inputs, columns))
+        given, found = ([ca.vertcat(*x) if len(x) > 1 else x[0]] for x in (inputs, columns))
         self._function = ca.Function("batch", given, found, {"cse": is_short})
         self._sizes = _CALL_SIZES[
             : 1 if self._function.n_instructions() > _FEW_INSTRUCTIONS else None

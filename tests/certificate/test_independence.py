@@ -192,7 +192,7 @@ def test_errors_in_the_nlp_are_exposed_on_an_arc(error, monkeypatch):
     true = lagrangian.player_terms
     monkeypatch.setattr(lagrangian, "player_terms", lambda e: error(*true(e), e.formulas))
     with pytest.raises(so.ConvergenceError, match="HJ equations disagree"):
-        so.solve(so.games.entry(), "direct")
+        so.solve(so.games.entry(), "direct", 1e-6)
 
 
 @pytest.mark.parametrize("error", [dearer_control, faster_moves])

@@ -96,11 +96,6 @@ def test_a_restart_in_a_deeper_basin_is_recorded(tmp_path):
     assert (loaded.restarts, loaded.ipopt_iterations) == (1, eq.ipopt_iterations)
 
 
-def test_an_unbounded_control_is_named():
-    with pytest.raises(so.ConvergenceError, match="no minimum"):
-        so.solve(so.games.vaccination().with_bounds("vaccination", (0, None)))
-
-
 def test_ipopts_iterations_are_shown(capsys):
     count = so.solve(so.games.two_state()).ipopt_iterations
     assert main(["solve", "--game", "two_state"]) == 0

@@ -89,18 +89,25 @@ def test_a_term_that_is_too_steep_on_a_bound(power, is_too_steep):
         assert so.solve(m.build(1, "A"), tol=1e-10).cost == pytest.approx(0, abs=1e-10)
 
 
-def test_the_other_method_is_named_only_if_it_would_do(monkeypatch):
-    unbounded = so.games.vaccination().with_bounds("vaccination", (0, None))
-    assert "method=" not in failure(unbounded)
+@pytest.fixture(scope="module")
+def unbounded():
+    """The direct method's message for a control that has no best value."""
+    return failure(so.games.vaccination().with_bounds("vaccination", (0, None)))
+
+
+def test_an_unbounded_control_is_named(unbounded):
+    assert "no minimum" in unbounded
+
+
+def test_the_other_method_is_named_only_if_it_would_do(unbounded, monkeypatch):
+    assert "method=" not in unbounded
     monkeypatch.setitem(ipopt._OPTIONS, "ipopt.max_iter", 0)
     assert "use method='indirect'" in failure(so.seli(degree=5), degree=5)
 
 
-def test_a_higher_limit_is_advised_only_if_one_was_reached():
+def test_a_higher_limit_is_advised_only_if_one_was_reached(unbounded):
     assert "a higher limit" in failure(so.seli(), "indirect", max_iterations=2)
-    assert "higher limit" not in failure(
-        so.games.vaccination().with_bounds("vaccination", (0, None))
-    )
+    assert "higher limit" not in unbounded
 
 
 def wavy():

@@ -26,6 +26,11 @@ def altered(solution, **changes):
     return SimpleNamespace(**{name: getattr(solution, name) for name in names} | changes)
 
 
+@pytest.fixture(scope="module")
+def solution():
+    return so.solve(general_game(CONGESTION), "indirect", TOL)
+
+
 @pytest.mark.parametrize(
     ("curve", "check"),
     [
@@ -35,8 +40,7 @@ def altered(solution, **changes):
         ("mean_field", "mean fields"),
     ],
 )
-def test_the_recheck_fails_a_curve_that_is_off(curve, check):
-    solution = so.solve(general_game(CONGESTION), "indirect", TOL)
+def test_the_recheck_fails_a_curve_that_is_off(solution, curve, check):
     right = getattr(solution, curve)
     wrong = altered(solution, **{curve: lambda name, t: right(name, t) + 3 * WRONG})
     assert recheck(draw(CONGESTION), wrong, TOL)[check] > WRONG

@@ -1,6 +1,7 @@
 """Mean fields of controls, against closed forms and SciPy on equations typed in by hand."""
 
 from dataclasses import replace
+from functools import cache
 
 import casadi as ca
 import numpy as np
@@ -53,9 +54,14 @@ def market(slope=1.0, curvature=0.0):
     return m.build(1.5, "firm")
 
 
-@pytest.fixture(scope="module")
+@cache
+def solved_harvest(glut):
+    return so.solve(harvest(glut=glut), "indirect", 1e-10)
+
+
+@pytest.fixture
 def harvested():
-    return so.solve(harvest(), "indirect", 1e-10)
+    return solved_harvest(0.0)
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -124,8 +130,8 @@ def test_a_price_clears_the_market_at_every_instant(method, slope, curvature):
     assert bool(eq.mixed[0]) == (curvature == 0)
 
 
-@pytest.mark.parametrize("method", METHODS)
-def test_a_glut_makes_growers_mix(method):
+@cache
+def glut_by_hand():
     def forward(t, y):
         growing, gap = y
         a = np.clip((2 * gap - 0.5) / growing, 0, 1)
@@ -135,7 +141,12 @@ def test_a_glut_makes_growers_mix(method):
     def path(gap):
         return solve_ivp(forward, (0, 3), [1, gap], max_step=0.02, **EXACT).sol
 
-    exact = path(brentq(lambda gap: path(gap)(3)[1], -0.8, -0.4, xtol=1e-14))
+    return path(brentq(lambda gap: path(gap)(3)[1], -0.8, -0.4, xtol=1e-14))
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_glut_makes_growers_mix(method):
+    exact = glut_by_hand()
     eq, t = so.solve(harvest(glut=1.0), method, 1e-9), np.linspace(0, 3, 40)
     assert eq.distribution("growing", t)[0] == pytest.approx(exact(t)[0], abs=2e-9)
     assert len(eq.mixed[0]) == 2
@@ -168,7 +179,7 @@ def test_evaluate_and_best_response(harvested):
 @pytest.mark.parametrize("name", ["noise", "fee"])
 def test_sensitivities(glut, name):
     step, t = 1e-4, np.array([0.3, 1.2, 2.0])
-    change = so.sensitivities(so.solve(harvest(glut=glut), "indirect", 1e-10), [name])[name]
+    change = so.sensitivities(solved_harvest(glut), [name])[name]
     above, below = (
         so.solve(harvest(glut=glut, **{name: 0.5 + x}), "indirect", 1e-11) for x in (step, -step)
     )
