@@ -47,7 +47,7 @@ def test_seli_gives_the_papers_equilibrium(paper):
 
 def test_a_seed_repeats():
     game = so.games.two_state(horizon=1.5)
-    one, other = (so.find_equilibria(game, starts=5, seed=5, tol=1e-2) for _ in range(2))
+    one, other = (so.find_equilibria(game, starts=5, seed=5, tol=1e-3) for _ in range(2))
     assert (final_means(one), one.hits) == (final_means(other), other.hits)
 
 
