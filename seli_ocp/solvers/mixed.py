@@ -104,18 +104,25 @@ class ArcSearch:
         yield from self._results(run, solve_on_arcs(arcs, run.setup, self.tolerance))
 
     def from_interior_path(self, run: Run, near: FixedPoint) -> Iterator[Solution]:
-        """Follow the interior-point path, and solve on each sequence of arcs that it shows."""
-        try:
-            require_room_for_arcs(run.problem.system, run.setup.scheme.degree, _TYPICAL_CELLS)
-        except Overgrown as reason:
-            self.too_large = reason
-            raise
-        conditions = run.method.conditions(run.problem.system.equations)
-        self.search = MixedSearch(conditions, run.setup, run.history)
-        for arcs in self.search.candidates(near, self.tolerance):
-            yield from self._results(run, arcs)
+        """Follow the interior-point path, and solve on each sequence of arcs that it shows.
+
+        If its share has run out when a sequence fails, the next call goes on from there.
+        """
+        if self.search is None:
+            try:
+                require_room_for_arcs(run.problem.system, run.setup.scheme.degree, _TYPICAL_CELLS)
+            except Overgrown as reason:
+                self.too_large = reason
+                raise
+            conditions = run.method.conditions(run.problem.system.equations)
+            self.search = MixedSearch(conditions, run.setup, run.history)
+            self._candidates = self.search.candidates(near, self.tolerance)
+        for arcs in self._candidates:
+            if arcs is not None:
+                yield from self._results(run, arcs)
             if self.refuted or self._least_error < NOISE:
                 return
+            run.history.check_share()
 
     def failure(self) -> Exhausted | None:
         """Say why the search found nothing, if there are signs that the game is a mixed one."""

@@ -69,18 +69,20 @@ class _Search:
 
     def strategies(self) -> list[Strategy[Solution]]:
         """List them in order. The interior-point path waits until last if it would be costly."""
+        is_early = is_cheap(self.run.problem.system)
         interior = [
-            Strategy("the interior-point path", 2, self.interior_point),
+            Strategy("the interior-point path", 7 if is_early else 2, self.interior_point),
             Strategy("Newton's method, resumed", 2, self.resumed),
         ]
         marching = Strategy("forward marching", 1, self.marching)
         horizon = Strategy("continuation in the horizon", 3, self.horizon)
         restarts = [marching, horizon] if _has_seed(self.start.flow) else [horizon, marching]
         restarts.append(Strategy("continuation in a smoothing cost", 1, self.smoothing))
+        others = interior + restarts if is_early else restarts + interior
         return [
             Strategy("the arcs of the guess", 1, self.arcs.from_guess),
-            Strategy("Newton's method", 9, self.newton),
-            *(interior + restarts if is_cheap(self.run.problem.system) else restarts + interior),
+            Strategy("Newton's method", sum(other.share for other in others), self.newton),
+            *others,
         ]
 
     def newton(self) -> Iterator[Solution]:
@@ -95,7 +97,8 @@ class _Search:
 
     def interior_point(self) -> Iterator[Solution]:
         """Search for arcs, if the first iteration stalled where H is weakly curved."""
-        if (first := self.first) and first.stall and self.arcs.are_possible(first.nearest):
+        first, has_begun = self.first, self.arcs.search is not None
+        if first and (has_begun or (first.stall and self.arcs.are_possible(first.nearest))):
             yield from self.arcs.from_interior_path(first.run, first.nearest)
 
     def resumed(self) -> Iterator[Solution]:

@@ -5,10 +5,13 @@ import time
 import pytest
 from general_games import general_game
 from mixed import left_or_right
+from mixed_games import mixed_game
 
 import seli_ocp as so
 from seli_ocp.model import formulas
+from seli_ocp.numerics import interrupts
 from seli_ocp.solvers import driver, strategies
+from seli_ocp.systems.multiphase.search import MixedSearch
 
 
 @pytest.fixture
@@ -97,3 +100,20 @@ def test_forward_marching_mends_a_stall(tried, monkeypatch):
     monkeypatch.setattr(strategies._Search, "horizon", lambda _: [])
     assert so.solve(general_game(58), "indirect").cost == pytest.approx(0.31339955, abs=2e-8)
     assert tried[-1] == "forward marching"
+
+
+def test_a_search_for_arcs_that_finds_none_leaves_the_others_their_time(tried, monkeypatch):
+    """Newton's method solves this game, but only after a pause. Each failure takes a second."""
+    clock = [0.0]
+
+    def endless(search, *_):
+        search.history.note(1.0, 0)
+        while True:
+            clock[0] += 1
+            interrupts.check()
+            yield None
+
+    monkeypatch.setattr(time, "perf_counter", lambda: clock[0])
+    monkeypatch.setattr(MixedSearch, "candidates", endless)
+    assert so.solve(mixed_game(7), "indirect", 1e-6, max_seconds=100).converged
+    assert tried[1:] == ["the interior-point path", "Newton's method, resumed"]

@@ -63,8 +63,8 @@ class MixedSearch:
         bend = problem.shape(*problem.node_data, *iterate.inputs)[0].max(axis=(0, 1))
         return [span for span in self.schedules[-1].interior_spans(problem) if bend[span[:2]] == 0]
 
-    def candidates(self, near: FixedPoint, tolerance: float) -> Iterator[Arcs[GameProblem]]:
-        """Yield equilibria whose bounds and signs hold, as far as this search can tell."""
+    def candidates(self, near: FixedPoint, tolerance: float) -> Iterator[Arcs[GameProblem] | None]:
+        """Yield equilibria whose bounds and signs hold, and None after each schedule tried."""
         problem = GameProblem(near.flow.system, self.conditions)
         for point in central_path(_first_point(problem, near, self.setup)):
             self.point = point
@@ -75,6 +75,7 @@ class MixedSearch:
             for schedule in found:
                 with suppress(Breakdown):
                     yield solve_on_arcs(_first_arcs(point, schedule), self.setup, tolerance)
+                yield None
 
 
 def _first_point(problem: GameProblem, near: FixedPoint, setup: Discretisation) -> Interior:
