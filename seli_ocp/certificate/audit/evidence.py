@@ -61,7 +61,7 @@ def infeasibility(game: RawGame, class_index: Array, control: Array) -> Array:
 def unbalanced_slopes(game: RawGame, class_index: Array, at: Point) -> Array:
     """Bound the error if H slopes in a control, and no bound stops that control from moving."""
     slope, leverage = game.equations.slopes(at)
-    lower, upper = game.lower[class_index], game.upper[class_index]
+    lower, upper = (bound[class_index] for bound in game.inside)
     room = np.where(slope > 0, at.control - lower, upper - at.control)
     return np.minimum(np.abs(slope) / leverage, room)
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any, NamedTuple
 
 import casadi as ca
@@ -17,6 +17,7 @@ from ...model.values import Steps
 from ...numerics import Array, interrupts
 
 _KEPT = 4  # games whose compiled terms are kept, for sweeps and repeated solves
+_WORK = 1 << 14  # instructions in one call of CasADi. A longer one takes too long to prepare
 
 
 class PlannerTerms(NamedTuple):
@@ -55,20 +56,24 @@ class Compiled:
     """Evaluate two columns of expressions at many points, by CasADi's own interpreter."""
 
     def __init__(self, inputs: Sequence[ca.SX], value: ca.SX, leverage: ca.SX) -> None:
-        self._function = ca.Function("audit", [*inputs], [ca.densify(value), ca.densify(leverage)])
+        function = ca.Function("audit", [*inputs], [ca.densify(value), ca.densify(leverage)])
+        self._sizes, self._mapped = (value.numel(), leverage.numel()), cache(function.map)
+        self._together = 1 + _WORK // (function.n_instructions() + function.nnz_in())
 
     def __call__(self, at: Sequence[Array]) -> Measured:
         interrupts.check()
-        shape, given = at[0].shape[:-1], [np.ascontiguousarray(x, dtype=float) for x in at]
-        found = Measured(*(np.empty((*shape, self._function.numel_out(k))) for k in (0, 1)))
-        mapped: Any = self._function.map(math.prod(shape))  # CasADi's stubs are wrong about buffers
+        count = math.prod(shape := at[0].shape[:-1])
+        given = [np.ascontiguousarray(x, dtype=float).reshape(count, x.shape[-1]) for x in at]
+        found, step = [np.empty((count, k)) for k in self._sizes], min(self._together, count)
+        mapped: Any = self._mapped(step)  # CasADi's stubs are wrong about buffers
         buffer, run = mapped.buffer()
-        for attach, arrays in ((buffer.set_arg, given), (buffer.set_res, found)):
-            for index, array in enumerate(arrays):
-                if array.size:
-                    attach(index, array.data)
-        run()
-        return found
+        for first in (*range(0, count - step, step), count - step):
+            for attach, arrays in ((buffer.set_arg, given), (buffer.set_res, found)):
+                for index, array in enumerate(arrays):
+                    if array.size:
+                        attach(index, array[first : first + step].data)
+            run()
+        return Measured(*(x.reshape(*shape, x.shape[1]) for x in found))
 
 
 class Equations:
@@ -261,6 +266,7 @@ class RawGame:
         self.discount = discount[:, 0] + (
             spec.discount if isinstance(spec.discount, np.ndarray) else 0
         )
+        self.inside = inset(self.lower, self.upper)  # a term may be undefined on a bound
         # How much one player of each class counts in each mean field, beside the average player.
         self.reach = weight / (self.share @ weight)
 
@@ -272,7 +278,6 @@ class RawGame:
         equations, unit = self.equations, np.maximum(np.abs(value), 1.0)
         class_index = np.broadcast_to(class_index, t.shape)
         toll = np.zeros((*t.shape, field.shape[-1] * equations.is_plan))
-        low, high = inset(self.lower, self.upper)  # a term may be undefined on a bound
         return Point(
             t[..., None],
             self._parameters(class_index, t),
@@ -280,7 +285,7 @@ class RawGame:
             price[class_index],
             mass,
             np.broadcast_to(field, (*t.shape, field.shape[-1])),
-            np.clip(control, low[class_index], high[class_index]),
+            np.clip(control, *(bound[class_index] for bound in self.inside)),
             np.ones_like(control),
             value.take(equations.target, -1) - value.take(equations.source, -1),
             unit.take(equations.target, -1) + unit.take(equations.source, -1),
