@@ -24,6 +24,7 @@ from ..numerics.mesh import FIXED, JUNCTION, KINK, Cuts
 from ..numerics.piecewise import Piecewise, interpolate
 from ..numerics.schemes import scheme
 from ..response.fixed_policy import follow_policy
+from ..response.gradual import has_many_junctions
 from ..response.indirect.policy_iteration import solve_hj
 from ..response.problem import Discretisation, Problem
 from ..response.response import Response
@@ -139,7 +140,7 @@ def own_request(
         Lattice(_UNIT * system.horizon),
         max_intervals=4 * max(mesh.counts.max(), limits.max_intervals if limits else 2000),
         relative=_RELATIVE,
-        skips_junctions=system.equations.formulas.is_sparse,
+        skips_junctions=has_many_junctions(system.equations),
     )
     if limits is not None:
         setup = replace(

@@ -22,7 +22,7 @@ from ..results.certificate import Certificate
 from ..results.names import Names
 from ..results.solution import Solution
 from ..results.stationary import StationarySolution
-from ..systems.reduced.controller import TIGHTEST
+from . import tolerances
 from .options import check_game, discretisation
 
 # Of the horizon. In a game with other numbers, a bang-bang control's jump is looked for this far.
@@ -81,7 +81,7 @@ def verify(game: Game, result: Solution | StationarySolution) -> Certificate:
 
 def _checked(game: Game, result: Solution) -> Certificate:
     tol, pure = result.tol, partial(certify, latest=_LATEST * game.horizon)
-    tolerance = max(min(tol / 8, 5e-4) / game.system.field_unit().max(initial=1.0) / 2, TIGHTEST)
+    tolerance = tolerances.for_certificate(tolerances.for_newton(tol, game.system))
     given = Problem(game.system), result.curves, tolerance, tol, Names.of(game)
     try:
         return (certify_mixed if any(result.mixed) else pure)(

@@ -5,6 +5,8 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import released
+import released_b60a3e4
 
 import seli_ocp as so
 
@@ -61,6 +63,26 @@ def test_a_right_result_is_accepted_whatever_its_own_certificate_says(case):
     for result in results:
         doubted = replace(result, certificate=so.Certificate(1.0, 1.0, 1.0))
         assert so.verify(game, doubted).error_estimate <= 1e-8
+
+
+@pytest.mark.parametrize(
+    ("file", "game"),
+    [
+        ("released/seli_direct", so.seli),
+        ("released/vaccination_indirect", so.games.vaccination),
+        ("released/rationed", released.rationed),
+        ("released_b60a3e4/mixed", so.games.entry),
+        ("released_b60a3e4/choice", released_b60a3e4.roads),
+        ("released_b60a3e4/discounted", released_b60a3e4.market),
+        ("released_b60a3e4/many_states", released_b60a3e4.ring),
+        ("released_b60a3e4/stationary_discounted", so.games.herding),
+        ("released_b60a3e4/stationary_mixed", so.games.entry),
+        ("released_b60a3e4/stationary_many_states", lambda: so.games.households(size=13)),
+    ],
+)
+def test_the_files_of_earlier_releases_are_accepted(file, game):
+    loaded = so.load(DATA / f"{file}.npz")
+    assert so.verify(game(), loaded).error_estimate <= loaded.tol
 
 
 def nearby(game, change, size):

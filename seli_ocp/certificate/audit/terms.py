@@ -97,25 +97,32 @@ class Equations:
             ca.SX.sym("toll", tolls), ca.SX.sym("unit", tolls),
         )  # fmt: skip
 
+        # The unknowns of one state, and those that all states share, each with their units. One
+        # Jacobian by both would be quadratic in the states, if one state leads to all the others.
+        price_unit = ca.fmax(ca.fabs(x.price), 1)
+        self._unknowns = (
+            ([x.mass, x.control, x.gap], [ca.SX.ones(len(place)), x.control_unit, x.gap_unit]),
+            ([x.field, x.price, x.toll], [ca.SX.ones(field.numel()), price_unit, x.toll_unit]),
+        )
+
         self._rates = column(spec.rates.values())
         self._leaves, self._enters = (_incidence(end, len(place)) for end in ends.reshape(-1, 2).T)
-        costs = dict(spec.running_costs)
-        for choice, options in zip(spec.choices, self.choices, strict=True):
-            p, state = control[options], spec.states[self.owner[options[0]]]
-            costs[state] = costs.get(state, 0) + choice.temperature * ca.dot(p, ca.log(p))
-        self._cost = self._by_state(costs)
+        self._quantities = column(item.quantity for item in spec.mean_fields.values())
+        self._cost = self._running_costs()
         usage = [self._by_state(budget.usage) for budget in spec.budgets.values()]
         self._spending = column([*(ca.dot(x.mass, b) for b in usage), *self._plan.totals.values()])
-        self._quantities = column(item.quantity for item in spec.mean_fields.values())
-        # H = c + exp(ρt)·μ·b + Σ q·(u[target] − u[source]), in each state.
+
+        # H = c + Σ q·(u[target] − u[source]) + exp(ρt)·μ·b, in each state.
         self._heights = self._cost + self._leaves @ (self._rates * x.gap)
-        self._planner = self._plan.cost + 0
         for k, b in enumerate(usage):
             self._heights += x.growth * x.price[k] * b
+
+        # A planner also pays its own cost and for its totals, and charges tolls on the mean fields.
+        self._planner = self._plan.cost + 0
         for k, total in enumerate(self._plan.totals.values(), len(usage)):
             self._planner += x.growth * x.price[k] * total
         self._tolls = ca.dot(x.toll, self._quantities) if tolls else ca.SX(0)
-        # A player in one state adds to a mean field its constant term too.
+        # One player pays the slope in that player's state, and also for a constant term.
         self._own_tolls = _gradient(self._tolls, x.mass)
         self._own_tolls += self._tolls - ca.dot(x.mass, self._own_tolls)
 
@@ -190,6 +197,14 @@ class Equations:
     def caps(self) -> Compiled:
         return self._compiled(column(self._plan.caps.values()))
 
+    def _running_costs(self) -> ca.SX:
+        """Add the entropy of each choice, times its temperature, to the user's costs."""
+        spec, costs = self._spec, dict(self._spec.running_costs)
+        for choice, options in zip(spec.choices, self.choices, strict=True):
+            p, state = self._x.control[options], spec.states[self.owner[options[0]]]
+            costs[state] = costs.get(state, 0) + choice.temperature * ca.dot(p, ca.log(p))
+        return self._by_state(costs)
+
     def _by_state(self, terms: Mapping[str, ca.SX]) -> ca.SX:
         zero = ca.SX(0)
         return column(terms.get(state, zero) for state in self._spec.states)
@@ -199,18 +214,10 @@ class Equations:
 
     def _leverage(self, terms: ca.SX) -> ca.SX:
         """Sum the magnitudes of the derivatives by each unknown, times that unknown's unit."""
-        x, total = self._x, ca.SX(terms.numel(), 1)
-        for unknown, unit in (
-            (x.mass, ca.SX.ones(x.mass.numel())),
-            (x.field, ca.SX.ones(x.field.numel())),
-            (x.control, x.control_unit),
-            (x.gap, x.gap_unit),
-            (x.price, ca.fmax(ca.fabs(x.price), 1)),
-            (x.toll, x.toll_unit),
-        ):
-            if terms.numel() and unknown.numel() and ca.depends_on(terms, unknown):
-                total += ca.fabs(ca.jacobian(terms, unknown)) @ unit
-        return total
+        own, shared = (
+            ca.fabs(ca.jacobian(terms, column(x))) @ column(u) for x, u in self._unknowns
+        )
+        return own + shared
 
 
 def _incidence(states: Array, count: int) -> ca.DM:
