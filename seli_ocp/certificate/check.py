@@ -24,7 +24,7 @@ from ..numerics.piecewise import Piecewise, interpolate
 from ..numerics.refinement import Lattice
 from ..numerics.schemes import scheme
 from ..response.fixed_policy import follow_policy
-from ..response.gradual import has_many_junctions
+from ..response.gradual import has_many_controls
 from ..response.indirect.policy_iteration import solve_hj
 from ..response.problem import Discretisation, Problem
 from ..response.response import Response
@@ -140,7 +140,7 @@ def own_request(
         Lattice(_UNIT * system.horizon),
         max_intervals=4 * max(mesh.counts.max(), limits.max_intervals if limits else 2000),
         relative=_RELATIVE,
-        skips_junctions=has_many_junctions(system.equations),
+        skips_junctions=has_many_controls(system.equations),
     )
     if limits is not None:
         setup = replace(
