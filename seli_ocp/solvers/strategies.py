@@ -69,34 +69,40 @@ class _Search:
 
     def strategies(self) -> list[Strategy[Solution]]:
         """List them in order. The interior-point path waits until last if it would be costly."""
+        is_early = is_cheap(self.run.problem.system)
         interior = [
-            Strategy("the interior-point path", 2, self.interior_point),
+            Strategy("the interior-point path", 7 if is_early else 2, self.interior_point),
             Strategy("Newton's method, resumed", 2, self.resumed),
         ]
         marching = Strategy("forward marching", 1, self.marching)
         horizon = Strategy("continuation in the horizon", 3, self.horizon)
         restarts = [marching, horizon] if _has_seed(self.start.flow) else [horizon, marching]
         restarts.append(Strategy("continuation in a smoothing cost", 1, self.smoothing))
+        others = interior + restarts if is_early else restarts + interior
         return [
             Strategy("the arcs of the guess", 1, self.arcs.from_guess),
-            Strategy("Newton's method", 9, self.newton),
-            *(interior + restarts if is_cheap(self.run.problem.system) else restarts + interior),
+            Strategy("Newton's method", sum(other.share for other in others), self.newton),
+            *others,
         ]
 
     def newton(self) -> Iterator[Solution]:
         """Iterate from the start, but pause at a stall that suggests that players mix."""
-        first = self.first = self.first or MeanFieldNewton(self.run, self.start)
-        if is_cheap(self.run.problem.system):
-            first.iterate(_BRIEF_PATIENCE if self.arcs.are_likely(first.nearest) else None)
-            self.is_paused = bool(first.stall) and self.arcs.are_possible(first.nearest)
+        if (first := self.first) is None:
+            first = self.first = MeanFieldNewton(self.run, self.start)
+            if is_cheap(self.run.problem.system):
+                first.iterate(_BRIEF_PATIENCE if self.arcs.are_likely(first.nearest) else None)
+                self.is_paused = bool(first.stall) and self.arcs.are_possible(first.nearest)
         if not self.is_paused:
             yield from first.results()
 
     def interior_point(self) -> Iterator[Solution]:
-        if (first := self.first) and first.stall and self.arcs.are_possible(first.nearest):
+        """Search for arcs, if the first iteration stalled where H is weakly curved."""
+        first, has_begun = self.first, self.arcs.search is not None
+        if first and (has_begun or (first.stall and self.arcs.are_possible(first.nearest))):
             yield from self.arcs.from_interior_path(first.run, first.nearest)
 
     def resumed(self) -> Iterator[Solution]:
+        """Go on with the first iteration, if it paused for a search that found nothing."""
         if self.first and self.is_paused:
             yield from self.first.results()
 
@@ -145,7 +151,7 @@ class _Search:
             for point in _towards(self.branches[name], math.log(end), run.history):
                 self.branches[name] = point
         if name not in self.restarted:
-            last = self.branches[name].system.point
+            last = self.branches[name].point
             curves = last.response.curves(last.flow)
             start = warm_start(run.problem, run.setup, curves, tolerances.ROUGH)
             self.restarted[name] = MeanFieldNewton(run, start)
@@ -189,7 +195,7 @@ def _first_root(run: Run, system: System, column: Column, factors: tuple[float, 
         problem = replace(run.problem, system=column.applied(system, parameter))
         with suppress(Breakdown, Overgrown, Stalled):
             start = ReducedSystem.at(problem, run.setup, run.method, cold_start(problem, run.setup))
-            return _settled(Homotopy(start, column, parameter), run.history)
+            return _settled(Homotopy.through(start, column, parameter), run.history)
     raise Stalled("even the easiest game on the branch stalled")
 
 
@@ -209,13 +215,13 @@ def _towards(point: Homotopy, end: float, history: History) -> Iterator[Homotopy
     for jump in _JUMPS:
         parameter = float(np.clip(end, point.parameter - jump, point.parameter + jump))
         with suppress(Breakdown, Overgrown, Stalled):
-            yield _settled(point.shifted(0 * point.system.point.residual, parameter), history)
+            yield _settled(point.shifted(0 * point.point.residual, parameter), history)
             return
     raise Stalled("the branch of equilibria was lost")
 
 
 def _settled(point: Homotopy, history: History) -> Homotopy:
     """Converge by pseudo-transient continuation, with the parameter held."""
-    iteration = PseudoTransient(point.system)
+    iteration = PseudoTransient(point)
     iteration.converge(tolerances.ROUGH, history)
-    return replace(point, system=iteration.system)
+    return iteration.system
