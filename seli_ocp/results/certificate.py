@@ -8,7 +8,8 @@ class Certificate:
     """How far a result can be trusted. Every result has one, as its `certificate`.
 
     Its figures come from a second integration of the equations, by another scheme and on other
-    meshes. They are measurements, not proofs. One that could not be measured is infinite.
+    meshes, and from an audit of the result against the game's raw terms. They are measurements, not
+    proofs. One that could not be measured is infinite.
 
     Attributes
     ----------

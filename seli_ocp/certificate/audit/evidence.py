@@ -14,6 +14,7 @@ from .terms import Measured, Point, RawGame
 # The parts of its range at which a control is tried: both ends, and no round numbers in between.
 _TRIALS = np.array([0.0, 1.0, 0.618, 0.236, 0.854, 0.472, 0.090])
 _ROUNDING = 16 * EPSILON  # of the difference of two Hamiltonians, relative to them
+_UNRESOLVED = 256 * EPSILON  # so much of any bound may come from the audit's own rounding
 
 
 @dataclass
@@ -38,9 +39,10 @@ class Evidence:
             self.place += f", near t = {t[*where]:.4g}"
 
     def added_to(self, certificate: Certificate) -> Certificate:
-        if not self.error > certificate.error_estimate:
+        """Raise the certificate's error estimate to this bound, if the bound is larger."""
+        if not (error := self.error - _UNRESOLVED) > certificate.error_estimate:
             return certificate
-        return replace(certificate, error_estimate=self.error, worst=self.place)
+        return replace(certificate, error_estimate=error, worst=self.place)
 
 
 def broken_limits(used: Measured, limit: Array, price: Array) -> Array:
