@@ -63,8 +63,7 @@ def run(args: argparse.Namespace) -> int:
     if baseline is not None:
         if isinstance(solution, StationarySolution):
             raise InputError(f"--baseline needs a solution over time, but {path} is stationary")
-        shared = ("states", "controls", "mean_fields", "outputs", "classes")
-        check_companion("--baseline", baseline, solution, shared)
+        check_companion("--baseline", baseline, solution)
     name = str(path.with_name(f"{path.stem}_plots")) if args.out is None else args.out
     folder = output.prepare_folder(name)
     with terminal.progress("Plotting", quiet=args.quiet) as progress:

@@ -150,7 +150,9 @@ def distribution_error(
             progress=own,
         )
         fractions = runs._counts / runs.class_sizes[:, None]
-        gaps = (fractions - _masses(solution, runs.times).swapaxes(0, 1)).swapaxes(1, 2)
+        gaps = (
+            fractions - solution.masses_at(runs.times[:, None], np.arange(game.classes))
+        ).swapaxes(1, 2)
         squared = Estimate(np.square(gaps).max(axis=-1).sum(axis=1))
         return squared.mean.max(), squared.error[squared.mean.argmax()]
 
@@ -255,9 +257,9 @@ def _check_limit(solution: Solution) -> Game:
             f"got {brief(solution)}"
         )
     game, t = solution.game, solution.horizon * _PROBES
-    control = solution.controls_at(*solution.times_and_classes(t))
-    made = game.system.mean_fields(t, _masses(solution, t).swapaxes(0, 1), control.swapaxes(0, 1))
-    given = np.clip(solution.curves.field(t), *solution.field_bounds)
+    where = t[:, None], np.arange(game.classes)
+    made = game.system.mean_fields(t, solution.masses_at(*where), solution.controls_at(*where))
+    given = solution.fields_at(t)
     is_close = np.isclose(made, given, 1e-3, max(100 * solution.tol, 1e-3)).all(axis=0)
     for name, is_own in zip(game.mean_fields, is_close, strict=True):
         if not is_own:
@@ -266,11 +268,6 @@ def _check_limit(solution: Solution) -> Game:
                 "limit of a finite game; use a solution from solve or evaluate"
             )
     return game
-
-
-def _masses(solution: Solution, t: Array) -> Array:
-    """(C, len(t), n)"""
-    return np.clip(solution.curves.mass(*solution.times_and_classes(t)), 0.0, 1.0)
 
 
 def _check_sizes(solution: Solution, sizes: Sequence[int], extra: int) -> Array:

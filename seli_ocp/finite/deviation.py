@@ -21,7 +21,6 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from ..errors import InputError
-from ..model.controls import inset
 from ..model.formulas import Points
 from ..model.system import System
 from ..numerics import SOLVE_ROUNDING, Array, memory
@@ -142,7 +141,7 @@ def _gains(strategy: Strategy, grid: Array, fields: Array, final: Array, report:
 
 
 def _equations(system: System, points: Points, control: Array) -> list[Any]:
-    control = np.clip(control, *inset(system.lower, system.upper))
+    control = system.inside(control, np.arange(len(system.share)))
     return system.equations.generator(*points, control)[:2]
 
 

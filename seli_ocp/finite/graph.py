@@ -194,7 +194,7 @@ class _Clocks:
         self._chunks = int(rate * game.horizon / _CHUNK) + 1
 
     def draw(self, rng: np.random.Generator) -> Iterator[tuple[float, Array, Array]]:
-        """Stretches of time: the end of each, and the times (P,) and ticks (4, P) within it."""
+        """Yield for each stretch of time its end, and the times (P,) and ticks (4, P) within it."""
         edges = np.linspace(0.0, self._strategy.game.horizon, self._chunks + 1)
         for start, end in pairwise(edges):
             own, sent = self._own(start, end, rng), self._messages(start, end, rng)

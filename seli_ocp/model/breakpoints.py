@@ -78,7 +78,7 @@ class _Switches(NamedTuple):
 def find_breakpoints(
     formulas: Formulas, table: Array, horizon: float, typical: Callable[[], Array]
 ) -> Array:
-    """The sorted breakpoints in (0, T) of all classes. A jump's is the first float after it.
+    """Find the sorted breakpoints in (0, T) of all classes. A jump's is the first float after it.
 
     A function of t together with mean fields, controls or occupancies is searched at `typical()`
     values of those, (C, F + A + n).
@@ -103,7 +103,7 @@ def find_breakpoints(
 
 
 def _rows(table: Array, used: Array) -> Array:
-    """One row for each group of classes that agree in the `used` columns."""
+    """Keep one row for each group of classes that agree in the `used` columns."""
     if len(table) == 1 or not used.any():
         return table[:1]
     return table[np.unique(table[:, used], axis=0, return_index=True)[1]]
@@ -126,7 +126,7 @@ def _too_many() -> InputError:
 
 
 def switch_changes(switches: _Switches, rows: Array, horizon: float) -> tuple[Array, Array]:
-    """The row and the time of each change.
+    """Find when the switches change, and return the row and the time of each change.
 
     Scan again until no new times appear, as the switches may be nested in one another.
     """
@@ -154,7 +154,7 @@ def switch_changes(switches: _Switches, rows: Array, horizon: float) -> tuple[Ar
 
 @lru_cache(maxsize=16)
 def _compiled(f: Formulas) -> tuple[list[_Switches], list[_Watched]]:
-    """The switches, and the functions to search for pulses."""
+    """Compile a game's switches, and the functions that must be searched for pulses."""
     solved = column([f.running_terms, nonzeros(f.quantity)])
     terms = ca.densify(column([solved, f.parameters, f.outputs]))
     if not ca.depends_on(terms, f.time):
@@ -171,7 +171,7 @@ def _compiled(f: Formulas) -> tuple[list[_Switches], list[_Watched]]:
 
 
 def curved_functions(traits: Traits, row: ca.SX) -> list[_Watched]:
-    """The functions to search for pulses."""
+    """Compile the functions that must be searched for pulses."""
     inputs = Inputs([row])
     return [
         _Watched(Smooth(x, traits, inputs, 2), _used(x, inputs), traits[node].is_rough)
@@ -186,7 +186,7 @@ def _used(expression: ca.SX, row: Inputs) -> Array:
 
 
 def _curved(traits: Traits) -> list[tuple[ca.SX, ca.SX]]:
-    """Each function at which a pulse can arise, with its node.
+    """List each function at which a pulse can arise, with its node.
 
     Searching these one by one, and not only whole terms, is what finds a small pulse on a large
     trend, or in the difference of two functions.
@@ -215,7 +215,7 @@ def _curved(traits: Traits) -> list[tuple[ca.SX, ca.SX]]:
 
 
 def switch_groups(traits: Traits, row: ca.SX) -> list[_Switches]:
-    """Those that all classes share are scanned apart, and so only once."""
+    """Compile the switches in groups, so that those which all classes share are scanned once."""
     found: dict[int, tuple[ca.SX, list[ca.SX], list[_Level]]] = {}
     inputs = Inputs([row])
     for node in traits.nodes:
@@ -239,7 +239,7 @@ def switch_groups(traits: Traits, row: ca.SX) -> list[_Switches]:
 
 
 def _switches_of(node: ca.SX, traits: Traits, row: Inputs) -> tuple[list[ca.SX], list[_Level]]:
-    """A node's own switches of time alone, and their levels."""
+    """Return a node's own switches that depend on time alone, and their levels."""
     values, levels = [], []
 
     def add(value: ca.SX, level: ca.SX, parts: list[ca.SX], is_straight: bool) -> None:

@@ -44,7 +44,10 @@ class ControlGroup(NamedTuple):
 
 
 class Equations:
-    """Each function is built when first used. Shapes are those of `Formulas`."""
+    """A game's compiled functions, each built when first used. Shapes are those of `Formulas`.
+
+    The docstring of each `Batch` gives its arguments, an arrow, and its results.
+    """
 
     def __init__(self, formulas: Formulas) -> None:
         f = self.formulas = formulas
@@ -94,12 +97,12 @@ class Equations:
         wide: Sequence[int],
         matrices: Sequence[int] = (),
     ) -> Batch:
-        """The `wide` outputs are matrices that grow both ways with the states: `Matrices`."""
+        """Compile a function. Its `wide` outputs grow both ways with n, and so may be sparse."""
         return Batch(inputs, outputs, [*wide, *matrices], wide if self.formulas.is_sparse else ())
 
     @cached_property
     def slope(self) -> ca.SX:
-        """∂H/∂a (A,), each control's in its own state."""
+        """The slope ∂H/∂a, (A,), of each control in the Hamiltonian of its own state."""
         return ca.densify(ca.gradient(ca.sum1(self.hamiltonians), self.formulas.control))
 
     @cached_property
@@ -109,7 +112,7 @@ class Equations:
 
     @cached_property
     def curvature(self) -> ca.SX:
-        """Its diagonal, (A,)."""
+        """The diagonal of `hessian`, (A,)."""
         return ca.densify(ca.diag(self.hessian)) if self.hessian.numel() else ca.SX(0, 1)
 
     @cached_property
@@ -120,7 +123,7 @@ class Equations:
 
     @cached_property
     def temperature(self) -> Batch:
-        """row → each choice's."""
+        """row → the temperature of each choice."""
         return Batch([self.formulas.row], [self.formulas.temperature])
 
     @cached_property
@@ -141,7 +144,7 @@ class Equations:
 
     @cached_property
     def state_quantity(self) -> Batch:
-        """t, row → the same, with zeros for the `control_fields`."""
+        """t, row → `quantity`, with zeros for the `control_fields`."""
         quantity = ca.SX(self.formulas.quantity)
         if self.formulas.control_fields:
             quantity[self.formulas.control_fields, :] = ca.SX(*self.formulas.control_quantity.shape)
@@ -171,7 +174,7 @@ class Equations:
 
     @property
     def pattern(self) -> Pattern:
-        """Of Q, in a game whose matrices are sparse."""
+        """The pattern of Q, in a game whose matrices are sparse."""
         return self.generator.pattern(0)
 
     @cached_property

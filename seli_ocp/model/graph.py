@@ -55,37 +55,37 @@ def column(items: Iterable[ca.SX]) -> ca.SX:
 
 
 def scalars(matrix: ca.SX) -> list[ca.SX]:
-    """The entries that are not structural zeros, column by column."""
+    """List the entries that are not structural zeros, column by column."""
     entries: Any = matrix.nonzeros()  # each is an SX, whatever CasADi's stubs say
     return list(entries)
 
 
 def nonzeros(matrix: ca.SX) -> ca.SX:
-    """The same entries, as one column."""
+    """Stack the entries that are not structural zeros in one column."""
     return ca.sparsity_cast(matrix, ca.Sparsity.dense(matrix.nnz(), 1))
 
 
 def taken(entries: ca.SX, index: Sequence[int]) -> ca.SX:
-    """Some entries of a column. Unlike `entries[index]`, always a dense column itself."""
+    """Take some entries of a column. Unlike `entries[index]`, this always gives a dense column."""
     return (
         ca.reshape(ca.densify(entries)[list(index)], len(index), 1) if len(index) else ca.SX(0, 1)
     )
 
 
 def by_row(entries: ca.SX, like: ca.SX) -> ca.SX:
-    """A matrix with the pattern of `like`, and one of the `entries` all along each row."""
+    """Make a matrix with the pattern of `like`, whose row i holds `entries[i]` throughout."""
     return ca.SX(like.sparsity(), taken(entries, like.row()))
 
 
 def depend_on(entries: ca.SX, symbols: ca.SX) -> Array:
-    """For each entry of a column, whether it depends on any of the symbols."""
+    """Tell for each entry of a column whether it depends on any of the symbols."""
     if entries.is_empty() or symbols.is_empty():
         return np.zeros(entries.numel(), dtype=bool)
     return np.array(ca.which_depends(ca.densify(entries), symbols, 1, True), dtype=bool)
 
 
 def operands(node: ca.SX) -> list[ca.SX]:
-    """What a node is computed from. For a result of a CasADi `Function`, that call's arguments."""
+    """List what a node is computed from. For the result of a call, that is the call's arguments."""
     count = node.n_dep()
     if count == 2:  # most nodes; a call's result has one
         return [node.dep(0), node.dep(1)]
@@ -96,7 +96,7 @@ def operands(node: ca.SX) -> list[ca.SX]:
 
 
 def nodes(roots: Iterable[ca.SX], until: Callable[[ca.SX], bool] | None = None) -> Iterator[ca.SX]:
-    """Every distinct sub-expression of some scalar expressions, each after its operands.
+    """Yield every distinct sub-expression of some scalar expressions, each after its operands.
 
     The walk does not go below a node for which `until` holds.
     """
@@ -113,7 +113,7 @@ class Visit(NamedTuple):
 
 
 def walk(roots: Iterable[ca.SX], until: Callable[[ca.SX], bool] | None = None) -> Iterator[Visit]:
-    """Like `nodes`, with all that the walk has learnt of each."""
+    """Visit the same nodes as `nodes`, and yield each with its operands and their hashes."""
     interrupts.check()  # with many states, one walk after another takes seconds
     seen = set()
     stack: list[Visit | tuple[ca.SX, int]] = [(x, x.element_hash()) for x in roots]
@@ -142,7 +142,7 @@ def rewritten(expression: ca.SX, replacement: Callable[[ca.SX, list[ca.SX]], ca.
 
 
 def varying_part(expression: ca.SX, symbols: ca.SX) -> ca.SX:
-    """A scalar expression less its summands that lack `symbols`, and so less their rounding."""
+    """Drop from a scalar expression the summands that lack `symbols`, and their rounding."""
     varying = {symbol.element_hash(): symbol for symbol in scalars(symbols)}
     zero, expression = ca.SX(0), ca.densify(expression)
     for node, key, given, keys in walk([expression]):
@@ -161,7 +161,7 @@ def varying_part(expression: ca.SX, symbols: ca.SX) -> ca.SX:
 
 
 def rebuilt(node: ca.SX, parts: list[ca.SX]) -> ca.SX:
-    """The operation of `node`, applied to other operands."""
+    """Apply the operation of `node` to other operands."""
     if all(ca.is_equal(x, y) for x, y in zip(parts, operands(node), strict=True)):
         return node
     if node.is_output():
@@ -177,7 +177,7 @@ def _applied(operation: int, parts: list[ca.SX]) -> ca.SX:
 
 
 def call_arguments(function: ca.Function, parts: list[ca.SX]) -> list[ca.SX]:
-    """The operands of a call, as the matrices that its function takes."""
+    """Arrange the operands of a call as the matrices that its function takes."""
     ends = np.cumsum([0, *map(function.nnz_in, range(function.n_in()))])
     return [
         ca.SX(function.sparsity_in(k), ca.vertcat(ca.SX(0, 1), *parts[ends[k] : ends[k + 1]]))
@@ -186,12 +186,12 @@ def call_arguments(function: ca.Function, parts: list[ca.SX]) -> list[ca.SX]:
 
 
 def stacked(results: list[ca.SX]) -> ca.SX:
-    """The results of a call, in the order that `which_output` counts them."""
+    """Stack the results of a call, in the order in which `which_output` counts them."""
     return ca.vertcat(*[x for result in results for x in scalars(result)])
 
 
 def may_switch(terms: ca.SX) -> bool:
-    """Whether any node has a `switch`. This is much faster than asking each."""
+    """Tell whether any node has a `switch`. This is much faster than asking each node."""
     return has_any(terms, ROUGH)
 
 
@@ -205,7 +205,7 @@ def operations_in(terms: ca.SX) -> set[int]:
 
 
 def one_of_each_shape(terms: ca.SX, symbols: Sequence[ca.SX]) -> list[int]:
-    """The places of some entries of a column, that stand for all.
+    """Pick one entry of a column for each shape of expression in it, and return their indices.
 
     Two have one shape if they differ only in their numbers and in their symbols, as long as those
     in the same place are from the same column of `symbols`, or from none. Reading CasADi's list
@@ -232,7 +232,7 @@ def one_of_each_shape(terms: ca.SX, symbols: Sequence[ca.SX]) -> list[int]:
 
 
 def switch(node: ca.SX) -> ca.SX | None:
-    """A piecewise constant expression that changes wherever `node` itself jumps or bends."""
+    """Return a piecewise constant expression that changes where `node` jumps or bends, or None."""
     operation = node.op()
     if operation in (ca.OP_LT, ca.OP_LE, ca.OP_EQ, ca.OP_NE, ca.OP_FLOOR, ca.OP_CEIL):
         return node
@@ -250,7 +250,7 @@ def switch(node: ca.SX) -> ca.SX | None:
 def changes(
     switches: Batch, rows: Array, lower: Array, upper: Array
 ) -> tuple[Array, Array, Array, Array] | None:
-    """Where `switches(x, row)` change as x goes from `lower` to `upper`, for each of the `rows`.
+    """Find where `switches(x, row)` change as x goes from `lower` to `upper`, in each of `rows`.
 
     Gives each change's row, the floats just before and after it, and which switches changed; or
     None if there are far too many. A cell is halved for as long as any switch differs across it.
@@ -263,7 +263,7 @@ def changes(
 def changes_among(
     switches: Batch, rows: Array, owner: Array, x: Array, most: int = _MOST
 ) -> tuple[Array, Array, Array, Array] | None:
-    """Like `changes`, from a scan of the points `x` of the rows `owner`, sorted by row and by x."""
+    """Do as `changes` does, from given points `x` of the rows `owner`, sorted by row and by x."""
 
     def at(x: Array, row: Array) -> Array:
         return np.nan_to_num(switches(x[..., None], row)[0])

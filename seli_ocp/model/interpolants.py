@@ -30,7 +30,7 @@ class Axis(NamedTuple):
 
 
 def axes_of(node: ca.SX) -> list[Axis]:
-    """If `node` is an interpolant's result, an axis for each of its leading operands."""
+    """Return an axis for each leading operand of an interpolant's result; none for other nodes."""
     return _axes(Callee.of(node)) if node.is_output() else []
 
 
@@ -52,7 +52,7 @@ class Callee:
 
 
 def labelled_bytes(function: ca.Function) -> bytes:
-    """The function's fields, each after its name."""
+    """Serialise a function so that each of its fields follows the field's name."""
     serialiser = ca.StringSerializer({"debug": True})
     serialiser.pack(function)
     halves = np.frombuffer(serialiser.encode().encode(), np.uint8) - np.uint8(_LETTER)
@@ -60,7 +60,7 @@ def labelled_bytes(function: ca.Function) -> bytes:
 
 
 def from_labelled_bytes(fields: bytes) -> ca.Function:
-    """The inverse of `labelled_bytes`."""
+    """Make a function again from the result of `labelled_bytes`."""
     whole = np.frombuffer(fields, np.uint8)
     letters = (np.column_stack([whole & 15, whole >> 4]) + _LETTER).astype(np.uint8)
     return ca.StringDeserializer(letters.tobytes().decode()).unpack()
@@ -85,7 +85,7 @@ def _axes(callee: Callee) -> list[Axis]:
 
 
 def _is_derivative(function: ca.Function) -> bool:
-    """Whether this is a derivative of an interpolant, and so has its knots.
+    """Tell whether a function is a derivative of an interpolant, and so has its knots.
 
     The function that one is derived from is serialised before any expression graph of its own.
     """
@@ -98,7 +98,7 @@ def _is_derivative(function: ca.Function) -> bool:
 
 
 def _is_interpolant(function: ca.Function) -> bool:
-    """Whether this is a `ca.interpolant`, or one `ca.bspline` of its argument and nothing else."""
+    """Tell whether a function is a `ca.interpolant`, or just one `ca.bspline` of its argument."""
     if function.class_name() in ("LinearInterpolant", "BSplineInterpolant"):
         return True
     if not function.is_a("MXFunction"):
@@ -108,7 +108,7 @@ def _is_interpolant(function: ca.Function) -> bool:
 
 
 def _vector(fields: bytes, name: str) -> Array:
-    """A vector is "VJ", its length, and then each entry after a letter for its type."""
+    """Read a serialised vector: "VJ", its length, and each entry after a letter for its type."""
     label = name.encode() + b"VJ"
     start = fields.index(label) + len(label)
     count = int(np.frombuffer(fields, np.int64, 1, start)[0])
@@ -118,7 +118,7 @@ def _vector(fields: bytes, name: str) -> Array:
 
 
 def piece_number(x: ca.SX, axis: Axis) -> ca.SX:
-    """An integer that changes exactly where x passes a knot, at the cost of two look-ups."""
+    """Return an integer that changes exactly where x passes a knot. It costs two look-ups."""
     count = np.arange(len(axis.knots), dtype=float)
     position = ca.interpolant("position", "linear", [axis.knots], count)
     knot = ca.interpolant("knot", "linear", [count], axis.knots)
@@ -128,7 +128,7 @@ def piece_number(x: ca.SX, axis: Axis) -> ca.SX:
 
 
 def written_out(function: ca.Function, arguments: list[ca.SX]) -> ca.SX | None:
-    """The results of an interpolant of one argument in plain operations; None for any other call.
+    """Write an interpolant of one argument in plain operations. Return None for any other call.
 
     Each piece adds what it rises between its first knot and x. Unlike a choice between pieces,
     that sum has interval bounds that stay tight across a knot.
@@ -170,7 +170,7 @@ def written_out(function: ca.Function, arguments: list[ca.SX]) -> ca.SX | None:
 
 
 def _powers(function: ca.Function, axis: Axis, data: list[ca.SX]) -> list[ca.SX]:
-    """For each power of the fraction of the way through a piece, its factor; (pieces, results)."""
+    """Return the coefficients (pieces, results) of each power of the fraction through a piece."""
     fractions = gauss_points(axis.degree + 1)
     x = ca.DM((axis.knots[:-1, None] + np.diff(axis.knots)[:, None] * fractions).ravel()).T
     fit = np.linalg.inv(np.vander(fractions, increasing=True))
@@ -189,7 +189,7 @@ def _powers(function: ca.Function, axis: Axis, data: list[ca.SX]) -> list[ca.SX]
 
 
 def knot_arguments(node: ca.SX) -> list[tuple[ca.SX, Axis]]:
-    """Each argument of an interpolant, with its axis; nothing for any other node."""
+    """Pair each argument of an interpolant with its axis. Any other node has none."""
     axes = axes_of(node)
     return list(zip(operands(node), axes, strict=False)) if axes else []
 

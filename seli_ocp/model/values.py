@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, brief
-from ..numerics import Array
+from ..numerics import TERM_ROUNDING, Array
 
 
 @dataclass(frozen=True)
@@ -93,7 +93,7 @@ def check_times(t: Any, horizon: float) -> Array:
         times = np.asarray(t, dtype=float)
     except (TypeError, ValueError):
         raise InputError(f"t must be a number or an array of numbers, got {brief(t)}") from None
-    outside = ~((times >= -1e-14 * horizon) & (times <= horizon * (1 + 1e-14)))
+    outside = ~((times >= -TERM_ROUNDING * horizon) & (times <= horizon * (1 + TERM_ROUNDING)))
     if outside.any():
         raise InputError(f"t must be in [0, {horizon:g}], got {times[outside].flat[0]}")
     return np.clip(times, 0.0, horizon)

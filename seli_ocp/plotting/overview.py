@@ -57,8 +57,7 @@ def overview(result: Any, baseline: Any) -> Figure:
 
 def _of_solution(solution: Solution, baseline: Solution | None) -> Figure:
     if baseline is not None:
-        shared = ("states", "controls", "mean_fields", "outputs", "classes")
-        sampling.check_companion("baseline", baseline, solution, shared)
+        sampling.check_companion("baseline", baseline, solution)
     return style.titled(_drawn(list(_parts(solution, baseline))), solution, solution.method)
 
 

@@ -78,12 +78,7 @@ def plot_plan(
         )
     if ax is None:
         ax = style.stacked_axes(len(shown))
-    axes = [style.axes(each) for each in np.ravel(np.array(ax, dtype=object))]
-    if len(axes) != len(shown):
-        raise InputError(
-            f"ax must hold one Axes for each cap, total and lever, which is {len(shown)}; "
-            f"got {len(axes)}"
-        )
+    axes = style.several_axes(ax, len(shown), f"cap, total and lever, which is {len(shown)}")
     draw(solution, baseline, shown, axes)
     return axes
 

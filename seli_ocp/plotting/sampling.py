@@ -19,6 +19,7 @@ from ..results.stationary import StationarySolution
 # Classes by name or by index from 0: one, several, or None for all.
 ClassChoice: TypeAlias = int | str | Iterable[int | str] | None
 
+_NAMES = ("states", "controls", "mean_fields", "outputs", "classes")  # that an overview shows
 _LEAST_CELLS = 24
 _FRACTIONS = np.linspace(0.0, 1.0, 9)
 _LEADING_CLASSES = 8
@@ -63,7 +64,9 @@ def check_solution(name: str, solution: Any) -> Solution:
     return solution
 
 
-def check_companion(name: str, other: Any, solution: Solution, attributes: Iterable[str]) -> None:
+def check_companion(
+    name: str, other: Any, solution: Solution, attributes: Iterable[str] = _NAMES
+) -> None:
     """Check that `other` can be drawn in the same axes as `solution`."""
     for attribute in attributes:
         theirs, ours = getattr(check_solution(name, other), attribute), getattr(solution, attribute)

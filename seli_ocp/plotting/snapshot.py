@@ -147,10 +147,7 @@ def _cells(grid: Any, known: tuple[str, ...], noun: str) -> Array:
 def _axes(ax: Any, count: int, shape: tuple[int, ...]) -> list[Axes]:
     """The caller's, or new ones from pyplot in about the grid's proportions."""
     if ax is not None:
-        axes = [style.axes(own) for own in np.array(ax, dtype=object).flat]
-        if len(axes) != count:
-            raise InputError(f"ax must hold one Axes for each of {count} times, got {len(axes)}")
-        return axes
+        return style.several_axes(ax, count, f"of {count} times")
     if count == 1:
         return [style.axes(None)]
     import matplotlib.pyplot as plt

@@ -43,6 +43,14 @@ def axes(ax: Axes | None) -> Axes:
     return ax
 
 
+def several_axes(ax: Any, count: int, each: str) -> list[Axes]:
+    """Check that the caller gave `count` axes. `each` says in a message what needs one."""
+    given = [axes(own) for own in np.array(ax, dtype=object).flat]
+    if len(given) != count:
+        raise InputError(f"ax must hold one Axes for each {each}; got {len(given)}")
+    return given
+
+
 def stacked_axes(count: int) -> list[Axes]:
     """New axes from pyplot, one above the other."""
     import matplotlib.pyplot as plt

@@ -33,7 +33,7 @@ class Arrays:
         return f"{name}.npy" in self.archive.namelist()
 
     def read(self, name: str, kind: str, *shape: int | None) -> Array:
-        """An array of a `kind` in `_KINDS`. None in `shape` stands for any length."""
+        """Read an array of a `kind` in `_KINDS`. None in `shape` stands for any length."""
         if name not in self:
             raise InputError(f"the array {name} is missing")
         member = self.archive.getinfo(f"{name}.npy")
