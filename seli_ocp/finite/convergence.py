@@ -260,9 +260,9 @@ def _check_limit(solution: Solution) -> Game:
     where = t[:, None], np.arange(game.classes)
     made = game.system.mean_fields(t, solution.masses_at(*where), solution.controls_at(*where))
     given = solution.fields_at(t)
-    is_close = np.isclose(made, given, 1e-3, max(100 * solution.tol, 1e-3)).all(axis=0)
-    for name, is_own in zip(game.mean_fields, is_close, strict=True):
-        if not is_own:
+    is_close = np.isclose(made, given, 1e-3, max(100 * solution.tol, 1e-3))
+    for name, is_own in zip(game.mean_fields, is_close.T, strict=True):
+        if not is_own.all():
             raise InputError(
                 f"the solution's {name} is not the one that its own players make, so it is no "
                 "limit of a finite game; use a solution from solve or evaluate"

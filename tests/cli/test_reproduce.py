@@ -11,6 +11,7 @@ from matplotlib.image import imread
 
 import seli_ocp as so
 from seli_ocp.cli import main
+from seli_ocp.studies.paper import runs
 from seli_ocp.studies.paper.numbers import Number
 
 INDEPENDENT = {
@@ -37,6 +38,21 @@ INDEPENDENT = {
     "fewer infected, k=15": 99.2,
     "QoI gain / |baseline|, k=20": 1.19,
 }
+
+
+@pytest.fixture(scope="module", autouse=True)
+def computed_once():
+    """Both tests of the command ask for the same solves and the same simulation."""
+    run_all, done = runs.run_all, {}
+
+    def remembered(method, tol, seed, starting):
+        if (method, tol, seed) not in done:
+            done[method, tol, seed] = run_all(method, tol, seed, starting)
+        return done[method, tol, seed]
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(runs, "run_all", remembered)
+        yield
 
 
 @pytest.fixture
@@ -94,8 +110,7 @@ def test_the_numbers_and_the_figures(folder):
         assert (f"| `{quantity}` |" in page) == (row["verdict"] == "DIFFERS"), quantity
 
 
-def test_a_weight_of_delay_of_20_explains_the_qoi_at_degree_15(paper, capsys, monkeypatch):
-    monkeypatch.setattr("seli_ocp.studies.paper.runs.REPLICATIONS", 2)
+def test_a_weight_of_delay_of_20_explains_the_qoi_at_degree_15(paper, capsys):
     assert main(["reproduce", "--method", "indirect", "--json", "--quiet"]) == 0
     rows = json.loads(capsys.readouterr().out)["explained"]["numbers"]
     assert [(row["paper"], row["verdict"]) for row in rows] == [("6", "same"), ("1.628", "same")]

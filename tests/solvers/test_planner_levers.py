@@ -17,6 +17,12 @@ from seli_ocp.systems.multiphase import plan as conditions
 LOCKDOWN = {"lockdown": (0, 0.5)}
 
 
+@pytest.fixture(autouse=True)
+def two_descents(monkeypatch):
+    """These problems have one optimum, so further starts only take time. `flat` has them all."""
+    monkeypatch.setattr("seli_ocp.solvers.planner.search._EFFORT", 0)
+
+
 def sir(final_size=False, incubation=None, **options):
     m = so.Model(["S", "E", "I", "R"])
     lockdown = m.parameter("lockdown", 0, bounds=(0, 1))
