@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any, NamedTuple
 
 import casadi as ca
@@ -17,6 +17,7 @@ from ...model.values import Steps
 from ...numerics import Array, interrupts
 
 _KEPT = 4  # games whose compiled terms are kept, for sweeps and repeated solves
+_WORK = 1 << 14  # instructions in one call of CasADi. A longer one takes too long to prepare
 
 
 class PlannerTerms(NamedTuple):
@@ -55,20 +56,24 @@ class Compiled:
     """Evaluate two columns of expressions at many points, by CasADi's own interpreter."""
 
     def __init__(self, inputs: Sequence[ca.SX], value: ca.SX, leverage: ca.SX) -> None:
-        self._function = ca.Function("audit", [*inputs], [ca.densify(value), ca.densify(leverage)])
+        function = ca.Function("audit", [*inputs], [ca.densify(value), ca.densify(leverage)])
+        self._sizes, self._mapped = (value.numel(), leverage.numel()), cache(function.map)
+        self._together = 1 + _WORK // (function.n_instructions() + function.nnz_in())
 
     def __call__(self, at: Sequence[Array]) -> Measured:
         interrupts.check()
-        shape, given = at[0].shape[:-1], [np.ascontiguousarray(x, dtype=float) for x in at]
-        found = Measured(*(np.empty((*shape, self._function.numel_out(k))) for k in (0, 1)))
-        mapped: Any = self._function.map(math.prod(shape))  # CasADi's stubs are wrong about buffers
+        count = math.prod(shape := at[0].shape[:-1])
+        given = [np.ascontiguousarray(x, dtype=float).reshape(count, x.shape[-1]) for x in at]
+        found, step = [np.empty((count, k)) for k in self._sizes], min(self._together, count)
+        mapped: Any = self._mapped(step)  # CasADi's stubs are wrong about buffers
         buffer, run = mapped.buffer()
-        for attach, arrays in ((buffer.set_arg, given), (buffer.set_res, found)):
-            for index, array in enumerate(arrays):
-                if array.size:
-                    attach(index, array.data)
-        run()
-        return found
+        for first in (*range(0, count - step, step), count - step):
+            for attach, arrays in ((buffer.set_arg, given), (buffer.set_res, found)):
+                for index, array in enumerate(arrays):
+                    if array.size:
+                        attach(index, array[first : first + step].data)
+            run()
+        return Measured(*(x.reshape(*shape, x.shape[1]) for x in found))
 
 
 class Equations:
@@ -92,25 +97,32 @@ class Equations:
             ca.SX.sym("toll", tolls), ca.SX.sym("unit", tolls),
         )  # fmt: skip
 
+        # The unknowns of one state, and those that all states share, each with their units. One
+        # Jacobian by both would be quadratic in the states, if one state leads to all the others.
+        price_unit = ca.fmax(ca.fabs(x.price), 1)
+        self._unknowns = (
+            ([x.mass, x.control, x.gap], [ca.SX.ones(len(place)), x.control_unit, x.gap_unit]),
+            ([x.field, x.price, x.toll], [ca.SX.ones(field.numel()), price_unit, x.toll_unit]),
+        )
+
         self._rates = column(spec.rates.values())
         self._leaves, self._enters = (_incidence(end, len(place)) for end in ends.reshape(-1, 2).T)
-        costs = dict(spec.running_costs)
-        for choice, options in zip(spec.choices, self.choices, strict=True):
-            p, state = control[options], spec.states[self.owner[options[0]]]
-            costs[state] = costs.get(state, 0) + choice.temperature * ca.dot(p, ca.log(p))
-        self._cost = self._by_state(costs)
+        self._quantities = column(item.quantity for item in spec.mean_fields.values())
+        self._cost = self._running_costs()
         usage = [self._by_state(budget.usage) for budget in spec.budgets.values()]
         self._spending = column([*(ca.dot(x.mass, b) for b in usage), *self._plan.totals.values()])
-        self._quantities = column(item.quantity for item in spec.mean_fields.values())
-        # H = c + exp(ρt)·μ·b + Σ q·(u[target] − u[source]), in each state.
+
+        # H = c + Σ q·(u[target] − u[source]) + exp(ρt)·μ·b, in each state.
         self._heights = self._cost + self._leaves @ (self._rates * x.gap)
-        self._planner = self._plan.cost + 0
         for k, b in enumerate(usage):
             self._heights += x.growth * x.price[k] * b
+
+        # A planner also pays its own cost and for its totals, and charges tolls on the mean fields.
+        self._planner = self._plan.cost + 0
         for k, total in enumerate(self._plan.totals.values(), len(usage)):
             self._planner += x.growth * x.price[k] * total
         self._tolls = ca.dot(x.toll, self._quantities) if tolls else ca.SX(0)
-        # A player in one state adds to a mean field its constant term too.
+        # One player pays the slope in that player's state, and also for a constant term.
         self._own_tolls = _gradient(self._tolls, x.mass)
         self._own_tolls += self._tolls - ca.dot(x.mass, self._own_tolls)
 
@@ -185,6 +197,14 @@ class Equations:
     def caps(self) -> Compiled:
         return self._compiled(column(self._plan.caps.values()))
 
+    def _running_costs(self) -> ca.SX:
+        """Add the entropy of each choice, times its temperature, to the user's costs."""
+        spec, costs = self._spec, dict(self._spec.running_costs)
+        for choice, options in zip(spec.choices, self.choices, strict=True):
+            p, state = self._x.control[options], spec.states[self.owner[options[0]]]
+            costs[state] = costs.get(state, 0) + choice.temperature * ca.dot(p, ca.log(p))
+        return self._by_state(costs)
+
     def _by_state(self, terms: Mapping[str, ca.SX]) -> ca.SX:
         zero = ca.SX(0)
         return column(terms.get(state, zero) for state in self._spec.states)
@@ -194,18 +214,10 @@ class Equations:
 
     def _leverage(self, terms: ca.SX) -> ca.SX:
         """Sum the magnitudes of the derivatives by each unknown, times that unknown's unit."""
-        x, total = self._x, ca.SX(terms.numel(), 1)
-        for unknown, unit in (
-            (x.mass, ca.SX.ones(x.mass.numel())),
-            (x.field, ca.SX.ones(x.field.numel())),
-            (x.control, x.control_unit),
-            (x.gap, x.gap_unit),
-            (x.price, ca.fmax(ca.fabs(x.price), 1)),
-            (x.toll, x.toll_unit),
-        ):
-            if terms.numel() and unknown.numel() and ca.depends_on(terms, unknown):
-                total += ca.fabs(ca.jacobian(terms, unknown)) @ unit
-        return total
+        own, shared = (
+            ca.fabs(ca.jacobian(terms, column(x))) @ column(u) for x, u in self._unknowns
+        )
+        return own + shared
 
 
 def _incidence(states: Array, count: int) -> ca.DM:
@@ -261,6 +273,7 @@ class RawGame:
         self.discount = discount[:, 0] + (
             spec.discount if isinstance(spec.discount, np.ndarray) else 0
         )
+        self.inside = inset(self.lower, self.upper)  # a term may be undefined on a bound
         # How much one player of each class counts in each mean field, beside the average player.
         self.reach = weight / (self.share @ weight)
 
@@ -272,7 +285,6 @@ class RawGame:
         equations, unit = self.equations, np.maximum(np.abs(value), 1.0)
         class_index = np.broadcast_to(class_index, t.shape)
         toll = np.zeros((*t.shape, field.shape[-1] * equations.is_plan))
-        low, high = inset(self.lower, self.upper)  # a term may be undefined on a bound
         return Point(
             t[..., None],
             self._parameters(class_index, t),
@@ -280,7 +292,7 @@ class RawGame:
             price[class_index],
             mass,
             np.broadcast_to(field, (*t.shape, field.shape[-1])),
-            np.clip(control, low[class_index], high[class_index]),
+            np.clip(control, *(bound[class_index] for bound in self.inside)),
             np.ones_like(control),
             value.take(equations.target, -1) - value.take(equations.source, -1),
             unit.take(equations.target, -1) + unit.take(equations.source, -1),
