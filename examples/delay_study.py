@@ -14,6 +14,7 @@ study = so.sweep(
     method="indirect",
     tol=1e-6,
     keep=True,
+    workers=1,  # for so few points, starting other processes would take longer
 )
 print("delay  acceptance at T  QoI at T")
 columns = ("delay[degree 20]", "alpha[degree 20]", "qoi[degree 20]")

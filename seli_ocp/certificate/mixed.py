@@ -20,7 +20,7 @@ import numpy as np
 from ..model.conditions import hj_conditions
 from ..model.controls import LOWER, UPPER
 from ..model.flow import MeanFieldFlow
-from ..numerics import Array
+from ..numerics import TERM_ROUNDING, Array
 from ..numerics.mesh import Cuts, Mesh
 from ..numerics.piecewise import Piecewise
 from ..numerics.polynomials import lobatto_points
@@ -40,9 +40,9 @@ from .check import SAFETY, Verdict, distance_to_equilibrium, own_request, relati
 from .deviation import measure_deviation
 from .distance import Largest
 
-# A switching function is known to this many times its change in the step, plus this part of the
+# A switching function is known to this many times its change in the step, plus the rounding of the
 # largest value per unit time. A wrong sign within that is indifference.
-_STEPS, _ROUNDING = 4.0, 1e-14
+_STEPS = 4.0
 
 
 def certify_mixed(
@@ -154,7 +154,7 @@ def _note_wrong_signs(
     given = MeanFieldFlow(system, curves.field, curves.price)
     change = np.abs(switch(flow, value, *where) - switch(given, curves.value, *where))
     allowed = _STEPS * np.maximum.reduceat(np.nan_to_num(change).max(axis=(1, 3)), mesh.first)
-    rounding = _ROUNDING * arcs.scales.value / arcs.scales.time / arcs.scales.span
+    rounding = TERM_ROUNDING * arcs.scales.value / arcs.scales.time / arcs.scales.span
     allowed += rounding
 
     def margin(class_index: Array, t: Array) -> tuple[Array, Array]:

@@ -18,13 +18,12 @@ from ..model.formulas import Points
 from ..model.graph import Entries, column, has_any, nonzeros, scalars, taken, varying_part
 from ..model.kinks import rough_places
 from ..model.system import System
-from ..numerics import EPSILON, Array
+from ..numerics import EPSILON, SLOPE_ROUNDING, Array
 from ..numerics.batch import Batch
 from ..numerics.intervals import Enclosure, Interval
 from .proof import GroupProof, heights_of
 
 _FARTHEST = 1e15  # how far the proof goes where a control has no bound
-_ROUNDING = 256 * EPSILON  # of a sum of terms, relative to their magnitudes
 _MARGIN = 1e-12  # by which another control must be deeper, relative to the terms that it affects
 
 
@@ -54,7 +53,7 @@ def check_optimality(
     with np.errstate(all="ignore"):
         # Terms can cancel inside the cost's slope, where only the size of H itself shows them.
         hidden = height_size[:, system.equations.formulas.control_state] / (upper - lower)
-        rounding = _ROUNDING * (size + np.abs(curvature * inside) + np.nan_to_num(hidden))
+        rounding = SLOPE_ROUNDING * (size + np.abs(curvature * inside) + np.nan_to_num(hidden))
         step = np.where(np.abs(slope) <= rounding, 0.0, -slope / np.maximum(curvature, 0.0))
         distance = np.abs(np.clip(inside + step, low, high) - inside)
         if not system.equations.is_quadratic:
@@ -63,7 +62,7 @@ def check_optimality(
             is_lost = (distance > clearance) & (curvature > 0)
             distance = np.where(is_lost, np.fmax(distance, np.abs(slope) / size), distance)
         for options, temperature in zip(system.choices, system.temperature.T, strict=True):
-            parts = inside[:, options], slope[:, options], _ROUNDING * size[:, options]
+            parts = inside[:, options], slope[:, options], SLOPE_ROUNDING * size[:, options]
             distance[:, options] = _from_the_simplex_optimum(*parts, temperature[class_index, None])
         snapped = np.where(inside == low, lower, np.where(inside == high, upper, inside))
         off = np.zeros(len(u))

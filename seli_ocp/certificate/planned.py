@@ -12,7 +12,7 @@ import numpy as np
 
 from ..model.control_problem import ControlProblem
 from ..model.controls import inset, made_finite
-from ..numerics import Array
+from ..numerics import SOLVE_ROUNDING, Array
 from ..numerics.mesh import Mesh
 from ..numerics.piecewise import Piecewise, interpolate
 from ..numerics.polynomials import fitting, lobatto_points, quadrature
@@ -32,7 +32,7 @@ _MOST_HALVINGS, _MOST_CELLS = 10, 4000  # a kink is never resolved
 _ON_A_BOUND = 1e-12  # what rounding leaves of a constant control's polynomial
 _INSIDE = 1e-6  # of its range: a control so far from its bounds can move both ways
 _GENERIC = 0.381966  # of a range: no term of H is likely to vanish there
-_CLEARLY, _ROUNDING = 10.0, 1e-12  # a slope counts above so many errors, and this part of its terms
+_CLEARLY = 10.0  # a slope counts only above this many errors, and above its rounding
 _ALL_BUT_EMPTY = 1e-5  # rounding hides what the controls of a state with less mass do
 
 
@@ -180,7 +180,7 @@ class _Check:
         claimed = self.own.shape(self.at[0], state, self.control, costate, self.density)[0]
         with np.errstate(invalid="ignore"):
             doubt = _finite(np.abs(slope - claimed)).max(axis=(0, 1))
-        noise = np.maximum(_CLEARLY * doubt, _ROUNDING * typical)
+        noise = np.maximum(_CLEARLY * doubt, SOLVE_ROUNDING * typical)
         duration, height = longest_dips(pull, on_lower != on_upper, noise)
         with np.errstate(all="ignore"):
             step = np.where(curvature.min(axis=1) > 0, height / curvature.min(axis=1), np.inf)

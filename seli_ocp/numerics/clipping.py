@@ -13,7 +13,7 @@ from functools import cache, cached_property
 
 import numpy as np
 
-from . import EPSILON, Array
+from . import EPSILON, OPERATION_ROUNDING, Array
 from .piecewise import Piecewise
 from .polynomials import basis, fitting, gauss_points, quadrature
 from .roots import settled_sign
@@ -117,7 +117,7 @@ def _roots(series: Array) -> Array:
     if not (count and degree):
         return np.empty((count, degree))
     # A last coefficient that is zero, or nearly, is raised to the rounding of the others.
-    least = 16 * EPSILON * np.abs(series).max(axis=1)
+    least = OPERATION_ROUNDING * np.abs(series).max(axis=1)
     last = np.where(np.abs(series[:, -1]) > least, series[:, -1], least)
     colleague = np.tile((np.eye(degree, k=1) + np.eye(degree, k=-1)) / 2, (count, 1, 1))
     colleague[:, 0, 1:2] = 1.0

@@ -8,7 +8,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from . import EPSILON, Array
+from . import EPSILON, OPERATION_ROUNDING, Array
 from .mesh import JUNCTION, RESOLUTION, Cuts, Mesh
 from .polynomials import fitting, lobatto_points
 
@@ -55,7 +55,6 @@ def bracketed_roots(
 # each; both (points, k).
 Functions: TypeAlias = Callable[[Array, Array], tuple[Array, Array]]
 
-_ROUNDING = 16 * EPSILON  # about what the functions' noise is, relative to their terms
 _FEWEST_SAMPLES = 8  # fewer could not show whether a function is resolved
 _UNRESOLVED = 0.02  # the last terms of a function's series, as a part of its variation
 _NARROWEST = 2.0**-9  # of the horizon: a cell is halved no further, as noise is never resolved
@@ -70,7 +69,7 @@ def sign_changes(
     The search starts from `samples` points in each cell. The functions are known to the relative
     `accuracy`, so ripples below that are not looked into.
     """
-    ripple = max(accuracy / _ROUNDING, 1.0)
+    ripple = max(accuracy / OPERATION_ROUNDING, 1.0)
     class_index, t, values, noise = _sampled(functions, mesh, max(samples, _FEWEST_SAMPLES), ripple)
     sign = settled_sign(class_index, values, noise)
     is_one_class = class_index[1:] == class_index[:-1]

@@ -33,7 +33,7 @@ _WIDEST_BAND = 12
 _PIVOTING: dict[str, Any] = {"diag_pivot_thresh": 0.01, "options": {"SymmetricMode": True}}
 _SLOWEST = 0.6  # an iteration that shrinks its correction by less has ended, or has failed
 # What a correction that has stopped shrinking may be, in floats of the equations' terms.
-_ROUNDING = 64.0
+_STALLED_FLOATS = 64.0
 
 
 class Layout:
@@ -154,7 +154,7 @@ class _Decoupled(Stages):
             if size <= max(accuracy, 2 * EPSILON):
                 return solution.reshape(right.shape)
             if not size < _SLOWEST * last:
-                is_rounding = size <= _ROUNDING * EPSILON * np.sqrt(self._stiffness)
+                is_rounding = size <= _STALLED_FLOATS * EPSILON * np.sqrt(self._stiffness)
                 return solution.reshape(right.shape) if is_rounding else None
             residual = right.reshape(d, -1) - derivative @ solution.reshape(d, -1)
             residual, last = residual + (moves @ solution).reshape(d, -1), size

@@ -6,10 +6,10 @@ import numpy as np
 
 from ..model.formulas import Points
 from ..model.system import System
-from ..numerics import Array
+from ..numerics import SUM_ROUNDING, Array
 from ..numerics.mesh import Mesh
 
-_ALL_ROUNDING = 1e-13  # costs below this are taken for the rounding of terms that cancel
+_ALL_ROUNDING = SUM_ROUNDING  # costs below this are taken for the rounding of terms that cancel
 _DWARFS = 300.0  # by a smaller factor, the rounding stays below any `tol`
 
 

@@ -277,10 +277,14 @@ def scaled(curve, factor):
     return replace(curve, coefficients=factor * curve.coefficients)
 
 
+def test_the_certificate_accepts_the_extremal(extremal):
+    own = on_arcs.candidate_of(extremal)
+    assert certify_planned(extremal.problem.plan, own, 1e-7).error_estimate < 1e-7
+
+
 @pytest.mark.parametrize("fault", ["cap", "room", "control", "density", "atom", "state"])
 def test_the_certificate_exposes(extremal, fault):
     problem, own = extremal.problem.plan, on_arcs.candidate_of(extremal)
-    assert certify_planned(problem, own, 1e-7).error_estimate < 1e-7
     if fault in ("cap", "room"):
         limit = 0.1 + (1e-5 if fault == "room" else -1e-5)
         problem = replace(problem, caps=(problem.caps[0]._replace(most=limit),))

@@ -7,13 +7,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...numerics import EPSILON, Array
+from ...numerics import OPERATION_ROUNDING, Array
 from ...results.certificate import Certificate
 from .terms import Measured, Point, RawGame
 
 # The parts of its range at which a control is tried: both ends, and no round numbers in between.
 _TRIALS = np.array([0.0, 1.0, 0.618, 0.236, 0.854, 0.472, 0.090])
-_ROUNDING = 16 * EPSILON  # of the difference of two Hamiltonians, relative to them
 
 
 @dataclass
@@ -85,6 +84,6 @@ def better_controls(game: RawGame, class_index: Array, at: Point) -> Array:
         control, moved = at.control.copy(), movable[first + turn % count]
         control[..., moved] = (low + part * (high - low))[..., moved]
         other = equations.heights(at._replace(control=control))
-        saving = own.value - other.value - _ROUNDING * np.abs(own.value)
+        saving = own.value - other.value - OPERATION_ROUNDING * np.abs(own.value)
         bound = np.fmax(bound, saving / (own.leverage + other.leverage))
     return bound

@@ -20,12 +20,11 @@ from ...model.equations import Equations
 from ...model.formulas import Points
 from ...model.graph import column
 from ...model.system import System
-from ...numerics import EPSILON, Array
+from ...numerics import SLOPE_ROUNDING, Array
 from ...numerics.batch import Batch
 from ...numerics.sparse import triplets
 from .algebra import Solver, selection
 
-_ROUNDING = 256 * EPSILON  # of a slope, relative to the terms that it is made of
 # Of a slope's terms over the control's range. It is added to the curvature, to set aside the
 # directions in which there is a whole range of equilibria.
 _SHIFT = 1e-10
@@ -88,7 +87,7 @@ class Conditions:
 
         # Each row is a combination of those as written, or a linear condition that replaces it.
         terms = abs(jacobian) @ self.sizes
-        self.hamiltonian_noise = _ROUNDING * terms[index.value]  # (C, n)
+        self.hamiltonian_noise = SLOPE_ROUNDING * terms[index.value]  # (C, n)
         combination, held = self._active_set(raw, terms)
         replaced = held, self._slack_budgets(raw, terms), *self._normalisations()
         linear, wanted = (sum(parts[1:], parts[0]) for parts in zip(*replaced, strict=True))
@@ -183,7 +182,7 @@ class Conditions:
         is_option, is_likeliest = rival >= 0, rival == rows
         combination = sparse.eye_array(size) - selection(rows[is_option], rival[is_option], size)
         slope = (combination @ raw)[rows]
-        noise = _ROUNDING * (terms[rows] + np.where(is_option, terms[rival], 0.0))
+        noise = SLOPE_ROUNDING * (terms[rows] + np.where(is_option, terms[rival], 0.0))
         is_held = ((control <= low) & (slope >= -noise)) | ((control >= high) & (slope <= noise))
         is_held &= ~is_likeliest
 

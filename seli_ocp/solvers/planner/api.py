@@ -10,7 +10,7 @@ from ...model.control_problem import ControlProblem, Terms
 from ...model.game import Game
 from ...model.graph import depend_on
 from ...model.terms import Term
-from ...numerics import interrupts, memory
+from ...numerics import SOLVE_ROUNDING, interrupts, memory
 from ...numerics.failures import Breakdown, Exhausted
 from ...results.plan import Limits
 from ...results.solution import Solution
@@ -19,8 +19,6 @@ from ..options import check_game, check_tol, discretisation
 from ..user_curves import Given
 from .arguments import Levers, posed
 from .planning import Planning
-
-_ROUNDING = 1e-12  # by this part of a cap, the initial state may seem to pass it
 
 
 @interrupts.watched()
@@ -151,7 +149,7 @@ def _check_initial_state(problem: ControlProblem) -> None:
     is_steered = depend_on(problem.terms.capped, problem.symbols[2])
     for cap, level, may_fall in zip(problem.caps, capped, is_steered, strict=False):
         level *= cap.unit
-        if not may_fall and not level <= cap.most + _ROUNDING * abs(cap.most):
+        if not may_fall and not level <= cap.most + SOLVE_ROUNDING * abs(cap.most):
             raise InputError(
                 f"the initial state already breaks the cap {cap.name!r}: it is at {level:.6g}, "
                 f"which passes the limit of {cap.most:.6g} by {level - cap.most:.4g}"
