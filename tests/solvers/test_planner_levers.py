@@ -20,7 +20,7 @@ LOCKDOWN = {"lockdown": (0, 0.5)}
 @pytest.fixture(autouse=True)
 def two_descents(monkeypatch):
     """These problems have one optimum, so further starts only take time. `flat` has them all."""
-    monkeypatch.setattr("seli_ocp.solvers.planner.search._EFFORT", 0)
+    monkeypatch.setattr("seli_ocp.solvers.planner.descents._EFFORT", 0)
 
 
 def sir(final_size=False, incubation=None, **options):
