@@ -65,8 +65,9 @@ def plot_sensitivities(
     elif check_name("quantity", quantity, ("cost", *eq.mean_fields)) == "cost":
         name, heights = "cost", [each.cost for each in derivatives]
     else:
-        name = f"{style.plain(quantity)}(T)"
-        heights = [float(each.mean_field(quantity, eq.horizon)) for each in derivatives]
+        end = getattr(eq, "horizon", None)  # a stationary result has none
+        name = style.plain(quantity) + ("(T)" if end else "")
+        heights = [float(each.mean_field(quantity, end)) for each in derivatives]
     sizes = np.array(heights) * [abs(each.level) / 100 if scaled else 1.0 for each in derivatives]
     order = np.argsort(-np.abs(sizes), kind="stable")[:most]
 

@@ -22,6 +22,11 @@ class Curves:
     value: Piecewise  # n components
     control: Piecewise  # A components
 
+    def stretched(self, horizon: float) -> Curves:
+        """Return the same shapes over [0, horizon]."""
+        timed = self.field, self.mass, self.value, self.control
+        return Curves(self.price, *(curve.stretched(horizon) for curve in timed))
+
 
 class Span(NamedTuple):
     """A stretch of time in which the players of one class are indifferent about a control.

@@ -128,6 +128,8 @@ class Solution(Result):
     control_bounds: tuple[Array, Array]  # of the controls, (classes, A)
     field_bounds: tuple[Array, Array]  # (F,)
     hints: tuple[Piecewise, ...] = ()  # those of `Problem` with which it was certified
+    # A plan's problem and its arcs, from which solvers/planner/nearby.py solves nearby problems.
+    extremal: Any = None
     # What a file keeps in place of the game: "outputs" and "parameters" as curves. With many
     # states also "separate_outputs", which tabulate.py describes.
     stored: Mapping[str, Piecewise] = field(default_factory=dict)
@@ -578,7 +580,9 @@ class Solution(Result):
         else:
             expressions = partial(self._expressions, self.game)
             stored = tabulate.game_curves(self.game, self.curves, expressions, self.tol)
-        return replace(self, game=None, stored=stored, stored_parameters=self.parameters)
+        return replace(
+            self, game=None, extremal=None, stored=stored, stored_parameters=self.parameters
+        )
 
     def _expressions(self, game: Game, kind: str, places: int | Array) -> Expressions:
         return Expressions(game.system, self.curves, self.control_bounds, kind, places)

@@ -73,9 +73,7 @@ def verify(game: Game, result: Solution | StationarySolution) -> Certificate:
         checked = certify_stationary(game.system, result.profile, Names.of(game)).certificate
         return audit_stationary(game.spec, replace(result, certificate=checked))
     curves = result.curves_within((game.system.lower, game.system.upper))
-    timed = {name: getattr(curves, name) for name in ("field", "mass", "value", "control")}
-    curves = replace(curves, **{name: x.stretched(game.horizon) for name, x in timed.items()})
-    result = replace(result, curves=curves)
+    result = replace(result, curves=curves.stretched(game.horizon))
     return audit(game.spec, replace(result, certificate=_checked(game, result)))
 
 

@@ -130,7 +130,9 @@ def without_game(result: Answer, keeps_terms: bool) -> Answer:
     if not isinstance(result, Solution):
         return replace(result, game=None)
     stored = result.without_game().stored if keeps_terms else {}
-    return replace(result, game=None, stored=stored, stored_parameters=result.parameters)
+    return replace(
+        result, game=None, extremal=None, stored=stored, stored_parameters=result.parameters
+    )
 
 
 @lru_cache(maxsize=2)

@@ -69,11 +69,8 @@ def predict(neighbours: Sequence[Solution], offsets: Sequence[float]) -> Solutio
 
 def stretched(plan: Solution, horizon: float) -> Solution:
     """Stretch the controls and levers of a plan that has no game over another horizon."""
-    value, control = (
-        curve.stretched(horizon) for curve in (plan.curves.value, plan.curves.control)
-    )
     stored = {name: curve.stretched(horizon) for name, curve in plan.stored.items()}
-    return replace(plan, curves=replace(plan.curves, value=value, control=control), stored=stored)
+    return replace(plan, curves=plan.curves.stretched(horizon), stored=stored)
 
 
 def _knots(neighbours: Sequence[Solution]) -> Array:

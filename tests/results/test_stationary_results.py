@@ -120,7 +120,6 @@ def test_many_states_are_lines_or_a_grid():
         lambda rest: so.plotting.plot_snapshot(rest, 0.0),
         lambda rest: so.plotting.plot_control_gap(rest),
         lambda rest: so.plotting.plot_history(rest),
-        lambda rest: so.sensitivities(rest),
         lambda rest: so.price_of_anarchy(rest),
     ],
 )

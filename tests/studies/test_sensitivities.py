@@ -222,7 +222,6 @@ def test_only_a_converged_equilibrium_with_its_game_will_do(paper, tmp_path):
     paper.save(tmp_path / "run.npz")
     for solution, message in [
         (game, "from solve"),
-        (so.evaluate(game, {"up": 0, "down": 0}), "from solve"),
         (so.best_response(game, {"mean": 0.3}, "indirect"), "away from one"),
         (so.solve(game, "indirect", mesh=1, degree=2), "converged"),
         (so.load(tmp_path / "run.npz"), "guess=loaded"),

@@ -30,14 +30,22 @@ from ...systems.multiphase.schedule import runs
 from .on_arcs import candidate_of
 from .policies import Outcome, inside
 
-_UNCHECKED = Certificate(math.inf, math.inf, math.inf, "not checked, as it is only a start")
+UNCHECKED = Certificate(math.inf, math.inf, math.inf, "not checked, as it is only a start")
 
 
 def of_extremal(
-    game: Game, arcs: Arcs[PlanProblem], certificate: Certificate, tol: float
+    game: Game,
+    arcs: Arcs[PlanProblem],
+    certificate: Certificate,
+    tol: float,
+    sets_levers: bool = True,
 ) -> Solution:
-    """Make a result of the user's `game` from the solution of the planner's conditions."""
+    """Make a result of the user's `game` from the solution of the planner's conditions.
+
+    If it `sets_levers`, the result's game has them as formulas, which take seconds to check.
+    """
     problem, candidate = arcs.problem.plan, candidate_of(arcs)
+    game = _with_levers(game, problem, candidate.control) if sets_levers else game
     result = _solution(game, problem, candidate[:3], _costs(problem, candidate), certificate, tol)
     edges = np.append(arcs.iterate.z.start, problem.horizon).tolist()
     caps = {}
@@ -53,7 +61,11 @@ def of_extremal(
         spans = [(problem.horizon, problem.horizon)] * is_spent
         totals[name] = replace(total, binding=spans, shadow_price=price)
     junctions, mixed = _junctions(arcs, tol), _mixed_spans(arcs)
-    return replace(result, caps=caps, totals=totals, junctions=junctions, mixed=mixed)
+    # Copies drop the compiled functions, which are large and cannot be pickled.
+    extremal = replace(problem), replace(arcs, iterate=replace(arcs.iterate, problem=None))  # type: ignore[arg-type]
+    return replace(
+        result, caps=caps, totals=totals, junctions=junctions, mixed=mixed, extremal=extremal
+    )
 
 
 def _junctions(arcs: Arcs[PlanProblem], tol: float) -> list[Array]:
@@ -82,7 +94,8 @@ def of_outcome(game: Game, outcome: Outcome, tol: float) -> Solution:
     state = outcome.state
     unknown = Piecewise(state.mesh, np.full_like(state.coefficients[:, :1], np.nan))
     curves = state, unknown, outcome.control
-    return _solution(game, outcome.problem, curves, outcome.costs, _UNCHECKED, tol)
+    game = _with_levers(game, outcome.problem, outcome.control)
+    return _solution(game, outcome.problem, curves, outcome.costs, UNCHECKED, tol)
 
 
 def as_steps(problem: ControlProblem, policy: Piecewise) -> dict[str, Steps]:
@@ -140,7 +153,6 @@ def _solution(
             (problem.totals, state, first_total),
         )
     )
-    game = _with_levers(game, problem, control)
     unbounded = np.full((2, len(game.mean_fields)), [[-np.inf], [np.inf]])
     is_constant = game.system.equations.quantity_is_constant
     least, greatest = game.system.field_range(np.zeros(())) if is_constant else unbounded

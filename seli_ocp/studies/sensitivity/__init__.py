@@ -1,26 +1,36 @@
-"""`sensitivities`: exact derivatives of an equilibrium by its game's parameters."""
+"""`sensitivities`: the derivatives of a result by its game's parameters.
+
+A timed equilibrium or a policy's outcome is differentiated by linearising its system (pure.py and
+mixed.py). Everything else takes differences of nearby results (nearby.py).
+"""
 
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from ...errors import ConvergenceError, InputError, brief, check_positive
-from ...model.game import Game
 from ...numerics import Array, interrupts, memory
 from ...numerics.failures import Breakdown, Exhausted
-from ...response.problem import Problem
 from ...results.solution import Solution
-from ...solvers.options import METHODS
+from ...results.stationary import StationarySolution
 from ...text import few_rows, html_table, shortened
+from .accuracy import NotSmooth
+from .degrees import pure_changes
 from .derivative import Derivative
-from .directions import Directions, choose_keys, level, objection, read_key
+from .differences import Differences
+from .footprint import check_size
+from .keys import Key, choose_keys, directions_of, level, objection, read_key
 from .mixed import ArcChange, arc_changes, mixes
+from .nearby import by_differences, may_be_one_sided
 from .pure import PureChange
-from .refinement import refinements
-from .size import check_size
+
+# A change with its estimated error, or the reason why there is none.
+_Outcome: TypeAlias = tuple[PureChange | ArcChange | Differences, float] | str
 
 _SMALLEST_TOL = 1e-11
 _MOST_FIELDS = 3  # columns of mean fields in a notebook
@@ -36,30 +46,30 @@ class Sensitivities(Mapping[str, Derivative]):
 
     Attributes
     ----------
-    solution : Solution
-        The equilibrium that was differentiated.
+    solution : Solution or StationarySolution
+        The result that was differentiated.
     unavailable : dict of str
         For each parameter that has no derivative, the reason.
     """
 
-    solution: Solution
+    solution: Any
     unavailable: dict[str, str]
-    _game: Game
     _derivatives: dict[str, Derivative]
 
     def __repr__(self) -> str:
-        return f"<Sensitivities of {self._game.name!r} to {brief(list(self))}>"
+        return f"<Sensitivities of {self.solution.names.game!r} to {brief(list(self))}>"
 
     def _repr_html_(self) -> str:
         eq, keys = self.solution, list(self)
         fields = eq.mean_fields[:_MOST_FIELDS]
+        end, at = (eq.horizon, "(T)") if isinstance(eq, Solution) else (None, "")
 
         def row(index: int) -> list[str | float]:
             by = self._derivatives[keys[index]]
-            final = by.mean_field(fields, eq.horizon).tolist()
+            final = by.mean_field(fields, end).tolist()
             return [shortened(keys[index]), by.level, by.cost, *final, f"{by.error_estimate:.1e}"]
 
-        header = ["by", "at", "cost", *(f"{shortened(name)}(T)" for name in fields), "error"]
+        header = ["by", "at", "cost", *(shortened(name) + at for name in fields), "error"]
         rows, notes = few_rows(len(keys), row), []
         if len(rows) < len(keys):
             notes.append(f"There are {len(keys):,} parameters in all.")
@@ -69,10 +79,10 @@ class Sensitivities(Mapping[str, Derivative]):
         return html_table(f"Derivatives of {shortened(eq.names.game)}", header, rows, notes=notes)
 
     def __getitem__(self, key: str) -> Derivative:
-        entry = read_key(self._game, key)
+        entry = read_key(self.solution, key)
         if str(entry) in self._derivatives:
             return self._derivatives[str(entry)]
-        reason = self.unavailable.get(str(entry)) or objection(self._game, entry)
+        reason = self.unavailable.get(str(entry)) or objection(self.solution, entry)
         raise InputError(reason or f"{key!r} was not asked for; see parameters= and by_class=")
 
     def __contains__(self, key: object) -> bool:
@@ -105,23 +115,27 @@ class Sensitivities(Mapping[str, Derivative]):
 @interrupts.watched()
 @memory.reported()
 def sensitivities(
-    solution: Solution,
+    solution: Solution | StationarySolution,
     parameters: str | Iterable[str] | None = None,
     *,
     by_class: bool = False,
     tol: float = 1e-7,
 ) -> Sensitivities:
-    """Differentiate an equilibrium by its parameters, with the implicit function theorem.
+    """Differentiate an equilibrium, a plan or a policy's outcome by its game's parameters.
+
+    Where a parameter can move only one way, as a probability at 0, the derivative is one-sided.
 
     Parameters
     ----------
-    solution : Solution
-        A converged result of `solve`, which still has its `game`.
+    solution : Solution or StationarySolution
+        A converged result of `solve`, `solve_stationary`, `solve_planner` or `evaluate`, which
+        still has its `game`. The policy of `evaluate` is held fixed.
     parameters : str or sequence of str, optional
         "delay" moves that parameter in all classes by the same amount; "delay[3]" moves it in one,
         given by its index from 0 or by its name. Parameters that are defined from it follow.
-        "share[3]" takes the added share from the other classes in proportion. By default all
-        parameters are taken, and any that has no derivative is listed in `unavailable`.
+        "share[3]" takes the added share from the other classes in proportion. "spread.limit"
+        is the limit of a planner's cap or total named "spread". By default all parameters are
+        taken, and any that has no derivative is listed in `unavailable`.
     by_class : bool, default False
         Also differentiate by each class's entry of every parameter that is given by name alone.
     tol : float, default 1e-7
@@ -136,7 +150,7 @@ def sensitivities(
     Raises
     ------
     InputError
-        If `solution` is no converged equilibrium, a parameter that is named is unknown or has no
+        If `solution` is no such result, a parameter that is named is unknown or has no
         derivative, or the work would need too much memory.
     ConvergenceError
         If a derivative misses `tol`, as when the equilibrium is about to merge with another.
@@ -148,65 +162,86 @@ def sensitivities(
     >>> print(by["attack_rate"].mean_field("theta", 0.9).round(3))
     0.073
     """
-    game = _check_solution(solution)
+    _check_solution(solution)
     if check_positive("tol", tol) < _SMALLEST_TOL:
         raise InputError(f"tol for derivatives must be at least {_SMALLEST_TOL:g}, got {tol:g}")
-    keys = choose_keys(game, parameters, by_class)
-    check_size(solution, game.system, len(keys))
-    directions = Directions.of(game, keys)
+    keys = choose_keys(solution, parameters, by_class)
+    derivatives, unavailable = {}, {}
+    for key, outcome in zip(keys, _outcomes(solution, keys, tol), strict=True):
+        name, class_index = key
+        label = name if class_index is None else f"{name} of {solution.class_names[class_index]}"
+        if isinstance(outcome, str):
+            unavailable[str(key)] = f"there is no derivative by {label}: {outcome}"
+            if parameters is not None:
+                raise InputError(unavailable[str(key)])
+            continue
+        change, error = outcome
+        if error > tol:
+            raise ConvergenceError(
+                f"the derivative by {label} did not reach tol={tol:g}; its error is about "
+                f"{error:.1e}. The solution may be close to merging with another, or an arc may be "
+                "about to appear. Try a larger tol, or name the other parameters."
+            )
+        value, share = level(solution, key), _share_change(solution, key)
+        derivatives[str(key)] = Derivative(label, value, error, solution, change, share)
+    return Sensitivities(solution, unavailable, derivatives)
+
+
+def _outcomes(result: Any, keys: list[Key], tol: float) -> Iterator[_Outcome]:
+    """Yield the outcome for each key. At a corner on a parameter's bound, one side remains."""
+    if not isinstance(result, Solution) or result.method == "planner":
+        yield from (_differenced(result, key, tol) for key in keys)
+        return
+    for key, outcome in zip(keys, _linearised(result, keys, tol), strict=True):
+        if isinstance(outcome, str) and may_be_one_sided(result, key):
+            with suppress(ConvergenceError):
+                one_sided = _differenced(result, key, tol)
+                outcome = outcome if isinstance(one_sided, str) else one_sided
+        yield outcome
+
+
+def _differenced(result: Any, key: Key, tol: float) -> _Outcome:
     try:
-        for changes, errors, refused in _changes(solution, game, directions, tol):  # noqa: B007
+        change = by_differences(result, key, tol)
+    except NotSmooth as reason:
+        return str(reason)
+    return change, change.error
+
+
+def _linearised(solution: Any, keys: list[Key], tol: float) -> list[_Outcome]:
+    """Linearise on finer and finer discretisations, until two in a row agree."""
+    system = solution.game.system
+    check_size(solution, system, len(keys))
+    directions = directions_of(solution.game, keys)
+    rounds = (arc_changes if mixes(solution) else pure_changes)(solution, system, directions, tol)
+    try:
+        for changes, errors, refused in rounds:  # noqa: B007
             if np.delete(errors, list(refused)).max(initial=0.0) <= tol:
                 break
     except (Breakdown, Exhausted, np.linalg.LinAlgError) as reason:
         raise ConvergenceError(f"the equilibrium cannot be differentiated: {reason}") from None
-
-    derivatives, unavailable = {}, {}
-    for index, key in enumerate(keys):
-        name, class_index = key
-        label = name if class_index is None else f"{name} of {game.class_names[class_index]}"
-        if index in refused:
-            unavailable[str(key)] = f"there is no derivative by {label}: {refused[index]}"
-            if parameters is not None:
-                raise InputError(unavailable[str(key)])
-        elif errors[index] > tol:
-            raise ConvergenceError(
-                f"the derivative by {label} did not reach tol={tol:g}; its error is about "
-                f"{errors[index]:.1e}. The equilibrium may be close to merging with another, or an "
-                "arc may be about to appear. Try a larger tol, or name the other parameters."
-            )
-        else:
-            share = directions.weight[:, index] * (name == "share")
-            error = float(errors[index])
-            value = level(game, key)
-            derivatives[str(key)] = Derivative(label, value, error, solution, changes[index], share)
-    return Sensitivities(solution, unavailable, game, derivatives)
+    return [refused.get(k) or (changes[k], float(errors[k])) for k in range(len(keys))]
 
 
-def _changes(
-    solution: Solution, game: Game, directions: Directions, tol: float
-) -> Iterator[tuple[Mapping[int, PureChange | ArcChange], Array, dict[int, str]]]:
-    """Ever more accurate changes in each direction, their errors, and the refusals."""
-    if mixes(solution):
-        yield from arc_changes(solution, game.system, directions, tol)
-        return
-    problem = Problem(game.system, hints=solution.hints)
-    for variation, errors, refused in refinements(solution, problem, directions, tol):
-        each = {k: PureChange(variation.take(slice(k, k + 1))) for k in range(len(errors))}
-        yield each, errors, refused
+def _share_change(result: Any, key: Key) -> Array:
+    if key.name != "share":
+        return np.zeros(result.classes)
+    return directions_of(result.game, [key]).weight[:, 0]
 
 
-def _check_solution(solution: Solution) -> Game:
-    if not isinstance(solution, Solution) or solution.method not in METHODS:
-        raise InputError(f"sensitivities need an equilibrium, from solve(); got {solution!r:.120}")
-    if solution.game is None:
+def _check_solution(result: Any) -> None:
+    if not isinstance(result, Solution | StationarySolution):
         raise InputError(
-            "this solution has no game; use solve(game, guess=loaded) on a loaded one, or one of "
-            "the windows of a re-planned one"
+            "sensitivities need a result from solve, solve_stationary, solve_planner or evaluate; "
+            f"got {result!r:.120}"
         )
-    if not solution.converged:
+    if result.game is None:
         raise InputError(
-            f"sensitivities need a converged equilibrium; this one's error is about "
-            f"{solution.certificate.error_estimate:.1e}, with tol={solution.tol:g}"
+            "this solution has no game; solve again with guess=loaded for a loaded one, or take "
+            "one of the windows of a re-planned one"
         )
-    return solution.game
+    if not result.converged:
+        raise InputError(
+            f"sensitivities need a converged result; this one's error is about "
+            f"{result.certificate.error_estimate:.1e}, with tol={result.tol:g}"
+        )

@@ -1,4 +1,4 @@
-"""Where the game is not smooth: how such places move, and when they leave no derivative."""
+"""Find the directions in which an equilibrium or a policy's outcome has no derivative."""
 
 from __future__ import annotations
 
@@ -8,54 +8,22 @@ import numpy as np
 
 from ...numerics import Array
 from ...numerics.mesh import FIXED
-from ...numerics.sparse import row_sizes
 from ...response.indirect.minimiser import minimiser_of
+from ...systems.reduced.derivatives.linear import refusals
+from ...systems.reduced.derivatives.partials import Place
+from ...systems.reduced.derivatives.variation import Trajectory, Variation
 from ...systems.reduced.field_jumps import are_tied, jumping_controls
-from .directions import Directions
-from .partials import Place
-from .variation import Trajectory, Variation
 
 # An edge is touched if this much of a large change in the parameter would carry us across it.
 _TOUCHING = 1e-9
 _NEGLIGIBLE = 1e-7
 
 
-def break_speeds(path: Trajectory, directions: Directions) -> tuple[Array, dict[int, str]]:
-    """How fast the jumps in time of the game's terms move, (cells, R); and any refusals."""
-    mesh, system, partials = path.response.mesh, path.flow.system, path.partials
-    speed = np.zeros((len(mesh), len(directions.column)))
-    cells = np.flatnonzero((mesh.origin == FIXED) & (mesh.start > 0))
-    if not (len(cells) and len(partials.is_step)):
-        return speed, {}
-    before, after = path.around(cells)
-    first = 4 * system.lower.shape[1]
-    jet = partials.edges(before)
-    value, by_time = jet.value[:, first:], jet.by_time[:, first:]
-    is_here = (np.abs(value) < 1e-12 * system.horizon * np.abs(by_time)) & ~partials.is_endogenous
-    with np.errstate(all="ignore"):
-        each = -directions.along(jet.by_row, before.class_index)[:, first:] / by_time[..., None]
-    is_here, is_step = is_here[..., None], (is_here & partials.is_step)[..., None]
-    # A kink that moves matters only to the time of a junction on it.
-    each = np.ma.array(each, mask=np.broadcast_to(
-        ~np.where(is_step.any(axis=1, keepdims=True), is_step, is_here), each.shape
-    ))  # fmt: skip
-    speed[cells] = each.max(axis=1).filled(0.0)
-    parting = speed[cells] - each.min(axis=1).filled(0.0) > 1e-12 * np.abs(speed[cells])
-    old, new = (
-        system.state_contributions(side.class_index, side.points.t[:, 0])
-        for side in (before, after)
-    )
-    is_redefined = row_sizes(new - old).max(axis=1, initial=0.0) > 1e-12
-    at_redefinition = np.isin(mesh.start[cells], mesh.start[cells[is_redefined]])
-    moved = (speed[cells[at_redefinition]] != 0).any(axis=0)
-    return speed, {
-        **_each(parting.any(axis=0), "it pulls apart two jumps that happen at the same time"),
-        **_each(moved, "it moves a time at which the definition of a mean field jumps"),
-    }
+def corners(variation: Variation, is_policy: bool) -> dict[int, str]:
+    """Give the reason for each direction in which the result has a corner or cannot be followed.
 
-
-def corners(variation: Variation) -> dict[int, str]:
-    """The directions in which the equilibrium has a corner or cannot be followed, and why."""
+    A fixed policy does not respond to a parameter, so only the game's terms give it corners.
+    """
     path, directions = variation.trajectory, variation.directions
     mesh, system, partials = path.response.mesh, path.flow.system, path.partials
     unit, controls = directions.unit(system.table), system.lower.shape[1]
@@ -82,40 +50,58 @@ def corners(variation: Variation) -> dict[int, str]:
     above, below = (
         np.logical_or.reduceat(side.any(axis=1), mesh.first) for side in (terms > 0, terms < 0)
     )
+    of_terms = refusals(
+        (lasting | at_ends)[4 * controls :].any(axis=0),
+        "a term of the game has a kink or a step exactly here",
+    ) | refusals(
+        everywhere & (above & below).any(),
+        "a term switches when a mean field or a control passes a threshold; smooth that term",
+    )
+    if is_policy:
+        return of_terms | refusals(
+            _leaves_a_policy_jump(variation),
+            "it pulls a term's jump in time apart from one of the policy",
+        )
     spare = system.limit - np.add.reduceat(path.response.spent, mesh.first)
     is_poised = (np.abs(spare) < 1e-8 * np.abs(system.limit)) & (path.flow.price < 1e-8)
     return {
-        **_each(
+        **refusals(
             lasting[: 3 * controls].any(axis=0),
             "players are indifferent about leaving a bound for a span of time, and it tips them",
         ),
-        **_each(
+        **refusals(
             at_ends[3 * controls : 4 * controls].any(axis=0),
             "a control is about to jump at t = 0 or at the horizon",
         ),
-        **_each(
-            (lasting | at_ends)[4 * controls :].any(axis=0),
-            "a term of the game has a kink or a step exactly here",
-        ),
-        **_each(everywhere & is_poised.any(), "a budget is spent in full and yet has no price"),
-        **_each(
+        **refusals(everywhere & is_poised.any(), "a budget is spent in full and yet has no price"),
+        **refusals(
             everywhere & (~variation.field_jumps.weights.any(axis=1)).any(),
             "controls jump because a mean field does, so the time of that is not determined",
         ),
-        **_each(
+        **refusals(
             everywhere & _jumps_at_a_breakpoint(path),
             "a control jumps of its own accord just where a term has a step or a kink in time",
         ),
-        **_each(_parts_jumps(variation), "several controls jump at one time, and it may part them"),
-        **_each(
-            everywhere & (above & below).any(),
-            "a term switches when a mean field or a control passes a threshold; smooth that term",
+        **refusals(
+            _parts_jumps(variation), "several controls jump at one time, and it may part them"
         ),
+        **of_terms,
     }
 
 
+def _leaves_a_policy_jump(variation: Variation) -> Array:
+    """Tell for each direction whether it moves a term's jump that falls on one of the policy."""
+    cells = np.flatnonzero(variation.break_speed.any(axis=1))
+    before, after = variation.trajectory.around(cells)
+    jumps = (np.abs(after.control - before.control) > _NEGLIGIBLE).any(axis=1)
+    return np.asarray(variation.break_speed[cells[jumps]].any(axis=0))
+
+
 def _jumps_at_a_breakpoint(path: Trajectory) -> bool:
-    """One that the step causes moves with it. One at which players are indifferent may not."""
+    """Tell whether a control jumps at a breakpoint at which its players are indifferent.
+
+    A jump that a term's step causes moves with that step, but such a one may not.
+    """
     system, r = path.flow.system, path.response
     cells = np.flatnonzero((r.mesh.origin == FIXED) & (r.mesh.start > 0))
     before, after = path.around(cells)
@@ -125,10 +111,10 @@ def _jumps_at_a_breakpoint(path: Trajectory) -> bool:
 
 
 def _parts_jumps(variation: Variation) -> Array:
-    """Whether it matters in which order jumps happen that now coincide, (R,)."""
+    """Tell for each direction whether the order matters of jumps that now coincide."""
     path, cells = variation.trajectory, variation.jumps
     if not len(cells):
-        return np.zeros(len(variation.directions.column), dtype=bool)
+        return np.zeros(len(variation.directions), dtype=bool)
     equations = path.flow.system.equations
     state = np.array(equations.formulas.control_state)
     before, after = path.around(cells)
@@ -141,7 +127,8 @@ def _parts_jumps(variation: Variation) -> Array:
         variation.root_speed(path.partials.dynamics, cells, side)[:, state][jumping]
         for side in (-1, 1)
     )
-    across_classes = (np.abs(early - late) > 1e-6 * np.abs(early) + _NEGLIGIBLE).any(axis=0)
+    with np.errstate(invalid="ignore"):
+        across_classes = (np.abs(early - late) > 1e-6 * np.abs(early) + _NEGLIGIBLE).any(axis=0)
     for joint in (*minimiser_of(path.flow.system).searched, *path.flow.system.choices):
         jumping[:, joint] = False
     jump, control = np.nonzero(jumping)
@@ -150,10 +137,10 @@ def _parts_jumps(variation: Variation) -> Array:
 
 
 def _parts_causes(variation: Variation) -> Array:
-    """Whether the classes that make the mean fields jump together move at different speeds."""
+    """Tell whether the classes that together make a mean field jump move at different speeds."""
     jumps, path = variation.field_jumps, variation.trajectory
     if not len(jumps.cells):
-        return np.zeros(len(variation.directions.column), dtype=bool)
+        return np.zeros(len(variation.directions), dtype=bool)
     speeds = variation.root_speed(path.partials.dynamics, jumps.cells)
     own = speeds[np.arange(len(jumps.cells)), jumps.states]
     mean = variation.field_delay[jumps.weights.argmax(axis=0)]
@@ -163,7 +150,3 @@ def _parts_causes(variation: Variation) -> Array:
 def _at_nodes(place: Place, nodes: list[int]) -> Place:
     points = place.points._replace(t=place.points.t[:, nodes], field=place.points.field[:, nodes])
     return Place(place.class_index, points, *(part[:, nodes] for part in place[2:]))
-
-
-def _each(is_refused: Any, reason: str) -> dict[int, str]:
-    return dict.fromkeys(np.flatnonzero(is_refused).tolist(), reason)

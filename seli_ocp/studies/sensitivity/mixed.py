@@ -1,4 +1,4 @@
-"""The implicit function theorem on the arcs of a mixed equilibrium.
+"""Differentiate a mixed equilibrium by the implicit function theorem on its arcs.
 
 Newton's matrix for the arcs is exact. The residual's own change with a parameter is a central
 difference of fourth order, which covers bounds, shares, limits and the times of steps alike.
@@ -14,6 +14,7 @@ import numpy as np
 from ...errors import InputError
 from ...model.conditions import hj_conditions
 from ...model.controls import LOWER, UPPER
+from ...model.directions import Directions
 from ...model.system import System
 from ...numerics import Array
 from ...numerics.piecewise import Piecewise
@@ -28,19 +29,18 @@ from ...systems.multiphase.game import GameProblem, arcs_of
 from ...systems.multiphase.iterate import Unknowns, by_class
 from ...systems.multiphase.solve import solve_on_arcs
 from ...systems.multiphase.system import Multiphase
-from .directions import Directions
+from .accuracy import DIVERGING, LEAST_CHANGE
 
 _DEGREES = 9, 11, 13
 _STENCIL, _WEIGHTS = np.array([-2.0, -1.0, 1.0, 2.0]), np.array([1.0, -8.0, 8.0, -1.0]) / 12
 _STEP = 5e-4  # of a parameter: truncation and rounding are then both near 10⁻¹³
 _OPEN = 1e-3  # a probe of size 1 that moves something this far shows that nothing determines it
 _BROKEN = 1e-5  # indifference that a large change in the parameter upsets by this part of the costs
-_DIVERGING = 1e-2  # a derivative that changes this much with the scheme is an impulse
 _SAMPLES = np.array([0.0, 0.35, 0.7, 1.0])
 
 
 def mixes(solution: Solution) -> bool:
-    """Whether some control lies inside its bounds while players are indifferent."""
+    """Tell whether some control lies inside its bounds while players are indifferent."""
     lower, upper = solution.control_bounds
     for c, spans in enumerate(solution.mixed):
         for name, start, end in spans:
@@ -52,7 +52,7 @@ def mixes(solution: Solution) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class ArcChange:
-    """In one direction. The curves are the changes in the value, the mass and the control."""
+    """The change in one direction. Its curves are those of the value, the mass and the control."""
 
     arcs: Arcs[GameProblem]
     systems: list[System]  # at the points of the stencil
@@ -67,7 +67,7 @@ class ArcChange:
 
     @property
     def class_costs(self) -> Array:
-        """A budget that has a price is spent in full."""
+        """The change in each class's cost, given that a budget with a price is spent in full."""
         system, price = self.arcs.problem.system, self.arcs.iterate.z.price
         start = self.curves[0](np.zeros(1), np.arange(len(price)))
         limit = self._difference(lambda other, _: other.limit)
@@ -81,8 +81,8 @@ class ArcChange:
     def field(self, t: Array) -> Array:
         return self._difference(lambda system, amount: self._fields(system, amount, t))
 
-    def value(self, t: Array, class_index: Array) -> Array:
-        return self._at(0, t, class_index)[1]
+    def value(self, t: Array, class_index: Array, k: int) -> Array:
+        return self._at(0, t, class_index)[1][..., k]
 
     def mass(self, t: Array, class_index: Array, k: int) -> Array:
         self._check(1, t, class_index, k, "how the classes share out the states")
@@ -119,7 +119,7 @@ class ArcChange:
         return (system.weight * times(added, mass)).sum(axis=-2)
 
     def _at(self, index: int, t: Array, class_index: Array) -> tuple[Array, Array]:
-        """A curve, and its change. T moves with the horizon."""
+        """Evaluate a curve and its change. T moves with the horizon."""
         curve = self.arcs.iterate.curves[index]
         drift = self._delay(t)[..., None] * curve.derivative()(t, class_index)
         return curve(t, class_index), self.curves[index](t, class_index) + drift
@@ -143,7 +143,7 @@ class ArcChange:
 def arc_changes(
     solution: Solution, system: System, directions: Directions, tol: float
 ) -> Iterator[tuple[dict[int, ArcChange], Array, dict[int, str]]]:
-    """Yields the changes, their distance (R,) from those on the scheme before, and the refusals."""
+    """Yield the changes, their distance (R,) from those of the degree before, and the refusals."""
     own, conditions = solution.curves, hj_conditions(system.equations)
     curves, previous = (own.value, own.mass, own.control), None
     for degree in _DEGREES:
@@ -153,18 +153,18 @@ def arc_changes(
         solved = solve_on_arcs(arcs, setup, min(tol / 1e3, 1e-10))
         newton, changes, refused = Multiphase(solved), {}, {}
         is_open = _left_open(newton)
-        for index in range(len(directions.column)):
+        for index in range(len(directions)):
             found = _change(newton, directions.take(slice(index, index + 1)), is_open)
             if isinstance(found, str):
                 refused[index] = found
             else:
                 changes[index] = found
-        errors = np.zeros(len(directions.column))
+        errors = np.zeros(len(directions))
         if previous is not None:
             for index, change in changes.items():
                 errors[index] = _distance(change, previous[index]) if index in previous else np.inf
             reason = "it would open or close an arc, and differently for the two signs"
-            refused |= dict.fromkeys(np.flatnonzero(errors > _DIVERGING).tolist(), reason)
+            refused |= dict.fromkeys(np.flatnonzero(errors > DIVERGING).tolist(), reason)
             yield changes, errors, refused
         previous = changes
 
@@ -172,7 +172,7 @@ def arc_changes(
 def _change(
     newton: Multiphase[GameProblem], direction: Directions, is_open: list[Array]
 ) -> ArcChange | str:
-    """The change in one direction, or why there is none."""
+    """Return the change in one direction, or the reason why there is none."""
     arcs = newton.arcs
     system = arcs.problem.system
     shift = np.zeros_like(system.table)
@@ -210,7 +210,7 @@ def _change(
 
 
 def _forced(arcs: Arcs[GameProblem], systems: list[System], step: float) -> Unknowns | None:
-    """What moves of itself: breakpoints, the cells beside them, and controls on their bounds."""
+    """Return what moves by itself: breakpoints, the cells beside them, and controls on bounds."""
     system, schedule = arcs.problem.system, arcs.schedule
     speed = np.zeros(len(schedule.start))
     if all(len(x.breakpoints) == len(system.breakpoints) for x in systems):
@@ -240,7 +240,7 @@ def _beside(
 
 
 def _orders(arcs: Arcs[GameProblem]) -> list[bytes]:
-    """In which derivative of its switching function each singular control first appears."""
+    """Record in which derivative of its switching function each singular control first appears."""
     feedback = np.array(arcs.feedback(arcs.reference[:, 0])) * arcs.is_singular
     return [arcs.is_singular.tobytes(), (feedback != 0).tobytes()]
 
@@ -261,6 +261,7 @@ def _at_fixed_times(arcs: Arcs[GameProblem], change: Unknowns, stretch: float) -
 
 
 def _left_open(newton: Multiphase[GameProblem]) -> list[Array]:
+    """Mark the components of each curve, cell by cell, that the equations do not determine."""
     z, span = newton.arcs.iterate.z, newton.arcs.scales.span
     probe = Unknowns(*map(np.zeros_like, z))
     probe.control[:] = span * np.random.default_rng(0).normal(size=z.control[:, :1].shape)
@@ -270,13 +271,13 @@ def _left_open(newton: Multiphase[GameProblem]) -> list[Array]:
 
 
 def _distance(one: ArcChange, other: ArcChange) -> float:
-    """Relative to the largest change, as for any derivative."""
+    """Measure how far apart two changes are, relative to the largest change."""
     arcs, mesh = one.arcs, one.curves[0].mesh
     # The two put a junction at slightly different times, so keep off the edges.
     where = mesh.times(1e-3 + 0.998 * _SAMPLES), mesh.class_index[:, None]
     value = np.maximum(arcs.scales.value, 1.0)[mesh.class_index]
     weights = 1 / value, 1.0, by_class(arcs.importance(1e-10))
-    sizes, gaps = [1e-4 * _STEP / one.step], [0.0]
+    sizes, gaps = [LEAST_CHANGE * _STEP / one.step], [0.0]
     for mine, theirs, weight, is_open in zip(
         one.curves, other.curves, weights, one.is_open, strict=True
     ):

@@ -10,12 +10,13 @@ from ...errors import InputError
 from ...model.controls import FREE, UPPER
 from ...numerics import Array
 from ...numerics.mesh import FIXED, JUNCTION
-from .variation import Variation
+from ...systems.reduced.derivatives.variation import Variation
 
 
 @dataclass(frozen=True, eq=False)
 class PureChange:
     _variation: Variation  # in one direction
+    _is_policy: bool  # whether the controls are given, and so stay as they are
 
     @property
     def price(self) -> Array:
@@ -26,6 +27,9 @@ class PureChange:
         return self._variation.class_costs[:, 0]
 
     def junctions(self, times: list[Array], label: str) -> list[Array]:
+        """Return how fast each of these junctions moves, for each class."""
+        if self._is_policy:
+            return [np.zeros_like(own) for own in times]
         path = self._variation.trajectory
         mesh, active_set = path.response.mesh, path.response.active_set
         changes = np.append(False, (active_set[1:, 0] != active_set[:-1, -1]).any(axis=1))
@@ -52,8 +56,8 @@ class PureChange:
         drift = self._variation.trajectory.flow.field.derivative()(t)
         return self._variation.field(t) + self._delay(t) * drift
 
-    def value(self, t: Array, class_index: Array) -> Array:
-        return self._state(t, class_index)
+    def value(self, t: Array, class_index: Array, k: int) -> Array:
+        return self._state(t, class_index)[..., k]
 
     def mass(self, t: Array, class_index: Array, k: int) -> Array:
         return self._state(t, class_index)[
@@ -68,7 +72,7 @@ class PureChange:
         return self._reported(t, class_index)[..., controls + k]
 
     def _delay(self, t: Array) -> Array:
-        """How fast each of these times moves, (..., 1)."""
+        """Return how fast each of these times moves, (..., 1)."""
         is_end = t >= self._variation.trajectory.flow.system.horizon * (1 - 1e-14)
         return is_end[..., None] * self._variation.directions.stretch
 
@@ -85,7 +89,7 @@ class PureChange:
         return change + np.where(delay, path.rate(jet, place), 0.0) if delay.any() else change
 
     def _speeds(self, cells: Array, label: str) -> Array:
-        """At a junction a free control meets its bound, or two controls' Hamiltonians cross."""
+        """Follow each junction, where a free control meets its bound or two Hamiltonians cross."""
         variation, path = self._variation, self._variation.trajectory
         if not len(cells):
             return np.empty(0)

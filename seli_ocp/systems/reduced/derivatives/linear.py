@@ -1,4 +1,4 @@
-"""The implicit function theorem on one discretisation.
+"""Differentiate the reduced system on one discretisation, by the implicit function theorem.
 
 An equilibrium solves r(z, p) = 0, so dz/dp = −(∂r/∂z)⁻¹ ∂r/∂p. A parameter enters r through the
 classes' responses, and directly through the mean fields' weights and the budgets' limits.
@@ -11,13 +11,14 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...numerics import Array
-from ...numerics.piecewise import Piecewise, field_nodes
-from ...response.response import curve
-from ...systems.reduced.fixed_point import FixedPoint
-from ...systems.reduced.tangent import Change, Forcing, Tangent
-from .corners import break_speeds
-from .directions import Directions
+from ....model.directions import Directions
+from ....numerics import Array
+from ....numerics.mesh import FIXED
+from ....numerics.piecewise import Piecewise, field_nodes
+from ....numerics.sparse import row_sizes
+from ....response.response import curve
+from ..fixed_point import FixedPoint
+from ..tangent import Change, Forcing, Tangent
 from .variation import Trajectory, Variation
 
 _ENTRIES = 1 << 21  # in one batch of linearised responses
@@ -27,12 +28,12 @@ _PRODUCTS = 40
 
 
 def vary(point: FixedPoint, directions: Directions) -> tuple[Variation, dict[int, str]]:
-    """The equilibrium's changes; and for each direction in which there is none, the reason."""
+    """Return the solution's changes, and the reason for each direction in which it has none."""
     path = Trajectory(point.flow, point.response)
     mesh, scheme = point.response.mesh, point.response.scheme
     tangent = Tangent(point.flow, point.response, point.field_mesh, point.jumps, precise=True)
     point.tangent = tangent
-    speed, refused = break_speeds(path, directions)
+    speed, refused = _break_speeds(path, directions)
     with np.errstate(all="ignore"):
         forcing, overtime = _forcing(path, tangent, directions, speed)
         direct = tangent(forcing)
@@ -62,10 +63,49 @@ def vary(point: FixedPoint, directions: Directions) -> tuple[Variation, dict[int
     return variation, refused
 
 
+def refusals(is_refused: Array, reason: str) -> dict[int, str]:
+    """Give the same reason for each direction that is marked in `is_refused`, (R,)."""
+    return dict.fromkeys(np.flatnonzero(is_refused).tolist(), reason)
+
+
+def _break_speeds(path: Trajectory, directions: Directions) -> tuple[Array, dict[int, str]]:
+    """Return how fast the terms' jumps in time move, (cells, R), and any refusals."""
+    mesh, system, partials = path.response.mesh, path.flow.system, path.partials
+    speed = np.zeros((len(mesh), len(directions)))
+    cells = np.flatnonzero((mesh.origin == FIXED) & (mesh.start > 0))
+    if not (len(cells) and len(partials.is_step)):
+        return speed, {}
+    before, after = path.around(cells)
+    first = 4 * system.lower.shape[1]
+    jet = partials.edges(before)
+    value, by_time = jet.value[:, first:], jet.by_time[:, first:]
+    is_here = (np.abs(value) < 1e-12 * system.horizon * np.abs(by_time)) & ~partials.is_endogenous
+    with np.errstate(all="ignore"):
+        each = -directions.along(jet.by_row, before.class_index)[:, first:] / by_time[..., None]
+    is_here, is_step = is_here[..., None], (is_here & partials.is_step)[..., None]
+    # A kink that moves matters only to the time of a junction on it.
+    each = np.ma.array(each, mask=np.broadcast_to(
+        ~np.where(is_step.any(axis=1, keepdims=True), is_step, is_here), each.shape
+    ))  # fmt: skip
+    speed[cells] = each.max(axis=1).filled(0.0)
+    parting = speed[cells] - each.min(axis=1).filled(0.0) > 1e-12 * np.abs(speed[cells])
+    old, new = (
+        system.state_contributions(side.class_index, side.points.t[:, 0])
+        for side in (before, after)
+    )
+    is_redefined = row_sizes(new - old).max(axis=1, initial=0.0) > 1e-12
+    at_redefinition = np.isin(mesh.start[cells], mesh.start[cells[is_redefined]])
+    moved = (speed[cells[at_redefinition]] != 0).any(axis=0)
+    return speed, {
+        **refusals(parting.any(axis=0), "it pulls apart two jumps that happen at the same time"),
+        **refusals(moved, "it moves a time at which the definition of a mean field jumps"),
+    }
+
+
 def _forcing(
     path: Trajectory, tangent: Tangent, directions: Directions, speed: Array
 ) -> tuple[Forcing, Array]:
-    """What drives the classes when the mean fields stay; and what they spend in added time."""
+    """Return the forcing with the mean fields held, and what is spent in added time."""
     dynamics, n = path.partials.dynamics, path.response.value.shape[2]
     inside = directions.along(dynamics(path.nodes).by_row, path.nodes.class_index)
 
@@ -95,7 +135,7 @@ def _forcing(
 
 
 def _shortcuts(point: FixedPoint, path: Trajectory, directions: Directions) -> Array:
-    """The change in the residual when no class responds: by weights, shares and limits."""
+    """Return the change in the residual that weights, shares and limits make by themselves."""
     system, end = point.problem.system, path.ends[1]
     nodes = field_nodes(point.setup.scheme.degree + 1)[0]
     t = point.jumps.outside(point.field_mesh.times(nodes))[..., None]
@@ -120,7 +160,7 @@ def _shortcuts(point: FixedPoint, path: Trajectory, directions: Directions) -> A
 
 
 def _solve(point: FixedPoint, right: Array) -> Array:
-    """−Jacobian⁻¹·right. Its accuracy is checked by the caller, on another discretisation."""
+    """Solve Jacobian·x = −right. The caller checks the accuracy, on another discretisation."""
     size, count = right.shape
     if size > min(_PRODUCTS * count, _LARGEST_DENSE):
         return np.column_stack([point.solve(column, 0.0, 1e-12)[0] for column in right.T])

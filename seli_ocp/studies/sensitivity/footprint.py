@@ -21,7 +21,7 @@ _ADVICE = "name fewer parameters at a time, or use fewer classes or states"
 
 
 def check_size(solution: Solution, system: System, count: int) -> None:
-    """Before any work, from the solution's mesh."""
+    """Estimate the memory from the solution's mesh, before any work."""
     junctions, states = sum(map(len, solution.junctions)), len(solution.states)
     cells = solution.classes * (solution.intervals + junctions)
     need: float = cells * states * (_FOR_A_PAIR * states + _FOR_A_DIRECTION * count)
@@ -36,7 +36,7 @@ def check_size(solution: Solution, system: System, count: int) -> None:
 
 
 def check_round(solution: Solution, system: System, count: int, cells: int, degree: int) -> None:
-    """The derivatives may need a finer mesh than the solution did."""
+    """Check the memory again, as the derivatives may need a finer mesh than the solution did."""
     if system.equations.formulas.is_sparse:
         floats = linearised_floats(system, cells, degree, count)
         memory.require(floats, _what(solution, count), f"give a larger tol, {_ADVICE}")

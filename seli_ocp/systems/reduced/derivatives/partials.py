@@ -10,15 +10,15 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
-from ...model.choices import least_of_the_others
-from ...model.derivatives import Derivatives
-from ...model.equations import Equations
-from ...model.formulas import Points
-from ...model.graph import column, depend_on, may_switch, nodes, nonzeros, scalars
-from ...model.inlining import inlined
-from ...numerics import Array
-from ...numerics.batch import Batch
-from ...numerics.sparse import Matrices
+from ....model.choices import least_of_the_others
+from ....model.derivatives import Derivatives
+from ....model.equations import Equations
+from ....model.formulas import Points
+from ....model.graph import column, depend_on, may_switch, nodes, nonzeros, scalars
+from ....model.inlining import inlined
+from ....numerics import Array
+from ....numerics.batch import Batch
+from ....numerics.sparse import Matrices
 
 
 class Place(NamedTuple):
@@ -45,6 +45,8 @@ class Jet(NamedTuple):
 
 
 class Expressions:
+    """Some expressions, compiled so that a call returns their `Jet`."""
+
     def __init__(self, equations: Equations, derivatives: Derivatives, terms: ca.SX) -> None:
         f = equations.formulas
         causes = column([equations.value, f.field, f.price, f.time, f.row])
@@ -61,7 +63,10 @@ class Expressions:
 
 
 class Partials:
-    """Shapes use n states, A controls, F mean fields and B budgets."""
+    """The groups of a game's expressions that derivatives by its parameters need.
+
+    Shapes use n states, A controls, F mean fields and B budgets.
+    """
 
     def __init__(self, equations: Equations) -> None:
         self._equations, f = equations, equations.formulas
@@ -70,6 +75,10 @@ class Partials:
         whole = inlined(column(nonzeros(term) for term in (*terms, f.quantity, f.weight)))
         rough = nodes(scalars(whole)) if may_switch(whole) else ()
         found = [edge for node in rough if (edge := _edge(node))]
+        # A kink in an output matters here only if the parameters alone place it.
+        moving, outputs = column([f.time, f.field, f.control, f.occupancy]), inlined(f.outputs)
+        edges = map(_edge, nodes(scalars(outputs)) if may_switch(outputs) else ())
+        found += [edge for edge in edges if edge and not ca.depends_on(edge[0], moving)]
         self._edges = column(edge for edge, _ in found)
         self.is_step = np.array([is_step for _, is_step in found], dtype=bool)
         self.is_endogenous = depend_on(self._edges, column([f.field, f.control]))
@@ -98,10 +107,11 @@ class Partials:
 
     @cached_property
     def averages(self) -> Batch:
-        """t, row, m, control → a class's terms in the mean fields' denominators (F,); and the
-        derivatives by its row of its terms in their numerators and denominators, (F, columns) each.
+        """A class's terms in the mean fields, as a function of t, its row, m and its control.
 
-        What a parameter does to a term in the controls is left to `dynamics`.
+        The outputs are its terms in the denominators (F,), and the derivatives by its row of its
+        terms in the numerators and in the denominators, (F, columns) each. What a parameter does
+        to a term in the controls is left to `dynamics`.
         """
         f = self._equations.formulas
         below = f.weight * f.row[1]
@@ -136,7 +146,7 @@ def partials(equations: Equations) -> Partials:
 
 
 def _edge(node: ca.SX) -> tuple[ca.SX, bool] | None:
-    """A function that changes sign where `node` is not smooth, and whether `node` jumps there."""
+    """Return a function that changes sign where `node` is not smooth, and whether it jumps."""
     operation = node.op()
     if operation in (ca.OP_LT, ca.OP_LE, ca.OP_EQ, ca.OP_NE, ca.OP_FMIN, ca.OP_FMAX):
         return node.dep(0) - node.dep(1), operation not in (ca.OP_FMIN, ca.OP_FMAX)

@@ -7,13 +7,13 @@ from functools import cached_property
 
 import numpy as np
 
-from ...model.flow import MeanFieldFlow
-from ...numerics import Array
-from ...numerics.piecewise import Piecewise
-from ...response.response import Response
-from ...systems.reduced.field_jumps import FieldJumps
-from ...systems.reduced.tangent import JUST_BEFORE
-from .directions import Directions
+from ....model.directions import Directions
+from ....model.flow import MeanFieldFlow
+from ....numerics import Array
+from ....numerics.piecewise import Piecewise
+from ....response.response import Response
+from ..field_jumps import FieldJumps
+from ..tangent import JUST_BEFORE
 from .partials import Expressions, Jet, Partials, Place, partials
 
 
@@ -33,7 +33,7 @@ class Trajectory:
 
     @cached_property
     def nodes(self) -> Place:
-        """(cells, d)"""
+        """The collocation nodes, with leading axes (cells, d)."""
         r = self.response
         class_index = r.mesh.class_index[:, None]
         points = self.flow.points(class_index, r.mesh.times(r.scheme.nodes))
@@ -41,12 +41,12 @@ class Trajectory:
 
     @cached_property
     def ends(self) -> tuple[Place, Place]:
-        """Each class at 0, and at the horizon."""
+        """The places of each class at time 0, and at the horizon."""
         mesh = self.response.mesh
         return self._side(mesh.first, 0), self._side(mesh.last, 1)
 
     def around(self, cells: Array) -> tuple[Place, Place]:
-        """Just before the starts of `cells`, and just after."""
+        """Return the places just before the starts of `cells`, and just after."""
         return self._side(cells - 1, 1), self._side(cells, 0)
 
     def _side(self, cells: Array, fraction: float) -> Place:
@@ -62,7 +62,7 @@ class Trajectory:
         )  # fmt: skip
 
     def velocity(self, place: Place, field_time: Array | None = None) -> Array:
-        """The time derivative of what `Jet.by_state` differentiates by, (..., 2n + F + B)."""
+        """Return the rate of change of what `Jet.by_state` differentiates by, (..., 2n + F + B)."""
         n = place.value.shape[-1]
         t = place.points.t[..., 0] if field_time is None else field_time
         rates = self.partials.dynamics(place).value
@@ -71,13 +71,13 @@ class Trajectory:
         return np.concatenate([-rates[..., :n], drift, still, rates[..., n : 2 * n]], axis=-1)
 
     def rate(self, jet: Jet, place: Place, field_time: Array | None = None) -> Array:
-        """The time derivative of `jet`'s expressions along the trajectory, (..., K)."""
+        """Return the time derivative of `jet`'s expressions along the trajectory, (..., K)."""
         return jet.by_time + (jet.by_state @ self.velocity(place, field_time)[..., None])[..., 0]
 
 
 @dataclass(frozen=True, eq=False)
 class Variation:
-    """Every array ends in an axis of R directions. Changes are at fixed times."""
+    """The changes in a trajectory at fixed times. Every array ends in an axis of R directions."""
 
     trajectory: Trajectory
     directions: Directions
@@ -109,12 +109,12 @@ class Variation:
         )
 
     def unfold(self, values: Array) -> Array:
-        """From a curve's (..., k·R) to (..., k, R)."""
-        count = len(self.directions.column)
+        """Reshape a curve's values from (..., k·R) to (..., k, R)."""
+        count = len(self.directions)
         return values.reshape(*values.shape[:-1], values.shape[-1] // count, count)
 
     def state(self, place: Place, field_time: Array | None = None) -> Array:
-        """The change in what `Jet.by_state` differentiates by, (..., 2n + F + B, R)."""
+        """Return the change in what `Jet.by_state` differentiates by, (..., 2n + F + B, R)."""
         t, class_index = np.broadcast_arrays(place.points.t[..., 0], place.class_index)
         field = self.field(t if field_time is None else field_time)
         value, field, mass = map(
@@ -123,14 +123,14 @@ class Variation:
         return np.concatenate([value, field, self.price[class_index], mass], axis=-2)
 
     def change(self, jet: Jet, place: Place, field_time: Array | None = None) -> Array:
-        """The change in `jet`'s expressions, (..., K, R)."""
+        """Return the change in `jet`'s expressions, (..., K, R)."""
         direct = self.directions.along(jet.by_row, place.class_index)
         return direct + jet.by_state @ self.state(place, field_time)
 
     def root_speed(self, expressions: Expressions, cells: Array, side: int = -1) -> Array:
-        """How fast junctions at the starts of `cells` move, (len(cells), K, R), if the expressions
-        are equal there under the controls of both sides.
+        """Return how fast the junctions at the starts of `cells` move, (len(cells), K, R).
 
+        A junction is taken to lie where an expression is equal under the controls of both sides.
         The mean fields may bend there, so they are read just before (`side` −1) or after (+1).
         """
         path = self.trajectory
