@@ -7,14 +7,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...numerics import EPSILON, Array
+from ...numerics import OPERATION_ROUNDING, SUM_ROUNDING, Array
 from ...results.certificate import Certificate
 from .terms import Measured, Point, RawGame
 
 # The parts of its range at which a control is tried: both ends, and no round numbers in between.
 _TRIALS = np.array([0.0, 1.0, 0.618, 0.236, 0.854, 0.472, 0.090])
-_ROUNDING = 16 * EPSILON  # of the difference of two Hamiltonians, relative to them
-_UNRESOLVED = 256 * EPSILON  # so much of any bound may come from the audit's own rounding
 
 
 @dataclass
@@ -39,8 +37,8 @@ class Evidence:
             self.place += f", near t = {t[*where]:.4g}"
 
     def added_to(self, certificate: Certificate) -> Certificate:
-        """Raise the certificate's error estimate to this bound, if the bound is larger."""
-        if not (error := self.error - _UNRESOLVED) > certificate.error_estimate:
+        """Raise the certificate's error estimate to this bound, less its own rounding."""
+        if not (error := self.error - SUM_ROUNDING) > certificate.error_estimate:
             return certificate
         return replace(certificate, error_estimate=error, worst=self.place)
 
@@ -87,6 +85,6 @@ def better_controls(game: RawGame, class_index: Array, at: Point) -> Array:
         control, moved = at.control.copy(), movable[first + turn % count]
         control[..., moved] = (low + part * (high - low))[..., moved]
         other = equations.heights(at._replace(control=control))
-        saving = own.value - other.value - _ROUNDING * np.abs(own.value)
+        saving = own.value - other.value - OPERATION_ROUNDING * np.abs(own.value)
         bound = np.fmax(bound, saving / (own.leverage + other.leverage))
     return bound
