@@ -86,9 +86,10 @@ def solve(
         distributions, mean fields and controls, and relative to max(1, `|u|`) for values and
         shadow prices. Where a control jumps, it bounds the error in the time of the jump.
     guess : Solution or dict, optional
-        Where to start. A solution may be one of another horizon or of other classes. A dict gives
-        either all the controls, as for `evaluate`, or all the mean fields, as for `best_response`.
-        By default the solve starts cold.
+        Where to start. A solution may be one of another horizon or of other classes, or a
+        stationary result, whose mean fields are held constant. A dict gives either all the
+        controls, as for `evaluate`, or all the mean fields, as for `best_response`. By default the
+        solve starts cold.
     scheme : {"radau", "gauss"}, default "radau"
         The collocation points. "gauss" has one order more, but does not damp stiff modes.
     degree : int, optional
@@ -189,9 +190,9 @@ def evaluate(
     game : Game
         Its budgets bind only a player who deviates from the policy.
     policy : Solution or dict
-        A solution whose controls to follow, or a dict with an entry for each control. An entry is
-        a number, one number for each class, `Steps`, or a function from an array of times to an
-        array of shape (len(t),) or (classes, len(t)).
+        A solution whose controls to follow, or a dict with an entry for each control. An entry is a
+        number, one number for each class, `Steps`, or a function from an array of times to an array
+        of shape (len(t),) or (classes, len(t)). A stationary result's controls are held constant.
     tol : float, default 1e-8
         The largest error in the policy's outcome, measured as for `solve`.
     max_seconds : float, optional
@@ -253,7 +254,7 @@ def best_response(
         The game whose players respond.
     mean_fields : Solution or dict
         A solution whose mean fields to take, or a dict that gives each mean field as a number,
-        `Steps` or a function of time.
+        `Steps` or a function of time. A stationary result's are held constant.
     method : {"direct", "indirect"}, default "direct"
         As for `solve`.
     tol : float, default 1e-8

@@ -86,9 +86,9 @@ def unsettled(
             f"{used:.4g} per unit time, and its limit divided by the horizon is {limit:.4g}"
         )
         return error(tol, reason, best, "Raise the limit.")
-    if finder.has_rested:
-        mass = np.where(point.mass > _FADING, point.mass, 0.0)
-        check_closed_sets(game, ClosedSets.of(game.system, mass, point.control))
+    for rest in finder.rests[:1] + finder.rests[-1:]:
+        mass = np.where(rest.mass > _FADING, rest.mass, 0.0)
+        check_closed_sets(game, ClosedSets.of(game.system, mass, rest.control))
     choice = terms.choice(point)
     for k in np.flatnonzero(~np.isfinite(choice.control).all(axis=0)):
         reason = f"the Hamiltonian has no minimum, as {game.controls[k]} can grow without bound"
@@ -100,7 +100,7 @@ def unsettled(
             " and no value between them is optimal, so some players would have to take each"
         )
         return error(tol, reason, best, "Declare those two with Model.choice, which can mix them.")
-    if not finder.has_rested and game.system.equations.thresholds is not None:
+    if not finder.rests and game.system.equations.thresholds is not None:
         reason = "the population does not come to rest"
         advice = "If a term jumps with a mean field there may be no equilibrium; smooth the jump."
         return error(tol, reason, best, advice)

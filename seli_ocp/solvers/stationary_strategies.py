@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from itertools import islice
 from typing import NamedTuple
 
@@ -12,7 +13,7 @@ import numpy as np
 
 from ..numerics import Array
 from ..numerics.continuation import follow_branch
-from ..numerics.failures import Breakdown, Stalled
+from ..numerics.failures import Breakdown, OutOfShare, Stalled
 from ..numerics.history import History
 from ..numerics.newton import newton
 from ..systems.stationary.chains import evaluated, long_run, responded
@@ -53,9 +54,9 @@ class RootFinder:
 
     def __init__(self, terms: Terms, guess: Guess | None, history: History) -> None:
         self.terms, self._guess, self._history = terms, guess, history
-        self.last = terms.start(terms.system.initial)  # the latest point at which a flow ended
-        self.has_rested = False  # whether the flow was at rest there
-        self.restless: list[Point] = []  # the points at which a flow gave up
+        self.last = terms.start(terms.system.initial)  # where the latest attempt ended
+        self.rests: list[Point] = []  # the points at which the population came to rest
+        self.restless: list[Point] = []  # and those at which it did not
         self.reason = "the population does not come to rest"  # for the latest failure
         self._guessed = self._start = self.last
         if guess is not None:
@@ -68,16 +69,25 @@ class RootFinder:
         self._weight = _FIRST_WEIGHT
         self._smooth_root: Point | None = None
         self._set_aside: list[StationarySystem] = []
+        self._interrupted: set[Callable[[], Roots]] = set()
 
     def strategies(self) -> list[tuple[str, float, Callable[[], Roots]]]:
         """List the names, shares and roots. Unstable roots come late, unless they are guessed."""
         return [
             ("Newton's method from the guess", 1.0, self._from_the_guess),
-            ("the population's motion", 8.0, self._by_the_flow),
-            ("smoothing", 4.0, self._by_smoothing),
-            ("the roots set aside", 1.0, self._left_over),
-            ("Newton's method from the centre", 1.0, self._from_the_centre),
+            ("the population's motion", 8.0, partial(self._watched, self._by_the_flow)),
+            ("smoothing", 4.0, partial(self._watched, self._by_smoothing)),
+            ("the last resorts", 1.0, self._last_resorts),
         ]
+
+    def _watched(self, roots: Callable[[], Roots]) -> Roots:
+        """Run a strategy, and note whether its share ran out before it was done."""
+        self._interrupted.discard(roots)
+        try:
+            yield from roots()
+        except OutOfShare:
+            self._interrupted.add(roots)
+            raise
 
     def _from_the_guess(self) -> Roots:
         """Yield the roots near the guess. An unstable one counts only if no other is closer."""
@@ -102,11 +112,9 @@ class RootFinder:
         except Breakdown as reason:
             self.reason = str(reason)
             return
-        self.has_rested, self.last = self._flow.comes_to_rest(self._history), self._flow.point
-        if self.has_rested:
+        is_at_rest, self.last = self._comes_to_rest(self._flow), self._flow.point
+        if is_at_rest:
             yield from self._root(self.last)
-        else:
-            self.restless.append(self.last)
 
     def _by_smoothing(self) -> Roots:
         """Follow the smoothed game's equilibrium as its weight falls, and try the game from it."""
@@ -115,35 +123,38 @@ class RootFinder:
         terms, restless = smoothed(self.terms, self._weight), 0
         point = self._smooth_root or self._middling()
         while (weight := self._weight) > _LAST_WEIGHT and restless < _MOST_RESTLESS:
-            found = self._smooth_root and self._followed(terms, point, weight)
-            point, is_at_rest = (found, True) if found else self._settled(terms, point, weight)
-            self._weight, self._smooth_root = weight / _RATIO, point if is_at_rest else None
-            restless = 0 if is_at_rest else restless + 1
-            if is_at_rest:
-                self.last, self.has_rested = point, True
+            followed = self._followed(terms, point, weight) if self._smooth_root else None
+            if followed is not None and followed.is_stable:
+                point, is_root, restless = followed.point, True, 0
             else:
-                self.restless.append(point)
+                point, is_root = self._settled(terms, point, weight)
+                restless = 0 if is_root else restless + 1
+                if not is_root and followed is not None:  # an unstable root is better than none
+                    point, is_root = followed.point, True
+            self._weight, self._smooth_root = weight / _RATIO, point if is_root else None
+            if is_root:
+                self.last = point
             for root in self._root(point, may_mix=True) if weight <= _CLOSE_WEIGHT else []:
                 if root.is_stable:
                     yield root
                 else:
                     self._set_aside.insert(0, root)
 
-    def _left_over(self) -> Roots:
+    def _last_resorts(self) -> Roots:
+        """Yield any root, stable or not, once the search for a stable one is over."""
+        if self._interrupted:
+            raise OutOfShare("it waits for the other strategies")
         yield from sorted(self._set_aside, key=lambda root: not root.is_stable)
         yield from self._root(self.last)
         yield from self._root(self.last, may_mix=True)
-
-    def _from_the_centre(self) -> Roots:
-        """Start from even masses, as a population that circles may do so far from its centre."""
-        if not self.has_rested:
+        if not self.rests:  # a population that circles may do so far from its centre
             even = np.full_like(self.last.mass, 1 / self.last.mass.shape[1])
             with suppress(Breakdown, Stalled):
                 centre = self.terms.with_own_fields(self._middling()._replace(mass=even))
                 yield StationarySystem.at(self.terms, centre).solved()
 
-    def _followed(self, terms: Terms, point: Point, weight: float) -> Point | None:
-        """Continue a root of the smoothed game at the weight before, if it stays stable."""
+    def _followed(self, terms: Terms, point: Point, weight: float) -> StationarySystem | None:
+        """Continue a root of the smoothed game from the weight before to this `weight`."""
         terms = with_weight(terms, _RATIO * weight)
         direction = np.zeros_like(terms.system.table)
         direction[:, -1] = (1 - _RATIO) * weight / _SPAN
@@ -151,9 +162,7 @@ class RootFinder:
         with suppress(Breakdown, Stalled):
             start = newton(start, _ON_THE_BRANCH, patience=1).system
             branch = follow_branch(start, _SPAN, _ON_THE_BRANCH, self._history)
-            for root in islice(branch, _MOST_ROOTS):
-                if root.parameter == _SPAN and root.is_stable:
-                    return root.point
+            return next((x for x in islice(branch, _MOST_ROOTS) if x.parameter == _SPAN), None)
         return None
 
     def _settled(self, terms: Terms, point: Point, weight: float) -> tuple[Point, bool]:
@@ -166,8 +175,13 @@ class RootFinder:
         except Breakdown as reason:
             self.reason = str(reason)
             return point, False
-        is_at_rest = flow.comes_to_rest(self._history)
+        is_at_rest = self._comes_to_rest(flow)
         return flow.point, is_at_rest
+
+    def _comes_to_rest(self, flow: Flow) -> bool:
+        is_at_rest = flow.comes_to_rest(self._history)
+        (self.rests if is_at_rest else self.restless).append(flow.point)
+        return is_at_rest
 
     def _middling(self) -> Point:
         """Return the flow's start, with the values of controls in the middle of their ranges."""

@@ -5,6 +5,8 @@ import numpy as np
 import pytest
 
 import seli_ocp as so
+from seli_ocp.numerics.failures import OutOfShare
+from seli_ocp.numerics.history import History
 from seli_ocp.systems.stationary import flow
 from seli_ocp.systems.stationary.linearisation import has_growing_mode
 
@@ -183,3 +185,14 @@ def test_migration_that_comes_to_a_halt_depends_on_its_path_even_with_no_discoun
     rest = so.solve_stationary(m.build(1, {"A": 0.5, "B": 0.5}, discount=1))
     with pytest.raises(so.InputError, match=r"whole path there, as the rate A→B or B→A"):
         so.solve_stationary(m.build(1, {"A": 0.8, "B": 0.2}), guess=rest)
+
+
+def test_a_motion_that_runs_out_of_its_share_goes_on_before_an_unstable_root_counts(monkeypatch):
+    shares = iter([True, True])
+
+    def check_share(_):
+        if next(shares, False):
+            raise OutOfShare
+
+    monkeypatch.setattr(History, "check_share", check_share)
+    assert so.solve_stationary(strains(2, 0, I=1e-6)).mean_field("x") == close(0.5)

@@ -26,15 +26,14 @@ from .linearisation import Linearisation
 from .system import StationarySystem
 from .terms import Point, Terms
 
-_FIRST_WAIT, _SHORTEST_WAIT = 1.0, 1e-10  # time steps, in units of the shortest stay in a state
-_FIRST_FOLLOWING = 0.05  # a step that is likely to be accurate enough
+_FIRST_WAIT, _SHORTEST_WAIT = 0.05, 1e-10  # time steps, in units of the shortest stay in a state
 _CONSERVING = 1e6  # up to this step, rounding changes a class's total mass too little to matter
 _MOST_STEPS = 400  # a seed of 10⁻³⁰ that doubles in every third step has grown by then
 # A second iteration's length over the first's (Deuflhard, Newton Methods for Nonlinear Problems,
-# 2004): below which a step is accepted, is lengthened, and is as good as linear.
-_ACCEPTED, _GOOD, _LINEAR = 0.6, 0.25, 1e-2
-_SHORTER, _LONGER, _FAR_LONGER = 0.25, 2.0, 10.0
-_FAR_LONGER_FOLLOWING = 100.0  # as the error shows when that is too much
+# 2004): below which a step is accepted, and is lengthened.
+_ACCEPTED, _GOOD = 0.6, 0.25
+# Factors on the time step. After a rejection the factor itself doubles with each good step.
+_SHORTER, _LONGER, _FAR_LONGER = 0.25, 2.0, 100.0
 _HARMLESS = 1e-3  # a correction this small is accepted anyway, or no step could cross a switch
 _MOST_SWITCHES = 12  # so many steps of that kind are chattering
 # A following step is short at any switch, so there it counts how often one control jumps by this
@@ -64,8 +63,7 @@ class Flow:
         self.terms, self.point = terms, responded(terms, point)
         # Without interaction the motion is linear, so any steps lead to the same rest.
         self._follows = follows and terms.has_interaction
-        self._wait = _FIRST_FOLLOWING if self._follows else _FIRST_WAIT
-        self._longer = self._farthest = _FAR_LONGER_FOLLOWING if self._follows else _FAR_LONGER
+        self._wait, self._longer = _FIRST_WAIT, _FAR_LONGER
         self._is_seeded = _seeds(terms, self.point) > 0
         self._switches, self._jumps = 0, np.zeros(point.control.shape, dtype=int)
 
@@ -79,8 +77,7 @@ class Flow:
             if not self._follows or self._is_chattering:
                 return False
             # Long steps damp a motion that circles.
-            self._follows, self._wait, self._farthest = False, _FIRST_WAIT, _FAR_LONGER
-            self._longer, self._switches = _FAR_LONGER, 0
+            self._follows, self._wait, self._switches = False, _FIRST_WAIT, 0
             return self.comes_to_rest(history)
         return True
 
@@ -115,9 +112,8 @@ class Flow:
             self._wait *= max(_CAUTION * room, _SHORTER) if room < 1 else _SHORTER
             self._longer = _LONGER
         elif correction <= _GOOD * size + noise:
-            factor = self._longer if correction <= _LINEAR * size + noise else _LONGER
-            self._wait = min(wait * min(factor, _CAUTION * room), LONGEST_WAIT)
-            self._longer = min(self._longer * _LONGER, self._farthest)
+            self._wait = min(wait * min(self._longer, _CAUTION * room), LONGEST_WAIT)
+            self._longer = min(self._longer * _LONGER, _FAR_LONGER)
         return Trial(StationarySystem.at(terms, self.point), math.inf, False, False)
 
     def _room(self, step: Advance, noise: float, is_smooth: bool) -> float:

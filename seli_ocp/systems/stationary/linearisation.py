@@ -187,7 +187,8 @@ class Linearisation:
             self._factors.solve(np.concatenate(parts)), np.cumsum([len(x) for x in parts[:-1]])
         )
         gain = norm.gain_share @ gain
-        control = control.reshape(at.control.shape)
+        # Rounding must not lift a control off the bound on which it is held.
+        control = np.where(self._is_held.ravel(), control_error, control).reshape(at.control.shape)
         return Point(value.reshape(shape), gain.reshape(shape), control, mass.reshape(shape), field)
 
 

@@ -121,7 +121,11 @@ class StationarySystem:
         control = np.clip(control, terms.system.lower, terms.system.upper)
         mass = np.maximum(mass, 0.0)
         mass /= mass.sum(axis=1, keepdims=True)
-        point = Point(value, gain, control, mass, np.clip(field, *terms.field_range))
+        field, before = np.clip(field, *terms.field_range), self.point.field
+        # A term may jump at zero. A step too short to be followed by another must not cross that.
+        is_unseen = (field == 0) & (np.abs(before) <= _EXACT * terms.scales.field)
+        is_unseen[terms.prices] = False
+        point = Point(value, gain, control, mass, np.where(is_unseen, before, field))
         control = finite_control(np.where(self.mixing, control, terms.choice(point).control))
         point = point._replace(control=normalised(terms.system.choices, control))
         return replace(self, terms=terms, point=point, parameter=parameter)
