@@ -1,8 +1,8 @@
 """The `seli-ocp` command.
 
-Each subcommand is the module of its name. The module's docstring is its help, `add_arguments`
-declares its arguments, and `run` does the work and returns the exit status. To keep `--help` quick,
-whatever needs NumPy, CasADi or Matplotlib is imported inside the function that uses it.
+`arguments.py` declares the subcommands. Each is carried out by the function `run` in the module of
+its name, which returns the exit status. That module is imported only when it is needed, and it
+imports Matplotlib only if it draws.
 """
 
 from __future__ import annotations
@@ -19,8 +19,8 @@ from typing import Any, NoReturn
 from ..errors import ConvergenceError, InputError, brief, check_name
 from ..version import __version__
 from . import terminal
+from .arguments import COMMANDS
 
-COMMANDS = ("solve", "plan", "compare", "sweep", "simulate", "reproduce", "plot", "games", "init")
 NOT_CONVERGED, BAD_INPUT, INTERRUPTED, BROKEN_PIPE = 1, 2, 130, 141
 
 
@@ -74,12 +74,9 @@ def _run(argv: Sequence[str]) -> int:
     commands = parser.add_subparsers(
         title="commands", dest="command", metavar="COMMAND", required=True
     )
-    for name in COMMANDS:
-        module = import_module(f".{name}", __name__)
-        about = module.__doc__ or ""
-        command = commands.add_parser(name, help=about.partition("\n")[0], description=about)
-        module.add_arguments(command)
-        command.set_defaults(run=module.run)
+    for name, declare in COMMANDS.items():
+        about = declare.__doc__ or ""
+        declare(commands.add_parser(name, help=about.partition("\n")[0], description=about))
     if argv and not argv[0].startswith("-"):
         check_name("command", argv[0], COMMANDS)
     try:
@@ -95,7 +92,7 @@ def _run(argv: Sequence[str]) -> int:
     from ..numerics import interrupts
 
     with interrupts.watched():
-        return args.run(args)
+        return import_module(f".{args.command}", __name__).run(args)
 
 
 @contextmanager

@@ -1,7 +1,4 @@
-"""Solve by each method, and show time, accuracy and differences side by side.
-
-A method that fails is reported as failed. The exit status is 1 only if all do.
-"""
+"""`seli-ocp compare`: solve by each method, and show the results side by side."""
 
 from __future__ import annotations
 
@@ -9,39 +6,22 @@ import argparse
 import math
 from dataclasses import asdict
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from ..errors import ConvergenceError
-from . import output, plot, scenario, terminal
+from ..model.game import Game
+from ..studies.comparison import Comparison, Trial, compare
+from . import output, scenario, terminal
+from .arguments import NOT_COMPARED
 
-if TYPE_CHECKING:
-    from ..model.game import Game
-    from ..studies.comparison import Comparison, Trial
-
-# Every method runs, and in this process, whose CPU time is what is compared.
-_UNUSED = ("method", "workers")
 _RUNGS = 3  # further points of the work-against-precision plot
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    scenario.add_game_arguments(parser)
-    scenario.add_solver_arguments(parser, [x for x in scenario.ALL_OPTIONS if x not in _UNUSED])
-    group = parser.add_argument_group("comparison")
-    group.add_argument(
-        "--methods", default="direct,indirect,sweep", metavar="M,M", help="default: %(default)s"
-    )
-    group.add_argument(
-        "--repeats", type=int, default=1, metavar="N", help="timed runs; the fastest counts"
-    )
-    files = "comparison.json, and plots of convergence and of work against precision,"
-    plot.add_format_argument(output.add_output_arguments(parser, files))
-
-
 def run(args: argparse.Namespace) -> int:
-    from ..studies.comparison import compare
 
-    game, options = scenario.load(args)
-    options = {name: value for name, value in options.items() if name not in _UNUSED}
+    given = scenario.read(args)
+    game = given.game
+    options = {name: value for name, value in given.options.items() if name not in NOT_COMPARED}
     folder = output.prepare_folder(args.out)
     methods = [name.strip() for name in args.methods.split(",")]
     with terminal.progress("Comparing", quiet=args.quiet) as progress:
@@ -74,7 +54,6 @@ def _coarser(
     game: Game, result: Comparison, options: dict[str, Any], progress: terminal.Progress
 ) -> list[Comparison]:
     """The methods that worked again, at looser tolerances or else on coarser fixed meshes."""
-    from ..studies.comparison import compare
 
     methods = [method for method, trial in result.trials.items() if trial.failure is None]
     if "sweep" not in methods:

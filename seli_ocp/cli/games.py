@@ -1,19 +1,15 @@
-"""List the ready-made games, or show one's equations and parameters."""
+"""`seli-ocp games`: list the ready-made games, or show one's equations and parameters."""
 
 from __future__ import annotations
 
 import argparse
 
 from ..errors import check_name
+from ..games import GALLERY
 from . import terminal
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("name", nargs="?", metavar="NAME", help="the game to show")
-
-
 def run(args: argparse.Namespace) -> int:
-    from ..games import GALLERY
 
     if args.name is None:
         rows = [(name, (make.__doc__ or "").partition("\n")[0]) for name, make in GALLERY.items()]

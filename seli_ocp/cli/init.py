@@ -1,4 +1,4 @@
-"""Write a commented scenario file to start from."""
+"""`seli-ocp init`: write a commented scenario file to start from."""
 
 from __future__ import annotations
 
@@ -7,19 +7,11 @@ import os
 
 from ..errors import InputError
 from ..files import atomic_write, user_path
+from ..io.template import template
 from . import terminal
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "file", nargs="?", default="scenario.toml", metavar="FILE", help="default: scenario.toml"
-    )
-    parser.add_argument("--game", default="seli", metavar="NAME", help="default: seli")
-    parser.add_argument("--force", action="store_true", help="replace the file if it exists")
-
-
 def run(args: argparse.Namespace) -> int:
-    from ..io.template import template
 
     text = template(args.game)
     if os.path.lexists(user_path(args.file)) and not args.force:

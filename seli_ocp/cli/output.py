@@ -8,24 +8,13 @@ import math
 import tempfile
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, overload
+from typing import Any, overload
 
 from ..errors import InputError
 from ..files import atomic_write, user_path
+from ..results.solution import Solution
+from ..results.stationary import StationarySolution
 from .terminal import Progress, say
-
-if TYPE_CHECKING:
-    from ..results.solution import Solution
-    from ..results.stationary import StationarySolution
-
-
-def add_output_arguments(parser: argparse.ArgumentParser, files: str) -> argparse._ArgumentGroup:
-    """Add --out, --json and --quiet. `files` says what --out writes."""
-    group = parser.add_argument_group("output")
-    group.add_argument("--out", metavar="DIR", help=f"write {files} into this folder")
-    group.add_argument("--json", action="store_true", help="print the result as one JSON object")
-    group.add_argument("--quiet", action="store_true", help="show no progress")
-    return group
 
 
 @overload

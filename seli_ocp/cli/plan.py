@@ -1,8 +1,4 @@
-"""Find a planner's optimum, and show it beside the equilibrium.
-
-The planner chooses the players' controls and any levers, within its caps and totals. If no
-equilibrium is found, a note says so, and the planner is reported alone.
-"""
+"""`seli-ocp plan`: find a planner's optimum, and show it beside the equilibrium."""
 
 from __future__ import annotations
 
@@ -11,42 +7,17 @@ from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from ..errors import ConvergenceError, InputError, check_name, check_positive, naming
+from ..io.scenario import Scenario
+from ..io.scenario_planner import formula, lever_bounds, parse_limit
+from ..model.values import Steps, numbers
+from ..results.levels import total_cost, with_levels
+from ..results.solution import Solution
+from ..solvers.options import METHODS, check_tol
+from ..solvers.planner.arguments import posed
 from . import output, plan_summary, plot, scenario, solve, terminal
-
-if TYPE_CHECKING:
-    from ..io.scenario import Scenario
-    from ..results.solution import Solution
-
-_OPTIONS = ("method", "tol", "max_seconds")
-
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    scenario.add_game_arguments(parser)
-    group = parser.add_argument_group(
-        "planner", "These win over the file's [planner] table, name by name."
-    )
-    for flag, metavar, meaning in (
-        ("--lever", "NAME=LOW,HIGH", "a parameter that the planner sets for everyone, over time"),
-        ("--cap", "[NAME=]TERM<=LIMIT", 'holds at every time, as in "spread=theta<=0.004"'),
-        ("--total", "[NAME=]TERM<=LIMIT", "limits the term's integral over time"),
-        ("--guess", "NAME=VALUE", "one more policy to start from, by its levers or controls"),
-    ):
-        help_text = f"{meaning}; may be repeated"
-        group.add_argument(flag, action="append", default=[], metavar=metavar, help=help_text)
-    group.add_argument(
-        "--running-cost", metavar="TERM", help="the planner's own, on top of the players' mean cost"
-    )
-    group.add_argument(
-        "--no-equilibrium",
-        action="store_true",
-        help="leave out the equilibrium, which is all that --method is for",
-    )
-    scenario.add_solver_arguments(parser, _OPTIONS)
-    files = "plots, run.npz, run.csv, the same for the equilibrium, and summary.json"
-    plot.add_format_argument(output.add_output_arguments(parser, files))
 
 
 def run(args: argparse.Namespace) -> int:
@@ -87,8 +58,6 @@ def run(args: argparse.Namespace) -> int:
 
 def _checked_scenario(args: argparse.Namespace) -> Scenario:
     """With the flags in its planner. Whatever is wrong is refused now, and not after a solve."""
-    from ..solvers.options import METHODS, check_tol
-    from ..solvers.planner.arguments import posed
 
     flags = _flags(args)
     given = scenario.read(args, plans=True)
@@ -108,7 +77,6 @@ def _checked_scenario(args: argparse.Namespace) -> Scenario:
 
 def _flags(args: argparse.Namespace) -> dict[str, Any]:
     """Those keyword arguments of `solve_planner` that flags give."""
-    from ..io.scenario_planner import formula, lever_bounds, parse_limit
 
     found: dict[str, Any] = {}
     for text in args.lever:
@@ -134,7 +102,6 @@ def _flags(args: argparse.Namespace) -> dict[str, Any]:
 
 
 def _guess(args: argparse.Namespace, given: Scenario) -> dict[str, Any] | None:
-    from ..model.values import Steps, numbers
 
     known, guess = (*given.game.controls, *given.planner.get("levers", ())), {}
     with naming("--guess"):
@@ -170,7 +137,6 @@ def _recorded(
 
 def _equilibrium(given: Scenario, progress: terminal.Progress) -> tuple[Solution, float]:
     """With the planner's caps and totals measured on it; and the planner's own cost under it."""
-    from ..results.levels import total_cost, with_levels
 
     eq, failure = solve.attempt(given, progress)
     if failure is not None or eq is None:

@@ -5,15 +5,15 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+from ..io.scenario import Scenario
+from ..results.levels import extremes, parameter_curve
+from ..results.names import alone
+from ..results.plan import Constraint
+from ..results.solution import Solution
 from . import summary
 from .terminal import say, say_hidden_classes, table
-
-if TYPE_CHECKING:
-    from ..io.scenario import Scenario
-    from ..results.plan import Constraint
-    from ..results.solution import Solution
 
 _MOST_SPANS, _MOST_STARTS, _MOST_OPTIMA = 3, 3, 8
 _RATIO_DECIMALS = 6  # at most. It is rounded down, as it is a lower bound
@@ -86,7 +86,6 @@ def _terms(item: Constraint) -> dict[str, Any]:
 
 
 def _levels(solution: Solution) -> dict[str, dict[str, dict[str, float]]]:
-    from ..results.levels import extremes
 
     end = solution.horizon
     return {
@@ -96,14 +95,12 @@ def _levels(solution: Solution) -> dict[str, dict[str, dict[str, float]]]:
 
 
 def _range(solution: Solution, lever: str) -> dict[str, float]:
-    from ..results.levels import extremes, parameter_curve
 
     return dict(zip(("least", "greatest"), extremes(parameter_curve(solution, lever)), strict=True))
 
 
 def show(planned: Solution, eq: Solution | None, data: Mapping[str, Any]) -> None:
     """`data` is the record of the two."""
-    from ..results.names import alone
 
     summary.show_title(planned)
     outcome = "Converged" if planned.converged else "NOT CONVERGED. This is the best policy found"

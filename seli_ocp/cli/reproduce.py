@@ -1,4 +1,4 @@
-"""Compute the SELI paper's twelve result figures, and set its numbers beside ours."""
+"""`seli-ocp reproduce`: compute the figures and the numbers of the SELI paper."""
 
 from __future__ import annotations
 
@@ -8,37 +8,21 @@ import textwrap
 from collections import Counter
 from decimal import Decimal
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from ..errors import check_count
 from ..files import write_csv
+from ..studies.paper.figures import charts
+from ..studies.paper.numbers import CAUSE, RULE, Number, explained, numbers
+from ..studies.paper.runs import STEPS, Runs, run_all
 from . import output, terminal
-
-if TYPE_CHECKING:
-    from ..studies.paper.numbers import Number
-    from ..studies.paper.runs import Runs
 
 _TOL = 1e-8
 _LINE_LENGTH = 80
 _COLUMNS = ("figure", "quantity", "paper", "ours", "verdict")
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--method",
-        choices=("direct", "indirect"),
-        default="direct",
-        help="how to find the equilibria (default: direct)",
-    )
-    parser.add_argument(
-        "--seed", type=int, default=0, metavar="N", help="of the simulation (default: 0)"
-    )
-    output.add_output_arguments(parser, "each figure as PNG, PDF and CSV, and numbers.csv")
-
-
 def run(args: argparse.Namespace) -> int:
-    from ..studies.paper.numbers import CAUSE, RULE, explained, numbers
-    from ..studies.paper.runs import STEPS, run_all
 
     check_count("--seed", args.seed, 0)
     folder = output.prepare_folder(args.out)
@@ -86,7 +70,6 @@ def _simulation(runs: Runs) -> dict[str, Any]:
 
 
 def _show(table: list[Number], explained: list[Number], simulation: dict[str, Any]) -> None:
-    from ..studies.paper.numbers import CAUSE, RULE
 
     terminal.say("The paper's numbers and ours, at t = 0.9 unless marked")
     terminal.say()
@@ -116,7 +99,6 @@ def _show_numbers(table: list[Number]) -> None:
 
 def _write(folder: Path, runs: Runs, table: list[Number], quiet: bool) -> list[str]:
     from ..plotting import paper
-    from ..studies.paper.figures import charts
 
     files, figures = ["numbers.csv"], charts(runs)
     # As text, a negative number would get the apostrophe that guards against formulas.

@@ -1,4 +1,4 @@
-"""Simulate a finite population, beside the mean-field prediction."""
+"""`seli-ocp simulate`: simulate a finite population, beside the mean-field prediction."""
 
 from __future__ import annotations
 
@@ -8,58 +8,25 @@ from collections.abc import Callable, Iterator
 from dataclasses import asdict
 from itertools import product
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from ..errors import ConvergenceError, InputError, check_count
+from ..files import write_csv
+from ..finite.estimate import Estimate
+from ..finite.graph import simulate_graph
+from ..finite.record import Replications
+from ..finite.simulation import Simulation, simulate
+from ..finite.strategy import check_feedback
+from ..io.scenario import Scenario
+from ..results.names import alone, families
+from ..results.solution import Solution
+from ..solvers.api import evaluate
 from ..version import __version__
-from . import output, plot, scenario, terminal
-
-if TYPE_CHECKING:
-    from ..finite.estimate import Estimate
-    from ..finite.record import Replications
-    from ..io.scenario import Scenario
-    from ..results.solution import Solution
-
-_PLAYERS = 10_000
-
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    scenario.add_game_arguments(parser)
-    group = parser.add_argument_group("simulation")
-    size = group.add_mutually_exclusive_group()
-    size.add_argument("--players", type=int, metavar="N", help=f"default {_PLAYERS}")
-    size.add_argument(
-        "--on-graph",
-        action="store_true",
-        help="put SELI on the network's own graph, where each node sees its neighbours only",
-    )
-    group.add_argument(
-        "--replications", type=int, metavar="N", help="default 100, or 20 with --on-graph"
-    )
-    group.add_argument("--seed", type=int, default=0, metavar="N", help="default 0")
-    group.add_argument(
-        "--policy",
-        action="append",
-        default=[],
-        metavar="CONTROL=VALUE",
-        help="follow this fixed policy, given once for each control, and not the equilibrium",
-    )
-    group.add_argument(
-        "--feedback", action="store_true", help="respond best to the mean fields that one sees"
-    )
-    group.add_argument(
-        "--no-epsilon",
-        action="store_true",
-        help="leave out the gain from deviating, which is slow with many classes",
-    )
-    scenario.add_solver_arguments(parser)
-    files = output.add_output_arguments(parser, "a plot, simulation.csv and summary.json")
-    plot.add_format_argument(files)
+from . import output, scenario, terminal
+from .arguments import PLAYERS
 
 
 def run(args: argparse.Namespace) -> int:
-    from ..finite.simulation import Simulation
-    from ..solvers.api import evaluate
 
     setting, policy = scenario.read(args), scenario.settings(args.policy)
     game = setting.game
@@ -92,9 +59,6 @@ def run(args: argparse.Namespace) -> int:
 
 def _simulator(args: argparse.Namespace, setting: Scenario) -> Callable[..., Replications]:
     """Check the flags now, so that a mistake does not wait for the solve."""
-    from ..finite.graph import simulate_graph
-    from ..finite.simulation import simulate
-    from ..finite.strategy import check_feedback
 
     game, options = setting.game, {"seed": check_count("--seed", args.seed, 0)}
     if args.replications is not None:
@@ -102,7 +66,7 @@ def _simulator(args: argparse.Namespace, setting: Scenario) -> Callable[..., Rep
     if args.feedback:
         check_feedback(game)
     if not args.on_graph:
-        players = _PLAYERS if args.players is None else check_count("--players", args.players, 2)
+        players = PLAYERS if args.players is None else check_count("--players", args.players, 2)
         return lambda limit, progress: simulate(
             game, limit, players, feedback=args.feedback, progress=progress, **options
         )
@@ -122,7 +86,6 @@ def _beside(estimate: Estimate, limit: Any) -> dict[str, Any]:
 def _record(
     runs: Replications, limit: Solution, args: argparse.Namespace, policy: dict[str, Any]
 ) -> dict[str, Any]:
-    from ..finite.simulation import Simulation
 
     game, end = runs.game, runs.game.horizon
     fields = runs.mean_field(game.mean_fields, end)
@@ -154,7 +117,6 @@ def _record(
 
 
 def _show(record: dict[str, Any]) -> None:
-    from ..results.names import alone
 
     who = "nodes on their graph" if record["on_graph"] else "players"
     policy = "a fixed policy" if record["policy"] else "the mean-field equilibrium"
@@ -209,7 +171,6 @@ def _show_classes(record: dict[str, Any]) -> None:
 
 
 def _write(folder: Path, suffix: str, runs: Replications, limit: Solution) -> None:
-    from ..files import write_csv
 
     header = ["quantity", "name", "class", "t", "mean", "standard_error", "limit"]
     write_csv(folder / "simulation.csv", header, _rows(runs, limit))
@@ -233,7 +194,6 @@ def _rows(runs: Replications, limit: Solution) -> Iterator[tuple[Any, ...]]:
 def _plot(path: Path, runs: Replications, limit: Solution) -> None:
     """A family of states or mean fields gets two heat maps; one of controls or outputs, none."""
     from ..plotting import finite, style
-    from ..results.names import families
 
     shown: list[tuple[Any, Solution | None]] = []
     for kind, known in finite.recorded_names(runs).items():

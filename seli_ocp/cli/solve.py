@@ -1,50 +1,24 @@
-"""Find an equilibrium, and certify it."""
+"""`seli-ocp solve`: find an equilibrium, and certify it."""
 
 from __future__ import annotations
 
 import argparse
 from collections.abc import Mapping
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from ..errors import ConvergenceError, InputError
+from ..io.scenario import Scenario
+from ..model.game import Game
+from ..model.values import numbers
+from ..results.solution import Solution
+from ..solvers.api import evaluate
+from ..solvers.user_curves import policy_curve
+from ..studies.control_gap import ControlGap
 from . import output, plot, scenario, stationary, summary, terminal
-
-if TYPE_CHECKING:
-    from ..io.scenario import Scenario
-    from ..model.game import Game
-    from ..results.solution import Solution
 
 # The fixed policy that a game's own source compares its equilibrium with.
 _BASELINES = {"seli": {"alpha": 1.0}}
-
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    scenario.add_game_arguments(parser)
-    scenario.add_solver_arguments(parser, scenario.ALL_OPTIONS)
-    group = parser.add_argument_group("long run")
-    group.add_argument(
-        "--stationary",
-        action="store_true",
-        help="find an equilibrium that never changes; the horizon and terminal costs play no part",
-    )
-    group.add_argument(
-        "--guess",
-        action="append",
-        default=[],
-        metavar="NAME=VALUE",
-        help="for --stationary: where to start, given once for each mean field or each control",
-    )
-    group = output.add_output_arguments(parser, "plots, run.npz, run.csv and summary.json")
-    group.add_argument(
-        "--baseline",
-        action="append",
-        default=[],
-        metavar="CONTROL=VALUE",
-        help="compare with this fixed policy, given once for each control; with --out, "
-        "seli is compared with alpha=1 unless this says otherwise, or is none",
-    )
-    plot.add_format_argument(group)
 
 
 def run(args: argparse.Namespace) -> int:
@@ -79,8 +53,6 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _baseline_policy(args: argparse.Namespace, game: Game) -> Mapping[str, Any]:
-    from ..model.values import numbers
-    from ..solvers.user_curves import policy_curve
 
     if not args.baseline:
         return _BASELINES.get(game.name, {}) if args.out else {}
@@ -109,7 +81,6 @@ def attempt(
 
 
 def _baseline(given: Scenario, eq: Solution, policy: Mapping[str, Any]) -> Solution | None:
-    from ..solvers.api import evaluate
 
     try:
         limit = given.options.get("max_seconds")
@@ -120,7 +91,6 @@ def _baseline(given: Scenario, eq: Solution, policy: Mapping[str, Any]) -> Solut
 
 
 def _response(given: Scenario, eq: Solution) -> Solution | None:
-    from ..studies.control_gap import ControlGap
 
     try:
         return ControlGap.of(eq, given.options.get("max_seconds")).response

@@ -4,23 +4,23 @@ from __future__ import annotations
 
 import argparse
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from ..errors import ConvergenceError, InputError, listing
+from ..io.scenario import Scenario
+from ..model.autonomy import check_autonomous
+from ..results.names import alone
+from ..results.stationary import StationarySolution
+from ..solvers.stationary import solve_stationary
+from ..solvers.stationary_guess import read_guess
 from . import output, plot, scenario, summary, terminal
 from .terminal import say
-
-if TYPE_CHECKING:
-    from ..io.scenario import Scenario
-    from ..results.stationary import StationarySolution
 
 _OPTIONS = ("tol", "max_seconds")  # the rest are about time steps and methods
 _MOST_MIXED = 12  # classes whose indifference is listed
 
 
 def run(args: argparse.Namespace) -> int:
-    from ..model.autonomy import check_autonomous
-    from ..solvers.stationary import solve_stationary
 
     _check_flags(args)
     given = scenario.read(args)
@@ -55,7 +55,6 @@ def _check_flags(args: argparse.Namespace) -> None:
 
 def _options(args: argparse.Namespace, given: Scenario) -> dict[str, Any]:
     """Take the options that apply. A scenario file serves timed solves too, so note the rest."""
-    from ..solvers.stationary_guess import read_guess
 
     options = {key: value for key, value in given.options.items() if key in (*_OPTIONS, "guess")}
     if unused := [key for key in given.options if key not in options]:
@@ -104,7 +103,6 @@ def _by_class(rest: StationarySolution) -> dict[str, Any]:
 
 
 def _show(rest: StationarySolution) -> None:
-    from ..results.names import alone
 
     say(f"{rest.names.game}: {summary.count_classes(rest)}, stationary")
     outcome = "Converged" if rest.converged else "NOT CONVERGED. This is the best result"

@@ -5,17 +5,17 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+from ..io.scenario import Scenario
+from ..numerics import Array
+from ..results.certificate import Certificate
+from ..results.names import alone, families
+from ..results.result import Result
+from ..results.solution import Solution
+from ..results.stationary import StationarySolution
 from ..version import __version__
 from .terminal import class_table, say, say_hidden_classes, table
-
-if TYPE_CHECKING:
-    from ..io.scenario import Scenario
-    from ..numerics import Array
-    from ..results.result import Result
-    from ..results.solution import Solution
-    from ..results.stationary import StationarySolution
 
 _MOST_JUNCTIONS, _MOST_SPANS = 3, 12
 
@@ -24,7 +24,6 @@ def common_record(
     scenario: Scenario, eq: Result | None, failure: Exception | None
 ) -> dict[str, Any]:
     """Return the keys of --json that every solve has, also one that failed and left no iterate."""
-    from ..results.certificate import Certificate
 
     unknown = Certificate(math.inf, math.inf, math.inf)
     return {
@@ -94,7 +93,6 @@ def _budget_prices(eq: Solution) -> dict[str, Array]:
 
 
 def show(eq: Solution, baseline: Solution | None, policy: Mapping[str, Any]) -> None:
-    from ..results.names import alone
 
     show_title(eq)
     outcome = "Converged" if eq.converged else "NOT CONVERGED. This is the best iterate"
@@ -167,7 +165,6 @@ def show_certificate(eq: Result, scope: str) -> None:
 
 def show_families(eq: Result, title: str, *t: float) -> None:
     """One row for each family of many names: the range of the population's means, at `t` if any."""
-    from ..results.names import families
 
     rows = []
     for kind, known in {

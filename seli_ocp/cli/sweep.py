@@ -1,8 +1,4 @@
-"""Solve over a grid of one or two parameters.
-
-With --out, each point is written as it finishes, and the same command resumes a sweep that was
-stopped. A point that fails is recorded and the rest go on; the exit status is then 1.
-"""
+"""`seli-ocp sweep`: solve over a grid of one or two parameters."""
 
 from __future__ import annotations
 
@@ -11,68 +7,25 @@ import math
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
+
+import numpy as np
 
 from ..errors import ConvergenceError, InputError, brief, listing
-from . import output, plot, scenario, terminal
-
-if TYPE_CHECKING:
-    from ..io.scenario import Scenario
-    from ..studies.sweeps import Sweep
+from ..io.scenario import Scenario
+from ..results.names import alone
+from ..solvers.planner.api import solve_planner
+from ..solvers.stationary import solve_stationary
+from ..studies.grid import check_size
+from ..studies.sweeps import Sweep, sweep
+from . import output, scenario, terminal
 
 _MOST_ROWS = 100  # shown when the table is also written to a file
 _CONNECT_SECONDS = 10
 _OF_EVERY_SOLVER = ("tol", "max_seconds", "workers")
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    group = parser.add_argument_group("sweep")
-    group.add_argument(
-        "--vary",
-        action="append",
-        required=True,
-        metavar="NAME=VALUES",
-        help="a parameter (delay) or discount, or one class's entry counted from 0 (delay[3]), and "
-        "its values: 0.1,0.2,0.5 or FIRST:LAST:COUNT or FIRST:LAST:COUNT:log; give it once or "
-        "twice",
-    )
-    group.add_argument(
-        "--report",
-        action="append",
-        default=[],
-        metavar="QUANTITY",
-        help="add a column at T: qoi or distribution[I] for the population's mean, qoi[3] for one "
-        "class; may be repeated",
-    )
-    kind = group.add_mutually_exclusive_group()
-    kind.add_argument("--stationary", action="store_true", help="find stationary equilibria")
-    kind.add_argument("--plan", action="store_true", help="solve the scenario's table [planner]")
-    group.add_argument(
-        "--guess",
-        action="append",
-        default=[],
-        metavar="NAME=VALUE",
-        help="start from these mean fields, controls or levers; may be repeated",
-    )
-    group.add_argument("--keep", action="store_true", help="save every solution under --out")
-    group.add_argument("--cold", action="store_true", help="start no point from its neighbours")
-    group.add_argument(
-        "--workers",
-        type=int,
-        metavar="N",
-        help="points to solve at once (default: one for each core, or for each Dask worker)",
-    )
-    group.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
-    scenario.add_game_arguments(parser)
-    scenario.add_solver_arguments(parser)
-    plot.add_format_argument(
-        output.add_output_arguments(parser, "finished points, sweep.csv and a plot")
-    )
-
-
 def run(args: argparse.Namespace) -> int:
-    from ..results.names import alone
-    from ..studies.sweeps import sweep
 
     grid = dict(map(_axis, args.vary))
     if len(grid) != len(args.vary) or len(grid) > 2:
@@ -124,8 +77,6 @@ def run(args: argparse.Namespace) -> int:
 
 def _options(args: argparse.Namespace, given: Scenario) -> dict[str, Any]:
     """Choose the solver and its options. Those of a file that it does not take are only noted."""
-    from ..solvers.planner.api import solve_planner
-    from ..solvers.stationary import solve_stationary
 
     if not (args.stationary or args.plan):
         scenario.advise_on_method(given.game, given.options, quiet=args.quiet)
@@ -144,9 +95,6 @@ def _options(args: argparse.Namespace, given: Scenario) -> dict[str, Any]:
 
 
 def _axis(setting: str) -> tuple[str, Any]:
-    import numpy as np
-
-    from ..studies.grid import check_size
 
     name, _, text = (part.strip() for part in setting.rpartition("="))
     parts = [part.strip() for part in text.lower().split(":")]

@@ -165,7 +165,7 @@ def test_the_result_is_saved_before_the_baseline_is_begun(monkeypatch):
     def interrupt(*_, **__):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("seli_ocp.solvers.api.evaluate", interrupt)
+    monkeypatch.setattr("seli_ocp.cli.solve.evaluate", interrupt)
     assert main(["solve", *QUICK, "--out", "run"]) == 130
     assert so.load("run/run.npz").converged
 

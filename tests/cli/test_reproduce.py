@@ -51,7 +51,7 @@ def computed_once():
         return done[method, tol, seed]
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(runs, "run_all", remembered)
+        patch.setattr("seli_ocp.cli.reproduce.run_all", remembered)
         yield
 
 
