@@ -28,7 +28,7 @@ def run(args: argparse.Namespace) -> int:
         scenario.advise_on_method(given.game, given.options, quiet=args.quiet)
     with terminal.progress("Planning", quiet=args.quiet) as progress:
         progress.update("the planner's optimum")
-        planned, failure = _plan(given, guess)
+        planned, failure = solve.attempt(given.plan, guess=guess)
         # The plan is written once it is known, so that stopping what follows loses nothing.
         record = _recorded(given, planned, failure, folder, progress)
         eq, own_cost = None, 0.0
@@ -43,8 +43,8 @@ def run(args: argparse.Namespace) -> int:
             # The search starts from an equilibrium too, but a game may have several.
             if not given.planner and plan_summary.is_cheaper(eq, planned):
                 progress.update("the planner's optimum, from this equilibrium")
-                if (again := _plan(given, eq))[0] is not None:
-                    planned, failure = again[0], again[1]
+                if (again := solve.attempt(given.plan, guess=eq))[0] is not None:
+                    planned, failure = again
                     record = _recorded(given, planned, failure, folder, progress)
             record |= plan_summary.comparison_record(given, planned, eq, own_cost)
         if planned is not None and folder is not None:
@@ -57,7 +57,7 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _checked_scenario(args: argparse.Namespace) -> Scenario:
-    """With the flags in its planner. Whatever is wrong is refused now, and not after a solve."""
+    """Read the scenario, add the flags to its planner, and refuse any mistake before a solve."""
 
     flags = _flags(args)
     given = scenario.read(args, plans=True)
@@ -76,7 +76,7 @@ def _checked_scenario(args: argparse.Namespace) -> Scenario:
 
 
 def _flags(args: argparse.Namespace) -> dict[str, Any]:
-    """Those keyword arguments of `solve_planner` that flags give."""
+    """Return the keyword arguments of `solve_planner` that flags give."""
 
     found: dict[str, Any] = {}
     for text in args.lever:
@@ -111,16 +111,6 @@ def _guess(args: argparse.Namespace, given: Scenario) -> dict[str, Any] | None:
     return guess or None
 
 
-def _plan(
-    given: Scenario, guess: dict[str, Any] | Solution | None
-) -> tuple[Solution | None, ConvergenceError | None]:
-    """The best policy, if any keeps the limits, and why it is not good enough, if it is not."""
-    try:
-        return given.plan(guess=guess), None
-    except ConvergenceError as error:
-        return error.best, error
-
-
 def _recorded(
     given: Scenario,
     planned: Solution | None,
@@ -128,7 +118,7 @@ def _recorded(
     folder: Path | None,
     progress: terminal.Progress,
 ) -> dict[str, Any]:
-    """The planner's record, once it and the result are written into any `folder`."""
+    """Return the planner's record, after writing it and the result into any `folder`."""
     record = plan_summary.record(given, planned, failure)
     if folder is not None:
         output.save_result(folder, "run", planned, record, progress)
@@ -136,9 +126,9 @@ def _recorded(
 
 
 def _equilibrium(given: Scenario, progress: terminal.Progress) -> tuple[Solution, float]:
-    """With the planner's caps and totals measured on it; and the planner's own cost under it."""
+    """Find the equilibrium, and measure the planner's caps, totals and own cost under it."""
 
-    eq, failure = solve.attempt(given, progress)
+    eq, failure = solve.equilibrium(given, progress)
     if failure is not None or eq is None:
         raise failure or ConvergenceError("none was found")
     own_cost = (

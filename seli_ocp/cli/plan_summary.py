@@ -4,16 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict
 from typing import Any
 
 from ..io.scenario import Scenario
 from ..results.levels import extremes, parameter_curve
-from ..results.names import alone
 from ..results.plan import Constraint
 from ..results.solution import Solution
 from . import summary
-from .terminal import say, say_hidden_classes, table
+from .terminal import say, table
 
 _MOST_SPANS, _MOST_STARTS, _MOST_OPTIMA = 3, 3, 8
 _RATIO_DECIMALS = 6  # at most. It is rounded down, as it is a lower bound
@@ -23,7 +21,7 @@ _ERRORS_APART = 4  # tolerances by which two certified costs may differ through 
 def record(
     scenario: Scenario, planned: Solution | None, failure: Exception | None
 ) -> dict[str, Any]:
-    """The object of --json: that of `solve` less its baseline, and the planner's own keys."""
+    """Return the object of --json: that of `solve` less its baseline, and the planner's keys."""
     common = summary.record(scenario, planned, failure)
     del common["baseline"]
     own: dict[str, Any] = dict.fromkeys(
@@ -46,13 +44,12 @@ def record(
 def comparison_record(
     scenario: Scenario, planned: Solution, eq: Solution, own_cost: float
 ) -> dict[str, Any]:
-    """`own_cost` is what the planner would pay under the equilibrium."""
+    """Return the keys of --json for the equilibrium, under which the planner pays `own_cost`."""
     is_same_game = not planned.levers and "running_cost" not in scenario.planner
     return {
         "equilibrium": {
             "method": eq.method,
-            "final": summary.final_fields(eq),
-            "certificate": asdict(eq.certificate),
+            **summary.outcome_record(eq),
             **_costs(eq, own_cost),
             "class_costs": eq.class_costs,
             "levers": {name: _range(eq, name) for name in planned.levers},
@@ -63,14 +60,14 @@ def comparison_record(
 
 
 def _ratio(planned: Solution, eq: Solution) -> float | None:
-    """A cap can only raise the planner's cost, so this is still a lower bound; but none below 1."""
+    """Bound the price of anarchy from below. That holds with caps, which only raise the cost."""
     if not planned.converged or planned.cost <= 0 or is_cheaper(eq, planned):
         return None
     return max(eq.cost / planned.cost, 1.0)
 
 
 def is_cheaper(one: Solution, other: Solution) -> bool:
-    """By more than their errors can explain."""
+    """Tell whether `one` costs less than `other` by more than their errors can explain."""
     return one.cost < other.cost - _ERRORS_APART * one.tol * max(abs(one.cost), 1.0)
 
 
@@ -100,32 +97,27 @@ def _range(solution: Solution, lever: str) -> dict[str, float]:
 
 
 def show(planned: Solution, eq: Solution | None, data: Mapping[str, Any]) -> None:
-    """`data` is the record of the two."""
+    """Print the plan beside any equilibrium. `data` is the record of the two."""
 
     summary.show_title(planned)
-    outcome = "Converged" if planned.converged else "NOT CONVERGED. This is the best policy found"
-    say(f"{outcome} (planner; intervals {planned.intervals}; {planned.seconds:.2f} s)")
+    summary.show_outcome(planned, "policy found", "planner", f"intervals {planned.intervals}")
     say()
-    results = {"planner" if planned.converged else "best policy": (planned, data)}
+    results, records = {"planner" if planned.converged else "best policy": planned}, [data]
     if eq is not None:
-        results["equilibrium"] = eq, data["equilibrium"]
-    titles, records = list(results), [own for _, own in results.values()]
+        results["equilibrium"] = eq
+        records.append(data["equilibrium"])
+    titles, solutions = list(results), results.values()
 
-    fields = alone(planned.mean_fields)
     costs = {"cost": "mean cost"}
     if planned.levers or any(own["planner_cost"] for own in records):
         costs = {"players_cost": "players' mean cost", "planner_cost": "planner's own cost"}
         costs["cost"] = "total cost"
-    columns = [
-        [
-            *summary.headline(solution, solution.mean_field(fields, solution.horizon))[:-1],
-            *(summary.certified_cost(solution, own[key]) for key in costs),
-            _figure(solution.certificate.error_estimate),
-        ]
-        for solution, own in results.values()
+    rows = [
+        [label, *map(summary.certified_cost, solutions, (own[key] for own in records))]
+        for key, label in costs.items()
     ]
-    labels = [*(f"{name}(T)" for name in fields), *costs.values(), "error estimate"]
-    table(["", *titles], zip(labels, *columns, strict=True))
+    errors = ["error estimate", *(_figure(x.certificate.error_estimate) for x in solutions)]
+    summary.show_headline(results, [*rows, errors], planned.horizon)
     if (ratio := data["price_of_anarchy"]) is not None:
         digits = min(summary.certified_decimals(planned), _RATIO_DECIMALS)
         say(f"Price of anarchy: at least {math.floor(ratio * 10**digits) / 10**digits:.{digits}f}")
@@ -138,9 +130,7 @@ def show(planned: Solution, eq: Solution | None, data: Mapping[str, Any]) -> Non
     by_class = dict(summary.class_totals(planned, beside))
     if math.isinf(planned.certificate.error_estimate):  # it was never refined
         by_class = {key: by_class[key] for key in ("share", "cost", *dict(beside))}
-    say()
     summary.show_classes(planned, list(by_class.items()))
-    say_hidden_classes(planned.classes)
     summary.show_mixed(planned, "the planner is")
     _show_optima(data["local_optima"])
 

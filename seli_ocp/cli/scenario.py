@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import argparse
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
 from .. import io
-from ..errors import InputError, naming
+from ..errors import InputError, listing, naming
 from ..io import read_scenario
 from ..io.classes import Classes
 from ..io.options import as_flags
@@ -61,6 +61,22 @@ def read(args: argparse.Namespace, *, plans: bool = False) -> Scenario:
     flags = {name: getattr(args, name) for name in getattr(args, "solver_options", ())}
     given = {name: value for name, value in flags.items() if value is not None}
     return replace(scenario, options={**scenario.options, **given})
+
+
+def usable_options(
+    args: argparse.Namespace, given: Scenario, mode: str, usable: Collection[str]
+) -> dict[str, Any]:
+    """Return the solver's options that are `usable` with the flag `mode`, such as --stationary.
+
+    Any other is refused as a flag. In a scenario file, which serves other solves too, it is noted.
+    """
+    unused = [name for name in given.options if name not in usable]
+    for name in unused:
+        if getattr(args, name, None) is not None:
+            raise InputError(f"{flag(name)} does not go with {mode}")
+    if unused:
+        terminal.note(f"seli-ocp: {mode} does not use the scenario's {listing(unused)}")
+    return {name: value for name, value in given.options.items() if name in usable}
 
 
 def advise_on_method(game: Game, options: Mapping[str, Any], *, quiet: bool) -> None:

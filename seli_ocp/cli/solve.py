@@ -3,27 +3,32 @@
 from __future__ import annotations
 
 import argparse
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
 from ..errors import ConvergenceError, InputError
 from ..io.scenario import Scenario
+from ..model.autonomy import check_autonomous
 from ..model.game import Game
 from ..model.values import numbers
 from ..results.solution import Solution
 from ..solvers.api import evaluate
+from ..solvers.stationary import solve_stationary
+from ..solvers.stationary_guess import read_guess
 from ..solvers.user_curves import policy_curve
 from ..studies.control_gap import ControlGap
-from . import output, plot, scenario, stationary, summary, terminal
+from . import output, plot, scenario, summary, terminal
+from .arguments import flag
 
 # The fixed policy that a game's own source compares its equilibrium with.
 _BASELINES = {"seli": {"alpha": 1.0}}
+_STATIONARY_OPTIONS = ("tol", "max_seconds")  # the rest are about time steps and methods
 
 
 def run(args: argparse.Namespace) -> int:
     if args.stationary:
-        return stationary.run(args)
+        return _run_stationary(args)
     if args.guess:
         raise InputError("--guess goes with --stationary")
     given = scenario.read(args)
@@ -31,7 +36,7 @@ def run(args: argparse.Namespace) -> int:
     folder = output.prepare_folder(args.out)
     scenario.advise_on_method(given.game, given.options, quiet=args.quiet)
     with terminal.progress("Solving", quiet=args.quiet) as progress:
-        eq, failure = attempt(given, progress)
+        eq, failure = equilibrium(given, progress)
         record = summary.record(given, eq, failure)
         # Each result is written once it is known, so that stopping what follows loses nothing.
         if folder is not None:
@@ -40,7 +45,7 @@ def run(args: argparse.Namespace) -> int:
         if eq is not None and policy:
             progress.update("the baseline")
             if (baseline := _baseline(given, eq, policy)) is not None:
-                record["baseline"] = summary.baseline_record(baseline, policy)
+                record["baseline"] = {"policy": policy, **summary.outcome_record(baseline)}
         if eq is not None and folder is not None:
             output.save_result(folder, "baseline", baseline, record, progress)
             progress.update("the HJ best response")
@@ -49,6 +54,35 @@ def run(args: argparse.Namespace) -> int:
             output.write_json(folder / "summary.json", record)
 
     show = None if eq is None else partial(summary.show, eq, baseline, policy)
+    return output.conclude(args, record, show, failure)
+
+
+def _run_stationary(args: argparse.Namespace) -> int:
+    for name in (*args.solver_options, "baseline"):
+        if name not in _STATIONARY_OPTIONS and getattr(args, name) not in (None, [], ["none"]):
+            raise InputError(
+                f"{flag(name)} is for a solve over a horizon, so does not go with --stationary, "
+                "whose solver takes only --tol and --max-seconds"
+            )
+    given = scenario.read(args)
+    check_autonomous(given.game)
+    options = scenario.usable_options(args, given, "--stationary", (*_STATIONARY_OPTIONS, "guess"))
+    if args.guess:
+        settings = scenario.settings(args.guess)
+        options["guess"] = {name: numbers(name, value) for name, value in settings.items()}
+        read_guess(given.game, options["guess"])  # a bad one is refused before --out is made
+    folder = output.prepare_folder(args.out)
+    with terminal.progress("Solving", quiet=args.quiet) as progress:
+        progress.update("the stationary equilibrium")
+        rest, failure = attempt(solve_stationary, given.game, **options)
+        record = summary.stationary_record(given, rest, failure)
+        if folder is not None:
+            output.save_result(folder, "run", rest, record, progress)
+            if rest is not None:
+                record["files"] += plot.write(folder, args.format, progress, rest, None)
+                output.write_json(folder / "summary.json", record)
+
+    show = None if rest is None else partial(summary.show_stationary, rest)
     return output.conclude(args, record, show, failure)
 
 
@@ -65,15 +99,22 @@ def _baseline_policy(args: argparse.Namespace, game: Game) -> Mapping[str, Any]:
 
 
 def attempt(
-    given: Scenario, progress: terminal.Progress
-) -> tuple[Solution | None, ConvergenceError | None]:
-    """The best iterate, if there is one, and why it is not good enough, if it is not."""
+    solver: Callable[..., Any], *arguments: Any, **options: Any
+) -> tuple[Any, ConvergenceError | None]:
+    """Call a solver. Return its best result, if it has one, and its error, if it failed."""
     try:
-        eq = given.solve(progress=progress.iteration)
+        return solver(*arguments, **options), None
     except ConvergenceError as error:
         return error.best, error
-    if eq.converged:
-        return eq, None
+
+
+def equilibrium(
+    given: Scenario, progress: terminal.Progress
+) -> tuple[Solution | None, ConvergenceError | None]:
+    """Attempt to solve the scenario. A result that misses its tolerance counts as a failure."""
+    eq, failure = attempt(given.solve, progress=progress.iteration)
+    if failure is not None or eq.converged:
+        return eq, failure
     return eq, ConvergenceError(
         f"the error is about {eq.certificate.error_estimate:.1e}, above tol={eq.tol:g}, as a "
         "fixed mesh or epsilon stopped the solve. Leave that option out to reach tol."

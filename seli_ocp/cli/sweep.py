@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import ConvergenceError, InputError, brief, listing
+from ..errors import ConvergenceError, InputError, brief
 from ..io.scenario import Scenario
 from ..results.names import alone
 from ..solvers.planner.api import solve_planner
@@ -82,13 +82,7 @@ def _options(args: argparse.Namespace, given: Scenario) -> dict[str, Any]:
         scenario.advise_on_method(given.game, given.options, quiet=args.quiet)
         return dict(given.options)
     flag = "--plan" if args.plan else "--stationary"
-    unused = [name for name in given.options if name not in _OF_EVERY_SOLVER]
-    for name in unused:
-        if getattr(args, name, None) is not None:
-            raise InputError(f"--{name.replace('_', '-')} does not go with {flag}")
-    if unused:
-        terminal.note(f"seli-ocp: {flag} does not use the scenario's {listing(unused)}")
-    options = {name: value for name, value in given.options.items() if name not in unused}
+    options = scenario.usable_options(args, given, flag, _OF_EVERY_SOLVER)
     if args.plan:
         return {"solver": solve_planner, **given.planner, **options}
     return {"solver": solve_stationary, **options}

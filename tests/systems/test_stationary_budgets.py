@@ -6,7 +6,7 @@ from scipy.optimize import fsolve
 
 import seli_ocp as so
 from seli_ocp.certificate.stationary.check import certify_stationary
-from seli_ocp.cli import stationary as command
+from seli_ocp.cli import summary
 from seli_ocp.results.names import Names
 
 
@@ -103,6 +103,6 @@ def test_prices_reach_the_file_the_table_and_the_command(rest, tmp_path, capsys)
     rest.save(tmp_path / "rest.npz")
     assert so.load(tmp_path / "rest.npz").shadow_prices["effort"] == close([PRICE, 0])
     assert "mean shadow price of effort" in rest._repr_html_()
-    command._show(rest)
+    summary.show_stationary(rest)
     shown = capsys.readouterr().out
     assert "price of effort" in shown and f"{PRICE:.4f}"[:-1] in shown
