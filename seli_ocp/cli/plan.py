@@ -10,12 +10,11 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import ConvergenceError, InputError, check_name, check_positive, naming
-from ..io.scenario import Scenario
-from ..io.scenario_planner import formula, lever_bounds, parse_limit
+from ..io.scenario import Scenario, checked_options
+from ..io.settings import formula, lever_bounds, parse_limit
 from ..model.values import Steps, numbers
 from ..results.levels import total_cost, with_levels
 from ..results.solution import Solution
-from ..solvers.options import METHODS, check_tol
 from ..solvers.planner.arguments import posed
 from . import output, plan_summary, plot, scenario, solve, terminal
 
@@ -66,10 +65,7 @@ def _checked_scenario(args: argparse.Namespace) -> Scenario:
         planner[key] = value if key == "running_cost" else planner.get(key, {}) | value
     with naming(f"{args.scenario}: [planner]") if planner and not flags else nullcontext():
         posed(given.game, *map(planner.get, ("levers", "running_cost", "caps", "totals")))
-    if "method" in given.options:
-        check_name("method", given.options["method"], METHODS)
-    if "tol" in given.options:
-        check_tol(given.options["tol"])
+    checked_options(given.options)
     if "max_seconds" in given.options:
         check_positive("max_seconds", given.options["max_seconds"])
     return replace(given, planner=planner)

@@ -4,28 +4,38 @@ from __future__ import annotations
 
 import inspect
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import casadi as ca
+
 from .. import games
-from ..errors import InputError, check_count, check_name, naming
+from ..errors import InputError, brief, check_count, check_name, naming
 from ..model.game import Game
+from ..model.values import Steps
 from ..results.solution import Solution
 from ..solvers.api import solve
 from ..solvers.options import METHODS, check_tol
 from ..solvers.planner.api import solve_planner
-from ..studies.settings import DISCOUNT
+from ..studies.settings import DISCOUNT, has_idle_parameter
 from . import limits
 from .classes import Base, Classes, build_game, example_of
+from .expressions import Expression
 from .network import read_network
 from .options import check_unused
-from .scenario_classes import call_reader, population_notes, read_population
-from .scenario_discount import HOW_TO_SET, discount_notes, placed, read_discount
-from .scenario_planner import PLANNER_KEYS, read_planner
-from .settings import constant, parameter_value, parse_toml, subtable, term
+from .population import call_reader, population_notes, read_population
+from .settings import (
+    PLANNER_KEYS,
+    constant,
+    parameter_value,
+    parse_toml,
+    read_planner,
+    subtable,
+    term,
+)
 from .source import FilePath, open_source
 from .table import read_classes
 
@@ -38,6 +48,7 @@ _OPTIONS = [
     if name not in ("game", "executor", "progress")
 ]
 _PLANNER_OPTIONS = ("tol", "max_seconds")  # the rest are about the search for an equilibrium
+_HOW_TO_SET = "to discount the costs, write discount = RATE above the first [table], or --discount"
 
 
 @dataclass(frozen=True, eq=False)
@@ -181,9 +192,11 @@ def read_scenario(
         new = _values(subtable(added, "parameters"), "add.parameters")
         limits.check_limit("new parameters", len(new), limits.NEW_NAMES)
         values = _values(subtable(document, "parameters"), "parameters")
-        rate = read_discount(document.get(DISCOUNT))
+        rate = _read_discount(document.get(DISCOUNT))
         rate, values = _discount_and_values(base, new, rate, values)
-        options = _solver_options(subtable(document, "solver"))
+        options = subtable(document, "solver")
+        with naming("[solver]"):
+            options = checked_options(options)
         planner = read_planner(document)
         extended = _extended(base, new)
         population = None
@@ -197,7 +210,7 @@ def read_scenario(
     elif classes is not None:
         population = call_reader(read_classes, {"file": classes}, reading, game=extended)
     given = _values(parameters or {}, None)
-    given_rate, given = _discount_and_values(base, new, read_discount(discount), given)
+    given_rate, given = _discount_and_values(base, new, _read_discount(discount), given)
     values, rate = values | given, rate if discount is None else given_rate
     if population is not None:
         notes += [*population.notes, *population_notes(population, base, values)]
@@ -209,7 +222,7 @@ def read_scenario(
             built = built.with_discount(rate)
     with _naming(path):
         built = _tweaked(built, document)
-    return Scenario(built, options, population, (*notes, *discount_notes(built)), planner)
+    return Scenario(built, options, population, (*notes, *_discount_notes(built)), planner)
 
 
 def _naming(path: FilePath | None) -> AbstractContextManager[None]:
@@ -247,17 +260,29 @@ def _check_keys(document: Mapping[str, Any], base: Base) -> None:
     # In TOML, a line that is added at the end of a file belongs to its last table.
     for key in ("solver", "network", "initial", "bounds", "planner"):
         if isinstance(document.get(key), dict) and DISCOUNT in document[key]:
-            raise InputError(f"[{key}]: unknown key 'discount'; {HOW_TO_SET}")
+            raise InputError(f"[{key}]: unknown key 'discount'; {_HOW_TO_SET}")
 
 
 def _discount_and_values(
     base: Base, new: Mapping[str, Any], rate: Any, values: dict[str, Any]
 ) -> tuple[Any, dict[str, Any]]:
-    """Of one source: the file, or the arguments."""
+    """Return the discount and the parameters' values that either the file or the arguments give.
+
+    Where the game's discount is its parameter, `rate` goes to that. The two then stay one, for
+    sweeps and in results. A formula in that very parameter cannot go there.
+    """
     example = example_of(base)
     if DISCOUNT in values and DISCOUNT not in (*example.parameters, *new):
-        raise InputError(f"the game {example.name!r} has no parameter discount; {HOW_TO_SET}")
-    return placed(example, rate, values)
+        raise InputError(f"the game {example.name!r} has no parameter discount; {_HOW_TO_SET}")
+    is_in_itself = isinstance(rate, Expression) and DISCOUNT in rate.names
+    if rate is None or is_in_itself or not is_discounted_by_parameter(example):
+        return rate, values
+    if DISCOUNT in values:
+        raise InputError(
+            f"the discount of {example.name!r} is its parameter discount, and both are set; "
+            "keep one"
+        )
+    return None, values | {DISCOUNT: rate}
 
 
 def _values(table: Mapping[str, Any], section: str | None) -> dict[str, Any]:
@@ -268,21 +293,22 @@ def _values(table: Mapping[str, Any], section: str | None) -> dict[str, Any]:
     return values
 
 
-def _solver_options(table: dict[str, Any]) -> dict[str, Any]:
-    with naming("[solver]"):
-        for key in table:
-            check_name("key", key, _OPTIONS)
-        if "method" in table:
-            check_name("method", table["method"], METHODS)
-        if "tol" in table:
-            table["tol"] = check_tol(constant(table["tol"]))
-        if "workers" in table:
-            check_count("workers", table["workers"])
+def checked_options(options: Mapping[str, Any]) -> dict[str, Any]:
+    """Check the names of a solver's options, and the values that do not depend on the game."""
+    table = dict(options)
+    for key in table:
+        check_name("key", key, _OPTIONS)
+    if "method" in table:
+        check_name("method", table["method"], METHODS)
+    if "tol" in table:
+        table["tol"] = check_tol(constant(table["tol"]))
+    if "workers" in table:
+        check_count("workers", table["workers"])
     return table
 
 
 def _extended(base: Base, new: Mapping[str, Any]) -> Base:
-    """`base` with the new parameters too, so that a table may have columns for them."""
+    """Add the new parameters to `base`, so that a table may have columns for them."""
     blanks = {name: value if isinstance(value, bool) else 1.0 for name, value in new.items()}
     return (lambda **values: build_game(base, None, values, blanks)) if new else base
 
@@ -322,3 +348,35 @@ def _transition(text: str) -> list[str]:
     if len(states) != 2:
         raise InputError('a rate\'s key names two states, such as "S -> I"')
     return states
+
+
+def _read_discount(value: Any) -> Any:
+    """Turn a TOML value into what `Game.with_discount` takes. None stays None."""
+    with naming(DISCOUNT):
+        rate = None if isinstance(value, Mapping) else parameter_value(value)
+    if isinstance(value, Mapping) or isinstance(rate, bool | Steps):
+        raise InputError(
+            "discount must be a number, a list with one number per class, or an expression in "
+            f"constant parameters; got {brief(value)}"
+        )
+    return rate
+
+
+def is_discounted_by_parameter(game: Game) -> bool:
+    """Tell whether the game's discount is just its parameter of that name."""
+    rate, parameter = game.spec.discount, game.spec.parameters.get(DISCOUNT)
+    return isinstance(rate, ca.SX) and parameter is not None and ca.is_equal(rate, parameter.symbol)
+
+
+def _discount_notes(game: Game) -> Iterator[str]:
+    """Say so if a parameter of that name might be taken for the game's discount, and is not."""
+    rate, parameter = game.spec.discount, game.spec.parameters.get(DISCOUNT)
+    if parameter is None or (isinstance(rate, ca.SX) and ca.depends_on(rate, parameter.symbol)):
+        return
+    if rate is not None:
+        yield (
+            "the parameter discount is apart from the game's discount; --set and --vary change "
+            "only the parameter"
+        )
+    elif has_idle_parameter(game):
+        yield f"nothing uses the parameter discount; {_HOW_TO_SET}"

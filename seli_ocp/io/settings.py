@@ -1,7 +1,13 @@
-"""Values as a scenario file or the command line writes them."""
+"""Read values as a scenario file or a flag writes them: parameters, terms, levers and limits.
+
+Only their form is checked here. Whether they fit is for the game or the planner to say, so that a
+file's planner does not stop the other commands when a flag changes the game.
+"""
 
 from __future__ import annotations
 
+import ast
+import math
 import re
 import tomllib
 from collections.abc import Collection, Mapping
@@ -14,6 +20,11 @@ from .expressions import Expression, parse_expression
 
 _LONG_KEY = re.compile(r"""(?:\.[ \t]*+(?:[\w-]++|"(?:\\.|[^"\\\n])*+"|'[^'\n]*+')[ \t]*+){20}""")
 _WORDS = {"true": True, "false": False}
+PLANNER_KEYS = ("levers", "running_cost", "caps", "totals")
+_LIMIT_KEYS = ("term", "limit")
+_DECIMAL_COMMA = re.compile(r"<=\s*-?\d+,\d+\s*$")
+_UNDECODED = re.compile("[\ud800-\udfff]")  # how Python keeps such bytes; no table can hold them
+_NAMED = re.compile(r"([^=<>!]*)=(?![=<>])(.*)", re.DOTALL)  # an = that is no part of a comparison
 
 
 def parse_setting(text: str) -> tuple[str, Any]:
@@ -26,7 +37,7 @@ def parse_setting(text: str) -> tuple[str, Any]:
 
 
 def parse_value(text: str) -> Any:
-    """A number, true or false, a list with or without brackets, an expression, or a TOML table."""
+    """Read a number, true or false, a list (brackets optional), an expression or a TOML table."""
     if text.startswith("{"):
         return parameter_value(parse_toml(f"value = {text}")["value"])
     is_list = text.startswith("[") and text.endswith("]")
@@ -51,7 +62,7 @@ def parse_toml(text: str) -> dict[str, Any]:
 
 
 def subtable(parent: Mapping[str, Any], key: str, known: Collection[str] = ()) -> dict[str, Any]:
-    """A copy of the table under `key`, empty if absent. Its keys must be among any `known`."""
+    """Copy the table under `key`, which may be absent. Its keys must be among any `known`."""
     table = parent.get(key, {})
     if not isinstance(table, dict):
         raise InputError(f"{key} must be a table, such as [{key}], got {brief(table)}")
@@ -62,7 +73,7 @@ def subtable(parent: Mapping[str, Any], key: str, known: Collection[str] = ()) -
 
 
 def parameter_value(value: Any) -> Any:
-    """What `Classes.game` takes, from what TOML holds."""
+    """Turn a TOML value into what `Classes.game` takes for a parameter."""
     if isinstance(value, Mapping) and value.keys() & {"times", "values"}:
         if value.keys() != {"times", "values"}:
             raise InputError(f"steps have the keys times and values, got {brief(list(value))}")
@@ -76,7 +87,7 @@ def parameter_value(value: Any) -> Any:
 
 
 def term(value: Any) -> Any:
-    """An expression for text; anything else is left for the game to check."""
+    """Parse text as an expression. Anything else is left for the game to check."""
     if isinstance(value, int) and abs(value) > 1e308:
         raise InputError("the number is too large")
     if not isinstance(value, str):
@@ -88,7 +99,7 @@ def term(value: Any) -> Any:
 
 
 def constant(value: Any, depth: int = 0) -> Any:
-    """Numbers, alone or in lists. Text such as "1/3" counts as a number."""
+    """Read numbers, alone or in lists. Text such as "1/3" counts as a number."""
     if isinstance(value, list) and depth < 2:
         limits.check_limit("values in a list", len(value), limits.CLASSES)
         return [constant(item, depth + 1) for item in value]
@@ -107,3 +118,94 @@ def _split(text: str) -> list[str]:
             start = mark.end()
     last = text[start:].strip()
     return [*items, last] if last else items
+
+
+def read_planner(document: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the keyword arguments of `solve_planner` that the table [planner] gives."""
+    table = subtable(document, "planner", PLANNER_KEYS)
+    found: dict[str, Any] = {}
+    if "running_cost" in table:
+        with naming("[planner] running_cost"):
+            found["running_cost"] = formula(table["running_cost"])
+    for key, read in (("levers", lever_bounds), ("caps", _limit), ("totals", _limit)):
+        entries = table.get(key, {})
+        if not isinstance(entries, dict):
+            raise InputError(
+                f"{key} must be a table, such as [planner.{key}], got {brief(entries)}"
+            )
+        limits.check_limit(key, len(entries), limits.NEW_NAMES)
+        for name, value in entries.items():
+            with naming(f"[planner.{key}] {name}"):
+                # In TOML, a line that is added at the end of a file belongs to its last table.
+                if name == "running_cost" and isinstance(value, str):
+                    raise InputError("this line belongs directly under [planner]")
+                found.setdefault(key, {})[name] = read(value)
+    return found
+
+
+def formula(value: Any) -> float | Expression:
+    result = term(value)
+    if not (isinstance(result, Expression) or (_is_number(result) and math.isfinite(result))):
+        raise InputError(f"expected an expression or a finite number, got {brief(value)}")
+    return result
+
+
+def lever_bounds(value: Any) -> tuple[float, float]:
+    bounds = constant(value) if isinstance(value, list) else None
+    if bounds is None or len(bounds) != 2 or not all(map(_is_number, bounds)):
+        raise InputError(
+            f"a lever needs two numbers, its lower and upper bound, such as [0, 0.5]; "
+            f"got {brief(value)}"
+        )
+    return float(bounds[0]), float(bounds[1])
+
+
+def parse_limit(text: str) -> tuple[str, tuple[float | Expression, float]]:
+    """Read "NAME=TERM<=LIMIT". Without a name, the term's text is the name."""
+    if _UNDECODED.search(text):
+        raise InputError(f"{brief(text)} is not valid text in this terminal's encoding")
+    text = text.replace("≤", "<=")
+    named = _NAMED.fullmatch(text)
+    name, inequality = named.groups() if named else ("", text)
+    return name.strip() or inequality.rpartition("<=")[0].strip(), _inequality(inequality)
+
+
+def _limit(value: Any) -> tuple[float | Expression, float]:
+    if isinstance(value, str):
+        return _inequality(value.replace("≤", "<="))
+    if isinstance(value, dict):
+        for key in value:
+            check_name("key", key, _LIMIT_KEYS)
+    if not isinstance(value, dict) or len(value) < len(_LIMIT_KEYS):
+        raise InputError(
+            'expected a term and its limit, as in { term = "theta", limit = 0.004 } or '
+            f'"theta <= 0.004"; got {brief(value)}'
+        )
+    return formula(value["term"]), _finite_limit(value["limit"])
+
+
+def _inequality(text: str) -> tuple[float | Expression, float]:
+    """The parser finds the sides, so a comparison within the term is not taken for the sign."""
+    if _DECIMAL_COMMA.search(text):
+        raise InputError(f"write the limit in {brief(text)} with a decimal point, and no comma")
+    parsed = parse_expression(text)
+    match parsed.tree if isinstance(parsed, Expression) else None:
+        case ast.Compare(left, [ast.LtE()], [right]):
+            return formula(ast.unparse(left)), _finite_limit(ast.unparse(right))
+        case ast.Compare(_, [ast.GtE() | ast.Gt()], _):
+            hint = "; for a lower limit, negate both sides"
+        case _:
+            hint = ""
+    raise InputError(f"expected TERM <= LIMIT, such as theta <= 0.004, got {brief(text)}{hint}")
+
+
+def _finite_limit(value: Any) -> float:
+    limit = term(value)
+    if not (_is_number(limit) and math.isfinite(limit)):
+        hint = "; move what has names into the term" if isinstance(limit, Expression) else ""
+        raise InputError(f"the limit must be a finite number, got {brief(value)}{hint}")
+    return float(limit)
+
+
+def _is_number(value: Any) -> bool:
+    return type(value) in (int, float) and not math.isnan(value)

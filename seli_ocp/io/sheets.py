@@ -1,10 +1,11 @@
-"""The cells of a CSV file or an xlsx workbook, as people save them."""
+"""Read the cells of a CSV file or an xlsx workbook, and the numbers that people write in them."""
 
 from __future__ import annotations
 
 import csv
 import io
 import re
+import unicodedata
 import warnings
 import zipfile
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
@@ -25,6 +26,7 @@ Cell: TypeAlias = str | float
 
 DELIMITERS = "\t;,|"
 NUMBER = re.compile(r"[-+]?(\d+([.,]\d*)?|\.\d+)([eE][-+]?\d+)?")
+_SIGNS = str.maketrans({"−": "-", "–": "-", "’": "'"})
 _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\ufeff\xad"))
 # Programs that write formulas but cannot calculate them save 0 as each value, and set this.
 _NEVER_CALCULATED = re.compile(rb"""fullCalcOnLoad=["'](1|true)""")
@@ -40,7 +42,7 @@ def tidy(text: str) -> str:
 
 
 def fold(cell: Cell) -> str:
-    """A column's name without its letter case, spaces and punctuation."""
+    """Return a column's name without its letter case, spaces and punctuation."""
     return re.sub(r"[\W_]+", "", str(cell)).casefold()
 
 
@@ -49,12 +51,12 @@ def as_text(cell: object) -> str:
 
 
 def counts_rows(cells: Collection[Cell]) -> bool:
-    """Whether the cells are 0, 1, 2, ... or 1, 2, 3, ..."""
+    """Tell whether the cells are 0, 1, 2, ... or 1, 2, 3, ..."""
     return any(all(cell == str(i) for i, cell in enumerate(cells, start)) for start in (0, 1))
 
 
 def find_column(name: Any, titles: Sequence[str], width: int) -> int:
-    """The index of the column that a user gives by its title, or by its number from 1."""
+    """Find the index of the column that a user gives by its title, or by its number from 1."""
     if not isinstance(name, str):
         return check_count("a column's number", name, most=width) - 1
     folded = [fold(title) for title in titles]
@@ -74,7 +76,7 @@ def check_calculated(cells: Iterable[object]) -> None:
 
 
 def csv_reader(lines: Iterable[str], delimiter: str | None, strict: bool = False) -> Any:
-    """A reader whose cells may be as long as a line. No `delimiter` is any run of white space."""
+    """Make a reader whose cells may be as long as a line. By default white space parts them."""
     if csv.field_size_limit() < limits.LINE_LENGTH:
         csv.field_size_limit(limits.LINE_LENGTH)
     spaced = lines if delimiter else (line.replace("\t", " ") for line in lines)
@@ -82,7 +84,7 @@ def csv_reader(lines: Iterable[str], delimiter: str | None, strict: bool = False
 
 
 def text_rows(text: str, delimiter: str | None) -> Iterator[Row]:
-    """The rows that hold something."""
+    """Yield the rows that hold something."""
     reader = csv_reader(io.StringIO(text), delimiter)
     try:
         yield from _filled(map(tidy, cells) for cells in _counted(reader))
@@ -101,7 +103,7 @@ def choose_sheet(
     most: int | None = None,
     key: str = "sheet",
 ) -> tuple[list[Row], list[str]]:
-    """The first `most` rows of `sheet`, or of the one sheet that `is_wanted`; and notes.
+    """Return the first `most` rows of `sheet`, or of the one sheet that `is_wanted`, and notes.
 
     `key` is the option by which the user gives `sheet`.
     """
@@ -190,3 +192,49 @@ def _filled(rows: Iterable[Iterable[Cell]]) -> Iterator[Row]:
         if cells:
             limits.check_limit("columns", len(cells), limits.COLUMNS)
             yield Row(number, cells)
+
+
+def _pattern(mark: str, other: str) -> re.Pattern[str]:
+    whole = rf"\d*|[1-9]\d{{0,2}}(?:[{other} ']\d{{3}})+|[1-9]\d?(?:[{other}]\d\d)+[{other}]\d{{3}}"
+    return re.compile(rf"[-+]?(?=[{mark}]?\d)(?:{whole})(?:[{mark}]\d*)?(?:e[-+]?\d{{1,3}})?", re.I)
+
+
+_PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+
+
+def decimal_mark(cells: Iterable[Cell]) -> str | None:
+    """Return the decimal mark of a file, if its cells show one and only one."""
+    readings = (_readings(cell) for cell in cells if isinstance(cell, str))
+    shown = {mark for reading in readings if len(reading) == 1 for mark in reading}
+    return shown.pop() if len(shown) == 1 else None
+
+
+def read_number(cell: Cell, mark: str | None, is_percent: bool = False) -> Decimal:
+    """Read a cell's number, keeping the digits as written. `mark` settles 1,500 and 1.500."""
+    if not isinstance(cell, str):
+        return Decimal(repr(cell)).scaleb(-2 * is_percent)
+    readings = _readings(cell)
+    if not readings:
+        check_calculated([cell])
+        raise InputError(f"expected a number, got {brief(cell)}" if cell else "the cell is empty")
+    if mark not in readings and len(set(readings.values())) > 1:
+        low, high = sorted(map(float, readings.values()))
+        raise InputError(
+            f"{cell!r} is ambiguous, as it may be {low:g} or {high:g}; write it without a "
+            f"thousands separator, or set {option('decimal')} to '.' or ','"
+        )
+    number = readings[mark] if mark in readings else next(iter(readings.values()))
+    return number.scaleb(-2 * (is_percent or "%" in unicodedata.normalize("NFKC", cell)))
+
+
+def _readings(cell: str) -> dict[str, Decimal]:
+    """Return the cell's value under each decimal mark that fits it."""
+    if len(cell) > 100 or re.search("[²³¹⁰-₟]", cell):  # NFKC would make 10² into 102
+        return {}
+    text = unicodedata.normalize("NFKC", cell).translate(_SIGNS).removeprefix("'")
+    text = (text.removesuffix("%") if text.endswith("%") else text.removeprefix("%")).strip()
+    return {
+        mark: Decimal(re.sub(rf"[^-+\deE{mark}]", "", text).replace(",", "."))
+        for mark, pattern in _PATTERNS.items()
+        if pattern.fullmatch(text)
+    }

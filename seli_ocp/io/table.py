@@ -18,9 +18,8 @@ from ..model.values import describe
 from ..numerics import Array
 from . import limits
 from .classes import Base, Classes, example_of
-from .numerals import decimal_mark, read_number
 from .options import option
-from .shares import read_shares
+from .shares import read_shares, without_totals
 from .sheets import (
     DELIMITERS,
     NUMBER,
@@ -29,11 +28,12 @@ from .sheets import (
     as_text,
     choose_sheet,
     counts_rows,
+    decimal_mark,
     fold,
+    read_number,
     text_rows,
 )
 from .source import FilePath, Source, open_source
-from .totals import without_totals
 
 _TITLE_ROWS = 50
 _NAME_COLUMNS = ("name", "class", "classname", "label")

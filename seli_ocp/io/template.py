@@ -8,7 +8,7 @@ from ..errors import check_name, listing
 from ..games import GALLERY
 from ..model.game import Game
 from ..studies.settings import DISCOUNT
-from .scenario_discount import is_discounted_by_parameter
+from .scenario import is_discounted_by_parameter
 
 _TEXT = """\
 ## A scenario for `seli-ocp solve THIS_FILE`. As it stands it solves the game with its defaults.

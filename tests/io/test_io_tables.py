@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import seli_ocp as so
-from seli_ocp.io.numerals import read_number
+from seli_ocp.io.sheets import read_number
 
 CLEAN = """name,degree,share,delay,accept_false,accept_true,infection_cost
 Gerät,1,0.4,0,0.5,0.5,1
