@@ -5,6 +5,7 @@ from __future__ import annotations
 import io
 import re
 from collections.abc import Iterable, Iterator
+from inspect import signature
 from itertools import chain
 
 import scipy.io
@@ -21,6 +22,8 @@ _SYMMETRIES = ("general", "symmetric", "skew-symmetric", "hermitian")
 # As whole numbers SciPy would read 0.5 as 0, so they are all given to it as real.
 _FIELDS = dict.fromkeys(("real", "double", "integer", "unsigned-integer"), "real")
 _FIELDS |= {"pattern": "pattern", "complex": "complex"}
+# SciPy 1.18 warns unless it is asked for an array, and the oldest that we allow cannot be asked.
+_AS_ARRAY = {"spmatrix": False} if "spmatrix" in signature(scipy.io.mmread).parameters else {}
 _VALUE = r"-?\d++(?:\.\d++)?+(?:[eE][-+]?\d++)?+"
 _PLAIN = {
     "coordinate": re.compile(rf"(?: *+\d++[ \t]++\d++(?:[ \t]++{_VALUE})*+ *+\n)*+", re.ASCII),
@@ -66,7 +69,9 @@ def read_matrix_market(source: Source, bipartite: bool = False) -> Links:
         raise InputError(f"the size line calls for {count:,} entries, but {found:,} follow")
     place = "not valid Matrix Market, whose rows and columns count from 1; comments aside, {}"
     with refusing(place):
-        matrix = scipy.io.mmread(io.BytesIO(text)) if count else sparse.coo_array((rows, columns))
+        matrix = sparse.coo_array(
+            scipy.io.mmread(io.BytesIO(text), **_AS_ARRAY) if count else (rows, columns)
+        )
     if not is_sparse and symmetry != "general":
         matrix = sparse.tril(matrix)
     names = range(1, rows + 1), range(1, columns + 1)
@@ -74,7 +79,7 @@ def read_matrix_market(source: Source, bipartite: bool = False) -> Links:
 
 
 def _entries(blocks: Iterable[str], layout: str) -> Iterator[str]:
-    """The entries in their plainest spelling. SciPy reads 0,5 as 0, and may crash on 1D0."""
+    """Spell the entries plainly, because SciPy reads 0,5 as 0 and may crash on 1D0."""
     for block in blocks:
         if _PLAIN[layout].fullmatch(block):
             yield block
