@@ -5,6 +5,7 @@ from functools import cache
 
 import numpy as np
 import pytest
+from many_states import beach_bar
 
 import seli_ocp as so
 from seli_ocp.model import conditions, control_problem
@@ -52,6 +53,7 @@ KINDS = {
     "stationary": lambda: so.solve_stationary(market(), TOL),
     "plan": lambda: so.solve_planner(market(), TOL),
     "lever": with_a_lever,
+    "many states": lambda: so.solve(beach_bar(150), "indirect", TOL, max_iterations=30),
 }
 
 
@@ -129,11 +131,11 @@ def stationary_solve(patch):
 
 BY_THE_LOOP = "direct", "indirect", "mixed", "evaluate", "response", "plan"
 STAGES = {
-    "compiled rates": (compiled("rates"), KINDS),
+    "compiled rates": (compiled("rates"), [kind for kind in KINDS if kind != "many states"]),
     "compiled costs": (compiled("running_cost"), ["indirect", "evaluate", "stationary", "plan"]),
     "compiled terminal costs": (compiled("terminal_cost"), ["indirect", "plan"]),
     "compiled mean fields": (compiled("quantity"), ["indirect", "stationary", "plan"]),
-    "forward solve": (linear_solve("forward"), BY_THE_LOOP),
+    "forward solve": (linear_solve("forward"), [*BY_THE_LOOP, "many states"]),
     "backward solve": (linear_solve("backward"), BY_THE_LOOP[1:]),
     "averaging": (averaging(OFF), ["direct", "indirect", "evaluate", "plan"]),
     "averaging, grossly": (averaging(0.999), ["indirect"]),

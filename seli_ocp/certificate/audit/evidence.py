@@ -13,6 +13,9 @@ from .terms import Measured, Point, RawGame
 
 # The parts of its range at which a control is tried: both ends, and no round numbers in between.
 _TRIALS = np.array([0.0, 1.0, 0.618, 0.236, 0.854, 0.472, 0.090])
+# The probabilities may miss a sum of one by an error in each state, but in no more than this many.
+# Every scheme conserves that sum, and over many states a loss in it hides in tiny probabilities.
+_MOST_ERRORS_IN_A_SUM = 24
 
 
 @dataclass
@@ -47,6 +50,12 @@ def broken_limits(used: Measured, limit: Array, price: Array) -> Array:
     """Bound the error if a limit is passed, if it has a price but room, or if that is negative."""
     excess, price = (used.value - limit) / used.leverage, price / np.maximum(np.abs(price), 1.0)
     return np.fmax(np.fmax(excess, np.minimum(price, -excess)), -price)
+
+
+def lost_probability(mass: Array) -> Array:
+    """Bound the error if the probabilities (..., states) do not sum to one; (..., 1)."""
+    count = min(mass.shape[-1], _MOST_ERRORS_IN_A_SUM)
+    return np.abs(mass.sum(axis=-1, keepdims=True) - 1) / count
 
 
 def infeasibility(game: RawGame, class_index: Array, control: Array) -> Array:

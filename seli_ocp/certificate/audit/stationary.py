@@ -7,7 +7,14 @@ import numpy as np
 from ...model.spec import Spec
 from ...results.certificate import Certificate
 from ...results.stationary import StationarySolution
-from .evidence import Evidence, better_controls, broken_limits, infeasibility, unbalanced_slopes
+from .evidence import (
+    Evidence,
+    better_controls,
+    broken_limits,
+    infeasibility,
+    lost_probability,
+    unbalanced_slopes,
+)
 from .terms import Measured, RawGame
 
 
@@ -22,8 +29,7 @@ def audit_stationary(spec: Spec, result: StationarySolution) -> Certificate:
 
     flux = equations.flux(at)
     found.note(np.abs(flux.value) / flux.leverage, "the flow into", names.states, classes)
-    missing = np.abs(mass.mean(axis=1, keepdims=True) - 1 / mass.shape[1])
-    found.note(missing, "the total probability", class_index=classes)
+    found.note(lost_probability(mass), "the total probability", class_index=classes)
     made, leverage = (game.share @ (game.reach * x) for x in equations.quantities(at))
     found.note(np.abs(made - field) / (1 + leverage), "the mean field", names.mean_fields)
 

@@ -20,7 +20,14 @@ from ...numerics.piecewise import Piecewise
 from ...numerics.polynomials import fitting, gauss_points, quadrature
 from ...results.certificate import Certificate
 from ...results.solution import Solution
-from .evidence import Evidence, better_controls, broken_limits, infeasibility, unbalanced_slopes
+from .evidence import (
+    Evidence,
+    better_controls,
+    broken_limits,
+    infeasibility,
+    lost_probability,
+    unbalanced_slopes,
+)
 from .terms import Measured, PlannerTerms, Point, RawGame
 
 _AT_ONCE = 1 << 16  # samples times states, which bounds the memory in use
@@ -106,6 +113,7 @@ class _Audit:
         self._balance(value, unit, rise, "the value in")
         bound = np.abs(mass[mesh.first, 0] - game.initial)
         note(bound, "the initial probability of", names.states, game.classes)
+        note(lost_probability(mass[:, 1]), "the total probability", class_index=mesh.class_index)
 
         at = self._all_classes(np.array(mesh.horizon))
         if game.equations.is_plan:
