@@ -204,7 +204,8 @@ def set_initial(draft: Draft, initial: Initial) -> None:
     elif isinstance(initial, AtRest):
         initial = initial.as_initial()
     if not isinstance(initial, Mapping):
-        raise InputError(f"initial must map states to probabilities, got {brief(initial)}")
+        hint = "; only a stationary result has one distribution" * hasattr(initial, "curves")
+        raise InputError(f"initial must map states to probabilities, got {brief(initial)}{hint}")
     draft.initial = {
         check_name("state", state, draft.occupancy): numbers(f"initial[{state!r}]", mass, (0, 1))
         for state, mass in initial.items()

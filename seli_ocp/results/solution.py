@@ -128,7 +128,7 @@ class Solution(Result):
     control_bounds: tuple[Array, Array]  # of the controls, (classes, A)
     field_bounds: tuple[Array, Array]  # (F,)
     hints: tuple[Piecewise, ...] = ()  # those of `Problem` with which it was certified
-    # A plan's problem and its arcs, from which solvers/planner/nearby.py solves nearby problems.
+    # A plan's problem and its arcs, from which solvers/planner/following.py solves nearby problems.
     extremal: Any = None
     # What a file keeps in place of the game: "outputs" and "parameters" as curves. With many
     # states also "separate_outputs", which tabulate.py describes.

@@ -43,7 +43,7 @@ def error(method: str, tol: float, reason: Exception, best: Solution | None) -> 
     if isinstance(reason, OutOfSteps | OutOfTime | Overgrown):
         tries.append("a higher limit")
     if method == "sweep":
-        tries += ["damping=0.5", "method='indirect'"]
+        tries += ["damping=0.5", "method='indirect', which is needed if players mix"]
     elif method == "direct" and isinstance(reason, OutOfTime):
         tries.append("method='indirect', which is quicker")
     elif not tries and method in ("direct", "indirect"):

@@ -166,6 +166,17 @@ def test_a_plan_beside_the_junction_at_which_its_cap_begins():
     close(by.cost, -plan.shadow_prices["crowd"])
 
 
+def test_a_tiny_parameter_is_not_lost_in_the_solves_tolerance():
+    """A step in proportion to p = 1e-12 would move nothing, and show a derivative of zero."""
+    game = leaving().add_parameter("p", 0.0).add_running_cost("A", lambda v: v.p * v.left)
+    tiny, zero = (
+        so.sensitivities(so.solve_planner(game.with_parameters(p=p), 1e-4), "p", tol=1e-4)["p"]
+        for p in (1e-12, 0.0)
+    )
+    close(tiny.mean_field("left", 1.0), zero.mean_field("left", 1.0), 1e-4)
+    assert zero.mean_field("left", 1.0) < -0.01
+
+
 def test_a_plain_plan_obeys_the_envelope_theorem():
     """The planner pays fine·left at T, and to first order gains nothing by planning again."""
     plan = so.solve_planner(leaving(fine=lambda v: v.speed).add_running_cost("A", lambda v: v.left))

@@ -1,7 +1,7 @@
 """`sensitivities`: the derivatives of a result by its game's parameters.
 
-A timed equilibrium or a policy's outcome is differentiated by linearising its system (pure.py and
-mixed.py). Everything else takes differences of nearby results (nearby.py).
+A timed equilibrium or a policy's outcome is differentiated by linearising its system (degrees.py
+and mixed.py). Everything else takes differences of nearby results (nearby.py).
 """
 
 from __future__ import annotations
@@ -18,14 +18,15 @@ from ...numerics import Array, interrupts, memory
 from ...numerics.failures import Breakdown, Exhausted
 from ...results.solution import Solution
 from ...results.stationary import StationarySolution
+from ...systems.multiphase.derivatives import ArcChange
 from ...text import few_rows, html_table, shortened
 from .accuracy import NotSmooth
 from .degrees import pure_changes
 from .derivative import Derivative
-from .differences import Differences
-from .footprint import check_size
+from .finite_differences import Differences
 from .keys import Key, choose_keys, directions_of, level, objection, read_key
-from .mixed import ArcChange, arc_changes, mixes
+from .memory_limits import check_size
+from .mixed import arc_changes, mixes
 from .nearby import by_differences, may_be_one_sided
 from .pure import PureChange
 

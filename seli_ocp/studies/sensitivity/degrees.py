@@ -33,7 +33,7 @@ from ...systems.reduced.start import Start, warm_start
 from ...systems.reduced.system import ReducedSystem
 from .accuracy import LEAST_CHANGE, sample_times
 from .corners import corners
-from .footprint import check_round
+from .memory_limits import check_round
 from .pure import PureChange
 
 _ROUNDS = 5

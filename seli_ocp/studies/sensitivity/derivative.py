@@ -12,8 +12,8 @@ from ...model.values import check_times
 from ...numerics import Array
 from ...results.names import NameChoice, names_first
 from ...results.solution import Solution
-from .differences import Differences
-from .mixed import ArcChange
+from ...systems.multiphase.derivatives import ArcChange
+from .finite_differences import Differences
 from .pure import PureChange
 
 # For each accessor, the kind of name that it takes, and the method of a change that serves it.

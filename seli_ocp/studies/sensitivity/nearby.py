@@ -11,13 +11,14 @@ from typing import Any
 from ...errors import InputError
 from ...model.control_problem import ControlProblem
 from ...model.game import Game
+from ...numerics import EPSILON
 from ...results.solution import Solution
 from ...solvers.api import evaluate, solve
 from ...solvers.options import SMALLEST_TOL
-from ...solvers.planner.nearby import plan_near, problem_of
+from ...solvers.planner.following import plan_near, problem_of
 from ...solvers.stationary import solve_stationary
 from ..settings import LIMIT
-from .differences import Differences, differentiate
+from .finite_differences import Differences, differentiate
 from .keys import Key, directions_of, level, moved
 
 _TIGHTER = 1e-4  # than `tol`, for the solves: a difference divides their errors by the step
@@ -31,9 +32,9 @@ def by_differences(result: Any, key: Key, tol: float) -> Differences:
     problem_at: Callable[[float], Any] = partial(moved, result.game, key)
     if isinstance(result, Solution) and result.method == "planner":
         problem_at = partial(_moved_plan, problem_of(result), key)
-    return differentiate(
-        result, problem_at, partial(_solve, max(_TIGHTER * tol, SMALLEST_TOL)), size, tol
-    )
+    tight = max(_TIGHTER * tol, SMALLEST_TOL)
+    accuracy = tight if isinstance(result, Solution) else EPSILON
+    return differentiate(result, problem_at, partial(_solve, tight), size, tol, accuracy)
 
 
 def may_be_one_sided(result: Any, key: Key) -> bool:

@@ -21,6 +21,7 @@ import numpy as np
 from ...errors import ConvergenceError, InputError, brief
 from ...numerics import Array
 from ...numerics.mesh import Mesh
+from ...numerics.newton import NOISE
 from ...numerics.piecewise import field_nodes
 from ...numerics.polynomials import basis
 from ...results.names import NameChoice
@@ -34,9 +35,9 @@ _STENCILS = np.array([[0, 1, -1, 2, -2, 3], [0, 1, 2, 3, 4, 5], [0, -1, -2, -3, 
 _STEPS = 7e-3 / 14.0 ** np.arange(5)
 # On one side, the solves' errors reach the derivative 2.6 times as much as they reach its estimate.
 _SAFETY = 4.0
-_STEADY = (
-    1e-3  # a breakpoint moves smoothly if its fifth difference is below this part of its range
-)
+# A breakpoint moves smoothly if its fifth difference is below this part of its range.
+_STEADY = 1e-3
+_SAME = 100.0  # two results that differ by fewer tolerances than this are one solution
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +49,7 @@ class Differences:
     breakpoints: list[Array]  # of each result's game, apart from those that a plan's levers add
     unit: float  # a large change in the parameter
     tol: float
+    accuracy: float  # of each result
     # If false, `error` covers only the cost, the prices and the mean fields. A result need not
     # determine the rest, which is still checked when it is read.
     covers_all: bool = True
@@ -71,12 +73,16 @@ class Differences:
 
     def curve(self, accessor: str, name: NameChoice, t: Array | None) -> Array:
         """Differentiate what one of the result's accessors returns. A stationary one has no `t`."""
-        return self._checked(f"{brief(name)}", *self._curve(accessor, name, t))
+        return self._checked(brief(name), *self._curve(accessor, name, t))
 
     @property
     def error(self) -> float:
         """The estimated error, relative to the largest change that the parameter causes."""
-        return self._largest[1] / self._largest[0]
+        change, error = self._largest
+        # A solve may not move at all for a step that is lost in its accuracy, and no difference
+        # would show that.
+        unseen = self.accuracy / abs(self.shifts[1]) / max(change, 1 / self.unit)
+        return max(error / change, unseen)
 
     @cached_property
     def _weights(self) -> Array:
@@ -100,9 +106,8 @@ class Differences:
         if t is None:
             return self._combined(np.array([read() for read in readers]))
         times = np.array([np.interp(t, self._knots[0], own) for own in self._knots])
-        slope, error, level = self._combined(
-            np.array([f(x) for f, x in zip(readers, times, strict=True)])
-        )
+        values = [read(own) for read, own in zip(readers, times, strict=True)]
+        slope, error, level = self._combined(np.array(values))
         # The end of the horizon is the one time that is not held fixed.
         delay = self._combined(times)[0] * (t < self._knots[0, -1] * (1 - 1e-14))
         if delay.any():
@@ -119,9 +124,8 @@ class Differences:
         ]
         # A breakpoint that only helps the mesh along may jump about, and marks no corner.
         breaks = self._tracks(self.breakpoints)
-        is_steady = np.abs(
-            np.diff(breaks[self.shifts.argsort()], 5, axis=0)[0]
-        ) <= _STEADY * np.ptp(breaks, axis=0)
+        roughness = np.abs(np.diff(breaks[self.shifts.argsort()], 5, axis=0)[0])
+        is_steady = roughness <= _STEADY * np.ptp(breaks, axis=0)
         inner = np.hstack([*tracks, breaks[:, is_steady]])
         inner = inner[:, inner[1].argsort()]
         inner[0] = np.clip(np.maximum.accumulate(inner[0]), *ends[0])
@@ -181,16 +185,19 @@ def differentiate(
     solve: Callable[[Any, Any], Any],
     size: float,
     tol: float,
+    accuracy: float,
 ) -> Differences:
     """Try ever shorter steps until one meets `tol`, and return the most accurate differences.
 
     `problem_at` moves the parameter, whose `size` is given, and raises `InputError` beyond its
-    bounds. `solve(start, problem)` solves one of its problems, starting from a result.
+    bounds. `solve(start, problem)` solves one of its problems to `accuracy`, from a result.
     Raises `NotSmooth` if the error shows a corner, and `ConvergenceError` if no step's problems
     could all be solved.
     """
     own, found, failure = problem_at(0.0), [], None
     base = solve(result, own)
+    if _size(_summary(base) - _summary(result)) > _SAME * max(result.tol, accuracy, NOISE):
+        raise ConvergenceError("solving the result again, more accurately, led to another solution")
     for shifts, problems in _stencils(problem_at, size):
         try:
             results = [base, *(solve(base, problem) for problem in problems)]
@@ -198,7 +205,7 @@ def differentiate(
             failure = reason
             continue
         breakpoints = [problem.system.breakpoints for problem in (own, *problems)]
-        found.append(Differences(results, shifts, breakpoints, max(size, 1.0), tol))
+        found.append(Differences(results, shifts, breakpoints, max(size, 1.0), tol, accuracy))
         if found[-1].error <= tol:
             return found[-1]
     if not found and failure is None:
@@ -219,7 +226,7 @@ def _stencils(problem_at: Callable[[float], Any], size: float) -> Iterator[tuple
 
     A parameter near zero may be small only by chance, so steps in units of 1 are tried as well.
     """
-    for step in (*_STEPS * size, *_STEPS[size < _STEPS]) if size else _STEPS:
+    for step in (*_STEPS * size, *_STEPS[_STEPS[0] * size < _STEPS]) if size else _STEPS:
         for stencil in step * _STENCILS:
             try:
                 problems = [problem_at(shift) for shift in stencil[1:]]
@@ -227,6 +234,12 @@ def _stencils(problem_at: Callable[[float], Any], size: float) -> Iterator[tuple
                 continue
             yield stencil, problems
             break
+
+
+def _summary(result: Any) -> Array:
+    """Tell solutions apart by the population's distribution, at T if there is one."""
+    at = [result.horizon] if isinstance(result, Solution) else []
+    return np.asarray(result.distribution(result.states, *at) @ result.share)
 
 
 def _slope_weights(points: Array) -> Array:
