@@ -25,7 +25,7 @@ def test_no_help_loads_a_heavy_library():
     script = f"""
 import sys
 from seli_ocp.cli import main
-for words in [[], ["--help"], ["--version"], *([name, "--help"] for name in {COMMANDS})]:
+for words in [[], ["--help"], ["--version"], *([name, "--help"] for name in {[*COMMANDS]})]:
     assert main(words) == 0
 sys.exit(" ".join({{"casadi", "matplotlib", "numpy", "scipy"}} & sys.modules.keys()) or None)
 """
