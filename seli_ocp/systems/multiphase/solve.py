@@ -159,6 +159,7 @@ def _without_empty_phases(arcs: Arcs) -> Schedule | None:
     schedule, horizon = arcs.schedule, arcs.problem.horizon
     is_empty = np.diff(schedule.start, append=horizon) < _NO_LENGTH * horizon
     is_empty &= ~(schedule.is_fixed | np.roll(schedule.is_fixed, -1))
+    is_empty &= (np.roll(schedule.table, 1, axis=0) == np.roll(schedule.table, -1, axis=0)).all((1, 2))
     if arcs.problem.is_game or not is_empty.any():
         return None
     start = np.where(np.roll(is_empty, 1), np.roll(schedule.start, 1), schedule.start)
