@@ -36,14 +36,28 @@ class Inputs(NamedTuple):
 class Terms(NamedTuple):
     """The terms at a node. The first three are integrated, and include the quadrature weight."""
 
-    hamiltonian: Any  # (n,) minus the values' derivative in time
+    value_fall: Any  # (n,) minus the values' derivative in time
     flux: Any  # (n,) the masses' derivative in time
     spending: Any  # (B,)
     switch: Any  # (A,) the switching functions ∂H/∂a
     switch_rate: Any  # (A,) their derivatives in time, for controls in which H is linear
-    height: Any  # (1,) the H that all the controls together minimise
+    hamiltonian: Any  # (1,) the H that all the controls together minimise
     field: Any  # (F,) the class's part of the mean fields
     drift: Any  # (F,)
+
+
+class ControlEffects(NamedTuple):
+    """How each control acts on its own switching function σ, at a node.
+
+    The matrices have a row for each control. The product of a pair, summed along a row, is that
+    control's effect through the mean fields: on σ itself, and on σ′.
+    """
+
+    curvature: Any  # (A,) Σ|∂σ/∂a| over all the controls a
+    switch_by_field: Any
+    field_by_control: Any
+    rate_by_field: Any  # the derivatives of σ′ by the fields' drifts, and by fields of controls
+    drift_by_control: Any  # and those of the drifts and of those fields by the control
 
 
 class EdgeInputs(NamedTuple):
@@ -118,12 +132,12 @@ class Conditions:
         if equations.control_fields:
             part_rate += ca.jacobian(part, f.control) @ rate
         self._terms = Terms(
-            hamiltonian=quadrature * hamiltonians,
+            value_fall=quadrature * hamiltonians,
             flux=quadrature * flux,
             spending=quadrature * (f.usage @ f.occupancy),
             switch=switch,
             switch_rate=ca.jacobian(switch, moving) @ velocity,
-            height=height,
+            hamiltonian=height,
             field=part,
             drift=part_rate,
         )
@@ -136,23 +150,23 @@ class Conditions:
         )
 
     @cached_property
-    def shape(self) -> Batch:
-        """A function that gives Σ|∂switch/∂a| (A,), and two pairs of matrices with A rows.
-
-        A pair's product, summed along a row, is what that row's control does through the mean
-        fields: for the first pair to its own switching function, and for the second to its rate.
-        """
-        by, terms = self._inputs, self._terms
-        bend = ca.sum2(ca.fabs(ca.jacobian(terms.switch, by.control)))
-        rows = self._control_fields
-        by_field, at_once = ca.jacobian(terms.switch, by.field), ca.SX(by.control.numel(), 0)
-        sensed, rate_by_field = at_once, at_once
+    def control_effects(self) -> Batch:
+        """A function that gives the `ControlEffects`, for the arguments of `at_nodes`."""
+        by, terms, rows = self._inputs, self._terms, self._control_fields
+        by_field = ca.jacobian(terms.switch, by.field)
+        switch_by_field = field_by_control = rate_by_field = ca.SX(by.control.numel(), 0)
         if rows:
-            sensed, at_once = by_field[:, rows], ca.jacobian(terms.field[rows], by.control).T
+            switch_by_field = by_field[:, rows]
+            field_by_control = ca.jacobian(terms.field[rows], by.control).T
             rate_by_field = ca.jacobian(terms.switch_rate, by.field[rows])
-        later = ca.jacobian(terms.drift, by.control).T
-        pairs = sensed, at_once, ca.horzcat(by_field, rate_by_field), ca.horzcat(later, at_once)
-        return Batch([*self._data, *by], self._released([bend, *pairs]), matrices=(1, 2, 3, 4))
+        effects = ControlEffects(
+            curvature=ca.sum2(ca.fabs(ca.jacobian(terms.switch, by.control))),
+            switch_by_field=switch_by_field,
+            field_by_control=field_by_control,
+            rate_by_field=ca.horzcat(by_field, rate_by_field),
+            drift_by_control=ca.horzcat(ca.jacobian(terms.drift, by.control).T, field_by_control),
+        )
+        return Batch([*self._data, *by], self._released(list(effects)), matrices=(1, 2, 3, 4))
 
     def _released(self, outputs: list[ca.SX]) -> list[ca.SX]:
         """Put the controls back where they were held out of the differentiation."""

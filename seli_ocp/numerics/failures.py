@@ -5,6 +5,10 @@ class Breakdown(Exception):
     """An iterate is so poor that its response cannot be computed. A shorter step may do."""
 
 
+class Singular(Breakdown):
+    """The linearised equations do not determine a step."""
+
+
 class Exhausted(Exception):
     """A limit on time, iterations or mesh size has been reached."""
 

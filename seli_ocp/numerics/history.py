@@ -21,7 +21,7 @@ class Iteration(NamedTuple):
         The step's number, from 1.
     residual : float
         The largest change that one more best response would make to the mean fields or, in
-        Algorithm 1, to the control.
+        Algorithm 1, to the control. In a search for arcs it is the barrier, or the size of a step.
     intervals : int
         How many intervals the largest class's mesh has.
     seconds : float

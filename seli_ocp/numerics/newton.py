@@ -38,7 +38,7 @@ class NonlinearSystem(Protocol):
         """Measure a step, in the units in which the tolerance bounds the error."""
 
     def room(self, step: Array) -> float:
-        """Return the largest part of a step, at most 1, that the linearisation can be trusted."""
+        """Return the part of a step, at most 1, for which the linearisation can be trusted."""
 
     def moved(self, step: Array) -> Self:
         """Return the system at x + step, or raise `Breakdown` if it is undefined there."""
@@ -84,9 +84,10 @@ def newton(
 ) -> Trial[_System]:
     """Step until the size is within `tolerance`, or has stopped falling below `noise`.
 
-    Raises `Stalled` once steps that fail to divide the size by `fall` have used up the `patience`.
+    Raises `Stalled` once steps that fail to divide the size by `fall` have used up the `patience`,
+    or after `most_steps`.
     """
-    least, idle, steps = math.inf, 0.0, 0
+    record, idle, steps = math.inf, 0.0, 0  # `record` is the size at the latest progress
     while idle <= patience and steps < most_steps:
         interrupts.check()
         if history is not None:
@@ -97,8 +98,8 @@ def newton(
         system, size = trial.system, trial.size
         if history is not None:
             history.note(size, system.intervals)
-        is_rounding = least / 4 < size < noise
+        is_rounding = record / 4 < size < noise
         if trial.may_end and (trial.is_accurate or is_rounding):
             return trial
-        least, idle = (size, 0.0) if size < least / fall else (least, idle + trial.patience_used)
-    raise Stalled(f"Newton's method stalled at {least:.1e}")
+        record, idle = (size, 0.0) if size < record / fall else (record, idle + trial.patience_used)
+    raise Stalled(f"Newton's method stalled at {record:.1e}")

@@ -28,12 +28,12 @@ class Lattice:
     unit: float
 
     def fill(self, mesh: Mesh, spacing: Array) -> Cuts:
-        """The points in each cell of the coarsest level that is no wider than its `spacing`."""
+        """Return each cell's points of the coarsest level that is no wider than its `spacing`."""
         level = np.clip(np.ceil(np.log2(self.unit / spacing) - 1e-9), 0, _DEPTH).astype(np.int64)
         step = np.ldexp(self.unit, -level)
         lowest = np.maximum(np.ceil(mesh.start / step), 1).astype(np.int64)
         counts = np.maximum(np.ceil(mesh.end / step).astype(np.int64) - lowest, 0)
-        cell, index = _runs(lowest, counts)
+        cell, index = _ranges(lowest, counts)
         return Cuts(mesh.class_index[cell], index * step[cell], index << (_DEPTH - level[cell]))
 
     def adapt(
@@ -69,7 +69,7 @@ def refined_starts(mesh: Mesh, excess: Array, order: int) -> Array:
 def equal_parts(mesh: Mesh, spacing: Array) -> Cuts:
     """Cut each cell into the fewest equal parts that are no wider than its `spacing`."""
     counts = np.ceil(mesh.width / spacing - 1e-9).astype(int)
-    cell, index = _runs(np.zeros_like(counts), counts)
+    cell, index = _ranges(np.zeros_like(counts), counts)
     time = mesh.start[cell] + mesh.width[cell] * index / counts[cell]
     return Cuts.of(mesh.class_index[cell], time, KINK)
 
@@ -86,7 +86,7 @@ def _finer(
     poor, excess = mesh.take(is_poor), excess[is_poor]
     lowest, counts = poor.holds(kinks)
     counts[counts > _KINKS_PER_CELL] = 0
-    cell, index = _runs(lowest, counts)
+    cell, index = _ranges(lowest, counts)
     shrink = np.clip(excess ** (-1 / order), np.where(counts, _MILDEST, _HARSHEST), _MILDEST)
     split = (counts == 0) | (excess > _BEYOND_KINKS)
     finer = fill(poor.take(split), (poor.width * shrink)[split])
@@ -102,14 +102,15 @@ def following(cuts: Cuts, kinks: Array, classes: Array, take_all: bool) -> Cuts:
     return cuts._replace(time=np.where(is_kink, kinks[nearest], cuts.time))
 
 
-def _runs(lowest: Array, counts: Array) -> tuple[Array, Array]:
-    """The ranges lowest[i], ..., lowest[i] + counts[i] − 1 joined; and the i of each entry."""
+def _ranges(lowest: Array, counts: Array) -> tuple[Array, Array]:
+    """Join the ranges of counts[i] integers from lowest[i]. Return each one's i, and them."""
     row = np.repeat(np.arange(len(counts)), counts)
     return row, lowest[row] + np.arange(len(row)) - (counts.cumsum() - counts)[row]
 
 
 def _needless(mesh: Mesh, excess: Array, order: int) -> Array:
-    """Lattice points finer than both neighbours, whose two cells would do as one."""
+    """Mark the lattice points finer than both neighbours, whose two cells would do as one."""
+    # The lowest set bit of a point's position is the spacing of the coarsest level that has it.
     coarseness = np.where(mesh.origin > 0, mesh.origin & -mesh.origin, 2 << _DEPTH)
     needless = coarseness < 1 << (_DEPTH - 2)
     needless[1:] &= coarseness[1:] < coarseness[:-1]

@@ -56,24 +56,28 @@ class Report(Generic[_Result]):
 
 
 def drive(
-    strategies: Sequence[Strategy[_Result]], history: History, deadline: float, steps: int = 0
+    strategies: Sequence[Strategy[_Result]], history: History, deadline: float, least_steps: int = 0
 ) -> Report[_Result]:
     """Give each strategy its share of what is left, so that what one saves goes to the others.
 
-    At least so many `steps` are shared out. A lower limit then cuts the search short without
+    At least `least_steps` are shared out. A lower limit then cuts the search short without
     changing its course, for a share that is too small to succeed in would serve nobody.
     """
     report: Report[_Result] = Report()
-    waiting = list(strategies)
+    waiting, resumed = list(strategies), set()
     with interrupts.until(deadline):
         while waiting and not (report.has_succeeded or report.limit):
             strategy = waiting.pop(0)
             part = strategy.share / (strategy.share + sum(other.share for other in waiting))
             try:
-                with history.share(part, deadline, steps):
+                if strategy.name in resumed:  # or two with empty shares would take turns for ever
+                    interrupts.check()
+                    history.check_limit()
+                with history.share(part, deadline, least_steps):
                     _collect(strategy.results(), report)
             except OutOfShare:
                 waiting.append(strategy)
+                resumed.add(strategy.name)
             except (Breakdown, Stalled, Overgrown) as reason:
                 report.failures[strategy.name] = reason
             except Exhausted as reason:

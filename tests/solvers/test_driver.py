@@ -65,6 +65,13 @@ def test_two_endless_strategies_end_at_the_limit():
     assert isinstance(report.limit, OutOfSteps) and len(log) == 20
 
 
+def test_strategies_that_only_check_their_shares_end_at_the_limit_too():
+    history = History(most=1)
+    history.note(1.0, 0)
+    strategies = [Strategy(name, 1.0, history.check_share) for name in "ab"]
+    assert isinstance(drive(strategies, history, math.inf).limit, OutOfSteps)
+
+
 def test_the_most_accurate_result_is_kept_and_a_final_reason_ends_the_search():
     final = Exhausted("hopeless")
     strategies = [failing(Stalled("stuck"), 5.0, 2.0), failing(final, 3.0), failing(final, 0.0)]

@@ -89,8 +89,9 @@ def test_a_jump_between_two_wells_is_not_left_at_a_mesh_point(one_mesh):
         plan(lambda u, t: (u**2 - 1) ** 2 + (t - 0.73) * u, (None, None), 2)
 
 
-def test_a_cap_that_is_left_by_a_pulse_and_touched_again():
-    epidemic = Epidemic.drawn(35)
+@pytest.mark.parametrize("seed", [35, 57], ids=["short", "shorter than 1e-7 of the horizon"])
+def test_a_cap_that_is_left_by_a_pulse_and_touched_again(seed):
+    epidemic = Epidemic.drawn(seed)
     planned = epidemic.planned()
     assert epidemic.error(planned) < 1e-7
     (cap,) = planned.caps.values()

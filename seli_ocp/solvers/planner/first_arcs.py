@@ -15,14 +15,15 @@ from ...systems.multiphase.arcs import Arcs
 from ...systems.multiphase.caps import HIGHEST_ON_AN_ARC, touch
 from ...systems.multiphase.identification import likely_schedules
 from ...systems.multiphase.iterate import Iterate
-from ...systems.multiphase.junctions import SMALL_SLACK
 from ...systems.multiphase.plan import PlanProblem, plan_scales
 from ...systems.multiphase.schedule import Change, Schedule, runs
 from .nlp import Optimum
 
 _CELLS_IN_ONE = 8  # of the NLP's, in each of the first cells here
+_SMALL_ATOM = 0.05  # of a cap's multiplier
+_SPREAD = 1.6  # cells before the end of an arc, whose multipliers make up the atom at that end
 _TOUCH = 3  # cells, on each side of a touch, whose multipliers belong to it
-_EMPTY = 1e-7  # in a state with less mass, IPOPT's barrier hides what the controls should be
+_TOO_LITTLE = 1e-7  # in a state with less mass, IPOPT's barrier hides what the controls should be
 
 
 def first_arcs(
@@ -36,9 +37,9 @@ def first_arcs(
     changes, is_touched_finally = _cap_changes(problem, found, arc_types, blurred)
     ends = [time for change in changes for time in change[:2] if 0 < time < mesh.horizon]
     anchors, edges = np.union1d(problem.breakpoints, ends), np.append(mesh.start, mesh.horizon)
-    blurs = np.arange(len(edges)) / (blurred + 0.5)
+    scaled_edges = np.arange(len(edges)) / (blurred + 0.5)
     is_binding = np.append(_spent_totals(problem, found), is_touched_finally)[None]
-    for schedule in likely_schedules(problem, edges, blurs, arc_types[:, None], anchors):
+    for schedule in likely_schedules(problem, edges, scaled_edges, arc_types[:, None], anchors):
         schedule = schedule.changed(problem, changes).with_caps_held(problem)
         yield _on_schedule(problem, found, schedule, is_binding, cost, scheme)
 
@@ -57,11 +58,11 @@ def _active_bounds(problem: PlanProblem, found: Optimum) -> Array:
     span = np.where(np.isfinite(upper - lower), upper - lower, np.abs(found.control).max(axis=0))
     unit = np.abs(found.slope * span).max(axis=0)
     unit += 0.1 * _typical_cost(problem, found) / problem.horizon
-    push = found.slope / np.maximum(mass, _EMPTY) * span**2 / unit
+    push = found.slope / np.maximum(mass, _TOO_LITTLE) * span**2 / unit
     on_lower = (found.control - lower < push) | (lower == upper)
     arc_types = np.select([on_lower, upper - found.control < -push], [LOWER, UPPER], FREE)
-    for k in np.flatnonzero((mass < _EMPTY).any(axis=0)):
-        if len(known := np.flatnonzero(mass[:, k] >= _EMPTY)):
+    for k in np.flatnonzero((mass < _TOO_LITTLE).any(axis=0)):
+        if len(known := np.flatnonzero(mass[:, k] >= _TOO_LITTLE)):
             nearest = known[np.abs(known - np.arange(len(mass))[:, None]).argmin(axis=1)]
             arc_types[:, k] = arc_types[nearest, k]
         elif np.isfinite(problem.plan.bounds[:, k]).any():
@@ -92,8 +93,8 @@ def _cap_changes(
     for j, order in enumerate(caps.order.tolist()):
         able = np.flatnonzero(caps.is_held_by[j])
         for first, last in runs(is_active[:, j], blurred if order > 1 else 0):
-            # A cap on which the state rests, with no control to hold it, binds where it was met in
-            # time, or else where it would next be passed.
+            # A cap on which the state rests, with no control to hold it, binds only at the
+            # breakpoint where it was reached, or else at T.
             is_unheld = last - first == 1 or _rests(arc_types[first + blurred : last - 1, able])
             is_brief = last - first <= blurred
             is_brief &= order > 1 or _rests(arc_types[max(first - 1, 0) : last + 1, able])
@@ -157,20 +158,18 @@ def _on_schedule(
         return np.concatenate([found.policy(t), multiplier], axis=-1)
 
     coarse = mesh.take(slice(None, None, _CELLS_IN_ONE))
-    is_clear = np.abs(coarse.start[:, None] - schedule.start).min(axis=1) > 3 * coarse.width
-    start = np.union1d(coarse.start[is_clear], schedule.start)
+    start = schedule.cell_starts(coarse.start, 3 * coarse.width)
     curves = costate, lambda t, _: found.states(t), control
     iterate = Iterate.sampled(problem, scheme, start, curves, found.costate[-1:, ~problem.is_mass])
     arcs = Arcs(plan_scales(iterate, cost), iterate, schedule, is_binding).on_its_bounds()
     ends = iterate.mesh.end
     impulse = _integrated_prices(problem, found, schedule, ends)[0]
     # The NLP cannot show a small atom where a cap begins to bind, and there may well be one.
-    impulse[:, :: caps.depth] *= 1 + SMALL_SLACK * (caps.order == 1)
+    impulse[:, :: caps.depth] *= 1 + _SMALL_ATOM * (caps.order == 1)
     is_near = np.abs(mesh.end - ends[:, None]) <= _TOUCH * mesh.width
     is_resting = np.logical_and.accumulate(_active_caps(problem, found)[::-1])[::-1]
     atoms = np.vstack([is_near[:-1] @ found.cap_price, (found.cap_price * is_resting).sum(axis=0)])
-    first = impulse[:, :: caps.depth]
-    first[:] = np.where(arcs.cap_is_touched[:, 0], atoms, first)
+    np.copyto(impulse[:, :: caps.depth], atoms, where=arcs.cap_is_touched[:, 0])
     return replace(arcs, iterate=arcs.iterate.changed(impulse=impulse[:, None] * arcs.has_impulse))
 
 
@@ -190,7 +189,7 @@ def _integrated_prices(
         for first, last in runs(binds) if order else []:
             end, is_on = edges[last], (t >= edges[first]) & (t < edges[last])
             # Each atom is spread about its cell's end, except the last ones, which are at `end`.
-            is_last = mesh.end > end - 1.6 * mesh.width
+            is_last = mesh.end > end - _SPREAD * mesh.width
             ahead = np.where(is_last, end, mesh.end) - t[is_on, None]
             part = np.clip(ahead / mesh.width + 0.5, 0, 1)
             part = np.where(is_last, mesh.end <= end + mesh.width, part)

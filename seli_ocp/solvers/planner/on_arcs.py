@@ -9,7 +9,8 @@ import numpy as np
 from ...certificate.check import SAFETY
 from ...certificate.costates import Candidate
 from ...certificate.planned import certify_planned
-from ...numerics.failures import Breakdown, Overgrown
+from ...numerics import memory
+from ...numerics.failures import Breakdown, Overgrown, Singular
 from ...numerics.history import History
 from ...numerics.piecewise import Piecewise, interpolate
 from ...numerics.polynomials import lobatto_points
@@ -29,6 +30,7 @@ _LOOSEST, _TIGHTEST = 1e-6, 1e-14
 _BLURRED = 2, 7  # in turn: over how many cells the NLP is taken to spread a junction
 _WITHIN_REACH = 1e4  # an error of so many `tol`s may come from the mesh; a larger one does not
 _ON_THE_CAP = 1e-4  # relative to its limit, in the NLP's solution
+_FLOATS = 45  # for each entry of a cell's block: three in its factors, in some fifteen cells
 _SAMPLES = lobatto_points(17)
 
 
@@ -44,6 +46,12 @@ def refined_on_arcs(
 
     `cost` is a typical one.
     """
+    states = problem.initial.size
+    memory.require(
+        _FLOATS * (_DEGREE * (2 * states + problem.controls)) ** 2,
+        f"refining the planner's optimum, with {states:,} states in all classes",
+        "bin the classes, or use fewer states",
+    )
     tolerance = max(min(tol / _MARGIN, _LOOSEST), _TIGHTEST)
     arcs = _first_that_holds(problem, found, cost, setup, tolerance, history)
     while True:
@@ -52,7 +60,7 @@ def refined_on_arcs(
         finer = arcs.on(arcs.iterate.z.start, scheme=scheme("gauss", _DEGREE + 2))
         finer = solve_on_mesh(finer, tolerance, tolerance, history)[0]
         certificate = certify_planned(problem.plan, candidate_of(finer), tol)
-        distance, place = _distance(arcs, finer, tolerance)
+        distance, place = _distance(arcs, finer, tol)
         if SAFETY * distance > certificate.error_estimate:
             certificate = replace(certificate, error_estimate=SAFETY * distance, worst=place)
         is_hopeless = certificate.error_estimate > _WITHIN_REACH * tol or tolerance <= _TIGHTEST
@@ -97,7 +105,8 @@ def _first_that_holds(
                 return solve_on_arcs(arcs, setup, tolerance, history)
             except (Breakdown, Overgrown) as reason:
                 failures.append(reason)
-    raise Breakdown(f"{failures[0]}{_endless_touches(problem, found)}")
+    kind = Singular if isinstance(failures[0], Singular) else Breakdown
+    raise kind(f"{failures[0]}{_endless_touches(problem, found)}")
 
 
 def _endless_touches(problem: PlanProblem, found: Optimum) -> str:
@@ -114,16 +123,14 @@ def _endless_touches(problem: PlanProblem, found: Optimum) -> str:
     )
 
 
-def _distance(
-    one: Arcs[PlanProblem], other: Arcs[PlanProblem], tolerance: float
-) -> tuple[float, str]:
+def _distance(one: Arcs[PlanProblem], other: Arcs[PlanProblem], tol: float) -> tuple[float, str]:
     """Measure how far apart two extremals are, cell by cell and in the times of their junctions."""
     if one.schedule.table.shape != other.schedule.table.shape or len(one.phase) != len(other.phase):
         return np.inf, "the junctions"
     plan, junctions = one.problem.plan, other.schedule.start
     old, new = ([x.across(_SAMPLES) for x in arcs.iterate.curves[1:]] for arcs in (one, other))
     state = np.abs(new[0] - old[0]) / np.maximum(np.abs(new[0]).max(axis=(0, 1)), 1.0)
-    control = np.abs(new[1] - old[1]) * other.importance(tolerance)
+    control = np.abs(new[1] - old[1]) * other.importance(tol)
     errors = np.concatenate([state, control[..., : plan.bounds.shape[1]]], axis=-1)
     labels = plan.limit_labels[len(plan.cap_limits) :] + plan.control_labels
     cell, sample, which = np.unravel_index(errors.argmax(), errors.shape)

@@ -14,7 +14,7 @@ from ...errors import ConvergenceError, InputError
 from ...model.control_problem import ControlProblem
 from ...model.game import Game
 from ...numerics import interrupts
-from ...numerics.failures import Breakdown, Exhausted
+from ...numerics.failures import Breakdown, Exhausted, Overgrown, Singular
 from ...numerics.history import History
 from ...numerics.piecewise import Piecewise
 from ...response.problem import Discretisation
@@ -69,7 +69,7 @@ class Planning:
         self._descents.add_starts(self._equilibrium(guess))
         self._descents.add_starts(standard_policies(problem))
         strategies = [
-            Strategy("the game with externalities, from the starts", 3, self._from_the_starts),
+            Strategy("the game with externalities, from the starts", 9, self._from_the_starts),
             Strategy("the NLP", 1, self._from_the_nlp),
         ]
         result = self._driven(strategies)
@@ -94,7 +94,7 @@ class Planning:
         report = drive(strategies, self._history, self._setup.deadline)
         if report.best is not None and report.has_succeeded:
             return report.best
-        raise report.limit or next(iter(report.failures.values()))
+        raise report.limit or [*report.failures.values(), Breakdown("no optimum was found")][0]
 
     def _from_the_starts(self) -> Iterator[Solution]:
         """Solve the game with externalities from the two best starts, if the NLP would be slow."""
@@ -143,22 +143,25 @@ class Planning:
             f"the best optimum, of cost about {cost:.6g}, could not be refined: "
             f"{failure or 'that made it dearer than one of the starts'}",
             "The error's `best` is the cheapest policy found that keeps the limits."
-            + (_JUST_FILLED if problem.totals and "singular" in str(failure) else "")
+            + (_JUST_FILLED if problem.totals and isinstance(failure, Singular) else "")
             + (_LINEAR if problem.is_plain or self._conditions.is_linear.any() else ""),
         )
 
     def _refined_in(self, basin: Basin, meshes: int) -> Solution:
         """Return a certified optimum in this basin, or raise `Breakdown`."""
-        strategies = [
-            Strategy("the game with externalities", 3, partial(self._as_a_game, basin.optimum)),
-            Strategy("the multiphase system", 1, partial(self._on_arcs, basin.optimum, meshes)),
-        ]
+        problem, found, strategies = self._problem, basin.optimum, []
+        if problem.is_plain:
+            strategies += [
+                Strategy("the game with externalities", 3, partial(self._as_a_game, found))
+            ]
+        if not problem.is_plain or len(problem.initial) <= _MOST_ON_ARCS:
+            strategies += [
+                Strategy("the multiphase system", 1, partial(self._on_arcs, found, meshes))
+            ]
         return self._driven(strategies)
 
     def _as_a_game(self, found: Optimum) -> Iterator[Solution]:
         problem, result = self._problem, None
-        if not problem.is_plain:
-            return
         if np.exp(-problem.system.discount.max() * problem.horizon) < FAINTEST:
             # The NLP does not see the late times, so its policy is all that is of use.
             result = self._from_a_policy(self._descents.outcome("", found.policy))
@@ -170,8 +173,6 @@ class Planning:
         yield self._in_the_basin(result, found)
 
     def _on_arcs(self, found: Optimum, meshes: int) -> Iterator[Solution]:
-        if self._problem.is_plain and len(self._problem.initial) > _MOST_ON_ARCS:
-            return
         for _ in range(meshes):
             try:
                 found = self._descents.finer(found)
@@ -192,6 +193,8 @@ class Planning:
                 )
             except Breakdown as reason:
                 failure = reason
+            except Overgrown as reason:
+                failure = Breakdown(str(reason))
         raise failure
 
     def _in_the_basin(self, result: Solution, found: Optimum) -> Solution:

@@ -196,7 +196,7 @@ def _change(
     kink = np.array([1, -4, -4, 1]) @ residuals + 6 * newton.residual
     if np.abs(kink).max() > 1e-6 * step * np.abs(slope).max() + 1e-12 * arcs.scales.value.max():
         return "a term of the game has a kink or a step exactly here"
-    change = Unknowns(*map(np.add, newton.response(slope), forced))
+    change = Unknowns(*map(np.add, newton.step_for(slope), forced))
 
     ends = [_beside(arcs, systems[k], change, step * _STENCIL[k]) for k in (1, 2)]
     tilt = (ends[1].switch - ends[0].switch) / (2 * _STEP) / arcs.scales.switch
@@ -265,7 +265,7 @@ def _left_open(newton: Multiphase[GameProblem]) -> list[Array]:
     z, span = newton.arcs.iterate.z, newton.arcs.scales.span
     probe = Unknowns(*map(np.zeros_like, z))
     probe.control[:] = span * np.random.default_rng(0).normal(size=z.control[:, :1].shape)
-    moved = newton.open_part(probe)
+    moved = newton.null_part(probe)
     parts = 0 * moved.value, moved.mass, moved.control / span
     return [by_class(np.abs(part).max(axis=1) > _OPEN) for part in parts]
 

@@ -9,11 +9,12 @@ from typing import Generic
 import numpy as np
 
 from ...model.choices import normalised
+from ...model.conditions import ControlEffects
 from ...model.controls import FREE, UPPER
 from ...numerics import Array
 from ...numerics.mesh import FIXED, JUNCTION, KINK, Mesh
 from ...numerics.schemes import Scheme
-from .collocation import references, relative
+from .collocation import finite, references, relative
 from .iterate import Iterate, Posed, Unknowns
 from .problem import Scales
 from .schedule import Schedule
@@ -61,9 +62,8 @@ class Arcs(Generic[Posed]):
         """Move to another schedule, less any mesh point that would leave a sliver of a cell."""
         mesh, schedule = self.iterate.mesh, schedule.with_caps_held(self.problem)
         room = np.minimum(mesh.width, np.roll(mesh.width, 1)) / 3
-        is_clear = np.abs(mesh.start[:, None] - schedule.start).min(axis=1) > room
-        is_clear[self.first] = False
-        return self.on(np.union1d(mesh.start[is_clear], schedule.start), schedule)
+        room[self.first] = np.inf
+        return self.on(schedule.cell_starts(mesh.start, room), schedule)
 
     def _impulses_for(self, other: Arcs[Posed]) -> Array:
         """Hand each impulse to the nearest junction of `other` that has one of its kind."""
@@ -74,9 +74,9 @@ class Arcs(Generic[Posed]):
             impulse[nearest, c, k] += self.iterate.z.impulse[cell, c, k]
         return impulse
 
-    def moved(self, step: Unknowns, length: float = 1.0) -> Arcs[Posed]:
+    def moved(self, step: Unknowns) -> Arcs[Posed]:
         """Take a step. In a game it keeps a curved control where its terms are defined."""
-        iterate, problem = self.iterate.moved(step, length), self.problem
+        iterate, problem = self.iterate.moved(step), self.problem
         if problem.is_game and not problem.is_quadratic:
             old, new = self.iterate.z.control, iterate.z.control
             with np.errstate(all="ignore"):
@@ -104,12 +104,12 @@ class Arcs(Generic[Posed]):
         """The iterate's, with its junctions and breakpoints marked."""
         origin = np.full(len(self.phase), KINK)
         origin[self.first] = np.where(self.schedule.is_fixed, FIXED, JUNCTION)
-        return replace(self.iterate.class_mesh, origin=np.tile(origin, len(self.is_binding)))
+        return replace(self.iterate.class_mesh, origin=np.tile(origin, self.problem.classes))
 
     @cached_property
     def arc_types(self) -> Array:
         """The schedule's FREE, LOWER or UPPER for each control in each cell, (K, C, A)."""
-        return self.schedule.table[self.phase, :, : self.problem.lower.shape[1]]
+        return self.schedule.table[self.phase, :, : self.problem.controls]
 
     @cached_property
     def active_set(self) -> Array:
@@ -134,7 +134,7 @@ class Arcs(Generic[Posed]):
     @cached_property
     def cap_is_touched(self) -> Array:
         """Whether each cap binds for an instant at the end of each cell, (K, C, J)."""
-        columns = self.schedule.table[self.phase, :, self.problem.lower.shape[1] :]
+        columns = self.schedule.table[self.phase, :, self.problem.controls :]
         at_the_horizon = self.is_binding[None, :, self.problem.limit.shape[1] :]
         return np.concatenate([np.diff(columns, axis=0) != 0, at_the_horizon])
 
@@ -160,17 +160,20 @@ class Arcs(Generic[Posed]):
 
     @cached_property
     def switch(self) -> Array:
-        """The switching functions at the nodes; an option's is taken against its `reference`."""
-        return relative(self.iterate.terms.switch, self.reference)
+        """The switching functions at the nodes, or 0 where they are not finite.
+
+        An option's is taken against its `reference`.
+        """
+        return relative(finite(self.iterate.terms.switch), self.reference)
 
     @cached_property
-    def _shape(self) -> list[Array]:
-        return self.problem.shape(*self.problem.node_data, *self.iterate.inputs)
+    def _effects(self) -> ControlEffects:
+        return self.problem.control_effects(self.iterate.inputs)
 
     @cached_property
     def bend(self) -> Array:
         """How much H bends over each control's span, relative to the costs; (K, d, C, A)."""
-        return np.nan_to_num(self._shape[0]) * self.scales.span / self.scales.switch
+        return np.nan_to_num(self._effects.curvature) * self.scales.span / self.scales.switch
 
     @cached_property
     def is_linear(self) -> Array:
@@ -187,10 +190,10 @@ class Arcs(Generic[Posed]):
 
         Each is (K, C, A). The first is zero unless σ depends on a mean field of that control.
         """
-        one, other, *later = (
-            relative(np.moveaxis(x.mean(axis=1), -1, 0), reference) for x in self._shape[1:]
+        switch, field, rate, drift = (
+            relative(np.moveaxis(x.mean(axis=1), -1, 0), reference) for x in self._effects[1:]
         )
-        return (one * other).sum(axis=0), (later[0] * later[1]).sum(axis=0)
+        return (switch * field).sum(axis=0), (rate * drift).sum(axis=0)
 
     @cached_property
     def mass(self) -> Array:

@@ -66,70 +66,67 @@ def cap_prices(arcs: Arcs) -> CapPrices:
 
 def touch(problem: BoundaryValueProblem, cap: int, time: float) -> Change:
     """Return the change that makes a cap bind at an instant, or no longer if it does already."""
-    return Change(time, problem.horizon, TOUCH, 0, problem.lower.shape[1] + cap)
+    return Change(time, problem.horizon, TOUCH, 0, problem.controls + cap)
 
 
-def touched_at_the_horizon(found: Violations) -> Array:
+def touched_at_the_horizon(broken: Violations) -> Array:
     """Tell which caps should bind at the horizon alone, (C, J)."""
-    arcs, caps, allowed = found.arcs, found.arcs.problem.caps, found.allowed.max()
+    arcs, caps, allowed = broken.arcs, broken.arcs.problem.caps, broken.allowed.max()
     is_touched = arcs.cap_is_touched[-1]
     if not caps.count:
         return is_touched
-    excess, size = _excess(found)
+    excess, size = _excess(broken)
     has_price = cap_prices(arcs).atoms[-1] * size > -allowed * arcs.scales.value
     is_passed = (excess[-1, -1] > allowed) & (caps.order > 0)
     return np.where(is_touched, has_price, is_passed) & ~arcs.cap_binds[-1]
 
 
-def cap_changes(found: Violations) -> Iterator[Change]:
+def cap_changes(broken: Violations) -> Iterator[Change]:
     """Make each cap bind where it is passed, and let it go where its price is negative."""
-    arcs, caps = found.arcs, found.arcs.problem.caps
+    arcs, caps = broken.arcs, broken.arcs.problem.caps
     if not caps.count:
         return
-    (excess, size), prices = _excess(found), cap_prices(arcs)
+    (excess, size), prices = _excess(broken), cap_prices(arcs)
     binds, is_touched = arcs.cap_binds[:, 0], arcs.cap_is_touched[:-1, 0]
     ends, steered = arcs.iterate.mesh.end[:-1], np.flatnonzero(caps.is_held_by.any(axis=1))
     for j in steered.tolist():
         # A touch that is left out moves the control by about the root of the excess there.
         only_touches = caps.order[j] > HIGHEST_ON_AN_ARC
-        allowed = np.maximum(found.allowed**2, _LEAST_EXCESS) if only_touches else found.allowed
-        for passed in found.stretches(np.where(binds[:, [j]], -np.inf, excess[..., j]), allowed):
-            yield from _held_on_the_cap(found, j, passed, ends[is_touched[:, j]])
+        allowed = np.maximum(broken.allowed**2, _LEAST_EXCESS) if only_touches else broken.allowed
+        for passed in broken.stretches(np.where(binds[:, [j]], -np.inf, excess[..., j]), allowed):
+            yield from _held_on_the_cap(broken, j, passed, ends[is_touched[:, j]])
     atoms = prices.atoms[:-1] * size / arcs.scales.value
-    for cell, j in np.argwhere(is_touched & (atoms < -found.allowed.max())).tolist():
+    for cell, j in np.argwhere(is_touched & (atoms < -broken.allowed.max())).tolist():
         yield touch(arcs.problem, j, ends[cell])
-    density = prices.density.across(found.fractions) * size / arcs.scales.cost
+    density = prices.density.across(broken.fractions) * size / arcs.scales.cost
     for j in steered.tolist():
         lost = _LOST_IN_A_DERIVATIVE ** caps.order[j]
-        allowed = np.full_like(found.allowed, min(found.allowed.max() * lost, _SURELY_NEGATIVE))
-        for pull in found.stretches(np.where(binds[:, [j]], -density[..., j], -np.inf), allowed):
+        allowed = np.full_like(broken.allowed, min(broken.allowed.max() * lost, _SURELY_NEGATIVE))
+        for pull in broken.stretches(np.where(binds[:, [j]], -density[..., j], -np.inf), allowed):
             yield Change(pull.start, pull.end, LOWER, 0, caps.multipliers.start + j)
-            yield from _left_by_a_pulse(found, j, pull)
+            yield from _left_by_a_pulse(broken, j, pull)
 
 
-def _excess(found: Violations) -> tuple[Array, Array]:
+def _excess(broken: Violations) -> tuple[Array, Array]:
     """Return by how much each cap is passed at the samples, (K, samples, J), and its size (J,)."""
-    iterate, caps = found.arcs.iterate, found.arcs.problem.caps
-    mass, control = iterate.curves[1].across(found.fractions), iterate.problem.clip(found.control)
-    excess = caps.excess(iterate.mesh.times(found.fractions), mass, control[:, :, 0])
+    iterate, caps = broken.arcs.iterate, broken.arcs.problem.caps
+    mass, control = iterate.curves[1].across(broken.fractions), iterate.problem.clip(broken.control)
+    excess = caps.excess(iterate.mesh.times(broken.fractions), mass, control[:, :, 0])
     size = np.maximum(np.abs(excess).max(axis=(0, 1)), np.abs(caps.level)) + 1e-300
     return excess / np.minimum(size, 1.0), size
 
 
 def _held_on_the_cap(
-    found: Violations, j: int, passed: Stretch, touches: Array
+    broken: Violations, j: int, passed: Stretch, touches: Array
 ) -> Iterator[Change]:
     """Touch a cap where it is passed, or else follow it there in place of any touches nearby."""
-    problem, caps, (start, end, cell, sample, _) = (
-        found.arcs.problem,
-        found.arcs.problem.caps,
-        passed,
-    )
-    order, worst = caps.order[j], found.t[cell, sample]
+    problem, caps = broken.arcs.problem, broken.arcs.problem.caps
+    start, end, cell, sample, _ = passed
+    order, worst = caps.order[j], broken.t[cell, sample]
     if order and worst == problem.horizon:
         return
     near = touches[(touches > 2 * start - end) & (touches < 2 * end - start)]
-    may_touch = order > 1 or (order == 1 and found.is_second_try)
+    may_touch = order > 1 or (order == 1 and broken.is_second_try)
     if order > HIGHEST_ON_AN_ARC or (may_touch and not len(near)):
         yield touch(problem, j, worst)
         return
@@ -137,19 +134,19 @@ def _held_on_the_cap(
     start, end = np.append(near, start).min(), np.append(near, end).max()
     yield Change(start, end, FREE, 0, caps.multipliers.start + j)
     able = np.flatnonzero(caps.is_held_by[j])
-    if not (found.arcs.arc_types[cell, 0, able] == FREE).any():
+    if not (broken.arcs.arc_types[cell, 0, able] == FREE).any():
         yield Change(
-            start, end, FREE, 0, able[np.abs(found.switch[cell, sample, 0, able]).argmin()]
+            start, end, FREE, 0, able[np.abs(broken.switch[cell, sample, 0, able]).argmin()]
         )
 
 
-def _left_by_a_pulse(found: Violations, j: int, pull: Stretch) -> Iterator[Change]:
+def _left_by_a_pulse(broken: Violations, j: int, pull: Stretch) -> Iterator[Change]:
     """Mend an arc of linear controls whose price is negative up to its end, where it has an atom.
 
     Such an arc is left early, by a short pulse of each control that does as much as the control
     did on the rest of the arc. The cap is then touched once more.
     """
-    arcs, problem, (start, end, cell, *_) = found.arcs, found.arcs.problem, pull
+    arcs, problem, (start, end, cell, *_) = broken.arcs, broken.arcs.problem, pull
     able = np.flatnonzero(problem.caps.is_held_by[j])
     later = arcs.first[arcs.schedule.start == end]
     ends_the_arc = len(later) and not arcs.cap_binds[later[0], 0, j]
@@ -159,7 +156,7 @@ def _left_by_a_pulse(found: Violations, j: int, pull: Stretch) -> Iterator[Chang
     for k in able.tolist():
         if (after := int(arcs.arc_types[later[0], 0, k])) != FREE:
             lower, upper = problem.lower[0, k], problem.upper[0, k]
-            control = found.control[(found.t >= start) & (found.t <= end), 0, k]
+            control = broken.control[(broken.t >= start) & (broken.t <= end), 0, k]
             part = np.abs(control - (lower if after == LOWER else upper)).mean() / (upper - lower)
             yield Change(start, end, after, 0, k)
             yield Change(start, start + part * (end - start), LOWER + UPPER - after, 0, k)

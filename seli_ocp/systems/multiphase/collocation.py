@@ -7,18 +7,20 @@ those that determine the controls, the prices, the impulses and the cells' start
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.sparse import csr_array, diags_array
+from scipy.sparse import csc_array, csr_array, diags_array
+from scipy.sparse.csgraph import structural_rank
 from scipy.sparse.linalg import splu
 
 from ...errors import InputError
 from ...model.conditions import EdgeInputs, EdgeTerms, Inputs, Terms
 from ...model.system import System
 from ...numerics import Array, interrupts, memory
-from ...numerics.failures import Breakdown, Overgrown
+from ...numerics.failures import Breakdown, Overgrown, Singular
 from ...numerics.polynomials import basis
 from .iterate import Iterate, Unknowns
 from .problem import BoundaryValueProblem, Scales
@@ -124,7 +126,7 @@ class Collocation:
             self.add(own, row[..., options], 1.0)
             self.level[own] = 1.0
 
-    def stiffening(self, diagonal: Array, reference: Array, is_used: Array) -> csr_array:
+    def diagonal_term(self, diagonal: Array, reference: Array, is_used: Array) -> csr_array:
         """Return what `diagonal`·(the control's step) in each term of `balance` adds to F′."""
         entries, row = _Entries(), self.row.control
         for sign, pick in _signs(reference, is_used):
@@ -141,7 +143,7 @@ class Collocation:
 
     def _add_hamilton_jacobi(self) -> None:
         row, scheme = self.row, self.iterate.scheme
-        self._add_stages(row.value, row.value_end, scheme.derivative.T, self.term.hamiltonian)
+        self._add_stages(row.value, row.value_end, scheme.derivative.T, self.term.value_fall)
         self.add(row.value_end[:-1], row.value_end[1:], -round(scheme.carry))
         self.add(row.value_end[:-1, None], row.value[1:], -_per_node(scheme.inflow))
         self.add(row.value_end[self.edge_cells], self.edge.jump, -1.0)
@@ -165,13 +167,11 @@ class Collocation:
         residuals are computed again, from differences.
         """
         z, row, terms = self.iterate.z, self.row, self.iterate.terms
-        residual, derivative = (
-            self._matrix @ self.quantities - self.level,
-            self.iterate.scheme.derivative,
-        )
+        residual = self._matrix @ self.quantities - self.level
+        derivative = self.iterate.scheme.derivative
         forward = np.einsum("ij,kjcn->kicn", derivative, z.mass - z.mass_start[:, None])
         backward = np.einsum("ji,kjcn->kicn", derivative, z.value - z.value_end[:, None])
-        residual[row.mass], residual[row.value] = forward - terms.flux, backward - terms.hamiltonian
+        residual[row.mass], residual[row.value] = forward - terms.flux, backward - terms.value_fall
         residual[row.mass_start[1:]] = np.diff(z.mass_start, axis=0) - forward[:-1].sum(axis=1)
         residual[row.value_end[:-1]] = -np.diff(z.value_end, axis=0) - backward[1:].sum(axis=1)
         residual[row.value_end[self.edge_cells[:-1]]] -= self.quantities[self.edge.jump[:-1]]
@@ -210,13 +210,8 @@ class Collocation:
         order = order[~self._is_held[order]]
         unit = self._units().flat()[order]
         matrix = matrix[order][:, order] @ diags_array(unit)
-        largest = abs(matrix).max(axis=1).toarray().ravel()
-        try:
-            if not largest.all():
-                raise RuntimeError
-            factors = splu((diags_array(1 / largest) @ matrix).tocsc(), **_SUPERLU)
-        except RuntimeError:
-            raise Breakdown("the optimality conditions are singular") from None
+        largest = np.maximum(abs(matrix).max(axis=1).toarray().ravel(), 1e-300)
+        factors = _factors_of((diags_array(1 / largest) @ matrix).tocsc(), self.iterate.problem)
 
         def solve(right: Array) -> Array:
             solution = np.zeros_like(right)
@@ -242,7 +237,7 @@ class Collocation:
         """
         iterate, row, scheme = self.iterate, self.row, self.iterate.scheme
         nonzeros, rows, columns = iterate.problem.at_nodes.jacobian
-        values = _finite(*nonzeros(*iterate.problem.node_data, *iterate.inputs))
+        values = finite(*nonzeros(*iterate.problem.node_data, *iterate.inputs))
         kind = np.repeat(Inputs._fields, iterate.problem.at_nodes.input_sizes)[columns]
         start, terms = row.start[:, None, None, None], self._node_places[..., rows]
         shared = (row.field[:, :, None], row.drift[:, :, None])
@@ -282,7 +277,7 @@ class Collocation:
         row, cells, scheme = self.row, self.edge_cells, self.iterate.scheme
         at_edges = self.iterate.problem.at_edges
         nonzeros, rows, columns = at_edges.jacobian
-        values = _finite(*nonzeros(*self._edge_arguments))[:, None]
+        values = finite(*nonzeros(*self._edge_arguments))[:, None]
         following = np.roll(row.start, -1)[cells, None, None, None]
         masses = np.concatenate([row.mass_start[cells, None], row.mass[cells]], axis=1)
         # The places (edges, summands, C, ·) of each input's summands, and their weights.
@@ -303,8 +298,7 @@ class Collocation:
         """Return the typical size of each unknown, by which its column is scaled."""
         scales, problem = self.scales, self.iterate.problem
         value = scales.cost * scales.time
-        spent = self.iterate.terms.spending.sum(axis=(0, 1))
-        usage = np.maximum(np.abs(problem.limit), np.abs(spent))
+        usage = np.maximum(np.abs(problem.limit), np.abs(self.iterate.spent))
         units: dict[str, Any] = {
             "start": scales.time,
             "mass_start": scales.state,
@@ -321,6 +315,17 @@ class Collocation:
         return Unknowns(
             **{name: np.broadcast_to(units[name], shapes[name].shape) for name in units}
         )
+
+
+def _factors_of(matrix: csc_array, problem: BoundaryValueProblem) -> Any:
+    """Factorise by SuperLU (Demmel et al., SIAM J. Matrix Anal. Appl. 20, 1999).
+
+    That prints if a matrix is singular by its pattern, as a plan's is under redundant limits.
+    """
+    with suppress(RuntimeError):
+        if problem.is_game or structural_rank(matrix) == matrix.shape[0]:
+            return splu(matrix, **_SUPERLU)
+    raise Singular("the optimality conditions are singular")
 
 
 def relative(value: Array, reference: Array) -> Array:
@@ -344,8 +349,8 @@ def _signs(reference: Array, is_used: Array) -> list[tuple[Array, Array]]:
     return [(is_balanced, own), (-is_balanced * (reference >= 0), reference)]
 
 
-def _finite(slopes: Array) -> Array:
-    """Drop infinite slopes, such as that of √γ at γ = 0."""
+def finite(slopes: Array) -> Array:
+    """Replace slopes that are not finite, such as that of √γ at γ = 0, by zero."""
     return np.where(np.isfinite(slopes), slopes, 0.0)
 
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...model.conditions import Conditions
+from ...model.conditions import Conditions, ControlEffects, Inputs
 from ...model.controls import FREE, LOWER, UPPER, inset
 from ...model.flow import MeanFieldFlow
 from ...model.formulas import Points
@@ -61,8 +61,8 @@ class GameProblem(BoundaryValueProblem):
     def in_range(self, field: Array, t: Array) -> Array:
         return np.clip(field, *self.system.field_range(t))
 
-    def shape(self, *arguments: Array) -> list[Array]:
-        return self.conditions.shape(*arguments)
+    def control_effects(self, inputs: Inputs) -> ControlEffects:
+        return ControlEffects(*self.conditions.control_effects(*self.node_data, *inputs))
 
 
 def game_scales(iterate: Iterate[GameProblem]) -> Scales:
@@ -93,9 +93,8 @@ def arcs_of(
 ) -> Arcs[GameProblem]:
     """Take a result's value, mass and control as arcs, on its cells and with its schedule."""
     problem = GameProblem(system, conditions)
-    schedule, start = _schedule_of(problem, curves[2]), np.unique(curves[2].mesh.start)
-    is_apart = np.abs(start[:, None] - schedule.start).min(axis=1) > RESOLUTION * system.horizon
-    start = np.union1d(start[is_apart], schedule.start)
+    schedule = _schedule_of(problem, curves[2])
+    start = schedule.cell_starts(curves[2].mesh.start, RESOLUTION * system.horizon)
     iterate = Iterate.sampled(problem, scheme, start, curves, price)
     return Arcs(game_scales(iterate), iterate, schedule, price > 0).on_its_bounds()
 

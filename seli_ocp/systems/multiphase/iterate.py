@@ -76,7 +76,7 @@ class Iterate(Generic[Posed]):
         price: Array,
     ) -> Iterate[Posed]:
         """Sample curves of the value, the mass and the control, on cells with these starts."""
-        mesh, classes = _mesh(start, problem.horizon), np.arange(len(price))
+        mesh, classes = _mesh(start, problem.horizon), np.arange(problem.classes)
         t = mesh.times(np.concatenate([[0.0], scheme.nodes, [1.0]]))
         value, mass, control = (each(t[..., None], classes) for each in curves)
         control = normalised(problem.choices, problem.clip(control[:, 1:-1]))
@@ -90,7 +90,9 @@ class Iterate(Generic[Posed]):
             control=control,
             value=value[:, 1:-1],
             value_end=value[:, -1],
-            impulse=np.zeros((len(start), len(classes), problem.caps.count * problem.caps.depth)),
+            impulse=np.zeros(
+                (len(start), problem.classes, problem.caps.count * problem.caps.depth)
+            ),
             price=price,
         )
         return cls(problem, scheme, z)
@@ -120,7 +122,7 @@ class Iterate(Generic[Posed]):
     @cached_property
     def class_mesh(self) -> Mesh:
         """`mesh`, repeated for each class."""
-        count, mesh = len(self.z.price), self.mesh
+        count, mesh = self.problem.classes, self.mesh
         columns = (np.tile(x, count) for x in (mesh.start, mesh.end, mesh.origin))
         return Mesh(np.arange(count).repeat(len(mesh)), *columns)
 
@@ -142,7 +144,7 @@ class Iterate(Generic[Posed]):
 
     def at(self, t: Array) -> list[Array]:
         """Return the value, the mass and the control at any times, each (..., C, ·)."""
-        return [each(t[..., None], np.arange(len(self.z.price))) for each in self.curves]
+        return [each(t[..., None], np.arange(self.problem.classes)) for each in self.curves]
 
     @cached_property
     def differentiation(self) -> Array:
@@ -167,8 +169,13 @@ class Iterate(Generic[Posed]):
         """The terms at the nodes, each (K, d, C, ·)."""
         return Terms(*self.problem.at_nodes.values(*self.problem.node_data, *self.inputs))
 
+    @property
+    def spent(self) -> Array:
+        """What each class spends of each budget, (C, B)."""
+        return self.terms.spending.sum(axis=(0, 1))
+
     def terms_at(self, t: Array, control: Array | None = None) -> Terms:
-        """Evaluate the terms at any times, where only `switch` and `height` mean anything.
+        """Evaluate the terms at any times, where only `switch` and `hamiltonian` mean anything.
 
         A `control` (..., C, A) replaces the iterate's own in H, and not in the mean fields.
         """

@@ -12,8 +12,8 @@ Where it does not meet its bound, the control jumps. A mean field of the control
 itself. Then the control meets its bounds at both ends of the arc, as if H were curved.
 
 Where a cap begins or ends to bind, either its multiplier is zero on the side where it binds, or
-its slack is zero on the other. The smaller of the two is the equation, which makes Newton's method
-semismooth (Qi and Sun, Math. Programming 58, 1993).
+its slack is zero on the other. As a rule the smaller of the two is the equation, which makes
+Newton's method semismooth (Qi and Sun, Math. Programming 58, 1993).
 """
 
 from __future__ import annotations
@@ -30,11 +30,9 @@ from .collocation import Collocation, references
 
 # What may be zero at a junction. Of several changes at one time, the first of these places it, and
 # the others must follow by symmetry.
-_SWITCH, _HEIGHT, _RATE, _CLEARANCE, _EITHER = range(5)
+_SWITCH, _HAMILTONIAN, _RATE, _CLEARANCE, _COMPLEMENTARITY = range(5)
 _BEFORE, _AFTER = range(2)
-# Far from a solution the multipliers are rough. So a slack below this part of its unit is the
-# equation where H is curved, as both vanish there; and one above it is none where H is linear.
-SMALL_SLACK = 0.05
+_SMALL_SLACK = 0.05  # of its unit: such a slack may be zero, for all that a first guess tells
 _MUCH_SHORTER = 10.0  # otherwise the earlier cell is better, as a Radau node lies on its end
 _ON_THE_WAY = np.linspace(0, 1, 17)[:-1]  # the points between a bound and a free control
 _CLEARLY_DOWN = 1e-3  # a slope beyond a hill, relative to the one at its foot
@@ -79,6 +77,7 @@ class Junction:
         if not len(changing) + len(touched):
             return self._of_a_control(min(self._conditions()))
         if len(entering := np.flatnonzero(is_singular[_AFTER] & ~is_singular[_BEFORE])):
+            # After the junction σ′ is zero at every node already, so it is read before.
             return self._limit(term.switch_rate, _BEFORE, 0, entering[0])
         if len(changing):
             return self._of_a_cap(changing[0], bool(binds[_AFTER, changing[0]]))
@@ -102,7 +101,7 @@ class Junction:
             is_swap = reference >= 0 and after[c, reference] != FREE
             if FREE not in (before[c, k], after[c, k]):
                 is_plain = arcs.is_linear[inside] and not problem.is_coupled[k]
-                kind = _SWITCH if is_plain else _HEIGHT
+                kind = _SWITCH if is_plain else _HAMILTONIAN
             elif not arcs.is_linear[inside] or arcs.is_held_by_a_cap[inside]:
                 kind = self._kind_on_a_curve(c, k, side)
             elif is_swap:
@@ -121,30 +120,35 @@ class Junction:
             return _CLEARANCE  # σ would do too, but a weak curvature magnifies its error
         if self.arcs.problem.is_game:
             return _SWITCH  # such a control is kept from passing its bound
-        return _HEIGHT if self._has_a_hill(c, k, side) else _EITHER
+        return _HAMILTONIAN if self._has_a_hill(c, k, side) else _COMPLEMENTARITY
 
     def _of_a_control(self, condition: _Condition) -> Sum:
         (kind, c, k, reference, free_side), arcs, term = condition, self.arcs, self.equations.term
-        if kind == _HEIGHT:
-            before, after = (self._limit(term.height, side, c, 0) for side in (_BEFORE, _AFTER))
+        if kind == _HAMILTONIAN:
+            before, after = (
+                self._limit(term.hamiltonian, side, c, 0) for side in (_BEFORE, _AFTER)
+            )
             return before.minus(after)
-        held_side, cell = 1 - free_side, self.cell - 1 + free_side
-        bound = float(arcs.iterate.z.control[self.cell - free_side, 0, c, k])
+        held_side = 1 - free_side
+        free_cell, held_cell = self.cell - 1 + free_side, self.cell - 1 + held_side
+        bound = float(arcs.iterate.z.control[held_cell, 0, c, k])
         clearance = self._limit(self.equations.row.control, free_side, c, k)._replace(level=bound)
         if kind == _CLEARANCE:
             return clearance
-        if kind == _EITHER:
-            inward = 1.0 if arcs.arc_types[self.cell - free_side, c, k] == LOWER else -1.0
+        if kind == _COMPLEMENTARITY:
+            inward = 1.0 if arcs.arc_types[held_cell, c, k] == LOWER else -1.0
             slack = clearance.times(inward / arcs.scales.span[c, k])
             multiplier = self._limit(term.switch, held_side, c, k)
             multiplier = multiplier.times(inward / self._size(term.switch[..., c, k]))
-            return self._smaller(slack, multiplier, not arcs.is_linear[cell, c, k])
-        if arcs.arc_types[cell, c, k] != FREE:  # σ is continuous, and a short cell shows it best
+            return self._smaller(slack, multiplier, not arcs.is_linear[free_cell, c, k])
+        if (
+            arcs.arc_types[free_cell, c, k] != FREE
+        ):  # σ is continuous, and a short cell shows it best
             widths = arcs.iterate.mesh.width[self.sides]
             side = _AFTER if _MUCH_SHORTER * widths[_AFTER] < widths[_BEFORE] else _BEFORE
         else:
             is_swap = reference >= 0 and arcs.arc_types[self.cell, c, reference] != FREE
-            side = _BEFORE if arcs.is_linear[cell, c, k] and not is_swap else held_side
+            side = _BEFORE if arcs.is_linear[free_cell, c, k] and not is_swap else held_side
         places = term.switch_rate if kind == _RATE else term.switch
         own = self._limit(places, side, c, k)
         return own if reference < 0 else own.minus(self._limit(places, side, c, reference))
@@ -168,10 +172,8 @@ class Junction:
         has_impulse = begins and order > 0
         if has_impulse:
             impulse = row.impulse[self.cell - 1, :, j * caps.depth + order - 1]
-            multiplier, sizes = (
-                Sum(impulse, np.ones(1)).minus(multiplier),
-                np.append(sizes, impulse),
-            )
+            multiplier = Sum(impulse, np.ones(1)).minus(multiplier)
+            sizes = np.append(sizes, impulse)
         if order > 1:  # only the cap itself may have an atom, and no derivative of it
             return multiplier
         slack = self._limit(switch, 1 - inside, 0, column)
@@ -197,5 +199,7 @@ class Junction:
         slack_now, multiplier_now = (
             self.equations.quantities[x.places] @ x.factors - x.level for x in (slack, multiplier)
         )
-        rival = (max if is_curved else min)(multiplier_now, SMALL_SLACK)
-        return slack if slack_now <= rival else multiplier
+        if is_curved:  # both vanish at the solution, and the slack is the more reliable on the way
+            return slack if slack_now <= max(multiplier_now, _SMALL_SLACK) else multiplier
+        # A linear control jumps, as a rule. Asking a large slack to vanish may leave no solution.
+        return slack if slack_now <= min(multiplier_now, _SMALL_SLACK) else multiplier

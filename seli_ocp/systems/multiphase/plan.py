@@ -12,7 +12,7 @@ from __future__ import annotations
 import casadi as ca
 import numpy as np
 
-from ...model.conditions import Differentiated, EdgeInputs, EdgeTerms, Inputs, Terms
+from ...model.conditions import ControlEffects, Differentiated, EdgeInputs, EdgeTerms, Inputs, Terms
 from ...model.control_problem import ControlProblem
 from ...model.controls import inset
 from ...model.graph import column, scalars, taken
@@ -28,15 +28,13 @@ class PlanProblem(BoundaryValueProblem):
 
     is_game = is_quadratic = has_control_fields = False
     node_data = edge_data = ()
-    choices = ()  # the last option of each is what the others leave, and a cap keeps that positive
+    # The controls w leave out the last option of each choice, and a cap keeps that one positive.
+    choices = ()
 
     def __init__(self, plan: ControlProblem) -> None:
         self.plan, (_, _, w), count = plan, plan.symbols, len(plan.cap_limits)
-        self.horizon, self.breakpoints, self.field_span = (
-            plan.horizon,
-            plan.breakpoints,
-            np.empty(0),
-        )
+        self.horizon, self.breakpoints = plan.horizon, plan.breakpoints
+        self.field_span = np.empty(0)
         self.initial, self.is_mass = plan.initial[None], plan.is_mass
         self.limit = plan.final_limits[None, ~plan.is_mass]
         of_multipliers = np.repeat([[0.0], [np.inf]], count, axis=1)
@@ -59,6 +57,7 @@ class PlanProblem(BoundaryValueProblem):
         self.at_nodes = Differentiated([], inputs, terms)
         self.at_edges = _edge_terms(plan, chains, self.caps.depth, price)
         hessian = _dependence(terms.switch, inputs.control)
+        # A cap's multiplier counts as curved, so that it is never taken for a singular control.
         self._is_curved = hessian.diagonal() | (np.arange(len(hessian)) >= w.numel())
         self.is_coupled = np.asarray(hessian[:, : w.numel()].any(axis=1))
 
@@ -75,9 +74,11 @@ class PlanProblem(BoundaryValueProblem):
     def in_range(self, field: Array, t: Array) -> Array:
         return field
 
-    def shape(self, *arguments: Array) -> list[Array]:
-        bend = np.broadcast_to(1.0 * self._is_curved, Inputs(*arguments).control.shape)
-        return [bend, *[np.empty((*bend.shape, 0))] * 4]
+    def control_effects(self, inputs: Inputs) -> ControlEffects:
+        """Only whether a curvature is zero is used, and there are no mean fields to act through."""
+        curvature = np.broadcast_to(1.0 * self._is_curved, inputs.control.shape)
+        nothing = np.empty((*curvature.shape, 0))
+        return ControlEffects(curvature, nothing, nothing, nothing, nothing)
 
     def costate_jump(self, t: Array, state: Array, impulse: Array) -> Array:
         """Return what impulses (..., I) at times `t` add to the costates, going backward."""
@@ -113,12 +114,12 @@ def _node_terms(plan: ControlProblem, held: ca.SX, price: ca.SX) -> tuple[Inputs
     slope_rate = _along(linear, column([t, x, costate]), column([ca.SX(1), terms.flux, -falling]))
     control = column([w, multiplier])
     return Inputs(t, quadrature, nothing, nothing, price, costate, x, control, nothing), Terms(
-        hamiltonian=quadrature * falling,
+        value_fall=quadrature * falling,
         flux=quadrature * terms.flux,
         spending=quadrature * taken(terms.flux, np.flatnonzero(~plan.is_mass).tolist()),
         switch=column([slope, -held]),
         switch_rate=column([slope_rate, ca.SX.zeros(held.numel())]),
-        height=height,
+        hamiltonian=height,
         field=nothing,
         drift=nothing,
     )

@@ -1,7 +1,7 @@
 """What the multiphase system needs to know of the game or the plan that it solves.
 
     dm/dt = flux(t, m, a, γ)                    m(0) is given
-    du/dt = −hamiltonian(t, u, m, a, γ, p)      u(T) is the terminal cost
+    du/dt = −value_fall(t, u, m, a, γ, p)       u(T) is the terminal cost
     each control a rests on a bound, or keeps its switching function at zero
     each budget is spent in full, or its price p is zero
 
@@ -19,7 +19,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...model.choices import Choices
-from ...model.conditions import Differentiated
+from ...model.conditions import ControlEffects, Differentiated, Inputs
 from ...numerics import Array
 
 
@@ -87,12 +87,21 @@ class BoundaryValueProblem(ABC):
     control_state: Array  # (A,) the state in which each control is chosen; −1 for none
     choices: Choices
     caps: Caps
-    # Whether the players' H is in the values' equations. It is stationary in the controls, and is
-    # for one player. A planner's has its gradient there, and is weighted by the masses.
+    # True for a game: its values obey HJ equations, and H is that of one player. False for a plan:
+    # its values are costates, and its H is weighted by the masses.
     is_game: bool
     is_quadratic: bool  # whether H is known to be a parabola or a line in each control
     is_coupled: Array  # (A,) whether a control in which H is linear may multiply another
     has_control_fields: bool
+
+    @property
+    def classes(self) -> int:
+        return self.lower.shape[0]
+
+    @property
+    def controls(self) -> int:
+        """The number of each class's controls, with the caps' multipliers."""
+        return self.lower.shape[1]
 
     @property
     def options(self) -> list[int]:
@@ -114,8 +123,8 @@ class BoundaryValueProblem(ABC):
         """Clip mean fields to their range, as a polynomial overshoots it a little."""
 
     @abstractmethod
-    def shape(self, *arguments: Array) -> list[Array]:
-        """Return what `Conditions.shape` does, for the arguments of `at_nodes`."""
+    def control_effects(self, inputs: Inputs) -> ControlEffects:
+        """Evaluate how each control acts on its own switching function, at the nodes."""
 
 
 def spans_of(problem: BoundaryValueProblem, control: Array) -> Array:

@@ -16,7 +16,7 @@ from ...numerics import Array
 from ...numerics.roots import sign_changes
 from .arcs import Arcs
 from .caps import cap_changes, touched_at_the_horizon
-from .collocation import relative
+from .collocation import finite, relative
 from .iterate import Posed
 from .schedule import Change
 from .violations import Violations
@@ -28,14 +28,14 @@ _WIDENING = 0.4, 2.5
 _FIRST_SAMPLES = 17  # in each cell, in the search for short arcs
 
 
-def repaired(arcs: Arcs[Posed], found: Violations) -> Arcs[Posed] | None:
-    """Return the arcs on a better schedule, or None if theirs holds.
+def repaired(arcs: Arcs[Posed], broken: Violations) -> Arcs[Posed] | None:
+    """Return the arcs on a better schedule, or None if no cure changes the sequence of arcs.
 
     One fault upsets the conditions that follow it here, so only the first kind found is mended.
     """
-    is_binding = np.hstack([_spent_budgets(arcs, found), touched_at_the_horizon(found)])
+    is_binding = np.hstack([_spent_budgets(arcs, broken), touched_at_the_horizon(broken)])
     for cure in (cap_changes, _missing_exits, _signs_and_bounds, _jumps_to_bounds):
-        if changes := list(cure(found)):
+        if changes := list(cure(broken)):
             break
     return with_changes(arcs, changes, is_binding)
 
@@ -43,7 +43,7 @@ def repaired(arcs: Arcs[Posed], found: Violations) -> Arcs[Posed] | None:
 def with_changes(
     arcs: Arcs[Posed], changes: list[Change], is_binding: Array | None = None
 ) -> Arcs[Posed] | None:
-    """Return None if the sequence of arcs stays the same, as Newton's method would undo that."""
+    """Apply changes; or return None if they only move junctions, as Newton's method undoes that."""
     is_binding = arcs.is_binding if is_binding is None else is_binding
     schedule = arcs.schedule.changed(arcs.problem, changes).with_caps_held(arcs.problem)
     is_same = np.array_equal(schedule.table, arcs.schedule.table)
@@ -52,27 +52,28 @@ def with_changes(
     return replace(arcs, is_binding=is_binding).rescheduled(schedule)
 
 
-def _spent_budgets(arcs: Arcs, found: Violations) -> Array:
+def _spent_budgets(arcs: Arcs, broken: Violations) -> Array:
     """Tell which budgets should bind, (C, B): those overspent, unless their price is negative."""
-    limit, spent = arcs.problem.limit, arcs.iterate.terms.spending.sum(axis=(0, 1))
-    usage, allowed = np.maximum(np.abs(limit), np.abs(spent)), found.allowed.max()
+    limit, spent = arcs.problem.limit, arcs.iterate.spent
+    usage, allowed = np.maximum(np.abs(limit), np.abs(spent)), broken.allowed.max()
     has_price = arcs.iterate.z.price * usage >= -allowed * arcs.scales.value
     return np.where(arcs.is_spent, has_price, spent - limit > allowed * usage)
 
 
-def _signs_and_bounds(found: Violations) -> Iterator[Change]:
-    arcs = found.arcs
-    for c, k, (start, end, cell, _, fades) in found.by_control(found.sign):
+def _signs_and_bounds(broken: Violations) -> Iterator[Change]:
+    arcs = broken.arcs
+    for c, k, (start, end, cell, _, fades) in broken.by_control(broken.sign):
         # A linear control goes to its other bound, unless that has been tried. It has if σ is zero
         # at the control's own junction, and yet wrong just beside it.
         first, last = _arc_around(arcs, cell, c, k)
-        is_beside = 0 < first >= start, arcs.problem.horizon > last <= end
-        was_tried = found.is_second_try or np.logical_and(is_beside, fades).any()
+        at_entry = first > 0 and start <= first and fades[0]
+        at_exit = last < arcs.problem.horizon and end >= last and fades[1]
+        was_tried = broken.is_second_try or at_entry or at_exit
         yield Change(start, end, FREE if was_tried else _released(arcs, cell, c, k), c, k)
-    for c, k, (start, end, cell, sample, _) in found.by_control(found.bound):
+    for c, k, (start, end, cell, sample, _) in broken.by_control(broken.bound):
         first, last = _arc_around(arcs, cell, c, k)
-        margin = _WIDENING[found.is_second_try] * (end - start) * arcs.is_singular[cell, c, k]
-        bound = int(found.nearer_bound[cell, sample, c, k])
+        margin = _WIDENING[broken.is_second_try] * (end - start) * arcs.is_singular[cell, c, k]
+        bound = int(broken.nearer_bound[cell, sample, c, k])
         yield Change(max(start - margin, first), min(end + margin, last), bound, c, k)
         caps = arcs.problem.caps
         is_holding = caps.is_held_by & (arcs.arc_types[cell, c] == FREE)
@@ -87,16 +88,16 @@ def _released(arcs: Arcs, cell: int, c: int, k: int) -> int:
     return LOWER + UPPER - int(arcs.arc_types[cell, c, k]) if jumps else FREE
 
 
-def _missing_exits(found: Violations) -> Iterator[Change]:
+def _missing_exits(broken: Violations) -> Iterator[Change]:
     """End a singular arc before the horizon or a breakpoint, if σ is level on it but not zero.
 
     σ leaves zero like a parabola, so the missing arc is about as long as the root of that level.
     """
-    arcs, allowed = found.arcs, found.allowed.min()
+    arcs, allowed = broken.arcs, broken.allowed.min()
     fixed = (arcs.problem.horizon, *arcs.schedule.start[arcs.schedule.is_fixed])
-    for c, k in np.argwhere((np.abs(found.tie) > allowed).any(axis=(0, 1))).tolist():
-        cell = int(np.abs(found.tie[..., c, k]).min(axis=1).argmax())
-        (first, last), level = _arc_around(arcs, cell, c, k), found.tie[cell, :, c, k]
+    for c, k in np.argwhere((np.abs(broken.singular_switch) > allowed).any(axis=(0, 1))).tolist():
+        cell = int(np.abs(broken.singular_switch[..., c, k]).min(axis=1).argmax())
+        (first, last), level = _arc_around(arcs, cell, c, k), broken.singular_switch[cell, :, c, k]
         is_level = np.ptp(level) < np.abs(level).min() / 2 and np.abs(level).min() > allowed
         if is_level and last in fixed:
             length = min(2 * arcs.scales.time * np.sqrt(np.abs(level[0])), (last - first) / 2)
@@ -107,23 +108,23 @@ def _missing_exits(found: Violations) -> Iterator[Change]:
                 yield Change(last - length, last, LOWER if level[0] > 0 else UPPER, c, k)
 
 
-def _jumps_to_bounds(found: Violations) -> Iterator[Change]:
+def _jumps_to_bounds(broken: Violations) -> Iterator[Change]:
     """Put a free control on a bound where H, which need not be convex, is lower there."""
-    arcs, problem = found.arcs, found.arcs.problem
-    is_curved = (arcs.arc_types == FREE) & found.may_move & (arcs.reference[:, 0] < 0)
+    arcs, problem = broken.arcs, broken.arcs.problem
+    is_curved = (arcs.arc_types == FREE) & broken.may_move & (arcs.reference[:, 0] < 0)
     is_curved &= ~(arcs.is_linear | arcs.is_held_by_a_cap)
     if problem.is_quadratic or not is_curved.any():
         return
-    t, own = arcs.iterate.mesh.times(found.fractions), problem.clip(found.control)
-    height = arcs.iterate.terms_at(t, own).height
+    t, own = arcs.iterate.mesh.times(broken.fractions), problem.clip(broken.control)
+    height = arcs.iterate.terms_at(t, own).hamiltonian
     unit = arcs.scales.cost + np.abs(height).max(axis=(0, 1))
     for arc_type, bound in zip((LOWER, UPPER), problem.inner_bounds, strict=True):
         gain = np.full(own.shape, -np.inf)
         for k in np.flatnonzero((is_curved & np.isfinite(bound)).any(axis=(0, 1))).tolist():
             control = np.where(np.arange(own.shape[-1]) == k, bound, own)
-            gain[..., [k]] = (height - arcs.iterate.terms_at(t, control).height) / unit
+            gain[..., [k]] = (height - arcs.iterate.terms_at(t, control).hamiltonian) / unit
         gain = np.where(is_curved[:, None] & np.isfinite(gain), gain, -np.inf)
-        for c, k, stretch in found.by_control(gain):
+        for c, k, stretch in broken.by_control(gain):
             yield Change(stretch.start, stretch.end, arc_type, c, k)
 
 
@@ -133,24 +134,23 @@ def short_arcs(arcs: Arcs, noise: float) -> Iterator[Change]:
     Below `noise`, relative to its size, a switching function has no sign.
     """
     problem, iterate, schedule = arcs.problem, arcs.iterate, arcs.schedule
-    outward = np.choose(arcs.arc_types, [0.0, -1.0, 1.0]) * (problem.lower < problem.upper)
-    outward[..., problem.caps.multipliers] = 0.0
-    if not outward.any():
+    wrong_sign = np.choose(arcs.arc_types, [0.0, -1.0, 1.0]) * (problem.lower < problem.upper)
+    wrong_sign[..., problem.caps.multipliers] = 0.0
+    if not wrong_sign.any():
         return
-    size = np.abs(np.nan_to_num(arcs.switch, posinf=0.0, neginf=0.0)).max(axis=(0, 1))
-    outward /= size + arcs.scales.switch
+    size = np.abs(arcs.switch).max(axis=(0, 1))
+    wrong_sign /= size + arcs.scales.switch
 
-    def pull(_: Array, t: Array) -> tuple[Array, Array]:
+    def violation(_: Array, t: Array) -> tuple[Array, Array]:
         cell = iterate.mesh.locate(0, t)[0]
-        with np.errstate(invalid="ignore"):
-            switch = relative(iterate.terms_at(t).switch, arcs.reference[cell, 0])
-        inward = (np.nan_to_num(switch, posinf=0.0, neginf=0.0) * outward[cell]).reshape(len(t), -1)
-        return inward, np.full_like(inward, noise)
+        switch = relative(finite(iterate.terms_at(t).switch), arcs.reference[cell, 0])
+        amount = (switch * wrong_sign[cell]).reshape(len(t), -1)
+        return amount, np.full_like(amount, noise)
 
-    roots = sign_changes(pull, iterate.mesh, _FIRST_SAMPLES, 0.0).time
+    roots = sign_changes(violation, iterate.mesh, _FIRST_SAMPLES, 0.0).time
     edges = np.union1d(roots, np.append(schedule.start, problem.horizon))
     middles = (edges[1:] + edges[:-1]) / 2
-    is_wrong = pull(middles, middles)[0].reshape(len(middles), *size.shape) > noise
+    is_wrong = violation(middles, middles)[0].reshape(len(middles), *size.shape) > noise
     is_junction = np.isin(edges, schedule.start[~schedule.is_fixed])
     is_wrong[is_junction[1:] | is_junction[:-1]] = False  # Newton's method has placed those
     for span, c, k in np.argwhere(is_wrong).tolist():

@@ -54,6 +54,11 @@ class Schedule:
     def phase_at(self, t: Array) -> Array:
         return self.start.searchsorted(t, "right") - 1
 
+    def cell_starts(self, points: Array, room: Array | float) -> Array:
+        """Return the phases' starts, and the mesh `points` that are more than `room` from those."""
+        is_clear = np.abs(points[:, None] - self.start).min(axis=1) > room
+        return np.union1d(points[is_clear], self.start)
+
     def changed(self, problem: BoundaryValueProblem, changes: Iterable[Change]) -> Schedule:
         """Apply changes, of which later ones overrule earlier ones."""
         changes = list(changes)
@@ -75,7 +80,7 @@ class Schedule:
         Where that control meets its bound about when the cap ends, the two are made to coincide.
         """
         caps, table = problem.caps, self.table.copy()
-        types = table[:, 0, : caps.multipliers.stop]
+        types = table[:, 0, : problem.controls]
         for column, is_able in enumerate(caps.is_held_by, caps.multipliers.start):
             for first, last in runs(types[:, column] == FREE):
                 is_holding = (types[first:last] == FREE) & is_able
@@ -88,7 +93,7 @@ class Schedule:
 
     def interior_spans(self, problem: BoundaryValueProblem) -> list[tuple[int, int, float, float]]:
         """List the class, control, start and end of each span in which a control is off a bound."""
-        is_inside = self.table[..., : problem.lower.shape[1]] == FREE
+        is_inside = self.table[..., : problem.controls] == FREE
         for options in problem.choices:
             is_inside[..., options] &= is_inside[..., options].sum(axis=-1, keepdims=True) > 1
         edges = np.append(self.start, problem.horizon).tolist()
@@ -101,7 +106,8 @@ class Schedule:
     def after_crossing(self, problem: BoundaryValueProblem, phase: int, start: Array) -> Schedule:
         """Return the schedule once the two ends of `phase` have passed each other, to `start`.
 
-        Changes in different controls swap their order. Those in one control undo each other.
+        Changes in different controls swap their order. If any one control changes at both ends, or
+        a choice would be left without an option, the phase is dropped instead.
         """
         start, table = start.copy(), self.table.copy()
         if phase + 1 == len(start):  # the changes have left the horizon
@@ -139,7 +145,10 @@ def runs(holds: Array, gap: int = 0) -> list[tuple[int, int]]:
 
 
 def _change_option(phases: Array, options: list[int], k: int, arc_type: int) -> None:
-    """Change option `k` in some phases of one class, (phases, A), so that one stays in use."""
+    """Change option `k` in some phases of one class, (phases, A), so that one stays in use.
+
+    UPPER replaces the option in use if there is only one, and otherwise joins the mix.
+    """
     used = (phases[:, options] == FREE).sum(axis=1)
     if arc_type == UPPER:
         phases[np.ix_(np.flatnonzero(used == 1), np.array(options))] = LOWER

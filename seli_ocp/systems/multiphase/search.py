@@ -26,11 +26,11 @@ from ..reduced.fixed_point import FixedPoint
 from ..reduced.pseudo_transient import PseudoTransient
 from ..reduced.start import cold_start
 from ..reduced.system import ReducedSystem
+from .accuracy import state_error
 from .arcs import Arcs
-from .barrier import Interior, through_breakpoints
-from .errors import state_error
 from .game import GameProblem, game_scales
 from .identification import likely_schedules
+from .interior import Interior, through_breakpoints
 from .iterate import Iterate, by_cell
 from .schedule import Schedule
 from .solve import solve_on_arcs
@@ -60,11 +60,14 @@ class MixedSearch:
         if self.point is None or not self.schedules:
             return []
         iterate, problem = self.point.iterate, self.point.iterate.problem
-        bend = problem.shape(*problem.node_data, *iterate.inputs)[0].max(axis=(0, 1))
+        bend = problem.control_effects(iterate.inputs).curvature.max(axis=(0, 1))
         return [span for span in self.schedules[-1].interior_spans(problem) if bend[span[:2]] == 0]
 
     def candidates(self, near: FixedPoint, tolerance: float) -> Iterator[Arcs[GameProblem] | None]:
-        """Yield equilibria whose bounds and signs hold, and None after each schedule tried."""
+        """Yield each equilibrium that is found, for the certificate to judge.
+
+        None follows each schedule that was tried, so that the caller can check its share of time.
+        """
         problem = GameProblem(near.flow.system, self.conditions)
         for point in central_path(_first_point(problem, near, self.setup)):
             self.point = point
@@ -104,15 +107,15 @@ def _first_point(problem: GameProblem, near: FixedPoint, setup: Discretisation) 
     iterate = Iterate.sampled(problem, _SCHEME, mesh.start, curves, price)
     free = np.full(iterate.z.control.shape, FREE)
     point = Interior(setup, scales, iterate, mesh, 1.0, np.empty(0), usage, free, usage > 0)
-    return replace(point, multiplier=point.push)
+    return replace(point, multiplier=point.barrier_force)
 
 
 def _schedules_at(point: Interior) -> Iterator[Schedule]:
     problem, t = point.iterate.problem, point.iterate.times.ravel()
     edges = np.concatenate([[0.0], (t[1:] + t[:-1]) / 2, [problem.horizon]])
     arc_types = point.arc_types.reshape(len(t), *problem.lower.shape)
-    blurs = edges / (_BLUR * point.resolution)
-    return likely_schedules(problem, edges, blurs, arc_types, problem.breakpoints)
+    scaled_edges = edges / (_BLUR * point.resolution)
+    return likely_schedules(problem, edges, scaled_edges, arc_types, problem.breakpoints)
 
 
 def _first_arcs(point: Interior, schedule: Schedule) -> Arcs[GameProblem]:
@@ -121,7 +124,7 @@ def _first_arcs(point: Interior, schedule: Schedule) -> Arcs[GameProblem]:
     while True:
         iterate = point.iterate.on(start, point.setup.scheme)
         arcs = Arcs(scales, iterate, schedule, point.is_binding)
-        control = by_cell(truncation_error(iterate.curves[2].coefficients), len(scales.cost))
+        control = by_cell(truncation_error(iterate.curves[2].coefficients), iterate.problem.classes)
         is_steep = control > _FIRST_CONTROL_TOLERANCE * scales.span
         is_steep &= (arcs.arc_types == FREE) & ~arcs.is_linear
         is_poor = (state_error(iterate, scales) > _FIRST_TOLERANCE) | is_steep.any(axis=(1, 2))

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+from typing import Generic
+
 import numpy as np
 
 from ...numerics import Array
@@ -10,8 +13,8 @@ from ...numerics.history import History
 from ...numerics.newton import Trial, damped_step, newton
 from ...numerics.refinement import refined_starts
 from ...response.problem import Discretisation
+from .accuracy import SWITCH_ROUNDINGS, cell_error, relative_rounding, state_error
 from .arcs import Arcs
-from .errors import SWITCH_ROUNDINGS, cell_error, relative_rounding, state_error
 from .iterate import Posed
 from .repair import hidden_bang_arc, repaired, short_arcs, with_changes
 from .schedule import Schedule
@@ -35,38 +38,56 @@ _NO_LENGTH = 1e-7  # of the horizon
 def solve_on_arcs(
     arcs: Arcs[Posed], setup: Discretisation, tolerance: float, history: History | None = None
 ) -> Arcs[Posed]:
-    """Return arcs whose errors are within `tolerance` or are rounding, and whose schedule holds.
+    """Return arcs whose errors are within `tolerance` or are rounding, and that no repair changes.
 
-    Raises `Breakdown` if none are found.
+    Each round runs Newton's method, and then mends the schedule, refines the mesh or ends. Raises
+    `Breakdown` if that leads nowhere, and `Overgrown` if the mesh outgrows its limit.
     """
-    mended: list[list] = []  # the tables of the schedules that did not hold
-    best, least, futile, enough = arcs, np.inf, 0, _NEAR
+    failed_tables: list[list] = []
+    refinements, newton_tolerance = _Refinements(arcs), _NEAR
     for _ in range(_MOST_ROUNDS):
-        arcs, size = solve_on_mesh(arcs, enough, tolerance, history)
+        arcs, size = solve_on_mesh(arcs, newton_tolerance, tolerance, history)
         error, table = cell_error(arcs, tolerance), arcs.schedule.table.tolist()
-        is_spike = futile > 0 and error.max() > _GROWING * max(least, _NOISE)
-        if better := _mended(arcs, error, size, tolerance, table in mended, is_spike):
-            mended.append(table)
-            if len(mended) > _MOST_REPAIRS or mended.count(table) > 2:
+        is_spike = refinements.futile > 0 and error.max() > _GROWING * max(
+            refinements.error, _NOISE
+        )
+        if better := _mended(arcs, error, size, tolerance, table in failed_tables, is_spike):
+            failed_tables.append(table)
+            if len(failed_tables) > _MOST_REPAIRS or failed_tables.count(table) > 2:
                 raise Breakdown("no sequence of arcs was found that holds")
-            arcs, least, futile, enough = better, np.inf, 0, _NEAR
+            arcs, refinements, newton_tolerance = better, _Refinements(better), _NEAR
             continue
         excess = error / tolerance * setup.lattice.can_split(arcs.iterate.mesh)
         if excess.max() <= 1:
-            if enough == tolerance or size**2 < tolerance / 100:
+            # Newton's next step would be about the square of its last.
+            if newton_tolerance == tolerance or size**2 < tolerance / 100:
                 return arcs
-            enough = tolerance
+            newton_tolerance = tolerance
             continue
-        if error.max() < _PROGRESS * least:
-            best, least, futile = arcs, error.max(), 0
-        elif (futile := futile + 1) >= _MOST_FUTILE_IN_NOISE and least < _NOISE:
-            return solve_on_mesh(best, tolerance, tolerance, history)[0]
-        elif futile == _MOST_FUTILE:
+        refinements.note(arcs, error.max())
+        if refinements.futile >= _MOST_FUTILE_IN_NOISE and refinements.error < _NOISE:
+            return solve_on_mesh(refinements.best, tolerance, tolerance, history)[0]
+        if refinements.futile == _MOST_FUTILE:
             break
         start = refined_starts(arcs.iterate.mesh, excess, arcs.iterate.scheme.degree)
         setup.check_size(len(start) - len(arcs.problem.breakpoints))
         arcs = arcs.on(start)
     raise Breakdown("the controls are not resolved by finer cells")
+
+
+@dataclass
+class _Refinements(Generic[Posed]):
+    """The best mesh so far for one schedule, its error, and how many futile ones have followed."""
+
+    best: Arcs[Posed]
+    error: float = np.inf
+    futile: int = 0
+
+    def note(self, arcs: Arcs[Posed], error: float) -> None:
+        if error < _PROGRESS * self.error:
+            self.best, self.error, self.futile = arcs, error, 0
+        else:
+            self.futile += 1
 
 
 def _mended(
@@ -81,12 +102,12 @@ def _mended(
     # An error in the values or masses spreads over all times, and one in a control does not.
     everywhere = max(state_error(arcs.iterate, arcs.scales).max(), size**2)
     allowed = np.minimum(_CLEARLY * np.maximum(error, max(everywhere, tolerance)), _WHOLE_SPAN)
-    found = Violations(arcs, tolerance, allowed, is_second_try)
-    if better := repaired(arcs, found):
+    broken = Violations(arcs, tolerance, allowed, is_second_try)
+    if better := repaired(arcs, broken):
         return better
     if is_spike and (better := with_changes(arcs, [*hidden_bang_arc(arcs, int(error.argmax()))])):
         return better
-    if np.abs(found.tie).max(initial=0.0) > allowed.max():
+    if np.abs(broken.singular_switch).max(initial=0.0) > allowed.max():
         raise Breakdown("a switching function is not zero on its singular arc")
     if error.max() > max(tolerance, _NOISE):
         return None
@@ -106,13 +127,13 @@ def solve_on_mesh(
         rule = _WatchingPhases()
         try:
             trial = newton(Multiphase(arcs, tolerance), enough, history, rule=rule, noise=_NOISE)
-        except Stalled:
-            break
+        except Stalled as reason:
+            raise Breakdown(f"{reason} on the sequence of arcs") from None
         arcs = trial.system.arcs
         if (schedule := rule.crossed or _without_empty_phases(arcs)) is None:
             return arcs, trial.size
         arcs = arcs.rescheduled(schedule)
-    raise Breakdown("Newton's method did not converge on the sequence of arcs")
+    raise Breakdown("the sequence of arcs keeps changing under Newton's method")
 
 
 class _WatchingPhases:
@@ -130,7 +151,7 @@ class _WatchingPhases:
         phase = int(loss.argmax()) if loss.max() > _VANISHING else -1
         if phase >= 0 and (phase == self._shrunk or size < _NEAR):
             self.crossed = _past_a_crossing(system.arcs, step, phase)
-            return Trial(system, size, is_accurate=True, may_end=True)
+            return Trial(system, size, is_accurate=True, may_end=True)  # only to end the loop
         self._shrunk = phase
         return damped_step(system, enough, step)
 
@@ -141,25 +162,30 @@ def _past_a_crossing(arcs: Arcs, step: Array, phase: int) -> Schedule:
     edges = np.append(old.start, arcs.problem.horizon)
     shift = np.append(arcs.iterate.z.like(step).start[arcs.first], 0.0)
     length = np.diff(edges[pair])[0]
-    closing = length / -np.diff(shift[pair])[0]
+    part_to_meet = length / -np.diff(shift[pair])[0]
     # Changes that end up together, as by symmetry, become one junction.
-    beyond = closing if closing > _VANISHING else min(1.0, 1.5 * closing)
+    part_taken = part_to_meet if part_to_meet > _VANISHING else min(1.0, 1.5 * part_to_meet)
     low, high = edges[max(phase - 1, 0)], edges[min(phase + 2, len(old.start))]
-    ends = np.clip(edges[pair] + beyond * shift[pair], low + length / 1000, high - length / 1000)
+    ends = np.clip(
+        edges[pair] + part_taken * shift[pair], low + length / 1000, high - length / 1000
+    )
     start = old.start.copy()
     start[pair] = np.where(old.is_fixed[pair], start[pair], ends[: len(start[pair])])
     return old.after_crossing(arcs.problem, phase, start)
 
 
 def _without_empty_phases(arcs: Arcs) -> Schedule | None:
-    """Drop any phase of no length that only leaves a cap and meets it again, or the reverse.
+    """Drop any phase of a plan that has no length, and that lies between two equal phases.
 
-    Such a phase satisfies every equation wherever it lies, and so is a false root.
+    Such a phase, which may leave a cap and meet it again, satisfies its equations wherever it lies.
+    A game has no such false roots, and its arcs may be as short as the user's `tol`.
     """
     schedule, horizon = arcs.schedule, arcs.problem.horizon
     is_empty = np.diff(schedule.start, append=horizon) < _NO_LENGTH * horizon
     is_empty &= ~(schedule.is_fixed | np.roll(schedule.is_fixed, -1))
-    is_empty &= (np.roll(schedule.table, 1, axis=0) == np.roll(schedule.table, -1, axis=0)).all((1, 2))
+    is_empty &= (np.roll(schedule.table, 1, axis=0) == np.roll(schedule.table, -1, axis=0)).all(
+        (1, 2)
+    )
     if arcs.problem.is_game or not is_empty.any():
         return None
     start = np.where(np.roll(is_empty, 1), np.roll(schedule.start, 1), schedule.start)

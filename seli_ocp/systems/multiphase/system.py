@@ -10,7 +10,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Generic
+from typing import Generic, NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -18,18 +18,26 @@ from scipy.sparse import csr_array
 from ...model.controls import FREE
 from ...numerics import Array
 from ...numerics.failures import Breakdown
+from .accuracy import value_units
 from .arcs import Arcs
 from .collocation import Collocation
-from .errors import value_units
 from .iterate import Posed, Unknowns
 from .junctions import Junction
 
 MOST_MOVE = 0.3  # of any probability in one step
 _MOST_SHRINKING = 0.8  # of a phase in one step, as a part of its length
 # Where the equations leave controls open, a term this small beside the others holds them still.
-_DAMPING = 1e-10
+_REGULARISATION = 1e-10
 _LEAST_MASS = 1e-3  # that term shrinks with the mixing players' mass, as their effect does, to here
-_EMPTY = 1e-15  # a planner's controls in a state with less mass have no effect, and are held
+_NO_MASS = 1e-15  # a planner's controls in a state with less have no effect, and are held
+
+
+class _Controls(NamedTuple):
+    """Which equation each control has at each node; all are (K, d, C, A)."""
+
+    is_used: Array  # whether it has one at all, or else stays as it is
+    by_rate: Array  # whether that keeps σ′ at zero, or else σ
+    reference: Array  # for an option, the one that it is compared with
 
 
 class Multiphase(Generic[Posed]):
@@ -43,7 +51,7 @@ class Multiphase(Generic[Posed]):
         return len(self.arcs.phase)
 
     def newton_step(self) -> Array:
-        return self.response(self.residual).flat()
+        return self.step_for(self.residual).flat()
 
     def step_size(self, step: Array) -> float:
         arcs, change = self.arcs, self.arcs.iterate.z.like(step)
@@ -68,43 +76,61 @@ class Multiphase(Generic[Posed]):
     def moved(self, step: Array) -> Multiphase[Posed]:
         arcs = self.arcs.moved(self.arcs.iterate.z.like(step))
         terms, is_free = arcs.iterate.terms, (self.arcs.arc_types == FREE)[:, None]
-        is_finite = np.isfinite(terms.flux).all() and np.isfinite(terms.hamiltonian).all()
+        is_finite = np.isfinite(terms.flux).all() and np.isfinite(terms.value_fall).all()
         if not is_finite or (np.isnan(terms.switch) & is_free).any():
             raise Breakdown("a rate or a cost is not finite")
         return Multiphase(arcs, self._tolerance)
 
     @property
     def residual(self) -> Array:
-        return self._equations[0].residual
+        return self._equations.residual
 
-    def response(self, residual: Array) -> Unknowns:
-        """Return what cancels `residual`, with no part in the directions that are left open.
+    def step_for(self, residual: Array) -> Unknowns:
+        """Return the step that cancels `residual`, with no part in the Jacobian's null space.
 
-        A damped solve magnifies the rounding in just those directions, so they are taken out; and
-        once more, for the rounding in doing that.
+        A regularised solve magnifies the rounding in just those directions, so they are taken out;
+        and once more, for the rounding in doing that.
         """
         solution = self._solve(-residual)
         for _ in range(2):
-            solution -= self._solve(self._equations[1] @ solution)
+            solution -= self._solve(self._regularisation @ solution)
         return self.arcs.iterate.z.like(solution)
 
-    def open_part(self, change: Unknowns) -> Unknowns:
-        """Return the part of `change` that no equation opposes, and only the damping holds."""
-        return change.like(self._solve(self._equations[1] @ change.flat()))
+    def null_part(self, change: Unknowns) -> Unknowns:
+        """Return the part of `change` that no equation opposes."""
+        return change.like(self._solve(self._regularisation @ change.flat()))
 
     @cached_property
     def _solve(self) -> Callable[[Array], Array]:
-        equations, damping = self._equations
-        return equations.factorised(damping, on_arcs=True)
+        return self._equations.factorised(self._regularisation, on_arcs=True)
 
     @cached_property
-    def _equations(self) -> tuple[Collocation, csr_array]:
-        """All the equations, and the damping that is added to their Jacobian."""
-        arcs = self.arcs
+    def _controls(self) -> _Controls:
+        return _control_equations(self.arcs)
+
+    @cached_property
+    def _regularisation(self) -> csr_array:
+        """A small term in each control's equation, which holds it where nothing else does."""
+        arcs, scales, (is_used, by_rate, reference) = self.arcs, self.arcs.scales, self._controls
+        # It has the sign of the control's effect on its own equation, so the two cannot cancel.
+        sign = np.where(arcs.feedback(arcs.reference[:, 0])[1] > 0, 1.0, -1.0)[:, None]
+        mass = (arcs.mass * arcs.is_singular[:, None]).max(axis=(2, 3), keepdims=True, initial=0.0)
+        strength = np.where(by_rate, sign * np.maximum(mass, _LEAST_MASS) / scales.time, 1.0)
+        if not arcs.problem.is_game:  # its switching functions are proportional to the masses
+            strength *= arcs.mass
+            strength[..., arcs.problem.caps.multipliers] = 0.0
+        diagonal = _REGULARISATION * strength * scales.switch / scales.span
+        return self._equations.diagonal_term(diagonal, reference, is_used)
+
+    @cached_property
+    def _equations(self) -> Collocation:
+        arcs, (is_used, by_rate, reference) = self.arcs, self._controls
         edge_cells = np.union1d(np.nonzero(arcs.has_impulse)[0], [self.intervals - 1])
         equations = Collocation(arcs.iterate, arcs.scales, edge_cells)
         row, is_spent = equations.row, arcs.is_spent
-        damping = _add_controls(arcs, equations)
+        term = np.where(by_rate, equations.term.switch_rate, equations.term.switch)
+        equations.balance(term, reference, is_used)
+        equations.hold(row.control[~is_used])
         equations.add(row.price, equations.term.spending, is_spent)
         equations.level[row.price] = arcs.problem.limit
         equations.hold(row.price[~is_spent])
@@ -113,33 +139,20 @@ class Multiphase(Generic[Posed]):
         )
         equations.hold(row.impulse[~arcs.has_impulse])
         _add_cell_starts(arcs, equations)
-        return equations, damping
+        return equations
 
 
-def _add_controls(arcs: Arcs, equations: Collocation) -> csr_array:
-    """Add each free control's equation, and return the damping."""
-    problem, scales, term = arcs.problem, arcs.scales, equations.term
-    at_once, feedback = arcs.feedback(arcs.reference[:, 0])
-    is_free = arcs.arc_types == FREE
-    by_rate = arcs.is_linear & (at_once == 0) & ~arcs.is_held_by_a_cap
-    for options in problem.choices:  # whose terms are compared with each other
-        is_alike = by_rate[..., options] | ~is_free[..., options]
+def _control_equations(arcs: Arcs) -> _Controls:
+    """Choose between σ and σ′ for each free control."""
+    is_used, is_in_switch = arcs.arc_types == FREE, arcs.feedback(arcs.reference[:, 0])[0] != 0
+    by_rate = arcs.is_linear & ~is_in_switch & ~arcs.is_held_by_a_cap
+    for options in arcs.problem.choices:  # whose terms are compared with each other
+        is_alike = by_rate[..., options] | ~is_used[..., options]
         by_rate[..., options] &= is_alike.all(axis=-1, keepdims=True)
-    # With the sign of the control's effect on its own equation, so that the two cannot cancel.
-    mass = (arcs.mass * arcs.is_singular[:, None]).max(axis=(2, 3), keepdims=True, initial=0.0)
-    on_an_arc = np.where(feedback > 0, 1.0, -1.0)[:, None] * np.maximum(mass, _LEAST_MASS)
-    strength = np.where(by_rate[:, None], on_an_arc / scales.time, 1.0)
-    if not problem.is_game:
-        is_free &= arcs.mass.max(axis=1) > _EMPTY
-        strength = strength * arcs.mass
-        strength[..., problem.caps.multipliers] = 0.0
-    is_used, reference = (
-        np.broadcast_to(x, strength.shape) for x in (is_free[:, None], arcs.reference)
-    )
-    equations.balance(np.where(by_rate[:, None], term.switch_rate, term.switch), reference, is_used)
-    equations.hold(equations.row.control[~is_used])
-    diagonal = _DAMPING * strength * scales.switch / scales.span
-    return equations.stiffening(diagonal, reference, is_used)
+    if not arcs.problem.is_game:
+        is_used &= arcs.mass.max(axis=1) > _NO_MASS
+    parts = is_used[:, None], by_rate[:, None], arcs.reference
+    return _Controls(*(np.broadcast_to(part, arcs.mass.shape) for part in parts))
 
 
 def _add_cell_starts(arcs: Arcs, equations: Collocation) -> None:

@@ -29,8 +29,9 @@ class Stretch(NamedTuple):
 class Violations:
     """Holds amounts (K, samples, C, A) that are positive where a condition is broken.
 
-    A violation counts only above what the arcs' errors could explain, which is `allowed` (K,). On a
-    second try at the same schedule, the rarer of two cures is to be taken.
+    A violation counts only above what the arcs' errors could explain, which is `allowed` (K,). Some
+    faults have two cures, and a second try at the same schedule takes the rarer one: a singular arc
+    and not the other bound, a touch and not an arc on a cap, a much longer arc on a bound.
     """
 
     def __init__(self, arcs: Arcs, tolerance: float, allowed: Array, is_second_try: bool) -> None:
@@ -40,7 +41,7 @@ class Violations:
         self.fractions = fractions
         self.t = np.outer(mesh.start, 1 - fractions) + np.outer(mesh.end, fractions)
         sampling = basis(fractions, iterate.scheme.degree) @ iterate.scheme.node_curve
-        at_nodes = iterate.z.control, np.nan_to_num(arcs.switch, posinf=0.0, neginf=0.0)
+        at_nodes = iterate.z.control, arcs.switch
         self.control, switch = (np.einsum("sj,kjca->ksca", sampling, x) for x in at_nodes)
         self.switch = switch / scales.switch
         arc_types = arcs.arc_types[:, None]
@@ -55,8 +56,8 @@ class Violations:
         is_tempered = (arcs.reference >= 0) & ~arcs.is_linear[:, None]
         self.bound = np.where((arc_types == FREE) & is_control & ~is_tempered, beyond, -np.inf)
         self.nearer_bound = np.where(below > above, LOWER, UPPER)
-        # On a singular arc the switching function must be zero. This one has a sign.
-        self.tie = self.switch * arcs.is_singular[:, None]
+        # On a singular arc the switching function must be zero, so either sign is a violation.
+        self.singular_switch = self.switch * arcs.is_singular[:, None]
 
     def stretches(self, amount: Array, allowed: Array | None = None) -> Iterator[Stretch]:
         """Yield the spans in which `amount` (K, samples) is positive, and somewhere clearly so."""

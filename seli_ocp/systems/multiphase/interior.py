@@ -19,8 +19,8 @@ from ...model.controls import FREE, LOWER, UPPER
 from ...numerics import Array
 from ...numerics.mesh import FIXED, Cuts, Mesh
 from ...response.problem import Discretisation
+from .accuracy import state_error
 from .collocation import Collocation, references, relative
-from .errors import state_error
 from .game import GameProblem
 from .iterate import Iterate, Unknowns
 from .problem import Scales
@@ -81,7 +81,7 @@ class Interior:
         return np.where(self._has_bound, np.maximum(gaps, 1e-16 * self.scales.span), 1.0)
 
     @cached_property
-    def push(self) -> Array:
+    def barrier_force(self) -> Array:
         """The barrier's force from each bound, which its multiplier should equal."""
         return self._has_bound * self.barrier * self.scales.cost / self._clearance
 
@@ -97,40 +97,49 @@ class Interior:
         equations = Collocation(self.iterate, self.scales, np.array([len(self.mesh) - 1]))
         row, reference = equations.row, references(problem, z.control)
         is_used = np.broadcast_to(problem.lower < problem.upper, z.control.shape)
-        equations.level[row.control] = relative(self.push[0] - self.push[1], reference)
+        equations.level[row.control] = relative(
+            self.barrier_force[0] - self.barrier_force[1], reference
+        )
         equations.balance(equations.term.switch, reference, is_used)
         equations.hold(np.append(row.control[~is_used], row.start))
         equations.add(row.price, equations.term.spending, -1.0)
         equations.add(row.price, row.price, self.slack / z.price)
         equations.level[row.price] = self.slack + self._wanted_slack - problem.limit
         stiffness = (self.multiplier / self._clearance).sum(axis=0)
-        stiffening = equations.stiffening(stiffness, reference, is_used)
+        stiffening = equations.diagonal_term(stiffness, reference, is_used)
         return equations, equations.factorised(stiffening, on_arcs=False)
 
     def newton_step(self) -> Array:
         (equations, solve), z = self._linearised, self.iterate.z
         change = z.like(step := solve(-equations.residual))
-        growth = self.push - self.multiplier * (1 + self._opening(change))
-        loosening = self._wanted_slack - self.slack * (1 + change.price / z.price)
-        return np.concatenate([step, growth.ravel(), loosening.ravel()])
+        multiplier_step = self.barrier_force - self.multiplier * (
+            1 + self._relative_widening(change)
+        )
+        slack_step = self._wanted_slack - self.slack * (1 + change.price / z.price)
+        return np.concatenate([step, multiplier_step.ravel(), slack_step.ravel()])
 
-    def _opening(self, change: Unknowns) -> Array:
+    def _relative_widening(self, change: Unknowns) -> Array:
         """Return by what part of itself a change widens each clearance."""
         return self._has_bound * _INWARD * change.control / self._clearance
 
     def _parts(self, step: Array) -> tuple[Unknowns, Array, Array]:
-        own, growth, loosening = np.split(
+        own, multiplier_step, slack_step = np.split(
             step, len(step) - self.slack.size - np.array([self.multiplier.size, 0])
         )
         change = self.iterate.z.like(own)
-        return change, growth.reshape(self.multiplier.shape), loosening.reshape(self.slack.shape)
+        return (
+            change,
+            multiplier_step.reshape(self.multiplier.shape),
+            slack_step.reshape(self.slack.shape),
+        )
 
     def step_size(self, step: Array) -> float:
-        (change, growth, loosening), price = self._parts(step), self.iterate.z.price
+        (change, multiplier_step, slack_step), price = self._parts(step), self.iterate.z.price
         with np.errstate(invalid="ignore"):
-            parts = growth / self.multiplier, change.price / price, loosening / self.slack
+            parts = multiplier_step / self.multiplier, change.price / price, slack_step / self.slack
         most = max(
-            np.abs(np.nan_to_num(x)).max(initial=0.0) for x in (self._opening(change), *parts)
+            np.abs(np.nan_to_num(x)).max(initial=0.0)
+            for x in (self._relative_widening(change), *parts)
         )
         return float(max(most / _CLOSE, np.abs(change.mass).max() / _SMALL_MOVE))
 
@@ -139,7 +148,7 @@ class Interior:
 
     def moved(self, step: Array) -> Interior:
         """Take a step, but keep each control, multiplier, price and slack off its bound."""
-        (change, growth, loosening), z = self._parts(step), self.iterate.z
+        (change, multiplier_step, slack_step), z = self._parts(step), self.iterate.z
         nearest = z.control - _INWARD * (1 - _KEPT) * self._clearance
         limits = np.where(self._has_bound, nearest, -_INWARD * np.inf)
         control = np.clip(z.control + change.control, *limits)
@@ -150,28 +159,32 @@ class Interior:
             price=np.maximum(z.price + change.price, _KEPT * z.price),
         )
         is_centred = self.step_size(step) <= 1
-        arc_types, is_binding = self._limits() if is_centred else (self.arc_types, self.is_binding)
+        arc_types, is_binding = (
+            self._predicted_active_set() if is_centred else (self.arc_types, self.is_binding)
+        )
         return replace(
             self,
             iterate=iterate.with_own_fields(),
-            multiplier=np.maximum(self.multiplier + growth, _KEPT * self.multiplier),
-            slack=np.maximum(self.slack + loosening, _KEPT * self.slack),
+            multiplier=np.maximum(self.multiplier + multiplier_step, _KEPT * self.multiplier),
+            slack=np.maximum(self.slack + slack_step, _KEPT * self.slack),
             arc_types=arc_types,
             is_binding=is_binding,
         )
 
-    def _limits(self) -> tuple[Array, Array]:
+    def _predicted_active_set(self) -> tuple[Array, Array]:
         """Predict the arc types and the binding budgets, from which distances fall with μ.
 
         These are Tapia's indicators (El-Bakry, Tapia and Zhang, SIAM Review 36, 1994).
         """
         problem, z = self.iterate.problem, self.iterate.z
         force = Unknowns(*map(np.zeros_like, z))._replace(
-            control=relative(self.push[0] - self.push[1], references(problem, z.control)),
+            control=relative(
+                self.barrier_force[0] - self.barrier_force[1], references(problem, z.control)
+            ),
             price=self._wanted_slack,
         )
         tangent = z.like(self._linearised[1](force.flat()))
-        falls = self._opening(tangent) > 1 / 2
+        falls = self._relative_widening(tangent) > 1 / 2
         is_fixed = problem.lower == problem.upper
         arc_types = np.select([falls[0] | is_fixed, falls[1]], [LOWER, UPPER], FREE)
         for options, temperature in zip(problem.choices, problem.system.temperature.T, strict=True):
@@ -180,7 +193,7 @@ class Interior:
         return arc_types, tangent.price < z.price / 2
 
     def at_barrier(self, barrier: float) -> Interior:
-        """The multipliers rise with a barrier. Under a lower one they predict the next step."""
+        """Change the barrier. Multipliers rise with it, but stay if it falls, as a predictor."""
         multiplier = self.multiplier * max(barrier / self.barrier, 1.0)
         return replace(self, barrier=barrier, multiplier=multiplier)
 
@@ -201,7 +214,10 @@ class Interior:
         )
 
     def remeshed(self, coarsen: bool) -> Interior:
-        """Controls and multipliers are interpolated linearly, which keeps them off their bounds."""
+        """Move to a mesh that suits the iterate. `arc_types` waits for the next centred step.
+
+        Controls and multipliers are interpolated linearly, which keeps them off their bounds.
+        """
         old, problem, setup = self.iterate, self.iterate.problem, self.setup
         cuts = setup.lattice.adapt(
             self.mesh, self._excess, old.scheme.degree, np.empty(0), coarsen=coarsen
