@@ -1,6 +1,7 @@
 """Imports point one way. Those inside functions or under TYPE_CHECKING count like any other."""
 
 import ast
+import re
 from functools import cache
 from graphlib import TopologicalSorter
 from importlib.util import resolve_name
@@ -153,3 +154,11 @@ def test_the_audit_reads_no_compiled_equation():
 def test_the_page_on_the_command_names_every_command():
     page = (ROOT / "docs" / "command.md").read_text(encoding="utf-8")
     assert not [name for name in COMMANDS if f"seli-ocp {name}" not in page]
+
+
+def test_the_page_on_the_architecture_maps_every_package_and_names_only_files_that_exist():
+    page = (ROOT / "docs" / "architecture.md").read_text(encoding="utf-8")
+    rows = re.findall(r"^\| `(\w+)` \|.*\| `(\w+\.py)` \|$", page, re.MULTILINE)
+    assert {name for name, _ in rows} == {x.parent.name for x in PACKAGE.glob("*/__init__.py")}
+    files = ["/".join(row) for row in rows] + re.findall(r"`(\w+/[\w/]+\.py)`", page)
+    assert not [name for name in files if not (PACKAGE / name).exists()]
