@@ -8,11 +8,12 @@ import pytest
 from numpy.testing import assert_allclose
 
 import seli_ocp as so
+from seli_ocp.model.externalities import with_externalities
 from seli_ocp.numerics.continuation import follow_branch
 from seli_ocp.response.indirect.method import Indirect
 from seli_ocp.response.problem import Problem
 from seli_ocp.solvers.options import discretisation
-from seli_ocp.systems.reduced.homotopy import Column, Homotopy, with_time_scale
+from seli_ocp.systems.reduced.homotopy import Column, Homotopy, with_smoothing, with_time_scale
 from seli_ocp.systems.reduced.pseudo_transient import PseudoTransient
 from seli_ocp.systems.reduced.start import cold_start
 from seli_ocp.systems.reduced.system import ReducedSystem
@@ -76,9 +77,18 @@ def subsidised():
 def test_the_tangent_agrees_with_differences(make, name):
     game = make()
     place = list(game.spec.parameters).index(name)
-    point = root(game, game.system, Column(place, game.system.table[:, place]), 1.0)
-    still = 0 * point.newton_step()
-    above, below = (settled(point.shifted(still, 1 + h)).position for h in (1e-3, -1e-3))
+    assert_tangent_agrees(root(game, game.system, Column(place, game.system.table[:, place]), 1.0))
+
+
+def test_the_tangent_of_a_planners_game_includes_its_externalities():
+    game = so.games.two_state()
+    system = with_externalities(game.system, np.ones(2))
+    assert_tangent_agrees(root(game, *with_smoothing(system, np.ones(1)), 0.0))
+
+
+def assert_tangent_agrees(point):
+    still, here = 0 * point.newton_step(), point.parameter
+    above, below = (settled(point.shifted(still, here + h)).position for h in (1e-3, -1e-3))
     slope = (above - below) / 2e-3
     assert_allclose(point.displacement(point.tangent()), slope, atol=1e-3 * np.abs(slope).max())
     assert np.abs(slope).max() > 1e-5

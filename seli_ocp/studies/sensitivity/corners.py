@@ -34,10 +34,10 @@ def corners(variation: Variation, is_policy: bool) -> dict[int, str]:
         return (size > _NEGLIGIBLE) & (np.abs(value)[..., None] < _TOUCHING * size)
 
     with np.errstate(all="ignore"):
-        jet = partials.edges(path.nodes)
+        jet = partials.edges(nodes := path.nodes())
         # Three nodes tell an edge that is crossed from one that is followed.
         some = [0, jet.value.shape[1] // 2, -1]
-        place = _at_nodes(path.nodes, some)
+        place = _at_nodes(nodes, some)
         lasting: Any = touched(jet.value[:, some], variation.change(partials.edges(place), place))
         lasting = lasting.all(axis=1)[mesh.width > 1e-4 * mesh.horizon].any(axis=0)
         at_ends = np.zeros_like(lasting)

@@ -21,7 +21,7 @@ from ...response.response import Response, curve
 from ...response.units import typical_cost
 from .field_jumps import FieldJumps
 from .fields import Averaging, average
-from .tangent import Change, Forcing, Tangent
+from .tangent import Change, Tangent
 
 _MOST_PRODUCTS = 400
 _FEWEST_KEPT = 10  # of them, before GMRES restarts for lack of memory
@@ -96,7 +96,8 @@ class FixedPoint:
         self.residual = np.concatenate([(image - self._field).ravel(), late, slack.ravel()])
         # Correcting for the policy residual to first order is much cheaper than a further response.
         if response.has_stale_policy(tolerance).any():
-            self.residual += self.effect(self.tangent(self.tangent.catching_up(self.rest())))[:, 0]
+            rest = self.tangent.forcing(*self.split(np.zeros((len(self.residual), 1))))
+            self.residual += self.effect(self.tangent(self.tangent.catching_up(rest)))[:, 0]
 
     def _typical_sizes(self) -> tuple[Array, Array]:
         """Return the `scales`. At a typical price, a budget costs as much as everything else."""
@@ -112,10 +113,6 @@ class FixedPoint:
     def slack(self) -> Array:
         """The residual's part for the prices, (C·B,): positive where a budget is overspent."""
         return self.residual[self._prices]
-
-    def rest(self) -> Forcing:
-        """Return a forcing of one column that is all zero."""
-        return self.tangent.forcing(*self.split(np.zeros((len(self.residual), 1))))
 
     @cached_property
     def norm(self) -> float:

@@ -8,21 +8,20 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from functools import cached_property
 from typing import NamedTuple, Self
 
 import casadi as ca
 import numpy as np
 
-from ...model.derivatives import Derivatives
+from ...model.directions import Directions
 from ...model.equations import Equations
 from ...model.formulas import Formulas
 from ...model.system import System
 from ...numerics import Array
-from ...numerics.batch import Batch
 from ...numerics.piecewise import Piecewise
-from ...numerics.sparse import dense
 from ...response.response import curve
+from .derivatives.linear import direct_effect
 from .system import ReducedSystem
 from .tangent import Change
 
@@ -33,8 +32,8 @@ _SAMPLE_TIMES = np.linspace(0.0, 1.0, 17)[1:]
 class Column(NamedTuple):
     """How a column of the table depends on the parameter p: as `unit` times p, or times exp(p).
 
-    The tangent allows for the column in the rates, the costs, the bounds, the discount and the
-    budgets. It does not allow for it in the horizon, in a step's time or in a mean field's weights.
+    The column must not be the horizon, a share or part of a mean field's weight, as `applied`
+    leaves those as they are.
     """
 
     place: int
@@ -74,17 +73,12 @@ class Homotopy(ReducedSystem):
         return self._coordinates(Piecewise(self.point.field_mesh, field[..., 0]), price[..., 0])
 
     def tangent(self) -> Array:
-        point, game = self.point, self.problem.system
-        (limit,) = _slopes(game.equations, self.column.place).limit(game.table)
-        limit = limit * self.column.slope(self.parameter)[:, None]
-        right = point.effect(self._direct_change)[:, 0]
-        right[len(right) - limit.size :] -= (limit * point.binding / point.scales[1]).ravel()
-        return self.solve(right)
+        return self.solve(self._direct_effect[1][:, 0])
 
     def shifted(self, step: Array, parameter: float) -> Self:
         if parameter == self.parameter:
             return self.moved(step)
-        landing, r, direct = self.point.move(step), self.point.response, self._direct_change
+        landing, r, direct = self.point.move(step), self.point.response, self._direct_effect[0]
         stages, ends = direct.value[..., 0], direct.value_end[..., 0]
         slope = curve(r.mesh, r.scheme.backward_curve, stages, ends).coefficients
         value = Piecewise(r.mesh, landing.value.coefficients + (parameter - self.parameter) * slope)
@@ -93,46 +87,16 @@ class Homotopy(ReducedSystem):
         return there.after(landing._replace(value=value), self.tolerance, self.is_polished)
 
     @cached_property
-    def _direct_change(self) -> Change:
-        """The response's derivative by p, with the mean fields and the prices held."""
-        point, by = self.point, _slopes(self.problem.system.equations, self.column.place)
-        tangent, mesh = point.tangent, point.response.mesh
-        slope = self.column.slope(self.parameter)[:, None, None]
-        _, _, hamiltonian, _, flux = tangent.node_derivatives(by.running)
-        (terminal,) = by.terminal(*point.flow.points(mesh.classes, np.array([mesh.horizon])))
-        forcing = point.rest()._replace(
-            hamiltonian=slope[mesh.class_index, None] * dense(hamiltonian),
-            flux=slope[mesh.class_index, None] * dense(flux),
-            terminal=slope * terminal[..., None],
-        )
-        if len(tangent.jumps):
-            switch = dense(tangent.jump_derivatives(by.running)[2])
-            forcing = forcing._replace(switch=slope[mesh.class_index[tangent.jumps]] * switch)
-        return tangent(forcing)
+    def _direct_effect(self) -> tuple[Change, Array]:
+        """The derivatives of the response and of the residual by p, with the unknowns held."""
+        slope = self.column.slope(self.parameter)[:, None]
+        return direct_effect(self.point, Directions(np.array([self.column.place]), slope))[:2]
 
     def _coordinates(self, field: Piecewise, price: Array) -> Array:
         """Scale mean fields and prices so that their Euclidean norm is a root mean square."""
         game, price_unit = self.problem.system, self.point.scales[0]
         parts = field(_SAMPLE_TIMES * game.horizon) / game.field_unit(), price / price_unit
         return np.concatenate([part.ravel() / math.sqrt(max(part.size, 1)) for part in parts])
-
-
-class _Slopes(NamedTuple):
-    """The derivatives of a game's terms by one column."""
-
-    running: Derivatives
-    terminal: Batch  # *points → (n,)
-    limit: Batch  # row → (B,)
-
-
-@lru_cache(maxsize=16)
-def _slopes(equations: Equations, place: int) -> _Slopes:
-    f, column = equations.formulas, equations.formulas.row[place]
-    return _Slopes(
-        Derivatives(equations, column),
-        Batch(equations.point, [ca.jacobian(f.terminal_cost, column)]),
-        Batch([f.row], [ca.jacobian(f.limit, column)]),
-    )
 
 
 def with_time_scale(system: System) -> tuple[System, Column]:

@@ -7,7 +7,7 @@ equations feel it through the free controls, and through the shift in the time o
 from __future__ import annotations
 
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,7 +22,7 @@ from ...response.response import Response
 from .crossings import find_crossings, steps_per_delay
 from .field_jumps import FieldJumps, jumping_controls
 
-_BLOCK = 4096
+BLOCK = 4096  # cells whose derivatives are evaluated at once, to bound the memory in use
 _COMPACT_ABOVE = 1 << 24  # entries in the cells' inverses
 # The mean fields bend at a jump, so they are read this fraction of the horizon before it.
 JUST_BEFORE = 1e-10
@@ -74,7 +74,7 @@ class Tangent:
         mesh, scheme = response.mesh, response.scheme
         derivatives = derivatives_of(flow.system.equations)
         generator, self._usage, self._hamiltonian_by, self._flux_by_value, self._flux_by = (
-            self.node_derivatives(derivatives)
+            self._node_derivatives(derivatives)
         )
         is_large = response.value.size * response.value[0].size > _COMPACT_ABOVE
         kept = response.factors if response.factors.size else None
@@ -98,12 +98,12 @@ class Tangent:
         instants += [mesh.start[crossed] - JUST_BEFORE * mesh.horizon, np.array([mesh.horizon])]
         self._sample = sampler(field_mesh, scheme.degree + 1, np.concatenate(instants).clip(min=0))
 
-    def node_derivatives(self, derivatives: Derivatives) -> list[Matrices]:
+    def _node_derivatives(self, derivatives: Derivatives) -> list[Matrices]:
         """Evaluate Q, and the outputs of `Derivatives.smooth`, at every node."""
         r, equations = self.response, self.flow.system.equations
         parts = []
-        for first in range(0, len(r.mesh), _BLOCK):
-            b = slice(first, first + _BLOCK)
+        for first in range(0, len(r.mesh), BLOCK):
+            b = slice(first, first + BLOCK)
             mesh = r.mesh.take(b)
             points = self.flow.points(mesh.class_index[:, None], mesh.times(r.scheme.nodes))
             generator = equations.generator(*points, r.control[b])[0]
@@ -116,13 +116,6 @@ class Tangent:
             parts.append([generator, *smooth])
         return [joined(arrays) for arrays in zip(*parts, strict=True)]
 
-    def jump_derivatives(self, derivatives: Derivatives) -> list[Any]:
-        """Return the rise in each output of `Derivatives.sides` at each jump, and H before it."""
-        points = self.flow.points(self.response.mesh.class_index[self.jumps], self._jump_times)
-        value = self.response.value_end[self.jumps - 1]
-        before, after = (derivatives.sides(*points, value, a) for a in (self._before, self._after))
-        return [new - old for new, old in zip(after, before, strict=True)] + before[:1]
-
     def _saltation(self, derivatives: Derivatives) -> tuple[Matrices, Array, Matrices, Matrices]:
         """Linearise the times at which controls jump.
 
@@ -132,9 +125,12 @@ class Tangent:
         the change in the moves, whose first n columns are σ's derivative by u; and σ's derivative
         by y.
         """
-        _, by_time, by_y, moves, hamiltonian = self.jump_derivatives(derivatives)
+        points = self.flow.points(self.response.mesh.class_index[self.jumps], self._jump_times)
+        value = self.response.value_end[self.jumps - 1]
+        before, after = (derivatives.sides(*points, value, a) for a in (self._before, self._after))
+        _, by_time, by_y, moves = (new - old for new, old in zip(after, before, strict=True))
         drift = self.flow.field.derivative()(self._field_times)
-        rate = by_time - _leading(moves, hamiltonian[..., None])[..., 0]
+        rate = by_time - _leading(moves, before[0][..., None])[..., 0]
         rate += _leading(by_y, drift[..., None])[..., 0]
         lag = np.divide(-1.0, rate, out=np.zeros_like(rate), where=rate < -1e-150)
         # Where the mean fields jump too, the flux changes when they do.

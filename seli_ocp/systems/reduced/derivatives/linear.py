@@ -14,11 +14,11 @@ import numpy as np
 from ....model.directions import Directions
 from ....numerics import Array
 from ....numerics.mesh import FIXED
-from ....numerics.piecewise import Piecewise, field_nodes
+from ....numerics.piecewise import Piecewise
 from ....numerics.sparse import row_sizes
 from ....response.response import curve
 from ..fixed_point import FixedPoint
-from ..tangent import Change, Forcing, Tangent
+from ..tangent import BLOCK, Change, Forcing, Tangent
 from .variation import Trajectory, Variation
 
 _ENTRIES = 1 << 21  # in one batch of linearised responses
@@ -27,31 +27,45 @@ _LARGEST_DENSE = 2000
 _PRODUCTS = 40
 
 
+def direct_effect(
+    point: FixedPoint, directions: Directions
+) -> tuple[Change, Array, Array, dict[int, str]]:
+    """Differentiate by the parameters with z held. A term with no derivative counts as constant.
+
+    Returns the change in the response; ∂r/∂p, (len(z), R); how fast the terms' jumps in time move,
+    (cells, R); and the reason for each direction in which these are no true derivatives.
+    """
+    path = Trajectory(point.flow, point.response)
+    speed, refused = _break_speeds(path, directions)
+    with np.errstate(all="ignore"):
+        forcing, overtime = _forcing(path, point.tangent, directions, speed)
+        shortcuts = _shortcuts(point, path, directions)
+    reason = "a term of the game has no finite derivative by it at this value"
+    for part in (x for x in (*forcing, overtime, shortcuts) if x is not None):
+        is_undefined = ~np.isfinite(part)
+        refused |= refusals(is_undefined.reshape(-1, len(directions)).any(axis=0), reason)
+        part[is_undefined] = 0.0
+    change = point.tangent(forcing)
+    change = change._replace(spent=change.spent + overtime)
+    return change, point.effect(change) + shortcuts, speed, refused
+
+
 def vary(point: FixedPoint, directions: Directions) -> tuple[Variation, dict[int, str]]:
     """Return the solution's changes, and the reason for each direction in which it has none."""
     path = Trajectory(point.flow, point.response)
     mesh, scheme = point.response.mesh, point.response.scheme
     tangent = Tangent(point.flow, point.response, point.field_mesh, point.jumps, precise=True)
     point.tangent = tangent
-    speed, refused = _break_speeds(path, directions)
-    with np.errstate(all="ignore"):
-        forcing, overtime = _forcing(path, tangent, directions, speed)
-        direct = tangent(forcing)
-        direct = direct._replace(spent=direct.spent + overtime)
-        right = point.effect(direct) + _shortcuts(point, path, directions)
-    undefined = ~np.isfinite(right.sum(axis=0) + (direct.value + direct.mass).sum(axis=(0, 1, 2)))
-    for index in np.flatnonzero(undefined):
-        refused[int(index)] = "a term of the game has no finite derivative by it at this value"
-    field, delay, price = point.split(_solve(point, np.where(undefined, 0.0, right)))
-    induced = tangent(tangent.forcing(field, delay, price))
-    total = Change(*(np.where(undefined, 0.0, a + b) for a, b in zip(direct, induced, strict=True)))
+    direct, right, speed, refused = direct_effect(point, directions)
+    field, delay, price = point.split(_solve(point, right))
+    total = Change(*map(np.add, direct, tangent(tangent.forcing(field, delay, price))))
 
     def flat(array: Array) -> Array:
         return array.reshape(*array.shape[:-2], array.shape[-2] * array.shape[-1])
 
     value = curve(mesh, scheme.backward_curve, flat(total.value), flat(total.value_end))
     mass = curve(mesh, scheme.forward_curve, flat(total.mass), flat(total.mass_start))
-    start = value.take(mesh.first).across(np.zeros(1)).reshape(forcing.initial.shape)
+    start = value.take(mesh.first).across(np.zeros(1)).reshape(total.mass_start[mesh.first].shape)
     charged = price * point.spent[..., None] + point.flow.price[..., None] * total.spent
     costs = (point.problem.system.initial[..., None] * start).sum(axis=1) - charged.sum(axis=1)
     fields = Piecewise(point.field_mesh, flat(field))
@@ -107,7 +121,8 @@ def _forcing(
 ) -> tuple[Forcing, Array]:
     """Return the forcing with the mean fields held, and what is spent in added time."""
     dynamics, n = path.partials.dynamics, path.response.value.shape[2]
-    inside = directions.along(dynamics(path.nodes).by_row, path.nodes.class_index)
+    blocks = map(path.nodes, path.response.mesh.blocks(BLOCK))
+    inside = np.concatenate([directions.along(dynamics(x).by_row, x.class_index) for x in blocks])
 
     end = path.ends[1]
     ends, last = path.partials.ends(end), dynamics(end).value
@@ -137,9 +152,13 @@ def _forcing(
 def _shortcuts(point: FixedPoint, path: Trajectory, directions: Directions) -> Array:
     """Return the change in the residual that weights, shares and limits make by themselves."""
     system, end = point.problem.system, path.ends[1]
-    nodes = field_nodes(point.setup.scheme.degree + 1)[0]
-    t = point.jumps.outside(point.field_mesh.times(nodes))[..., None]
-    rows = []
+    ends = directions.along(path.partials.ends(end).by_row, end.class_index)
+    slack = -ends[:, end.mass.shape[1] :] * (point.binding / point.scales[1])[..., None]
+    slack = slack.reshape(-1, len(directions))
+    found = np.pad(slack, [(len(point.residual) - len(slack), 0), (0, 0)])
+    if point.averaging is None or not path.partials.is_in_averages[directions.column].any():
+        return found
+    t, rows = point.averaging.times[..., None], []
     for times in np.array_split(t, min(len(t), 1 + t.size * len(end.class_index) // 4096)):
         mass = point.response.mass_curve(times, end.class_index)
         control = system.inside(
@@ -152,11 +171,8 @@ def _shortcuts(point: FixedPoint, path: Trajectory, directions: Directions) -> A
         change = (above - point.flow.field(times)[..., None] * weight).sum(axis=2)
         change /= below.sum(axis=2)[..., None]
         rows.append(change.reshape(-1, change.shape[-1]))
-    ends = directions.along(path.partials.ends(end).by_row, end.class_index)
-    limit = ends[:, end.mass.shape[1] :]
-    slack = -limit * (point.binding / point.scales[1])[..., None]
-    late = np.zeros((len(point.jumps.time), slack.shape[-1]))
-    return np.concatenate([*rows, late, slack.reshape(-1, slack.shape[-1])])
+    found[: sum(map(len, rows))] = np.concatenate(rows)
+    return found
 
 
 def _solve(point: FixedPoint, right: Array) -> Array:

@@ -82,6 +82,9 @@ class Partials:
         self._edges = column(edge for edge, _ in found)
         self.is_step = np.array([is_step for _, is_step in found], dtype=bool)
         self.is_endogenous = depend_on(self._edges, column([f.field, f.control]))
+        # For each column of the table: whether the mean fields' definitions use it, as the shares.
+        definitions = column([nonzeros(f.quantity), f.weight, f.row[1]])
+        self.is_in_averages = np.array(ca.which_depends(definitions, f.row, 1, False))
 
     def _of(self, *terms: ca.SX) -> Expressions:
         return Expressions(self._equations, self._derivatives, column(terms))

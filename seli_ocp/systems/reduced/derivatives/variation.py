@@ -31,13 +31,13 @@ class Trajectory:
         cell = r.mesh.locate(class_index, np.broadcast_to(t, np.broadcast(t, class_index).shape))[0]
         return self._place(t, class_index, r.control_curve(t, class_index), cell)
 
-    @cached_property
-    def nodes(self) -> Place:
-        """The collocation nodes, with leading axes (cells, d)."""
-        r = self.response
-        class_index = r.mesh.class_index[:, None]
-        points = self.flow.points(class_index, r.mesh.times(r.scheme.nodes))
-        return Place(class_index, points, r.value, r.control, r.mass, r.active_set)
+    def nodes(self, cells: slice = slice(None)) -> Place:
+        """Return the collocation nodes of these cells, with leading axes (cells, d)."""
+        r, mesh = self.response, self.response.mesh.take(cells)
+        class_index = mesh.class_index[:, None]
+        points = self.flow.points(class_index, mesh.times(r.scheme.nodes))
+        own = (x[cells] for x in (r.value, r.control, r.mass, r.active_set))
+        return Place(class_index, points, *own)
 
     @cached_property
     def ends(self) -> tuple[Place, Place]:
