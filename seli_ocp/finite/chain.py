@@ -7,12 +7,11 @@ import numpy as np
 from ..errors import InputError
 from ..numerics import Array
 from ..numerics.intervals import Interval
-from .ledger import Moves
+from ..solvers.progress import Report
 from .population import Population
-from .progress import Report
-from .rates import Rates
 from .strategy import Strategy, inside
-from .thinning import Window, decide, draw
+from .thinning import Moves, Window, decide, draw
+from .views import Rates
 
 _MOST_CANDIDATES = 100_000  # in one window of one replication
 _PATIENCE = 300  # windows in a row that may get nowhere
@@ -41,7 +40,8 @@ class Chain:
         parts = population.part_range(inside(edges[:-1], edges[1:]), strategy.planned_range(edges))
         if not np.isfinite(parts).all():
             raise InputError("what a player adds to a mean field must stay bounded over time")
-        least, most = population.extremes(parts)
+        # The least and the most that a player adds in any state, (spans, C, F).
+        least, most = map(population.views.by_field, (np.minimum, np.maximum), parts)
         self._seen = population.seen_range((least, most))
         self._controls = strategy.control_range(edges, self._seen)
         reach = (most - least).max(axis=0)  # (C, F)

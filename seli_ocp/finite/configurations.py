@@ -63,13 +63,13 @@ class Configurations:
         return cls(counts, seats[0], seats[1], seats[2], after[seats])
 
     def probability(self, initial: Array) -> Array:
-        """Of each configuration, if every player draws its state from `initial` (C, n)."""
+        """Return each configuration's probability, if players draw from `initial` (C, n)."""
         terms = xlogy(self.counts, initial) - gammaln(self.counts + 1)
         return np.exp(terms.sum(axis=(1, 2)) + gammaln(self.counts[0].sum(axis=1) + 1).sum())
 
-    def table(self, by_seat: Array, empty: float = 0.0) -> Array:
-        """From shape (seats, ...) to (S, C, n, ...)."""
-        table = np.full(self.counts.shape + by_seat.shape[1:], empty)
+    def table(self, by_seat: Array) -> Array:
+        """Rearrange (seats, ...) as (S, C, n, ...), with zero where there is no player."""
+        table = np.zeros(self.counts.shape + by_seat.shape[1:])
         table[self.index, self.class_index, self.state] = by_seat
         return table
 

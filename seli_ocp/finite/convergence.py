@@ -18,13 +18,14 @@ from ..errors import InputError, brief, check_count
 from ..model.game import Game
 from ..numerics import Array
 from ..results.solution import Solution
+from ..solvers.progress import Progress, in_percent
 from .configurations import check_size
 from .estimate import Estimate
 from .exact import solve_exact
 from .population import Population
-from .progress import Progress, reporter, with_bar
 from .simulation import simulate
 
+_TITLES = {"V": "Simulating", "W": "Solving the exact games"}  # of the progress bar
 _TIMES = 11
 # Parts of the horizon at which to check a solution. They are no round numbers, at which a control
 # and its mean field would be apt to jump.
@@ -80,7 +81,6 @@ class Convergence:
         return np.where(self.errors > 0, self.errors, np.nan)
 
 
-@with_bar("Simulating")
 def distribution_error(
     solution: Solution,
     sizes: Sequence[int] = (100, 1_000, 10_000, 100_000),
@@ -159,7 +159,6 @@ def distribution_error(
     return _study("V", game, counts, measure, progress)
 
 
-@with_bar("Solving the exact games")
 def value_error(
     solution: Solution,
     sizes: Sequence[int] = (2, 4, 8, 16),
@@ -238,14 +237,16 @@ def _study(
     measure: Callable[[int, Progress], tuple[float, float]],
     progress: Progress | None,
 ) -> Convergence:
-    report, before = reporter(progress), np.append(0, sizes.cumsum())
+    """Measure an error at each of the `sizes`, which share the progress in their proportions."""
+    before = np.append(0, sizes.cumsum())
 
     def at(k: int) -> tuple[float, float]:
         return measure(
             k, lambda done, total: report((before[k] + sizes[k] * done / total) / before[-1])
         )
 
-    errors, standard_errors = np.array([at(k) for k in range(len(sizes))]).T
+    with in_percent(progress, _TITLES[name]) as report:
+        errors, standard_errors = np.array([at(k) for k in range(len(sizes))]).T
     return Convergence(name, game.name, sizes, errors, standard_errors)
 
 

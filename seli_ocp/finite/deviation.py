@@ -26,8 +26,8 @@ from ..model.system import System
 from ..numerics import SOLVE_ROUNDING, Array, memory
 from ..numerics.sparse import Matrices, Sparse
 from ..response.indirect.minimiser import minimiser_of
+from ..solvers.progress import Report
 from .estimate import Estimate
-from .progress import Report
 from .strategy import Strategy, thinned
 
 _RUNS_PER_COEFFICIENT = 5

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,11 +14,11 @@ from ..model.game import Game
 from ..numerics import SUM_ROUNDING, Array, memory
 from ..results.names import NameChoice, NameIndex, names_first
 from ..solvers.options import check_game
+from ..solvers.progress import Progress, Report, in_percent
 from ..solvers.user_curves import Given
 from .configurations import check_size
 from .master import Master, integrate
 from .population import Players, Population
-from .progress import Progress, Report, reporter, with_bar
 from .record import Record, recording_times
 from .strategy import Strategy, control_field_names
 
@@ -179,9 +180,7 @@ class ExactSolution(Record):
             If a name is unknown, or a time was not recorded.
         """
         states = NameIndex("state", self.game.states).find(state)
-        return self._each(
-            states, t, lambda i: self._by_configuration(i, t, lambda k: self._values[k, 0])
-        )
+        return self._by_configuration(states, t, lambda k: self._values[k, 0, :, None])
 
     def control(self, name: NameChoice, t: ArrayLike | None = None) -> Array:
         """What a player in the control's state chooses, in each configuration.
@@ -203,31 +202,32 @@ class ExactSolution(Record):
         InputError
             If a name is unknown, or a time was not recorded.
         """
-        owner = self.game.system.equations.formulas.control_state
-
-        def one(a: int) -> Array:
-            return self._by_configuration(
-                owner[a], t, lambda k: self._master.controls(self.times[k], self._values[k])[:, a]
-            )
-
-        return self._each(NameIndex("control", self.game.controls).find(name), t, one)
-
-    def _each(self, places: int | Array, t: ArrayLike | None, one: Callable[[int], Array]) -> Array:
-        """What `one` gives for each of `places`, on leading axes of their shape."""
-        shape = self.game.classes, len(self._master.space.counts), *self._index(t).shape
-        return np.reshape([one(place) for place in np.ravel(places)], np.shape(places) + shape)
+        a = NameIndex("control", self.game.controls).find(name)
+        states = np.array(self.game.system.equations.formulas.control_state, dtype=int)[a]
+        return self._by_configuration(
+            states,
+            t,
+            lambda k: self._master.controls(self.times[k], self._values[k])[:, np.ravel(a)],
+        )
 
     def _by_configuration(
-        self, state: int, t: ArrayLike | None, by_seat: Callable[[int], Array]
+        self, states: int | Array, t: ArrayLike | None, by_seat: Callable[[int], Array]
     ) -> Array:
+        """Arrange what a player in each of K `states` has, as (K, classes, S) + the shape of `t`.
+
+        `by_seat` takes the index of a recorded time to an array that broadcasts to (seats, K).
+        """
         index, space = self._index(t), self._master.space
-        result = np.empty((self.game.classes, len(space.counts), index.size))
+        which, seat = np.nonzero(np.ravel(states)[:, None] == space.state)
+        result = np.full(
+            (np.size(states), self.game.classes, len(space.counts), index.size), np.nan
+        )
         for column, k in enumerate(index.ravel().tolist()):
-            result[..., column] = space.table(by_seat(k), np.nan)[..., state].T
-        return result.reshape(result.shape[:2] + index.shape)
+            values = np.broadcast_to(by_seat(k), (len(space.state), len(result)))
+            result[which, space.class_index[seat], space.index[seat], column] = values[seat, which]
+        return result.reshape(np.shape(states) + result.shape[1:3] + index.shape)
 
 
-@with_bar("Solving the exact game")
 def solve_exact(
     game: Game,
     players: Players,
@@ -300,7 +300,7 @@ def solve_exact(
     """
     population = Population.of(check_game(game), players)
     values = check_size(population.size, len(game.states)) * game.classes * len(game.states)
-    times, report = recording_times(times, game.horizon), reporter(progress)
+    times = recording_times(times, game.horizon)
     if not 1e-10 <= check_positive("tol", tol) <= 1e-2:
         raise InputError(f"tol must be from 1e-10 to 1e-2, got {tol}")
     if game.budgets:
@@ -327,16 +327,16 @@ def solve_exact(
         "use fewer players or times, or simulate",
     )
 
-    master = Master(game, population, strategy)
-    step = tol / 30
-    rough = _backward(master, edges, step, lambda part: report(0.2 * part))
-    while True:
-        step = max(step / 10, SUM_ROUNDING)
-        stored = _backward(master, edges, step, lambda part: report(0.2 + 0.3 * part))
-        if (error := _distance(rough, stored)) <= tol or step == SUM_ROUNDING:
-            break
-        rough = stored
-    probability, paid = _forward(master, edges, stored, step, lambda part: report(0.5 + part / 2))
+    with in_percent(progress, "Solving the exact game") as report:
+        master, step = Master(game, population, strategy), tol / 30
+        rough = _backward(master, edges, step, lambda part: report(0.2 * part))
+        while True:
+            step = max(step / 10, SUM_ROUNDING)
+            stored = _backward(master, edges, step, lambda part: report(0.2 + 0.3 * part))
+            if (error := _distance(rough, stored)) <= tol or step == SUM_ROUNDING:
+                break
+            rough = stored
+        probability, paid = _forward(master, edges, stored, step, lambda x: report(0.5 + x / 2))
 
     # Each class's cost comes out twice, from the values and from the probabilities.
     size = np.where(population.size > 0, population.size, np.nan)
@@ -373,18 +373,16 @@ def _backward(master: Master, edges: Array, tol: float, report: Report) -> Array
 def _forward(
     master: Master, edges: Array, stored: Array, tol: float, report: Report
 ) -> tuple[Array, Array]:
-    """The probabilities at `edges`, and each class's running cost per player.
+    """Return the probabilities at `edges`, and each class's running cost per player.
 
     The values between edges are computed again, one stretch at a time, rather than all kept.
     """
 
     def advance(k: int, state: Array) -> Array:
-        def values(t: float) -> Array:
-            return stored[k]  # a strategy does not look at them
-
-        curve: Callable[[float], Array] = values
-        if master.strategy is None:
-            curve = integrate(master.backward, edges[k + 1], edges[k], stored[k + 1], tol)[1]
+        if master.strategy is not None:  # it does not look at the values
+            slope = partial(master.forward, values=stored[k])
+            return integrate(slope, edges[k], edges[k + 1], state, tol)[0]
+        curve = integrate(master.backward, edges[k + 1], edges[k], stored[k + 1], tol)[1]
         return integrate(
             lambda t, y: master.forward(t, y, curve(t)), edges[k], edges[k + 1], state, tol
         )[0]

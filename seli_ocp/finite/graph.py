@@ -27,12 +27,12 @@ from ..model.game import Game
 from ..numerics import Array
 from ..numerics.sparse import dense
 from ..solvers.options import check_game
+from ..solvers.progress import Progress, in_percent
 from ..solvers.user_curves import Given
 from .population import Population
-from .progress import Progress, reporter, with_bar
-from .rates import Rates
 from .record import Replications, check_room, recording_times
 from .strategy import Strategy, control_field_names, inside
+from .views import Rates
 
 _STATES = ("S", "E", "L", "I")
 SUSCEPTIBLE, EXPOSED, LATENT, INFECTED = range(4)
@@ -69,7 +69,6 @@ def _topology(game: Game, graph: Any) -> tuple[csr_array, Array]:
     return adjacency, matches.argmax(axis=1)[node_degree]
 
 
-@with_bar("Simulating")
 def simulate_graph(
     game: Game,
     policy: Given,
@@ -136,26 +135,27 @@ def simulate_graph(
     adjacency, node_class = _topology(game, graph)
     population = Population.of(game, np.bincount(node_class, minlength=game.classes))
     times = recording_times(times, game.horizon)
-    runs, report = check_room(game, replications, len(times)), reporter(progress)
+    runs = check_room(game, replications, len(times))
     rng = np.random.default_rng(check_count("seed", seed, 0))
     clocks = _Clocks(Strategy.of(game, policy, False), adjacency, node_class)
     neighbours = [row.tolist() for row in np.split(adjacency.indices, adjacency.indptr[1:-1])]
     thresholds = game.system.initial.cumsum(axis=1)[node_class, :-1]
 
     counts = np.empty((runs, len(times), game.classes, len(_STATES)), dtype=np.int32)
-    for run in range(runs):
-        first = (rng.random(len(node_class))[:, None] >= thresholds).sum(axis=1)
-        changes = np.zeros((len(times) + 1, *counts.shape[2:]), dtype=np.int32)
-        np.add.at(changes[0], (node_class, first), 1)
-        state = first.tolist()
-        for end, time, ticks in clocks.draw(rng):
-            moved = _play(state, neighbours, ticks)
-            node, _, source, target = ticks[:, moved]
-            where = times.searchsorted(time[moved]), node_class[node]
-            np.add.at(changes, (*where, target), 1)
-            np.add.at(changes, (*where, source), -1)
-            report((run + end / game.horizon) / runs)
-        counts[run] = changes.cumsum(axis=0)[:-1]
+    with in_percent(progress, "Simulating") as report:
+        for run in range(runs):
+            first = (rng.random(len(node_class))[:, None] >= thresholds).sum(axis=1)
+            changes = np.zeros((len(times) + 1, *counts.shape[2:]), dtype=np.int32)
+            np.add.at(changes[0], (node_class, first), 1)
+            state = first.tolist()
+            for end, time, ticks in clocks.draw(rng):
+                moved = _play(state, neighbours, ticks)
+                node, _, source, target = ticks[:, moved]
+                where = times.searchsorted(time[moved]), node_class[node]
+                np.add.at(changes, (*where, target), 1)
+                np.add.at(changes, (*where, source), -1)
+                report((run + end / game.horizon) / runs)
+            counts[run] = changes.cumsum(axis=0)[:-1]
     return Replications(
         game=game, times=times, seed=int(seed), _population=population, _counts=counts
     )

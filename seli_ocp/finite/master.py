@@ -27,8 +27,8 @@ from ..numerics.sparse import row_of
 from ..response.indirect.minimiser import minimiser_of
 from .configurations import Configurations
 from .population import Population
-from .rates import RATE_SLACK
 from .strategy import Strategy, control_field_names, inside
+from .views import RATE_SLACK
 
 # In one stretch of time: a cap on the work, and on the numbers that its dense output keeps.
 _MOST_EVALUATIONS, _MOST_KEPT = 20_000, 100_000_000

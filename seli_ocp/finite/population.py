@@ -130,12 +130,8 @@ class Population:
         own = self.views.controls
         return inset(self.system.lower[:, own], self.system.upper[:, own])
 
-    def extremes(self, parts: Interval) -> Interval:
-        """The least and the most that a player adds in any state, (R, C, F)."""
-        return self.views.extreme(np.minimum, parts[0]), self.views.extreme(np.maximum, parts[1])
-
     def seen_range(self, extremes: Interval) -> Interval:
-        """The least and the most that a player of each class can see, (R, C, F)."""
+        """Bound what a player of each class sees, (R, C, F), given bounds on what each adds."""
         low, high = (
             ((self.size @ part)[:, None] - part * (self.size > 0)[:, None]) / self.others
             for part in extremes

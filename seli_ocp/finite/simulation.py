@@ -13,12 +13,12 @@ from ..model.game import Game
 from ..numerics import Array, memory
 from ..results.names import NameChoice, NameIndex, names_first
 from ..solvers.options import check_game
+from ..solvers.progress import Progress, in_percent
 from ..solvers.user_curves import Given
 from .chain import Chain, floats_of_a_run
 from .deviation import Epsilon, bracket, sample_times, time_grid
 from .estimate import Estimate
 from .population import Players, Population
-from .progress import Progress, reporter, with_bar
 from .record import Replications, check_room, recording_times
 from .strategy import Strategy
 
@@ -113,7 +113,6 @@ class Simulation(Replications):
 
         return self._each_run(t, k, output)
 
-    @with_bar("Deviating")
     def epsilon(self, *, progress: Progress | None = None) -> Epsilon:
         """Estimate bounds on ε, the most that one player gains by deviating from the policy.
 
@@ -146,7 +145,8 @@ class Simulation(Replications):
         >>> bool(0.01 < gain.lower[0] < 0.1)
         True
         """
-        return bracket(self._strategy, self._fields, reporter(progress))
+        with in_percent(progress, "Deviating") as report:
+            return bracket(self._strategy, self._fields, report)
 
     def _each_run(
         self, t: ArrayLike | None, places: int | Array, quantity: Callable[..., Array]
@@ -165,7 +165,6 @@ class Simulation(Replications):
         return Estimate(np.moveaxis(by_name, -1, 1 + np.ndim(places)))
 
 
-@with_bar("Simulating")
 def simulate(
     game: Game,
     policy: Given,
@@ -242,7 +241,7 @@ def simulate(
     """
     population = Population.of(check_game(game), players)
     times = recording_times(times, game.horizon)
-    rng, report = np.random.default_rng(check_count("seed", seed, 0)), reporter(progress)
+    rng = np.random.default_rng(check_count("seed", seed, 0))
     strategy = Strategy.of(game, policy, feedback)
     population = population.following(strategy)
     for_epsilon = sample_times(time_grid(strategy))
@@ -266,11 +265,14 @@ def simulate(
     def advance(first: int, size: int) -> tuple[Array, Array]:
         return chain.run(size, every, rng, lambda part: report((first + size * part) / runs))
 
-    for first in range(0, runs, group):
-        own = slice(first, first + group)
-        recorded, costs[own] = advance(first, min(group, runs - first))
-        counts[own] = recorded[:, every.searchsorted(times)]
-        fields[own] = population.fields(recorded[:, every.searchsorted(for_epsilon)], for_epsilon)
+    with in_percent(progress, "Simulating") as report:
+        for first in range(0, runs, group):
+            own = slice(first, first + group)
+            recorded, costs[own] = advance(first, min(group, runs - first))
+            counts[own] = recorded[:, every.searchsorted(times)]
+            fields[own] = population.fields(
+                recorded[:, every.searchsorted(for_epsilon)], for_epsilon
+            )
     return Simulation(
         game=game,
         times=times,

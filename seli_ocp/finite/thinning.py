@@ -18,10 +18,9 @@ import numpy as np
 
 from ..numerics import Array
 from ..numerics.intervals import Interval
-from .ledger import Ledger, Moves, ledger, running
 from .population import Population
-from .rates import RATE_SLACK, Rates
 from .strategy import Strategy
+from .views import RATE_SLACK, Rates, Views
 
 
 class Window(NamedTuple):
@@ -37,7 +36,7 @@ class Window(NamedTuple):
 
 
 class Candidates(NamedTuple):
-    """Sorted by replication and then by time."""
+    """The moves that may happen, sorted by replication and then by time."""
 
     run: Array
     time: Array
@@ -45,6 +44,16 @@ class Candidates(NamedTuple):
     origin: Array  # the player's state at the start of the window
     previous: Array  # the same player's last candidate, or −1
     mark: Array  # uniform below the rate at which the candidate was drawn
+
+
+class Moves(NamedTuple):
+    """The accepted moves, sorted by replication and then by time."""
+
+    run: Array
+    time: Array
+    class_index: Array
+    source: Array
+    target: Array
 
 
 def draw(window: Window, rng: np.random.Generator) -> Candidates:
@@ -102,7 +111,9 @@ def decide(
             is_stale[redo] = True
         moved = np.flatnonzero(source != target)
         moves = Moves(run[moved], time[moved], class_index[moved], source[moved], target[moved])
-        shifts = [ledger(views, x, moves) for x in window.parts[: 1 if population.is_steady else 2]]
+        shifts = [
+            _ledger(views, x, moves) for x in window.parts[: 1 if population.is_steady else 2]
+        ]
         stop = np.full(len(window.start), np.inf)
         for left in (each.beyond(window.margin) for each in shifts):
             np.minimum.at(stop, moves.run[left], moves.time[left])
@@ -148,7 +159,7 @@ def _slots(window: Window, group: Array, mark: Array) -> tuple[Array, Array, Arr
 def _sums(
     window: Window,
     moves: Moves,
-    shifts: Ledger,
+    shifts: _ByMove | _ByField,
     population: Population,
     run: Array,
     t: Array,
@@ -165,6 +176,66 @@ def _sums(
         steps = np.zeros((len(moves.run), window.counts.shape[2]))
         own = np.flatnonzero(moves.class_index == class_index)
         steps[own, moves.source[own]], steps[own, moves.target[own]] = -1.0, 1.0
-        counts = window.counts[run, class_index] + running(steps, moves.run, run, upto)
+        counts = window.counts[run, class_index] + _ByMove(moves.run, steps).before(run, upto, run)
         sums += views.summed(counts[:, None], population.parts(class_index, t)[:, None])
     return views.of(sums, np.arange(len(run)), state)
+
+
+def _ledger(views: Views, parts: Array, moves: Moves) -> _ByMove | _ByField:
+    """Record how far the moves shift the sums behind the mean fields.
+
+    `parts` (R, C, n, K) is what a player adds to each of the sums in its view.
+    """
+    run, _, class_index, source, target = moves
+    lost, gained = parts[run, class_index, source], parts[run, class_index, target]
+    if views.has_all_fields:
+        return _ByMove(run, gained - lost)
+    return _ByField(views, moves, np.hstack([-lost, gained]))
+
+
+class _ByMove:
+    """Keeps every sum after every move. `owner` is the replication of each of the `steps`."""
+
+    def __init__(self, owner: Array, steps: Array) -> None:
+        self._owner, self._total = owner, np.zeros((len(steps) + 1, steps.shape[1]))
+        np.cumsum(steps, axis=0, out=self._total[1:])
+
+    def beyond(self, margin: Array) -> Array:
+        """Find the moves that leave some sum shifted by more than `margin` (R, F)."""
+        owner = self._owner
+        shift = self.before(owner, np.arange(1, len(owner) + 1), owner)
+        return np.flatnonzero((np.abs(shift) > margin[owner]).any(axis=1))
+
+    def before(self, run: Array, upto: Array, state: Array) -> Array:
+        """Return the shifts (P, K) that P players see, just before the moves numbered `upto`."""
+        first = self._owner.searchsorted(np.arange(run.max(initial=0) + 1))
+        return self._total.take(upto, axis=0) - self._total.take(first[run], axis=0)
+
+
+class _ByField:
+    """Answers like `_ByMove`, but keeps for each sum only the moves that concern it."""
+
+    def __init__(self, views: Views, moves: Moves, steps: Array) -> None:
+        self._fields, self._count, self._pages = views.fields, len(views.in_rates), len(steps) + 1
+        fields = np.hstack([views.fields[moves.source], views.fields[moves.target]])
+        keys = self._key(moves.run, fields, np.arange(len(steps)))[steps != 0]
+        keys, entry = np.unique(keys, return_inverse=True)
+        self._keys, account = keys, keys // self._pages
+        total = np.bincount(entry, steps[steps != 0]).astype(float)
+        # Summing by doubling keeps each account free of the others' rounding.
+        reach = 1
+        while (is_same := account[reach:] == account[:-reach]).any():
+            total[reach:] += np.where(is_same, total[:-reach], 0.0)
+            reach *= 2
+        self._account, self._total = np.append(-1, account), np.append(0.0, total)
+
+    def _key(self, run: Array, fields: Array, move: Array) -> Array:
+        return (run[:, None] * self._count + fields) * self._pages + move[:, None]
+
+    def beyond(self, margin: Array) -> Array:
+        return self._keys[np.abs(self._total[1:]) > margin.take(self._account[1:])] % self._pages
+
+    def before(self, run: Array, upto: Array, state: Array) -> Array:
+        keys = self._key(run, self._fields[state], upto)
+        last = self._keys.searchsorted(keys)
+        return np.where(self._account[last] == keys // self._pages, self._total[last], 0.0)

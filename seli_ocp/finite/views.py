@@ -12,9 +12,11 @@ from functools import cached_property, lru_cache
 import casadi as ca
 import numpy as np
 
+from ..errors import InputError
 from ..model.equations import Equations
 from ..model.families import Family, families
 from ..model.formulas import Formulas
+from ..model.game import Game
 from ..model.graph import Entries, column, nonzeros, scalars
 from ..model.inlining import inlined
 from ..numerics import Array, memory
@@ -22,6 +24,8 @@ from ..numerics.batch import Batch
 from ..numerics.intervals import Enclosure, Interval
 
 _FLOATS_IN_A_TERM = 40  # a Python object that holds one symbolic expression
+# By how much rounding may take a rate below zero, or past a bound that was found for it.
+RATE_SLACK = 1e-9
 
 
 class Views:
@@ -68,7 +72,7 @@ class Views:
         return np.sort(np.array(rows, dtype=int), axis=1)
 
     def of_each(self, fields: Array) -> Array:
-        """From (..., F) to what broadcasts to (..., n, K)."""
+        """Pick each state's view of `fields` (..., F). The result broadcasts to (..., n, K)."""
         return fields[..., None, :] if self.has_all_fields else fields[..., self.fields]
 
     def of(self, fields: Array, row: Array, state: Array) -> Array:
@@ -76,9 +80,7 @@ class Views:
         return fields[row] if self.has_all_fields else fields[row[:, None], self.fields[state]]
 
     def among(self, rest: Array, seen: Array, state: Array) -> Array:
-        """All the mean fields (P, F): those `seen` (P, K), and otherwise `rest`."""
-        if self.has_all_fields:
-            return seen
+        """Return all the mean fields (P, F): those `seen` (P, K), and otherwise `rest`."""
         whole = np.array(np.broadcast_to(rest, (len(seen), rest.shape[-1])))
         np.put_along_axis(whole, self.fields[state], seen, axis=1)
         return whole
@@ -90,18 +92,13 @@ class Views:
             flat = counts.reshape(*counts.shape[:-2], groups).astype(float)
             matrix = parts.reshape(*parts.shape[:-3], groups, parts.shape[-1])
             return flat @ matrix if matrix.ndim == 2 else (flat[..., None, :] @ matrix)[..., 0, :]
-        return self._by_field(np.add, np.einsum("...cn,...cnk->...nk", counts, parts))
+        return self.by_field(np.add, np.einsum("...cn,...cnk->...nk", counts, parts))
 
-    def extreme(self, combine: np.ufunc, parts: Array) -> Array:
-        """The least or the most that any state adds, from (..., n, K) to (..., F)."""
-        return (
-            combine.reduce(parts, axis=-2)
-            if self.has_all_fields
-            else self._by_field(combine, parts)
-        )
+    def by_field(self, combine: np.ufunc, parts: Array) -> Array:
+        """Combine what all states add to each mean field, from (..., n, K) to (..., F).
 
-    def _by_field(self, combine: np.ufunc, parts: Array) -> Array:
-        """A state that does not have a mean field in its view counts as zero."""
+        A state that does not have a mean field in its view counts as zero.
+        """
         order, first, counts = self._sorted
         flat = parts.reshape(*parts.shape[:-2], self.fields.size)[..., order]
         result = np.zeros((*flat.shape[:-1], len(counts)))
@@ -115,7 +112,7 @@ class Views:
 
     @cached_property
     def rates(self) -> StateTerms:
-        """To each of the `targets`."""
+        """The rates from each state to its `targets`."""
         return StateTerms(self, self.formulas.rates, self.targets)
 
     @cached_property
@@ -166,7 +163,7 @@ class StateTerms:
         self._all = Batch([f.time, f.row, f.field, f.control], [matrix]) if is_small else None
 
     def at(self, state: Array, t: Array, row: Array, field: Array, control: Array) -> Array:
-        """For P players, each with its own state, time (P,) and other arguments; shape (P, k)."""
+        """Evaluate the terms (P, k) of P players, each with its own state and arguments."""
         if self._all is not None:
             return self._all(t[:, None], row, field, control)[0][np.arange(len(t)), state, None]
         found, of_player = np.empty((len(state), self._width)), self._group[state]
@@ -179,7 +176,7 @@ class StateTerms:
     def bounds(
         self, what: Sequence[str], t: Interval, table: Array, field: Interval, control: Interval
     ) -> Interval:
-        """Shape (R, C, n, k), from times (R,), and fields and controls (R, C, n, ·).
+        """Bound the terms (R, C, n, k), for times (R,), and fields and controls (R, C, n, ·).
 
         `what` names each state's terms, in case they cannot be bounded.
         """
@@ -195,6 +192,50 @@ class StateTerms:
                 (group.numbers, group.numbers),
             )
         return low, high
+
+
+class Rates:
+    """Evaluates and bounds a game's rates, and refuses one that no Markov chain can have.
+
+    Shapes use C classes and n states. The mean fields, the controls and the W targets are those
+    in a state's view, and a `slot` is a place among those targets.
+    """
+
+    def __init__(self, game: Game) -> None:
+        self.game, self.views = game, views_of(game.system.equations)
+        self._names = [f"a rate out of {state}" for state in game.states]
+
+    def bounds(self, t: Interval, field: Interval, control: Interval) -> Interval:
+        """Bound the rates (R, C, n, W) for times (R,), fields (R, C, n, K), controls (R, C, A)."""
+        own = control[0][..., self.views.controls], control[1][..., self.views.controls]
+        low, high = self.views.rates.bounds(self._names, t, self.game.system.table, field, own)
+        # A rate that is surely negative is still tried, so that it is reported.
+        return low * (1 - RATE_SLACK), np.abs(high) * (1 + RATE_SLACK)
+
+    def at(
+        self, class_index: Array, source: Array, slot: Array, t: Array, field: Array, control: Array
+    ) -> Array:
+        """Return the rates of P moves, each with its own class, time, mean fields and controls."""
+        rows = self.views.rates.at(source, t, self.game.system.table[class_index], field, control)
+        rates = rows[np.arange(len(t)), slot]
+        if not (is_valid := np.isfinite(rates) & (rates > -RATE_SLACK)).all():
+            k = np.argmin(is_valid)
+            raise self.refusal(
+                f"is {rates[k]:g}", class_index[k], source[k], slot[k], t[k], field[k]
+            )
+        return rates
+
+    def refusal(
+        self, problem: str, class_index: int, source: int, slot: int, t: float, field: Array
+    ) -> InputError:
+        """Make the error for a rate that no Markov chain can have."""
+        states, target = self.game.states, self.views.targets[source, slot]
+        names = (self.game.mean_fields[k] for k in self.views.fields[source])
+        seen = (f", {name} = {x:.4g}" for name, x in zip(names, field, strict=True))
+        return InputError(
+            f"the rate {states[source]}→{states[target]} {problem} in class {class_index + 1} at "
+            f"t = {t:.4g}{''.join(seen)}, which the finite game can reach"
+        )
 
 
 class _Group:

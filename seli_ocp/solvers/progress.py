@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -13,6 +13,9 @@ from ..errors import InputError, brief
 from ..numerics import interrupts
 from ..numerics.history import Iteration
 from .progress_bar import bar
+
+Progress: TypeAlias = Callable[[int, int], None] | bool
+Report: TypeAlias = Callable[[float], None]  # takes the fraction of the work that is done
 
 # The part of a solve's bar that its iterations fill. The certificate follows them.
 _ITERATING = 0.9
@@ -45,6 +48,14 @@ def reporting(
             except Exception:
                 interrupts.check()  # CasADi may have turned a Ctrl-C into this error
                 raise
+
+
+@contextmanager
+def in_percent(progress: Progress | None, title: str) -> Iterator[Report]:
+    """Check `progress`, and pass each reported fraction on to it as (done, total) in percent."""
+    check_progress(progress, "(done, total)")
+    with reporting(progress, title, lambda done, total: (done / total, f"{done}%")) as report:
+        yield lambda fraction: None if report is None else report(int(100 * fraction + 1e-9), 100)
 
 
 class Descent:
