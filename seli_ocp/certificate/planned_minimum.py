@@ -13,11 +13,11 @@ import casadi as ca
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
+from ..model.calls import inlined
 from ..model.control_problem import ControlProblem
 from ..model.controls import inset
 from ..model.families import families
 from ..model.graph import column, nodes, scalars, varying_part
-from ..model.inlining import inlined
 from ..numerics import Array
 from ..numerics.batch import Batch
 from ..numerics.failures import Breakdown

@@ -9,12 +9,11 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
-from ..model.calls import is_called_with
+from ..model.calls import inlined, is_called_with
 from ..model.controls import inset
 from ..model.equations import ControlGroup, Equations
 from ..model.families import Family
 from ..model.graph import Entries, nodes, varying_part
-from ..model.inlining import inlined
 from ..numerics import Array
 from ..numerics.batch import Batch
 from ..numerics.intervals import Interval

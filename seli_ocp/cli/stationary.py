@@ -19,12 +19,12 @@ _MOST_MIXED = 12  # classes whose indifference is listed
 
 
 def run(args: argparse.Namespace) -> int:
-    from ..model.autonomy import check_autonomous
+    from ..model.checks import check_autonomous
     from ..solvers.stationary import solve_stationary
 
     _check_flags(args)
     given = scenario.read(args)
-    check_autonomous(given.game)
+    check_autonomous(given.game.spec, given.game.system)
     options = _options(args, given)
     folder = output.prepare_folder(args.out)
     with terminal.progress("Solving", quiet=args.quiet) as progress:

@@ -9,8 +9,8 @@ import casadi as ca
 import numpy as np
 
 from ..errors import InputError, brief
+from ..model.calls import inlined
 from ..model.game import Game
-from ..model.inlining import inlined
 from ..numerics import Array
 from ..numerics.intervals import Enclosure, Interval
 from ..numerics.mesh import FIXED, Cuts, Mesh

@@ -13,12 +13,12 @@ import casadi as ca
 import numpy as np
 
 from ..errors import InputError
+from ..model.calls import inlined
 from ..model.equations import Equations
 from ..model.families import Family, families
 from ..model.formulas import Formulas
 from ..model.game import Game
 from ..model.graph import Entries, column, nonzeros, scalars
-from ..model.inlining import inlined
 from ..numerics import Array, memory
 from ..numerics.batch import Batch
 from ..numerics.intervals import Enclosure, Interval

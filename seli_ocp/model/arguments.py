@@ -14,9 +14,9 @@ from typing import NamedTuple, TypeAlias
 import casadi as ca
 
 from ..numerics.batch import Batch
+from .calls import opened
 from .formulas import Formulas
 from .graph import column, has_any, nodes, one_of_each_shape, operands, rebuilt, scalars, switch
-from .inlining import opened
 from .pieces import MANY, PLAIN_DEGREE
 
 _SUMS = (ca.OP_ADD, ca.OP_SUB, ca.OP_NEG, ca.OP_TWICE)

@@ -17,8 +17,10 @@ import numpy as np
 from ..errors import InputError
 from ..numerics import SUM_ROUNDING, Array
 from ..numerics.batch import Batch
+from .calls import opened
 from .formulas import Formulas
 from .graph import (
+    ROUGH,
     Inputs,
     changes_among,
     column,
@@ -29,7 +31,6 @@ from .graph import (
     scalars,
     switch,
 )
-from .inlining import opened
 from .interpolants import knot_arguments, piece_number
 from .pieces import MANY, PLAIN_DEGREE, Smooth, Traits, combines
 from .pulses import COARSEST, find_needs, mesh_points
@@ -43,11 +44,8 @@ _MOST_FOUND = 10 * _MOST
 _GAP = SUM_ROUNDING
 # These jump at many values of their argument.
 _STAIRS = (ca.OP_FLOOR, ca.OP_CEIL, ca.OP_FMOD, ca.OP_REMAINDER)
-
-_COMPARING = (ca.OP_LT, ca.OP_LE, ca.OP_FMIN, ca.OP_FMAX)
-_AT_ZERO = (ca.OP_FABS, ca.OP_SIGN)
-_TO_WHOLE = (ca.OP_FLOOR, ca.OP_CEIL)
-_SWITCHING = {*_COMPARING, *_AT_ZERO, *_TO_WHOLE, ca.OP_COPYSIGN, ca.OP_FMOD}
+# The operations that give thresholds. A test of equality holds at a single level only.
+_SWITCHING = ROUGH - {ca.OP_EQ, ca.OP_NE, ca.OP_REMAINDER}
 
 
 class _Watched(NamedTuple):
@@ -252,19 +250,21 @@ def _switches_of(node: ca.SX, traits: Traits, row: Inputs) -> tuple[list[ca.SX],
     for x, axis in knot_arguments(node):
         if traits[x].has_time and not traits[x].has_unknown:
             add(piece_number(x, axis), x, [x], traits[x].degree <= 1)
-    if (value := switch(node)) is None:
-        return values, levels
-    parts = [node.dep(1)] if node.op() == ca.OP_COPYSIGN else operands(node)
-    if any(traits[x].has_unknown for x in parts):
-        return values, levels
-    degrees = [traits[x].degree for x in parts]
-    if len(parts) == 1:
-        add(value, parts[0], parts, degrees[0] <= 1)
-    elif node.op() in _STAIRS:
-        add(value, parts[0] / parts[1], parts, degrees[0] <= 1 and not degrees[1])
-    else:
-        add(value, parts[0] - parts[1], parts, max(degrees) <= 1)
+    if (value := switch(node)) is not None:
+        level, parts = _level(node)
+        if not any(traits[x].has_unknown for x in parts):
+            degrees = [traits[x].degree for x in parts]
+            is_quotient = node.op() in _STAIRS and any(degrees[1:])
+            add(value, level, parts, max(degrees) <= 1 and not is_quotient)
     return values, levels
+
+
+def _level(node: ca.SX) -> tuple[ca.SX, list[ca.SX]]:
+    """Return the function of which a node's switch is a step function, and the operands in it."""
+    parts = [node.dep(1)] if node.op() == ca.OP_COPYSIGN else operands(node)
+    if len(parts) == 1:
+        return parts[0], parts
+    return parts[0] / parts[1] if node.op() in _STAIRS else parts[0] - parts[1], parts
 
 
 def find_thresholds(f: Formulas) -> ca.SX:
@@ -279,15 +279,7 @@ def find_thresholds(f: Formulas) -> ca.SX:
         for x, axis in knot_arguments(node):
             if ca.depends_on(x, f.field):
                 levels += [x - knot for knot in axis.knots.tolist()]
-        if (operation := node.op()) not in _SWITCHING:
-            continue
-        x = node.dep(0)
-        if operation in _COMPARING:
-            levels.append(x - node.dep(1))
-        elif operation in _AT_ZERO:
-            levels.append(x)
-        elif operation == ca.OP_COPYSIGN:
-            levels.append(node.dep(1))
-        else:
-            levels.append(ca.sin(math.pi * (x if operation in _TO_WHOLE else x / node.dep(1))))
+        if node.op() in _SWITCHING:
+            level, _ = _level(node)
+            levels.append(ca.sin(math.pi * level) if node.op() in _STAIRS else level)
     return column(compress(levels, depend_on(column(levels), column([f.field, f.control]))))

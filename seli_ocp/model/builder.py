@@ -12,8 +12,7 @@ from ..errors import check_name
 from . import edits
 from .game import Game
 from .spec import Draft
-from .symbols import Symbol, as_type
-from .terms import Term
+from .terms import Symbol, Term, as_type
 
 
 class Model:

@@ -1,6 +1,8 @@
-"""Catch bad rates and costs when a game is built, by trying them over their whole range."""
+"""Refuse a game's bad parameters, rates and costs, by trying them over their whole range."""
 
 from __future__ import annotations
+
+from itertools import compress
 
 import casadi as ca
 import numpy as np
@@ -10,7 +12,7 @@ from ..numerics import SOLVE_ROUNDING, TERM_ROUNDING, Array
 from ..numerics.sparse import entries_at
 from .choices import check_linear, normalised
 from .formulas import Points
-from .graph import column
+from .graph import column, depend_on
 from .kinks import check_smooth
 from .spec import Spec
 from .system import System
@@ -99,6 +101,34 @@ def check_rates(
     rates = entries_at(system.equations.generator(*points, control)[0], source, target)
     bad = _negative(rates, _ALONG_A_RESULT)
     _raise_for_first(spec, system.horizon, bad, rates, class_index, points, control)
+
+
+def check_autonomous(spec: Spec, system: System) -> None:
+    """Refuse a game that has no stationary form, as a term or a budget's price varies in time.
+
+    Terminal costs play no part in a stationary game.
+    """
+    f = system.equations.formulas
+    if spec.budgets and system.discount.any():
+        raise InputError(
+            f"the budget {next(iter(spec.budgets))} has no stationary price in a game with a "
+            "discount, as players then spend early and the price keeps rising; set the discount "
+            "to 0, or charge the usage as a running cost"
+        )
+    varying = list(compress(spec.parameters, depend_on(f.parameters, f.time)))
+    clocks = column([spec.time, *(spec.parameters[name].symbol for name in varying)])
+    terms = {
+        **{what: term for _, what, term in spec.running_terms()},
+        **{f"the mean field {name}": item.quantity for name, item in spec.mean_fields.items()},
+        **{f"the output {name}": output for name, output in spec.outputs.items()},
+    }
+    needed = "a stationary equilibrium needs terms that are constant"
+    for what in compress(terms, depend_on(column(terms.values()), clocks)):
+        used = [x for x in varying if ca.depends_on(terms[what], spec.parameters[x].symbol)]
+        through = f", through the parameter {listing(used)}" if used else ""
+        raise InputError(f"{what} varies in time{through}; {needed}")
+    if varying:
+        raise InputError(f"the parameter {varying[0]} varies in time; {needed}")
 
 
 def _check_terms(spec: Spec, system: System, class_index: Array, tried: Trials) -> None:

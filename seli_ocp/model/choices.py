@@ -21,13 +21,10 @@ Choices: TypeAlias = Sequence[list[int]]
 
 
 def check_linear(spec: Spec) -> None:
-    """A player who draws lots among actions pays, and moves at, the average over those."""
+    """Refuse a term that is not linear in a choice, as a player gets the options' average."""
     if not spec.choices:
         return
-    terms = [(i, f"the rate {i}→{j}", x) for (i, j), x in spec.rates.items()]
-    terms += [(i, f"the running cost in {i}", x) for i, x in spec.running_costs.items()]
-    for name, budget in spec.budgets.items():
-        terms += [(i, f"the budget {name} in {i}", x) for i, x in budget.usage.items()]
+    terms = spec.running_terms()
     for name, item in spec.mean_fields.items():
         states = dict.fromkeys(spec.controls[choice.options[0]].state for choice in spec.choices)
         used = {x.element_hash() for x in ca.symvar(item.quantity)}

@@ -7,6 +7,7 @@ States are numbered through all C classes, so there are N = C·n of them.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
@@ -15,13 +16,12 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components, dijkstra
 
-from ..errors import InputError
 from ..numerics import SOLVE_ROUNDING, Array
 from ..numerics.batch import Batch
-from ..numerics.intervals import Enclosure
+from ..numerics.intervals import Interval
+from .calls import enclosure
 from .formulas import Formulas
 from .graph import depend_on, nonzeros
-from .inlining import inlined
 from .system import System
 
 # What is left of a vanishing mass, control or rate once an iteration has converged. An epidemic
@@ -43,26 +43,18 @@ class _Transitions:
 
     def can_vary(self, system: System) -> Array:
         """(C, E) Whether a rate can change at all, given the class's numbers."""
-        can_vary = np.tile(self.by_field | self.by_control, (len(system.share), 1))
-        if self._enclosure is not None:
-            table, bounds = (system.table, system.table), (system.lower, system.upper)
-            low, high = self._enclosure(table, system.field_range(np.zeros(())), bounds)
-            can_vary &= ~((low == 0) & (high == 0))
-        return can_vary
+        table, bounds = (system.table, system.table), (system.lower, system.upper)
+        low, high = self._enclosure(table, system.field_range(np.zeros(())), bounds)
+        return (self.by_field | self.by_control) & ~((low == 0) & (high == 0))
 
-    def stay_positive(self, system: System, field: Array, control: Array) -> Array | bool:
+    def stay_positive(self, system: System, field: Array, control: Array) -> Array:
         """(C, E) Whether a rate is positive even if each field and control is off by a trace."""
-        if self._enclosure is None:
-            return False
         near = [(x - _TRACE, x + _TRACE) for x in (field, control)]
         return self._enclosure((system.table, system.table), *near)[0] > 0
 
     @cached_property
-    def _enclosure(self) -> Enclosure | None:
-        try:
-            return Enclosure(self._inputs, inlined(self._rates), "a rate")
-        except InputError:  # a call that cannot be written out
-            return None
+    def _enclosure(self) -> Callable[..., Interval]:
+        return enclosure(self._inputs, self._rates)
 
 
 _transitions_of = lru_cache(maxsize=16)(_Transitions)

@@ -19,9 +19,9 @@ import numpy as np
 
 from ..numerics import Array
 from ..numerics.batch import Batch
+from .calls import inlined
 from .game import Game
 from .graph import column, taken
-from .inlining import inlined
 from .system import System
 
 # A class with no share must still be told what to do, so it counts for this much.

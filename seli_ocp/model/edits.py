@@ -18,8 +18,7 @@ from numpy.typing import ArrayLike
 
 from ..errors import InputError, brief, check_name, check_positive
 from ..numerics import Array
-from .calls import is_called_with, isolated
-from .control_fields import check_own_states
+from .calls import is_called_with, isolated, slopes_of
 from .graph import column, nodes, switch
 from .spec import (
     CONTROL,
@@ -134,7 +133,7 @@ def add_mean_field(draft: Draft, name: str, quantity: Term, weight: Term) -> Non
             f"{what} must be linear in the occupancies, as it is an average over players; "
             "apply other functions to the mean field itself"
         )
-    check_own_states(draft, quantity, what)
+    _check_own_states(draft, quantity, what)
     weight = expression(draft, weight, f"the weight of {name}", (PARAMETER,))
     draft.mean_fields[name] = MeanField(draft.declare(MEAN_FIELD, name), quantity, weight)
 
@@ -254,6 +253,27 @@ def _is_linear_in_occupancies(draft: Draft, quantity: ca.SX) -> bool:
     return ca.is_linear(quantity, occupancy) and not any(
         ca.depends_on(x, occupancy) for x in switches
     )
+
+
+def _check_own_states(draft: Draft, quantity: ca.SX, what: str) -> None:
+    """Refuse an average of a control over players who are not in that control's state."""
+    symbols = [(*draft.kinds[x.element_hash()], x) for x in ca.symvar(quantity)]
+    controls, states = (
+        {name: x for kind, name, x in symbols if kind == wanted} for wanted in (CONTROL, OCCUPANCY)
+    )
+    if not controls or len(draft.occupancy) == 1:
+        return
+    occupancy = column(states.values())
+    slopes = ca.densify(slopes_of(quantity, occupancy).T) if states else occupancy
+    parts = column([slopes, ca.substitute(quantity, occupancy, ca.SX.zeros(len(states)))])
+    names, places = list(controls), [*states, None]
+    uses = ca.jacobian_sparsity(parts, column(controls.values()))
+    for place, k in zip(*uses.get_triplet(), strict=True):
+        if places[place] != (own := draft.controls[names[k]].state):
+            raise InputError(
+                f"{what} uses the control {names[k]!r} outside its state {own!r}; "
+                f"multiply each term in it by occupancy({own!r})"
+            )
 
 
 def _checked(name: str, value: Any, parameter: Parameter) -> Array:

@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import lru_cache
 from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
 
-from ..errors import InputError
 from ..numerics import Array
 from ..numerics.batch import Batch
-from ..numerics.intervals import Enclosure
+from ..numerics.intervals import Interval
+from .calls import enclosure
 from .controls import made_finite
-from .graph import Inputs
-from .inlining import inlined
+from .formulas import Formulas
+from .graph import Inputs, nonzeros
 
 _SAMPLES = 64  # enough for an order of magnitude, which is all that they are used for
 # A bound this many times further out than the samples spread is as good as none: x/(y + 10⁻²⁰).
@@ -47,18 +49,12 @@ class Extents:
         self._columns, self._moving = used.places
         inputs = ca.vertsplit(used.symbols, [0, len(self._columns), used.symbols.numel()])
         self._values = Batch(inputs, [expressions])
-        self._bounds: Enclosure | None
-        try:
-            self._bounds = Enclosure(inputs, inlined(expressions), "a term")
-        except InputError:  # a call that cannot be written out
-            self._bounds = None
+        self._bounds = enclosure(inputs, expressions)
 
     def __call__(self, table: Array, box: Box) -> Extent:
         table, box = table[:, self._columns], Box(*(part[:, self._moving] for part in box))
         typical = np.nan_to_num(self._values(table, box.typical)[0], posinf=0.0, neginf=0.0)
-        low, high = np.full_like(typical, -np.inf), np.full_like(typical, np.inf)
-        if self._bounds is not None:
-            low, high = self._bounds((table, table), (box.least, box.greatest))
+        low, high = self._bounds((table, table), (box.least, box.greatest))
         lower, upper = made_finite(box.least, box.greatest)
         fractions = np.random.default_rng(0).uniform(size=(_SAMPLES, 1, lower.shape[1]))
         (samples,) = self._values(table, lower + (upper - lower) * fractions)
@@ -71,3 +67,30 @@ class Extents:
         low = np.where(below, least - spread / 2, low)
         high = np.where(above, greatest + spread / 2, high)
         return Extent(low, high, typical, below, above)
+
+
+def control_field_range(
+    f: Formulas, t: Array, table: Array, lower: Array, upper: Array
+) -> tuple[Array, Array]:
+    """Bound what one player of each class adds to the mean fields of controls, (..., C, X).
+
+    The bounds come from interval arithmetic, so they may be too wide, or infinite.
+    """
+    (bounds, rows), time = _control_field_bounds(f), t[..., None, None]
+    low, high = bounds((time, time), (table, table), (lower, upper))
+    first = np.flatnonzero(np.diff(rows, prepend=-1))
+    # A state that has no entry adds zero.
+    is_partial = np.diff(first, append=len(rows)) < f.occupancy.numel()
+    low, high = np.minimum.reduceat(low, first, -1), np.maximum.reduceat(high, first, -1)
+    return (
+        np.where(is_partial, np.minimum(low, 0.0), low),
+        np.where(is_partial, np.maximum(high, 0.0), high),
+    )
+
+
+@lru_cache(maxsize=16)
+def _control_field_bounds(f: Formulas) -> tuple[Callable[..., Interval], Array]:
+    """Compile bounds on the entries of `control_quantity`, row by row, and list each one's row."""
+    by_rows = f.control_quantity.T
+    rows = np.array(by_rows.sparsity().get_col())
+    return enclosure([f.time, f.row, f.control], nonzeros(by_rows)), rows

@@ -11,8 +11,8 @@ import numpy as np
 
 from ..errors import InputError
 from ..numerics import Array, memory
-from .calls import isolated, plain_calls
-from .graph import column, depend_on, has_any, nonzeros, operations_in
+from .calls import slopes_of
+from .graph import column, depend_on, nonzeros, operations_in
 from .spec import Spec
 from .values import Steps
 
@@ -205,15 +205,13 @@ def _at_each_state(quantities: ca.SX, occupancy: ca.SX, is_sparse: bool) -> ca.S
     if not is_sparse:
         units = ca.horzsplit(ca.densify(ca.SX.eye(n)))
         return ca.horzcat(*[ca.substitute(quantities, occupancy, unit) for unit in units])
-    slopes = ca.jacobian(isolated(quantities, occupancy), occupancy)
-    slopes = plain_calls(slopes) if has_any(slopes, {ca.OP_CALL}) else slopes
     offset = ca.sparsify(ca.substitute(quantities, occupancy, ca.SX.zeros(n)))
     memory.require(
         _FLOATS_IN_A_TERM * offset.nnz() * n,
         f"a game with {n:,} states and {offset.nnz():,} mean fields that have a constant term",
         "add the constants in the rates and costs instead",
     )
-    return slopes + ca.repmat(offset, 1, n)
+    return slopes_of(quantities, occupancy) + ca.repmat(offset, 1, n)
 
 
 def _check_constants(spec: Spec, terms: dict[str, ca.SX]) -> None:

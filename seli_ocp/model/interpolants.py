@@ -127,24 +127,23 @@ def piece_number(x: ca.SX, axis: Axis) -> ca.SX:
     return nearest - ca.if_else(nearest < count[-1], x < knot(nearest), x <= knot(nearest))
 
 
-def written_out(function: ca.Function, arguments: list[ca.SX]) -> ca.SX | None:
-    """Write an interpolant of one argument in plain operations. Return None for any other call.
+def written_out(function: ca.Function, axes: list[Axis], arguments: list[ca.SX]) -> ca.SX | None:
+    """Write a call of an interpolant in plain operations, or return None if that cannot be done.
 
-    Each piece adds what it rises between its first knot and x. Unlike a choice between pieces,
-    that sum has interval bounds that stay tight across a knot.
+    With one argument, each piece adds what it rises between its first knot and x. Unlike a choice
+    between pieces, that sum has interval bounds that stay tight across a knot.
     """
-    if not _is_interpolant(function) or len(axes := _axes(Callee(function))) != 1:
+    if not _is_interpolant(function):  # it is the derivative of one
         return None
+    if len(axes) > 1:
+        return _as_tensor_product(function, axes, arguments)
     x, (knots, degree) = arguments[0], axes[0]
     is_linear = function.class_name() == "LinearInterpolant"
     edges = ca.SX(knots) if len(knots) else arguments[1]
     data = arguments[1 if len(knots) else 2 :]
     if is_linear:
-        if data:
-            values = ca.reshape(data[0], -1, edges.numel()).T
-        else:
-            values = ca.SX(ca.DM(_vector(labelled_bytes(function), "Interpolant::values")))
-            values = ca.reshape(values, -1, edges.numel()).T
+        given = data or [ca.SX(ca.DM(_vector(labelled_bytes(function), "Interpolant::values")))]
+        values = ca.reshape(given[0], -1, edges.numel()).T
         powers = [values[:-1, :], ca.diff(values, 1, 0)]
     else:
         powers = _powers(function, axes[0], data)
@@ -194,7 +193,7 @@ def knot_arguments(node: ca.SX) -> list[tuple[ca.SX, Axis]]:
     return list(zip(operands(node), axes, strict=False)) if axes else []
 
 
-def as_tensor_product(
+def _as_tensor_product(
     function: ca.Function, axes: list[Axis], arguments: list[ca.SX]
 ) -> ca.SX | None:
     """Write an interpolant of several arguments in plain operations, as a tensor product.

@@ -16,7 +16,7 @@ import numpy as np
 from ..errors import InputError
 from ..numerics import SUM_ROUNDING, TERM_ROUNDING, Array
 from ..numerics.batch import Batch
-from .calls import is_called_with
+from .calls import is_called_with, opened
 from .controls import made_finite
 from .formulas import Formulas, Points
 from .graph import (
@@ -32,7 +32,6 @@ from .graph import (
     taken,
     varying_part,
 )
-from .inlining import opened
 from .interpolants import knot_arguments, piece_number
 from .spec import Spec
 from .system import System

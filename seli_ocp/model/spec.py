@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import pickle
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 import casadi as ca
@@ -90,6 +90,14 @@ class Spec:
             **self.outputs,
         }
 
+    def running_terms(self) -> list[tuple[str, str, ca.SX]]:
+        """List each rate, running cost and budget's usage: its state, its name, and its term."""
+        terms = [(i, f"the rate {i}→{j}", x) for (i, j), x in self.rates.items()]
+        terms += [(i, f"the running cost in {i}", x) for i, x in self.running_costs.items()]
+        for name, budget in self.budgets.items():
+            terms += [(i, f"the budget {name} in {i}", x) for i, x in budget.usage.items()]
+        return terms
+
     def __reduce__(self) -> tuple[Any, ...]:
         return _received, (packed(vars(self)),)
 
@@ -116,7 +124,7 @@ class Draft:
     """
 
     def __init__(self, spec: Spec) -> None:
-        self._origin = spec
+        self.name, self.states = spec.name, spec.states
         self.time, self.occupancy = spec.time, spec.occupancy
         self.parameters, self.controls = dict(spec.parameters), dict(spec.controls)
         self.mean_fields, self.outputs = dict(spec.mean_fields), dict(spec.outputs)
@@ -150,19 +158,6 @@ class Draft:
 
     def spec(self) -> Spec:
         """Return the definition so far. Later edits leave it as it is."""
-        return replace(
-            self._origin,
-            parameters=dict(self.parameters),
-            controls=dict(self.controls),
-            mean_fields=dict(self.mean_fields),
-            rates=dict(self.rates),
-            running_costs=dict(self.running_costs),
-            terminal_costs=dict(self.terminal_costs),
-            outputs=dict(self.outputs),
-            budgets=dict(self.budgets),
-            initial=self.initial,
-            class_names=self.class_names,
-            label_by=self.label_by,
-            choices=tuple(self.choices),
-            discount=self.discount,
-        )
+        parts = {item.name: getattr(self, item.name) for item in fields(Spec)}
+        parts |= {name: dict(part) for name, part in parts.items() if isinstance(part, dict)}
+        return Spec(**parts | {"choices": tuple(self.choices)})

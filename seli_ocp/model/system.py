@@ -17,10 +17,9 @@ from ..numerics.batch import Batch
 from ..numerics.sparse import Matrices, entries
 from .breakpoints import find_breakpoints
 from .choices import Choices
-from .control_fields import control_field_range
 from .controls import inset, well_inside
 from .equations import Equations
-from .extents import Box
+from .extents import Box, control_field_range
 from .formulas import Formulas, Points
 from .levels import Levels, arguments_of, find_levels
 from .spec import Spec

@@ -13,8 +13,7 @@ from ..certificate.audit.stationary import audit_stationary
 from ..certificate.stationary.check import Verdict, certify_stationary
 from ..certificate.stationary.conditions import points_at
 from ..errors import check_positive
-from ..model.autonomy import check_autonomous
-from ..model.checks import check_rates
+from ..model.checks import check_autonomous, check_rates
 from ..model.closed_sets import ClosedSets
 from ..model.formulas import Points
 from ..model.game import Game
@@ -94,7 +93,7 @@ def solve_stationary(
     judge = _Judge(check_game(game), check_tol(tol))
     seconds = math.inf if max_seconds is None else check_positive("max_seconds", max_seconds)
     check_progress(progress, "(candidates, error_estimate)")
-    check_autonomous(game)
+    check_autonomous(game.spec, game.system)
     start = read_guess(game, guess)
     unknowns = game.classes * (3 * len(game.states) + len(game.controls))
     memory.require(_FLOATS_PER_UNKNOWN * unknowns, "this stationary equilibrium")

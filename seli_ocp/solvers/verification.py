@@ -13,7 +13,7 @@ from ..certificate.check import certify
 from ..certificate.mixed import certify_mixed
 from ..certificate.stationary.check import certify_stationary
 from ..errors import InputError, brief
-from ..model.autonomy import check_autonomous
+from ..model.checks import check_autonomous
 from ..model.game import Game
 from ..numerics import interrupts, memory
 from ..numerics.failures import Breakdown, Exhausted
@@ -69,7 +69,7 @@ def verify(game: Game, result: Solution | StationarySolution) -> Certificate:
     """
     _check_matches(check_game(game), result)
     if isinstance(result, StationarySolution):
-        check_autonomous(game)
+        check_autonomous(game.spec, game.system)
         checked = certify_stationary(game.system, result.profile, Names.of(game)).certificate
         return audit_stationary(game.spec, replace(result, certificate=checked))
     curves = result.curves_within((game.system.lower, game.system.upper))

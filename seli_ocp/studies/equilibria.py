@@ -17,7 +17,7 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 
 from ..errors import ConvergenceError, InputError, brief, check_count, check_name
-from ..model.autonomy import check_autonomous
+from ..model.checks import check_autonomous
 from ..model.choices import normalised
 from ..model.controls import made_finite
 from ..model.game import Game
@@ -178,7 +178,7 @@ def find_equilibria(
     if not isinstance(stationary, bool | np.bool_):
         raise InputError(f"stationary must be True or False, got {brief(stationary)}")
     if stationary:
-        check_autonomous(check_game(game))
+        check_autonomous(check_game(game).spec, game.system)
         if method != "indirect":
             raise InputError("method is for a solve over a horizon, so does not go with stationary")
     kind = _StationaryStarts if stationary else _TimedStarts

@@ -9,8 +9,8 @@ from scipy.optimize import minimize, minimize_scalar
 import seli_ocp as so
 from seli_ocp.certificate import bounding, passing
 from seli_ocp.certificate.composition import Composition
+from seli_ocp.model.calls import inlined
 from seli_ocp.model.graph import varying_part
-from seli_ocp.model.inlining import inlined
 
 both_methods = pytest.mark.parametrize("method", ["direct", "indirect"])
 

@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose
 from scipy import integrate, interpolate, special
 
 import seli_ocp as so
+from seli_ocp.model.calls import inlined
 from seli_ocp.model.graph import has_any
-from seli_ocp.model.inlining import inlined
 
 both_methods = pytest.mark.parametrize("method", ["direct", "indirect"])
 DAYS = np.array([0.0, 4, 9, 15, 22, 23, 24, 31, 36, 40])

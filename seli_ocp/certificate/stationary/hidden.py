@@ -16,10 +16,10 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
+from ...model.calls import opened
 from ...model.closed_sets import ClosedSets
 from ...model.formulas import Formulas
 from ...model.graph import column, depend_on, nodes, scalars
-from ...model.inlining import opened
 from ...model.system import System
 from ...numerics import EPSILON, Array
 from ...numerics.batch import Batch

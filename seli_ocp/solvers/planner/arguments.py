@@ -12,11 +12,11 @@ import casadi as ca
 import numpy as np
 
 from ...errors import InputError, brief, check_name, naming
+from ...model.calls import opened
 from ...model.control_problem import ControlProblem, Limit, Terms
 from ...model.controls import made_finite, well_inside
 from ...model.game import Game
 from ...model.graph import KINKS, ROUGH, column, nodes, scalars
-from ...model.inlining import opened
 from ...model.kinks import check_smooth
 from ...model.spec import CONTROL, MEAN_FIELD, OCCUPANCY, PARAMETER, TIME, Draft
 from ...model.terms import Term, expression

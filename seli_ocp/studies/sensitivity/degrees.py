@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from ...errors import InputError
-from ...model.directions import Directions
+from ...model.derivatives import Directions
 from ...model.flow import MeanFieldFlow
 from ...model.formulas import Points
 from ...model.system import System

@@ -10,7 +10,7 @@ import numpy as np
 
 from ...errors import InputError, brief
 from ...model import edits
-from ...model.directions import Directions
+from ...model.derivatives import Directions
 from ...model.game import Game
 from ...model.spec import Draft
 from ...model.values import Steps

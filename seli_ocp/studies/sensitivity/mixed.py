@@ -14,7 +14,7 @@ import numpy as np
 from ...errors import InputError
 from ...model.conditions import hj_conditions
 from ...model.controls import LOWER, UPPER
-from ...model.directions import Directions
+from ...model.derivatives import Directions
 from ...model.system import System
 from ...numerics import Array
 from ...numerics.piecewise import Piecewise

@@ -11,7 +11,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ....model.directions import Directions
+from ....model.derivatives import Directions
 from ....numerics import Array
 from ....numerics.mesh import FIXED
 from ....numerics.piecewise import Piecewise, field_nodes

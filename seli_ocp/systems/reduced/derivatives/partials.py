@@ -10,12 +10,12 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
+from ....model.calls import inlined
 from ....model.choices import least_of_the_others
 from ....model.derivatives import Derivatives
 from ....model.equations import Equations
 from ....model.formulas import Points
 from ....model.graph import column, depend_on, may_switch, nodes, nonzeros, scalars
-from ....model.inlining import inlined
 from ....numerics import Array
 from ....numerics.batch import Batch
 from ....numerics.sparse import Matrices

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ....model.directions import Directions
+from ....model.derivatives import Directions
 from ....model.flow import MeanFieldFlow
 from ....numerics import Array
 from ....numerics.piecewise import Piecewise
