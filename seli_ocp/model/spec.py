@@ -160,4 +160,5 @@ class Draft:
         """Return the definition so far. Later edits leave it as it is."""
         parts = {item.name: getattr(self, item.name) for item in fields(Spec)}
         parts |= {name: dict(part) for name, part in parts.items() if isinstance(part, dict)}
-        return Spec(**parts | {"choices": tuple(self.choices)})
+        parts["choices"] = tuple(self.choices)
+        return Spec(**parts)
