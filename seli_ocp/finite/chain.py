@@ -23,7 +23,7 @@ _FOR_ALL_CANDIDATES = 1 << 24  # a window is shortened to keep within this, so i
 
 
 def floats_of_a_run(population: Population, times: int) -> int:
-    """The memory that `Chain.run` takes for each replication."""
+    """Estimate how many floats `Chain.run` holds for each replication."""
     views = population.views
     summing = 0 if views.has_all_fields else views.fields.shape[1]
     of_a_state = (_FOR_A_COUNT + summing) * times + _FOR_A_BOUND * views.width
@@ -31,7 +31,7 @@ def floats_of_a_run(population: Population, times: int) -> int:
 
 
 class Chain:
-    """The size of a window and of its box affects the speed only, never the distribution."""
+    """Simulates the players. The sizes of windows and boxes affect only the speed of that."""
 
     def __init__(self, population: Population, strategy: Strategy) -> None:
         self.population, self.strategy, self.rates = population, strategy, Rates(strategy.game)
@@ -63,7 +63,7 @@ class Chain:
     def run(
         self, runs: int, times: Array, rng: np.random.Generator, report: Report
     ) -> tuple[Array, Array]:
-        """The counts (runs, len(times), C, n), and the total cost of each class (runs, C)."""
+        """Simulate the counts (runs, len(times), C, n), and each class's total cost (runs, C)."""
         population, edges = self.population, self._edges
         horizon, initial = edges[-1], population.system.initial
         counts = rng.multinomial(population.size, initial, (runs, len(initial)))
@@ -149,7 +149,7 @@ class Chain:
     def _running_costs(
         self, window: Window, moves: Moves, end: Array, rng: np.random.Generator
     ) -> tuple[Array, Array]:
-        """Each class's cost over the window, and the counts at its end.
+        """Return each class's cost over the window, and the counts at its end.
 
         The cost is sampled at a random time and its mirror image. That has no bias, is exact for a
         cost that changes steadily, and spares an evaluation for every class at every move.
@@ -166,7 +166,7 @@ class Chain:
         return costs.reshape(len(end), 2, -1).mean(axis=1) * length[:, None], counts[:, 2]
 
     def _costs(self, counts: Array, t: Array, is_final: bool = False) -> Array:
-        """What each class pays per unit time, or at the horizon, (P, C) from counts (P, C, n).
+        """Return the cost (P, C) of counts (P, C, n), per unit time or else at the horizon.
 
         It is discounted to time 0.
         """

@@ -35,7 +35,9 @@ def check_size(sizes: Array, states: int) -> int:
 
 @dataclass(frozen=True, eq=False)
 class Configurations:
-    """Shapes use S configurations, C classes and n states.
+    """The sets of counts of a few players, and the moves between them.
+
+    Shapes use S configurations, C classes and n states.
 
     A seat is a configuration together with a class and a state that has a player in it. That
     player's value is the paper's u^{N,n,l}, with n the counts of the others.
@@ -74,7 +76,7 @@ class Configurations:
         return table
 
     def options(self, table: Array) -> Array:
-        """What each seat's player would find in each state while the others stay, (seats, n)."""
+        """Look up what each seat's player would find in each state if others stay, (seats, n)."""
         return table[self.after, self.class_index[:, None], np.arange(self.counts.shape[2])]
 
     def mean(self, probability: Array, by_seat: Array) -> Array:

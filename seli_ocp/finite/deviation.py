@@ -61,7 +61,7 @@ class Epsilon:
 
 
 def time_grid(strategy: Strategy) -> Array:
-    """Edges of cells that come in threes, so that every third midpoint serves a coarser grid."""
+    """Cut time into cells that come in threes, so that every third midpoint is a coarser grid's."""
     horizon, jumps = strategy.game.horizon, strategy.jumps
     # Deviating from a bang-bang control means moving its switch a little.
     near = horizon * 2.0 ** -np.arange(6, 15 if len(jumps) <= 8 else 9)
@@ -73,12 +73,12 @@ def time_grid(strategy: Strategy) -> Array:
 
 
 def sample_times(grid: Array) -> Array:
-    """Where the mean fields are needed: in the middle of each cell, and at the horizon."""
+    """List the times at which the mean fields are needed: each cell's middle, and the horizon."""
     return np.append((grid[1:] + grid[:-1]) / 2, grid[-1])
 
 
 def bracket(strategy: Strategy, fields: Array, report: Report) -> Epsilon:
-    """From mean fields (replications, times, F) at the `sample_times` of `time_grid`."""
+    """Bound ε from mean fields (replications, times, F) at the `sample_times` of `time_grid`."""
     if len(fields) < 4:
         raise InputError(f"epsilon needs at least 4 replications, got {len(fields)}")
     game, f = strategy.game, strategy.game.system.equations.formulas

@@ -64,7 +64,7 @@ class Master:
         return np.tile(cost[self._seats, self.space.state], (self._rows, 1))
 
     def controls(self, t: float, values: Array) -> Array:
-        """What the player in each seat does, (seats, A)."""
+        """Return the controls of the player in each seat, (seats, A)."""
         points = self._points(t)
         if self.strategy is None:
             return self._best(points, self.space.table(values[0]))
@@ -92,7 +92,7 @@ class Master:
         return self._discount * values - np.array(slopes)
 
     def forward(self, t: float, state: Array, values: Array) -> Array:
-        """`state` is the probability of each configuration, then each class's discounted cost."""
+        """Return the slope of `state`: each configuration's probability, then each class's cost."""
         probability = state[: len(self.space.counts)]
         rates, cost = self._terms(self._points(t), self.controls(t, values))
         paying = self.space.mean(probability, cost) / np.maximum(self.population.size, 1)
@@ -118,7 +118,7 @@ class Master:
         return minimiser_of(self.game.system)(points, self.space.options(table)).control
 
     def _terms(self, points: Points, control: Array) -> tuple[Array, Array]:
-        """Each seat's row of the rate matrix (seats, n), and its running cost."""
+        """Return each seat's row of the rate matrix (seats, n), and its running cost."""
         control = np.clip(control, *self._interior)
         generator, cost, _ = self.game.system.equations.generator(*points, control)
         rates, cost = row_of(generator, self.space.state), cost[self._seats, self.space.state]

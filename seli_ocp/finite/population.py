@@ -27,7 +27,9 @@ MOST_PLAYERS = 10**9
 
 @dataclass(frozen=True, eq=False)
 class Population:
-    """Shapes use C classes, n states and F mean fields, of which K are in a state's view.
+    """The players of each class, and the mean fields that they make.
+
+    Shapes use C classes, n states and F mean fields, of which K are in a state's view.
 
     A mean field is a sum over players divided by the sum of their weights, so Θ_N is divided by
     the finite population's own mean degree. A player sees the mean fields of the *others*. Sums
@@ -57,7 +59,7 @@ class Population:
         return population
 
     def following(self, strategy: Strategy) -> Population:
-        """The same players, who add the strategy's controls to any mean fields of controls."""
+        """Let the players add the strategy's controls to any mean fields of controls."""
         has_control_fields = bool(self.system.equations.formulas.control_fields)
         return replace(self, plan=strategy) if has_control_fields else self
 
@@ -81,7 +83,7 @@ class Population:
         return self.system.equations.quantity_is_constant and self.plan is None
 
     def parts(self, class_index: Array, t: Array) -> Array:
-        """What a player in each state adds to the sums in its view, (..., n, K)."""
+        """Return what a player in each state adds to the sums in its view, (..., n, K)."""
         if self.is_steady:
             return self._steady_parts[class_index]
         return self._parts(class_index, t)
@@ -106,7 +108,7 @@ class Population:
         return np.ascontiguousarray(self._parts(np.arange(len(self.size)), np.zeros(())))
 
     def part_range(self, t: Interval, control: Interval) -> Interval:
-        """Bounds on `parts` (R, C, n, K), from R spans of time and the controls' (R, C, A)."""
+        """Bound `parts` (R, C, n, K) over R spans of time, given bounds on controls (R, C, A)."""
         shape = (len(t[0]), *self._steady_parts.shape)
         if self.is_steady:
             parts = np.broadcast_to(self._steady_parts, shape)
@@ -126,7 +128,7 @@ class Population:
 
     @cached_property
     def _interior(self) -> Interval:
-        """Of the controls in view, (C, n, ·)."""
+        """The bounds of the controls in view, moved just inside, (C, n, ·)."""
         own = self.views.controls
         return inset(self.system.lower[:, own], self.system.upper[:, own])
 
@@ -139,7 +141,7 @@ class Population:
         return low, high
 
     def sums(self, counts: Array, t: Array) -> Array:
-        """From counts (..., C, n) at times (...), shape (..., F)."""
+        """Return the sums (..., F) behind the mean fields of counts (..., C, n) at times (...)."""
         return self.views.summed(counts, self.parts(np.arange(len(self.size)), t[..., None]))
 
     def fields(self, counts: Array, t: Array) -> Array:

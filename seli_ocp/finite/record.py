@@ -56,7 +56,7 @@ class Record:
         return self._population.size.copy()
 
     def _index(self, t: ArrayLike | None) -> Array:
-        """Where `t` is among the recorded times. Interpolating would give no true sample."""
+        """Find `t` among the recorded times. Interpolating would give no true sample."""
         if t is None:
             return np.arange(len(self.times))
         wanted, slack = check_times(t, self.game.horizon), SOLVE_ROUNDING * self.game.horizon

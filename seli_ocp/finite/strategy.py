@@ -131,12 +131,12 @@ class Strategy:
         return np.unique(np.concatenate([even, early, self.jumps, system.breakpoints]))
 
     def planned_range(self, edges: Array) -> Interval:
-        """Bounds (spans, C, A) on the controls of players who follow `curve`."""
+        """Bound the controls (spans, C, A) of players who follow `curve`."""
         low, high = np.clip(_curve_range(self.curve, edges), *self.bounds)
         return low, high
 
     def control_range(self, edges: Array, seen: Interval) -> Interval:
-        """Bounds (spans, C, A) on the controls, given bounds (spans, C, F) on what players see."""
+        """Bound the controls (spans, C, A), given bounds (spans, C, F) on what players see."""
         system = self.game.system
         if self.value is None:
             return self.planned_range(edges)
@@ -207,13 +207,13 @@ def check_feedback(game: Game) -> None:
 
 
 def inside(start: Array, end: Array) -> Interval:
-    """Spans without their last float, so that a jump at the end counts for the next span only."""
+    """Drop the end floats of spans, so that a jump at the end counts for the next span only."""
     first = np.nextafter(start, end)
     return first, np.maximum(first, np.nextafter(end, start))
 
 
 def thinned(times: Array) -> Array:
-    """A few of the times, as dense as they are: all, if there are few."""
+    """Keep an evenly spread sample of the sorted times, or all of them if there are few."""
     times = np.unique(times)
     return times[:: len(times) // _MOST_TIMES + 1]
 
@@ -225,7 +225,7 @@ def _widening(discount: float, longest: float) -> Array:
 
 
 def _curve_range(curve: Piecewise, edges: Array) -> Interval:
-    """Bounds (spans, C, k): a Chebyshev series stays within the sum of its terms' sizes."""
+    """Bound a curve, (spans, C, k). A Chebyshev series stays within its terms' summed sizes."""
     classes = len(curve.mesh.first)
     common = Cuts.of(np.arange(classes)[:, None], edges[:-1], FIXED)
     mesh = Mesh.cut(Cuts.join([curve.mesh.cuts, common]), edges[-1])

@@ -24,7 +24,7 @@ from .views import RATE_SLACK, Rates, Views
 
 
 class Window(NamedTuple):
-    """For R replications, C classes, n states and F mean fields; a view has K, and W targets."""
+    """A stretch of time in R replications. A state's view has K of F mean fields, and W targets."""
 
     counts: Array  # (R, C, n) at the start
     start: Array  # (R,)

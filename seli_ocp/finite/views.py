@@ -76,7 +76,7 @@ class Views:
         return fields[..., None, :] if self.has_all_fields else fields[..., self.fields]
 
     def of(self, fields: Array, row: Array, state: Array) -> Array:
-        """What each of P players sees of its `row` of `fields` (·, F); shape (P, K)."""
+        """Pick what each of P players sees of its `row` of `fields` (·, F), shape (P, K)."""
         return fields[row] if self.has_all_fields else fields[row[:, None], self.fields[state]]
 
     def among(self, rest: Array, seen: Array, state: Array) -> Array:

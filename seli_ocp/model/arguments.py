@@ -46,7 +46,7 @@ class Section(NamedTuple):
 
 
 class Lines(NamedTuple):
-    """Of a game's powers and quotients of linear expressions in t, the mean fields and controls."""
+    """Describes the powers and quotients of expressions linear in t, mean fields and controls."""
 
     exponents: Batch  # row → each power's
     divisors: Batch  # row → each divisor at zero, and its slopes

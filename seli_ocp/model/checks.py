@@ -175,7 +175,7 @@ def _raise_for_first(
     points: Points,
     control: Array,
 ) -> None:
-    """`bad` and `values` are (rows, K, terms): the rates, budgets, running and terminal costs."""
+    """Report the first `bad` value (rows, K, terms) of rates, budgets, running and final costs."""
     if not bad.any():
         return
     k, row, at = np.argwhere(bad.transpose(2, 0, 1))[0]

@@ -53,7 +53,7 @@ def check_linear(spec: Spec) -> None:
 
 
 def normalised(choices: Choices, control: Array) -> Array:
-    """`control` (..., A), with each choice's weights scaled to sum to 1; or equal, if all are 0."""
+    """Scale each choice's weights in `control` (..., A) to sum to 1. All zeros become equal."""
     if not choices:
         return control
     control = np.array(control, dtype=float)
@@ -65,7 +65,7 @@ def normalised(choices: Choices, control: Array) -> Array:
 
 
 def least_of_the_others(entries: ca.SX) -> ca.SX:
-    """For each entry of a column, the least of the rest."""
+    """Return for each entry of a column the least of the other entries."""
     count = entries.numel()
     others = ([j for j in range(count) if j != i] for i in range(count))
     return ca.vertcat(*(ca.mmin(ca.densify(entries[rest])) for rest in others))

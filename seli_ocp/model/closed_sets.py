@@ -42,13 +42,13 @@ class _Transitions:
         self.players_interact = bool(depend_on(f.running_terms, f.field).any())
 
     def can_vary(self, system: System) -> Array:
-        """(C, E) Whether a rate can change at all, given the class's numbers."""
+        """Tell whether each rate can change at all, given the class's numbers, (C, E)."""
         table, bounds = (system.table, system.table), (system.lower, system.upper)
         low, high = self._enclosure(table, system.field_range(np.zeros(())), bounds)
         return (self.by_field | self.by_control) & ~((low == 0) & (high == 0))
 
     def stay_positive(self, system: System, field: Array, control: Array) -> Array:
-        """(C, E) Whether a rate is positive even if each field and control is off by a trace."""
+        """Tell which rates (C, E) are positive even if fields and controls are off by a trace."""
         near = [(x - _TRACE, x + _TRACE) for x in (field, control)]
         return self._enclosure((system.table, system.table), *near)[0] > 0
 
@@ -141,7 +141,7 @@ class ClosedSets:
 
 
 def reachable(graph: csr_array, starts: Array) -> Array:
-    """For each node, whether a path leads to it from one of `starts`."""
+    """Tell for each node whether a path leads to it from one of `starts`."""
     if not len(starts):
         return np.zeros(graph.shape[0], dtype=bool)
     return np.isfinite(dijkstra(graph, indices=np.unique(starts), min_only=True, unweighted=True))

@@ -142,5 +142,5 @@ def _where(holds: ca.SX, matrix: ca.SX) -> ca.SX:
 
 @lru_cache(maxsize=16)
 def derivatives_of(equations: Equations) -> Derivatives:
-    """By y = (mean fields, shadow prices)."""
+    """Return the derivatives by y = (mean fields, shadow prices), compiled once for each game."""
     return Derivatives(equations, column([equations.formulas.field, equations.formulas.price]))

@@ -35,7 +35,7 @@ class _Parsed(NamedTuple):
 
 
 def families(groups: Sequence[tuple[ca.SX, ca.SX]], may_merge: bool) -> list[Family]:
-    """Each group is its controls and a dense column of terms in them.
+    """Sort groups into families. Each group is its controls and a dense column of terms in them.
 
     Unless they `may_merge`, each is a family of its own, which keeps all its numbers.
     """

@@ -33,7 +33,9 @@ class Points(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Formulas:
-    """Shapes use n states, A controls, F mean fields and B budgets.
+    """A game's terms, as vectors and matrices of expressions.
+
+    Shapes use n states, A controls, F mean fields and B budgets.
 
     `row` is one class's row of the table of numbers: a column for each parameter, then the times
     and levels of each `Steps`, then a discount that is given in numbers. A parameter given by a
@@ -141,7 +143,7 @@ class Formulas:
 
     @cached_property
     def control_quantity(self) -> ca.SX:
-        """(X, n) Their rows of `quantity`."""
+        """The rows of `quantity` that belong to the `control_fields`, (X, n)."""
         if not self.control_fields:
             return ca.SX(0, self.occupancy.numel())
         return ca.sparsify(self.quantity[self.control_fields, :])
@@ -154,7 +156,7 @@ class Formulas:
 
     @cached_property
     def operations(self) -> set[int]:
-        """Those that occur in `running_terms`."""
+        """The CasADi operations that occur in `running_terms`."""
         return operations_in(self.running_terms)
 
     @cached_property
@@ -187,7 +189,7 @@ def _rate_matrix(spec: Spec, place: dict[str, int]) -> ca.SX:
 
 
 def _running_costs(spec: Spec) -> ca.SX:
-    """With the entropy of each choice that has a temperature."""
+    """Stack the running costs, and add the entropy of each choice that has a temperature."""
     costs = dict.fromkeys(spec.states, ca.SX(0)) | dict(spec.running_costs)
     for choice in spec.choices:
         options = [spec.controls[name] for name in choice.options]

@@ -93,7 +93,7 @@ def check_smooth(spec: Spec, system: System, tried: Trials, for_a_planner: bool 
 def rough_places(
     system: System, class_index: Array, points: Points, control: Array
 ) -> dict[int, float]:
-    """For each control in which a term is not smooth at these points, a value where it is not."""
+    """Map each control in which a term has a kink or a jump at these points to its place."""
     places = {}
     for suspect in _suspects(system.equations.formulas):
         if suspect.is_averaged:
@@ -142,7 +142,7 @@ def _suspects(f: Formulas) -> list[_Suspect]:
 
 
 def _switches(node: ca.SX) -> list[ca.SX]:
-    """What changes where a node may jump or bend. A spline of higher degree has no kinks."""
+    """List what changes where a node may jump or bend. A spline of higher degree has no kinks."""
     found = [piece_number(x, axis) for x, axis in knot_arguments(node) if axis.degree <= 1]
     return found if (own := switch(node)) is None else [own]
 

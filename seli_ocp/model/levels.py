@@ -113,7 +113,7 @@ def _searches(f: Formulas) -> list[_Search]:
 
 
 class _Search:
-    """Along one argument. Its rows are a class's `columns`, the start, the span, what is held."""
+    """Searches along one argument, in rows of a class's `columns`, start, span and held values."""
 
     def __init__(self, inputs: Inputs, section: Section, columns: Array, shape: _Shape) -> None:
         self.section, self._columns, self._shape = section, columns, shape
@@ -124,7 +124,7 @@ class _Search:
         self._extents = Extents(inputs, column([section.argument, *meanings]))
 
     def levels(self, table: Array, box: Box) -> Array:
-        """Shape (C, K), padded with infinity."""
+        """Find the argument's levels in each class, (C, K), padded with infinity."""
         rows = self._rows(table[:, self._columns], self._extents(table, box))
         start, span = rows[0, :, len(self._columns) :].T[:2]
         return np.nan_to_num(
@@ -132,7 +132,7 @@ class _Search:
         )
 
     def _rows(self, table: Array, extent: Extent) -> Array:
-        """With what is held at typical values, and at those that sharpen features; (2, C, ·)."""
+        """Make rows (2, C, ·) whose held values are first typical, and then the sharpest."""
         low, high, typical, is_open_below, is_open_above = (x[:, :1] for x in extent)
         # Where the argument has no bound, go well past every point that a function is centred on.
         (zeros,) = self._shape.zeros(table, np.array([0.0, 1.0, 0.0]))
@@ -178,7 +178,7 @@ class _Shape:
         self._last: tuple[Array, Array] = np.empty(0), np.empty(0)
 
     def positions(self, rows: Array) -> Array:
-        """Of the levels in [0, 1], for rows (2, C, ·); shape (C, K), padded with NaN.
+        """Place the levels in [0, 1] for rows (2, C, ·). The result is (C, K), padded with NaN.
 
         State after state has the same rows, so the last answer is kept.
         """
@@ -208,7 +208,7 @@ class _Shape:
         return padded[pair.ravel()]
 
     def _features(self, rows: Array) -> tuple[dict[int, list[Needs]], dict[int, list[float]]]:
-        """For the rows that have any: what pulses need, and a point in each narrow window."""
+        """Find, by row, the mesh widths that pulses need and a point in each narrow window."""
         needs: dict[int, list[Needs]] = {}
         windows: dict[int, list[float]] = {}
         coarsest = edges = np.linspace(0.0, 1.0, COARSEST + 1)

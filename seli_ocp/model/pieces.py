@@ -57,7 +57,7 @@ class Traits:
         return self._known[node.element_hash()]
 
     def get(self, node: ca.SX) -> Trait | None:
-        """None for an expression that is not part of the terms."""
+        """Return a node's trait, or None for an expression that is not part of the terms."""
         return self._known.get(node.element_hash())
 
 
@@ -118,7 +118,7 @@ class Smooth:
             ) from None
 
     def constants(self, t: Array, rows: Array) -> Array:
-        """For the pieces that hold the times `t` (pieces,), in classes with these `rows`."""
+        """Return the constants of the pieces around times `t`, in classes with these `rows`."""
         return self._constants(t[:, None], self._used.pick(rows))[0]
 
     def _held(self, meaning: ca.SX) -> ca.SX:

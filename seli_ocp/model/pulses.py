@@ -52,7 +52,7 @@ class Needs(NamedTuple):
 
 
 def find_needs(function: Smooth, rows: Array, edges: Array) -> list[Needs]:
-    """What a function with one formula between neighbouring `edges` needs, in all the `rows`."""
+    """Find the mesh widths that a function needs in all `rows`. It is smooth between `edges`."""
     with np.errstate(all="ignore"):
         return [
             _needs(*_survey(function, cells, edges[-1]), edges[-1])[0]
@@ -61,7 +61,7 @@ def find_needs(function: Smooth, rows: Array, edges: Array) -> list[Needs]:
 
 
 def hidden_needs(function: Smooth, rows: Array, edges: Array) -> Iterator[tuple[int, Needs]]:
-    """Like `find_needs` on [0, 1], for each row with a feature that its tails do not give away.
+    """Yield each row that has a feature in [0, 1] which its tails do not give away, with its needs.
 
     They do give away log(x + 10⁻²⁰) and (1 − x)⁴⁰⁰ at x = 0, and a pole at either end.
     """
@@ -96,7 +96,7 @@ def _tail(function: Smooth, cells: Cells, own: Cells) -> Array:
 
 
 def _regular_part(function: Smooth, cells: Cells) -> tuple[Array, Array]:
-    """Where each row's function ceases to be singular at either end; infinite if it is not.
+    """Find where each row's function ceases to be singular at either end; infinite if it is not.
 
     It is singular where it has no bounds, and in an end cell that is too short to divide.
     """
@@ -110,7 +110,7 @@ def _regular_part(function: Smooth, cells: Cells) -> tuple[Array, Array]:
 
 
 def _survey(function: Smooth, cells: Cells, horizon: float) -> tuple[Cells, Array, Array]:
-    """Cells that hide nothing, in order; the greatest curvature in each; whether it matters."""
+    """Divide until no cell hides a feature. Return cells, peak curvatures, and which matter."""
     roots, size = len(cells.owner), np.zeros(cells.owner[-1] + 1)
     done, peaks = [], []
     while len(cells.owner):
@@ -152,7 +152,7 @@ def _survey(function: Smooth, cells: Cells, horizon: float) -> tuple[Cells, Arra
 
 
 def _needs(cells: Cells, peak: Array, matters: Array, horizon: float) -> tuple[Needs, Array, Array]:
-    """The needs, the cell that has each, and how long its feature lasts.
+    """Return the needs, the cell that has each, and how long its feature lasts.
 
     That is for as long as the curvature stays high enough to show it.
     """
@@ -178,7 +178,7 @@ def _needs(cells: Cells, peak: Array, matters: Array, horizon: float) -> tuple[N
 
 
 def _run_end(values: Array, index: Array, level: Array) -> Array:
-    """How far past each `index` the `values` stay at its `level` or above.
+    """Find how far past each `index` the `values` stay at its `level` or above.
 
     The steps halve, with a table of the minima over runs of each length (Bender and Farach-Colton,
     The LCA problem revisited, 2000).
@@ -192,7 +192,7 @@ def _run_end(values: Array, index: Array, level: Array) -> Array:
 
 
 def mesh_points(needs: list[Needs], edges: Array, most: int) -> Array:
-    """Further points between `edges` that meet the `needs`. It stops once there are over `most`."""
+    """Add points between `edges` to meet the `needs`, and stop once there are over `most`."""
     if not any(len(need.start) for need in needs):
         return np.empty(0)
     start, end, widest = map(np.concatenate, zip(*needs, strict=True))

@@ -71,7 +71,7 @@ def first_cells(function: Smooth, rows: Array, edges: Array) -> Iterator[Cells]:
 def monotonic_cuts(
     level: Smooth, rows: Array, edges: Array, *, everywhere: bool
 ) -> tuple[Array, Array]:
-    """Rows and times between which `level` is monotonic: `everywhere`, or where it may be zero."""
+    """Cut each row's time so that `level` is monotonic, `everywhere` or where it may be zero."""
     owners, times = [], []
     for cells in first_cells(level, rows, edges):
         roots, size = len(cells.owner), np.zeros(len(rows))

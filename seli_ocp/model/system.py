@@ -40,7 +40,10 @@ _DISCOUNT_SPACING = 1.4  # a discount factor is the harder to follow the later, 
 
 @dataclass(frozen=True, eq=False)
 class System:
-    """Shapes use C classes, n states, A controls, F mean fields and B budgets."""
+    """A game's compiled equations together with each class's numbers.
+
+    Shapes use C classes, n states, A controls, F mean fields and B budgets.
+    """
 
     equations: Equations
     horizon: float
@@ -56,7 +59,7 @@ class System:
 
     @classmethod
     def of(cls, spec: Spec, equations: Equations | None = None) -> System:
-        """`equations` are those of a game that is known to differ only in its numbers."""
+        """Build a system, reusing the `equations` of any game that differs only in its numbers."""
         columns = _columns(spec)
         classes = _count_classes(spec, columns)
         share = np.broadcast_to(columns[1][1], classes)
@@ -91,7 +94,7 @@ class System:
         )
 
     def with_table(self, table: Array) -> System:
-        """The same game with other numbers, unchecked: they may lie just outside their bounds."""
+        """Change the game's numbers without a check, so they may lie just outside their bounds."""
         lower, upper, limit, weight = self.equations.constants(table)
         share = table[:, 1] / table[:, 1].sum()
         weight = weight * share[:, None]
@@ -106,12 +109,12 @@ class System:
 
     @cached_property
     def temperature(self) -> Array:
-        """(C, choices)"""
+        """The temperature of each choice in each class, (C, choices)."""
         return self.equations.temperature(self.table)[0]
 
     @cached_property
     def discount(self) -> Array:
-        """(C,)"""
+        """The discount of each class, (C,)."""
         return self.equations.discount(self.table)[0][:, 0]
 
     @cached_property
@@ -176,7 +179,7 @@ class System:
         return Box(ends[0], ends[1], typical[:, : ends[0].shape[1]])
 
     def _typical(self) -> Array:
-        """Mean fields, controls and occupancies that could occur, (C, F + A + n)."""
+        """Pick mean fields, controls and occupancies that could occur, (C, F + A + n)."""
         with np.errstate(invalid="ignore"):
             least, greatest = self.field_range(np.array(_TYPICAL * self.horizon))
             field, control = (
@@ -189,7 +192,7 @@ class System:
     def points(
         self, class_index: Array, t: Array, field: Array, price: Array | None = None
     ) -> Points:
-        """Where to evaluate the equations: these classes at times `t`, given the mean fields.
+        """Gather the equations' arguments for these classes at times `t`, given the mean fields.
 
         `class_index` broadcasts against `t`; `field` has one more axis; `price` is (C, B), or zero.
         """
@@ -202,7 +205,7 @@ class System:
         return np.clip(control, *(bounds if self.equations.is_quadratic else inset(*bounds)))
 
     def contributions(self, class_index: Array, t: Array, control: Array) -> Matrices:
-        """What a unit of a class's mass in each state adds to each mean field, (..., F, n)."""
+        """Return what a class's unit mass in each state adds to each mean field, (..., F, n)."""
         if not self.equations.formulas.control_fields:
             return self.state_contributions(class_index, t)
         control = np.clip(control, self.lower[class_index], self.upper[class_index])
@@ -213,7 +216,7 @@ class System:
     def on_bounds(
         self, function: Batch, given: Sequence[Array], control: Array, class_index: Array
     ) -> Matrices:
-        """`function(*given, control)`, where a control that stands for its bound is exactly on it.
+        """Call `function(*given, control)`, with controls that stand for a bound exactly on it.
 
         A term such as (1 − a)^¼ shows the least difference. One that is undefined there, such as
         a·log(a), is taken just inside.
@@ -228,19 +231,19 @@ class System:
         return found
 
     def state_contributions(self, class_index: Array, t: Array) -> Matrices:
-        """The same for the mean fields of states alone, with zeros for those of controls."""
+        """Return `contributions` to the mean fields of states, and zeros for those of controls."""
         if self.equations.quantity_is_constant:
             return self._constant_contributions[class_index]
         (quantity,) = self.equations.state_quantity(t[..., None], self.table[class_index])
         return self.weight[class_index][..., None] * quantity
 
     def mean_fields(self, t: Array, mass: Array, control: Array) -> Array:
-        """Those of all classes with masses (..., C, n) and controls (..., C, A), at times (...)."""
+        """Return the mean fields of masses (..., C, n) and controls (..., C, A) at times (...)."""
         parts = self.contributions(np.arange(len(self.share)), t[..., None], control)
         return (parts @ mass[..., None]).sum(axis=-3)[..., 0]
 
     def inside(self, control: Array, class_index: Array) -> Array:
-        """Controls just inside their bounds, where a term such as a·log(a) is defined."""
+        """Move controls just inside their bounds, where a term such as a·log(a) is defined."""
         return np.clip(control, *inset(self.lower[class_index], self.upper[class_index]))
 
     @cached_property
@@ -293,7 +296,7 @@ class System:
 
     @cached_property
     def _field_unit(self) -> tuple[Array, Array]:
-        """Its least; and each mean field when all states have the same mass."""
+        """The least `field_unit`, and each mean field when all states have the same mass."""
         t, n = np.array(_TYPICAL * self.horizon), self.initial.shape[1]
         least, greatest = self.field_range(t)
         even = np.full_like(self.initial, 1 / n)

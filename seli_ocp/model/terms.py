@@ -55,14 +55,14 @@ def _is_plain_scalar(value: Any) -> bool:
 
 
 def as_type(kind: type[ca.SX], scalar: ca.SX) -> ca.SX:
-    """The same as `kind(scalar)`, in a tenth of the time that CasADi takes to pick an overload."""
+    """Return `kind(scalar)`, in a tenth of the time that CasADi takes to pick an overload."""
     (copy,) = scalars(scalar)
     copy.__class__ = kind
     return copy
 
 
 def _keeping_type(name: str, operation: int | None, is_swapped: bool) -> Callable[..., Any]:
-    """An operator. Between scalars it makes the node itself, which again saves the overloads."""
+    """Wrap an operator to keep the type. For scalars it skips CasADi's slow overloads."""
     general = getattr(ca.SX, name)
 
     def method(self: Symbol, *others: Any) -> Any:

@@ -71,7 +71,7 @@ def control_range(system: System, class_index: Array) -> tuple[Array, Array]:
 
 
 def _settings(system: System) -> list[Array]:
-    """What everyone may do, as far as the mean fields tell; each is (C, A)."""
+    """List extreme and middle controls (C, A), which span the mean fields of controls."""
     if not system.equations.formulas.control_fields:
         return [system.lower]
     lower, upper = made_finite(system.lower, system.upper)

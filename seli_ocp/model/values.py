@@ -88,7 +88,7 @@ def describe(bounds: tuple[float, float]) -> str:
 
 
 def check_times(t: Any, horizon: float) -> Array:
-    """Times as floats of any shape. Rounding may put one just outside [0, horizon], but no more."""
+    """Convert times to floats. Only rounding may put one outside [0, horizon]."""
     try:
         times = np.asarray(t, dtype=float)
     except (TypeError, ValueError):
