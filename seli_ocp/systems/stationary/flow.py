@@ -76,8 +76,9 @@ class Flow:
         except Stalled:
             if not self._follows or self._is_chattering:
                 return False
-            # Long steps damp a motion that circles.
+            # Long steps damp a motion that circles. A fresh response frees one stuck at a switch.
             self._follows, self._wait, self._switches = False, _FIRST_WAIT, 0
+            self.point = responded(self.terms, self.point)
             return self.comes_to_rest(history)
         return True
 
