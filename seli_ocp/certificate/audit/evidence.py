@@ -7,12 +7,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...numerics import OPERATION_ROUNDING, Array
+from ...numerics import OPERATION_ROUNDING, SUM_ROUNDING, Array
 from ...results.certificate import Certificate
 from .terms import Measured, Point, RawGame
 
 # The parts of its range at which a control is tried: both ends, and no round numbers in between.
 _TRIALS = np.array([0.0, 1.0, 0.618, 0.236, 0.854, 0.472, 0.090])
+# The probabilities may miss a sum of one by an error in each state, but in no more than this many.
+# Every scheme conserves that sum, and over many states a loss in it hides in tiny probabilities.
+_MOST_ERRORS_IN_A_SUM = 24
 
 
 @dataclass
@@ -37,15 +40,22 @@ class Evidence:
             self.place += f", near t = {t[*where]:.4g}"
 
     def added_to(self, certificate: Certificate) -> Certificate:
-        if not self.error > certificate.error_estimate:
+        """Raise the certificate's error estimate to this bound, less its own rounding."""
+        if not (error := self.error - SUM_ROUNDING) > certificate.error_estimate:
             return certificate
-        return replace(certificate, error_estimate=self.error, worst=self.place)
+        return replace(certificate, error_estimate=error, worst=self.place)
 
 
 def broken_limits(used: Measured, limit: Array, price: Array) -> Array:
     """Bound the error if a limit is passed, if it has a price but room, or if that is negative."""
     excess, price = (used.value - limit) / used.leverage, price / np.maximum(np.abs(price), 1.0)
     return np.fmax(np.fmax(excess, np.minimum(price, -excess)), -price)
+
+
+def lost_probability(mass: Array) -> Array:
+    """Bound the error if the probabilities (..., states) do not sum to one; (..., 1)."""
+    count = min(mass.shape[-1], _MOST_ERRORS_IN_A_SUM)
+    return np.abs(mass.sum(axis=-1, keepdims=True) - 1) / count
 
 
 def infeasibility(game: RawGame, class_index: Array, control: Array) -> Array:
