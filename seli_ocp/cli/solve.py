@@ -9,7 +9,7 @@ from typing import Any
 
 from ..errors import ConvergenceError, InputError
 from ..io.scenario import Scenario
-from ..model.autonomy import check_autonomous
+from ..model.checks import check_autonomous
 from ..model.game import Game
 from ..model.values import numbers
 from ..results.solution import Solution
@@ -65,7 +65,7 @@ def _run_stationary(args: argparse.Namespace) -> int:
                 "whose solver takes only --tol and --max-seconds"
             )
     given = scenario.read(args)
-    check_autonomous(given.game)
+    check_autonomous(given.game.spec, given.game.system)
     options = scenario.usable_options(args, given, "--stationary", (*_STATIONARY_OPTIONS, "guess"))
     if args.guess:
         settings = scenario.settings(args.guess)

@@ -14,9 +14,9 @@ from typing import NamedTuple, TypeAlias
 import casadi as ca
 
 from ..numerics.batch import Batch
+from .calls import opened
 from .formulas import Formulas
 from .graph import column, has_any, nodes, one_of_each_shape, operands, rebuilt, scalars, switch
-from .inlining import opened
 from .pieces import MANY, PLAIN_DEGREE
 
 _SUMS = (ca.OP_ADD, ca.OP_SUB, ca.OP_NEG, ca.OP_TWICE)
@@ -46,7 +46,7 @@ class Section(NamedTuple):
 
 
 class Lines(NamedTuple):
-    """Of a game's powers and quotients of linear expressions in t, the mean fields and controls."""
+    """Describes the powers and quotients of expressions linear in t, mean fields and controls."""
 
     exponents: Batch  # row → each power's
     divisors: Batch  # row → each divisor at zero, and its slopes

@@ -21,13 +21,10 @@ Choices: TypeAlias = Sequence[list[int]]
 
 
 def check_linear(spec: Spec) -> None:
-    """A player who draws lots among actions pays, and moves at, the average over those."""
+    """Refuse a term that is not linear in a choice, as a player gets the options' average."""
     if not spec.choices:
         return
-    terms = [(i, f"the rate {i}→{j}", x) for (i, j), x in spec.rates.items()]
-    terms += [(i, f"the running cost in {i}", x) for i, x in spec.running_costs.items()]
-    for name, budget in spec.budgets.items():
-        terms += [(i, f"the budget {name} in {i}", x) for i, x in budget.usage.items()]
+    terms = spec.running_terms()
     for name, item in spec.mean_fields.items():
         states = dict.fromkeys(spec.controls[choice.options[0]].state for choice in spec.choices)
         used = {x.element_hash() for x in ca.symvar(item.quantity)}
@@ -56,7 +53,7 @@ def check_linear(spec: Spec) -> None:
 
 
 def normalised(choices: Choices, control: Array) -> Array:
-    """`control` (..., A), with each choice's weights scaled to sum to 1; or equal, if all are 0."""
+    """Scale each choice's weights in `control` (..., A) to sum to 1. All zeros become equal."""
     if not choices:
         return control
     control = np.array(control, dtype=float)
@@ -68,7 +65,7 @@ def normalised(choices: Choices, control: Array) -> Array:
 
 
 def least_of_the_others(entries: ca.SX) -> ca.SX:
-    """For each entry of a column, the least of the rest."""
+    """Return for each entry of a column the least of the other entries."""
     count = entries.numel()
     others = ([j for j in range(count) if j != i] for i in range(count))
     return ca.vertcat(*(ca.mmin(ca.densify(entries[rest])) for rest in others))

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ...model.conditions import hj_conditions
-from ...model.directions import Directions
+from ...model.derivatives import Directions
 from ...model.system import System
 from ...numerics import Array
 from ...numerics.refinement import Lattice
