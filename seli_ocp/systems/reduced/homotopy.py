@@ -14,7 +14,7 @@ from typing import NamedTuple, Self
 import casadi as ca
 import numpy as np
 
-from ...model.directions import Directions
+from ...model.derivatives import Directions
 from ...model.equations import Equations
 from ...model.formulas import Formulas
 from ...model.system import System
