@@ -1,7 +1,8 @@
 """The exact linearisation of a response: one backward and one forward linear solve.
 
 The HJ equations do not feel a change in the control, which is optimal already. The Kolmogorov
-equations feel it through the free controls, and through the shift in the time of every jump.
+equations feel it through the free controls, and through the shift in the time of every jump. Both
+feel it when a mean field crosses a term's threshold earlier or later.
 """
 
 from __future__ import annotations
@@ -13,13 +14,13 @@ import numpy as np
 
 from ...model.derivatives import Derivatives, derivatives_of
 from ...model.flow import MeanFieldFlow
+from ...model.formulas import Points
 from ...numerics import Array
 from ...numerics.mesh import JUNCTION, Mesh
 from ...numerics.piecewise import sampler
 from ...numerics.propagator import propagator
-from ...numerics.sparse import Matrices, entries, joined, times
+from ...numerics.sparse import Matrices, entries, joined, row_of, row_sizes, times
 from ...response.response import Response
-from .crossings import find_crossings, steps_per_delay
 from .field_jumps import FieldJumps, jumping_controls
 
 BLOCK = 4096  # cells whose derivatives are evaluated at once, to bound the memory in use
@@ -84,7 +85,7 @@ class Tangent:
         self._terminal_by = flow.terminal(mesh.classes)[1]
 
         sides = response.control_ends(flow.system)
-        self._crossings = find_crossings(flow, response)
+        self._crossings = _find_crossings(flow, response)
         crossed = np.empty(0, dtype=int) if self._crossings is None else self._crossings.cells
         cells = np.setdiff1d(np.flatnonzero(mesh.origin == JUNCTION), crossed)
         self.jumps = cells[jumping_controls(flow.system, response, cells).any(axis=1)]
@@ -145,7 +146,7 @@ class Tangent:
         The third array, (cells, J), says which of the `FieldJumps` that is.
         """
         cells = self._with_the_fields
-        steps = steps_per_delay(self.flow, self.response, cells, np.zeros(len(self.response.mesh)))
+        steps = _steps_per_delay(self.flow, self.response, cells, np.zeros(len(self.response.mesh)))
         return *steps, self.response.mesh.start[cells, None] == self.field_jumps.given
 
     def forcing(self, field: Array, delay: Array, price: Array) -> Forcing:
@@ -225,6 +226,63 @@ class Tangent:
         if self._crossings is not None and of_crossings is not None:
             by_cell[self._crossings.cells] = of_crossings
         return causes.weights @ by_cell[causes.cells]
+
+
+class _Crossings(NamedTuple):
+    """The steps in u and in the flux per unit of delay, and what delays each crossing."""
+
+    cells: Array  # (crossings,) the cells that start at one
+    value: Array  # (crossings, n)
+    flux: Array  # (crossings, n + B)
+    delay: Array  # (crossings, F) per unit change in each mean field
+
+
+def _find_crossings(flow: MeanFieldFlow, response: Response) -> _Crossings | None:
+    """Find the cells that start where a mean field crosses a threshold, and linearise there.
+
+    A threshold s is crossed −δs/s′ later, and for that long the terms before it still hold. One
+    that is crossed as the mean fields jump moves with that jump instead.
+    """
+    equations, mesh = flow.system.equations, response.mesh
+    if equations.thresholds is None:
+        return None
+    cells = np.flatnonzero((mesh.origin == JUNCTION) & ~np.isin(mesh.start, flow.jumps))
+    inset = np.minimum(1e-7 * mesh.horizon, mesh.width / 2)
+    sides = _sides(flow, response, cells, inset)
+    (level, by_time, by_field), after = (equations.thresholds(*x, control) for x, control in sides)
+    is_crossed = (level * after[0] < 0) & (row_sizes(by_field) != 0)
+    rows = np.flatnonzero(is_crossed.any(axis=1))
+    which = is_crossed[rows].argmax(axis=1)
+    slope, t = row_of(by_field[rows], which), sides[0][0].t[rows, 0]
+    speed = by_time[rows, which] + (slope * flow.field.derivative()(t)).sum(axis=1)
+    delay = np.divide(-slope, speed[:, None], out=np.zeros_like(slope), where=speed[:, None] != 0)
+    return _Crossings(cells[rows], *_steps_per_delay(flow, response, cells[rows], inset), delay)
+
+
+def _steps_per_delay(
+    flow: MeanFieldFlow, response: Response, cells: Array, inset: Array
+) -> tuple[Array, Array]:
+    """Return how far H (cells, n) and the flux (cells, n + B) drop across these cells' starts."""
+    value, mass, terms = response.value_end[cells - 1], response.mass_start[cells], []
+    for points, control in _sides(flow, response, cells, inset):
+        hamiltonian, *_, moves = derivatives_of(flow.system.equations).sides(
+            *points, value, control
+        )
+        terms.append((hamiltonian, times(moves.mT, mass)))
+    return terms[0][0] - terms[1][0], terms[0][1] - terms[1][1]
+
+
+def _sides(
+    flow: MeanFieldFlow, response: Response, cells: Array, inset: Array
+) -> list[tuple[Points, Array]]:
+    """Return the points and controls on both sides of the cells' starts, `inset` away."""
+    mesh, controls = response.mesh, response.control_ends(flow.system)
+    before = mesh.take(cells - 1).times(np.ones(1))[:, 0] - inset[cells - 1]
+    after = mesh.take(cells).times(np.zeros(1))[:, 0] + inset[cells]
+    return [
+        (flow.points(mesh.class_index[cells], before), controls[cells - 1, 1]),
+        (flow.points(mesh.class_index[cells], after), controls[cells, 0]),
+    ]
 
 
 def _leading(matrices: Matrices, right: Array) -> Array:
