@@ -1,7 +1,7 @@
 """`sensitivities`: the derivatives of a result by its game's parameters.
 
 A timed equilibrium or a policy's outcome is differentiated by linearising its system (degrees.py
-and mixed.py). Everything else takes differences of nearby results (nearby.py).
+and mixed.py). Everything else takes differences of nearby results (finite_differences.py).
 """
 
 from __future__ import annotations
@@ -23,11 +23,10 @@ from ...text import few_rows, html_table, shortened
 from .accuracy import NotSmooth
 from .degrees import pure_changes
 from .derivative import Derivative
-from .finite_differences import Differences
+from .finite_differences import Differences, by_differences, may_be_one_sided
 from .keys import Key, choose_keys, directions_of, level, objection, read_key
 from .memory_limits import check_size
 from .mixed import arc_changes, mixes
-from .nearby import by_differences, may_be_one_sided
 from .pure import PureChange
 
 # A change with its estimated error, or the reason why there is none.

@@ -12,6 +12,7 @@ subtracted.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
@@ -19,14 +20,22 @@ from typing import Any
 import numpy as np
 
 from ...errors import ConvergenceError, InputError, brief
-from ...numerics import Array
+from ...model.control_problem import ControlProblem
+from ...model.game import Game
+from ...numerics import EPSILON, Array
 from ...numerics.mesh import Mesh
 from ...numerics.newton import NOISE
 from ...numerics.piecewise import field_nodes
 from ...numerics.polynomials import basis
 from ...results.names import NameChoice
 from ...results.solution import Solution
+from ...solvers.api import evaluate, solve
+from ...solvers.options import SMALLEST_TOL
+from ...solvers.planner.following import plan_near, problem_of
+from ...solvers.stationary import solve_stationary
+from ..settings import LIMIT
 from .accuracy import DIVERGING, LEAST_CHANGE, NotSmooth, sample_times
+from .keys import Key, directions_of, level, moved
 
 # Multiples of the step: around the parameter's value, or on the one side that its bounds allow.
 _STENCILS = np.array([[0, 1, -1, 2, -2, 3], [0, 1, 2, 3, 4, 5], [0, -1, -2, -3, -4, -5]])
@@ -38,6 +47,8 @@ _SAFETY = 4.0
 # A breakpoint moves smoothly if its fifth difference is below this part of its range.
 _STEADY = 1e-3
 _SAME = 100.0  # two results that differ by fewer tolerances than this are one solution
+_TIGHTER = 1e-4  # than `tol`, for the solves: a difference divides their errors by the step
+_NUDGE = 1e-9  # a parameter that cannot move by this part of its size is on its bound
 
 
 @dataclass(frozen=True, eq=False)
@@ -179,28 +190,23 @@ class Differences:
         return slope
 
 
-def differentiate(
-    result: Any,
-    problem_at: Callable[[float], Any],
-    solve: Callable[[Any, Any], Any],
-    size: float,
-    tol: float,
-    accuracy: float,
-) -> Differences:
+def by_differences(result: Any, key: Key, tol: float) -> Differences:
     """Try ever shorter steps until one meets `tol`, and return the most accurate differences.
 
-    `problem_at` moves the parameter, whose `size` is given, and raises `InputError` beyond its
-    bounds. `solve(start, problem)` solves one of its problems to `accuracy`, from a result.
     Raises `NotSmooth` if the error shows a corner, and `ConvergenceError` if no step's problems
     could all be solved.
     """
+    is_limit, tight = key.name.endswith(LIMIT), max(_TIGHTER * tol, SMALLEST_TOL)
+    size = abs(level(result, key)) if is_limit else _parameter_size(result.game, key)
+    accuracy = tight if isinstance(result, Solution) else EPSILON
+    problem_at = partial(_moved_problem, result, key)
     own, found, failure = problem_at(0.0), [], None
-    base = solve(result, own)
+    base = _solve(tight, result, own)
     if _size(_summary(base) - _summary(result)) > _SAME * max(result.tol, accuracy, NOISE):
         raise ConvergenceError("solving the result again, more accurately, led to another solution")
     for shifts, problems in _stencils(problem_at, size):
         try:
-            results = [base, *(solve(base, problem) for problem in problems)]
+            results = [base, *(_solve(tight, base, problem) for problem in problems)]
         except (ConvergenceError, InputError) as reason:
             failure = reason
             continue
@@ -234,6 +240,51 @@ def _stencils(problem_at: Callable[[float], Any], size: float) -> Iterator[tuple
                 continue
             yield stencil, problems
             break
+
+
+def may_be_one_sided(result: Any, key: Key) -> bool:
+    """Tell whether a change of one sign in the parameter would make the game invalid.
+
+    That includes a declared bound, a control's bounds that coincide, and a rate of zero. It leaves
+    out a temperature of zero, as raising that rounds off every jump, in ever thinner layers.
+    """
+    game, valid = result.game, []
+    for sign in (-1, 1):
+        with suppress(InputError):
+            valid.append(
+                moved(game, key, sign * _NUDGE * max(_parameter_size(game, key), 1.0)).system
+            )
+    return len(valid) == 1 and not valid[0].temperature[game.system.temperature == 0].any()
+
+
+def _parameter_size(game: Game, key: Key) -> float:
+    return float(directions_of(game, [key]).size(game.system.table)[0])
+
+
+def _moved_problem(result: Any, key: Key, amount: float) -> Game | ControlProblem:
+    """Return the result's problem after a step along `key`, or raise `InputError` at a bound."""
+    if not isinstance(result, Solution) or result.method != "planner":
+        return moved(result.game, key, amount)
+    problem = problem_of(result)
+    if not key.name.endswith(LIMIT):
+        return replace(problem, game=moved(problem.game, key, amount))
+    caps, totals = (
+        tuple(x._replace(most=x.most + amount * (x.name + LIMIT == key.name)) for x in limits)
+        for limits in (problem.caps, problem.totals)
+    )
+    return replace(problem, caps=caps, totals=totals)
+
+
+def _solve(tol: float, start: Any, problem: Any) -> Any:
+    """Solve a nearby problem in the way in which `start` was solved."""
+    if not isinstance(start, Solution):
+        # Newton's method goes on to rounding whatever the tolerance, so the start's own will do.
+        return solve_stationary(problem, start.tol, guess=start)
+    if start.method == "planner":
+        return plan_near(start, problem, tol)
+    if start.method == "fixed policy":
+        return evaluate(problem, start, tol)
+    return solve(problem, "indirect", tol, guess=start)
 
 
 def _summary(result: Any) -> Array:
