@@ -17,7 +17,7 @@ from ..solvers.api import evaluate
 from ..solvers.stationary import solve_stationary
 from ..solvers.stationary_guess import read_guess
 from ..solvers.user_curves import policy_curve
-from ..studies.control_gap import ControlGap
+from ..studies.differences import ControlGap
 from . import output, plot, scenario, summary, terminal
 from .arguments import flag
 

@@ -9,7 +9,7 @@ from matplotlib.lines import Line2D
 from ..numerics import Array
 from ..results.names import MANY, NameChoice
 from ..results.solution import Solution
-from ..studies.control_gap import ControlGap
+from ..studies.differences import ControlGap
 from . import sampling, style
 from .sampling import ClassChoice
 

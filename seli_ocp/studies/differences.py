@@ -1,18 +1,23 @@
-"""How far apart two solutions of one game are, between their nodes as well as on them."""
+"""Measure how far apart two solutions of one game are, between their nodes as well as on them."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from ..certificate.distance import overlay
+from ..errors import ConvergenceError, InputError
+from ..model.flow import MeanFieldFlow
 from ..numerics import Array
 from ..numerics.mesh import RESOLUTION
 from ..numerics.piecewise import Piecewise
 from ..response.accuracy import steepest
+from ..response.indirect.minimiser import minimiser_of
 from ..results.solution import Solution
+from ..solvers.api import best_response
 
 _JUMP = 1e-3  # a smaller step in a control is an error like any other
 _INSTANT = 16 * RESOLUTION  # of the horizon. A jump may be spread over a few cells within this
@@ -62,8 +67,9 @@ def difference(one: Solution, other: Solution) -> Difference:
 
 
 def field_difference(one: Solution, other: Solution) -> float:
-    """Two solutions never jump at quite the same time, which must not count as the jump's height.
+    """Return the largest difference between two solutions' mean fields.
 
+    Two solutions never jump at quite the same time, which must not count as the jump's height.
     Nor may that time be left out, as two equilibria can differ in nothing else.
     """
     a, b = one.curves.field, other.curves.field
@@ -81,7 +87,7 @@ def field_difference(one: Solution, other: Solution) -> float:
 
 
 def _distance_to(a: Piecewise, b: Piecewise, noise: float) -> float:
-    """The farthest that a scalar curve gets from `b`, at the same time or across a jump of `b`."""
+    """Measure how far a scalar curve gets from `b`, at the same time or across a jump of `b`."""
     ends, instant = b.ends()[..., 0], _INSTANT * b.mesh.horizon
     jumps = b.mesh.start[1:][np.abs(ends[1:, 0] - ends[:-1, 1]) > noise]
     largest = 0.0
@@ -112,12 +118,12 @@ def _relative(a: Array, b: Array) -> Array:
 
 
 def _samples(a: Piecewise, b: Piecewise) -> Iterator[tuple[Array, Array]]:
-    """Blocks of times and classes, dense in every cell on which both curves are polynomials."""
+    """Yield blocks of times and classes, dense in each cell on which both curves are smooth."""
     return ((mesh.times(at), mesh.class_index[:, None]) for mesh, at in overlay(a, b, density=3))
 
 
 def _farthest(times: Array, others: Array) -> float:
-    """`others` are sorted."""
+    """Return the longest way from one of the `times` to the nearest of the sorted `others`."""
     padded = np.concatenate([[-np.inf], others, [np.inf]])
     after = padded.searchsorted(times)
     return float(np.minimum(padded[after] - times, times - padded[after - 1]).max(initial=0.0))
@@ -141,7 +147,7 @@ def _control_difference(one: Solution, other: Solution) -> float:
 
 
 def _disputed(one: list[Array], other: list[Array]) -> tuple[Array, Array]:
-    """The spans between a control's matching jumps, as class + time·i: their starts and ends."""
+    """Return the starts and ends of the spans between matching jumps, as class + time·i."""
     spans = [np.empty((2, 0))]
     for class_index, (a, b) in enumerate(zip(one, other, strict=True)):
         if len(a) == len(b):
@@ -151,7 +157,7 @@ def _disputed(one: list[Array], other: list[Array]) -> tuple[Array, Array]:
 
 
 def _jumps(solution: Solution) -> dict[int, list[Array]]:
-    """For each control that jumps, the junctions at which it does so in each class."""
+    """For each control that jumps, list the junctions at which it does so in each class."""
     curve, mesh = solution.curves.control, solution.curves.control.mesh
     sides = np.clip(curve.ends(), *(x[mesh.class_index, None] for x in solution.control_bounds))
     is_jump, found = np.abs(sides[1:, 0] - sides[:-1, 1]) > _JUMP, {}
@@ -160,3 +166,50 @@ def _jumps(solution: Solution) -> dict[int, list[Array]]:
         steps = np.split(mesh.start[cells], cells.searchsorted(mesh.first[1:]))
         found[k] = [np.intersect1d(*pair) for pair in zip(steps, solution.junctions, strict=True)]
     return found
+
+
+@dataclass(frozen=True, eq=False)
+class ControlGap:
+    """A solution, and the HJ equations' best response to its mean fields."""
+
+    solution: Solution
+    response: Solution
+
+    @classmethod
+    def of(cls, solution: Solution, max_seconds: float | None = None) -> ControlGap:
+        """Compute the best response, if possible ten times more accurately than the solution."""
+        if solution.game is None:
+            raise InputError(
+                "this solution has no game, as it was loaded from a file or joined from several; "
+                'pass response=best_response(game, solution, "indirect")'
+            )
+        tol = min(max(solution.certificate.error_estimate / 10, 1e-12), 1e-6)
+        try:
+            found = best_response(solution.game, solution, "indirect", tol, max_seconds=max_seconds)
+        except ConvergenceError as error:
+            if error.best is None or error.best.certificate.error_estimate > solution.tol:
+                raise
+            found = error.best
+        return cls(solution, found)
+
+    def gap_at(self, t: Array, class_index: Array, places: int | Array) -> Array:
+        """Return the distance between the two for the controls at `places`, which come last."""
+        own = self.solution.controls_at(t, class_index, places)
+        return np.abs(own - self.best_at(t, class_index, places))
+
+    def best_at(self, t: Array, class_index: Array, places: int | Array) -> Array:
+        """Evaluate the response's controls. They are NaN where players are indifferent."""
+        response = self.response
+        if not any(response.mixed):
+            return response.controls_at(t, class_index, places)
+        control = response.controls_at(t, class_index)
+        if response.game is not None:
+            # Such a response is the equilibrium's own control, which would show no gap at all.
+            system, curves = response.game.system, response.curves
+            points = MeanFieldFlow(system, curves.field, curves.price).points(class_index, t)
+            control = minimiser_of(system)(points, curves.value(t, class_index)).control
+        for own, spans in enumerate(response.mixed):
+            for name, start, end in spans:
+                is_inside = (class_index == own) & (start <= t) & (t <= end)
+                control[..., response.places("control", name)][is_inside] = np.nan
+        return control[..., places]
