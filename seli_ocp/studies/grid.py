@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence, Sized
-from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import casadi as ca
@@ -14,23 +13,24 @@ from ..errors import InputError, brief
 from ..model.game import Game
 from ..model.spec import Draft
 from ..model.values import Steps, numbers
-from .settings import LIMIT, is_the_rate, set_by_name, settable_names, split_entry, with_settings
+from .settings import (
+    LIMIT,
+    Entry,
+    is_the_rate,
+    read_entry,
+    set_by_name,
+    settable_names,
+    with_settings,
+)
 
 MAX_POINTS = 100_000
 
 Point: TypeAlias = tuple[float, ...]  # a value for each axis
 
 
-@dataclass(frozen=True)
-class Axis:
-    label: str  # as the user wrote it
-    parameter: str  # or the discount, or a limit; see settings.py
-    entry: int | None  # the one class that it applies to, if not to all
-
-
 def read_grid(
     game: Game, grid: Any, limits: Sequence[str] = ()
-) -> tuple[tuple[Axis, ...], list[list[float]]]:
+) -> tuple[tuple[Entry, ...], list[list[float]]]:
     """Check a user's grid; return its axes, and the values along each.
 
     `limits` are the names of a planner's caps and totals.
@@ -46,7 +46,7 @@ def read_grid(
             raise InputError(f"the grid needs a list of values for {label}, got {brief(given)}")
     check_size([len(given) for given in grid.values()])
     axes = tuple(_axis(game, label, limits) for label in grid)
-    if len({(axis.parameter, axis.entry) for axis in axes}) < len(axes):
+    if len({(axis.name, axis.class_index) for axis in axes}) < len(axes):
         raise InputError(f"{axes[0].label} and {axes[1].label} are the same parameter")
     return axes, [_values(game, axis, grid[axis.label]) for axis in axes]
 
@@ -66,14 +66,14 @@ def chain(values: Sequence[Sequence[float]]) -> list[Point]:
     return [(x, y) for row, x in enumerate(outer) for y in (inner[::-1] if row % 2 else inner)]
 
 
-def game_at(game: Game, axes: Sequence[Axis], point: Point) -> Game:
+def game_at(game: Game, axes: Sequence[Entry], point: Point) -> Game:
     """Return the game at a point. One class's entry overrides a setting for all classes."""
-    pairs = [pair for pair in zip(axes, point, strict=True) if LIMIT not in pair[0].parameter]
-    settings: dict[str, Any] = {axis.parameter: x for axis, x in pairs if axis.entry is None}
+    pairs = [pair for pair in zip(axes, point, strict=True) if LIMIT not in pair[0].name]
+    settings: dict[str, Any] = {axis.name: x for axis, x in pairs if axis.class_index is None}
     entries: dict[str, dict[int, float]] = {}
     for axis, x in pairs:
-        if axis.entry is not None:
-            entries.setdefault(axis.parameter, {})[axis.entry] = x
+        if axis.class_index is not None:
+            entries.setdefault(axis.name, {})[axis.class_index] = x
     for name in sorted(
         entries, key=lambda name: (is_the_rate(game, name), _is_formula(game, name))
     ):
@@ -89,9 +89,9 @@ def game_at(game: Game, axes: Sequence[Axis], point: Point) -> Game:
     return with_settings(game, settings)
 
 
-def options_at(options: Mapping[str, Any], axes: Sequence[Axis], point: Point) -> dict[str, Any]:
+def options_at(options: Mapping[str, Any], axes: Sequence[Entry], point: Point) -> dict[str, Any]:
     """Return a solver's options with the limits that a point gives to caps and totals."""
-    swept = {axis.parameter: x for axis, x in zip(axes, point, strict=True)}
+    swept = {axis.name: x for axis, x in zip(axes, point, strict=True)}
     return dict(options) | {
         kind: {name: (term, swept.get(name + LIMIT, x)) for name, (term, x) in limits.items()}
         for kind, limits in options.items()
@@ -99,9 +99,9 @@ def options_at(options: Mapping[str, Any], axes: Sequence[Axis], point: Point) -
     }
 
 
-def _axis(game: Game, label: Any, limits: Sequence[str]) -> Axis:
+def _axis(game: Game, label: Any, limits: Sequence[str]) -> Entry:
     names = *settable_names(game), *(name + LIMIT for name in limits)
-    name, entry = split_entry(game, label, "parameter", names)
+    _, name, entry = read_entry(game, label, "parameter", names)
     if (name == "horizon" or LIMIT in name) and entry is not None:
         raise InputError(f"all classes share the {name}, so sweep {name!r}, not {label!r}")
     if name == "share" and entry is None:
@@ -111,19 +111,19 @@ def _axis(game: Game, label: Any, limits: Sequence[str]) -> Axis:
             f"{name} varies in time, so {label!r} cannot be set to a number; write {name} in terms "
             "of a new parameter, and sweep that"
         )
-    return Axis(label, name, entry)
+    return Entry(label, name, entry)
 
 
-def _values(game: Game, axis: Axis, given: Any) -> list[float]:
+def _values(game: Game, axis: Entry, given: Any) -> list[float]:
     values = numbers(f"the values of {axis.label}", given)
     distinct, counts = np.unique(values, return_counts=True)
     if counts.max() > 1:
         raise InputError(f"the grid has {axis.label} = {distinct[counts.argmax()]:g} twice")
-    is_flag = axis.parameter in game.parameters and game.spec.parameters[axis.parameter].is_flag
+    is_flag = axis.name in game.parameters and game.spec.parameters[axis.name].is_flag
     draft = Draft(game.spec)
-    if LIMIT not in axis.parameter:
+    if LIMIT not in axis.name:
         for value in distinct if is_flag else distinct[[0, -1]]:
-            set_by_name(game, draft, axis.parameter, value)
+            set_by_name(game, draft, axis.name, value)
     return (values + 0.0).tolist()  # no negative zero
 
 

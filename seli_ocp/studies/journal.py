@@ -47,7 +47,7 @@ def fingerprint(game: Game, job: Job, options: Mapping[str, Any]) -> str:
         formulas.fingerprint(),
         [game.states, game.controls, game.mean_fields, game.outputs, game.parameters],
         [system.table, system.initial, game.class_names],
-        [(axis.parameter, axis.entry) for axis in job.axes],
+        [(axis.name, axis.class_index) for axis in job.axes],
         job.columns,
         dict(options) | ({} if job.solver == "solve" else {"solver": job.solver}),
     ]

@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -21,9 +21,9 @@ from ..results.stationary import StationarySolution
 from ..solvers.api import evaluate, solve
 from ..solvers.planner.api import solve_planner
 from ..solvers.stationary import solve_stationary
-from .grid import Axis, Point, game_at, options_at
+from .grid import Point, game_at, options_at
 from .prediction import predict, stretched
-from .settings import split_entry
+from .settings import Entry, read_entry
 
 Answer: TypeAlias = Solution | StationarySolution
 
@@ -37,12 +37,6 @@ SOLVED, NOT_CONVERGED, INVALID, CRASHED = "solved", "not converged", "invalid", 
 FIGURES = ("error_estimate", "exploitability", "iterations", "seconds")
 
 
-class Column(NamedTuple):
-    label: str
-    quantity: str
-    entry: int | None  # a class; or None, for the population's mean
-
-
 @dataclass(frozen=True)
 class Job:
     """What every point of one sweep shares."""
@@ -51,8 +45,8 @@ class Job:
     # The game's definition and the solver's options. A planner's terms use the game's symbols, so
     # the two are packed together, and unpacked once in each process.
     problem: bytes
-    axes: tuple[Axis, ...]
-    columns: tuple[Column, ...]
+    axes: tuple[Entry, ...]
+    columns: tuple[Entry, ...]  # one without a class is the population's mean
     keep: bool
     version: str
 
@@ -75,7 +69,7 @@ def own_name(game: Game, name: str) -> str:
 
 def read_columns(
     game: Game, report: Any, levers: Sequence[str], limits: Sequence[str]
-) -> tuple[Column, ...]:
+) -> tuple[Entry, ...]:
     """List the columns: the mean cost, the mean fields, and then what the user asks for."""
     prices = [f"shadow_price[{name}]" for name in (*game.budgets, *limits)]
     shared = {*game.mean_fields, *prices[len(game.budgets) :]}
@@ -86,11 +80,11 @@ def read_columns(
         report = [report]
     columns = {}
     for label in (cost, *game.mean_fields, *report):
-        name, entry = split_entry(game, label, "quantity", names)
+        _, name, entry = read_entry(game, label, "quantity", names)
         if name in shared and entry is not None:
             what = "a mean field" if name in game.mean_fields else "a planner's limit"
             raise InputError(f"all classes share {what}, so report {name!r}, not {label!r}")
-        columns[label] = Column(label, name, entry)
+        columns[label] = Entry(label, name, entry)
     return tuple(columns.values())
 
 
@@ -129,10 +123,9 @@ def without_game(result: Answer, keeps_terms: bool) -> Answer:
     """Reduce a result to plain arrays. If it `keeps_terms`, they include outputs and parameters."""
     if not isinstance(result, Solution):
         return replace(result, game=None)
-    stored = result.without_game().stored if keeps_terms else {}
-    return replace(
-        result, game=None, extremal=None, stored=stored, stored_parameters=result.parameters
-    )
+    if keeps_terms:
+        return result.without_game()
+    return replace(result, game=None, extremal=None, stored={}, stored_parameters=result.parameters)
 
 
 @lru_cache(maxsize=2)
@@ -160,7 +153,7 @@ def _solve(job: Job, point: Point, neighbours: Sequence[tuple[Point, Any]]) -> A
     return starting_from(options.get("guess"))
 
 
-def _results(result: Any, columns: Sequence[Column]) -> dict[str, float]:
+def _results(result: Any, columns: Sequence[Entry]) -> dict[str, float]:
     """Read the columns from a result: at the horizon, unless the result is stationary."""
     at = (result.horizon,) if isinstance(result, Solution) else ()
     readers: dict[str, Callable[..., Any]] = {
@@ -172,7 +165,7 @@ def _results(result: Any, columns: Sequence[Column]) -> dict[str, float]:
     results = {}
     for label, name, entry in columns:
         kind, _, inner = name.removesuffix("]").partition("[")
-        if name == columns[0].quantity:
+        if name == columns[0].name:
             values = result.cost if entry is None else result.class_costs
         elif inner and kind == "shadow_price":
             values = result.shadow_prices[inner]

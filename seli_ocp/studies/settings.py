@@ -10,7 +10,7 @@ from __future__ import annotations
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import fields
-from typing import Any
+from typing import Any, NamedTuple
 
 import casadi as ca
 
@@ -23,13 +23,21 @@ DISCOUNT = "discount"
 LIMIT = ".limit"  # follows the name of a cap or a total
 
 
-def split_entry(game: Game, label: Any, kind: str, names: Sequence[str]) -> tuple[str, int | None]:
+class Entry(NamedTuple):
+    """A parameter or a quantity that a user has named, in one class or in all of them."""
+
+    label: str  # as the user wrote it
+    name: str
+    class_index: int | None
+
+
+def read_entry(game: Game, label: Any, kind: str, names: Sequence[str]) -> Entry:
     """Read "name", or "name[class]" with a class's index from 0 or its name."""
     if isinstance(label, str) and label not in names:
         for name in sorted(names, key=len, reverse=True):
             if label.startswith(f"{name}[") and label.endswith("]"):
-                return name, _class_index(game, label, label[len(name) + 1 : -1])
-    return check_name(kind, label, names), None
+                return Entry(label, name, _class_index(game, label, label[len(name) + 1 : -1]))
+    return Entry(label, check_name(kind, label, names), None)
 
 
 def _class_index(game: Game, label: str, text: str) -> int:
@@ -44,7 +52,7 @@ def _class_index(game: Game, label: str, text: str) -> int:
 
 
 def is_the_rate(game: Game, name: str) -> bool:
-    """Whether `name` stands for the rate of `Game.with_discount`, and for no parameter."""
+    """Tell whether `name` stands for the rate of `Game.with_discount`, and for no parameter."""
     return name == DISCOUNT and name not in game.spec.symbols()
 
 
@@ -77,7 +85,7 @@ def with_settings(game: Game, values: Mapping[str, Any]) -> Game:
 
 
 def has_idle_parameter(game: Game) -> bool:
-    """Whether there is a parameter named "discount" on which nothing in the game depends."""
+    """Tell whether there is a parameter named "discount" on which nothing in the game depends."""
     if DISCOUNT not in game.parameters:
         return False
     formulas = game.system.equations.formulas

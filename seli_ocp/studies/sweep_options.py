@@ -13,8 +13,9 @@ from ..model.spec import CONTROL, MEAN_FIELD, OCCUPANCY, PARAMETER, TIME, Draft
 from ..model.terms import Term, expression
 from ..solvers.options import METHODS, check_tol
 from ..solvers.planner.arguments import posed
-from .grid import Axis, options_at
+from .grid import options_at
 from .points import SOLVERS, Answer, without_game
+from .settings import Entry
 
 _NO_TIME = 1e-9  # given so few seconds, a solver checks its arguments and stops
 
@@ -57,13 +58,13 @@ def try_options(
     game: Game,
     solver: str,
     options: Mapping[str, Any],
-    axes: Sequence[Axis],
+    axes: Sequence[Entry],
     values: Sequence[Sequence[float]],
 ) -> None:
     """Let the solver refuse what it would refuse at every point, even under the widest limits."""
-    if solver == "solve_stationary" and any(axis.parameter == "horizon" for axis in axes):
+    if solver == "solve_stationary" and any(axis.name == "horizon" for axis in axes):
         raise InputError("a stationary equilibrium has no horizon, so there is none to sweep")
-    for name in {axis.parameter for axis in axes} & {*options.get("levers", ())}:
+    for name in {axis.name for axis in axes} & {*options.get("levers", ())}:
         raise InputError(f"{name} is a lever, which the planner sets, so it cannot be swept")
     if solver != "solve" or options.keys() - {"method", "tol", "max_seconds"}:
         widest = options_at(options, axes, tuple(map(max, values)))

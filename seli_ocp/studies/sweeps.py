@@ -286,8 +286,8 @@ def sweep(
     if keep and journal:
         kept = {point: journal.solution_path(point) for point in points}
     table = _table(game, job, values, records)
-    timeless = columns[0].quantity, "shadow_price"
-    final = [x.label for x in columns if x.quantity.partition("[")[0] not in timeless]
+    timeless = columns[0].name, "shadow_price"
+    final = [x.label for x in columns if x.name.partition("[")[0] not in timeless]
     return Sweep(
         grid={axis.label: np.array(own) for axis, own in zip(axes, values, strict=True)},
         quantities=tuple(column.label for column in columns),

@@ -15,7 +15,7 @@ from ...model.game import Game
 from ...model.spec import Draft
 from ...model.values import Steps
 from ...results.solution import Solution
-from ..settings import LIMIT, split_entry
+from ..settings import LIMIT, read_entry
 
 
 class Key(NamedTuple):
@@ -60,7 +60,7 @@ def moved(game: Game, key: Key, amount: float) -> Game:
 
 
 def read_key(result: Any, label: Any) -> Key:
-    return Key(*split_entry(result.game, label, "parameter", _names(result)))
+    return Key(*read_entry(result.game, label, "parameter", _names(result))[1:])
 
 
 def choose_keys(result: Any, parameters: Any, by_class: bool) -> list[Key]:
