@@ -1,7 +1,7 @@
 """`sensitivities`: the derivatives of a result by its game's parameters.
 
-A timed equilibrium or a policy's outcome is differentiated by linearising its system (degrees.py
-and mixed.py). Everything else takes differences of nearby results (finite_differences.py).
+A timed equilibrium or a policy's outcome is differentiated by linearising its system (degrees.py).
+Everything else takes differences of nearby results (finite_differences.py).
 """
 
 from __future__ import annotations
@@ -15,18 +15,15 @@ import numpy as np
 
 from ...errors import ConvergenceError, InputError, brief, check_positive
 from ...numerics import Array, interrupts, memory
-from ...numerics.failures import Breakdown, Exhausted
 from ...results.solution import Solution
 from ...results.stationary import StationarySolution
 from ...systems.multiphase.derivatives import ArcChange
 from ...text import few_rows, html_table, shortened
 from .accuracy import NotSmooth
-from .degrees import pure_changes
+from .degrees import linearised
 from .derivative import Derivative
 from .finite_differences import Differences, by_differences, may_be_one_sided
 from .keys import Key, choose_keys, directions_of, level, objection, read_key
-from .memory_limits import check_size
-from .mixed import arc_changes, mixes
 from .pure import PureChange
 
 # A change with its estimated error, or the reason why there is none.
@@ -192,7 +189,8 @@ def _outcomes(result: Any, keys: list[Key], tol: float) -> Iterator[_Outcome]:
     if not isinstance(result, Solution) or result.method == "planner":
         yield from (_differenced(result, key, tol) for key in keys)
         return
-    for key, outcome in zip(keys, _linearised(result, keys, tol), strict=True):
+    outcome: _Outcome
+    for key, outcome in zip(keys, linearised(result, keys, tol), strict=True):
         if isinstance(outcome, str) and may_be_one_sided(result, key):
             with suppress(ConvergenceError):
                 one_sided = _differenced(result, key, tol)
@@ -206,21 +204,6 @@ def _differenced(result: Any, key: Key, tol: float) -> _Outcome:
     except NotSmooth as reason:
         return str(reason)
     return change, change.error
-
-
-def _linearised(solution: Any, keys: list[Key], tol: float) -> list[_Outcome]:
-    """Linearise on finer and finer discretisations, until two in a row agree."""
-    system = solution.game.system
-    check_size(solution, system, len(keys))
-    directions = directions_of(solution.game, keys)
-    rounds = (arc_changes if mixes(solution) else pure_changes)(solution, system, directions, tol)
-    try:
-        for changes, errors, refused in rounds:  # noqa: B007
-            if np.delete(errors, list(refused)).max(initial=0.0) <= tol:
-                break
-    except (Breakdown, Exhausted, np.linalg.LinAlgError) as reason:
-        raise ConvergenceError(f"the equilibrium cannot be differentiated: {reason}") from None
-    return [refused.get(k) or (changes[k], float(errors[k])) for k in range(len(keys))]
 
 
 def _share_change(result: Any, key: Key) -> Array:

@@ -248,12 +248,10 @@ def may_be_one_sided(result: Any, key: Key) -> bool:
     That includes a declared bound, a control's bounds that coincide, and a rate of zero. It leaves
     out a temperature of zero, as raising that rounds off every jump, in ever thinner layers.
     """
-    game, valid = result.game, []
+    game, valid, size = result.game, [], max(_parameter_size(result.game, key), 1.0)
     for sign in (-1, 1):
         with suppress(InputError):
-            valid.append(
-                moved(game, key, sign * _NUDGE * max(_parameter_size(game, key), 1.0)).system
-            )
+            valid.append(moved(game, key, sign * _NUDGE * size).system)
     return len(valid) == 1 and not valid[0].temperature[game.system.temperature == 0].any()
 
 

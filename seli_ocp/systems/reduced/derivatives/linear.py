@@ -43,7 +43,7 @@ def direct_effect(
     reason = "a term of the game has no finite derivative by it at this value"
     for part in (x for x in (*forcing, overtime, shortcuts) if x is not None):
         is_undefined = ~np.isfinite(part)
-        refused |= refusals(is_undefined.reshape(-1, len(directions)).any(axis=0), reason)
+        refused |= dict.fromkeys(is_undefined.nonzero()[-1].tolist(), reason)
         part[is_undefined] = 0.0
     change = point.tangent(forcing)
     change = change._replace(spent=change.spent + overtime)
