@@ -23,9 +23,9 @@ from ..numerics.mesh import FIXED, JUNCTION, KINK, Cuts
 from ..numerics.piecewise import Piecewise, interpolate
 from ..numerics.refinement import Lattice
 from ..numerics.schemes import scheme
-from ..response.fixed_policy import follow_policy
 from ..response.gradual import has_many_controls
-from ..response.indirect.policy_iteration import solve_hj
+from ..response.indirect.method import solve_hj
+from ..response.method import follow_policy
 from ..response.problem import Discretisation, Problem
 from ..response.response import Response
 from ..response.rounds import Guess, Request

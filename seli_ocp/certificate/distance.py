@@ -15,11 +15,10 @@ from ..numerics.mesh import JUNCTION, KINK, Cuts, Mesh
 from ..numerics.piecewise import Piecewise
 from ..numerics.polynomials import lobatto_points
 from ..numerics.sparse import entries, times
-from ..response.accuracy import steepest
+from ..response.accuracy import shared_cost, steepest
 from ..response.indirect.minimiser import minimiser_of
 from ..response.problem import Problem
 from ..response.response import Response
-from ..response.units import shared_cost
 from ..results.curves import Curves
 from ..results.names import Names
 from ..systems.reduced.fixed_point import Step

@@ -25,8 +25,8 @@ from ..numerics.mesh import Cuts, Mesh
 from ..numerics.piecewise import Piecewise
 from ..numerics.polynomials import lobatto_points
 from ..numerics.roots import sign_changes
-from ..response.fixed_policy import follow_policy
 from ..response.indirect.minimiser import minimiser_of
+from ..response.method import follow_policy
 from ..response.problem import Discretisation, Problem
 from ..response.rounds import Request
 from ..results.certificate import Certificate

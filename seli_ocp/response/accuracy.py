@@ -1,4 +1,8 @@
-"""Estimate each cell's error, to steer the mesh. Only the certificate's estimate is relied on."""
+"""Estimate each cell's error, to steer the mesh. Only the certificate's estimate is relied on.
+
+Errors in the values are measured against the size of a class's costs, so that accuracy does not
+depend on the unit in which those are given.
+"""
 
 from __future__ import annotations
 
@@ -8,26 +12,30 @@ import numpy as np
 
 from ..model.controls import FREE
 from ..model.flow import MeanFieldFlow
+from ..model.formulas import Points
 from ..model.system import System
-from ..numerics import Array
+from ..numerics import SUM_ROUNDING, Array
+from ..numerics.mesh import Mesh
 from ..numerics.polynomials import fitting, gauss_points, truncation_error
 from ..numerics.sparse import Matrices, entries, row_sizes, times
 from .policy import Policy
 from .response import Response
 
+_DWARFS = 300.0  # by a smaller factor, the rounding stays below any `tol`
+
 
 def steepest(horizon: float, size: Array | float = 1.0) -> Any:
-    """A control that changes faster than this counts as a jump, whose error is one of timing."""
+    """Return the slope above which a control counts as a jump, whose error is one of timing."""
     return 1e4 * max(1.0, 1.0 / horizon) * np.maximum(size, 1.0)
 
 
 def magnification(level: Array, tolerance: float, relative: float) -> Array:
-    """By how much to weigh errors in a quantity of size `level`, to hold it to `relative` too."""
+    """Return the weight of errors in a quantity of size `level` that holds it to `relative`."""
     return tolerance / np.clip(max(relative, tolerance) * level, 1e-16, max(tolerance, 1e-16))
 
 
 def mass_weight(system: System, mass: Array, tolerance: float, relative: float | None) -> Any:
-    """By how much to weigh errors in the masses (cells, d, n); it broadcasts to (cells, n)."""
+    """Return the weight of errors in the masses (cells, d, n), which broadcasts to (cells, n)."""
     if relative is None and system.mass_unit == 1:
         return 1.0
     level = np.abs(mass).max(axis=1)
@@ -44,7 +52,7 @@ def estimate_errors(
     relative: float | None,
     clearance: Array | float,
 ) -> Array:
-    """The error in the values and masses, and that in the controls; (cells, 2).
+    """Estimate the error in the values and masses, and that in the controls; (cells, 2).
 
     A gradual control's polynomial may be off by less than its `clearance` beyond a bound.
     """
@@ -82,7 +90,7 @@ def estimate_errors(
 
 
 def _contribution_error(system: System, response: Response) -> Array:
-    """Of what a class adds to mean fields whose definitions vary in time, (cells,).
+    """Estimate each cell's error in what it adds to mean fields whose definitions vary in time.
 
     That is a polynomial on the class's own mesh, which must resolve the definitions too.
     """
@@ -95,7 +103,7 @@ def _contribution_error(system: System, response: Response) -> Array:
 
 
 def control_means(flow: MeanFieldFlow, response: Response) -> Array:
-    """Each class's mean of the terms in the `control_fields`, at the nodes; (cells, d, X)."""
+    """Average the terms of the `control_fields` over each class, at the nodes; (cells, d, X)."""
     r, system, class_index = response, flow.system, response.mesh.class_index[:, None]
     if not system.equations.control_fields:
         return np.empty((*r.mass.shape[:2], 0))
@@ -111,7 +119,7 @@ def control_means(flow: MeanFieldFlow, response: Response) -> Array:
 def _control_field_error(
     flow: MeanFieldFlow, response: Response, is_rough: Array, blur: Array
 ) -> Array:
-    """Of what a class adds to the mean fields of controls, (cells,)."""
+    """Estimate each cell's error in what it adds to the mean fields of controls."""
     system, rows = flow.system, flow.system.equations.formulas.control_fields
     means = control_means(flow, response)[..., : len(rows)]
     error = truncation_error(response.scheme.node_curve @ (means - means[:, :1]), is_rough)
@@ -122,7 +130,7 @@ def _control_field_error(
 
 
 def _missed_cost(flow: MeanFieldFlow, policy: Policy, response: Response) -> Array:
-    """What the value loses because a cell's nodes miss kinks in the mean fields, (cells, n).
+    """Estimate what the values (cells, n) lose because the nodes miss kinks in the mean fields.
 
     No polynomial shows this: it is the quadrature's error in the fields, times their effect on H.
     """
@@ -137,3 +145,26 @@ def _missed_cost(flow: MeanFieldFlow, policy: Policy, response: Response) -> Arr
     (by_field,) = flow.system.equations.hamiltonian_by_field(*at)
     np.fmin(entries(by_field := abs(by_field)), 1e12, out=entries(by_field))
     return times(by_field, missed)
+
+
+def typical_cost(system: System, mesh: Mesh, points: Points, control: Array, value: Array) -> Array:
+    """Return each class's largest value or cost of halving its controls, or 1 if both are 0."""
+    controls = system.clip(np.array([control, control / 2]), mesh.class_index[:, None])
+    _, (whole, half), _ = system.equations.generator(*points, controls)
+    with np.errstate(invalid="ignore"):
+        change = np.nan_to_num(np.abs(whole - half), posinf=0.0) * system.horizon
+    cost = np.maximum.reduceat(np.maximum(np.abs(value), change).max(axis=(1, 2)), mesh.first)
+    return np.where(cost > SUM_ROUNDING, cost, 1.0)  # less is the rounding of terms that cancel
+
+
+def value_unit(system: System, mesh: Mesh, points: Points, control: Array, value: Array) -> Array:
+    """Return for each cell the size below which an error in the values counts as absolute."""
+    if np.maximum.reduceat(np.abs(value).max(axis=(1, 2)), mesh.first).min() >= 1:
+        return np.ones(len(mesh))
+    return np.minimum(typical_cost(system, mesh, points, control, value), 1.0).repeat(mesh.counts)
+
+
+def shared_cost(value: Array) -> float:
+    """Return the size of values (..., n) if it dwarfs their differences, and otherwise 0."""
+    size, spread = np.abs(value).max(), np.ptp(value, axis=-1).max()
+    return float(size) if size > _DWARFS * spread and value.shape[-1] > 1 else 0.0

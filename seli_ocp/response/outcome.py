@@ -12,12 +12,11 @@ from ..numerics.failures import Breakdown
 from ..numerics.mesh import Mesh
 from ..numerics.propagator import propagator
 from ..numerics.sparse import Matrices, entries, row_sizes
-from .accuracy import estimate_errors, mass_weight
+from .accuracy import estimate_errors, mass_weight, value_unit
 from .gradual import kink_errors, with_gradual
 from .policy import Policy
 from .problem import Discretisation
 from .response import Response
-from .units import value_unit
 
 _KEEP_FACTORS = 64  # for up to this many classes
 

@@ -8,7 +8,7 @@ from ..certificate.check import Verdict
 from ..model.flow import MeanFieldFlow
 from ..numerics.piecewise import Piecewise
 from ..response.algorithm_1 import Algorithm1
-from ..response.fixed_policy import FixedPolicy
+from ..response.method import FixedPolicy
 from ..response.problem import Problem
 from ..response.rounds import Guess, Request
 from ..results.solution import Solution

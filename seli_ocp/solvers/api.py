@@ -22,9 +22,8 @@ from ..numerics.history import History, Iteration
 from ..numerics.piecewise import Piecewise
 from ..response.algorithm_1 import Algorithm1
 from ..response.direct.method import Direct
-from ..response.fixed_policy import FixedPolicy
 from ..response.indirect.method import Indirect
-from ..response.method import Method
+from ..response.method import FixedPolicy, Method
 from ..response.problem import Discretisation, Problem
 from ..results.solution import Solution
 from ..systems.reduced.start import Start, cold_start, warm_start

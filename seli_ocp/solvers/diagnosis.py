@@ -10,8 +10,8 @@ from ..certificate.check import Verdict
 from ..errors import ConvergenceError
 from ..numerics import EPSILON
 from ..numerics.failures import Exhausted, OutOfSteps, OutOfTime, Overgrown
+from ..response.accuracy import shared_cost
 from ..response.response import Response
-from ..response.units import shared_cost
 from ..results.names import Names
 from ..results.solution import Solution
 from ..systems.multiphase.search import MixedSearch

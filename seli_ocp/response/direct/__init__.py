@@ -1,5 +1,5 @@
 """The direct method: IPOPT solves each class's collocation NLP.
 
 Everything here comes from that NLP: its solution, its multipliers and its derivatives. Nothing here
-imports the `hamiltonian` layer, against which the certificate checks the result.
+imports the indirect method, against which the certificate checks the result.
 """

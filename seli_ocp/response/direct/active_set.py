@@ -22,7 +22,7 @@ from ...numerics.piecewise import Piecewise
 from ...numerics.roots import settled_sign, sign_changes
 from ..policy import search_mesh, threshold_levels
 from .basins import Arcs, Preference
-from .coupling import with_coupling
+from .corrector import with_coupling
 from .lagrangian import NEVER, ROUNDING, Slopes, lagrangian_of
 
 

@@ -1,4 +1,4 @@
-"""One node of a player's NLP, and the derivatives of its Lagrangian.
+"""One node of a player's NLP: the derivatives of its Lagrangian, and where those are defined.
 
 With mass X in the states, controls a and costates u, a node adds
 
@@ -7,6 +7,9 @@ With mass X in the states, controls a and costates u, a node adds
 to the Lagrangian, times its quadrature weight. At a solution ∂L/∂a is zero for a free control, and
 is the bound's multiplier for one on a bound. Taken per unit of mass and weight, along the
 polynomials through the NLP's controls and costates, it continues that multiplier between the nodes.
+
+A wall is a bound beyond which the terms are undefined, as zero is for a·log(a). A free control may
+pass any other bound while a junction is still misplaced, but never a wall.
 """
 
 from __future__ import annotations
@@ -19,25 +22,25 @@ import numpy as np
 
 from ...model.choices import least_of_the_others
 from ...model.conditions import Conditions
+from ...model.controls import inset
 from ...model.equations import Equations, control_groups
 from ...model.formulas import Points
 from ...model.graph import column, scalars, taken, varying_part
-from ...numerics import EPSILON, Array, memory
+from ...model.system import System
+from ...numerics import EPSILON, Array
 from ...numerics.batch import Batch
-from ...numerics.schemes import Scheme
-from ...numerics.sparse import Pattern
-from ...numerics.stages import layout_of
-from ...numerics.transcription import Node, Transcription
+from ...numerics.mesh import Mesh
+from ...numerics.transcription import Node
 
 # The costates come from a sparse factorisation, and are good to some tens of floats.
 ROUNDING = 32 * EPSILON
 NEVER = -1e300  # the multiplier of a bound that does not exist
-# What IPOPT takes for each interval and pair of nodes, fitted to its peak on rings and grids.
-_FLOATS_BY_STATE, _FLOATS_BY_FILL = 80, 30
+_JUST_BEYOND = 1e-12
+NO_WALL = 1e100  # the clearance of a control that has none
 
 
 class Slopes(NamedTuple):
-    """For each control, per unit of mass and weight; all (..., A)."""
+    """The derivatives of L by each control, per unit of mass and weight. Each is (..., A)."""
 
     slope: Array  # ∂L/∂a
     curvature: Array  # ∂²L/∂a²
@@ -51,7 +54,7 @@ class Slopes(NamedTuple):
 
 
 def player_terms(equations: Equations) -> tuple[ca.SX, ca.SX]:
-    """The flux (Q(a)ᵀ − ρ)X and the cost X·c(a): all that the NLP knows of the game.
+    """Return the flux (Q(a)ᵀ − ρ)X and the cost X·c(a), all that the NLP knows of a game.
 
     To discount at the rate ρ is to let players leave the game at that rate, for nothing. The
     costates are then current values, and no cost fades.
@@ -62,16 +65,15 @@ def player_terms(equations: Equations) -> tuple[ca.SX, ca.SX]:
 
 class Lagrangian:
     def __init__(self, equations: Equations) -> None:
-        self._equations, self._formulas = equations, equations.formulas
+        self.equations, self._formulas = equations, equations.formulas
         self._flux, self._cost = player_terms(equations)
         self._lagrangian = self._cost + ca.dot(equations.value, self._flux)
         self._inputs = [*equations.point, equations.value, self._formulas.control]
-        self.is_sparse = self._formulas.is_sparse
         self.control_state = np.array(self._formulas.control_state, dtype=int)
 
     @cached_property
     def node(self) -> Node:
-        """Its variables are X, and each control's step from its start in some unit.
+        """The NLP's node, whose variables are X and each control's scaled step from its start.
 
         Its data are the points, the weight, the costs' scale, and for each control its start, its
         unit and its clearance: how far the start is above the nearest wall. A step towards that
@@ -88,7 +90,7 @@ class Lagrangian:
         names = "step", "start", "unit", "clearance"
         step, start, unit, clearance = (ca.SX.sym(name, a.numel()) for name in names)
         move = step * unit
-        if not self._equations.is_quadratic:
+        if not self.equations.is_quadratic:
             nearer = clearance * ca.expm1(ca.fmin(move / clearance, 0))
             move = ca.if_else(move / clearance < 0, nearer, move)
         control = start + move
@@ -107,7 +109,7 @@ class Lagrangian:
             )
             return ca.diagcat(ca.SX(n, n), chain.T @ ca.substitute(hessian, a, control) @ chain)
 
-        data = column([*self._equations.point, weight, scale, start, unit, clearance])
+        data = column([*self.equations.point, weight, scale, start, unit, clearance])
         moved_flux, moved_cost = ca.substitute([flux, cost], [a], [control])
         return Node.of(n, column([f.occupancy, step]), data, moved_flux, moved_cost, curvature)
 
@@ -115,11 +117,7 @@ class Lagrangian:
     def conditions(self) -> Conditions:
         """The NLP's KKT conditions: costates follow ∂L/∂X, and ∂L/∂a is zero or a multiplier."""
         by_mass = self._per_unit(ca.gradient(self._lagrangian, self._formulas.occupancy))
-        return Conditions(self._equations, by_mass, self._equations.flux)
-
-    @property
-    def pattern(self) -> Pattern:
-        return self._equations.pattern
+        return Conditions(self.equations, by_mass, self.equations.flux)
 
     def slopes(
         self, points: Points, u: Array, control: Array, lower: Array, upper: Array
@@ -127,13 +125,13 @@ class Lagrangian:
         return Slopes(*self._slopes(*points, u, control, lower, upper))
 
     def heights(self, points: Points, u: Array, control: Array) -> tuple[Array, Array]:
-        """∂L/∂X, the part of L that each state's controls minimise; and its rounding. (..., n)."""
+        """Return ∂L/∂X, which each state's controls minimise, and its rounding; both (..., n)."""
         height, size = self._heights(*points, u, control)
         return height, ROUNDING * size
 
     @cached_property
     def _slopes(self) -> Batch:
-        f, u = self._formulas, self._equations.value
+        f, u = self._formulas, self.equations.value
         a, terms = f.control, (self._lagrangian, self._flux, self._cost)
         lagrangian, flux, cost = map(self._per_unit, terms)
         hessian, slope = ca.hessian(lagrangian, a)
@@ -144,7 +142,7 @@ class Lagrangian:
             for bound in bounds
         ]
         drops = [ca.SX(a.numel(), 1) for _ in bounds]
-        if not self._equations.is_quadratic:
+        if not self.equations.is_quadratic:
             for k, state in enumerate(f.control_state):
                 for drop, bound in zip(drops, bounds, strict=True):
                     drop[k] = self._height[state] - ca.substitute(
@@ -165,7 +163,7 @@ class Lagrangian:
     @cached_property
     def _heights(self) -> Batch:
         moves, cost = map(self._controlled, (self._flux, self._cost))
-        size = ca.fabs(cost.T) + ca.fabs(moves).T @ ca.fabs(self._equations.value)
+        size = ca.fabs(cost.T) + ca.fabs(moves).T @ ca.fabs(self.equations.value)
         return Batch(self._inputs, [self._height, size])
 
     @cached_property
@@ -173,7 +171,7 @@ class Lagrangian:
         return self._controlled(self._lagrangian).T
 
     def _controlled(self, terms: ca.SX) -> ca.SX:
-        """The derivative by X, less what no control affects: that would only add rounding."""
+        """Differentiate by X, and drop what no control affects, as it would only add rounding."""
         f = self._formulas
         by_mass = self._per_unit(ca.jacobian(terms, f.occupancy))
         own = [taken(f.control, controls) for controls in f.state_controls]
@@ -183,8 +181,8 @@ class Lagrangian:
 
     @cached_property
     def coupled(self) -> tuple[list[list[int]], Batch]:
-        """The groups of controls that interact; and *points, u, control → each one's Hessian."""
-        groups = [x.controls for x in control_groups(self._equations) if len(x.controls) > 1]
+        """The groups of controls that interact, and their Hessians at (*points, u, control)."""
+        groups = [x.controls for x in control_groups(self.equations) if len(x.controls) > 1]
         hessian = (
             ca.hessian(self._per_unit(self._lagrangian), self._formulas.control)[0]
             if groups
@@ -203,27 +201,52 @@ def lagrangian_of(equations: Equations) -> Lagrangian:
     return Lagrangian(equations)
 
 
-def transcription_of(lagrangian: Lagrangian, scheme: Scheme, intervals: int) -> Transcription:
-    kept = _the_last_ones if lagrangian.is_sparse else _many_small_ones
-    return kept(lagrangian, scheme, intervals)
-
-
-def _transcription(lagrangian: Lagrangian, scheme: Scheme, intervals: int) -> Transcription:
-    if lagrangian.is_sparse:
-        n, fill = lagrangian.pattern.shape[0], layout_of(lagrangian.pattern).fill
-        memory.require(
-            intervals * scheme.degree**2 * (_FLOATS_BY_STATE * n + _FLOATS_BY_FILL * fill),
-            f"the NLP for {n:,} states on {intervals} intervals of degree {scheme.degree}",
-            "use method='indirect', which takes about a tenth of that",
-        )
-    return Transcription(lagrangian.node, scheme, intervals)
-
-
-# An NLP holds on to its last factors, which with many states are most of the memory in use.
-_many_small_ones, _the_last_ones = (lru_cache(maxsize=most)(_transcription) for most in (32, 2))
-
-
 def moved(start: Array, move: Array, clearance: Array) -> Array:
-    """The control that a move from `start` leads to, as in `Lagrangian.node`."""
+    """Return the control that a move from `start` leads to, as in `Lagrangian.node`."""
     ratio = move / clearance
     return start + np.where(ratio < 0, clearance * np.expm1(np.minimum(ratio, 0.0)), move)
+
+
+class Limits(NamedTuple):
+    """The controls' bounds as the NLP can use them. Each is (cells, 1, A)."""
+
+    lower: Array  # moved just inside, if the derivatives are not finite on the bound itself
+    upper: Array
+    lower_wall: Array  # the bound itself if it is a wall, and otherwise infinite
+    upper_wall: Array
+
+    def take(self, cells: Array | slice) -> Limits:
+        return Limits(*(part[cells] for part in self))
+
+    def clip(self, control: Array) -> Array:
+        return np.clip(control, self.lower, self.upper)
+
+    def clearance(self, control: Array) -> Array:
+        """Return the control minus the nearer wall, which is never exactly zero."""
+        above, below = (
+            np.clip(gap, 1 / NO_WALL, NO_WALL)
+            for gap in (control - self.lower_wall, self.upper_wall - control)
+        )
+        return np.where(above <= below, above, -below)
+
+
+def limits_of(system: System, mesh: Mesh, points: Points, u: Array, control: Array) -> Limits:
+    """Find each cell's walls, by trying the derivatives on each bound and just beyond it."""
+    lower, upper = (bound[mesh.class_index, None] for bound in (system.lower, system.upper))
+    if system.equations.is_quadratic:
+        return Limits(lower, upper, np.full_like(lower, -np.inf), np.full_like(upper, np.inf))
+    lagrangian, sides = lagrangian_of(system.equations), []
+    for bound, inside, outward in zip((lower, upper), inset(lower, upper), (-1, 1), strict=True):
+        on = np.where(np.isfinite(bound), bound, control)
+        beyond = on + outward * _JUST_BEYOND * np.maximum(np.abs(on), 1.0) * np.isfinite(bound)
+        probes = lagrangian.slopes(points, u, control, on, beyond)
+        bend = lagrangian.slopes(points, u, on, on, on).curvature
+        is_singular = ~(np.isfinite(probes.slope_at_lower) & np.isfinite(bend)).all(
+            1, keepdims=True
+        )
+        is_wall = is_singular | ~np.isfinite(probes.slope_at_upper).all(axis=1, keepdims=True)
+        sides.append(
+            (np.where(is_singular, inside, bound), np.where(is_wall, bound, outward * np.inf))
+        )
+    (low, low_wall), (high, high_wall) = sides
+    return Limits(low, high, low_wall, high_wall)

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from ...model.choices import normalised
 from ...model.conditions import Conditions
+from ...model.controls import FREE, LOWER, UPPER
 from ...model.equations import Equations
 from ...model.flow import MeanFieldFlow
 from ...model.formulas import Points
@@ -16,16 +18,21 @@ from ...numerics import Array
 from ...numerics.failures import Breakdown
 from ...numerics.mesh import Cuts
 from ..method import Method
+from ..outcome import outcome
 from ..policy import Policy
 from ..problem import Problem
 from ..response import Response
 from ..rounds import Guess, Request, in_blocks
 from .active_set import DenseOutput
 from .basins import has_hill
-from .lagrangian import lagrangian_of
-from .mixed import held_on_arcs
+from .lagrangian import lagrangian_of, limits_of
+from .nlp import Optimum
 from .rounds import Rounds
+from .scaling import Start, scaled
 from .solver import ClassSolver
+
+# A multiplier that is wrong by this many tolerances, relative to its terms, is no rounding.
+_WRONG, _LEAST_TOLERANCE = 100.0, 1e-12
 
 
 class Direct(Method):
@@ -40,7 +47,7 @@ class Direct(Method):
         return Response.join(responses)
 
     def feedback(self, system: System, points: Points, value: Array, control: Array) -> Array:
-        """The NLP's control, corrected to first order for the change in its data."""
+        """Correct the NLP's control to first order for the change in its data."""
         classes = np.arange(len(control))
         control = system.clip(control, classes)
         s = lagrangian_of(system.equations).slopes(points, value, control, control, control)
@@ -54,7 +61,7 @@ class Direct(Method):
     def respond_on_arcs(self, request: Request, policy: Policy, is_mixed: Array) -> Response:
         solver = ClassSolver(request)
         try:
-            return held_on_arcs(solver, request, policy, is_mixed)
+            return _held_on_arcs(solver, request, policy, is_mixed)
         finally:
             self.ipopt_iterations += solver.iterations
 
@@ -83,7 +90,7 @@ class Direct(Method):
 
 
 def _respond(request: Request, guess: Guess) -> tuple[Response | Breakdown, int]:
-    """A failure is returned, so that a worker process can still report IPOPT's iterations."""
+    """Respond for some classes. A failure is returned, so a worker still reports iterations."""
     rounds = Rounds(request)
     try:
         return rounds.respond(guess), rounds.solver.iterations
@@ -91,3 +98,34 @@ def _respond(request: Request, guess: Guess) -> tuple[Response | Breakdown, int]
         return Breakdown("the collocation equations are singular"), rounds.solver.iterations
     except Breakdown as failure:
         return failure, rounds.solver.iterations
+
+
+def _held_on_arcs(
+    solver: ClassSolver, request: Request, policy: Policy, is_mixed: Array
+) -> Response:
+    """Let IPOPT find the costates and the other free controls on a mixed equilibrium's arcs.
+
+    On an arc the NLP has a whole line of solutions, so the mixed control is held where the
+    equilibrium needs it. It is one of those solutions only if its multiplier is then zero.
+    """
+    flow, mesh, scheme = request.flow, policy.mesh, request.setup.scheme
+    guess = outcome(request.setup, flow, policy, request.tolerance)
+    limits = limits_of(flow.system, mesh, policy.points, guess.value, policy.control)
+    control = limits.clip(policy.control)
+    start = Start(mesh, policy.points, limits, control, guess.value, guess.value_end)
+    nlps = scaled(flow, scheme, start)
+    is_given = (policy.active_set != FREE) | is_mixed[:, None]
+    by_class = enumerate(np.split(is_given, mesh.first[1:]))
+    ends = (solver.holding(nlps.of_class(k), own) for k, own in by_class)
+    found = Optimum(*map(np.concatenate, zip(*ends, strict=True)))
+
+    slope, side = found.slope, policy.active_set
+    wrong = np.select([side == LOWER, side == UPPER], [-slope, slope], np.abs(slope))
+    wrong *= is_mixed.any(axis=0) & (limits.lower < limits.upper)
+    size = np.maximum.reduceat(nlps.size.max(axis=1), mesh.first).repeat(mesh.counts, axis=0)
+    is_wrong = wrong > _WRONG * max(request.tolerance, _LEAST_TOLERANCE) * size[:, None]
+    if is_wrong.any():
+        whose = f"class {mesh.class_index[is_wrong.any(axis=(1, 2))][0] + 1}"
+        raise Breakdown(f"IPOPT's multipliers do not bear out the arcs of {whose}")
+    policy = replace(policy, control=np.where(is_given, policy.control, found.control))
+    return outcome(request.setup, flow, policy, request.tolerance, (found.value, found.value_end))

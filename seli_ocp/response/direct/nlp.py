@@ -1,45 +1,29 @@
-"""Hand one class's scaled NLP to IPOPT: with its bounds, or on a fixed active set."""
+"""Hand one class's scaled NLP to IPOPT, and read the result in the game's own units."""
 
 from __future__ import annotations
 
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...model.choices import normalised
+from ...model.equations import Equations
 from ...model.flow import MeanFieldFlow
-from ...numerics import Array
+from ...numerics import Array, memory
 from ...numerics.schemes import Scheme
 from ...numerics.stages import layout_of
-from ...numerics.transcription import Blocks, Instance, Iterate
-from .lagrangian import lagrangian_of, moved, transcription_of
-from .limits import NO_WALL
+from ...numerics.transcription import Blocks, Instance, Iterate, Transcription
+from .lagrangian import lagrangian_of, moved
 from .scaling import Scaled
 
-# In turn. The adaptive barrier is the quicker, and the monotone one is surer where H is not convex.
-BOUNDED = [
-    {"tol": 1e-9, "acceptable_iter": 0, "max_iter": most, "mu_strategy": strategy}
-    for most, strategy in ((60, "adaptive"), (200, "monotone"), (200, "adaptive"))
-]
-# Newton's method squares the error, so three iterates in a row within `acceptable_tol` have reached
-# the rounding. That ends a solve which cannot reach its `tol`.
-ACTIVE_SET = {
-    "max_iter": 15,
-    "warm_start_init_point": "yes",
-    "acceptable_tol": 1e-7,
-    "acceptable_iter": 3,
-    "diverging_iterates_tol": 1e3,  # a free control has made a rate negative, and the mass explodes
-    # Collocation may undershoot to a negative mass at some node. That turns the sign of its
-    # curvature, but changes neither Newton's step nor the solution.
-    "neg_curv_test_tol": 1e-12,
-}
 # With many states, MUMPS must pair each constraint with a variable before it orders them, or most
 # pivots are delayed and it takes ten times as long. On a grid, nested dissection halves that again.
 _ON_A_CHAIN = {"mumps_permuting_scaling": 7}
 _ON_A_GRID = _ON_A_CHAIN | {"mumps_pivot_order": 5}
 _SOLVED = ("Solve_Succeeded", "Solved_To_Acceptable_Level", "Search_Direction_Becomes_Too_Small")
-# The bounded NLP stays this part of the start's clearance off a wall, where slopes are infinite.
-_OFF_THE_WALL = 1e-5
+# What IPOPT takes for each interval and pair of nodes, fitted to its peak on rings and grids.
+_FLOATS_BY_STATE, _FLOATS_BY_FILL = 80, 30
 
 
 class Optimum(NamedTuple):
@@ -52,36 +36,7 @@ class Optimum(NamedTuple):
     is_held: Array  # (K, d, A)
 
 
-class Attempt(NamedTuple):
-    end: Optimum
-    failure: str | None
-    iterations: int
-
-
-def solve_bounded(
-    flow: MeanFieldFlow, scheme: Scheme, nlp: Scaled, options: dict[str, Any]
-) -> Attempt:
-    """IPOPT finds the active set itself. The mass is kept positive, or it would maximise H."""
-    low, high, low_wall, high_wall = nlp.limits
-    margin = _OFF_THE_WALL * np.abs(nlp.limits.clearance(nlp.control)).max(axis=(0, 1))
-    lower = np.where(np.isfinite(low_wall), np.minimum(low + margin, high), low)
-    upper = np.where(np.isfinite(high_wall), np.maximum(high - margin, lower), high)
-    moves = lower - nlp.control, upper - nlp.control
-    return _solve(flow, scheme, nlp, moves, 0.0, np.full(nlp.control.shape, NO_WALL), options)
-
-
-def solve_on_active_set(
-    flow: MeanFieldFlow, scheme: Scheme, nlp: Scaled, is_held: Array, tol: float
-) -> Attempt:
-    """Controls are held at their start, or free of both bounds.
-
-    So no barrier is left, which would keep a control about √μ from its bound at a junction.
-    """
-    reach, clearance = np.where(is_held, 0.0, np.inf), nlp.limits.clearance(nlp.control)
-    return _solve(flow, scheme, nlp, (-reach, reach), -np.inf, clearance, ACTIVE_SET | {"tol": tol})
-
-
-def _solve(
+def solve_nlp(
     flow: MeanFieldFlow,
     scheme: Scheme,
     nlp: Scaled,
@@ -89,8 +44,12 @@ def _solve(
     least_mass: float,
     clearance: Array,
     options: dict[str, Any],
-) -> Attempt:
-    """Intervals of zero width pad the mesh to one of a few sizes, so that NLPs are shared."""
+) -> tuple[Optimum, str | None, int]:
+    """Return where IPOPT ends, its status if it has failed, and the number of its iterations.
+
+    `moves` bound the controls' changes from the start. Intervals of zero width pad the mesh to one
+    of a few sizes, so that NLPs are shared.
+    """
     lagrangian = lagrangian_of(flow.system.equations)
     count, (_, d, n) = len(nlp.mesh), nlp.mass.shape
     cells = np.minimum(np.arange(_padded(count)), count - 1)
@@ -122,9 +81,11 @@ def _solve(
     value = np.where(is_real, nlp.value[cells], terminal)
     costates = Blocks(value / scale, nlp.value_end[cells] / scale[:, 0])
     start = Iterate(variables(mass, 0.0, ends), costates, variables(0.0, 0.0, 0.0))
+    cached = _many_small_ones
     if (equations := flow.system.equations).formulas.is_sparse:
         options = options | (_ON_A_CHAIN if layout_of(equations.pattern).is_banded else _ON_A_GRID)
-    found, status, iterations = transcription_of(lagrangian, scheme, len(cells)).solve(
+        cached = _the_last_ones
+    found, status, iterations = cached(equations, scheme, len(cells)).solve(
         instance, start, options
     )
 
@@ -140,7 +101,22 @@ def _solve(
             slope=-found.bound_multipliers.nodes[:count, :, n:] * nlp.size / kept,
             is_held=is_held,
         )
-    return Attempt(end, None if status in _SOLVED else status, iterations)
+    return end, None if status in _SOLVED else status, iterations
+
+
+def _transcription(equations: Equations, scheme: Scheme, intervals: int) -> Transcription:
+    if equations.formulas.is_sparse:
+        n, fill = equations.pattern.shape[0], layout_of(equations.pattern).fill
+        memory.require(
+            intervals * scheme.degree**2 * (_FLOATS_BY_STATE * n + _FLOATS_BY_FILL * fill),
+            f"the NLP for {n:,} states on {intervals} intervals of degree {scheme.degree}",
+            "use method='indirect', which takes about a tenth of that",
+        )
+    return Transcription(lagrangian_of(equations).node, scheme, intervals)
+
+
+# An NLP holds on to its last factors, which with many states are most of the memory in use.
+_many_small_ones, _the_last_ones = (lru_cache(maxsize=most)(_transcription) for most in (32, 2))
 
 
 def _padded(intervals: int) -> int:

@@ -24,8 +24,7 @@ from ...numerics.propagator import propagator
 from ...numerics.schemes import Scheme
 from ...numerics.sparse import diagonal, row_sizes, shifted, times
 from ..outcome import finite_terms
-from .lagrangian import lagrangian_of
-from .limits import Limits
+from .lagrangian import Limits, lagrangian_of
 
 _LEAST_MASS = 0.05  # of a state's largest in the cell: collocation undershoots in a steep layer
 # Beside a wall at 1, a control's own rounding shows in its slope. With IPOPT's tightest tolerance,

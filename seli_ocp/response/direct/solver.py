@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -14,14 +15,32 @@ from ..gradual import abrupt_controls
 from ..rounds import Request
 from . import signs
 from .active_set import by_node, multipliers_at
-from .coupling import with_coupling
-from .lagrangian import lagrangian_of
-from .limits import Limits
-from .nlp import BOUNDED, Attempt, Optimum, solve_bounded, solve_on_active_set
-from .options import likeliest
+from .corrector import with_coupling
+from .lagrangian import NO_WALL, Limits, lagrangian_of
+from .nlp import Optimum, solve_nlp
 from .scaling import Scaled, scaled
 from .starts import on_active_set
 
+# The bounded NLP gets these options in turn. The adaptive barrier is the quicker, and the monotone
+# one is surer where H is not convex.
+_BOUNDED = [
+    {"tol": 1e-9, "acceptable_iter": 0, "max_iter": most, "mu_strategy": strategy}
+    for most, strategy in ((60, "adaptive"), (200, "monotone"), (200, "adaptive"))
+]
+# Newton's method squares the error, so three iterates in a row within `acceptable_tol` have reached
+# the rounding. That ends a solve which cannot reach its `tol`.
+_ACTIVE_SET = {
+    "max_iter": 15,
+    "warm_start_init_point": "yes",
+    "acceptable_tol": 1e-7,
+    "acceptable_iter": 3,
+    "diverging_iterates_tol": 1e3,  # a free control has made a rate negative, and the mass explodes
+    # Collocation may undershoot to a negative mass at some node. That turns the sign of its
+    # curvature, but changes neither Newton's step nor the solution.
+    "neg_curv_test_tol": 1e-12,
+}
+# The bounded NLP stays this part of the start's clearance off a wall, where slopes are infinite.
+_OFF_THE_WALL = 1e-5
 _TRIES = 3  # of IPOPT on an active set, before it gets the bounded NLP
 # A start from which IPOPT has failed is corrected, each time with its control's own costates, until
 # it moves by no more than this part of itself.
@@ -37,14 +56,14 @@ _MARGIN = 1e-3  # between IPOPT's tolerance and that of a response that is no re
 
 
 class ClassSolver:
-    """Counts IPOPT's iterations."""
+    """Solves the NLPs of one request, class by class, and counts IPOPT's iterations."""
 
     def __init__(self, request: Request) -> None:
         self.iterations = 0
         self._request, self._flow, self._scheme = request, request.flow, request.setup.scheme
 
     def _tol(self, nlp: Scaled) -> float:
-        """IPOPT's, which is relative to the terms. A response's is absolute for its controls."""
+        """Choose IPOPT's tolerance, which is relative, to meet the response's absolute one."""
         needed = max(_MARGIN * self._request.tolerance, _FOR_A_RESULT)
         if self._request.with_control:
             needed = min(
@@ -53,11 +72,21 @@ class ClassSolver:
         return next(tol for tol in _TOLERANCES if tol <= max(needed, _TOLERANCES[-1]))
 
     def bounded(self, nlp: Scaled) -> Optimum:
-        """Raises `Breakdown` if IPOPT fails."""
-        whose, is_runaway = f"class {nlp.mesh.class_index[0] + 1}", False
-        for options in BOUNDED:
+        """Let IPOPT find the active set itself, or raise `Breakdown`.
+
+        The mass is kept positive, or IPOPT would maximise H.
+        """
+        low, high, low_wall, high_wall = nlp.limits
+        is_runaway = False
+        for options in _BOUNDED:
             nlp = scaled(self._flow, self._scheme, nlp, revalue=True)
-            end, failure, _ = self._counted(solve_bounded(self._flow, self._scheme, nlp, options))
+            margin = _OFF_THE_WALL * np.abs(nlp.limits.clearance(nlp.control)).max(axis=(0, 1))
+            lower = np.where(np.isfinite(low_wall), np.minimum(low + margin, high), low)
+            upper = np.where(np.isfinite(high_wall), np.maximum(high - margin, lower), high)
+            moves = lower - nlp.control, upper - nlp.control
+            end, failure = self._solve(
+                nlp, moves, 0.0, np.full(nlp.control.shape, NO_WALL), options
+            )
             if failure is None:
                 return end
             is_runaway |= self._is_drawn_to_infinity(nlp)
@@ -66,11 +95,11 @@ class ClassSolver:
             nlp = replace(nlp, control=nlp.limits.clip(end.control))
         if is_runaway:
             raise Breakdown(
-                f"the NLP of {whose} has no minimum that IPOPT can find, as a control in which "
-                "it is not strictly convex is drawn to infinity; bound the control, or give it a "
-                "convex cost"
+                f"the NLP of class {nlp.mesh.class_index[0] + 1} has no minimum that IPOPT can "
+                "find, as a control in which it is not strictly convex is drawn to infinity; bound "
+                "the control, or give it a convex cost"
             )
-        raise Breakdown(f"IPOPT failed on the NLP of {whose}, with {failure}")
+        raise Breakdown(failure)
 
     def _is_drawn_to_infinity(self, nlp: Scaled) -> bool:
         a, lagrangian = nlp.control, lagrangian_of(self._flow.system.equations)
@@ -81,7 +110,7 @@ class ClassSolver:
     def on_active_set(
         self, nlp: Scaled, active_set: Array, is_gradual: Array | None
     ) -> tuple[Optimum | None, bool]:
-        """The solution, or None; and whether `active_set` had to be changed, node by node.
+        """Return the solution or None, and whether `active_set` had to be changed at some node.
 
         On a fixed mesh it is changed until the multipliers agree with it, and so is that of the
         gradual controls. Otherwise that is left to the next round's junctions, unless a free
@@ -89,8 +118,9 @@ class ClassSolver:
         """
         failures, given, abrupt = 0, active_set.copy(), abrupt_controls(is_gradual)
         for _ in range(_NODE_UPDATES):
-            found = self._on(nlp, active_set, holds_junctions=failures > 0)
-            if found is None:
+            try:
+                found = self.holding(nlp, active_set != FREE, holds_junctions=failures > 0)
+            except Breakdown:
                 if (failures := failures + 1) == _TRIES:
                     break
                 nlp = self.rescued(nlp, active_set)
@@ -129,18 +159,31 @@ class ClassSolver:
         active_set[..., is_gradual] = by_node(system, mesh, bounds)[..., is_gradual]
         return True
 
-    def holding(self, nlp: Scaled, is_held: Array) -> Optimum:
-        """With these controls held and the others free of their bounds; or `Breakdown`."""
-        end, failure, _ = self._counted(
-            solve_on_active_set(self._flow, self._scheme, nlp, is_held, self._tol(nlp))
-        )
+    def holding(self, nlp: Scaled, is_held: Array, holds_junctions: bool = False) -> Optimum:
+        """Solve with these controls held and the others free of both bounds, or raise `Breakdown`.
+
+        So no barrier is left, which would keep a control about √μ from its bound at a junction.
+        """
+        system, is_held = self._flow.system, is_held.copy()
+        for options in system.choices:
+            # The terms see a choice's weights divided by their sum, so one must fix their scale.
+            likeliest = nlp.control[..., options].argmax(axis=-1)
+            is_held[..., options] |= np.arange(len(options)) == likeliest[..., None]
+        if not system.equations.is_quadratic:
+            # Where the corrector has ended on a bound, the curvature may be zero or infinite. So it
+            # may be to one side of a junction, as at the corner of a hinge.
+            is_held |= (nlp.control == nlp.limits.lower) | (nlp.control == nlp.limits.upper)
+            if holds_junctions and self._scheme.nodes[-1] == 1:
+                is_held[:-1, -1] |= nlp.mesh.origin[1:, None] == JUNCTION
+        reach, clearance = np.where(is_held, 0.0, np.inf), nlp.limits.clearance(nlp.control)
+        settings = _ACTIVE_SET | {"tol": self._tol(nlp)}
+        end, failure = self._solve(nlp, (-reach, reach), -np.inf, clearance, settings)
         if failure is not None:
-            whose = f"class {nlp.mesh.class_index[0] + 1}"
-            raise Breakdown(f"IPOPT failed on the NLP of {whose}, with {failure}")
+            raise Breakdown(failure)
         return end
 
     def rescued(self, nlp: Scaled, active_set: Array) -> Scaled:
-        """A nearer start, for when a long step on the mean fields has left the last one far off."""
+        """Find a nearer start, as a long step on the mean fields may leave the last far off."""
         for _ in range(_CORRECTIONS):
             before = nlp.control
             nlp = self._updated(scaled(self._flow, self._scheme, nlp, revalue=True), active_set)
@@ -158,20 +201,12 @@ class ClassSolver:
         start = on_active_set(self._request, replace(nlp, control=control), active_set, is_far=True)
         return replace(nlp, control=start.control)
 
-    def _on(self, nlp: Scaled, active_set: Array, holds_junctions: bool) -> Optimum | None:
-        is_held = (active_set != FREE) | likeliest(self._flow.system, nlp.control)
-        if not self._flow.system.equations.is_quadratic:
-            # Where the corrector has ended on a bound, the curvature may be zero or infinite. So it
-            # may be to one side of a junction, as at the corner of a hinge.
-            is_held |= (nlp.control == nlp.limits.lower) | (nlp.control == nlp.limits.upper)
-            if holds_junctions and self._scheme.nodes[-1] == 1:
-                is_held[:-1, -1] |= nlp.mesh.origin[1:, None] == JUNCTION
-        attempt = solve_on_active_set(self._flow, self._scheme, nlp, is_held, self._tol(nlp))
-        return attempt.end if self._counted(attempt).failure is None else None
-
-    def _counted(self, attempt: Attempt) -> Attempt:
-        self.iterations += attempt.iterations
-        return attempt
+    def _solve(self, nlp: Scaled, *settings: Any) -> tuple[Optimum, str | None]:
+        """Call `solve_nlp` with these settings. Return its end, and a message if it has failed."""
+        end, status, iterations = solve_nlp(self._flow, self._scheme, nlp, *settings)
+        self.iterations += iterations
+        whose = f"class {nlp.mesh.class_index[0] + 1}"
+        return end, status and f"IPOPT failed on the NLP of {whose}, with {status}"
 
 
 def _strays(control: Array, limits: Limits) -> bool:

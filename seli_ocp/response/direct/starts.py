@@ -1,28 +1,30 @@
-"""The mesh, active set and start of the next NLPs: from nothing, or from the NLPs before."""
+"""Choose the mesh, active set and start of the next NLPs: from nothing, or from the last ones."""
 
 from __future__ import annotations
 
 from dataclasses import replace
 
 import numpy as np
+from scipy.sparse import diags_array
+from scipy.sparse.linalg import spsolve
 
-from ...model.controls import FREE
+from ...model.choices import normalised
+from ...model.controls import FREE, well_inside
+from ...model.flow import MeanFieldFlow
 from ...model.formulas import Points
 from ...numerics import Array
 from ...numerics.mesh import Cuts, Mesh
 from ...numerics.piecewise import Piecewise
 from ...numerics.polynomials import basis, fitting, truncation_error
+from ...numerics.sparse import Matrices, Sparse, entries, row_sizes, shifted
 from ..gradual import abrupt_controls, needs_junctions
 from ..outcome import outcome
 from ..policy import Policy, mark_junctions, mesh_through, node_points
 from ..response import Response
 from ..rounds import Guess, Request
 from .active_set import DenseOutput, by_cell, by_node, multipliers_at
-from .corrector import corrected
-from .coupling import with_coupling
-from .first_control import first_control
-from .limits import limits_of
-from .options import corrected_options
+from .corrector import corrected, corrected_options, with_coupling
+from .lagrangian import limits_of
 from .scaling import Start
 
 _COLD_TOLERANCE = 1e-2  # of the mesh for the first NLP
@@ -33,12 +35,17 @@ _SLIDE = 10.0  # a step to the last node this many times the one before is a jum
 # Small values are held to this relative error, in cells wider than this part of the horizon. That
 # resolves a discount factor, and does not chase a value that falls to zero at some time.
 _RELATIVE, _NARROW = 1e-4, 2.0**-8
+_OFFSETS = 10.0 ** np.arange(-12, 13)  # from zero, or from the bound that is nearest to it
+_MODERATE = 10.0  # the most moves that a control adds over the horizon; and costs, as a factor
+_MORE = 10.0 ** np.arange(7)  # multiples of a moderate offset, among which the cheapest is taken
+_ABOUT = 0.1  # a smaller control is preferred if it is dearer by no more than this part
+_SHIFT = 1e-14  # of the diagonal, which keeps it dominant whatever the rounding
 
 
 def cold_start(request: Request, guess: Guess) -> Start:
-    """A constant control inside the bounds, on a mesh that resolves its value function."""
+    """Start from a constant control inside the bounds, on a mesh that resolves its value function."""
     setup, system = request.setup, request.flow.system
-    constant = first_control(request.flow, guess.value.mesh.classes)
+    constant = _first_control(request.flow, guess.value.mesh.classes)
     for _ in range(_COLD_REFINEMENTS):
         mesh, points = _mesh(request, guess, None)
         control = constant.repeat(mesh.counts, axis=0)[:, None].repeat(setup.scheme.degree, axis=1)
@@ -57,7 +64,7 @@ def cold_start(request: Request, guess: Guess) -> Start:
 def warm_start(
     request: Request, guess: Guess, earlier: Piecewise, is_gradual: Array | None
 ) -> tuple[Start, Array]:
-    """From the `earlier` control and the guessed costates; with the active set, (cells, d, A)."""
+    """Return a start from the `earlier` control and the guessed costates, and its active set."""
     flow, nodes, system = request.flow, request.setup.scheme.nodes, request.flow.system
     is_fixed, junctions = request.setup.edges is not None, None
     dense, abrupt = DenseOutput(flow, guess.value, earlier, nodes), abrupt_controls(is_gradual)
@@ -106,7 +113,7 @@ def on_active_set(request: Request, start: Start, active_set: Array, is_far: boo
 
 
 def _from_its_own_side(control: Array, nodes: Array) -> Array:
-    """Each cell's last node, (cells, 1, A). On a jump it may have slid to the next cell's value."""
+    """Return each cell's last control (cells, 1, A), extrapolated if it has slid over a jump."""
     last, before = np.abs(np.diff(control[:, -3:], axis=1)).transpose(1, 0, 2)[::-1]
     continued = basis(nodes[-1:], len(nodes) - 1) @ fitting(nodes[:-1]) @ control[:, :-1]
     has_slid = last > _SLIDE * before + 1e-6 * np.abs(control[:, -2])
@@ -114,7 +121,7 @@ def _from_its_own_side(control: Array, nodes: Array) -> Array:
 
 
 def fading(response: Response) -> Array:
-    """Each cell's relative error in the values, over what the NLP's scaling needs."""
+    """Divide each cell's relative error in the values by what the NLP's scaling can bear."""
     error = truncation_error(response.value_curve.coefficients).max(axis=1)
     middle = np.abs(response.value[:, response.scheme.degree // 2]).max(axis=1)
     is_wide = response.mesh.width > _NARROW * response.mesh.horizon
@@ -124,3 +131,56 @@ def fading(response: Response) -> Array:
 def _mesh(request: Request, guess: Guess, junctions: Cuts | None) -> tuple[Mesh, Points]:
     mesh = mesh_through(request, guess, junctions)
     return mesh, node_points(request, mesh, request.setup.scheme.nodes)
+
+
+def _first_control(flow: MeanFieldFlow, classes: Array) -> Array:
+    """Choose a constant control (classes, A) of about the best order of magnitude.
+
+    It is found by trial, because no bound need show a control's unit.
+    """
+    horizon, terminal = flow.system.horizon, flow.terminal(classes)[0]
+    controls, generator, cost = _tried(flow, classes, _MORE[:, None, None] * _unit(flow, classes))
+    # One implicit Euler step over the whole horizon ranks them well enough.
+    is_finite = np.isfinite(np.abs(cost).sum(axis=-1) + row_sizes(generator).sum(axis=-1))
+    entries(generator)[~is_finite] = 0.0
+    generator = shifted(generator, -flow.system.discount[classes])
+    right = np.where(is_finite[..., None], horizon * cost + terminal, 0.0)
+    total = np.where(is_finite, _implicit_euler(generator, horizon, right).sum(axis=-1), np.inf)
+    is_good = total <= total.min(axis=0) + _ABOUT * np.abs(total.min(axis=0))
+    return controls[is_good.argmax(axis=0), np.arange(len(classes))]
+
+
+def _implicit_euler(generator: Matrices, step: float, right: Array) -> Array:
+    """Return (I − step·Q)⁻¹·right, even if a very fast rate makes that singular to rounding."""
+    if not isinstance(generator, Sparse):
+        return (np.linalg.pinv(np.eye(right.shape[-1]) - step * generator) @ right[..., None])[
+            ..., 0
+        ]
+    moves = step * generator.along_the_diagonal
+    matrix = diags_array(1 + _SHIFT * np.abs(moves.diagonal())) - moves
+    return spsolve(matrix, right.ravel()).reshape(right.shape)
+
+
+def _unit(flow: MeanFieldFlow, classes: Array) -> Array:
+    """Find the largest offset that leaves a state's rates and costs moderate, or 1 if all do."""
+    horizon = flow.system.horizon
+    _, generator, cost = _tried(flow, classes, _OFFSETS[:, None, None])
+    usual = np.abs(cost[0]).max(axis=-1) + np.ptp(flow.terminal(classes)[0], axis=-1) / horizon
+    with np.errstate(invalid="ignore", over="ignore"):
+        is_moderate = row_sizes(generator - generator[0]) * horizon <= _MODERATE
+        is_moderate &= (
+            np.abs(cost - cost[0]) <= np.where(usual > 0, _MODERATE * usual, 1e300)[:, None]
+        )
+    count = np.logical_and.accumulate(is_moderate).sum(axis=0)
+    unit = np.where(count % len(_OFFSETS) == 0, 1.0, _OFFSETS[count - 1])
+    return unit[:, list(flow.system.equations.formulas.control_state)]
+
+
+def _tried(flow: MeanFieldFlow, classes: Array, offsets: Array) -> tuple[Array, Matrices, Array]:
+    """Return the controls at these offsets, at most midway, with their generators and costs."""
+    system = flow.system
+    controls = well_inside(system.lower[classes], system.upper[classes], offsets)
+    controls = normalised(system.choices, controls)
+    points = flow.points(classes, np.array([system.horizon / 2]))
+    generator, cost, _ = system.equations.generator(*points, controls)
+    return controls, generator, cost

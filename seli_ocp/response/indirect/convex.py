@@ -15,10 +15,10 @@ import numpy as np
 from ...model.controls import inset, well_inside
 from ...model.equations import Equations
 from ...model.formulas import Points
-from ...model.graph import column, has_any, scalars, taken
+from ...model.graph import column, has_any, scalars
 from ...numerics import EPSILON, Array
 from ...numerics.batch import Batch
-from .terms import UNBOUNDED, choice_rows, on_the_bound, slopes_of
+from .terms import UNBOUNDED, choice_rows, on_the_bound, separate_terms
 
 _MOST_STEPS = 130  # every other step at least halves a bracket of 2⁶⁴ floats
 _CLOSE = 1e-6  # the error after a step this short, relative to the slope's own scale, is its square
@@ -26,15 +26,8 @@ _CLOSE = 1e-6  # the error after a step this short, relative to the slope's own 
 
 class ConvexControls:
     def __init__(self, equations: Equations, controls: Sequence[int]) -> None:
-        f, slopes, inputs = (
-            equations.formulas,
-            slopes_of(equations),
-            [*equations.point, equations.value],
-        )
-        every = slopes._replace(hessian=ca.diag(slopes.hessian))
-        a, lower, upper, slope, curvature, size, cross = (
-            taken(x, controls) for x in (f.control, f.lower, f.upper, *every)
-        )
+        f, inputs = equations.formulas, [*equations.point, equations.value]
+        a, lower, upper, slope, curvature, size, cross = separate_terms(equations, controls)
         third = _third_derivatives(curvature, a, ca.OP_CALL in f.operations)
         self._bounds = Batch(inputs, [lower, upper])
         self._slope = Batch([*inputs, a], [slope, curvature, third])

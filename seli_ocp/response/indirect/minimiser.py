@@ -23,7 +23,7 @@ from ...numerics.sparse import Matrices, entries_at
 from ..gradual import has_many_controls
 from .convex import ConvexControls
 from .search import Search
-from .terms import flattened, slopes_of, terms_of
+from .terms import flattened, separate_terms, terms_of
 
 # Convexity is tried in so many classes, at so many evenly spaced controls, and at these offsets.
 _CLASSES_TRIED, _EVEN, _SCALES = 4, 256, np.geomspace(1e-8, 1e8, 80)
@@ -232,11 +232,7 @@ def _softmax(
 
 def _parabolas(equations: Equations, controls: list[int]) -> ca.SX:
     """The rows of a `Choice`, for controls in each of which H is a parabola."""
-    f, slopes = equations.formulas, slopes_of(equations)
-    every = slopes._replace(hessian=ca.diag(slopes.hessian))
-    a, lower, upper, slope, curvature, size, cross = (
-        taken(x, controls) for x in (f.control, f.lower, f.upper, *every)
-    )
+    a, lower, upper, slope, curvature, size, cross = separate_terms(equations, controls)
     slope, size = ca.substitute([slope, size], [a], [ca.SX.zeros(len(controls))])
     rows = _parabola(curvature, slope, size, lower, upper)
     return ca.horzcat(rows, ca.substitute(cross, a, rows[:, 0]))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -64,6 +64,13 @@ def slopes_of(equations: Equations) -> Slopes:
             entries[index] = ca.substitute(entries[index], f.control[others], _inside(f, others))
     split = ca.vertsplit(entries, np.cumsum([0, *(x.nnz() for x in parts)]).tolist())
     return Slopes(*(ca.SX(x.sparsity(), own) for x, own in zip(parts, split, strict=True)))
+
+
+def separate_terms(equations: Equations, controls: Sequence[int]) -> list[ca.SX]:
+    """Return the symbols, bounds and `Slopes` of controls that interact with none, as columns."""
+    f, slopes = equations.formulas, slopes_of(equations)
+    every = slopes._replace(hessian=ca.diag(slopes.hessian))
+    return [taken(x, controls) for x in (f.control, f.lower, f.upper, *every)]
 
 
 def terms_of(equations: Equations, groups: Iterable[ControlGroup]) -> Iterator[Terms]:

@@ -19,9 +19,8 @@ from ...numerics.piecewise import interpolate
 from ...numerics.polynomials import truncation_error
 from ...numerics.refinement import Lattice
 from ...numerics.schemes import scheme
-from ...response.fixed_policy import FixedPolicy
 from ...response.indirect.method import Indirect
-from ...response.method import Method
+from ...response.method import FixedPolicy, Method
 from ...response.problem import Discretisation, Problem
 from ...response.response import Response
 from ...response.rounds import Guess, Request

@@ -19,7 +19,7 @@ from ...numerics.piecewise import Piecewise
 from ...numerics.polynomials import truncation_error
 from ...numerics.refinement import refined_starts
 from ...numerics.schemes import scheme
-from ...response.fixed_policy import FixedPolicy
+from ...response.method import FixedPolicy
 from ...response.problem import Discretisation, Problem
 from ..reduced.controller import LOOSEST
 from ..reduced.fixed_point import FixedPoint

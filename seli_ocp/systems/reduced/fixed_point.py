@@ -16,9 +16,9 @@ from scipy.sparse.linalg import LinearOperator, gmres
 from ...model.flow import MeanFieldFlow
 from ...numerics import Array, interrupts, memory
 from ...numerics.piecewise import Piecewise, field_nodes
+from ...response.accuracy import typical_cost
 from ...response.problem import Discretisation, Problem
 from ...response.response import Response, curve
-from ...response.units import typical_cost
 from .field_jumps import FieldJumps
 from .fields import Averaging, average
 from .tangent import Change, Forcing, Tangent
