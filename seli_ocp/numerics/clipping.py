@@ -2,8 +2,7 @@
 
 The work follows the number of polynomials that come near a bound, not the number of all of them
 times the number of roots. Bernstein coefficients enclose a polynomial, which rules most out
-(Farouki, Comput. Aided Geom. Des. 29, 2012). The roots of the rest are the eigenvalues of their
-colleague matrices (Good, Q. J. Math. 12, 1961).
+(Farouki, Comput. Aided Geom. Des. 29, 2012), and only the rest have their roots found.
 """
 
 from __future__ import annotations
@@ -13,9 +12,9 @@ from functools import cache, cached_property
 
 import numpy as np
 
-from . import EPSILON, OPERATION_ROUNDING, Array
+from . import EPSILON, Array
 from .piecewise import Piecewise
-from .polynomials import basis, fitting, gauss_points, quadrature
+from .polynomials import basis, fitting, gauss_points, quadrature, real_roots
 from .roots import settled_sign
 from .schemes import Scheme
 
@@ -49,7 +48,7 @@ class Clipped:
         self._excess = curve.coefficients[cell, :, column]
         self._excess[:, 0] -= np.where(side, upper[cell, column], lower[cell, column])
         self._excess *= self._outward[:, None]
-        self._edges = np.pad(_roots(self._excess), [(0, 0), (1, 1)], constant_values=(0.0, 1.0))
+        self._edges = np.pad(real_roots(self._excess), [(0, 0), (1, 1)], constant_values=(0.0, 1.0))
 
     @cached_property
     def junctions(self) -> tuple[Array, Array]:
@@ -109,17 +108,3 @@ def _to_bernstein(size: int) -> Array:
     x, k = gauss_points(size)[:, None], np.arange(size)
     binomials = np.array([math.comb(size - 1, j) for j in range(size)])
     return np.linalg.solve(binomials * x**k * (1 - x) ** (size - 1 - k), basis(x[:, 0], size))
-
-
-def _roots(series: Array) -> Array:
-    """Of Chebyshev series on [0, 1], (K, size): the real parts of all roots, clipped and sorted."""
-    count, degree = series.shape[0], series.shape[1] - 1
-    if not (count and degree):
-        return np.empty((count, degree))
-    # A last coefficient that is zero, or nearly, is raised to the rounding of the others.
-    least = OPERATION_ROUNDING * np.abs(series).max(axis=1)
-    last = np.where(np.abs(series[:, -1]) > least, series[:, -1], least)
-    colleague = np.tile((np.eye(degree, k=1) + np.eye(degree, k=-1)) / 2, (count, 1, 1))
-    colleague[:, 0, 1:2] = 1.0
-    colleague[:, -1] -= series[:, :-1] / (last * min(degree, 2))[:, None]
-    return np.sort(np.clip((np.linalg.eigvals(colleague).real + 1) / 2, 0.0, 1.0), axis=1)

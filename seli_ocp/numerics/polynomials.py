@@ -7,7 +7,7 @@ from functools import cache
 import numpy as np
 from scipy.special import roots_jacobi
 
-from . import EPSILON, Array
+from . import EPSILON, OPERATION_ROUNDING, Array
 
 
 def basis(x: Array, size: int) -> Array:
@@ -56,6 +56,23 @@ def radau_points(count: int) -> Array:
 def lobatto_points(count: int) -> Array:
     """Chebyshev's, with both ends among them."""
     return (1 - np.cos(np.linspace(0.0, np.pi, count))) / 2
+
+
+def real_roots(series: Array) -> Array:
+    """Return the real parts of all roots of each series (K, size), clipped to [0, 1] and sorted.
+
+    They are the eigenvalues of its colleague matrix (Good, Q. J. Math. 12, 1961).
+    """
+    count, degree = series.shape[0], series.shape[1] - 1
+    if not (count and degree):
+        return np.empty((count, degree))
+    # A last coefficient that is zero, or nearly, is raised to the rounding of the others.
+    least = OPERATION_ROUNDING * np.abs(series).max(axis=1) + 1e-300
+    last = np.where(np.abs(series[:, -1]) > least, series[:, -1], least)
+    colleague = np.tile((np.eye(degree, k=1) + np.eye(degree, k=-1)) / 2, (count, 1, 1))
+    colleague[:, 0, 1:2] = 1.0
+    colleague[:, -1] -= series[:, :-1] / (last * min(degree, 2))[:, None]
+    return np.sort(np.clip((np.linalg.eigvals(colleague).real + 1) / 2, 0.0, 1.0), axis=1)
 
 
 def truncation_error(coefficients: Array, is_rough: Array | bool = False) -> Array:

@@ -8,8 +8,7 @@ and the cells are taken one after another. Either way the cost is linear in the 
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
-from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy.linalg.lapack import dtbtrs
@@ -25,89 +24,61 @@ _ENOUGH_FOR_A_JACOBIAN = 1e-6  # about what single precision gives
 _ENOUGH_FOR_AN_ERROR = 1e-2
 
 
-def propagator(
-    mesh: Mesh,
-    scheme: Scheme,
-    generator: Matrices,
-    is_rough: bool = False,
-    factors: Array | None = None,
-    discount: Array | None = None,
-) -> Propagator:
-    """`generator` is Q at the nodes, (cells, d, n, n). Raises `LinAlgError` if singular.
+class Propagator:
+    """The factored equations of a mesh, where `generator` is Q at the nodes, (cells, d, n, n).
 
-    One that `is_rough` has single precision, which is enough for a Jacobian. `factors` are those
-    of an earlier propagator with the same generator. `discount` is ρ for each class.
+    Shapes use d nodes and n states; a trailing axis holds R right-hand sides. One that `is_rough`
+    has single precision, which is enough for a Jacobian. `factors` are those of an earlier
+    propagator with the same generator. `discount` is ρ for each class. Raises `LinAlgError` if the
+    equations are singular.
     """
-    if discount is not None and discount.any():
-        return _Discounted(mesh, scheme, generator, is_rough, factors, discount)
-    if isinstance(generator, Sparse):
-        return _CellByCell(mesh, scheme, generator, is_rough, factors)
-    return _AllAtOnce(mesh, scheme, generator, is_rough, factors)
-
-
-class Propagator(ABC):
-    """Shapes use d nodes and n states; a trailing axis holds R right-hand sides."""
-
-    factors: Array  # with a row for each cell
-
-    @abstractmethod
-    def forward(
-        self, initial: Array, source: Array | None = None, kicks: Array | None = None
-    ) -> tuple[Array, Array]:
-        """The stages (cells, d, n, R) and each cell's start (cells, n, R).
-
-        `initial` is (classes, n, R), `source` is (cells, d, n, R), and `kicks` (cells, n, R) are
-        jumps at the cells' starts.
-        """
-
-    @abstractmethod
-    def backward(
-        self, terminal: Array, source: Array, kicks: Array | None = None
-    ) -> tuple[Array, Array]:
-        """The stages and each cell's end. Going backward, `kicks` are added at cells' starts."""
-
-    @abstractmethod
-    def within_cells(self, source: Array, is_backward: bool) -> Array:
-        """The stages that `source` alone causes in each cell, if that starts from zero."""
-
-
-class _Discounted(Propagator):
-    """The two directions have different matrices, and so cannot share their factors."""
 
     def __init__(
         self,
         mesh: Mesh,
         scheme: Scheme,
         generator: Matrices,
-        is_rough: bool,
-        factors: Array | None,
-        discount: Array,
+        is_rough: bool = False,
+        factors: Array | None = None,
+        discount: Array | None = None,
     ) -> None:
-        matrices = generator, shifted(generator, -discount[mesh.class_index, None])
-        self._forward, self._backward = (
-            propagator(mesh, scheme, own, is_rough, None if factors is None else factors[:, k])
+        kind: Any = _CellByCell if isinstance(generator, Sparse) else _AllAtOnce
+        matrices = [generator]
+        if discount is not None and discount.any():  # the directions cannot share their factors
+            matrices.append(shifted(generator, -discount[mesh.class_index, None]))
+        self._solvers: list[_AllAtOnce | _CellByCell] = [
+            kind(mesh, scheme, own, is_rough, None if factors is None else factors[:, k])
             for k, own in enumerate(matrices)
-        )
+        ]
 
-    @cached_property
-    def factors(self) -> Array:  # type: ignore[override]
-        return np.stack([self._forward.factors, self._backward.factors], axis=1)
+    @property
+    def factors(self) -> Array:
+        """The factors, with a row for each cell."""
+        parts = [solver.factors[:, None] for solver in self._solvers]
+        return np.hstack(parts) if len(parts) > 1 else parts[0]  # one alone is not copied
 
     def forward(
         self, initial: Array, source: Array | None = None, kicks: Array | None = None
     ) -> tuple[Array, Array]:
-        return self._forward.forward(initial, source, kicks)
+        """Return the stages (cells, d, n, R) and each cell's start (cells, n, R).
+
+        `initial` is (classes, n, R), `source` is (cells, d, n, R), and `kicks` (cells, n, R) are
+        jumps at the cells' starts.
+        """
+        return self._solvers[0].forward(initial, source, kicks)
 
     def backward(
         self, terminal: Array, source: Array, kicks: Array | None = None
     ) -> tuple[Array, Array]:
-        return self._backward.backward(terminal, source, kicks)
+        """Return the stages and each cell's end. `kicks` are added at the cells' starts."""
+        return self._solvers[-1].backward(terminal, source, kicks)
 
     def within_cells(self, source: Array, is_backward: bool) -> Array:
-        return (self._backward if is_backward else self._forward).within_cells(source, is_backward)
+        """Return the stages that `source` alone causes in each cell, if that starts from zero."""
+        return self._solvers[-1 if is_backward else 0].within_cells(source, is_backward)
 
 
-class _AllAtOnce(Propagator):
+class _AllAtOnce:
     def __init__(
         self, mesh: Mesh, scheme: Scheme, generator: Array, is_rough: bool, inverse: Array | None
     ) -> None:
@@ -144,7 +115,7 @@ class _AllAtOnce(Propagator):
         self._band = band.reshape(cells * n, 2 * n).T
 
     def forward(
-        self, initial: Array, source: Array | None = None, kicks: Array | None = None
+        self, initial: Array, source: Array | None, kicks: Array | None
     ) -> tuple[Array, Array]:
         right = np.zeros((len(self._mesh), *initial.shape[1:]))
         forced: Array | float = 0.0
@@ -157,9 +128,7 @@ class _AllAtOnce(Propagator):
         starts = self._chain(right, "N")
         return (self._from_start @ starts + forced).reshape(self._shape), starts
 
-    def backward(
-        self, terminal: Array, source: Array, kicks: Array | None = None
-    ) -> tuple[Array, Array]:
+    def backward(self, terminal: Array, source: Array, kicks: Array | None) -> tuple[Array, Array]:
         last = self._mesh.last
         forced = self._eliminate(self.factors.mT, source)
         right = self._inflow.T @ forced
@@ -185,7 +154,7 @@ class _AllAtOnce(Propagator):
         return solution.reshape(right.shape)
 
 
-class _CellByCell(Propagator):
+class _CellByCell:
     def __init__(
         self, mesh: Mesh, scheme: Scheme, generator: Sparse, is_rough: bool, factors: Array | None
     ) -> None:
@@ -199,7 +168,7 @@ class _CellByCell(Propagator):
                 self.factors[cell] = factor(scheme, generator[cell], mesh.width[cell])
 
     def forward(
-        self, initial: Array, source: Array | None = None, kicks: Array | None = None
+        self, initial: Array, source: Array | None, kicks: Array | None
     ) -> tuple[Array, Array]:
         scheme, mesh = self._scheme, self._mesh
         stages = np.zeros((len(mesh), scheme.degree, *initial.shape[1:]))
@@ -212,9 +181,7 @@ class _CellByCell(Propagator):
                 mass = self._through(cell, starts[cell], stages[cell], is_backward=False)
         return stages, starts
 
-    def backward(
-        self, terminal: Array, source: Array, kicks: Array | None = None
-    ) -> tuple[Array, Array]:
+    def backward(self, terminal: Array, source: Array, kicks: Array | None) -> tuple[Array, Array]:
         stages = self._quadrature * source
         ends = np.empty_like(stages[:, 0])
         for first, last, value in zip(self._mesh.first, self._mesh.last, terminal, strict=True):
@@ -231,7 +198,7 @@ class _CellByCell(Propagator):
         return stages
 
     def _through(self, cell: int, entering: Array, stages: Array, is_backward: bool) -> Array:
-        """What leaves the cell. `stages` holds its weighted source, and then its stages."""
+        """Return what leaves the cell. `stages` holds its weighted source, and then its stages."""
         interrupts.check()
         scheme = self._scheme
         into, out = (

@@ -195,9 +195,7 @@ def row_of(matrices: Matrices, row: Array) -> Array:
 
 
 def columns_of(matrices: Matrices, columns: Array) -> Array:
-    """Shape (..., rows, len(columns))."""
-    if not isinstance(matrices, Sparse):
-        return matrices[..., columns]
+    """Return these columns as an array (..., rows, len(columns))."""
     rows = np.arange(matrices.shape[-2])
     found = entries_at(matrices, rows.repeat(len(columns)), np.tile(columns, len(rows)))
     return found.reshape(*matrices.shape[:-1], len(columns))

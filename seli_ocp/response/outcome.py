@@ -10,7 +10,7 @@ from ..model.system import System
 from ..numerics import Array
 from ..numerics.failures import Breakdown
 from ..numerics.mesh import Mesh
-from ..numerics.propagator import propagator
+from ..numerics.propagator import Propagator
 from ..numerics.sparse import Matrices, entries, row_sizes
 from .accuracy import estimate_errors, mass_weight, value_unit
 from .gradual import kink_errors, with_gradual
@@ -32,7 +32,7 @@ def outcome(
     system, scheme, mesh = flow.system, setup.scheme, policy.mesh
     generator, cost, usage = terms = finite_terms(system, mesh, policy.points, policy.control)
     try:
-        solver = propagator(mesh, scheme, generator, discount=system.discount)
+        solver = Propagator(mesh, scheme, generator, discount=system.discount)
     except np.linalg.LinAlgError:
         raise Breakdown("the collocation equations are singular") from None
     if values is None:

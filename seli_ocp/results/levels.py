@@ -7,13 +7,13 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
-from numpy.polynomial import chebyshev
 
 from ..errors import InputError, naming
 from ..model.terms import Term
-from ..numerics import SUM_ROUNDING, Array
+from ..numerics import Array
 from ..numerics.mesh import Mesh
 from ..numerics.piecewise import Piecewise
+from ..numerics.polynomials import basis, real_roots
 from .names import Names
 from .plan import Constraint, Limits
 from .solution import Solution
@@ -57,16 +57,10 @@ def extremes(curve: Piecewise) -> tuple[float, float]:
     """Return the least and greatest value of a scalar curve, or NaN if it is undefined anywhere."""
     if np.isnan(curve.coefficients).any():
         return np.nan, np.nan
-    values = np.concatenate([_candidates(series) for series in curve.coefficients[..., 0]])
+    turns = real_roots(curve.derivative().coefficients[..., 0])
+    points = np.pad(turns, [(0, 0), (1, 1)], constant_values=(0.0, 1.0))
+    values = basis(points, curve.size) @ curve.coefficients
     return float(values.min()), float(values.max())
-
-
-def _candidates(series: Array) -> Array:
-    """Evaluate a Chebyshev series at the ends of [−1, 1], and where its slope is zero."""
-    slope = chebyshev.chebder(series)
-    # A leading coefficient that is only rounding would spoil the roots.
-    roots = chebyshev.chebroots(chebyshev.chebtrim(slope, SUM_ROUNDING * np.abs(slope).max()))
-    return chebyshev.chebval(np.append(np.clip(roots.real, -1, 1), [-1, 1]), series)
 
 
 def _population_mean(solution: Solution, term: Term, *, is_discounted: bool) -> Piecewise:

@@ -365,10 +365,9 @@ def read(arrays: Arrays, header: Header) -> StationarySolution:
 
 
 def _mixed(header: Header, names: Names) -> list[list[str]]:
-    rows: Any = header.entries.get("mixed")
     controls = set(names.controls)
-    is_valid = isinstance(rows, list) and len(rows) == len(names.classes)
-    is_valid = is_valid and all(isinstance(row, list) for row in rows)
-    is_valid = is_valid and all(isinstance(x, str) and x in controls for row in rows for x in row)
-    header.require(is_valid, "mixed", "a list of controls for each class")
-    return rows
+
+    def is_valid(row: Any) -> bool:
+        return isinstance(row, list) and all(isinstance(x, str) and x in controls for x in row)
+
+    return header.items("mixed", is_valid, "a list of controls for each class", len(names.classes))

@@ -8,7 +8,7 @@ on a mesh of its own. That curve has one component, and output k of class c is i
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, TypeAlias
 
@@ -94,10 +94,15 @@ def _separate_outputs(
         output = expressions("outputs", np.array([k]))
         own = Mesh.cut(Cuts.join([mesh.cuts, _kinks(output, tolerance)]), mesh.horizon)
         parts[k] = fit(output, own, tolerance, aim=tolerance)
-    cells = Mesh.join([part.mesh for part in parts])
-    places = np.arange(len(parts)).repeat([len(part.mesh) for part in parts])
-    tracks = replace(cells, class_index=cells.class_index * len(parts) + places)
-    coefficients = [np.pad(x.coefficients, [(0, 0), (0, _TERMS - x.size), (0, 0)]) for x in parts]
+    return as_classes(parts)
+
+
+def as_classes(curves: Sequence[Piecewise]) -> Piecewise:
+    """Join K curves that need not share a mesh. Class c of curve k becomes class c·K + k."""
+    size, cells = max(x.size for x in curves), Mesh.join([x.mesh for x in curves])
+    places = np.arange(len(curves)).repeat([len(x.mesh) for x in curves])
+    tracks = replace(cells, class_index=cells.class_index * len(curves) + places)
+    coefficients = [np.pad(x.coefficients, [(0, 0), (0, size - x.size), (0, 0)]) for x in curves]
     order = np.argsort(tracks.class_index, kind="stable")
     return Piecewise(tracks, np.concatenate(coefficients)).take(order)
 

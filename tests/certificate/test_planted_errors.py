@@ -75,7 +75,7 @@ def linear_solve(direction):
             setattr(solver, direction, lambda *given: [OFF * x for x in true(*given)])
             return solver
 
-        wrap(patch, outcome, "propagator", spoiled)
+        wrap(patch, outcome, "Propagator", spoiled)
 
     return plant
 

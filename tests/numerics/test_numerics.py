@@ -9,7 +9,7 @@ from scipy.linalg import expm
 
 from seli_ocp.numerics.mesh import FIXED, JUNCTION, Cuts, Mesh
 from seli_ocp.numerics.piecewise import approximate
-from seli_ocp.numerics.propagator import propagator as make_propagator
+from seli_ocp.numerics.propagator import Propagator
 from seli_ocp.numerics.refinement import Lattice
 from seli_ocp.numerics.roots import bracketed_roots
 from seli_ocp.numerics.schemes import scheme
@@ -20,7 +20,7 @@ START = np.array([[[1.0], [0.0], [0.0]]])
 
 def propagator(name, degree, intervals, speed=1.0):
     mesh, rule = Mesh.common(np.linspace(0, 1, intervals + 1)), scheme(name, degree)
-    return make_propagator(mesh, rule, speed * (1 + mesh.times(rule.nodes))[..., None, None] * Q)
+    return Propagator(mesh, rule, speed * (1 + mesh.times(rule.nodes))[..., None, None] * Q)
 
 
 @pytest.mark.parametrize(("name", "deficit"), [("gauss", 0), ("radau", 1), ("galerkin", 1)])

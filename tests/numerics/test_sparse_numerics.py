@@ -14,7 +14,7 @@ from seli_ocp.numerics.clipping import Clipped
 from seli_ocp.numerics.mesh import Mesh
 from seli_ocp.numerics.piecewise import Piecewise
 from seli_ocp.numerics.polynomials import basis, fitting
-from seli_ocp.numerics.propagator import propagator
+from seli_ocp.numerics.propagator import Propagator
 from seli_ocp.numerics.schemes import scheme
 
 seeded = settings(max_examples=30, deadline=None, derandomize=True)
@@ -66,12 +66,12 @@ def test_sparse_cells_give_what_dense_ones_do(name, degree, kind, change):
     stack = as_sparse(generator, is_stored)
     assert stages.layout_of(stack.pattern).is_banded == (kind == "ring")
     ends, source, kicks = (rng.normal(size=(*x, n, 2)) for x in ((2,), (4, degree), (4,)))
-    one, other = (propagator(mesh, rule, x) for x in (stack, generator))
+    one, other = (Propagator(mesh, rule, x) for x in (stack, generator))
     for way in ("forward", "backward"):
         found, exact = (getattr(x, way)(ends, source, kicks) for x in (one, other))
         for ours, theirs in zip(found, exact, strict=True):
             assert_allclose(ours, theirs, atol=1e-11)
-    assert list(pickle.loads(pickle.dumps(one.factors))) == [None] * len(mesh)
+    assert list(pickle.loads(pickle.dumps(one.factors)).flat) == [None] * len(mesh)
 
 
 @seeded

@@ -259,7 +259,7 @@ def test_memory_that_runs_out_all_the_same_is_an_input_error(hundred, monkeypatc
     def refuse(*_, **__):
         raise MemoryError
 
-    monkeypatch.setattr(outcome, "propagator", refuse)
+    monkeypatch.setattr(outcome, "Propagator", refuse)
     with pytest.raises(so.InputError, match=r"needs more than the .* of memory"):
         so.solve(hundred.game, "indirect")
 

@@ -8,13 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...model.choices import normalised
-from ...model.equations import Equations
 from ...model.flow import MeanFieldFlow
 from ...numerics import Array, memory
 from ...numerics.schemes import Scheme
 from ...numerics.stages import layout_of
 from ...numerics.transcription import Blocks, Instance, Iterate, Transcription
-from .lagrangian import lagrangian_of, moved
+from .lagrangian import Lagrangian, lagrangian_of, moved
 from .scaling import Scaled
 
 # With many states, MUMPS must pair each constraint with a variable before it orders them, or most
@@ -85,9 +84,8 @@ def solve_nlp(
     if (equations := flow.system.equations).formulas.is_sparse:
         options = options | (_ON_A_CHAIN if layout_of(equations.pattern).is_banded else _ON_A_GRID)
         cached = _the_last_ones
-    found, status, iterations = cached(equations, scheme, len(cells)).solve(
-        instance, start, options
-    )
+    transcription = cached(lagrangian, scheme, len(cells))
+    found, status, iterations = transcription.solve(instance, start, options)
 
     found_mass, steps = np.split(found.variables.nodes[:count], [n], axis=-1)
     is_held = moves[0] == moves[1]
@@ -104,15 +102,15 @@ def solve_nlp(
     return end, None if status in _SOLVED else status, iterations
 
 
-def _transcription(equations: Equations, scheme: Scheme, intervals: int) -> Transcription:
-    if equations.formulas.is_sparse:
+def _transcription(lagrangian: Lagrangian, scheme: Scheme, intervals: int) -> Transcription:
+    if (equations := lagrangian.equations).formulas.is_sparse:
         n, fill = equations.pattern.shape[0], layout_of(equations.pattern).fill
         memory.require(
             intervals * scheme.degree**2 * (_FLOATS_BY_STATE * n + _FLOATS_BY_FILL * fill),
             f"the NLP for {n:,} states on {intervals} intervals of degree {scheme.degree}",
             "use method='indirect', which takes about a tenth of that",
         )
-    return Transcription(lagrangian_of(equations).node, scheme, intervals)
+    return Transcription(lagrangian.node, scheme, intervals)
 
 
 # An NLP holds on to its last factors, which with many states are most of the memory in use.

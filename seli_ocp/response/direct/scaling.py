@@ -20,7 +20,7 @@ from ...model.flow import MeanFieldFlow
 from ...model.formulas import Points
 from ...numerics import Array
 from ...numerics.mesh import Mesh
-from ...numerics.propagator import propagator
+from ...numerics.propagator import Propagator
 from ...numerics.schemes import Scheme
 from ...numerics.sparse import diagonal, row_sizes, shifted, times
 from ..outcome import finite_terms
@@ -69,7 +69,7 @@ def scaled(flow: MeanFieldFlow, scheme: Scheme, start: Start, revalue: bool = Fa
     generator, cost, _ = finite_terms(system, mesh, points, control)
     if system.discount.any():
         generator = shifted(generator, -system.discount[mesh.class_index, None])
-    solver = propagator(mesh, scheme, generator)
+    solver = Propagator(mesh, scheme, generator)
     value, value_end = start.value, start.value_end
     if revalue:
         terminal = flow.terminal(mesh.classes)[0]

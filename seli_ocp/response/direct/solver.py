@@ -84,9 +84,8 @@ class ClassSolver:
             lower = np.where(np.isfinite(low_wall), np.minimum(low + margin, high), low)
             upper = np.where(np.isfinite(high_wall), np.maximum(high - margin, lower), high)
             moves = lower - nlp.control, upper - nlp.control
-            end, failure = self._solve(
-                nlp, moves, 0.0, np.full(nlp.control.shape, NO_WALL), options
-            )
+            clearance = np.full(nlp.control.shape, NO_WALL)
+            end, failure = self._solve(nlp, moves, 0.0, clearance, options)
             if failure is None:
                 return end
             is_runaway |= self._is_drawn_to_infinity(nlp)

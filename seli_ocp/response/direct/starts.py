@@ -35,6 +35,7 @@ _SLIDE = 10.0  # a step to the last node this many times the one before is a jum
 # Small values are held to this relative error, in cells wider than this part of the horizon. That
 # resolves a discount factor, and does not chase a value that falls to zero at some time.
 _RELATIVE, _NARROW = 1e-4, 2.0**-8
+# The rest is for the constant control of a cold start.
 _OFFSETS = 10.0 ** np.arange(-12, 13)  # from zero, or from the bound that is nearest to it
 _MODERATE = 10.0  # the most moves that a control adds over the horizon; and costs, as a factor
 _MORE = 10.0 ** np.arange(7)  # multiples of a moderate offset, among which the cheapest is taken
@@ -43,7 +44,7 @@ _SHIFT = 1e-14  # of the diagonal, which keeps it dominant whatever the rounding
 
 
 def cold_start(request: Request, guess: Guess) -> Start:
-    """Start from a constant control inside the bounds, on a mesh that resolves its value function."""
+    """Start from a constant control inside the bounds, on a mesh that resolves its values."""
     setup, system = request.setup, request.flow.system
     constant = _first_control(request.flow, guess.value.mesh.classes)
     for _ in range(_COLD_REFINEMENTS):

@@ -6,7 +6,7 @@ import json
 import math
 import os
 import sys
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -120,39 +120,42 @@ class Header:
         """Read a rate for each class, or None if they are missing, as in the first release."""
         if key not in self.entries:
             return None
-        rates = self.entries[key]
-        is_valid = isinstance(rates, list) and len(rates) == classes
-        is_valid = is_valid and all(map(_is_amount, rates))
-        self.require(is_valid, key, "a list with a finite number, not below 0, for each class")
-        return np.array(rates, dtype=float)
+        what = "a list with a finite number, not below 0, for each class"
+        return np.array(self.items(key, _is_amount, what, classes), dtype=float)
 
     def figure(self, key: str) -> float:
         """Read a figure of the certificate. JSON has no infinity, so null stands for it."""
         return math.inf if self.entries.get(key, 0) is None else self.number(key)
 
+    def items(
+        self, key: str, is_valid: Callable[[Any], bool], what: str, length: int | None = None
+    ) -> list[Any]:
+        """Read a list in which every item `is_valid`. A message says that it must be `what`."""
+        items: Any = self.entries.get(key)
+        is_list = isinstance(items, list) and length in (None, len(items))
+        self.require(is_list and all(map(is_valid, items)), key, what)
+        return items
+
+    def texts(self, key: str) -> tuple[str, ...]:
+        return tuple(self.items(key, lambda name: isinstance(name, str), "a list of names"))
+
     def names(self, key: str) -> tuple[str, ...]:
-        names: Any = self.entries.get(key)
-        is_list = isinstance(names, list) and all(isinstance(name, str) for name in names)
-        self.require(is_list, key, "a list of names")
+        names = self.texts(key)
         self.require(key == "classes" or len(set(names)) == len(names), key, "distinct")
         self.require(bool(names) or key not in ("classes", "states"), key, "at least one name")
-        return tuple(names)
+        return names
 
     def spans(self, key: str, names: Names, horizon: float) -> list[list[Span]]:
         """Read each class's spans of indifference. The first release's files have none."""
-        rows: Any = self.entries.get(key, [])
         what = "a list of [class, control, start, end], within the horizon"
-        self.require(isinstance(rows, list), key, what)
+        rows = self.items(key, lambda x: type(x) is list, what) if key in self.entries else []
         spans: list[list[Span]] = [[] for _ in names.classes]
         controls = set(names.controls)
         for row in rows:
-            self.require(isinstance(row, list) and len(row) == 4, key, what)
+            self.require(is_span(row[2:], horizon) and row[2] < row[3], key, what)
             class_index, control, start, end = row
             is_valid = type(class_index) is int and 0 <= class_index < len(spans)
-            is_valid = is_valid and {type(start), type(end)} <= {int, float}
-            is_valid = is_valid and isinstance(control, str) and control in controls
-            is_valid = is_valid and 0 <= start < end <= horizon
-            self.require(is_valid, key, what)
+            self.require(is_valid and isinstance(control, str) and control in controls, key, what)
             spans[class_index].append(Span(control, float(start), float(end)))
         return spans
 
@@ -161,6 +164,12 @@ class Header:
             raise InputError(
                 f"{key} in its header must be {what}, got {brief(self.entries.get(key))}"
             )
+
+
+def is_span(span: Any, horizon: float) -> bool:
+    """Tell whether an entry is [start, end], in order and within the horizon."""
+    is_pair = isinstance(span, list) and len(span) == 2 and all(map(_is_amount, span))
+    return is_pair and span[0] <= span[1] <= horizon
 
 
 def _is_amount(value: Any) -> bool:

@@ -13,10 +13,10 @@ from typing import Any
 import numpy as np
 
 from ...errors import InputError, brief, naming
-from ...numerics.mesh import Mesh
 from ...numerics.piecewise import Piecewise
 from ..plan import Constraint, LocalOptimum
-from .header import Fields, Header
+from ..tabulate import as_classes
+from .header import Fields, Header, is_span
 
 
 def header_entries(fields: Fields) -> dict[str, Any]:
@@ -46,16 +46,7 @@ def header_entries(fields: Fields) -> dict[str, Any]:
 def level_curves(fields: Fields) -> dict[str, Piecewise]:
     """Return the curves of the caps and of the totals, by their names in the file."""
     kinds = {"cap": fields["caps"], "total": fields["totals"]}
-    return {
-        kind: _as_classes([x.curve for x in own.values()]) for kind, own in kinds.items() if own
-    }
-
-
-def _as_classes(curves: list[Piecewise]) -> Piecewise:
-    size = max(curve.size for curve in curves)
-    meshes = [replace(x.mesh, class_index=x.mesh.class_index + k) for k, x in enumerate(curves)]
-    padded = [np.pad(x.coefficients, [(0, 0), (0, size - x.size), (0, 0)]) for x in curves]
-    return Piecewise(Mesh.join(meshes), np.concatenate(padded))
+    return {kind: as_classes([x.curve for x in own.values()]) for kind, own in kinds.items() if own}
 
 
 def _one_class(curve: Piecewise, index: int) -> Piecewise:
@@ -90,14 +81,13 @@ def read(header: Header, read_curve: Callable[[str, int], Piecewise]) -> dict[st
                     found[key][name] = _constraint(row, _one_class(curve, k), horizon)
         rows = _objects(own, "local_optima")
         with naming("a local optimum"):
-            optima = tuple(LocalOptimum(_signed(x, "cost"), _starts(x), {}) for x in rows)
+            optima = tuple(LocalOptimum(_signed(x, "cost"), x.texts("starts"), {}) for x in rows)
     return found | {"local_optima": optima}
 
 
 def _constraint(row: Header, curve: Piecewise, horizon: float) -> Constraint:
-    spans: Any = row.entries.get("binding")
-    is_valid = isinstance(spans, list) and all(_is_span(span, horizon) for span in spans)
-    row.require(is_valid, "binding", "a list of [start, end], within the horizon")
+    what = "a list of [start, end], within the horizon"
+    spans = row.items("binding", lambda span: is_span(span, horizon), what)
     is_unknown = row.entries.get("shadow_price", 0) is None
     return Constraint(
         limit=_signed(row, "limit"),
@@ -107,23 +97,8 @@ def _constraint(row: Header, curve: Piecewise, horizon: float) -> Constraint:
     )
 
 
-def _is_span(span: Any, horizon: float) -> bool:
-    is_pair = isinstance(span, list) and len(span) == 2 and set(map(type, span)) <= {int, float}
-    return is_pair and 0 <= span[0] <= span[1] <= horizon
-
-
-def _starts(row: Header) -> tuple[str, ...]:
-    starts: Any = row.entries.get("starts")
-    is_valid = isinstance(starts, list) and all(isinstance(name, str) for name in starts)
-    row.require(is_valid, "starts", "a list of names")
-    return tuple(starts)
-
-
 def _objects(header: Header, key: str) -> list[Header]:
-    rows: Any = header.entries.get(key)
-    is_valid = isinstance(rows, list) and all(isinstance(row, dict) for row in rows)
-    header.require(is_valid, key, "a list of objects")
-    return [Header(row) for row in rows]
+    return [Header(x) for x in header.items(key, lambda x: type(x) is dict, "a list of objects")]
 
 
 def _signed(header: Header, key: str) -> float:

@@ -16,7 +16,7 @@ from ...model.flow import MeanFieldFlow
 from ...numerics import Array
 from ...numerics.mesh import JUNCTION, Mesh
 from ...numerics.piecewise import sampler
-from ...numerics.propagator import propagator
+from ...numerics.propagator import Propagator
 from ...numerics.sparse import Matrices, entries, joined, times
 from ...response.response import Response
 from .crossings import find_crossings, steps_per_delay
@@ -78,7 +78,7 @@ class Tangent:
         )
         is_large = response.value.size * response.value[0].size > _COMPACT_ABOVE
         kept = response.factors if response.factors.size else None
-        self._propagator = propagator(
+        self._propagator = Propagator(
             mesh, scheme, generator, is_large and not precise, kept, flow.system.discount
         )
         self._terminal_by = flow.terminal(mesh.classes)[1]
