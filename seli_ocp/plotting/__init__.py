@@ -4,9 +4,9 @@ from .comparison import plot_history, plot_work_precision
 from .control_gap import plot_control_gap
 from .curves import plot_control, plot_distribution, plot_mean_field, plot_output, plot_value
 from .finite import plot_finite_convergence, plot_simulation
+from .heat import plot_snapshot
 from .plan import plot_plan
 from .ranking import plot_sensitivities
-from .snapshot import plot_snapshot
 from .stationary import plot_stationary
 from .sweeps import plot_sweep
 

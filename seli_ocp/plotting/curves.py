@@ -60,7 +60,7 @@ def plot_control(
     >>> ax = so.plotting.plot_control(eq, "up")
     >>> ax.figure.savefig("up.png")
     """
-    return _plot(sampling.CONTROL, solution, name, ax, classes, baseline)
+    return plot_kind(sampling.CONTROL, solution, name, ax, classes, baseline)
 
 
 def plot_distribution(
@@ -106,7 +106,7 @@ def plot_distribution(
     >>> trusting = so.evaluate(so.seli(), {"alpha": 1.0}, tol=1e-3)
     >>> ax = so.plotting.plot_distribution(trusting, "I", classes=["degree 1", "degree 20"])
     """
-    return _plot(sampling.DISTRIBUTION, solution, state, ax, classes, baseline)
+    return plot_kind(sampling.DISTRIBUTION, solution, state, ax, classes, baseline)
 
 
 def plot_value(
@@ -147,7 +147,7 @@ def plot_value(
     InputError
         If a name or a class is unknown, or `baseline` does not match the solution.
     """
-    return _plot(sampling.VALUE, solution, state, ax, classes, baseline)
+    return plot_kind(sampling.VALUE, solution, state, ax, classes, baseline)
 
 
 def plot_output(
@@ -189,7 +189,7 @@ def plot_output(
         If the game has no output, a name or a class is unknown, or `baseline` does not match the
         solution.
     """
-    return _plot(sampling.OUTPUT, solution, name, ax, classes, baseline)
+    return plot_kind(sampling.OUTPUT, solution, name, ax, classes, baseline)
 
 
 def plot_mean_field(
@@ -231,10 +231,10 @@ def plot_mean_field(
     >>> idle = so.evaluate(eq.game, {"up": 0, "down": 0}, tol=1e-3)
     >>> ax = so.plotting.plot_mean_field(eq, "mean", baseline=idle)
     """
-    return _plot(sampling.MEAN_FIELD, solution, name, ax, None, baseline)
+    return plot_kind(sampling.MEAN_FIELD, solution, name, ax, None, baseline)
 
 
-def _plot(
+def plot_kind(
     kind: Kind,
     solution: Solution,
     name: NameChoice | None,
@@ -242,6 +242,7 @@ def _plot(
     classes: ClassChoice,
     baseline: Solution | None,
 ) -> Axes:
+    """Draw curves of any `kind`. The other arguments are those of `plot_control`."""
     known = getattr(sampling.check_solution("solution", solution), kind.attribute)
     names = sampling.chosen_names(kind.noun, name, known)
     chosen = sampling.chosen_classes(solution, classes)
@@ -264,10 +265,17 @@ def _plot(
     if len(names) == 1:
         label = kind.label.format(style.plain(names[0]))
     key = tuple(solution.class_names[k] for k in chosen) if is_by_class else names
-    behind = [] if baseline is None else lines(baseline)
+    ax, own, extra = style.axes(ax), lines(solution), []
+    style.class_curves(ax, own, key)
+    if baseline is not None:
+        extra = [_draw_baseline(ax, lines(baseline), sampling.baseline_name(solution, baseline))]
     spans = sampling.mixed_spans(solution, chosen, names if kind is sampling.CONTROL else None)
-    other = "" if baseline is None else sampling.baseline_name(solution, baseline)
-    return _draw(ax, label, key, lines(solution), behind, other, spans)
+    style.class_key(ax, key, [*extra, *style.shade(ax, spans)])
+    ax.set(xlabel="time", ylabel=label, xlim=(0.0, own[0][-1, 0]))
+    # A control on a bound of zero stops just short of it, which the axis would magnify.
+    if np.abs(ax.get_ylim()).max() < _ZERO:
+        ax.set_ylim(-_AROUND_ZERO, _AROUND_ZERO, auto=True)
+    return ax
 
 
 def _plot_many(
@@ -289,28 +297,8 @@ def _plot_many(
     return ax
 
 
-def _draw(
-    ax: Axes | None,
-    label: str,
-    names: tuple[str, ...],
-    lines: list[Array],
-    behind: list[Array],
-    behind_name: str,
-    spans: Array,
-) -> Axes:
-    ax = style.axes(ax)
-    style.class_curves(ax, lines, names)
-    key = [_draw_baseline(ax, behind, behind_name)] if behind else []
-    style.class_key(ax, names, [*key, *style.shade(ax, spans)])
-    ax.set(xlabel="time", ylabel=label, xlim=(0.0, lines[0][-1, 0]))
-    # A control on a bound of zero stops just short of it, which the axis would magnify.
-    if np.abs(ax.get_ylim()).max() < _ZERO:
-        ax.set_ylim(-_AROUND_ZERO, _AROUND_ZERO, auto=True)
-    return ax
-
-
 def _draw_baseline(ax: Axes, lines: list[Array], name: str) -> Line2D:
-    """Dashed lines for a few classes; for many, the band that they span. Returns its key."""
+    """Draw dashed lines for a few classes, or the band that many span. Return the key's entry."""
     if len(lines) <= len(style.PALETTE):
         style.class_curves(ax, lines, zorder=1.9, **style.DASHED)
         return Line2D([], [], color="0.2", label=name, **style.DASHED)

@@ -13,13 +13,13 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ..results.names import MANY, alone, families
+from ..results.names import alone, families
 from ..results.solution import Solution
 from ..results.stationary import StationarySolution
 from . import plan, sampling, stationary, style
-from .curves import plot_control, plot_distribution, plot_mean_field, plot_output, plot_value
-from .report import has_values, states_share_axes
-from .snapshot import grid_of, plot_snapshot
+from .curves import plot_kind
+from .heat import plot_snapshot
+from .report import contents, has_grid
 
 _COLUMNS = 3
 _PANEL_INCHES = (4.0, 2.9)  # three fill the width of a notebook
@@ -51,50 +51,34 @@ class Overview(Figure):
 def overview(result: Any, baseline: Any) -> Figure:
     """Draw the figure of a `Solution` and its baseline, if any, or of a `StationarySolution`."""
     if isinstance(result, StationarySolution):
-        return _of_stationary(result)
-    return _of_solution(result, baseline)
-
-
-def _of_solution(solution: Solution, baseline: Solution | None) -> Figure:
+        return style.titled(_drawn(list(_stationary_parts(result))), result, "stationary")
     if baseline is not None:
-        sampling.check_companion("baseline", baseline, solution)
-    return style.titled(_drawn(list(_parts(solution, baseline))), solution, solution.method)
+        sampling.check_companion("baseline", baseline, result)
+    return style.titled(_drawn(list(_parts(result, baseline))), result, result.method)
 
 
-def _of_stationary(result: StationarySolution) -> Figure:
-    parts = []
-    for quantity in ("control", "distribution", "mean_field", "output", "value"):
-        names = getattr(result, sampling.KINDS[quantity].attribute)
-        groups = stationary.grouped(names)
+def _stationary_parts(result: StationarySolution) -> Iterator[_Part]:
+    for quantity, kind in sampling.KINDS.items():
+        groups = stationary.grouped(names := getattr(result, kind.attribute))
         for group in groups if len(groups) <= _MOST_OF_A_KIND else [names]:
-            parts.append(_panel(partial(stationary.plot_stationary, result, quantity), group))
-    return style.titled(_drawn(parts), result, "stationary")
+            yield _panel(partial(stationary.plot_stationary, result, quantity), group)
 
 
 def _parts(solution: Solution, baseline: Solution | None) -> Iterator[_Part]:
-    is_grid = len(solution.states) > MANY and grid_of(solution.states) is not None
-    if is_grid:
+    if is_grid := has_grid(solution):
         times = np.linspace(0.0, solution.horizon, _COLUMNS)
         yield _Part(lambda axes: plot_snapshot(solution, times, ax=axes), _COLUMNS)
     if limits := plan.panels_of(solution)[:_MOST_LIMITS]:
         yield _Part(partial(plan.draw, solution, baseline, limits), len(limits))
-    states = (
-        [solution.states] if states_share_axes(solution) or is_grid else _groups(solution.states)
-    )
-    contents: list[tuple[Callable[..., Axes], Sequence[tuple[str, ...]]]] = [
-        (plot_control, _groups(solution.controls)),
-        (plot_distribution, states),
-        (plot_mean_field, _groups(solution.mean_fields)),
-        (plot_output, _groups(solution.outputs)),
-    ]
-    for plot, groups in contents:
-        yield from (_panel(partial(plot, solution, baseline=baseline), x) for x in groups)
-    if has_values(solution):
-        yield _panel(partial(plot_value, solution), solution.states)
+    for kind, groups, other in contents(solution, baseline, _groups):
+        if kind is sampling.VALUE or (is_grid and kind is sampling.DISTRIBUTION):
+            groups = [solution.states]
+        plot = partial(plot_kind, kind, solution, classes=None, baseline=other)
+        yield from (_panel(plot, names) for names in groups)
 
 
 def _groups(names: tuple[str, ...]) -> list[tuple[str, ...]]:
-    """The names in each panel: one name or one family, unless that would take too many panels."""
+    """Give each name or family a panel of its own, unless that would take too many panels."""
     groups = families(names)
     if len(groups) <= _MOST_OF_A_KIND:
         return groups

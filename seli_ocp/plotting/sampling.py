@@ -31,6 +31,7 @@ class Kind(NamedTuple):
 
     noun: str  # of a component, in messages
     attribute: str  # of a solution, with the components' names
+    stem: str  # of the file in which the command draws them
     label: str  # of an axis, given a component's name
     title: str  # of an axis that shows all components
     evaluate: Callable[[Solution, Array, Array, Places], Array]  # as `Solution.controls_at`
@@ -41,18 +42,20 @@ def _mean_fields_at(solution: Solution, t: Array, class_index: Array, places: Pl
     return solution.fields_at(np.broadcast_arrays(t, class_index)[0], places)
 
 
-CONTROL = Kind("control", "controls", "{}", "control", Solution.controls_at)
-OUTPUT = Kind("output", "outputs", "{}", "output", Solution.outputs_at)
-VALUE = Kind("state", "states", "value in {}", "value", Solution.values_at)
-DISTRIBUTION = Kind("state", "states", "probability of {}", "probability", Solution.masses_at)
-MEAN_FIELD = Kind("mean field", "mean_fields", "{}", "mean field", _mean_fields_at)
-# By the names of a solution's methods.
+CONTROL = Kind("control", "controls", "controls", "{}", "control", Solution.controls_at)
+OUTPUT = Kind("output", "outputs", "outputs", "{}", "output", Solution.outputs_at)
+VALUE = Kind("state", "states", "values", "value in {}", "value", Solution.values_at)
+DISTRIBUTION = Kind(
+    "state", "states", "states", "probability of {}", "probability", Solution.masses_at
+)
+MEAN_FIELD = Kind("mean field", "mean_fields", "mean_fields", "{}", "mean field", _mean_fields_at)
+# By the names of a solution's methods, and in the order in which reports show them.
 KINDS = {
-    "distribution": DISTRIBUTION,
-    "value": VALUE,
     "control": CONTROL,
+    "distribution": DISTRIBUTION,
     "mean_field": MEAN_FIELD,
     "output": OUTPUT,
+    "value": VALUE,
 }
 
 
@@ -136,10 +139,10 @@ def class_lines(solution: Solution, kind: Kind, name: str, classes: Array) -> li
     return by_class(mesh, t, kind.evaluate(solution, t, mesh.class_index[:, None], place))
 
 
-def common_times(solution: Solution, classes: Array) -> Array:
-    """Times for a curve that all classes make together.
+def mean_lines(solution: Solution, kind: Kind, names: Sequence[str], classes: Array) -> list[Array]:
+    """Return a line (points, 2) for each name's mean over these classes.
 
-    They follow the junctions of the largest classes only: all would cost classes² to evaluate.
+    Its times follow the junctions of the largest classes only, as all would cost classes².
     """
     leading = classes[np.argsort(-solution.share[classes], kind="stable")[:_LEADING_CLASSES]]
     mesh = solution.curves.control.mesh
@@ -147,7 +150,8 @@ def common_times(solution: Solution, classes: Array) -> Array:
         mesh.start[np.isin(mesh.class_index, leading)], solution.curves.field.mesh.start
     )
     one = np.zeros(1, dtype=int)
-    return _finer(Cuts.of(one, starts, FIXED), one, solution.horizon).times(_FRACTIONS).ravel()
+    t = _finer(Cuts.of(one, starts, FIXED), one, solution.horizon).times(_FRACTIONS).ravel()
+    return [np.column_stack([t, mean]) for mean in class_mean(solution, kind, names, classes, t)]
 
 
 def class_mean(
@@ -167,11 +171,6 @@ def class_mean(
         values = kind.evaluate(solution, t, classes[block, None], places)
         means += np.tensordot(weights[block], values, 1)
     return means.T
-
-
-def mean_lines(solution: Solution, kind: Kind, names: Sequence[str], classes: Array) -> list[Array]:
-    t = common_times(solution, classes)
-    return [np.column_stack([t, mean]) for mean in class_mean(solution, kind, names, classes, t)]
 
 
 def mean_title(kind: Kind, classes: Array) -> str:

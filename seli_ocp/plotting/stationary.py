@@ -14,17 +14,10 @@ from ..errors import InputError, brief, check_name
 from ..numerics import EPSILON, Array
 from ..results.names import MANY, NameChoice, families
 from ..results.stationary import StationarySolution
-from . import heat, sampling, style
+from . import sampling, style
+from .heat import draw_grids, grid_of
 from .sampling import ClassChoice
-from .snapshot import draw_grid, grid_of
 
-_STEMS = {
-    "control": "controls",
-    "distribution": "states",
-    "mean_field": "mean_fields",
-    "output": "outputs",
-    "value": "values",
-}
 _GROUP_WIDTH = 0.8  # of the bars of one name, which are 1 apart
 _LEVEL_LETTERS = 50  # in all labels together, beyond which they are slanted
 _TICKS = 5  # along an axis of many names
@@ -96,7 +89,9 @@ def plot_stationary(
     if len(shown) <= MANY:
         _bars(ax, shown, values, key)
     elif (cells := grid_of(shown)) is not None and min(cells.shape) > 1:
-        _grid(ax, cells, dict(zip(shown, values[:, 0], strict=True)), label)
+        by_name = dict(zip(shown, values[:, 0], strict=True))
+        image = [[by_name.get(name, np.nan) for name in row] for row in cells]
+        draw_grids([ax], np.array([image]), label)
         return ax
     else:
         _lines(ax, shown, values[:, 0], kind.noun)
@@ -118,14 +113,8 @@ def _bars(ax: Axes, names: tuple[str, ...], values: Array, key: list[str]) -> No
     style.class_key(ax, key)
 
 
-def _grid(ax: Axes, cells: Array, values: dict[str, float], label: str) -> None:
-    image = np.array([[values.get(name, np.nan) for name in row] for row in cells])
-    colours, extend = heat.colour_scale(image)
-    ax.figure.colorbar(draw_grid(ax, image, colours), ax=ax, label=label, pad=0.02, extend=extend)
-
-
 def _lines(ax: Axes, names: tuple[str, ...], values: Array, noun: str) -> None:
-    """Against the number that ends each name, if all have one; otherwise in their order."""
+    """Draw against the number that ends each name if all have one, and otherwise in order."""
     groups: dict[str, list[tuple[int, float]]] = {}
     for name, value in zip(names, values, strict=True):
         if number := _LAST_NUMBER.search(name):
@@ -143,16 +132,16 @@ def _lines(ax: Axes, names: tuple[str, ...], values: Array, noun: str) -> None:
 
 
 def figures(result: StationarySolution) -> Iterator[tuple[str, Figure]]:
-    """Those that the command writes, each with a stem for its file."""
-    for quantity, stem in _STEMS.items():
-        if not (panels := grouped(getattr(result, sampling.KINDS[quantity].attribute))):
+    """Yield the figures that the command writes, each with a stem for its file."""
+    for quantity, kind in sampling.KINDS.items():
+        if not (panels := grouped(getattr(result, kind.attribute))):
             continue
         figure, axes = style.panels(len(panels))
         for ax, names in zip(axes, panels, strict=True):
             plot_stationary(result, quantity, names, ax=ax)
             if len(panels) > 1 and ax.images:
                 ax.set_title(style.plain(f"{names[0]}, ..."), fontsize="medium")
-        yield stem, style.titled(figure, result, "stationary")
+        yield kind.stem, style.titled(figure, result, "stationary")
 
 
 def grouped(names: tuple[str, ...]) -> list[tuple[str, ...]]:

@@ -20,7 +20,6 @@ from ..numerics import Array, interrupts, memory
 from ..numerics.failures import Breakdown, Exhausted, Overgrown
 from ..numerics.history import History, Iteration
 from ..numerics.piecewise import Piecewise
-from ..response.algorithm_1 import Algorithm1
 from ..response.direct.method import Direct
 from ..response.indirect.method import Indirect
 from ..response.method import FixedPolicy, Method
@@ -28,7 +27,7 @@ from ..response.problem import Discretisation, Problem
 from ..results.solution import Solution
 from ..systems.reduced.start import Start, cold_start, warm_start
 from . import tolerances
-from .algorithm_1 import forward, run_sweeps
+from .algorithm_1 import Algorithm1, forward, run_sweeps
 from .options import (
     MAX_INTERVALS,
     MAX_ITERATIONS,
