@@ -1,8 +1,4 @@
-"""Find a planner's optimum, and show it beside the equilibrium.
-
-The planner chooses the players' controls and any levers, within its caps and totals. If no
-equilibrium is found, a note says so, and the planner is reported alone.
-"""
+"""`seli-ocp plan`: find a planner's optimum, and show it beside the equilibrium."""
 
 from __future__ import annotations
 
@@ -11,42 +7,16 @@ from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from ..errors import ConvergenceError, InputError, check_name, check_positive, naming
+from ..io.scenario import Scenario, checked_options
+from ..io.settings import formula, lever_bounds, parse_limit
+from ..model.values import Steps, numbers
+from ..results.levels import total_cost, with_levels
+from ..results.solution import Solution
+from ..solvers.planner.arguments import posed
 from . import output, plan_summary, plot, scenario, solve, terminal
-
-if TYPE_CHECKING:
-    from ..io.scenario import Scenario
-    from ..results.solution import Solution
-
-_OPTIONS = ("method", "tol", "max_seconds")
-
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    scenario.add_game_arguments(parser)
-    group = parser.add_argument_group(
-        "planner", "These win over the file's [planner] table, name by name."
-    )
-    for flag, metavar, meaning in (
-        ("--lever", "NAME=LOW,HIGH", "a parameter that the planner sets for everyone, over time"),
-        ("--cap", "[NAME=]TERM<=LIMIT", 'holds at every time, as in "spread=theta<=0.004"'),
-        ("--total", "[NAME=]TERM<=LIMIT", "limits the term's integral over time"),
-        ("--guess", "NAME=VALUE", "one more policy to start from, by its levers or controls"),
-    ):
-        help_text = f"{meaning}; may be repeated"
-        group.add_argument(flag, action="append", default=[], metavar=metavar, help=help_text)
-    group.add_argument(
-        "--running-cost", metavar="TERM", help="the planner's own, on top of the players' mean cost"
-    )
-    group.add_argument(
-        "--no-equilibrium",
-        action="store_true",
-        help="leave out the equilibrium, which is all that --method is for",
-    )
-    scenario.add_solver_arguments(parser, _OPTIONS)
-    files = "plots, run.npz, run.csv, the same for the equilibrium, and summary.json"
-    plot.add_format_argument(output.add_output_arguments(parser, files))
 
 
 def run(args: argparse.Namespace) -> int:
@@ -57,7 +27,7 @@ def run(args: argparse.Namespace) -> int:
         scenario.advise_on_method(given.game, given.options, quiet=args.quiet)
     with terminal.progress("Planning", quiet=args.quiet) as progress:
         progress.update("the planner's optimum")
-        planned, failure = _plan(given, guess)
+        planned, failure = solve.attempt(given.plan, guess=guess)
         # The plan is written once it is known, so that stopping what follows loses nothing.
         record = _recorded(given, planned, failure, folder, progress)
         eq, own_cost = None, 0.0
@@ -72,8 +42,8 @@ def run(args: argparse.Namespace) -> int:
             # The search starts from an equilibrium too, but a game may have several.
             if not given.planner and plan_summary.is_cheaper(eq, planned):
                 progress.update("the planner's optimum, from this equilibrium")
-                if (again := _plan(given, eq))[0] is not None:
-                    planned, failure = again[0], again[1]
+                if (again := solve.attempt(given.plan, guess=eq))[0] is not None:
+                    planned, failure = again
                     record = _recorded(given, planned, failure, folder, progress)
             record |= plan_summary.comparison_record(given, planned, eq, own_cost)
         if planned is not None and folder is not None:
@@ -86,9 +56,7 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _checked_scenario(args: argparse.Namespace) -> Scenario:
-    """With the flags in its planner. Whatever is wrong is refused now, and not after a solve."""
-    from ..solvers.options import METHODS, check_tol
-    from ..solvers.planner.arguments import posed
+    """Read the scenario, add the flags to its planner, and refuse any mistake before a solve."""
 
     flags = _flags(args)
     given = scenario.read(args, plans=True)
@@ -97,18 +65,14 @@ def _checked_scenario(args: argparse.Namespace) -> Scenario:
         planner[key] = value if key == "running_cost" else planner.get(key, {}) | value
     with naming(f"{args.scenario}: [planner]") if planner and not flags else nullcontext():
         posed(given.game, *map(planner.get, ("levers", "running_cost", "caps", "totals")))
-    if "method" in given.options:
-        check_name("method", given.options["method"], METHODS)
-    if "tol" in given.options:
-        check_tol(given.options["tol"])
+    checked_options(given.options)
     if "max_seconds" in given.options:
         check_positive("max_seconds", given.options["max_seconds"])
     return replace(given, planner=planner)
 
 
 def _flags(args: argparse.Namespace) -> dict[str, Any]:
-    """Those keyword arguments of `solve_planner` that flags give."""
-    from ..io.scenario_planner import formula, lever_bounds, parse_limit
+    """Return the keyword arguments of `solve_planner` that flags give."""
 
     found: dict[str, Any] = {}
     for text in args.lever:
@@ -134,7 +98,6 @@ def _flags(args: argparse.Namespace) -> dict[str, Any]:
 
 
 def _guess(args: argparse.Namespace, given: Scenario) -> dict[str, Any] | None:
-    from ..model.values import Steps, numbers
 
     known, guess = (*given.game.controls, *given.planner.get("levers", ())), {}
     with naming("--guess"):
@@ -144,16 +107,6 @@ def _guess(args: argparse.Namespace, given: Scenario) -> dict[str, Any] | None:
     return guess or None
 
 
-def _plan(
-    given: Scenario, guess: dict[str, Any] | Solution | None
-) -> tuple[Solution | None, ConvergenceError | None]:
-    """The best policy, if any keeps the limits, and why it is not good enough, if it is not."""
-    try:
-        return given.plan(guess=guess), None
-    except ConvergenceError as error:
-        return error.best, error
-
-
 def _recorded(
     given: Scenario,
     planned: Solution | None,
@@ -161,7 +114,7 @@ def _recorded(
     folder: Path | None,
     progress: terminal.Progress,
 ) -> dict[str, Any]:
-    """The planner's record, once it and the result are written into any `folder`."""
+    """Return the planner's record, after writing it and the result into any `folder`."""
     record = plan_summary.record(given, planned, failure)
     if folder is not None:
         output.save_result(folder, "run", planned, record, progress)
@@ -169,10 +122,9 @@ def _recorded(
 
 
 def _equilibrium(given: Scenario, progress: terminal.Progress) -> tuple[Solution, float]:
-    """With the planner's caps and totals measured on it; and the planner's own cost under it."""
-    from ..results.levels import total_cost, with_levels
+    """Find the equilibrium, and measure the planner's caps, totals and own cost under it."""
 
-    eq, failure = solve.attempt(given, progress)
+    eq, failure = solve.equilibrium(given, progress)
     if failure is not None or eq is None:
         raise failure or ConvergenceError("none was found")
     own_cost = (
