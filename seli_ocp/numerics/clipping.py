@@ -22,7 +22,7 @@ _NOTHING = 1e-100  # an excursion whose square would underflow
 
 
 class Clipped:
-    """`curve` between `lower` and `upper`, (cells, k).
+    """A `curve` that is clipped between `lower` and `upper`, (cells, k).
 
     It counts as past a bound, or as clear of it, only by more than `slack` (cells, k).
     """
@@ -74,7 +74,7 @@ class Clipped:
         return cells[order], times[order]
 
     def defects(self, scheme: Scheme) -> tuple[Array, Array]:
-        """What to add at each node for quadrature to be exact; both are (cells, d, k).
+        """Return what to add at each node for quadrature to be exact; both are (cells, d, k).
 
         The first is for the clipped curve, and the second for the square of what is clipped off.
         They make it exact against every polynomial through the nodes, and not only against 1.
@@ -104,7 +104,7 @@ class Clipped:
 
 @cache
 def _to_bernstein(size: int) -> Array:
-    """From Chebyshev coefficients."""
+    """Return the matrix that takes Chebyshev coefficients to Bernstein coefficients."""
     x, k = gauss_points(size)[:, None], np.arange(size)
     binomials = np.array([math.comb(size - 1, j) for j in range(size)])
     return np.linalg.solve(binomials * x**k * (1 - x) ** (size - 1 - k), basis(x[:, 0], size))

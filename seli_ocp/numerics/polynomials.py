@@ -47,14 +47,14 @@ def gauss_points(count: int) -> Array:
 
 @cache
 def radau_points(count: int) -> Array:
-    """With the right end among them."""
+    """Return the Radau points of [0, 1] that include its right end."""
     inner = roots_jacobi(count - 1, 1, 0)[0] if count > 1 else np.empty(0)
     return np.append((inner + 1) / 2, 1.0)
 
 
 @cache
 def lobatto_points(count: int) -> Array:
-    """Chebyshev's, with both ends among them."""
+    """Return the Chebyshev points of [0, 1] that include both its ends."""
     return (1 - np.cos(np.linspace(0.0, np.pi, count))) / 2
 
 

@@ -54,7 +54,7 @@ class Sparse:
         return (*self.values.shape[:-1], *self.pattern.shape)
 
     def __getitem__(self, index: Any) -> Sparse:
-        """Along the leading axes."""
+        """Index the leading axes, which picks whole matrices."""
         leading = index if isinstance(index, tuple) else (index,)
         return Sparse(self.pattern, self.values[*leading, ..., :])
 
@@ -128,7 +128,7 @@ Matrices: TypeAlias = Array | Sparse  # (..., rows, columns)
 
 
 def dense(matrices: Matrices) -> Array:
-    """Raises `InputError` if that would not fit in memory."""
+    """Return the matrices as an array, or raise `InputError` if it would not fit in memory."""
     if not isinstance(matrices, Sparse):
         return matrices
     memory.require(math.prod(matrices.shape), "an array with an entry for each pair of states")
@@ -138,12 +138,12 @@ def dense(matrices: Matrices) -> Array:
 
 
 def entries(matrices: Matrices) -> Array:
-    """Those that are stored, to be read or changed in place."""
+    """Return the entries that are stored, to be read or changed in place."""
     return matrices.values if isinstance(matrices, Sparse) else matrices
 
 
 def entries_at(matrices: Matrices, rows: Array, columns: Array) -> Array:
-    """Shape (..., len(rows))."""
+    """Return the entries at these pairs of a row and a column, shape (..., len(rows))."""
     if not isinstance(matrices, Sparse):
         return matrices[..., rows, columns]
     pattern = matrices.pattern
@@ -157,7 +157,7 @@ def entries_at(matrices: Matrices, rows: Array, columns: Array) -> Array:
 
 
 def triplets(matrices: Matrices) -> tuple[Array, Array, Array]:
-    """The rows and columns of the stored entries, and their values (..., entries)."""
+    """Return the rows and columns of the stored entries, and their values (..., entries)."""
     if isinstance(matrices, Sparse):
         return matrices.pattern.rows, matrices.pattern.columns, matrices.values
     rows, columns = np.indices(matrices.shape[-2:]).reshape(2, -1)
@@ -170,7 +170,7 @@ def diagonal(matrices: Matrices) -> Array:
 
 
 def shifted(matrices: Matrices, amount: Array) -> Matrices:
-    """With `amount` (...) added all along the diagonal, which a `Sparse` must store."""
+    """Add `amount` (...) all along the diagonal, which a `Sparse` must store."""
     if not isinstance(matrices, Sparse):
         return matrices + amount[..., None, None] * np.eye(matrices.shape[-1])
     pattern = matrices.pattern
@@ -178,14 +178,14 @@ def shifted(matrices: Matrices, amount: Array) -> Matrices:
 
 
 def row_sizes(matrices: Matrices) -> Array:
-    """The largest magnitude in each row, (..., rows)."""
+    """Return the largest magnitude in each row, (..., rows)."""
     if isinstance(matrices, Sparse):
         return abs(matrices).max(axis=-1)
     return np.abs(matrices).max(axis=-1, initial=0.0)
 
 
 def row_of(matrices: Matrices, row: Array) -> Array:
-    """One row of each of K matrices, (K, columns)."""
+    """Return one row of each of K matrices, (K, columns)."""
     if not isinstance(matrices, Sparse):
         return matrices[np.arange(len(row)), row]
     which, entry = np.nonzero(matrices.pattern.rows == row[:, None])
@@ -202,7 +202,7 @@ def columns_of(matrices: Matrices, columns: Array) -> Array:
 
 
 def joined(parts: Sequence[Matrices]) -> Matrices:
-    """Along the first axis."""
+    """Concatenate stacks of matrices along their first axis."""
     if len(parts) == 1:
         return parts[0]
     values = np.concatenate([entries(part) for part in parts])
@@ -210,7 +210,7 @@ def joined(parts: Sequence[Matrices]) -> Matrices:
 
 
 def times(matrices: Matrices, vectors: Array) -> Array:
-    """Each matrix times its vector (..., columns). For small ones `einsum` is faster than `@`."""
+    """Multiply each matrix by its vector (..., columns). For small ones `einsum` beats `@`."""
     if isinstance(matrices, Sparse):
         return (matrices @ vectors[..., None])[..., 0]
     return np.einsum("...ij,...j->...i", matrices, vectors)

@@ -28,7 +28,7 @@ def outcome(
     tolerance: float,
     values: tuple[Array, Array] | None = None,
 ) -> Response:
-    """`values` are u at the nodes and at the cells' ends, if a method has them already."""
+    """Follow `policy`. `values` are u at the nodes and the cells' ends, if a method has them."""
     system, scheme, mesh = flow.system, setup.scheme, policy.mesh
     generator, cost, usage = terms = finite_terms(system, mesh, policy.points, policy.control)
     try:
@@ -78,7 +78,7 @@ def outcome(
 def finite_terms(
     system: System, mesh: Mesh, points: Points, control: Array
 ) -> tuple[Matrices, Array, Array]:
-    """The generator, the cost and the budgets' usage at the nodes, or `Breakdown`."""
+    """Return the generator, the cost and the budgets' usage at the nodes, or raise `Breakdown`."""
     generator, cost, usage = system.equations.generator(*points, control)
     if not (np.isfinite(cost).all() and np.isfinite(entries(generator)).all()):
         cell, node, _ = np.argwhere(~np.isfinite(cost + row_sizes(generator)))[0]

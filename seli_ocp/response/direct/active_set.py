@@ -1,4 +1,4 @@
-"""From an NLP's solution and multipliers to the next mesh and active set; and the check on them.
+"""Identify the next NLP's junctions and active set from the last one's solution and multipliers.
 
 This is a primal–dual active set method (Hintermüller, Ito and Kunisch, SIAM J. Optim. 13, 2002) in
 continuous time. A control stays on a bound while that bound's multiplier is positive, and is free
@@ -65,7 +65,7 @@ def multipliers_at(
 
 
 def by_cell(system: System, mesh: Mesh, multipliers: Multipliers) -> Array:
-    """The active set (cells, d, A) by the median multipliers: a node on a junction may mislead."""
+    """Identify each cell's active set by its median node, as one on a junction may mislead."""
     *parts, slopes = multipliers
     nodes = slopes.curvature.shape[1]
     medians = [np.sort(part, axis=1)[:, (nodes - 1) // 2] for part in parts]
@@ -74,7 +74,7 @@ def by_cell(system: System, mesh: Mesh, multipliers: Multipliers) -> Array:
 
 
 def by_node(system: System, mesh: Mesh, multipliers: Multipliers) -> Array:
-    """For a mesh that does not follow the junctions."""
+    """Identify the active set at each node, for a mesh that does not follow the junctions."""
     *parts, slopes = multipliers
     cells, nodes, controls = shape = slopes.curvature.shape
     rows = [part.reshape(cells * nodes, controls) for part in (*parts, slopes.curvature)]
@@ -100,14 +100,14 @@ class DenseOutput:
         self.arcs = Arcs(flow, value, control, nodes)
 
     def at(self, class_index: Array, t: Array) -> tuple[Points, Array, Preference]:
-        """The points, the costates there, and the control in the best of the known basins."""
+        """Return the points, the costates there, and the control in the best known basin."""
         points, u = self.flow.points(class_index, t), self.value(t, class_index)
         return points, u, self.arcs.prefer(class_index, t, points, u)
 
     def junctions(
         self, precision: float, accuracy: float = 0.0, controls: Array | slice = slice(None)
     ) -> Cuts:
-        """Where a multiplier of `controls` changes sign, basins tie, or a threshold is passed."""
+        """Find where a multiplier of `controls` changes sign, basins tie or a threshold is met."""
 
         def functions(class_index: Array, t: Array) -> tuple[Array, Array]:
             points, u, preference = self.at(class_index, t)

@@ -38,7 +38,7 @@ class Rounds:
         self._bounded_solves: Counter[int] = Counter()
 
     def respond(self, guess: Guess) -> Response:
-        """A response whose multipliers have the right signs, or `Breakdown`."""
+        """Find a response whose multipliers have the right signs, or raise `Breakdown`."""
         try:
             return self._settled(guess)
         except Breakdown as first:
@@ -104,7 +104,7 @@ class Rounds:
     def _solve(
         self, nlp: Scaled, active_set: Array | None, is_gradual: Array | None
     ) -> tuple[Optimum, bool]:
-        """One class's optimum, and whether it can only serve to start another round."""
+        """Return one class's optimum, and whether it can only serve to start another round."""
         class_index = int(nlp.mesh.class_index[0])
         if active_set is not None and (self._wrong_rounds[class_index] + 1) % _CYCLE:
             found, was_changed = self.solver.on_active_set(nlp, active_set, is_gradual)
@@ -118,7 +118,7 @@ class Rounds:
     def _check(
         self, response: Response, found: Optimum, bounds: Multipliers, is_rough: Array
     ) -> Array:
-        """Whether each cell's class needs another NLP. Also notes errors that need finer cells."""
+        """Tell if each cell's class needs another NLP, and note errors that need finer cells."""
         request, mesh = self._request, response.mesh
         if self._is_fixed:
             # A jump between fixed nodes may leave one of them inside its bounds, on no active set.
@@ -156,7 +156,7 @@ def _without_noise(flow: MeanFieldFlow, start: Start, found: Optimum, control: A
 
 
 def _sensitivity(bounds: Multipliers, active_set: Array) -> tuple[Array, Array]:
-    """A `Policy`'s blur and gain."""
+    """Return a `Policy`'s `blur` and `gain`: how far rounding and mean fields move its controls."""
     compliance = (active_set == FREE) / np.fmax(bounds.slopes.curvature, 1e-100)
     gain = np.fmin(bounds.slopes.cross_curvature, 1e100) * compliance
     return (bounds.rounding * compliance).max(axis=1) / 4, gain.max(axis=(1, 2), initial=0.0)

@@ -56,7 +56,7 @@ class Scaled(Start):
     size: Array  # (cells, d, A) of the terms in each control's optimality condition
 
     def of_class(self, k: int) -> Scaled:
-        """The k-th of its classes alone."""
+        """Return the NLP of its k-th class alone."""
         own = slice(self.mesh.first[k], self.mesh.last[k] + 1)
         arrays = (getattr(self, item.name)[own] for item in fields(self)[3:])
         points = Points(*(part[own] for part in self.points))
@@ -64,7 +64,7 @@ class Scaled(Start):
 
 
 def scaled(flow: MeanFieldFlow, scheme: Scheme, start: Start, revalue: bool = False) -> Scaled:
-    """With `revalue`, the costates become those of the start's own control."""
+    """Scale the NLPs around `start`. With `revalue`, its costates become those of its control."""
     mesh, points, control, system = start.mesh, start.points, start.control, flow.system
     generator, cost, _ = finite_terms(system, mesh, points, control)
     if system.discount.any():
@@ -118,7 +118,7 @@ def scaled(flow: MeanFieldFlow, scheme: Scheme, start: Start, revalue: bool = Fa
 
 
 def _from_here_on(magnitude: Array) -> Array:
-    """For each interval, the largest magnitude from there to the end; but it falls only so fast."""
+    """Return the largest magnitude from each interval on, but let it fall only so fast."""
     later = np.maximum.accumulate(magnitude[::-1])[::-1]
     later = np.where(later > _NOTHING, later, later[later > _NOTHING].min(initial=1.0))
     slack = np.log(_MOST_GROWTH) * np.arange(len(later))

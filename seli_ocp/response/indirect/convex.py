@@ -34,7 +34,7 @@ class ConvexControls:
         self._shape = Batch([*inputs, a], [slope, curvature, size, cross])
 
     def __call__(self, points: Points, value: Array) -> Array:
-        """The rows of a `Choice`, shape (..., k, 7)."""
+        """Minimise, and return the rows of a `Choice`, shape (..., k, 7)."""
         lower, upper = self._bounds(*points, value)
         with np.errstate(all="ignore"):
             control = self._root(points, value, np.clip(inset(lower, upper), -UNBOUNDED, UNBOUNDED))
@@ -76,14 +76,14 @@ class ConvexControls:
 
 
 def _third_derivatives(curvature: ca.SX, control: ca.SX, has_calls: bool) -> ca.SX:
-    """Zero, which leaves Newton's step, where there are calls: CasADi may fail on a spline's."""
+    """Differentiate each curvature. One with a call gets 0, as CasADi may fail on a spline."""
     if has_calls:
         curvature = column(ca.SX(0) if has_any(x, {ca.OP_CALL}) else x for x in scalars(curvature))
     return ca.gradient(ca.sum1(curvature), control)
 
 
 def _middle(low: Array, high: Array) -> Array:
-    """Halfway in the order of the floats, which is about the geometric mean."""
+    """Return the point halfway in the order of the floats, which is about the geometric mean."""
     ranks = [np.sign(x).astype(np.int64) * np.abs(x).view(np.int64) for x in (low, high)]
     rank = ranks[0] // 2 + ranks[1] // 2
     return np.sign(rank) * np.abs(rank).view(float)

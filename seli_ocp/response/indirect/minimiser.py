@@ -125,7 +125,7 @@ class _Rules:
 
     @cached_property
     def searches(self) -> list[tuple[Search, Array]]:
-        """For each family of the other groups, with its controls (G, k)."""
+        """A search for each family of groups that are not parabolas, with its controls (G, k)."""
         terms = list(map(flattened, terms_of(self._equations, self.others)))
         return [
             (
@@ -137,7 +137,7 @@ class _Rules:
 
     @cached_property
     def hessian(self) -> Batch:
-        """*points, u, control → of all groups."""
+        """The Hessian of H in all controls, as a function of (*points, u, control)."""
         inputs = [*self._inputs, self._equations.formulas.control]
         return Batch(inputs, [self._equations.hessian], sparse=[0])
 
@@ -151,7 +151,7 @@ _rules_of = lru_cache(maxsize=16)(_Rules)
 
 
 def _look_convex(system: System, rules: _Rules) -> Array:
-    """(A,) Whether no trial finds a negative curvature. One that depends on u has either sign."""
+    """Tell for each control if its curvature is free of u, and is negative in no trial."""
     if not rules.others:
         return np.zeros(system.lower.shape[1], dtype=bool)
     tried, count = trials(system, trial_times(system)), len(system.share)
@@ -187,7 +187,7 @@ def _still_convex(is_convex: Array, hessian: Matrices, rules: _Rules) -> Array:
 
 
 def _softmaxes(equations: Equations) -> list[ca.SX]:
-    """The rows of a `Choice` for the options of each."""
+    """Return the rows of a `Choice` for each set of discrete options."""
     f, p = equations.formulas, equations.formulas.control
     rates = equations.rate_matrix
     size = ca.fabs(ca.gradient(ca.sum1(equations.cost), p))
@@ -208,7 +208,7 @@ def _softmaxes(equations: Equations) -> list[ca.SX]:
 def _softmax(
     cost: ca.SX, size: ca.SX, cross: ca.SX, temperature: ca.SX, may_be_zero: bool
 ) -> ca.SX:
-    """For options with these costs: the cheapest, or with a temperature all."""
+    """Choose the cheapest of the options with these costs or, at a temperature, their softmax."""
     count = cost.numel()
     regret, is_pure = cost - least_of_the_others(cost), temperature == 0
     cheapest, is_taken = ca.SX(count, 1), ca.SX(0)
@@ -231,7 +231,7 @@ def _softmax(
 
 
 def _parabolas(equations: Equations, controls: list[int]) -> ca.SX:
-    """The rows of a `Choice`, for controls in each of which H is a parabola."""
+    """Return the rows of a `Choice` for controls in each of which H is a parabola."""
     a, lower, upper, slope, curvature, size, cross = separate_terms(equations, controls)
     slope, size = ca.substitute([slope, size], [a], [ca.SX.zeros(len(controls))])
     rows = _parabola(curvature, slope, size, lower, upper)
@@ -239,7 +239,7 @@ def _parabolas(equations: Equations, controls: list[int]) -> ca.SX:
 
 
 def _parabola(curvature: ca.SX, slope: ca.SX, size: ca.SX, lower: ca.SX, upper: ca.SX) -> ca.SX:
-    """Rows of a `Choice`, up to its curvature, for H = curvature·a²/2 + slope·a."""
+    """Return a `Choice`'s rows, up to its curvature, for H = curvature·a²/2 + slope·a."""
     has_lower, has_upper = lower > -math.inf, upper < math.inf
     low, high = ca.if_else(has_lower, lower, 0), ca.if_else(has_upper, upper, 0)
     convex = curvature > 0

@@ -34,7 +34,7 @@ class Terms(NamedTuple):
 
 
 class Slopes(NamedTuple):
-    """Of all A controls, each as an expression in the controls of its own group alone."""
+    """The derivatives of H by all A controls, each in terms of its own group's controls alone."""
 
     gradient: ca.SX  # (A,)
     hessian: ca.SX  # (A, A)
@@ -90,7 +90,7 @@ def terms_of(equations: Equations, groups: Iterable[ControlGroup]) -> Iterator[T
 
 
 def flattened(terms: Terms) -> tuple[ca.SX, ca.SX]:
-    """The controls, and all the rest as one dense column."""
+    """Return the controls, and all the other terms as one dense column."""
     return terms.control, ca.densify(column(map(ca.vec, terms[1:])))
 
 
@@ -110,7 +110,7 @@ def _inside(f: Formulas, others: list[int]) -> ca.SX:
 def choice_rows(
     control: Array, bounds: tuple[Array, Array], shape: list[Array], lead: Array | float = NO_RIVAL
 ) -> Array:
-    """The rows of a `Choice`, (..., k, 7), given the slope, curvature, size and cross curvature.
+    """Make a `Choice`'s rows (..., k, 7) from the slope, curvature, size and cross curvature.
 
     `lead` changes sign when the control jumps from one basin to another.
     """
