@@ -15,6 +15,7 @@ from scipy.integrate import quad, solve_ivp
 import seli_ocp as so
 from seli_ocp.cli import main
 from seli_ocp.io.scenario import Scenario
+from seli_ocp.numerics.mesh import Mesh
 from seli_ocp.numerics.piecewise import Piecewise
 from seli_ocp.results import levels
 
@@ -336,3 +337,12 @@ def test_the_plot_shows_the_cap_under_both_and_the_levers_jump(planned):
     ]:
         with pytest.raises(so.InputError, match=cause):
             so.plotting.plot_plan(solution, **options)
+
+
+@pytest.mark.parametrize(
+    ("series", "expected"),
+    [([2.0], (2, 2)), ([2.0, 0, 0, 0], (2, 2)), ([0.0, 1], (-1, 1)), ([1.0, 0, 1, 0], (0, 2))],
+)
+def test_the_extremes_of_constant_straight_and_curved_series(series, expected):
+    curve = Piecewise(Mesh.common(np.array([0.0, 3.0])), np.reshape(series, (1, -1, 1)))
+    assert levels.extremes(curve) == pytest.approx(expected, abs=1e-14)
