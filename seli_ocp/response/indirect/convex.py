@@ -15,10 +15,10 @@ import numpy as np
 from ...model.controls import inset, well_inside
 from ...model.equations import Equations
 from ...model.formulas import Points
-from ...model.graph import column, has_any, scalars, taken
+from ...model.graph import column, has_any, scalars
 from ...numerics import EPSILON, Array
 from ...numerics.batch import Batch
-from .terms import UNBOUNDED, choice_rows, on_the_bound, slopes_of
+from .terms import UNBOUNDED, choice_rows, on_the_bound, separate_terms
 
 _MOST_STEPS = 130  # every other step at least halves a bracket of 2⁶⁴ floats
 _CLOSE = 1e-6  # the error after a step this short, relative to the slope's own scale, is its square
@@ -26,22 +26,15 @@ _CLOSE = 1e-6  # the error after a step this short, relative to the slope's own 
 
 class ConvexControls:
     def __init__(self, equations: Equations, controls: Sequence[int]) -> None:
-        f, slopes, inputs = (
-            equations.formulas,
-            slopes_of(equations),
-            [*equations.point, equations.value],
-        )
-        every = slopes._replace(hessian=ca.diag(slopes.hessian))
-        a, lower, upper, slope, curvature, size, cross = (
-            taken(x, controls) for x in (f.control, f.lower, f.upper, *every)
-        )
+        f, inputs = equations.formulas, [*equations.point, equations.value]
+        a, lower, upper, slope, curvature, size, cross = separate_terms(equations, controls)
         third = _third_derivatives(curvature, a, ca.OP_CALL in f.operations)
         self._bounds = Batch(inputs, [lower, upper])
         self._slope = Batch([*inputs, a], [slope, curvature, third])
         self._shape = Batch([*inputs, a], [slope, curvature, size, cross])
 
     def __call__(self, points: Points, value: Array) -> Array:
-        """The rows of a `Choice`, shape (..., k, 7)."""
+        """Minimise, and return the rows of a `Choice`, shape (..., k, 7)."""
         lower, upper = self._bounds(*points, value)
         with np.errstate(all="ignore"):
             control = self._root(points, value, np.clip(inset(lower, upper), -UNBOUNDED, UNBOUNDED))
@@ -83,14 +76,14 @@ class ConvexControls:
 
 
 def _third_derivatives(curvature: ca.SX, control: ca.SX, has_calls: bool) -> ca.SX:
-    """Zero, which leaves Newton's step, where there are calls: CasADi may fail on a spline's."""
+    """Differentiate each curvature. One with a call gets 0, as CasADi may fail on a spline."""
     if has_calls:
         curvature = column(ca.SX(0) if has_any(x, {ca.OP_CALL}) else x for x in scalars(curvature))
     return ca.gradient(ca.sum1(curvature), control)
 
 
 def _middle(low: Array, high: Array) -> Array:
-    """Halfway in the order of the floats, which is about the geometric mean."""
+    """Return the point halfway in the order of the floats, which is about the geometric mean."""
     ranks = [np.sign(x).astype(np.int64) * np.abs(x).view(np.int64) for x in (low, high)]
     rank = ranks[0] // 2 + ranks[1] // 2
     return np.sign(rank) * np.abs(rank).view(float)
