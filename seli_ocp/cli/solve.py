@@ -14,8 +14,7 @@ from ..model.game import Game
 from ..model.values import numbers
 from ..results.solution import Solution
 from ..solvers.api import evaluate
-from ..solvers.stationary import solve_stationary
-from ..solvers.stationary_guess import read_guess
+from ..solvers.stationary import read_guess, solve_stationary
 from ..solvers.user_curves import policy_curve
 from ..studies.differences import ControlGap
 from . import output, plot, scenario, summary, terminal

@@ -28,8 +28,7 @@ from ..systems.reduced.start import cold_start
 from ..systems.reduced.system import ReducedSystem
 from . import diagnosis, tolerances
 from .driver import Strategy, better, drive
-from .run import Run
-from .tightening import Candidate, Tightening
+from .run import Candidate, Run, Tightening
 
 _NORM_POINTS = 1001  # ‖α − α_old‖ is the largest difference on this many equally spaced times
 _INSTANT = 1e-10  # of the horizon

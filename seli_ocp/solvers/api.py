@@ -40,7 +40,7 @@ from .options import (
 from .progress import Descent, check_progress, reporting
 from .run import Run
 from .strategies import solve_to_tolerance
-from .user_curves import Given, field_curve, policy_curve
+from .user_curves import Given, check_guessed_fields, field_curve, policy_curve
 
 _OPTIMISING: dict[str, type[Method]] = {"direct": Direct, "indirect": Indirect}
 _LEAST_TRIAL_SECONDS = 2.0  # for the other method after a failure; or as long as the first one took
@@ -158,7 +158,7 @@ def solve(
     check_progress(progress, "one Iteration")
     setup = discretisation(game, tol, scheme, degree, mesh, max_intervals, max_seconds)
     limit = check_count("max_iterations", max_iterations)
-    if method != "sweep" and (epsilon is not None or damping != 0):
+    if method != "sweep" and (epsilon is not None or not np.array_equal(damping, 0)):
         raise InputError(f"epsilon and damping belong to method='sweep', not to {method!r}")
     with (
         shared_out(setup, workers, executor) as setup,
@@ -371,11 +371,7 @@ def _start(run: Run, guess: Given | None) -> Start:
     if guess is None:
         return cold_start(run.problem, run.setup)
     if isinstance(guess, Solution):
-        if guess.mean_fields != game.mean_fields:
-            raise InputError(
-                f"guess has the mean fields {brief(guess.mean_fields)}, "
-                f"the game {brief(game.mean_fields)}"
-            )
+        check_guessed_fields(game, guess)
         return warm_start(run.problem, run.setup, guess.curves, run.first_inner_tolerance)
     if _names_controls(game, guess):
         field = forward(run, policy_curve(game, guess, tolerances.ROUGH), tolerances.ROUGH).field

@@ -15,6 +15,7 @@ from ..response.response import Response
 from ..results.names import Names
 from ..results.solution import Solution
 from ..systems.multiphase.search import MixedSearch
+from .driver import Certified
 
 FAR_OFF = 1e-3  # a result with a larger error is not near an equilibrium
 _REPRODUCED = 0.02  # two errors that agree to this fraction do not come from the meshes
@@ -23,14 +24,25 @@ _CHATTERING = 4  # junctions that one control gains as the game is smoothed less
 _CLOSE = 1e-2  # an iterate with a smaller error is worth asking for as it is
 
 
-def error(method: str, tol: float, reason: Exception, best: Solution | None) -> ConvergenceError:
-    """Word a failure: its reason, the best iterate's error, and what to try."""
-    message = f"the {method} method did not reach tol={tol:g}: {reason}."
+def summary(subject: str, tol: float, reason: Exception, best: Certified | None) -> str:
+    """Begin the message of any failure, with its reason and the best iterate's error."""
+    message = f"{subject} did not reach tol={tol:g}: {reason}."
+    if best is None or not math.isfinite(estimate := best.certificate.error_estimate):
+        return message
+    return (
+        f"{message} The best iterate's error is about {estimate:.1e}, in {best.certificate.worst}."
+    )
+
+
+def looser_tol(best: Certified | None, below: float) -> str:
+    """Return the argument `tol=...` that `best` would meet, or "" unless its error is `below`."""
     estimate = math.inf if best is None else best.certificate.error_estimate
-    if best is not None and math.isfinite(estimate):
-        message += (
-            f" The best iterate's error is about {estimate:.1e}, in {best.certificate.worst}."
-        )
+    return f"tol={10.0 ** math.ceil(math.log10(estimate)):g}" if 0 < estimate < below else ""
+
+
+def error(method: str, tol: float, reason: Exception, best: Solution | None) -> ConvergenceError:
+    """Word the failure of a timed solve or of a planner, and say what to try."""
+    message = summary(f"the {method} method", tol, reason, best)
     shared = 0.0 if best is None else shared_cost(best.curves.value.coefficients[:, 0])
     if _FLOATS * EPSILON * shared > tol:
         message += (
@@ -39,7 +51,7 @@ def error(method: str, tol: float, reason: Exception, best: Solution | None) -> 
         )
     if advice := getattr(reason, "advice", ""):
         return ConvergenceError(f"{message} {advice}", best)
-    tries = [f"tol={10.0 ** math.ceil(math.log10(estimate)):g}"] if 0 < estimate < _CLOSE else []
+    tries = [looser] if (looser := looser_tol(best, _CLOSE)) else []
     if isinstance(reason, OutOfSteps | OutOfTime | Overgrown):
         tries.append("a higher limit")
     if method == "sweep":
@@ -49,7 +61,7 @@ def error(method: str, tol: float, reason: Exception, best: Solution | None) -> 
     elif not tries and method in ("direct", "indirect"):
         tries.append("guess= the solution of a nearby game")
     message += f" Try {', or '.join(tries)}." if tries else ""
-    if best is not None and best.names.budgets and estimate >= _CLOSE:
+    if best is not None and best.names.budgets and best.certificate.error_estimate >= _CLOSE:
         message += " Check also that each budget can be kept, and spent exactly at some price."
     return ConvergenceError(message, best)
 

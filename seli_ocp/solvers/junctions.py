@@ -15,14 +15,14 @@ from ..results.curves import Span
 from ..systems.reduced.flatness import relative_slopes
 
 _JUMP = 100.0  # a gap this many times `tol` is a jump, and no error
-_LARGEST_ERROR = 1e-3  # that a gap or an arc is put down to, relative to the control's size
+_LARGEST_ERROR = 1e-3  # of a control's size: no larger gap or arc is taken for an error
 _INSTANT = 16 * RESOLUTION  # a jump may be spread over a few cells that last no longer
 # Where H bends by less than this part of the costs, a best response loses half its digits.
 FLAT_TO_ROUNDING = 1e-8
 _TIE = 1e-12  # a control on its bound whose slope is this part of the costs could as well leave it
-_SAMPLES = 17  # in each cell
+_SAMPLES = 17  # times in each cell at which the flatness of H is tested
 _SHORTEST_SPAN = 1e-9  # of the horizon
-# Of the horizon. Beside an arc the slope leaves zero like a parabola, so a briefer tie is none.
+# A tie must last this part of the horizon, as beside an arc the slope leaves zero like a parabola.
 _BRIEF = 1e-3
 
 
@@ -33,7 +33,11 @@ def by_class(roots: Cuts, mesh: Mesh) -> list[Array]:
 
 
 def at_boundaries(flow: MeanFieldFlow, response: Response, tol: float) -> list[Array]:
-    """Return each class's cell boundaries at which a control meets or leaves a bound, or jumps."""
+    """Return each class's cell boundaries at which a control meets or leaves a bound, or jumps.
+
+    An arc counts only if it is clear in some cell, which means that an error of `tol` could not
+    have made it. Junctions that the mesh skips are added from inside their cells.
+    """
     mesh = response.mesh
     size = np.maximum.reduceat(np.abs(response.control).max(axis=1), mesh.first).repeat(
         mesh.counts, axis=0
@@ -52,10 +56,11 @@ def at_boundaries(flow: MeanFieldFlow, response: Response, tol: float) -> list[A
     is_jump &= (may_jump & (mesh.start > 0))[1:, None]
     # An arc that begins or ends with a jump is clear too, if it outlasts an error in that time.
     has_jump = np.pad(is_jump, [(1, 0), (0, 0)]) | np.pad(is_jump, [(0, 1), (0, 0)])
-    arc = _arcs(mesh, active)
+    arc = _arc_numbers(mesh, active)
     shortest = max(min(tol, _LARGEST_ERROR * mesh.horizon), _INSTANT * mesh.horizon)
-    is_clear |= has_jump & (_lengths(mesh, arc) > shortest)
-    settled = _settled(mesh, active, np.bincount(arc.ravel(), is_clear.ravel())[arc] > 0)
+    is_clear |= has_jump & (_arc_lengths(mesh, arc) > shortest)
+    is_real = np.bincount(arc.ravel(), is_clear.ravel())[arc] > 0
+    settled = _without_spurious_arcs(mesh, active, is_real)
     changes = settled[1:] != settled[:-1]
     is_jump &= (settled == active)[1:] & (settled == active)[:-1]
     cells = np.flatnonzero((changes | is_jump).any(axis=1) & (mesh.start[1:] > 0)) + 1
@@ -105,19 +110,19 @@ def _active_sets(flow: MeanFieldFlow, response: Response, error: Array) -> tuple
     return active, np.where(active == FREE, is_inside, is_pushed.any(axis=1)) & is_lasting
 
 
-def _arcs(mesh: Mesh, active: Array) -> Array:
+def _arc_numbers(mesh: Mesh, active: Array) -> Array:
     """Number the runs of cells over which one class's column of `active` stays the same."""
     is_first = (active != np.roll(active, 1, axis=0)) | (mesh.start == 0)[:, None]
     return is_first.T.cumsum().reshape(active.T.shape).T
 
 
-def _lengths(mesh: Mesh, arc: Array) -> Array:
+def _arc_lengths(mesh: Mesh, arc: Array) -> Array:
     """Return how long the arc lasts that each cell and control is on, (cells, A)."""
     return np.bincount(arc.ravel(), mesh.width.repeat(arc.shape[1]))[arc]
 
 
-def _settled(mesh: Mesh, active: Array, is_clear: Array) -> Array:
-    """Give each arc that is not clear the active set of the clear one before or after it."""
+def _without_spurious_arcs(mesh: Mesh, active: Array, is_clear: Array) -> Array:
+    """Give each arc that an error could explain the active set of the clear arc next to it."""
     cells = np.arange(len(mesh))[:, None]
     before = np.maximum.accumulate(np.where(is_clear, cells, 0), axis=0)
     after = np.minimum.accumulate(np.where(is_clear, cells, len(mesh) - 1)[::-1], axis=0)[::-1]
@@ -142,7 +147,7 @@ def indifferent_spans(
     rise, bend = np.abs(relative_slopes(flow, response, fractions))
     is_free = response.active_set[:, 0] == FREE
     is_tied = (rise <= _TIE).all(axis=1) & ~is_free
-    is_tied &= _lengths(mesh, _arcs(mesh, is_tied)) > _BRIEF * mesh.horizon
+    is_tied &= _arc_lengths(mesh, _arc_numbers(mesh, is_tied)) > _BRIEF * mesh.horizon
     is_flat = (bend <= FLAT_TO_ROUNDING) & (is_free | is_tied)[:, None]
     is_flat = (is_flat[:, 1:] & is_flat[:, :-1]).reshape(-1, len(controls))
     edges = mesh.start[:, None] + mesh.width[:, None] * fractions

@@ -15,16 +15,16 @@ from ..systems.reduced.pseudo_transient import PseudoTransient
 from ..systems.reduced.start import Start, cold_start, march
 from ..systems.reduced.system import ReducedSystem
 from . import diagnosis
-from .run import Run
-from .tightening import Candidate, Tightening
+from .run import Candidate, Run, Tightening
 
 _MOST_RESTARTS = 12  # in deeper basins; the mean fields move after each, and may open another
 _MAGNIFIED = 30.0  # an error this many times `tol` shows that the game magnifies small errors
 
 
 class MeanFieldNewton(Tightening):
-    """It starts afresh if the certificate finds a deeper basin of H, or an outbreak that it missed.
+    """Newton's method on the mean fields, at ever tighter inner tolerances.
 
+    It starts afresh if the certificate finds a deeper basin of H, or an outbreak that it missed.
     If it stalls, it yields its nearest iterate, which may yet meet `tol`, and then raises.
     """
 

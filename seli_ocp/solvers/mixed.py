@@ -28,8 +28,7 @@ from ..systems.reduced.fixed_point import FixedPoint
 from ..systems.reduced.flatness import FLAT, bend_at_nodes, instant_feedback
 from . import diagnosis, tolerances
 from .driver import better
-from .run import Run
-from .tightening import Candidate, Tightening
+from .run import Candidate, Run, Tightening
 from .user_curves import Given
 
 _MOST_CERTIFICATES = 3  # for one sequence of arcs

@@ -94,7 +94,7 @@ def shared_out(
 
 
 def _edges(mesh: Any, horizon: float, most: int) -> Array:
-    if np.ndim(mesh) == 0:
+    if not np.iterable(mesh):
         intervals = check_count("mesh (limited by max_intervals)", mesh, most=most)
         return np.linspace(0.0, horizon, intervals + 1)
     edges, gap = numbers("mesh", mesh).copy(), RESOLUTION * horizon

@@ -22,7 +22,7 @@ _ITERATING = 0.9
 
 
 def check_progress(progress: object, arguments: str) -> None:
-    """`arguments` are those that a function would be called with."""
+    """Refuse a bad `progress`. The error says that a function is called with `arguments`."""
     if not (progress is None or isinstance(progress, bool | np.bool_) or callable(progress)):
         raise InputError(
             f"progress must be True, False or a function of {arguments}, got {brief(progress)}"
@@ -33,7 +33,7 @@ def check_progress(progress: object, arguments: str) -> None:
 def reporting(
     progress: Any, title: str, describe: Callable[..., tuple[float | None, str]]
 ) -> Iterator[Callable[..., None] | None]:
-    """The function that the enclosed work is to call, if any, for a checked `progress`.
+    """Yield the function that the enclosed work is to call, if any, for a checked `progress`.
 
     `describe` turns that function's arguments into the bar's fraction and text.
     """
@@ -59,7 +59,7 @@ def in_percent(progress: Progress | None, title: str) -> Iterator[Report]:
 
 
 class Descent:
-    """Describes a solve's iterations. Their number is not known, so the bar counts digits.
+    """This describes a solve's iterations. Their number is not known, so the bar counts digits.
 
     It is empty at a residual of 1 or more, and nearly full at `tol`. It never goes back.
     """
@@ -76,6 +76,6 @@ class Descent:
         return self._fraction, f"iteration {step.number}, residual {step.residual:.1e}"
 
     def among(self, index: int, count: int, name: str, step: Iteration) -> tuple[float, str]:
-        """For one of `count` solves that share a bar."""
+        """Describe a step of one of `count` solves that share a bar."""
         fraction, text = self(step)
         return (index + fraction) / count, f"{name}, {text}"

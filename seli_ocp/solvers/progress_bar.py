@@ -23,14 +23,14 @@ _TERMINAL_BAR_WIDTH = 12  # letters, which leaves room for the longest text in 8
 
 
 def bar(title: str) -> AbstractContextManager[Show]:
-    """A bar for the enclosed work, which is closed however that work ends."""
+    """Return a bar for the enclosed work, which is closed however that work ends."""
     if _is_notebook():
         return _in_notebook(title)
     return _on_terminal(title) if is_terminal() else nullcontext(lambda fraction, text: None)
 
 
 def is_terminal() -> bool:
-    """Whether standard error is one. A program may have closed or replaced that stream."""
+    """Tell whether standard error is a terminal. A program may have closed or replaced it."""
     try:
         return sys.stderr.isatty()
     except (AttributeError, ValueError):
@@ -39,7 +39,7 @@ def is_terminal() -> bool:
 
 @contextmanager
 def live_line(title: str) -> Iterator[rich.progress.Progress]:
-    """Rich's display of one task on the terminal's standard error. It leaves no trace."""
+    """Yield Rich's display of one task on the terminal's standard error. It leaves no trace."""
     from rich import progress as columns
     from rich.console import Console
 
@@ -69,7 +69,7 @@ def _on_terminal(title: str) -> Iterator[Show]:
 
 
 def _is_notebook() -> bool:
-    """IPython's shell has a kernel in a notebook, and none in a terminal."""
+    """Tell whether this runs in a notebook, which is where IPython's shell has a kernel."""
     ipython = sys.modules.get("IPython")
     return ipython is not None and hasattr(ipython.get_ipython(), "kernel")
 

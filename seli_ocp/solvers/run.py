@@ -1,10 +1,12 @@
-"""One solve: what was asked, its history, and the `Solution` or the error at its end."""
+"""Hold what one solve was asked, and turn its iterates into certified results or an error."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,8 +17,9 @@ from ..errors import ConvergenceError
 from ..model.checks import check_rates
 from ..model.flow import MeanFieldFlow
 from ..model.game import Game
+from ..model.system import System
 from ..numerics import Array, interrupts
-from ..numerics.failures import Breakdown, Exhausted
+from ..numerics.failures import Breakdown, Exhausted, Stalled
 from ..numerics.history import History
 from ..response.method import Method
 from ..response.problem import Discretisation, Problem
@@ -25,11 +28,13 @@ from ..results.certificate import Certificate
 from ..results.curves import Curves, Span
 from ..results.names import Names
 from ..results.solution import Solution
+from ..systems.reduced.controller import TIGHTEST
 from . import diagnosis, junctions, tolerances
 from .options import MAX_ITERATIONS
 
 # Past `max_seconds`, the best iterate's check may take this part of it, and these seconds.
 _GRACE, _GRACE_SECONDS = 0.2, 0.8
+_BEYOND_MESHES = 1e3  # an error of so many inner tolerances may have another cause than the meshes
 
 
 @dataclass
@@ -113,10 +118,6 @@ class Run:
         system, first = self.problem.system, response.mesh.first
         start = curves.value.take(first).across(np.zeros(1))[:, 0]
         charged = (flow.price * np.add.reduceat(response.spent, first)).sum(axis=1)
-        if system.equations.quantity_is_constant:
-            least, greatest = system.field_range(np.zeros(()))
-        else:
-            least, greatest = np.full((len(self.game.mean_fields), 2), [-np.inf, np.inf]).T
         if self.setup.edges is None or self.problem.policy is not None:
             times = junctions.at_boundaries(flow, response, self.tol)
         else:
@@ -143,10 +144,74 @@ class Run:
             curves=curves,
             hints=verdict.hints,
             control_bounds=(system.lower, system.upper),
-            field_bounds=(least, greatest),
+            field_bounds=field_bounds(system),
         )
 
     def failure(self, reason: Exception, best: Solution | None) -> ConvergenceError:
         """Word the error that ends this solve."""
         self.reason = reason
         return diagnosis.error(self.name, self.tol, reason, best)
+
+
+def field_bounds(system: System) -> tuple[Array, Array]:
+    """Return the range of each mean field, or an infinite one if the ranges vary in time."""
+    if system.equations.quantity_is_constant:
+        return system.field_range(np.zeros(()))
+    return np.full(system.weight.shape[1], -np.inf), np.full(system.weight.shape[1], np.inf)
+
+
+class Candidate(NamedTuple):
+    """Mean fields and a response to them, for the certificate to judge."""
+
+    flow: MeanFieldFlow
+    response: Response
+    tolerance: float | None  # the inner tolerance that they meet; None if the iteration stalled
+    is_mixed: bool = False
+
+
+class Tightening(ABC):
+    """The loop that all strategies share: converge, certify, and tighten the inner tolerance.
+
+    It can go on after it has been interrupted.
+    """
+
+    amplification = 1.0  # how much the game magnifies an error, as far as that is known
+
+    def __init__(self, run: Run, tolerance: float) -> None:
+        self.run, self.tolerance = run, tolerance
+        self.last_error = math.nan  # of the result before the latest tightening
+
+    @abstractmethod
+    def converge(self) -> Candidate:
+        """Solve the discretised equations to `self.tolerance`."""
+
+    @abstractmethod
+    def amend(self, result: Solution, verdict: Verdict) -> bool:
+        """Learn from a refuted result, and return True to try again without tightening."""
+
+    def results(self) -> Iterator[Solution]:
+        """Yield ever better results, and raise `Exhausted` once finer meshes would not help."""
+        while True:
+            candidate = self.converge()
+            result, verdict = self.run.certified(*candidate)
+            yield result
+            if self.amend(result, verdict):
+                continue
+            if self.run.setup.edges is not None:
+                raise Stalled("the mesh is fixed")
+            self._tighten(candidate.response, verdict)
+
+    def _tighten(self, response: Response, verdict: Verdict) -> None:
+        run, error = self.run, verdict.certificate.error_estimate
+        if isinstance(verdict.failure, Exhausted):
+            raise verdict.failure
+        if verdict.is_unproved:
+            raise diagnosis.unproved(verdict)
+        floor = diagnosis.rounding_floor(response, self.amplification)
+        is_large = error > max(_BEYOND_MESHES * self.tolerance, floor)
+        if is_large and diagnosis.is_reproduced(error, self.last_error):
+            raise diagnosis.disagreement(verdict, run.tol, run.problem.policy is not None)
+        if self.tolerance <= TIGHTEST:
+            raise diagnosis.at_the_finest_meshes(error, floor)
+        self.tolerance = tolerances.tightened(self.tolerance, run.tol, error)
+        self.last_error = error

@@ -1,35 +1,38 @@
-"""`solve_stationary`: give the driver the strategies, and certify each root that they find."""
+"""`solve_stationary`: read the guess, run the strategies, and certify each root that they find."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from ..certificate.audit.stationary import audit_stationary
 from ..certificate.stationary.check import Verdict, certify_stationary
 from ..certificate.stationary.conditions import points_at
-from ..errors import check_positive
+from ..errors import InputError, brief, check_positive
 from ..model.checks import check_autonomous, check_rates
+from ..model.choices import normalised
 from ..model.closed_sets import ClosedSets
 from ..model.formulas import Points
 from ..model.game import Game
 from ..numerics import Array, interrupts, memory
-from ..numerics.failures import Breakdown, Exhausted, OutOfTime
+from ..numerics.failures import Breakdown, Exhausted
 from ..numerics.history import History
 from ..results.names import Names
+from ..results.solution import Solution
 from ..results.stationary import Profile, StationarySolution
 from ..systems.stationary.terms import Terms
 from . import stationary_diagnosis as diagnosis
-from .driver import Strategy, drive
+from .driver import Strategy, better, drive
 from .options import check_game, check_tol
 from .progress import check_progress, reporting
-from .stationary_guess import read_guess
 from .stationary_strategies import Guess, RootFinder, Roots
-from .user_curves import Given
+from .tolerances import ROUGH
+from .user_curves import Given, check_guessed_fields, field_curve, policy_curve
 
 _MOST_RESTARTS = 6  # in a deeper basin of H that the certificate has found
 _MOST_NEAR_MISSES = 2  # candidates that only rounding keeps from `tol`; more would be the same
@@ -105,11 +108,8 @@ def solve_stationary(
             np.errstate(all="ignore"),
         ):
             return _search(judge, start, deadline)
-    except OutOfTime as reason:
-        raise diagnosis.error(judge.tol, str(reason), judge.best, "Try a higher limit.") from None
     except (Breakdown, Exhausted) as reason:
-        advice = getattr(reason, "advice", "")
-        raise diagnosis.error(judge.tol, str(reason), judge.best, advice) from None
+        raise diagnosis.error(judge.tol, reason, judge.best) from None
 
 
 def _describe(candidates: int, error: float) -> tuple[None, str]:
@@ -131,7 +131,7 @@ def _search(judge: _Judge, guess: Guess | None, deadline: float) -> StationarySo
         if not isinstance(report.limit, _DeeperBasin):
             if report.limit is not None or judge.near_misses:
                 raise report.limit or Exhausted(_ROUNDING_DECIDES)
-            raise diagnosis.unsettled(judge.game, judge.tol, finder, judge.best)
+            raise diagnosis.unsettled(judge.game, finder, judge.best)
         terms = Terms(terms.system, report.limit.hints, terms.scales)
 
 
@@ -145,7 +145,7 @@ class _DeeperBasin(Exhausted):
 
 @dataclass
 class _Judge:
-    """Certifies the roots of one solve, and ends the search once no further root can help."""
+    """The judge certifies the roots of one solve, and ends the search once no other can help."""
 
     game: Game
     tol: float
@@ -172,8 +172,7 @@ class _Judge:
             if result.converged:
                 result = replace(result, certificate=audit_stationary(self.game.spec, result))
             error = result.certificate.error_estimate
-            if self.best is None or error < self.best.certificate.error_estimate:
-                self.best = result
+            self.best = better(self.best, result)
             self.candidates += 1
             if self.progress is not None:
                 self.progress(self.candidates, error)
@@ -219,3 +218,41 @@ def _check_basins(terms: Terms, witness: Array) -> None:
     is_new = np.isfinite(witness) & ~is_known.any(axis=1, keepdims=True)
     if is_new.any() and hints.shape[1] < _MOST_RESTARTS:
         raise _DeeperBasin(np.concatenate([hints, witness], axis=1))
+
+
+def read_guess(game: Game, guess: Any) -> Guess | None:
+    """Check a guess. Read what varies in time in the middle of its horizon, far from both ends."""
+    if guess is None:
+        return None
+    if isinstance(guess, StationarySolution):
+        return _from_result(game, guess, guess.profile)
+    if isinstance(guess, Solution):
+        t, classes = guess.times_and_classes(guess.horizon / 2)
+        own = [at(t, classes) for at in (guess.controls_at, guess.masses_at, guess.values_at)]
+        return _from_result(
+            game, guess, Profile._make([guess.fields_at(t), *own, guess.curves.price])
+        )
+    if not isinstance(guess, Mapping):
+        raise InputError(
+            "guess must be a stationary result, a Solution, or a dict of the mean fields or of the "
+            f"controls; got {brief(guess)}"
+        )
+    middle = np.full(game.classes, game.horizon / 2)
+    if set(game.controls).isdisjoint(guess):
+        return Guess(field=field_curve(game, guess, ROUGH)(middle[:1])[0])
+    control = policy_curve(game, guess, ROUGH)(middle, np.arange(game.classes))
+    return Guess(control=_allowed(game, control))
+
+
+def _from_result(game: Game, result: Solution | StationarySolution, profile: Profile) -> Guess:
+    """Take a result's numbers, or only its mean fields if it has other classes or states."""
+    check_guessed_fields(game, result)
+    if any(getattr(result, key) != getattr(game, key) for key in ("classes", "states", "controls")):
+        return Guess(field=profile.field)
+    price = profile.price if result.names.budgets == game.budgets else None
+    return Guess(profile.field, _allowed(game, profile.control), profile.mass, profile.value, price)
+
+
+def _allowed(game: Game, control: Array) -> Array:
+    system = game.system
+    return normalised(system.choices, np.clip(control, system.lower, system.upper))

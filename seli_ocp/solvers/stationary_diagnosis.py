@@ -10,18 +10,19 @@ import numpy as np
 from ..errors import ConvergenceError, InputError, listing
 from ..model.closed_sets import ClosedSets
 from ..model.game import Game
-from ..numerics.failures import Breakdown
+from ..numerics.failures import Breakdown, Exhausted, OutOfTime
 from ..results.stationary import StationarySolution
 from ..systems.stationary.chains import long_run, responded
 from ..systems.stationary.system import FAR
 from ..systems.stationary.terms import Point, Terms
+from .diagnosis import looser_tol, summary
 from .stationary_strategies import RootFinder
 
 _MOST_SETS = 6  # named in a message
 _CLOSE = 1e-4  # a result with a smaller error is worth asking for as it is
 _FADING = 1e-4  # what the flow leaves of a mass that fades like 1/t
 _NUDGE = 0.02  # of a mean field's range: enough to cross the switch at which the flow chatters
-_GUESS = "Try guess= a nearby game's stationary result, or a solution over a long horizon."
+_GUESS = "guess= a nearby game's stationary result, or a solution over a long horizon"
 
 
 class ClosedSetsError(InputError):
@@ -59,21 +60,18 @@ def _named(game: Game, sets: ClosedSets, class_index: int) -> str:
     return shown if len(own) <= _MOST_SETS else f"{shown} and {len(own) - _MOST_SETS:,} more"
 
 
-def error(
-    tol: float, reason: str, best: StationarySolution | None, advice: str = ""
-) -> ConvergenceError:
-    message = f"the stationary equilibrium did not reach tol={tol:g}: {reason}."
-    estimate = math.inf if best is None else best.certificate.error_estimate
-    if best is not None and math.isfinite(estimate):
-        message += f" The best result's error is about {estimate:.1e}, in {best.certificate.worst}."
-    if not advice and estimate < _CLOSE:
-        advice = f"Try tol={10.0 ** math.ceil(math.log10(estimate)):g}."
-    return ConvergenceError(f"{message} {advice or _GUESS}", best)
+def error(tol: float, reason: Exception, best: StationarySolution | None) -> ConvergenceError:
+    """Word the failure of a stationary solve, and say what to try."""
+    advice = (
+        "Try a higher limit." if isinstance(reason, OutOfTime) else getattr(reason, "advice", "")
+    )
+    advice = advice or f"Try {looser_tol(best, _CLOSE) or _GUESS}."
+    return ConvergenceError(
+        f"{summary('the stationary equilibrium', tol, reason, best)} {advice}", best
+    )
 
 
-def unsettled(
-    game: Game, tol: float, finder: RootFinder, best: StationarySolution | None
-) -> ConvergenceError:
+def unsettled(game: Game, finder: RootFinder, best: StationarySolution | None) -> Exhausted:
     """Explain why every strategy has failed, from the points at which they ended."""
     terms, point = finder.terms, finder.last
     for place in np.flatnonzero(terms.is_priced_out(point)):
@@ -85,28 +83,28 @@ def unsettled(
             f"no price makes {whose} keep the budget {game.budgets[budget]}: they still use "
             f"{used:.4g} per unit time, and its limit divided by the horizon is {limit:.4g}"
         )
-        return error(tol, reason, best, "Raise the limit.")
+        return Exhausted(reason, "Raise the limit.")
     for rest in finder.rests[:1] + finder.rests[-1:]:
         mass = np.where(rest.mass > _FADING, rest.mass, 0.0)
         check_closed_sets(game, ClosedSets.of(game.system, mass, rest.control))
     choice = terms.choice(point)
     for k in np.flatnonzero(~np.isfinite(choice.control).all(axis=0)):
         reason = f"the Hamiltonian has no minimum, as {game.controls[k]} can grow without bound"
-        return error(tol, reason, best, "Bound that control, or give it a convex cost.")
+        return Exhausted(reason, "Bound that control, or give it a convex cost.")
     found = (_jumping_control(terms, x) for x in finder.restless)
     if (jumping := next((x for x in found if x is not None), None)) is not None:
         reason = (
             f"the best {game.controls[jumping]} jumps between two values as the mean fields change,"
             " and no value between them is optimal, so some players would have to take each"
         )
-        return error(tol, reason, best, "Declare those two with Model.choice, which can mix them.")
+        return Exhausted(reason, "Declare those two with Model.choice, which can mix them.")
     if not finder.rests and game.system.equations.thresholds is not None:
         reason = "the population does not come to rest"
         advice = "If a term jumps with a mean field there may be no equilibrium; smooth the jump."
-        return error(tol, reason, best, advice)
+        return Exhausted(reason, advice)
     if best is not None and math.isinf(best.certificate.error_estimate):
-        return error(tol, f"the result was {best.certificate.worst}", best)
-    return error(tol, finder.reason, best)
+        return Exhausted(f"the result was {best.certificate.worst}")
+    return Exhausted(finder.reason)
 
 
 def _jumping_control(terms: Terms, point: Point) -> int | None:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from itertools import islice
 from typing import NamedTuple
 
@@ -18,9 +18,8 @@ from ..numerics.history import History
 from ..numerics.newton import newton
 from ..systems.stationary.chains import evaluated, long_run, responded
 from ..systems.stationary.flow import Flow
-from ..systems.stationary.smoothing import smoothed, with_weight
 from ..systems.stationary.system import FAR, StationarySystem
-from ..systems.stationary.terms import Point, Terms
+from ..systems.stationary.terms import Point, Terms, smoothed, with_weight
 
 # The weight of the smoothing falls by a constant ratio, down to where rounding decides.
 _FIRST_WEIGHT, _LAST_WEIGHT, _RATIO = 0.25, 1e-10, 4.0
@@ -29,6 +28,8 @@ _SPAN = 0.1  # of the branch's parameter between two weights: short enough to tr
 _ON_THE_BRANCH = 1e-4  # a Newton step this short leaves an error of about its square
 _MOST_ROOTS = 12  # on the branch from one weight to the next, which may turn back for good
 _MOST_RESTLESS = 3  # smoothed games in a row in which the flow does not come to rest
+# A branch that is lost at this many weights in a row is followed again only if the flow fails.
+_MOST_LOSSES = 2
 _SEED = 1e-3  # times the weight: how much of its first mass a state gets back in a smoothed game
 _BLEND = 0.01  # of the middling policy's masses, so that the flow from a guess has every seed
 _ROUNDS = 20  # of damped iteration for the mean fields of a guessed policy, which may be rough
@@ -68,6 +69,7 @@ class RootFinder:
         # The smoothing's next weight, and the equilibrium at the weight before, if it has one.
         self._weight = _FIRST_WEIGHT
         self._smooth_root: Point | None = None
+        self._losses = 0  # weights in a row at which the flow found the root that continuation lost
         self._set_aside: list[StationarySystem] = []
         self._interrupted: set[Callable[[], Roots]] = set()
 
@@ -107,12 +109,13 @@ class RootFinder:
         yield from sorted(unstable, key=distance)
 
     def _by_the_flow(self) -> Roots:
+        """Yield the root at which the population's motion comes to rest, if it does."""
         try:
             self._flow = self._flow or Flow(self.terms, self._middling(), follows=True)
+            is_at_rest, self.last = self._comes_to_rest(self._flow), self._flow.point
         except Breakdown as reason:
             self.reason = str(reason)
             return
-        is_at_rest, self.last = self._comes_to_rest(self._flow), self._flow.point
         if is_at_rest:
             yield from self._root(self.last)
 
@@ -123,13 +126,14 @@ class RootFinder:
         terms, restless = smoothed(self.terms, self._weight), 0
         point = self._smooth_root or self._middling()
         while (weight := self._weight) > _LAST_WEIGHT and restless < _MOST_RESTLESS:
-            followed = self._followed(terms, point, weight) if self._smooth_root else None
-            if followed is not None and followed.is_stable:
-                point, is_root, restless = followed.point, True, 0
+            follow = cache(partial(self._followed, terms, self._smooth_root, weight))
+            if self._losses < _MOST_LOSSES and (followed := follow()) and followed.is_stable:
+                point, is_root, restless, self._losses = followed.point, True, 0, 0
             else:
                 point, is_root = self._settled(terms, point, weight)
+                self._losses = self._losses + bool(self._smooth_root) if is_root else 0
                 restless = 0 if is_root else restless + 1
-                if not is_root and followed is not None:  # an unstable root is better than none
+                if not is_root and (followed := follow()):  # an unstable root is better than none
                     point, is_root = followed.point, True
             self._weight, self._smooth_root = weight / _RATIO, point if is_root else None
             if is_root:
@@ -153,8 +157,12 @@ class RootFinder:
                 centre = self.terms.with_own_fields(self._middling()._replace(mass=even))
                 yield StationarySystem.at(self.terms, centre).solved()
 
-    def _followed(self, terms: Terms, point: Point, weight: float) -> StationarySystem | None:
-        """Continue a root of the smoothed game from the weight before to this `weight`."""
+    def _followed(
+        self, terms: Terms, point: Point | None, weight: float
+    ) -> StationarySystem | None:
+        """Continue the smoothed game's root at the weight before, if any, to this `weight`."""
+        if point is None:
+            return None
         terms = with_weight(terms, _RATIO * weight)
         direction = np.zeros_like(terms.system.table)
         direction[:, -1] = (1 - _RATIO) * weight / _SPAN
@@ -211,7 +219,7 @@ class RootFinder:
         return point._replace(mass=long_run(terms, best))
 
     def _roots_near(self, start: Point) -> Roots:
-        """Try Newton's method with best responses and with mixing; that first if `start` mixes."""
+        """Try Newton's method with and without mixing. Mixing comes first if `start` mixes."""
         terms, has_controls = self.terms, self._guess and self._guess.control is not None
         is_inside = (terms.low < start.control) & (start.control < terms.high)
         mixes = has_controls and (is_inside & (terms.choice(start).curvature == 0)).any()

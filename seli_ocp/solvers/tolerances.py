@@ -1,4 +1,4 @@
-"""Derive every inner tolerance of a timed solve from the user's `tol`.
+"""Derive every inner tolerance of a timed solve or of a plan from the user's `tol`.
 
 `tol` bounds the error of a result. An inner tolerance bounds a local error, such as one cell's or a
 residual, which the game may magnify. The layers below the solvers see only inner tolerances.
@@ -13,6 +13,7 @@ ROUGH = 1e-4  # of a guess, and of an equilibrium that only serves to start anot
 _MARGIN = 8.0  # local errors usually add up to less than this many times their tolerance
 # A tightening aims at this part of `tol`, and multiplies the tolerance by a factor in this range.
 _AIM, _FACTORS = 0.3, (1e-3, 0.2)
+_PLAN_MARGIN, _LOOSEST_FOR_A_PLAN = 30.0, 1e-6
 
 
 def for_newton(tol: float, system: System) -> float:
@@ -24,6 +25,11 @@ def for_newton(tol: float, system: System) -> float:
 def for_arcs(tol: float, system: System) -> float:
     """Return a tighter one for arcs, where a second certificate costs more than finer cells do."""
     return max(for_newton(tol, system) / 4, TIGHTEST)
+
+
+def for_plan(last: float) -> float:
+    """Return the next one for a planner's arcs, after the `last` one or at first after `tol`."""
+    return max(min(last / _PLAN_MARGIN, _LOOSEST_FOR_A_PLAN), TIGHTEST)
 
 
 def for_algorithm_1(threshold: float) -> float:

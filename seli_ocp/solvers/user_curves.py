@@ -25,7 +25,7 @@ _PROBES = 20_000  # a pulse in a user's function is seen if it covers one of the
 
 
 def policy_curve(game: Game, policy: Given, tolerance: float) -> Piecewise:
-    """Each class's controls, checked against their bounds."""
+    """Return each class's controls as curves, after checking them against their bounds."""
     system = game.system
     if isinstance(policy, Solution):
         _check_matches(game, policy, "controls")
@@ -41,11 +41,17 @@ def policy_curve(game: Game, policy: Given, tolerance: float) -> Piecewise:
 
 
 def field_curve(game: Game, fields: Given, tolerance: float) -> Piecewise:
-    """The mean fields, checked against the range that a population can give them."""
+    """Return the mean fields as curves, after checking that a population can give them."""
     if isinstance(fields, Solution):
         _check_matches(game, fields, "mean_fields")
         return fields.curves.field
     return fitted(game, fields, "mean field", game.mean_fields, None, tolerance)
+
+
+def check_guessed_fields(game: Game, guess: Solution | StationarySolution) -> None:
+    """Refuse a guess whose mean fields are not the game's."""
+    if (theirs := guess.mean_fields) != (ours := game.mean_fields):
+        raise InputError(f"guess has the mean fields {brief(theirs)}, the game {brief(ours)}")
 
 
 def _check_matches(game: Game, solution: Solution, attribute: str) -> None:
@@ -65,6 +71,10 @@ def fitted(
     bounds: tuple[Array, Array] | None,
     tolerance: float,
 ) -> Piecewise:
+    """Fit one curve to the named functions of time, each a `kind` such as "control".
+
+    Without `bounds` they are mean fields, and must lie in the range of those.
+    """
     if isinstance(given, StationarySolution):
         given = constants(game, given, kind)
     if not isinstance(given, Mapping):

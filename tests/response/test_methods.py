@@ -143,6 +143,8 @@ def test_ctrl_c_raises_keyboard_interrupt(delay):
         ({"mesh": 2.5}, "mesh.*2.5"),
         ({"mesh": [0, 0.5, 0.4, 0.9]}, "mesh must rise"),
         ({"mesh": [0, 0.5]}, "mesh must rise"),
+        ({"mesh": [[0, 0.5], [0.9]]}, "mesh must be a number or a list of numbers"),
+        ({"damping": np.full(2, 0.5)}, "belong to method='sweep'"),
         ({"max_iterations": 0}, "max_iterations.*0"),
         ({"max_seconds": -1}, "max_seconds.*-1"),
         ({"damping": 0.5}, "belong to method='sweep'"),

@@ -3,11 +3,14 @@
 import casadi as ca
 import numpy as np
 import pytest
+from stationary_campaign import RandomGame
 
 import seli_ocp as so
 from seli_ocp.numerics.failures import OutOfShare
 from seli_ocp.numerics.history import History
-from seli_ocp.systems.stationary import flow
+from seli_ocp.numerics.newton import Trial
+from seli_ocp.solvers.stationary_strategies import RootFinder
+from seli_ocp.systems.stationary import flow, system
 from seli_ocp.systems.stationary.linearisation import has_growing_mode
 
 
@@ -196,3 +199,20 @@ def test_a_motion_that_runs_out_of_its_share_goes_on_before_an_unstable_root_cou
 
     monkeypatch.setattr(History, "check_share", check_share)
     assert so.solve_stationary(strains(2, 0, I=1e-6)).mean_field("x") == close(0.5)
+    assert not list(shares)
+
+
+def test_a_lost_branch_of_smoothed_games_is_not_followed_at_every_weight(monkeypatch):
+    weights = []
+    monkeypatch.setattr(RootFinder, "_followed", lambda *x: x[2] and weights.append(x[3]))
+    with pytest.raises(so.InputError, match="several closed sets"):
+        so.solve_stationary(RandomGame(189).build())
+    assert weights == [1 / 16, 1 / 64]
+
+
+@pytest.mark.parametrize(("size", "is_blamed"), [(1e-4, True), (0.5, False)])
+def test_only_a_stall_near_a_root_is_put_down_to_the_games_scales(monkeypatch, size, is_blamed):
+    monkeypatch.setattr(system, "_measured_step", lambda x, _: Trial(x, size, False, True))
+    with pytest.raises(so.ConvergenceError, match="stalled") as caught:
+        so.solve_stationary(strains(2, 0, I=0.4))
+    assert ("orders of magnitude" in str(caught.value)) == is_blamed

@@ -1,4 +1,4 @@
-"""`solve_planner` and `price_of_anarchy`."""
+"""The entry points for planners: `solve_planner` and `price_of_anarchy`."""
 
 from __future__ import annotations
 
@@ -34,7 +34,7 @@ def solve_planner(
     totals: Limits | None = None,
     max_seconds: float | None = None,
 ) -> Solution:
-    """The controls and levers that minimise the population's mean cost.
+    """Find the controls and levers that minimise the population's mean cost.
 
     The search descends from several starts, and returns the best of the local optima that it finds.
 
@@ -102,7 +102,7 @@ def solve_planner(
 
 
 def price_of_anarchy(equilibrium: Solution, *, max_seconds: float | None = None) -> float:
-    """An equilibrium's mean cost over the least that `solve_planner` finds.
+    """Divide an equilibrium's mean cost by the least that `solve_planner` finds.
 
     It is a lower bound: a cheaper policy, or a dearer equilibrium, would make it larger.
 

@@ -39,6 +39,7 @@ def posed(
     caps: Limits | None,
     totals: Limits | None,
 ) -> ControlProblem:
+    """Check the arguments of `solve_planner`, and return the optimal control problem they pose."""
     ranges = {
         name: _lever_bounds(game, name, bounds)
         for name, bounds in _mapping("levers", levers, "{'lockdown': (0, 0.5)}").items()
@@ -48,7 +49,7 @@ def posed(
     draft = Draft(game.spec)
 
     def output(what: str, term: Term) -> int:
-        """No name of a user's has a space."""
+        """Add a term as an output, and return its index. No user's name has a space like `what`."""
         draft.outputs[what] = expression(draft, term, what, _ANYTHING)
         return len(draft.outputs) - 1
 
@@ -72,7 +73,7 @@ def posed(
 
 
 def _in_their_units(problem: ControlProblem) -> ControlProblem:
-    """Each limit is measured against itself; or against its term, if it is far smaller."""
+    """Scale each cap and total by its limit, or by its term's size if the limit is far smaller."""
     if not (problem.caps or problem.totals):
         return problem
     masses = np.where(problem.is_mass, 1 / len(problem.game.states), 0.0)
@@ -93,25 +94,24 @@ def _in_their_units(problem: ControlProblem) -> ControlProblem:
             _for_an_instant(f"the cap {problem.caps[cap].name!r}", f"t = {instants[instant]:g}")
         )
     count = len(problem.caps)
-    sway = _sway(problem, t, masses)[:count]
-    sizes[:count] = np.where(sway > 0, np.fmin(sizes[:count], sway), sizes[:count])
+    reach = _steerable_range(problem, t, masses)[:count]
+    sizes[:count] = np.where(reach > 0, np.fmin(sizes[:count], reach), sizes[:count])
     for limit, size in zip((*problem.caps, *problem.totals), sizes.tolist(), strict=True):
         unit = max(abs(limit.most), _SMALL_LIMIT * size) or 1.0
-        limits.append(
-            limit._replace(unit=2.0 ** math.floor(math.log2(unit)))
-        )  # which rounds nothing
+        # Dividing by a power of two causes no rounding.
+        limits.append(limit._replace(unit=2.0 ** math.floor(math.log2(unit))))
     return replace(problem, caps=tuple(limits[:count]), totals=tuple(limits[count:]))
 
 
-def _sway(problem: ControlProblem, t: Array, masses: Array) -> Array:
-    """About how much the states and the controls can change each cap's term.
+def _steerable_range(problem: ControlProblem, t: Array, masses: Array) -> Array:
+    """Estimate by how much the states and the controls can change each cap's term.
 
     A large part that depends on time alone, as where a cap is lifted, says nothing of its accuracy.
     """
     low, high = made_finite(*problem.bounds)
     slopes = ca.jacobian(problem.terms.capped, column(problem.symbols[1:]))
-    sway = Batch(problem.symbols, [ca.fabs(slopes) @ ca.DM(np.append(masses, high - low))])
-    return sway(t[..., None], masses, well_inside(*problem.bounds))[0].max(axis=(0, 1))
+    reach = Batch(problem.symbols, [ca.fabs(slopes) @ ca.DM(np.append(masses, high - low))])
+    return reach(t[..., None], masses, well_inside(*problem.bounds))[0].max(axis=(0, 1))
 
 
 def _for_an_instant(what: str, when: str) -> str:
@@ -134,7 +134,8 @@ def _is_number(value: Any) -> bool:
 
 
 def _pair(given: Any) -> list[Any]:
-    is_list = isinstance(given, Sequence | np.ndarray) and not isinstance(given, str)
+    given = given.tolist() if isinstance(given, np.ndarray) else given
+    is_list = isinstance(given, Sequence) and not isinstance(given, str)
     return list(given) if is_list and len(given) == 2 else []
 
 
@@ -145,7 +146,7 @@ def _term_and_limit(what: str, given: Any) -> tuple[Term, float]:
 
 
 def _lever_bounds(game: Game, name: str, given: Any) -> tuple[float, float]:
-    """A bound of None is the parameter's own."""
+    """Check a lever's bounds, and replace a bound of None by the parameter's own."""
     if name in ("horizon", "share"):
         raise InputError(f"{name} cannot be a lever, as it does not change over time")
     parameter = game.spec.parameters[check_name("lever", name, game.parameters[2:])]
@@ -164,7 +165,7 @@ def _lever_bounds(game: Game, name: str, given: Any) -> tuple[float, float]:
 
 
 def _with_levers(game: Game, ranges: dict[str, tuple[float, float]]) -> Game:
-    """With one number for each: the game's own, as far as the lever's bounds allow."""
+    """Check that each lever may vary, and set it to its mean in the game, within its bounds."""
     usual = {
         name: float(np.clip(game.share @ game.parameter(name), *bounds))
         for name, bounds in ranges.items()
@@ -190,7 +191,7 @@ def _with_levers(game: Game, ranges: dict[str, tuple[float, float]]) -> Game:
 
 
 def _check_control_fields(game: Game) -> None:
-    """What a player takes as given, a planner optimises."""
+    """Check the terms in mean fields of controls, which a planner optimises and players do not."""
     f = game.system.equations.formulas
     if f.control_fields:
         tried = trials(game.system, trial_times(game.system))
@@ -204,7 +205,7 @@ def _check_control_fields(game: Game) -> None:
 
 
 def _check_steps(problem: ControlProblem, first_own: int) -> None:
-    """No derivative shows what a step costs, so the optimality conditions would overlook it."""
+    """Refuse a step in anything that the planner steers, as no derivative shows what it costs."""
     game, f = problem.game, problem.system.equations.formulas
     levers = column(f.row[game.parameters.index(name)] for name in problem.levers)
     moving = column([levers, f.field, f.control, f.occupancy])

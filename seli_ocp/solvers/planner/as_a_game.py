@@ -17,6 +17,7 @@ from ...model.flow import MeanFieldFlow
 from ...model.game import Game
 from ...model.system import System
 from ...numerics import Array, memory
+from ...numerics.arnoldi import ritz_values
 from ...numerics.history import History
 from ...numerics.mesh import JUNCTION, KINK, Cuts, Mesh
 from ...numerics.piecewise import Piecewise
@@ -27,13 +28,15 @@ from ...numerics.sparse import times
 from ...response.footprint import linearised_floats
 from ...response.indirect.method import Indirect
 from ...response.problem import Discretisation, Problem
+from ...response.rounds import Request
 from ...results.curves import Curves
 from ...results.solution import Solution
-from ...systems.reduced.start import Start, cold_start
+from ...systems.reduced.fixed_point import FixedPoint
+from ...systems.reduced.start import Start, cold_start, warm_start
 from ..run import Run
 from ..strategies import solve_to_tolerance
+from ..tolerances import ROUGH
 from .nlp import Optimum
-from .stability import is_stable
 
 _SCHEME = scheme("radau", 3)  # of the first mean fields
 _INTERVALS = 40
@@ -42,6 +45,7 @@ _ITERATIONS_ALONE = 60  # it took 4 to 10 on rings and tori, with and without bu
 _DAMPING_AFTER_NLP = 0.01
 # The externalities triple the mean fields and need a finer mesh, so memory is 2 to 4 times as much.
 _LARGER = 3
+_ARNOLDI_STEPS = 40  # about as many products as one Newton step takes
 
 
 class _AtNodes(NamedTuple):
@@ -158,3 +162,20 @@ def _costs(system: System, curves: Curves, junctions: list[Array]) -> Array:
     return np.add.reduceat(mesh.width * means, mesh.first) + terminal * np.exp(
         -system.discount * own.horizon
     )
+
+
+def is_stable(problem: Problem, setup: Discretisation, curves: Curves) -> bool:
+    """Tell whether an equilibrium of the game with externalities is a minimum, and no saddle.
+
+    At a saddle, some change in the mean fields pays for itself: the response to it, externalities
+    included, is a larger change of the same kind. So the fixed point's residual has an eigenvalue
+    with a positive real part. Those lie at the edge of the spectrum, which Arnoldi's method finds
+    first. Only their signs matter, so a rough response will do.
+    """
+    start = warm_start(problem, setup, curves, ROUGH)
+    response = Indirect().respond(Request(problem, setup, start.flow, ROUGH), start.guess)
+    point = FixedPoint(problem, setup, start.flow, response, ROUGH)
+    values, _ = ritz_values(
+        lambda x: point.jacobian(x[:, None])[:, 0], len(point.residual), _ARNOLDI_STEPS
+    )
+    return bool((values.real < 0).all())

@@ -8,14 +8,14 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ...model.control_problem import ControlProblem
+from ...model.control_problem import ControlProblem, Terms
+from ...model.controls import inset, made_finite
 from ...model.graph import KINKS, column, has_any
-from ...numerics import interrupts
+from ...numerics import Array, interrupts
 from ...numerics.failures import Breakdown, Exhausted
 from ...numerics.mesh import Mesh
 from ...numerics.piecewise import Piecewise
 from ...numerics.refinement import equal_parts
-from .basins import in_deeper_basins
 from .nlp import Optimum, PlannerNlp
 from .policies import Outcome, Simulator
 
@@ -26,7 +26,13 @@ _EFFORT = 2000  # descents times the states and controls of all classes, beyond 
 _MOST_HOPS = 4  # from the best optimum so far into deeper basins of H
 _SAME_COST, _SAME_STATES = 1e-5, 3e-2  # two optima this close in both are one
 _KEPT = 1e-6  # a least violation below this part of a limit's size may be the NLP's own error
-_LARGE, _ROUGHLY = 200, 1e-6  # with more states, a start's cost is found only so accurately
+_ACCURACY = 1e-9  # of a policy's cost
+_LARGE, _ROUGHLY = 200, 1e-6  # with more states, that cost is found only so accurately
+_EVEN = np.linspace(0, 1, 257)  # parts of a control's range
+_NEAR_A_BOUND = np.geomspace(1e-6, 1, 61)  # likewise, as a generous bound hides the useful values
+_GRID = np.unique(np.concatenate([_EVEN, _NEAR_A_BOUND, 1 - _NEAR_A_BOUND]))
+_MOST_CONTROLS = 16  # the last ones, and so the levers; each takes an evaluation of the whole grid
+_CLEARLY = 1e-4  # of a typical cost per unit time: a smaller gain may be the NLP's own error
 
 
 @dataclass
@@ -52,7 +58,7 @@ class Descents:
     @property
     def accuracy(self) -> float:
         """The relative accuracy of a start's cost."""
-        return _ROUGHLY if len(self.problem.initial) > _LARGE else 1e-9
+        return _ROUGHLY if len(self.problem.initial) > _LARGE else _ACCURACY
 
     def outcome(self, name: str, policy: Piecewise) -> Outcome:
         return self._simulate(name, policy, self.accuracy)
@@ -118,12 +124,8 @@ class Descents:
         mesh, span = found.mesh, np.maximum(np.ptp(found.control, axis=0), 1e-300)
         change = (np.abs(np.diff(found.control, axis=0)) / span).max(axis=1, initial=0.0)
         binds = found.cap_price > 1e-4 * found.cap_price.max(axis=0, initial=0.0)
-        is_near = (
-            np.convolve((change > 0.1) | np.diff(binds, axis=0).any(axis=1), np.ones(4), "full")[
-                1:-1
-            ]
-            > 0
-        )
+        is_junction = (change > 0.1) | np.diff(binds, axis=0).any(axis=1)
+        is_near = np.convolve(is_junction, np.ones(4), "full")[1:-1] > 0
         edges = np.append(
             equal_parts(mesh, mesh.width / np.where(is_near, 6, 2)).time, mesh.horizon
         )
@@ -135,10 +137,8 @@ class Descents:
         outcome = self.outcome("the NLP's", found.policy)
         if outcome.is_feasible:
             return outcome
-        nlp, margin = (
-            PlannerNlp(self.problem, found.mesh, self.unit),
-            2 * np.maximum(outcome.excess, 0.0),
-        )
+        nlp = PlannerNlp(self.problem, found.mesh, self.unit)
+        margin = 2 * np.maximum(outcome.excess, 0.0)
         return self.outcome("the NLP's", nlp.descend(found.policy, found.states, margin).policy)
 
     def _costed(self, found: Optimum) -> Optimum:
@@ -152,6 +152,7 @@ class Descents:
         return replace(found, cost=outcome.cost + float(prices @ np.maximum(outcome.excess, 0.0)))
 
     def _keep(self, found: Optimum, start: Outcome) -> None:
+        """Credit `start` to the known basin that holds this optimum, or else add a basin."""
         for basin in self.basins:
             apart = np.abs(self.problem.masses(found.state - basin.optimum.state)).max(axis=(1, 2))
             apart = (apart[1:] * np.exp(-self.problem.discount * found.mesh.end)).max()
@@ -232,3 +233,38 @@ class Descents:
                 ", wider bounds on the levers, or a guess that keeps it." if problem.levers else "."
             ),
         )
+
+
+def in_deeper_basins(problem: ControlProblem, found: Optimum, unit: float) -> Piecewise | None:
+    """Return the NLP's policy with its controls moved into deeper basins of H, or None if none is.
+
+    IPOPT stops at a local minimum in every cell. Pontryagin's principle asks for the least H, so a
+    grid of each control's range is tried under the NLP's own states and costates. `unit` is a
+    typical cost.
+    """
+    control, bounds = found.control.copy(), inset(*problem.bounds)
+    low, high = made_finite(*bounds)
+    margin = _CLEARLY * min(unit, abs(found.cost)) / problem.horizon
+    for k in range(len(low))[-_MOST_CONTROLS:]:
+        values = low[k] + (high[k] - low[k]) * _GRID
+        trials = np.repeat(control[None], len(values), axis=0)
+        trials[..., k] = values[:, None]
+        (level, used), (height, capped) = (
+            _hamiltonian(problem, found, w) for w in (control, trials)
+        )
+        is_allowed = (capped <= np.maximum(used, problem.cap_limits)).all(axis=-1)
+        best = np.where(is_allowed & np.isfinite(height), height, np.inf).argmin(axis=0)
+        is_between = (values[:, None] - values[best]) * (values[:, None] - control[:, k]) < 0
+        is_beyond_a_hill = (is_between & (height > level)).any(axis=0)
+        is_deeper = is_beyond_a_hill & (height[best, np.arange(len(best))] < level - margin)
+        control[is_deeper, k] = values[best[is_deeper]]
+    return None if (control == found.control).all() else Piecewise(found.mesh, control[:, None])
+
+
+def _hamiltonian(problem: ControlProblem, found: Optimum, control: Array) -> tuple[Array, Array]:
+    """Evaluate H and the caps' terms in the middle of each cell, for these controls."""
+    t = found.mesh.start + found.mesh.width / 2
+    terms = Terms(*problem.evaluated(t[:, None], found.states(t), control)[:-1])
+    with np.errstate(all="ignore"):
+        moves = (terms.flux * problem.state_weights * found.costates(t)).sum(axis=-1)
+        return terms.running @ problem.cost_weights + moves, terms.capped

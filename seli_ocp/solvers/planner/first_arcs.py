@@ -31,7 +31,7 @@ def first_arcs(
 ) -> Iterator[Arcs[PlanProblem]]:
     """Yield starts on likely schedules, if the NLP has spread each junction over `blurred` cells.
 
-    `cost` is a typical one.
+    `cost` is a typical cost.
     """
     mesh, arc_types = found.mesh, _active_bounds(problem, found)
     changes, is_touched_finally = _cap_changes(problem, found, arc_types, blurred)

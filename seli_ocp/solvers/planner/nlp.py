@@ -34,7 +34,7 @@ _COMMON: dict[str, Any] = {
     "acceptable_tol": 1e-7,
     "max_iter": 300,
 }
-# In turn. A low barrier keeps IPOPT in the basin of its start; the adaptive one is more robust.
+# These are tried in turn. A low barrier keeps IPOPT in its basin; the adaptive one is more robust.
 _OPTIONS = [
     _COMMON | {"mu_init": 1e-5, "bound_push": 1e-3, "bound_frac": 1e-3},
     _COMMON | {"mu_strategy": "adaptive"},
@@ -43,12 +43,12 @@ _SOLVED = "Solve_Succeeded", "Solved_To_Acceptable_Level"
 # For each variable and each constraint, mostly in MUMPS's factors. Measured: 90 to 180.
 _FLOATS = 170
 # IPOPT could not tell the controls at a time that counts for less, so none is discounted further.
-FAINTEST = 1e-6
+LEAST_DISCOUNT_FACTOR = 1e-6
 _LEAST_SHARE = 1e-6  # likewise for a class
 
 
 class Variables(NamedTuple):
-    """Of one cell, or of all with a leading axis: numbers, symbols or counts."""
+    """The NLP's variables in one cell, as symbols or counts, or in all cells, as arrays (K, ·)."""
 
     state: Any  # (N,) at its end
     rises: Any  # (2N,) the width times f, at each stage
@@ -59,7 +59,7 @@ class Variables(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Optimum:
-    """On K cells. Multipliers are in current terms, and costates are for one player."""
+    """The NLP's solution on K cells. Multipliers are in current value, and costates per player."""
 
     mesh: Mesh
     cost: float
@@ -77,24 +77,27 @@ class Optimum:
 
     @cached_property
     def states(self) -> Piecewise:
-        return self._lines(self.state)
+        return self._piecewise_linear(self.state)
 
     @cached_property
     def costates(self) -> Piecewise:
-        return self._lines(self.costate)
+        return self._piecewise_linear(self.costate)
 
     @cached_property
     def fields(self) -> Piecewise:
         return Piecewise(self.mesh, _STAGES.node_curve @ self.field)
 
-    def _lines(self, at_edges: Array) -> Piecewise:
+    def _piecewise_linear(self, at_edges: Array) -> Piecewise:
         sums = at_edges[1:] + at_edges[:-1], at_edges[1:] - at_edges[:-1]
         return Piecewise(self.mesh, np.stack(sums, axis=1) / 2)
 
 
 class PlannerNlp:
-    """`unit` is a typical cost. With `excess_units` (J + N,) the limits are not kept, and the
-    objective is the sum of the most by which each is passed, in those units."""
+    """The NLP on one mesh, whose objective is scaled by the typical cost `unit`.
+
+    With `excess_units` (J + N,) it is the elastic problem: the limits need not be kept, and it
+    minimises the sum of their largest violations, in those units.
+    """
 
     def __init__(
         self, problem: ControlProblem, mesh: Mesh, unit: float, excess_units: Array | None = None
@@ -120,7 +123,10 @@ class PlannerNlp:
         self._data = np.column_stack([t, mesh.width, after_end, mesh.end == mesh.horizon])
 
     def _cell(self, excess_units: Array | None) -> Node:
-        """Its data are the stages' times, its width, when the next starts, and 1 if none does."""
+        """Build the equations and the cost of one cell.
+
+        Its data are its stages' times, its width, the next cell's start, and 1 if it is the last.
+        """
         problem, (field, made, terms) = self._problem, self._problem.open_terms
         at = ca.Function("terms", [*problem.symbols, field], [*terms, made])
         own = Variables(*map(ca.SX.sym, Variables._fields, self._sizes))
@@ -129,7 +135,7 @@ class PlannerNlp:
         stages = ca.repmat(own.state, 1, 2) + rises @ ca.DM(_TABLEAU - _TABLEAU[-1]).T
         *values, means = at.map(2)(t.T, stages, own.control, fields)
         found, weights = Terms(*values), ca.DM(self._weights).T
-        factor = ca.fmax(ca.exp(-problem.discount * t), FAINTEST)
+        factor = ca.fmax(ca.exp(-problem.discount * t), LEAST_DISCOUNT_FACTOR)
         cost = width * weights @ found.running @ (factor * ca.DM(_STAGES.weights))
         cost += ca.if_else(is_last, factor[1] * weights @ found.terminal[:, 1], 0)
         # A cap on the controls holds on average over the cell, as they are constant only there.
@@ -171,7 +177,10 @@ class PlannerNlp:
         )
 
     def descend(self, control: Piecewise, state: Piecewise, margin: Array | None = None) -> Optimum:
-        """From a policy and its states, or `Breakdown`. Limits are lowered by `margin` (J + N,)."""
+        """Run IPOPT from a policy and its states, and raise `Breakdown` if it finds no optimum.
+
+        The limits are lowered by `margin` (J + N,).
+        """
         problem, count = self._problem, len(self._mesh)
         first, is_elastic = self._start(control, state), self._peaks > 0
         lower, upper = inset(*problem.bounds)
@@ -216,7 +225,10 @@ class PlannerNlp:
         return Variables(x[:, 1], *flat, w, Terms(*terms).capped[:, 1])  # type: ignore[call-arg]
 
     def _packed(self, own: Variables, peak: float, rest: float) -> Array:
-        """(K, 1, ·), with these numbers for the excesses, and for their rises and rooms."""
+        """Stack the variables into an array (K, 1, ·).
+
+        The elastic problem's violations are set to `peak`, and their rises and slacks to `rest`.
+        """
         extra = np.ones((len(self._mesh), self._peaks))
         return np.hstack([own.state, peak * extra, *own[1:], rest * extra, rest * extra])[:, None]
 
@@ -227,14 +239,16 @@ class PlannerNlp:
 
     def _optimum(self, found: Iterate) -> Optimum:
         problem, mesh, n = self._problem, self._mesh, len(self._problem.initial)
-        own, pushes = map(self._named, (found.variables.nodes, found.bound_multipliers.nodes))
+        own, multipliers = map(self._named, (found.variables.nodes, found.bound_multipliers.nodes))
         costs = self._node.terms.map(len(mesh))(found.variables.nodes[:, 0].T, self._data.T)[1]
-        current = self._unit / np.maximum(np.exp(-problem.discount * mesh.end), FAINTEST)[:, None]
+        factor = np.maximum(np.exp(-problem.discount * mesh.end), LEAST_DISCOUNT_FACTOR)
+        current = self._unit / factor[:, None]
         # The multipliers of a cell's end belong to the next cell's start.
         costate = (
             found.costates.ends[:, :n] * current / np.maximum(problem.state_weights, _LEAST_SHARE)
         )
         costate[-1] = np.where(problem.is_mass, 2 * costate[-2] - costate[-3], costate[-1])
+        weight = np.maximum(problem.control_weights, _LEAST_SHARE)
         return Optimum(
             mesh=mesh,
             cost=self._unit * float(ca.sum2(costs)),
@@ -242,10 +256,7 @@ class PlannerNlp:
             costate=np.vstack([costate[:1], costate]),
             field=own.fields.reshape(len(mesh), 2, -1),
             control=own.control,
-            slope=-pushes.control
-            * current
-            / mesh.width[:, None]
-            / np.maximum(problem.control_weights, _LEAST_SHARE),
+            slope=-multipliers.control * current / mesh.width[:, None] / weight,
             capped=own.capped,
-            cap_price=pushes.capped * current,
+            cap_price=multipliers.capped * current,
         )

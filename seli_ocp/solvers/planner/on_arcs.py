@@ -21,12 +21,12 @@ from ...systems.multiphase.arcs import Arcs
 from ...systems.multiphase.caps import HIGHEST_ON_AN_ARC, cap_prices
 from ...systems.multiphase.plan import PlanProblem
 from ...systems.multiphase.solve import solve_on_arcs, solve_on_mesh
+from ...systems.reduced.controller import TIGHTEST
+from .. import tolerances
 from .first_arcs import first_arcs
 from .nlp import Optimum
 
 _DEGREE = 7
-_MARGIN = 30.0  # the first inner tolerance is this many times below `tol`; so is each next one
-_LOOSEST, _TIGHTEST = 1e-6, 1e-14
 _BLURRED = 2, 7  # in turn: over how many cells the NLP is taken to spread a junction
 _WITHIN_REACH = 1e4  # an error of so many `tol`s may come from the mesh; a larger one does not
 _ON_THE_CAP = 1e-4  # relative to its limit, in the NLP's solution
@@ -42,9 +42,9 @@ def refined_on_arcs(
     tol: float,
     history: History,
 ) -> tuple[Arcs[PlanProblem], Certificate]:
-    """Return an extremal near `found`, with a certificate that may miss `tol`; or `Breakdown`.
+    """Return an extremal near `found`, with a certificate that may miss `tol`.
 
-    `cost` is a typical one.
+    `cost` is a typical cost. Raises `Breakdown` if no sequence of arcs holds.
     """
     states = problem.initial.size
     memory.require(
@@ -52,7 +52,7 @@ def refined_on_arcs(
         f"refining the planner's optimum, with {states:,} states in all classes",
         "bin the classes, or use fewer states",
     )
-    tolerance = max(min(tol / _MARGIN, _LOOSEST), _TIGHTEST)
+    tolerance = tolerances.for_plan(tol)
     arcs = _first_that_holds(problem, found, cost, setup, tolerance, history)
     while True:
         # The conditions say how nearly a result is optimal. Only a second solve shows how much the
@@ -63,10 +63,10 @@ def refined_on_arcs(
         distance, place = _distance(arcs, finer, tol)
         if SAFETY * distance > certificate.error_estimate:
             certificate = replace(certificate, error_estimate=SAFETY * distance, worst=place)
-        is_hopeless = certificate.error_estimate > _WITHIN_REACH * tol or tolerance <= _TIGHTEST
+        is_hopeless = certificate.error_estimate > _WITHIN_REACH * tol or tolerance <= TIGHTEST
         if certificate.error_estimate <= tol or is_hopeless:
             return finer, certificate
-        tolerance = max(tolerance / _MARGIN, _TIGHTEST)
+        tolerance = tolerances.for_plan(tolerance)
         arcs = solve_on_arcs(arcs, setup, tolerance, history)
 
 

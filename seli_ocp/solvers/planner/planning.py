@@ -12,11 +12,15 @@ import numpy as np
 
 from ...errors import ConvergenceError, InputError
 from ...model.control_problem import ControlProblem
+from ...model.flow import MeanFieldFlow
 from ...model.game import Game
-from ...numerics import interrupts
+from ...numerics import Array, interrupts
 from ...numerics.failures import Breakdown, Exhausted, Overgrown, Singular
 from ...numerics.history import History
 from ...numerics.piecewise import Piecewise
+from ...numerics.roots import sign_changes
+from ...numerics.sparse import row_sizes
+from ...response.policy import threshold_levels
 from ...response.problem import Discretisation
 from ...results.plan import LocalOptimum
 from ...results.solution import Solution
@@ -27,10 +31,9 @@ from ..tolerances import ROUGH
 from ..user_curves import Given
 from . import as_a_game, results
 from .descents import Basin, Descents
-from .nlp import FAINTEST, Optimum
+from .nlp import LEAST_DISCOUNT_FACTOR, Optimum
 from .on_arcs import refined_on_arcs
 from .policies import Outcome, given_policy, standard_policies
-from .steps import check_no_step_is_crossed
 
 # The equilibrium is only a start, so it gets so many iterations and this part of the time.
 _EQUILIBRIUM_STEPS, _EQUILIBRIUM_TIME = 60, 0.25
@@ -49,10 +52,12 @@ _JUST_FILLED = (
     "if so, change its limit a little."
 )
 _LINEAR = " Where H is linear in a control or a lever, a small quadratic cost makes it easier."
+_BESIDE = 1e-9  # of the horizon: where the terms are read, on both sides of a threshold
+_STEP = 1e-5  # of the terms' sizes. Over that time, no term that only bends changes as much
 
 
 class Planning:
-    """Holds what the strategies of one call share. `game` is the user's."""
+    """This holds what the strategies of one call share. `game` is the user's own."""
 
     def __init__(
         self, game: Game, problem: ControlProblem, setup: Discretisation, tol: float
@@ -162,7 +167,7 @@ class Planning:
 
     def _as_a_game(self, found: Optimum) -> Iterator[Solution]:
         problem, result = self._problem, None
-        if np.exp(-problem.system.discount.max() * problem.horizon) < FAINTEST:
+        if np.exp(-problem.system.discount.max() * problem.horizon) < LEAST_DISCOUNT_FACTOR:
             # The NLP does not see the late times, so its policy is all that is of use.
             result = self._from_a_policy(self._descents.outcome("", found.policy))
         try:
@@ -269,3 +274,39 @@ def _distinct(found: list[tuple[Solution, Outcome]], slack: float) -> tuple[Loca
         else:
             optima.append(LocalOptimum(result.cost, (start.name,), {}))
     return tuple(optima)
+
+
+def check_no_step_is_crossed(result: Solution) -> None:
+    """Refuse an optimum along which a mean field passes a threshold at which a term steps.
+
+    A planner can move the time of that step. But it has no slope, so the optimality conditions do
+    not see what that would gain.
+    """
+    if result.game is None or result.game.system.equations.thresholds is None:
+        return
+    system, curves = result.game.system, result.curves
+    flow = MeanFieldFlow(system, curves.field, 0 * curves.price)
+
+    def levels(class_index: Array, t: Array) -> tuple[Array, Array]:
+        control = result.controls_at(t, class_index)
+        return threshold_levels(system, class_index, flow.points(class_index, t), control)
+
+    class_index, t, _ = sign_changes(levels, curves.value.mesh, curves.value.size + 1, 0.0)
+    beside = np.clip(t + _BESIDE * result.horizon * np.array([[-1], [1]]), 0, result.horizon)
+    points = flow.points(class_index, beside)._replace(t=t[:, None])
+    control = system.inside(result.controls_at(t, class_index), class_index)
+    generator, cost, usage = system.equations.generator(*points, control)
+    steps = (
+        row_sizes(generator[1] - generator[0]),
+        cost[1] - cost[0],
+        row_sizes(usage[1] - usage[0]),
+    )
+    sizes = row_sizes(generator[0]), np.abs(cost[0]), row_sizes(usage[0])
+    for step, size in zip(steps, sizes, strict=True):
+        is_step = np.abs(step) > _STEP * np.maximum(size.max(initial=0.0), 1e-3)
+        for crossing in t[is_step.any(axis=-1)]:
+            raise Exhausted(
+                f"at t = {crossing:.4g} a mean field passes a threshold at which a term has a step, "
+                "and no derivative shows what a planner gains by moving that",
+                "Smooth the step, or write it with fmax and fmin.",
+            )

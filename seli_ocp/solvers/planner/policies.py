@@ -28,7 +28,6 @@ from ..user_curves import Given, constants, fitted, policy_curve
 _GUESS_TOLERANCE, _GUESS_SIZE = 1e-7, 13  # of the polynomials that follow a guess
 _MOST_CORNERS = 3  # controls and levers of which every combination of bounds is tried
 _SEEDED, _SEEDED_PIECES = 3, 4
-_ACCURACY = 1e-9  # of a policy's cost
 _SLACK = 1e-7  # a policy that passes a limit by this part of it keeps it
 _MOST_IMPLICIT = 200  # states. With more, a dense Jacobian costs more than explicit steps do
 _STIFF = 300.0  # the fastest rate times the horizon: explicit steps would number over a hundred
@@ -51,7 +50,7 @@ class Outcome:
 
     @cached_property
     def excess(self) -> Array:
-        """By how much it passes each of the caps at most, and each of the final limits."""
+        """The largest violation of each cap, and then of each final limit; negative if kept."""
         problem = self.problem
         t = self.state.mesh.times(_SAMPLES if problem.caps else _SAMPLES[:1])
         w = inside(problem, self.control(t))
@@ -66,7 +65,7 @@ class Outcome:
 
 
 class Simulator:
-    """Follows policies with SciPy's adaptive integrators."""
+    """A simulator finds the outcomes of policies, with SciPy's adaptive integrators."""
 
     def __init__(self, problem: ControlProblem) -> None:
         self._problem, (t, x, w), terms = problem, problem.symbols, problem.terms
@@ -85,8 +84,8 @@ class Simulator:
                 self._method, self._jacobian = "Radau", entries
                 self._pattern = jacobian.sparsity().get_ccs()[::-1]
 
-    def __call__(self, name: str, control: Piecewise, accuracy: float = _ACCURACY) -> Outcome:
-        """Raises `Breakdown` if a term is not finite under this policy."""
+    def __call__(self, name: str, control: Piecewise, accuracy: float) -> Outcome:
+        """Integrate the states and the costs, or raise `Breakdown` if a term is not finite."""
         problem, n = self._problem, len(self._problem.initial)
         lower, upper = inset(*problem.bounds)
         y, pieces = np.append(problem.initial, np.zeros(len(problem.cost_weights))), []
@@ -123,14 +122,14 @@ class Simulator:
 
 
 def _curve(path: Any, count: int) -> Piecewise:
-    """An integrator's first `count` components, with a cell for every few of its steps."""
+    """Interpolate an integrator's first `count` components, with a cell for every few steps."""
     edges = np.append(path.ts[:-1:4], path.ts[-1])
     mesh = Mesh(np.zeros(len(edges) - 1, int), edges[:-1], edges[1:], np.zeros(len(edges) - 1, int))
     return interpolate(mesh, 8, lambda t: path(t.ravel())[:count].T.reshape(*t.shape, count))
 
 
 def inside(problem: ControlProblem, w: Array) -> Array:
-    """Just inside the bounds, on which a term such as a·log(a) is undefined."""
+    """Clip controls to just inside their bounds, on which a term such as a·log(a) is undefined."""
     return np.clip(w, *inset(*problem.bounds))
 
 
@@ -139,7 +138,11 @@ def usual_levers(problem: ControlProblem) -> Array:
 
 
 def given_policy(problem: ControlProblem, given: Given) -> Piecewise:
-    """Levers that are left out keep the game's values; beside a lever, controls may be too."""
+    """Turn a user's guess into one curve of all the controls and levers.
+
+    A lever that is left out keeps the game's value. If the guess names a lever, it may also leave
+    out controls, which are then put in the middle of their ranges.
+    """
     game, levers = problem.game, tuple(problem.levers)
     usual = dict(zip(levers, usual_levers(problem).tolist(), strict=True))
     if isinstance(given, StationarySolution):
@@ -181,7 +184,7 @@ def given_policy(problem: ControlProblem, given: Given) -> Piecewise:
 
 
 def standard_policies(problem: ControlProblem) -> Iterator[tuple[str, Piecewise]]:
-    """Constant ones in the middle and at the corners, and seeded ones that change a few times."""
+    """Yield named starts: constants at the middle and the corners, and random step functions."""
     names = [*problem.game.controls, *problem.levers]
     positions = {"the middle": np.full((1, len(names)), 0.5)}
     positions |= {"all lower bounds": np.zeros((1, len(names)))}
@@ -203,17 +206,17 @@ def standard_policies(problem: ControlProblem) -> Iterator[tuple[str, Piecewise]
 
 
 def _between(problem: ControlProblem, position: Array | float) -> tuple[Array, Array]:
-    """The controls (C, A) and the levers, each at this part of its range."""
+    """Return the controls (C, A) and the levers, each at this fraction of its range."""
     system, count = problem.system, len(problem.game.controls)
     position = np.broadcast_to(position, count + len(problem.levers))
-    controls = _finite(system.lower, system.upper, np.zeros(count), position[:count])
+    controls = _interpolated(system.lower, system.upper, np.zeros(count), position[:count])
     lower, upper = problem.bounds[:, problem.bounds.shape[1] - len(problem.levers) :]
-    levers = _finite(lower, upper, usual_levers(problem), position[count:])
+    levers = _interpolated(lower, upper, usual_levers(problem), position[count:])
     return normalised(system.choices, controls), levers
 
 
-def _finite(lower: Array, upper: Array, usual: Array, position: Array) -> Array:
-    """A missing bound is taken to lie about as far from the usual value as that is large."""
+def _interpolated(lower: Array, upper: Array, usual: Array, position: Array) -> Array:
+    """Interpolate between bounds. An infinite one is put max(1, |usual|) from the usual value."""
     usual = np.clip(usual, lower, upper)
     reach = np.maximum(np.abs(usual), 1.0)
     low = np.where(np.isfinite(lower), lower, usual - reach)

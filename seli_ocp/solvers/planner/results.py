@@ -1,4 +1,4 @@
-"""From the planner's curves of x and w to a `Solution` of the game."""
+"""Turn the planner's curves of states, costates and controls into a `Solution` of the game."""
 
 from __future__ import annotations
 
@@ -27,6 +27,7 @@ from ...results.solution import Solution
 from ...systems.multiphase.arcs import Arcs
 from ...systems.multiphase.plan import PlanProblem
 from ...systems.multiphase.schedule import runs
+from ..run import field_bounds
 from .on_arcs import candidate_of
 from .policies import Outcome, inside
 
@@ -90,7 +91,7 @@ def _mixed_spans(arcs: Arcs[PlanProblem]) -> list[list[Span]]:
 
 
 def of_outcome(game: Game, outcome: Outcome, tol: float) -> Solution:
-    """A policy that was not refined, and whose values are not known."""
+    """Make an uncertified result from a policy that was not refined. Its values are NaN."""
     state = outcome.state
     unknown = Piecewise(state.mesh, np.full_like(state.coefficients[:, :1], np.nan))
     curves = state, unknown, outcome.control
@@ -99,7 +100,7 @@ def of_outcome(game: Game, outcome: Outcome, tol: float) -> Solution:
 
 
 def as_steps(problem: ControlProblem, policy: Piecewise) -> dict[str, Steps]:
-    """A policy that is constant on its cells, by the names of its controls and levers."""
+    """Return a policy that is constant on its cells as `Steps`, for each control and lever."""
     w, times = policy.coefficients[:, 0], policy.mesh.start[1:].tolist()
     controls = np.clip(problem.players_controls(w), problem.system.lower, problem.system.upper)
     levels = [*np.moveaxis(controls, -1, 0), *w[:, w.shape[1] - len(problem.levers) :].T]
@@ -153,9 +154,6 @@ def _solution(
             (problem.totals, state, first_total),
         )
     )
-    unbounded = np.full((2, len(game.mean_fields)), [[-np.inf], [np.inf]])
-    is_constant = game.system.equations.quantity_is_constant
-    least, greatest = game.system.field_range(np.zeros(())) if is_constant else unbounded
     return Solution(
         game=game,
         method="planner",
@@ -176,7 +174,7 @@ def _solution(
             control=_by_class(mesh, controls),
         ),
         control_bounds=(system.lower, system.upper),
-        field_bounds=(least, greatest),
+        field_bounds=field_bounds(game.system),
         levers=tuple(problem.levers),
         planner_cost=float(costs[-1]),
         caps=caps,
@@ -185,22 +183,18 @@ def _solution(
 
 
 def _by_class(mesh: Mesh, coefficients: Array) -> Piecewise:
-    """From (K, size, C, k), on a mesh that all classes share."""
+    """Give each class its own curve, from coefficients (K, size, C, k) on a mesh that all share."""
     cells, size, classes, count = coefficients.shape
     each = Mesh.join([replace(mesh, class_index=mesh.class_index + c) for c in range(classes)])
     return Piecewise(each, coefficients.transpose(2, 0, 1, 3).reshape(classes * cells, size, count))
 
 
-def _fading_mesh(problem: ControlProblem, mesh: Mesh) -> Mesh:
-    fading = Cuts.of(np.zeros(1, dtype=int), problem.system.discount_times, KINK)
-    return Mesh.cut(Cuts.join([mesh.cuts, fading]), mesh.horizon)
-
-
-def _discounted_sum(
+def _discounted_integral(
     problem: ControlProblem, mesh: Mesh, size: int, function: Callable[[Array], Array]
 ) -> Array:
-    """∫ exp(−ρt)·function(t) dt, for a function that is smooth on the cells of `mesh`."""
-    mesh, nodes = _fading_mesh(problem, mesh), gauss_points(size)
+    """Return ∫ exp(−ρt)·function(t) dt, for a function that is smooth on the cells of `mesh`."""
+    fading = Cuts.of(np.zeros(1, dtype=int), problem.system.discount_times, KINK)
+    mesh, nodes = Mesh.cut(Cuts.join([mesh.cuts, fading]), mesh.horizon), gauss_points(size)
     t = mesh.times(nodes)
     weights = mesh.width[:, None] * quadrature(nodes) * np.exp(-problem.discount * t)
     return np.tensordot(weights, function(t), 2)
@@ -212,14 +206,16 @@ def _costs(problem: ControlProblem, candidate: Candidate) -> Array:
         return Terms(*problem.evaluated(t[..., None], candidate.state(t), w)[:-1])
 
     mesh, end = candidate.state.mesh, np.array(problem.horizon)
-    running = _discounted_sum(problem, mesh, candidate.state.size + 4, lambda t: terms(t).running)
+    running = _discounted_integral(
+        problem, mesh, candidate.state.size + 4, lambda t: terms(t).running
+    )
     return running + np.exp(-problem.discount * end) * terms(end).terminal
 
 
 def _price(problem: ControlProblem, candidate: Candidate, cap: int) -> float:
-    """All of a cap's multiplier, in terms of the time 0."""
+    """Return a cap's shadow price: its multiplier's density and atoms, discounted to t = 0."""
     density = candidate.density
-    spread = _discounted_sum(problem, density.mesh, density.size + 4, density)
+    spread = _discounted_integral(problem, density.mesh, density.size + 4, density)
     edges, unit = np.append(density.mesh.start, problem.horizon), problem.caps[cap].unit
     return (
         max(float((spread + np.exp(-problem.discount * edges) @ candidate.atoms)[cap]), 0.0) / unit
@@ -227,7 +223,7 @@ def _price(problem: ControlProblem, candidate: Candidate, cap: int) -> float:
 
 
 def _with_levers(game: Game, problem: ControlProblem, control: Piecewise) -> Game:
-    """The game in which each lever's parameter follows the planner's polynomials."""
+    """Return the game in which each lever's parameter follows the planner's polynomials."""
     first = problem.bounds.shape[1] - len(problem.levers)
     formulas = {
         name: partial(_formula, control.components(np.array([first + k])), bounds)
@@ -237,18 +233,14 @@ def _with_levers(game: Game, problem: ControlProblem, control: Piecewise) -> Gam
 
 
 def _formula(curve: Piecewise, bounds: tuple[float, float], v: Any) -> ca.SX:
-    """Its pieces are chosen by bisection."""
+    """Write a lever's curve as an expression in `v.t`, which finds its piece by bisection."""
     t, mesh, coefficients = ca.SX(v.t), curve.mesh, curve.coefficients[..., 0]
 
     def piece(cell: int) -> ca.SX:
         if not coefficients[cell, 1:].any():
             level = float(np.clip(coefficients[cell, 0], *bounds))
-            return ca.SX(
-                next(
-                    (x for x in bounds if math.isclose(level, x, rel_tol=2e-14, abs_tol=1e-39)),
-                    level,
-                )
-            )
+            met = (x for x in bounds if math.isclose(level, x, rel_tol=2e-14, abs_tol=1e-39))
+            return ca.SX(next(met, level))  # a lever that is inset from its bound is put on it
         x = (2 * t - float(mesh.start[cell] + mesh.end[cell])) / float(mesh.width[cell])
         later = latest = ca.SX(0)
         for coefficient in coefficients[cell, :0:-1].tolist():  # Clenshaw's recurrence
@@ -265,7 +257,6 @@ def _formula(curve: Piecewise, bounds: tuple[float, float], v: Any) -> ca.SX:
             t < float(mesh.start[cells[half]]), among(cells[:half]), among(cells[half:])
         )
 
-    repeats = (coefficients[1:] == coefficients[:-1]).all(axis=1) & ~coefficients[1:, 1:].any(
-        axis=1
-    )
+    is_constant = ~coefficients[1:, 1:].any(axis=1)
+    repeats = is_constant & (coefficients[1:] == coefficients[:-1]).all(axis=1)
     return among(np.flatnonzero(np.append(True, ~repeats)))

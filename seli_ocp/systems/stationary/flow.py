@@ -68,11 +68,16 @@ class Flow:
         self._switches, self._jumps = 0, np.zeros(point.control.shape, dtype=int)
 
     def comes_to_rest(self, history: History) -> bool:
-        """Move on, and tell whether the population then rests."""
+        """Move on, and tell whether the population then rests. It can go on after `OutOfShare`."""
+
+        def step(system: StationarySystem, tolerance: float) -> Trial[StationarySystem]:
+            history.check_share()  # Newton's loop leaves this out while it has patience to spare
+            return self._step(tolerance)
+
         start = StationarySystem.at(self.terms, self.point)
         limits = {"patience": math.inf, "noise": _NEARLY_AT_REST, "most_steps": _MOST_STEPS}
         try:
-            newton(start, _AT_REST, history, rule=self._step, **limits)
+            newton(start, _AT_REST, history, rule=step, **limits)
         except Stalled:
             if not self._follows or self._is_chattering:
                 return False
@@ -86,7 +91,7 @@ class Flow:
     def _is_chattering(self) -> bool:
         return self._switches > _MOST_SWITCHES or bool((self._jumps > _MOST_JUMPS).any())
 
-    def _step(self, system: StationarySystem, tolerance: float) -> Trial[StationarySystem]:
+    def _step(self, tolerance: float) -> Trial[StationarySystem]:
         """Try one time step, and choose the next. Only the longest steps can show a rest."""
         terms, wait = self.terms, self._wait
         if wait < _SHORTEST_WAIT or self._is_chattering or terms.is_priced_out(self.point).any():

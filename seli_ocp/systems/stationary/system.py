@@ -12,7 +12,8 @@ from ...model.choices import normalised
 from ...model.closed_sets import ClosedSets
 from ...model.system import System
 from ...numerics import EPSILON, Array
-from ...numerics.failures import Breakdown
+from ...numerics.failures import Breakdown, Stalled
+from ...numerics.history import History
 from ...numerics.newton import Trial, damped_step, newton
 from ...results.stationary import Profile
 from .chains import Normalisation, by_closed_set, finite_control, full_values
@@ -20,6 +21,7 @@ from .linearisation import Linearisation
 from .terms import Point, Terms
 
 _EXACT = 64 * EPSILON  # a step that ends Newton's method. Every root is found to rounding
+_NEAR_A_ROOT = 1e-2  # steps that get this short, and no shorter, are not merely far from a root
 _OVERSHOOT = 1e-6  # of its range: a mixing control that passes a bound by more is held on it
 _TOGETHER, _MOST_BLOCKINGS = 2.0, 12  # so are all that meet a bound within twice that distance
 _FLAT = 1e-3  # a curvature that is this part of the stiffness leaves a best response too touchy
@@ -60,7 +62,15 @@ class StationarySystem:
 
     def solved(self) -> StationarySystem:
         """Return the root that Newton's method finds, or raise `Breakdown` or `Stalled`."""
-        return newton(self, _EXACT, rule=_measured_step).system
+        history = History()
+        try:
+            return newton(self, _EXACT, history, rule=_measured_step).system
+        except Stalled as stall:
+            if min(step.residual for step in history.steps) >= _NEAR_A_ROOT:
+                raise
+            raise Stalled(
+                f"{stall}, as it does where rates or costs differ by too many orders of magnitude"
+            ) from None
 
     @cached_property
     def profile(self) -> Profile:

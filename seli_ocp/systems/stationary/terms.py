@@ -1,8 +1,9 @@
-"""Evaluate a game's terms and their derivatives at a stationary point."""
+"""Evaluate the terms of a game, or of a smoothed one, and their slopes at a stationary point."""
 
 from __future__ import annotations
 
 from copy import copy
+from dataclasses import replace
 from functools import cached_property, lru_cache
 from typing import NamedTuple
 
@@ -291,3 +292,44 @@ def _by_table(equations: Equations, columns: tuple[int, ...]) -> Batch:
     moved = column(f.row[k] for k in columns)
     slopes = [ca.jtimes(term, moved, direction) if term.numel() else term for term in terms]
     return Batch([*e.point, e.value, f.control, f.occupancy, direction], [*slopes, part, weight])
+
+
+def smoothed(terms: Terms, weight: float) -> Terms:
+    """Return the smoothed game's terms. At a weight of 1 it adds about as much cost as there was.
+
+    Its best response is continuous, and it tends to the given game as the weight falls. Each
+    control pays for its squared distance from the middle of its range, and each choice gets a
+    higher temperature. Following the equilibrium as those fade is the logit tracing of McKelvey and
+    Palfrey (Games and Economic Behavior 10, 1995). The weight is the last column of the table.
+    """
+    system, scales = terms.system, terms.scales
+    added = terms.middle, scales.stiffness, scales.cost, np.full(len(system.table), weight)
+    table = np.column_stack([system.table, *added])
+    system = replace(system, equations=_smoothed(system.equations), table=table)
+    return Terms(system, terms.hints, scales)
+
+
+def with_weight(terms: Terms, weight: float) -> Terms:
+    """Change the weight of a smoothed game."""
+    table = terms.system.table.copy()
+    table[:, -1] = weight
+    return terms.with_table(table)
+
+
+@lru_cache(maxsize=4)
+def _smoothed(equations: Equations) -> Equations:
+    """Extend the row by each control's middle and stiffness, the unit of cost, and the weight."""
+    f = equations.formulas
+    middle, stiffness = (ca.SX.sym(name, f.control.numel()) for name in ("middle", "stiffness"))
+    cost, weight = ca.SX.sym("cost"), ca.SX.sym("weight")
+    added = stiffness * (f.control - middle) ** 2 / 2
+    if f.options:
+        added[f.options] = cost * f.control[f.options] * ca.log(f.control[f.options])
+    return Equations(
+        replace(
+            f,
+            row=column([f.row, middle, stiffness, cost, weight]),
+            running_cost=f.running_cost + f.owners @ (weight * added),
+            temperature=f.temperature + weight * cost if f.choices else f.temperature,
+        )
+    )
