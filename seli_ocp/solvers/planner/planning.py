@@ -304,9 +304,9 @@ def check_no_step_is_crossed(result: Solution) -> None:
     sizes = row_sizes(generator[0]), np.abs(cost[0]), row_sizes(usage[0])
     for step, size in zip(steps, sizes, strict=True):
         is_step = np.abs(step) > _STEP * np.maximum(size.max(initial=0.0), 1e-3)
-        for crossing in t[is_step.any(axis=-1)]:
+        for when in t[is_step.any(axis=-1)]:
             raise Exhausted(
-                f"at t = {crossing:.4g} a mean field passes a threshold at which a term has a step, "
+                f"at t = {when:.4g} a mean field passes a threshold at which a term has a step, "
                 "and no derivative shows what a planner gains by moving that",
                 "Smooth the step, or write it with fmax and fmin.",
             )
