@@ -18,8 +18,7 @@ from ..response.response import Response
 from ..results.curves import Curves
 from ..results.names import Names
 from .distance import Largest, control_distance, imbalance, overlay
-from .optimality import check_optimality, proved_range
-from .proof import GroupProof
+from .optimality import GroupProof, check_optimality, proved_range
 
 # Between the samples, the best response's polynomial may miss the minimum of H by this many times
 # as much as it does at any of them.
@@ -139,7 +138,7 @@ def _look_between(
         return coefficients[span, :, member[index]], used
 
     low, high = (end[cell[:, None], own] for end in proved_range(system, mesh.class_index))
-    passage = proof.passing(path, cells, (low, high), margin[cell, member])
+    passage = proof.search.over_time(path, cells, (low, high), margin[cell, member])
     is_beaten, doubt = passage.gain > 0, np.zeros((len(mesh), 2, len(names.controls)))
     is_doubted = is_beaten | passage.is_open
     doubt[cell[is_doubted, None], :, own[is_doubted]] = np.inf

@@ -12,23 +12,27 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
-from ..model.equations import Equations, control_groups
-from ..model.families import families
+from ..model.calls import is_called_with
+from ..model.equations import ControlGroup, Equations, control_groups
+from ..model.families import Family, families
 from ..model.formulas import Points
 from ..model.graph import Entries, column, has_any, nonzeros, scalars, taken, varying_part
+from ..model.inlining import inlined
 from ..model.kinks import rough_places
 from ..model.system import System
 from ..numerics import EPSILON, SLOPE_ROUNDING, Array
 from ..numerics.batch import Batch
 from ..numerics.intervals import Enclosure, Interval
-from .proof import GroupProof, heights_of
+from ..response.gradual import has_many_controls
+from .bounding import BranchAndBound
+from .convexity import Convexity
 
 _FARTHEST = 1e15  # how far the proof goes where a control has no bound
 _MARGIN = 1e-12  # by which another control must be deeper, relative to the terms that it affects
 
 
 class Optimality(NamedTuple):
-    """For P points and A controls."""
+    """What the proof found at P points, for A controls."""
 
     distance: Array  # (P, A) from stationarity, by Newton's step
     witness: Array  # (P, A) deeper controls, or NaN
@@ -44,7 +48,7 @@ class Optimality(NamedTuple):
 def check_optimality(
     system: System, class_index: Array, points: Points, u: Array, control: Array
 ) -> Optimality:
-    """All arrays have one row for each point."""
+    """Prove that `control` is the minimum of H, or refute it. Arrays have a row for each point."""
     checks = _checks_of(system.equations)
     lower, upper = system.lower[class_index], system.upper[class_index]
     low, high = proved_range(system, class_index)
@@ -72,31 +76,32 @@ def check_optimality(
             off = np.where(np.isfinite(change), change, 0.0).max(axis=1, initial=0.0)
     unknown = np.full(control.shape, np.nan)
     found = Optimality(distance, unknown, np.zeros(control.shape, bool), off, [], {})
-    is_convex = checks.plainly_convex([*points, u], (low, high))
+    is_plain = checks.plainly_convex([*points, u], (low, high))
     kinks = rough_places(system, class_index, points, inside)
     is_rough = np.isin(np.arange(control.shape[1]), list(kinks))
     # A parabola has a rival only where it opens downward.
-    is_doubted = np.where(checks.is_parabola, curvature < 0, ~(is_convex & checks.is_single))
+    is_doubted = np.where(checks.is_parabola, curvature < 0, ~(is_plain & checks.is_single))
     is_doubted = (is_doubted | is_rough) & checks.is_grouped
     if not is_doubted.any():
         return found
     allowed = _MARGIN * checks.own_size(*points, u, inside)[0] + 4 * EPSILON * height_size
-    for proof, has_kink in checks.proofs(is_doubted):
+    for proof in checks.proofs(is_doubted):
         own = proof.controls
-        is_due = is_doubted[:, own[:, 0]] | has_kink
-        row, member = np.nonzero(is_due & (is_rough[own].any(axis=1) == has_kink))
+        is_due = is_doubted[:, own[:, 0]] | proof.is_rough
+        is_due &= is_rough[own].any(axis=1) == proof.is_rough
+        row, member = np.nonzero(is_due)
         if not len(row):
             continue
         cells, margin = (row[:, None], own[member]), allowed[row, proof.states[member]]
-        coefficients = proof.coefficients(*points, u, inside)[0][row, member]
-        proved = proof(coefficients, inside[cells], (low[cells], high[cells]), margin)
-        found.witness[cells], found.is_open[cells] = proved.witness, proved.is_open[:, None]
+        data = proof.coefficients(*points, u, inside)[0][row, member]
+        witness, is_open, is_convex = proof(data, inside[cells], (low[cells], high[cells]), margin)
+        found.witness[cells], found.is_open[cells] = witness, is_open[:, None]
         # A parabola jumps between its bounds, and its switching function shows when.
-        if not ((checks.is_parabola[own[0, 0]] and not has_kink) or proved.is_convex.all()):
+        if not ((checks.is_parabola[own[0, 0]] and not proof.is_rough) or is_convex.all()):
             margins = np.full(is_due.shape, np.nan)
-            margins[row, member] = np.where(proved.is_convex, np.nan, margin)
+            margins[row, member] = np.where(is_convex, np.nan, margin)
             found.not_convex.append((proof, margins))
-        is_unsettled = proved.is_open | ~np.isnan(proved.witness).all(axis=1)
+        is_unsettled = is_open | ~np.isnan(witness).all(axis=1)
         found.kinks.update(
             {k: kinks[k] for k in np.unique(own[member[is_unsettled]]).tolist() if k in kinks}
         )
@@ -104,7 +109,7 @@ def check_optimality(
 
 
 def _from_the_simplex_optimum(p: Array, slope: Array, rounding: Array, temperature: Array) -> Array:
-    """For the options of a choice, in which H is linear but for an entropy, and so convex.
+    """Measure that distance for a choice, in whose options H is linear but for a convex entropy.
 
     Every option that is used must have the least slope. Newton's step for that is in log p.
     """
@@ -115,12 +120,54 @@ def _from_the_simplex_optimum(p: Array, slope: Array, rounding: Array, temperatu
 
 
 def proved_range(system: System, class_index: Array) -> Interval:
-    """The controls' bounds: just inside where a term may be undefined on them, and finite."""
+    """Return finite bounds, which are just inside where a term may be undefined on them."""
     low, high = system.clip(np.array([system.lower, system.upper])[:, class_index], class_index)
     return np.maximum(low, -_FARTHEST), np.minimum(high, _FARTHEST)
 
 
+class GroupProof:
+    """The proof that no control of a group is deeper, for a family of G groups of k controls."""
+
+    def __init__(
+        self, inputs: list[ca.SX], family: Family, groups: list[ControlGroup], is_rough: bool
+    ) -> None:
+        """Where H `is_rough`, with a kink or a jump, its derivatives cannot show it convex."""
+        self._inputs, self._family, self._convexity = inputs, family, Convexity(family)
+        self.is_rough, self._is_opaque = is_rough, has_any(family.terms, {ca.OP_CALL})
+        self.controls = np.array([groups[k].controls for k in family.members])  # (G, k)
+        self.states = np.array([groups[k].state for k in family.members])
+
+    def __call__(
+        self, data: Array, best: Array, bounds: Interval, margin: Array
+    ) -> tuple[Array, Array, Array]:
+        """Judge `best` in each row, which is one group at one point, with the coefficients `data`.
+
+        Return a deeper control or NaN; whether the question is open, as it is if the controls pass
+        through a function whose inside cannot be seen; and whether other basins are ruled out.
+        """
+        witness, is_open = np.full(best.shape, np.nan), np.full(len(best), self._is_opaque)
+        if self._is_opaque:
+            return witness, is_open, is_open
+        rest = np.full(len(best), self.is_rough or ~self._convexity(data, best, bounds, margin))
+        if rest.any():
+            own = bounds[0][rest], bounds[1][rest]
+            found = self.search.at_points(data[rest], best[rest], own, margin[rest])
+            witness[rest], is_open[rest] = found.witness, found.is_open
+        return witness, is_open, ~rest
+
+    @cached_property
+    def coefficients(self) -> Batch:
+        """*points, u, control → the parts of H without each group's controls, (G, K)."""
+        return Batch(self._inputs, [self._family.parts], matrices=[0])
+
+    @cached_property
+    def search(self) -> BranchAndBound:
+        return BranchAndBound(self._family, self.is_rough)
+
+
 class _Checks:
+    """The functions and the proofs that are compiled for one game's equations."""
+
     def __init__(self, equations: Equations) -> None:
         f, u = equations.formulas, equations.value
         inputs = [*equations.point, u, f.control]
@@ -139,34 +186,37 @@ class _Checks:
         # Whether each control is in a group at all, is alone in it, and H is a parabola in it.
         self.is_grouped, self.is_single, self.is_parabola = np.zeros((3, count), dtype=bool)
         for _, own, is_parabola in control_groups(equations):
-            for k in own:
-                self.is_grouped[k], self.is_single[k], self.is_parabola[k] = (
-                    True,
-                    len(own) == 1,
-                    is_parabola,
-                )
+            self.is_grouped[own], self.is_single[own] = True, len(own) == 1
+            self.is_parabola[own] = is_parabola
         is_plain = equations.is_quadratic or (
             ca.OP_CALL in f.operations and has_any(hessian, {ca.OP_CALL})
         )
         self._curvature = None if is_plain else Enclosure(inputs, ca.diag(hessian), "H")
 
-    def proofs(self, is_doubted: Array) -> list[tuple[GroupProof, bool]]:
-        """Those that cover the doubted controls (P, A); each for a smooth H and a rough one."""
+    def proofs(self, is_doubted: Array) -> list[GroupProof]:
+        """List the proofs that cover the doubted controls (P, A), for a smooth and a rough H."""
         is_doubted = np.asarray(is_doubted.any(axis=0))
         kinds = np.unique(self.is_parabola[is_doubted]).tolist()
-        return [
-            pair
-            for kind in kinds
-            for pair in self._proofs(kind)
-            if is_doubted[pair[0].controls].any()
-        ]
+        return [x for kind in kinds for x in self._proofs(kind) if is_doubted[x.controls].any()]
 
-    def _compiled_proofs(self, of_parabolas: bool) -> list[tuple[GroupProof, bool]]:
-        groups = [x for x in control_groups(self._equations) if x.is_parabola == of_parabolas]
-        heights = list(heights_of(self._equations, groups))
+    def _compiled_proofs(self, of_parabolas: bool) -> list[GroupProof]:
+        """Take the part of H that each group affects, with the calls of its controls written out.
+
+        Groups of one form share a proof only if there are many, since their numbers then become
+        intervals, which prove less.
+        """
+        equations, heights = self._equations, []
+        groups = [x for x in control_groups(equations) if x.is_parabola == of_parabolas]
+        controls, hamiltonians = map(Entries, (equations.formulas.control, equations.hamiltonians))
+        for group in groups:
+            control = controls(group.controls)
+            height = ca.densify(varying_part(hamiltonians([group.state]), control))
+            if ca.OP_CALL in equations.formulas.operations and is_called_with(height, control):
+                height = ca.densify(inlined(height))
+            heights.append((control, height))
         return [
-            (GroupProof(self._inputs, family, groups, is_rough), is_rough)
-            for family in families(heights, may_merge=self._equations.formulas.is_sparse)
+            GroupProof(self._inputs, family, groups, is_rough)
+            for family in families(heights, may_merge=has_many_controls(equations))
             for is_rough in (False, True)
         ]
 
@@ -179,7 +229,7 @@ class _Checks:
         return Batch(self._inputs, [ca.fabs(column(own)) + self._controlled])
 
     def plainly_convex(self, given: list[Array], bounds: Interval) -> Array:
-        """For each control, whether one enclosure over all points shows H to be convex in it."""
+        """Tell for each control whether one enclosure over all points shows H convex in it."""
         if self._curvature is None:
             return np.zeros(bounds[0].shape[1], dtype=bool)
         hulls = [(part.min(axis=0), part.max(axis=0)) for part in given]

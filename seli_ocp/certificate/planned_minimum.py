@@ -16,7 +16,7 @@ from scipy.sparse.csgraph import connected_components
 from ..model.control_problem import ControlProblem
 from ..model.controls import inset
 from ..model.families import families
-from ..model.graph import column, nodes, scalars, varying_part
+from ..model.graph import column, has_any, scalars, varying_part
 from ..model.inlining import inlined
 from ..numerics import Array
 from ..numerics.batch import Batch
@@ -24,9 +24,8 @@ from ..numerics.failures import Breakdown
 from ..numerics.piecewise import Piecewise
 from ..numerics.polynomials import basis
 from ..response.indirect.terms import UNBOUNDED
-from .bounding import across_kinks
+from .bounding import BranchAndBound, Finding
 from .costates import Hamiltonian
-from .passing import Passage, PassingBasins
 
 _MOST_TOGETHER = 3  # the boxes of a branch and bound multiply with each further control
 _FLAT = 1e-7  # a curvature this small, beside the largest, may be the result's own error
@@ -67,7 +66,7 @@ def deeper_basins(
     path: Piecewise,
     groups: list[list[int]],
     margin: float,
-) -> Iterator[tuple[int, Passage]]:
+) -> Iterator[tuple[int, Finding]]:
     """Each group's first control, and where other values lower H by more than `margin`.
 
     The components of `path` are the inputs of H, one after another.
@@ -79,8 +78,7 @@ def deeper_basins(
         control = column(controls[j] for j in k)
         height = ca.densify(inlined(varying_part(own.expression, control)))
         (own_part,) = families([(control, height)], may_merge=False)
-        height, control = own_part.terms, own_part.control
-        if any(node.is_output() for node in nodes([height])):
+        if has_any(own_part.terms, {ca.OP_CALL}):
             raise Breakdown(
                 f"{problem.control_labels[k[0]]} passes through a function whose range cannot be "
                 "bounded, so no minimum of H can be shown to be the least"
@@ -97,9 +95,7 @@ def deeper_basins(
             np.clip(w, *bounds, out=w)
             return of(at)[0], w[..., k]
 
-        search = PassingBasins(
-            height, control, own_part.coefficients, across_kinks(height, control)
-        )
+        search = BranchAndBound(own_part, is_rough=True).over_time
         low, high = (np.tile(end[k], (len(mesh), 1)) for end in bounds)
         yield k[0], search(along, mesh, (low, high), np.full(len(mesh), margin))
 

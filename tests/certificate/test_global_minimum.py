@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose
 from scipy.optimize import minimize, minimize_scalar
 
 import seli_ocp as so
-from seli_ocp.certificate import bounding, passing
-from seli_ocp.certificate.composition import Composition
+from seli_ocp.certificate import bounding
+from seli_ocp.certificate.convexity import Composition
 from seli_ocp.model.graph import varying_part
 from seli_ocp.model.inlining import inlined
 
@@ -208,7 +208,14 @@ def test_a_brief_visit_to_the_far_corner_of_a_bilinear_cost(method):
 
 def test_what_cannot_be_established_between_the_samples_raises(monkeypatch):
     game = alone(lambda t, a: ca.cos(40 * a) + 3 * a**2 + t * a, (0, 1))
-    monkeypatch.setattr(passing, "_MOST_BOXES", 2)
+    over_time = bounding.BranchAndBound.over_time
+
+    def with_few_boxes(*arguments):
+        with monkeypatch.context() as patch:
+            patch.setattr(bounding, "_MOST_BOXES", 2)
+            return over_time(*arguments)
+
+    monkeypatch.setattr(bounding.BranchAndBound, "over_time", with_few_boxes)
     with pytest.raises(so.ConvergenceError, match="could not be established for the control a"):
         so.solve(game, "indirect")
 
