@@ -12,7 +12,6 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from operator import itemgetter
 
 import numpy as np
 
@@ -35,7 +34,7 @@ from ..results.names import Names
 from ..systems.reduced.fields import field_mesh
 from ..systems.reduced.fixed_point import FixedPoint
 from .deviation import Deviation, measure_deviation
-from .distance import largest_error, rounding_blur
+from .distance import Largest, largest_error, rounding_blur
 
 # Covers what sampling misses of the largest error, and the check's own error.
 SAFETY = 2.0
@@ -85,7 +84,7 @@ def certify(
     best, deviation, hints = _best_response(optimising, guess, curves, names, indifference)
     problem = replace(problem, hints=hints)
     response = best if problem.policy is None else follow_policy(request, problem.policy, guess)
-    error, worst = distance_to_equilibrium(
+    error = distance_to_equilibrium(
         replace(request, problem=problem), response, curves, names, latest
     )
 
@@ -94,18 +93,15 @@ def certify(
         exploitability = exploitability if math.isfinite(doubt.distance) else math.inf
     else:
         blur = rounding_blur(best, flow, problem, names)
-        error, worst = max(
-            (error, worst),
-            (relative_gain(deviation, best), deviation.gap.place),
-            (doubt.distance, doubt.place),
-            (blur.distance, blur.place),
-            (deviation.at_a_pole, "the values"),
-            key=itemgetter(0),
-        )
-        failure = _beyond_meshes(deviation, error, names)
-    certificate = Certificate(SAFETY * error, exploitability, deviation.gap.distance, worst)
+        error.keep(relative_gain(deviation, best), deviation.gap.place)
+        error.keep(doubt.distance, doubt.place)
+        error.keep(blur.distance, blur.place)
+        error.keep(deviation.at_a_pole, "the values")
+        failure = _beyond_meshes(deviation, error.distance, names)
+    gap = deviation.gap
+    certificate = Certificate(SAFETY * error.distance, exploitability, gap.distance, error.place)
     is_unproved = problem.policy is None and math.isinf(doubt.distance)
-    return Verdict(certificate, deviation.gap.place, best, hints, is_unproved, failure)
+    return Verdict(certificate, gap.place, best, hints, is_unproved, failure)
 
 
 def relative_gain(deviation: Deviation, response: Response) -> float:
@@ -186,13 +182,13 @@ def _best_response(
 
 def distance_to_equilibrium(
     request: Request, response: Response, curves: Curves, names: Names, latest: float = 0.0
-) -> tuple[float, str]:
+) -> Largest:
     """Measure how far the curves are from where Newton's step lands, and say where most."""
     point = FixedPoint(request.problem, request.setup, request.flow, response, request.tolerance)
     step = point.step(0.0, 1e-7)
     largest = largest_error(request.problem, curves, step, names, latest)
     # Where the step is cut short or cannot be taken, its length says nothing about the error.
     if step.unsolved > 1e-2 and step.unsolved * point.norm > 1e-14:
-        return math.inf, largest.place
-    slack = float(np.abs(point.slack).max(initial=0.0))
-    return max(largest.distance, step.overshoot, slack), largest.place
+        largest.keep(math.inf, largest.place)
+    largest.keep(max(step.overshoot, np.abs(point.slack).max(initial=0.0)), largest.place)
+    return largest

@@ -12,12 +12,11 @@ from ..numerics import Array
 from ..numerics.mesh import FIXED, KINK, Cuts, Mesh
 from ..numerics.piecewise import Piecewise
 from ..numerics.polynomials import quadrature
-from ..response.indirect.minimiser import minimiser_of
 from ..response.problem import Problem
 from ..response.response import Response
 from ..results.curves import Curves
 from ..results.names import Names
-from .distance import Largest, control_distance, imbalance, overlay
+from .distance import Largest, best_at, control_distance, imbalance, overlay
 from .optimality import GroupProof, check_optimality, proved_range
 
 # Between the samples, the best response's polynomial may miss the minimum of H by this many times
@@ -27,6 +26,8 @@ _INTERPOLATION = 4.0
 
 @dataclass(eq=False)
 class Deviation:
+    """What a player could do better than the result, and how sure that best response is."""
+
     gain: Array  # (C,) what a player of each class gains by deviating
     gap: Largest  # between the control and the best response
     # How far the best response itself may be from the global minimum of H: infinite if unknown.
@@ -36,11 +37,10 @@ class Deviation:
     # Classes (P,), times (P,) and controls (P, A) that beat the best response; NaN for the others.
     witnesses: list[tuple[Array, Array, Array]] = field(default_factory=list)
     times: list[Array] = field(default_factory=list)  # of those that lay between two samples
-
     kinks: dict[int, float] = field(default_factory=dict)  # as in `Optimality`
 
     def hint(self, classes: int, horizon: float) -> Piecewise:
-        """For each class and control, the witness that is nearest in time."""
+        """Make a curve that holds, for each class and control, the witness nearest in time."""
         class_index, t, control = map(np.concatenate, zip(*self.witnesses, strict=True))
         order = np.lexsort((t, class_index))
         class_index, t, control = class_index[order], t[order], control[order]
@@ -70,13 +70,15 @@ def measure_deviation(
     names: Names,
     indifference: float = 0.0,
 ) -> Deviation:
-    """`response` is the best one, or all but. Within `indifference`, a gap is the `imbalance`.
+    """Compare the control of `curves` with the best `response`, and prove that one to be the best.
 
+    Where the `imbalance` of a control is within `indifference`, that counts as its gap.
     A player's gain is the integral of the Hamiltonian's excess over its minimum, discounted and
     weighted by where the player is. Subtracting two costs would lose it in their rounding.
     """
     system, value = flow.system, response.value_curve
-    found = Deviation((flow.price * system.limit).sum(axis=1), Largest(names), Largest(names))
+    allowance = (flow.price * system.limit).sum(axis=1)
+    found = Deviation(allowance, Largest(names.classes), Largest(names.classes))
     for mesh, fractions in overlay(curves.value, value, through=system.discount_times):
         t, class_index = mesh.times(fractions), mesh.class_index[:, None]
         points, u = flow.points(class_index, t), value(t, class_index)
@@ -84,7 +86,7 @@ def measure_deviation(
         if indifference < np.inf:
             distance, best = control_distance(problem, flow, value, u, control, t, class_index)
         else:
-            best = minimiser_of(system)(points, u, hints=problem.hints_at(class_index, t)).control
+            best = best_at(problem, flow, value, class_index, t).control
             distance = np.abs(control - best)
         if indifference:
             error = imbalance(system, points, u, control, best)
@@ -120,7 +122,7 @@ def _look_between(
     margin: Array,
     names: Names,
 ) -> None:
-    """If a basin has passed by between the samples, all meshes need a point there.
+    """Look for a basin that passes by between the samples. All meshes then need a point there.
 
     `margin` is (cells, groups), and NaN where there is no need to look.
     """
@@ -139,7 +141,7 @@ def _look_between(
 
     low, high = (end[cell[:, None], own] for end in proved_range(system, mesh.class_index))
     passage = proof.search.over_time(path, cells, (low, high), margin[cell, member])
-    is_beaten, doubt = passage.gain > 0, np.zeros((len(mesh), 2, len(names.controls)))
+    is_beaten, doubt = passage.gain > 0, np.zeros((len(mesh), 1, len(names.controls)))
     is_doubted = is_beaten | passage.is_open
     doubt[cell[is_doubted, None], :, own[is_doubted]] = np.inf
     t = mesh.times(np.array([0.0, 1.0]))
@@ -160,7 +162,7 @@ def _prove(
     best: Array,
     names: Names,
 ) -> list[tuple[GroupProof, Array]]:
-    """Arrays are (cells, samples, ·). Returns `Optimality.not_convex`."""
+    """Prove `best` (cells, samples, A) the minimum of H, and return `Optimality.not_convex`."""
     t, system = points.t[..., 0], flow.system
 
     def rows(array: Array) -> Array:

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from ..numerics.piecewise import Piecewise
 from ..numerics.polynomials import lobatto_points
 from ..numerics.sparse import entries, times
 from ..response.accuracy import steepest
-from ..response.indirect.minimiser import minimiser_of
+from ..response.indirect.minimiser import Choice, minimiser_of
 from ..response.problem import Problem
 from ..response.response import Response
 from ..response.units import shared_cost
@@ -26,9 +26,10 @@ from ..systems.reduced.fixed_point import Step
 
 _BLOCK, _ENTRIES = 2048, 1 << 17  # cells at a time; and fewer if their samples are more numbers
 _REACHED = 1e-6  # the best response has taken a value if it is this part of the distance short
-_SLOW = 1e-2  # a best response that changes this much more slowly than a jump has none nearby
 _SHORTEST = 8 * EPSILON  # of the horizon: a time that cannot be told from none
-_PAIRS_TIMES_CONTROLS = 1 << 15  # at once; looking at one control evaluates them all
+# Jumps are timed for so many pairs of a point and a control at once. With many controls there are
+# fewer, since looking at one control evaluates them all.
+_PAIRS, _PAIRS_TIMES_CONTROLS = 256, 1 << 15
 _BISECTIONS, _LADDER = 7, 24  # place a time within a factor of 1.2, or of about 3
 _JUMP = 1e-3  # of a control's size
 _AROUND = 1e-5  # of the horizon: where a switching function is read, on both sides of its root
@@ -38,42 +39,53 @@ _SPAN_RATIO = 30  # a span is where the distance is within this factor of its la
 class Largest:
     """The largest of some distances, and a phrase that says where it is."""
 
-    def __init__(self, names: Names) -> None:
-        self.distance, self.place, self._classes = 0.0, "", names.classes
+    def __init__(self, classes: Sequence[str] = ()) -> None:
+        self.distance, self.place, self._classes = 0.0, "", classes
+
+    def keep(self, distance: float, place: str) -> None:
+        """Keep this distance and its place, if it is the largest so far."""
+        if distance > self.distance:
+            self.distance, self.place = float(distance), place
 
     def note(
-        self, errors: Array, kind: str, labels: tuple[str, ...], t: Array, class_index: Array | None
+        self,
+        errors: Array,
+        kind: str,
+        labels: Sequence[str],
+        t: Array | None = None,
+        class_index: Array | None = None,
     ) -> None:
-        """`errors` is (cells, samples, labels), at the times `t` of the classes (cells, 1)."""
+        """Keep the largest of `errors` (..., labels), where NaN counts as infinite.
+
+        Their times `t` and their classes broadcast against the leading axes.
+        """
         errors = np.nan_to_num(errors, nan=np.inf, posinf=np.inf)
-        if not errors.size or (largest := float(errors.max())) <= self.distance:
+        if not errors.size or (largest := errors.max()) <= self.distance:
             return
-        cell, _, component = np.unravel_index(errors.argmax(), errors.shape)
-        large, whose = errors[..., component] >= largest / _SPAN_RATIO, ""
+        *where, k = np.unravel_index(errors.argmax(), errors.shape)
+        is_large, place = errors[..., k] >= largest / _SPAN_RATIO, f"{kind} {labels[int(k)]}"
         if class_index is not None:
-            large &= class_index == class_index[cell]
-            number, label = f"class {class_index[cell, 0] + 1}", self._classes[class_index[cell, 0]]
-            whose = f" of {number}" if label == number else f" of {number} ({label})"
-        span = f"t from {t[large].min():.4g} to {t[large].max():.4g}"
-        self.distance, self.place = largest, f"{kind} {labels[component]}{whose}, {span}"
+            own = np.broadcast_to(class_index, is_large.shape)[*where]
+            is_large &= class_index == own
+            number, label = f"class {own + 1}", self._classes[own]
+            place += f" of {number}" if label == number else f" of {number} ({label})"
+        if t is not None:
+            t, is_large = np.broadcast_arrays(t, is_large)
+            place += f", t from {t[is_large].min():.4g} to {t[is_large].max():.4g}"
+        self.keep(largest, place.lstrip())
 
 
 def largest_error(
     problem: Problem, curves: Curves, exact: Step, names: Names, latest: float = 0.0
 ) -> Largest:
     """Find the largest distance from `curves` to `exact`. See `control_distance` for `latest`."""
-    found = Largest(names)
+    found = Largest(names.classes)
     note = found.note
     for mesh, fractions in overlay(curves.field, exact.flow.field):
         t = mesh.times(fractions)
         errors = np.abs(curves.field(t) - exact.flow.field(t))[..., : len(names.mean_fields)]
-        note(
-            np.minimum(errors, _slivers(curves, exact, t)),
-            "the mean field",
-            names.mean_fields,
-            t,
-            None,
-        )
+        errors = np.minimum(errors, _slivers(curves, exact, t))
+        note(errors, "the mean field", names.mean_fields, t)
     for mesh, fractions in overlay(curves.value, exact.value):
         t, class_index = mesh.times(fractions), mesh.class_index[:, None]
         errors = np.abs(curves.mass(t, class_index) - exact.mass(t, class_index))
@@ -93,14 +105,7 @@ def largest_error(
         note(errors, "the control", names.controls, t, class_index)
     price = exact.flow.price
     errors = np.abs(curves.price - price) / np.maximum(price, 1.0)
-    whole, class_index = np.array([[0.0, problem.system.horizon]]), np.arange(len(price))[:, None]
-    note(
-        errors[:, None].repeat(2, 1),
-        "the shadow price",
-        names.budgets,
-        whole + 0 * class_index,
-        class_index,
-    )
+    note(errors, "the shadow price", names.budgets, class_index=np.arange(len(price)))
     return found
 
 
@@ -114,12 +119,20 @@ def _slivers(curves: Curves, exact: Step, t: Array) -> Array:
     return gaps[jumps.searchsorted(t, "right"), None]
 
 
+def best_at(
+    problem: Problem, flow: MeanFieldFlow, value: Piecewise, class_index: Array, t: Array
+) -> Choice:
+    """Minimise H for these classes at the times `t`, given the mean fields and the values."""
+    points, hints = flow.points(class_index, t), problem.hints_at(class_index, t)
+    return minimiser_of(flow.system)(points, value(t, class_index), hints=hints)
+
+
 def rounding_blur(best: Response, flow: MeanFieldFlow, problem: Problem, names: Names) -> Largest:
     """Estimate how far the rounding of a large cost that all states share moves a control.
 
     Solver and check round alike there, so no distance between them shows it.
     """
-    found, mesh = Largest(names), best.mesh
+    found, mesh = Largest(names.classes), best.mesh
     if not (names.controls and shared_cost(best.value)):
         return found
     t, class_index = mesh.times(best.scheme.nodes), mesh.class_index[:, None]
@@ -136,8 +149,7 @@ def rounding_blur(best: Response, flow: MeanFieldFlow, problem: Problem, names: 
     is_jump = np.abs(sides[cells, 0] - sides[cells - 1, 1]) > _JUMP * size
     reach, class_index = _AROUND * mesh.horizon, mesh.class_index[cells, None]
     t = np.clip(mesh.start[cells, None] + reach * np.array([-1, 0, 1]), 0.0, mesh.horizon)
-    points, u = flow.points(class_index, t), best.value_curve(t, class_index)
-    choice = minimiser(points, u, hints=problem.hints_at(class_index, t))
+    choice = best_at(problem, flow, best.value_curve, class_index, t)
     before, at, after = choice.switch.swapaxes(0, 1)
     with np.errstate(all="ignore"):
         blur = (np.abs(at) + choice.noise[:, 1, :, None] / 8) * 2 * reach / np.abs(after - before)
@@ -198,7 +210,7 @@ def control_distance(
     Where the best response jumps, or is as steep as makes no difference, the distance is the time
     by which `control` is early or late. Where the player is indifferent it is zero. A jump is
     looked for within a moment of each time `t`, or for a bang-bang control within the time
-    `latest`. `u` is `value` at `t`.
+    `latest`. `u` is `value` at `t`. Only the largest distance is exact; the others may be too high.
     """
     minimiser, horizon = minimiser_of(flow.system), flow.system.horizon
     points = flow.points(class_index, t)
@@ -208,13 +220,11 @@ def control_distance(
     if any(len(group) > 1 for group in minimiser.searched):
         # Coupled controls may have a whole line of minima, and the nearest of those counts.
         nearest = minimiser(points, u, control, hints).control
-        hamiltonian, states = (
-            flow.system.equations.hamiltonian,
-            flow.system.equations.formulas.control_state,
-        )
-        ((tied, least),) = hamiltonian(*points, u, np.array([nearest, choice.control]))
-        rounding = choice.noise * np.abs(nearest) + 16 * EPSILON * np.abs(least)[..., states]
-        is_tied = (tied - least)[..., states] <= 4 * rounding
+        equations, both = flow.system.equations, np.array([nearest, choice.control])
+        (heights,) = equations.hamiltonian(*points, u, both)
+        tied, least = heights[..., equations.formulas.control_state]
+        rounding = choice.noise * np.abs(nearest) + 16 * EPSILON * np.abs(least)
+        is_tied = tied - least <= 4 * rounding
         distance = np.where(is_tied, np.minimum(distance, np.abs(control - nearest)), distance)
     is_flat = (np.abs(choice.switch[..., :2]) <= 30 * choice.noise[..., None]).all(axis=-1)
     distance[is_flat] = 0.0
@@ -225,61 +235,34 @@ def control_distance(
         is_bang_bang = (choice.curvature <= 0).all(axis=(0, 1)) & (size > 0)
         steep = np.where(is_bang_bang, np.minimum(steep, size / latest), steep)
     is_apart = (distance > steep * _SHORTEST * horizon) & np.isfinite(distance)
-    # One look at each point rules out most controls, where one for each would be quadratic in them.
-    rows, window = np.nonzero(is_apart.any(axis=-1)), np.where(is_apart, distance / steep, 0.0)
-    shift, whose = window[rows].max(axis=-1, initial=0.0)[:, None], class_index[rows[0]]
-    if len(shift):
-        near = np.clip(t[rows][:, None] + shift * [-1, 1], 0.0, horizon)
-        seen = minimiser(
-            flow.points(whose, near), value(near, whose), hints=problem.hints_at(whose, near)
-        )
-        with np.errstate(invalid="ignore"):
-            change = np.abs(seen.control - choice.control[rows][:, None]).max(axis=1)
-        is_apart[rows] &= ~(change < np.maximum(distance[rows] / 2, _SLOW * steep * shift))
-    # Only the largest distance counts. So with many controls, the rest is left once it is smaller.
-    pairs, together = (
-        np.nonzero(is_apart),
-        max(_PAIRS_TIMES_CONTROLS // max(control.shape[-1], 1), 1),
-    )
-    order = np.argsort(-distance[pairs])
+    pairs, order = np.argwhere(is_apart), np.argsort(-distance[is_apart])
+    together = min(_PAIRS, 1 + _PAIRS_TIMES_CONTROLS // max(control.shape[-1], 1))
+
+    def shortfall(pairs: Array, index: Array, shift: Array) -> Array:
+        """Measure how far the best response misses `control`, `shift` before or after."""
+        cell, sample, k = where = tuple(pairs[index].T)
+        near = np.clip(t[cell, sample, None] + shift[:, None] * [-1, 1], 0.0, horizon)
+        best = best_at(problem, flow, value, class_index[cell], near).control
+        seen = best[np.arange(len(k)), :, k]
+        side = np.sign(control[where] - choice.control[where])
+        return ((control[where][:, None] - seen) * side[:, None]).min(axis=1)
+
     largest = distance.max(where=~is_apart, initial=0.0)
     for first in range(0, len(order), together):
-        where = tuple(index[order[first : first + together]] for index in pairs)
-        if len(order) > together and distance[where][0] <= largest:
+        own = pairs[order[first : first + together]]
+        if (apart := distance[*own.T])[0] <= largest:
             break
-        given = t[where[:2]], class_index[where[0]], where[2], control[where], choice.control[where]
-        distance[where] = _delays(problem, flow, value, _Gaps(*given), distance[where], steep)
-        largest = max(largest, distance[where].max())
+        longest = apart / steep[own[:, 2]]
+        distance[*own.T] = _delays(partial(shortfall, own), apart, _SHORTEST * horizon, longest)
+        largest = max(largest, distance[*own.T].max())
     return distance, choice.control
 
 
-class _Gaps(NamedTuple):
-    """Where one control each is apart from the best response."""
-
-    t: Array  # (P,)
-    class_index: Array  # (P, 1)
-    component: Array  # (P,)
-    own: Array
-    best: Array
-
-
 def _delays(
-    problem: Problem, flow: MeanFieldFlow, value: Piecewise, gaps: _Gaps, apart: Array, steep: Array
+    shortfall: Callable[[Array, Array], Array], apart: Array, shortest: float, longest: Array
 ) -> Array:
-    """Replace each distance `apart` by the delay of a jump, where a nearby jump explains it."""
-    minimiser, horizon = minimiser_of(flow.system), flow.system.horizon
-    shortest = _SHORTEST * horizon
-    t, classes, component, own, best = gaps
-
-    def shortfall(index: Array, shift: Array) -> Array:
-        """By how much the best response misses the result's value, `shift` before or after."""
-        near = np.clip(t[index, None] + shift[:, None] * [-1, 1], 0.0, horizon)
-        points, hints = flow.points(classes[index], near), problem.hints_at(classes[index], near)
-        controls = minimiser(points, value(near, classes[index]), hints=hints).control
-        seen = controls[np.arange(len(index)), :, component[index]]
-        return ((own[index, None] - seen) * np.sign(own - best)[index, None]).min(axis=1)
-
-    longest, found = apart / steep[component], apart.copy()
+    """Replace each distance `apart` by the delay of a jump, if one up to `longest` explains it."""
+    found = apart.copy()
     missed = shortfall(np.arange(len(apart)), longest) / apart
     if len(index := np.flatnonzero(missed <= _REACHED)):
         low, high = np.full(len(index), shortest), longest[index]

@@ -28,7 +28,6 @@ from ..numerics.roots import sign_changes
 from ..response.fixed_policy import follow_policy
 from ..response.indirect.minimiser import minimiser_of
 from ..response.problem import Discretisation, Problem
-from ..response.rounds import Request
 from ..results.certificate import Certificate
 from ..results.curves import Curves
 from ..results.names import Names
@@ -38,7 +37,7 @@ from ..systems.multiphase.iterate import Unknowns, by_class
 from ..systems.multiphase.system import Multiphase
 from .check import SAFETY, Verdict, distance_to_equilibrium, own_request, relative_gain
 from .deviation import measure_deviation
-from .distance import Largest
+from .distance import Largest, best_at
 
 # A switching function is known to this many times its change in the step, plus the rounding of the
 # largest value per unit time. A wrong sign within that is indifference.
@@ -53,55 +52,48 @@ def certify_mixed(
     names: Names,
     limits: Discretisation | None = None,
 ) -> Verdict:
-    """`tolerance` is that of the check's own integration."""
+    """Certify mixed `curves` by an integration with the local `tolerance`, well below `tol`."""
     system = problem.system
     request, guess = own_request(replace(problem, policy=curves.control), curves, tolerance, limits)
     response = follow_policy(request, curves.control, guess)
-    error, worst = distance_to_equilibrium(request, response, curves, names)
+    found = distance_to_equilibrium(request, response, curves, names)
     given = MeanFieldFlow(system, curves.field, curves.price)
     deviation = measure_deviation(problem, given, curves, response, names, indifference=math.inf)
     spent = np.add.reduceat(response.spent, response.mesh.first)
     overspent = (spent - system.limit) / np.maximum(np.abs(system.limit), np.abs(spent) + 1e-300)
     gap, doubt = deviation.gap, deviation.doubt
-    errors = [
-        (error, worst),
-        (gap.distance, gap.place),
-        (relative_gain(deviation, response), gap.place),
-        (
-            float(np.where(curves.price > 0, np.abs(overspent), overspent).max(initial=0)),
-            "a budget",
-        ),
-        (doubt.distance if math.isinf(doubt.distance) else 0.0, doubt.place),
-        _after_newtons_step(replace(request, problem=problem), curves, tol, names),
-    ]
-    error, worst = max(errors, key=lambda pair: pair[0])
-    exploitability = max(float(deviation.gain.max()), 0.0)
-    certificate = Certificate(SAFETY * error, exploitability, gap.distance, worst)
-    return Verdict(certificate, gap.place, None, problem.hints, math.isinf(doubt.distance))
+    found.keep(gap.distance, gap.place)
+    found.keep(relative_gain(deviation, response), gap.place)
+    missed = np.where(curves.price > 0, np.abs(overspent), overspent)
+    found.keep(missed.max(initial=0.0), "a budget")
+    if is_unproved := math.isinf(doubt.distance):
+        found.keep(doubt.distance, doubt.place)
 
-
-def _after_newtons_step(
-    request: Request, curves: Curves, tol: float, names: Names
-) -> tuple[float, str]:
-    system, own = request.problem.system, (curves.value, curves.mass, curves.control)
-    conditions = hj_conditions(system.equations)
+    conditions, own = hj_conditions(system.equations), (curves.value, curves.mass, curves.control)
     arcs = arcs_of(conditions, system, request.setup.scheme, own, curves.price)
     step = arcs.iterate.z.like(Multiphase(arcs).newton_step())
     moved = arcs.moved(step)
-    found = _distances(arcs, step, moved, curves, tol, names)
+    _note_step(found, arcs, step, moved, curves, tol, names)
     if moved.iterate.mesh.width.min() > 0:
-        _note_wrong_signs(found, request.problem, moved, curves, names)
-    else:  # two junctions have changed places, so the signs cannot be judged
-        found.distance = max(found.distance, tol)
-    return found.distance, found.place
+        _note_wrong_signs(found, problem, moved, curves, names)
+    else:  # so the signs cannot be judged
+        found.keep(tol, "two junctions that change places")
+    exploitability = max(float(deviation.gain.max()), 0.0)
+    certificate = Certificate(SAFETY * found.distance, exploitability, gap.distance, found.place)
+    return Verdict(certificate, gap.place, None, problem.hints, is_unproved)
 
 
-def _distances(
-    arcs: Arcs, step: Unknowns, moved: Arcs, curves: Curves, tol: float, names: Names
-) -> Largest:
-    """At fixed times, though the cells have moved with the junctions."""
-    found, mesh = Largest(names), arcs.class_mesh
-    fractions = lobatto_points(2 * arcs.iterate.scheme.degree)
+def _note_step(
+    found: Largest,
+    arcs: Arcs,
+    step: Unknowns,
+    moved: Arcs,
+    curves: Curves,
+    tol: float,
+    names: Names,
+) -> None:
+    """Measure Newton's step at fixed times, though the cells have moved with the junctions."""
+    mesh, fractions = arcs.class_mesh, lobatto_points(2 * arcs.iterate.scheme.degree)
     t, class_index = mesh.times(fractions), mesh.class_index[:, None]
     delay = step.delay(fractions)
 
@@ -118,37 +110,29 @@ def _distances(
     cells = slice(len(arcs.phase))  # of one class
     field = flow_of(moved.iterate).field.across(fractions) - curves.field(t[cells])
     field = np.abs(field - delay[cells] * curves.field.derivative()(t[cells]))
-    found.note(
-        field[..., : len(names.mean_fields)], "the mean field", names.mean_fields, t[cells], None
-    )
+    found.note(field[..., : len(names.mean_fields)], "the mean field", names.mean_fields, t[cells])
     price = np.abs(step.price) / np.maximum(curves.price, 1.0)
-    found.note(price[class_index] + 0 * delay, "the shadow price", names.budgets, t, class_index)
+    found.note(price, "the shadow price", names.budgets, class_index=np.arange(len(price)))
 
     raw = curves.control(t, class_index)
     control = np.abs(control + raw - arcs.problem.system.clip(raw, class_index))
     control *= by_class(arcs.importance(tol))[:, None]
-    # Where a control that is linear on either side changes its regime, that time counts too.
+    # Where a control that is linear on either side changes its arc type, that time counts too.
     changes = arcs.arc_types != np.roll(arcs.arc_types, 1, axis=0)
     changes &= arcs.is_linear | np.roll(arcs.is_linear, 1, axis=0)
     control[:, 0] = np.maximum(control[:, 0], by_class(changes) * np.abs(delay[:, 0]))
     found.note(control, "the control", names.controls, t, class_index)
-    return found
 
 
 def _note_wrong_signs(
     found: Largest, problem: Problem, arcs: Arcs, curves: Curves, names: Names
 ) -> None:
-    """Such a control is wrong for as long as that lasts, which is how `tol` measures a jump."""
-    system, mesh, minimiser = problem.system, arcs.class_mesh, minimiser_of(problem.system)
-    active_set, flow, value = (
-        by_class(arcs.active_set),
-        flow_of(arcs.iterate),
-        arcs.iterate.curves[0],
-    )
+    """Measure for how long a switching function has the wrong sign, as `tol` measures a jump."""
+    system, mesh, active_set = problem.system, arcs.class_mesh, by_class(arcs.active_set)
+    flow, value = flow_of(arcs.iterate), arcs.iterate.curves[0]
 
     def switch(flow: MeanFieldFlow, value: Piecewise, class_index: Array, t: Array) -> Array:
-        points, hints = flow.points(class_index, t), problem.hints_at(class_index, t)
-        return minimiser(points, value(t, class_index), hints=hints).switch[..., :2]
+        return best_at(problem, flow, value, class_index, t).switch[..., :2]
 
     where = mesh.class_index[:, None], mesh.times(lobatto_points(value.size + 2))
     given = MeanFieldFlow(system, curves.field, curves.price)
@@ -171,11 +155,12 @@ def _note_wrong_signs(
     # At T the values are the terminal costs, so a tie there is often known to rounding. If it does
     # not hold, an arc is missing whose length goes with the root of the difference.
     classes, end = np.arange(len(system.share)), np.full(len(system.share), mesh.horizon)
+    minimiser = minimiser_of(system)
     new, old = (
         minimiser(x.points(classes, end), x.terminal(classes)[0]).switch[..., :2].max(axis=-1)
         for x in (flow, given)
     )
     is_last = np.append(np.diff(class_index) != 0, True)
     is_wrong[is_last] |= arcs.is_singular[-1] & (new == old) & (new > rounding)
-    duration = (is_wrong * pieces.width[:, None])[:, None].repeat(3, axis=1)
+    duration = (is_wrong * pieces.width[:, None])[:, None]
     found.note(duration, "the control", names.controls, t, class_index[:, None])

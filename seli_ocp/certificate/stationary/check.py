@@ -10,7 +10,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -24,11 +23,10 @@ from ...results.certificate import Certificate
 from ...results.names import Names
 from ...results.stationary import Profile
 from ..check import SAFETY
+from ..distance import Largest
 from ..optimality import check_optimality
-from .algebra import Solver
 from .conditions import Conditions, State, points_at
-from .hidden import hidden_errors
-from .ties import sets_under_tied_policies
+from .hidden import hidden_errors, sets_under_tied_policies
 
 _MOST_STEPS = 12
 _SETTLED = 0.02  # a step that is this part of the distance so far ends the iteration
@@ -68,34 +66,45 @@ def certify_stationary(system: System, profile: Profile, names: Names) -> Verdic
 
 def _verdict(system: System, given: State, origin: Array, names: Names) -> Verdict:
     unit = np.maximum(np.abs(given.value + origin), 1.0)
+    classes = np.arange(len(unit))
+    whose = classes if len(classes) > 1 else None  # a game's only class goes without a name
 
-    def measure(change: State) -> tuple[float, str]:
-        price = change.price / np.maximum(given.price, 1.0)
-        return _largest(change._replace(value=change.value / unit, price=price), names)
+    def measure(change: State) -> Largest:
+        found, size = Largest(names.classes), State(*map(np.abs, change))
+        found.note(size.value / unit, "the value in", names.states, class_index=whose)
+        found.note(size.mass, "the probability of", names.states, class_index=whose)
+        found.note(size.control, "the control", names.controls, class_index=whose)
+        price = size.price / np.maximum(given.price, 1.0)
+        found.note(price, "the shadow price of", names.budgets, class_index=whose)
+        found.note(size.field, "the mean field", names.mean_fields)
+        return found
 
     first = Conditions(system, given)
-    exact, conditions, blur = _refined(system, given, first, lambda change: measure(change)[0])
+    exact, conditions, blur = _refined(system, given, first, lambda x: measure(x).distance)
     centred = exact._replace(value=exact.value - _means(system, conditions, exact.value))
     uncertainty = given.like(np.abs(centred.flat() - given.flat()) + blur)
     # Where no price changes the usage, Newton's steps cannot show that a limit is missed.
     missed = np.where(exact.price > 0, conditions.overspending, conditions.overspending.clip(0))
     missed /= np.maximum(np.abs(system.limit) / system.horizon, 1.0)
-    errors = [measure(uncertainty), _worst("the budget", missed, names)]
+    error = measure(uncertainty)
+    error.note(np.abs(missed), "the budget", names.budgets, class_index=whose)
     sets = sets_under_tied_policies(system, exact, conditions)
     if sets.depends_on_path.any() or sets.is_contested.any():
-        errors.append((math.inf, "the weights of the closed sets"))
+        error.keep(math.inf, "the weights of the closed sets")
 
-    classes, points = np.arange(len(unit)), points_at(system, exact.field, exact.price)
+    points = points_at(system, exact.field, exact.price)
     witness, doubt = np.full(given.control.shape, np.nan), ""
     if given.control.size:
         proof = check_optimality(system, classes, points, exact.value, exact.control)
         witness = proof.witness
         distance = np.where(conditions.is_stationary, 0.0, proof.distance)
         distance = np.fmax(distance, np.abs(witness - given.control))
-        errors.append(_worst("the control", np.where(proof.is_open, np.inf, distance), names))
-        errors.append((float(proof.off_the_bound.max() / unit.max()), "the values"))
+        distance, own = np.where(proof.is_open, np.inf, distance), Largest(names.classes)
+        own.note(distance, "the control", names.controls, class_index=whose)
+        error.keep(own.distance, own.place)
+        error.keep(proof.off_the_bound.max() / unit.max(), "the values")
         if proof.is_open.any():
-            doubt = f"the global minimum of the Hamiltonian is not established for {errors[-2][1]}"
+            doubt = f"the global minimum of the Hamiltonian is not established for {own.place}"
         for k, place in proof.kinks.items():
             doubt = (
                 f"a term has a kink or a jump in the control {names.controls[k]}, at {place:.4g}"
@@ -103,17 +112,16 @@ def _verdict(system: System, given: State, origin: Array, names: Names) -> Verdi
 
     gains, gap, is_indifferent = _deviation(system, given, first, exact, conditions, witness)
     scale = np.where(system.discount > 0, unit.max(axis=1), np.abs(exact.gain).max(axis=1))
-    errors.append((float((gains / np.maximum(scale, 1.0)).max()) / SAFETY, "the exploitability"))
-    error, worst = max(errors, key=itemgetter(0))
+    error.keep((gains / np.maximum(scale, 1.0)).max() / SAFETY, "the exploitability")
     advice = _ABOUT_THE_MINIMUM if doubt else ""
     field_error = SAFETY * uncertainty.field
     for hidden in hidden_errors(system, exact, conditions, field_error, measure, names):
-        if hidden.error > _DOMINANT * max(error, EPSILON):
+        if hidden.error.distance > _DOMINANT * max(error.distance, EPSILON):
             doubt, advice = hidden.reason, hidden.advice
-        error, worst = max((error, worst), (hidden.error, hidden.place), key=itemgetter(0))
+        error.keep(hidden.error.distance, hidden.error.place)
     low, high = system.clip(np.array([system.lower, system.upper]), classes)
     is_mixed = is_indifferent & (low < given.control) & (given.control < high)
-    certificate = Certificate(SAFETY * error, float(gains.max()), gap, worst)
+    certificate = Certificate(SAFETY * error.distance, float(gains.max()), gap, error.place)
     return Verdict(certificate, is_mixed, witness, sets, doubt, advice)
 
 
@@ -147,12 +155,9 @@ def _means(system: System, conditions: Conditions, value: Array) -> Array:
     if system.discount.all():
         return np.zeros_like(value)
     # The mean μ of w is the gain of a chain whose cost is w: w + Q·z = μ, and Q·μ = 0.
-    index, size = conditions.index, len(conditions.residual)
-    own = np.append(index.value, index.gain)
-    right = np.zeros(size)
-    right[index.value] = -value
-    mean = Solver(conditions.jacobian[own][:, own])(right[own])[value.size :]
-    return mean.reshape(value.shape) * (system.discount == 0)[:, None]
+    right = np.zeros(len(conditions.residual))
+    right[conditions.index.value] = -value
+    return conditions.values_and_gains(right)[1] * (system.discount == 0)[:, None]
 
 
 def _deviation(
@@ -169,12 +174,10 @@ def _deviation(
     values of the candidate's own policy against its own mean fields, plus the worth of any budget
     that has a price and is not used up.
     """
-    index, classes = at_given.index, np.arange(len(system.share))
+    classes = np.arange(len(system.share))
     if not given.control.size:
         return np.zeros(len(classes)), 0.0, np.zeros(given.control.shape, dtype=bool)
-    rows = np.append(index.value, index.gain)
-    change = Solver(at_given.jacobian[rows][:, rows])(-at_given.residual[rows])
-    value = given.value + change[: index.value.size].reshape(index.value.shape)
+    value = given.value + at_given.values_and_gains(-at_given.residual)[0]
     points = points_at(system, given.field, given.price)
     best = minimiser_of(system)(points, value, hints=witness[:, None])
 
@@ -196,26 +199,3 @@ def _deviation(
     excess += (given.price * np.maximum(-at_given.overspending, 0.0)).sum(axis=1)
     gains = excess / np.where(system.discount > 0, system.discount, 1.0)
     return gains, float(np.abs(response - given.control).max()), is_indifferent
-
-
-def _largest(change: State, names: Names) -> tuple[float, str]:
-    found = [
-        _worst("the value in", change.value, names),
-        _worst("the probability of", change.mass, names),
-        _worst("the control", change.control, names),
-        _worst("the shadow price of", change.price, names),
-        _worst("the mean field", change.field[None], names),
-    ]
-    return max(found, key=itemgetter(0))
-
-
-def _worst(what: str, errors: Array, names: Names) -> tuple[float, str]:
-    """Return the largest of `errors` (C, ·), and its place in words."""
-    if not errors.size:
-        return 0.0, ""
-    errors = np.nan_to_num(np.abs(errors), nan=np.inf, posinf=np.inf)
-    class_index, k = np.unravel_index(errors.argmax(), errors.shape)
-    known = {"the control": names.controls, "the mean field": names.mean_fields}
-    known |= dict.fromkeys(("the budget", "the shadow price of"), names.budgets)
-    place = f"{what} {known.get(what, names.states)[k]}"
-    return float(errors.max()), place + (f" of class {class_index + 1}" if len(errors) > 1 else "")

@@ -14,21 +14,26 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 from scipy import sparse
+from scipy.sparse import linalg
 
 from ...model.closed_sets import ClosedSets
 from ...model.equations import Equations
 from ...model.formulas import Points
 from ...model.graph import column
 from ...model.system import System
-from ...numerics import SLOPE_ROUNDING, Array
+from ...numerics import SLOPE_ROUNDING, Array, interrupts, memory
 from ...numerics.batch import Batch
+from ...numerics.failures import Breakdown
 from ...numerics.sparse import triplets
-from .algebra import Solver, selection
 
 # Of a slope's terms over the control's range. It is added to the curvature, to set aside the
 # directions in which there is a whole range of equilibria.
 _SHIFT = 1e-10
 _FLAT = 1e-6  # of a control's curvature: if its neighbours' leave it less, H may be flat
+_LONG_ROW = 50  # entries
+_BACKWARD_ERROR = 1e-9  # of a solution, relative to the terms in its equations
+_MOST_PASSES = 4
+_FLOATS_PER_ENTRY = 30
 
 
 class State(NamedTuple):
@@ -104,7 +109,7 @@ class Conditions:
 
         With S the shift, (J + S)⁻¹·S keeps just those, so taking it away twice removes them.
         """
-        solver = Solver(self.jacobian + self.shift)
+        solver = _Solver(self.jacobian + self.shift)
 
         def solve(right: Array) -> Array:
             step = solver(right)
@@ -114,6 +119,11 @@ class Conditions:
 
         return solve
 
+    def values_and_gains(self, right: Array) -> Array:
+        """Solve the rows of the values and the gains alone, for a `right` side with all rows."""
+        own = np.append(self.index.value, self.index.gain)
+        return _Solver(self.jacobian[own][:, own])(right[own]).reshape(2, *self.index.value.shape)
+
     def _slack_budgets(self, raw: Array, terms: Array) -> tuple[sparse.csr_array, Array]:
         """Ask a budget for no price if its slack exceeds its price. Any other meets its limit."""
         rows, price = self.index.price, self._state.price
@@ -122,7 +132,7 @@ class Conditions:
         # A limit that is met on a control's bound is met at a whole range of prices.
         size = np.where(terms[rows] > 0, terms[rows], 1.0)
         self._shifts[rows] = -_SHIFT * size / np.maximum(price, 1.0)
-        return selection(rows[is_slack], rows[is_slack], len(raw)), np.zeros(len(raw))
+        return _selection(rows[is_slack], rows[is_slack], len(raw)), np.zeros(len(raw))
 
     def _curved(self, jacobian: sparse.csr_array) -> Array:
         """Find the rows of the controls in which H is strictly convex, whatever the others do.
@@ -147,16 +157,15 @@ class Conditions:
         raw[index.value] -= state.gain
         raw[index.price] -= system.limit / system.horizon
         size = len(raw)
-        jacobian = -selection(index.value, index.gain, size) - selection(
-            index.field, index.field, size
-        )
+        jacobian = -_selection(index.value, index.gain, size)
+        jacobian -= _selection(index.field, index.field, size)
         for rows, columns, matrices in (
             (own, own, by_own),
             (own, fields, by_field),
             (fields, own, system.weight[..., None] * added_by),
         ):
             row, place, values = triplets(matrices)
-            jacobian += selection(rows[:, row], columns[:, place], size, values)
+            jacobian += _selection(rows[:, row], columns[:, place], size, values)
         return raw, jacobian
 
     def _sizes(self, jacobian: sparse.csr_array) -> Array:
@@ -180,7 +189,7 @@ class Conditions:
         for options in system.choices:
             rival[:, options] = rows[:, options][classes, control[:, options].argmax(axis=1), None]
         is_option, is_likeliest = rival >= 0, rival == rows
-        combination = sparse.eye_array(size) - selection(rows[is_option], rival[is_option], size)
+        combination = sparse.eye_array(size) - _selection(rows[is_option], rival[is_option], size)
         slope = (combination @ raw)[rows]
         noise = SLOPE_ROUNDING * (terms[rows] + np.where(is_option, terms[rival], 0.0))
         is_held = ((control <= low) & (slope >= -noise)) | ((control >= high) & (slope <= noise))
@@ -204,8 +213,8 @@ class Conditions:
 
         wanted = np.zeros(size)
         wanted[rows[is_held]], wanted[rows[is_likeliest]] = control[is_held], 1.0
-        linear = selection(rows[is_held], rows[is_held], size)
-        linear += selection(rival[is_option], rows[is_option], size)
+        linear = _selection(rows[is_held], rows[is_held], size)
+        linear += _selection(rival[is_option], rows[is_option], size)
         return combination.tocsr(), (linear, wanted)
 
     def _normalisations(self) -> list[tuple[sparse.csr_array, Array]]:
@@ -219,9 +228,9 @@ class Conditions:
         arriving = self._system.initial.ravel().copy()
         if len(forks):
             leaving = self.generator[forks]
-            arriving += leaving.T @ Solver(-leaving[:, forks].T)(arriving[forks])
+            arriving += leaving.T @ _Solver(-leaving[:, forks].T)(arriving[forks])
         totals = np.bincount(mass[anchor[decided]], arriving[decided], size)
-        masses = selection(mass[anchor[decided]], mass[decided], size), totals
+        masses = _selection(mass[anchor[decided]], mass[decided], size), totals
 
         # With a discount the gain is a constant. With none it is the same throughout a set, and a
         # martingale on the way there; the anchor's row holds its value where it is.
@@ -229,11 +238,52 @@ class Conditions:
         is_anchor = ~is_fixed & decided & (anchor == np.arange(len(gain)))
         follows = ~is_fixed & decided & ~is_anchor
         on_the_way = (sparse.diags_array(1.0 * (~is_fixed & ~decided)) @ self.generator).tocoo()
-        linear = selection(gain[is_fixed | follows], gain[is_fixed | follows], size)
-        linear -= selection(gain[follows], gain[anchor[follows]], size)
-        linear += selection(gain[is_anchor], value[is_anchor], size)
-        linear += selection(gain[on_the_way.row], gain[on_the_way.col], size, on_the_way.data)
+        linear = _selection(gain[is_fixed | follows], gain[is_fixed | follows], size)
+        linear -= _selection(gain[follows], gain[anchor[follows]], size)
+        linear += _selection(gain[is_anchor], value[is_anchor], size)
+        linear += _selection(gain[on_the_way.row], gain[on_the_way.col], size, on_the_way.data)
         wanted = np.zeros(size)
         wanted[gain[is_fixed]] = self._x[gain[is_fixed]]
         wanted[gain[is_anchor]] = self._x[value[is_anchor]]
         return [masses, (linear, wanted)]
+
+
+def _selection(
+    rows: Array, columns: Array, size: int, values: Array | float = 1.0
+) -> sparse.csr_array:
+    """Build a square matrix with `values` at these places, summed where a place repeats."""
+    data = np.broadcast_to(np.asarray(values, dtype=float), rows.shape).ravel()
+    return sparse.coo_array((data, (rows.ravel(), columns.ravel())), (size, size)).tocsr()
+
+
+class _Solver:
+    """A sparse matrix's factors. Calling it solves a system, and checks the solution.
+
+    It raises `Breakdown` if that cannot be trusted.
+    """
+
+    def __init__(self, matrix: sparse.csr_array) -> None:
+        interrupts.check()
+        memory.require(_FLOATS_PER_ENTRY * matrix.nnz, "checking a stationary equilibrium")
+        norms, lengths = abs(matrix).sum(axis=1), (matrix != 0).sum(axis=1)
+        if not np.isfinite(norms).all():
+            raise Breakdown("a term has no finite derivative there, like a square root at zero")
+        if not norms.all():
+            raise Breakdown("the equilibrium's equations are singular")
+        self._norms, self._matrix = norms, sparse.diags_array(1 / norms) @ matrix
+        # Long rows are made light, so that pivoting leaves them until last and they cause no fill.
+        self._lightness = np.where(lengths > _LONG_ROW, 1e-5, 1.0)
+        try:
+            self._lu = linalg.splu((sparse.diags_array(self._lightness) @ self._matrix).tocsc())
+        except RuntimeError:
+            raise Breakdown("the equilibrium's equations are singular") from None
+
+    def __call__(self, right: Array) -> Array:
+        right = right / self._norms
+        solution, left = np.zeros_like(right), right
+        for _ in range(_MOST_PASSES):
+            solution = solution + self._lu.solve(self._lightness * left)
+            left = right - self._matrix @ solution
+        if not np.abs(left).max() <= _BACKWARD_ERROR * np.abs(solution).max():
+            raise Breakdown("the equilibrium's equations are too ill-conditioned to solve")
+        return solution

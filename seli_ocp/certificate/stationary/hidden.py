@@ -1,7 +1,9 @@
 """Measure the errors that no derivative shows, and so none of the certificate's Newton steps.
 
-There are two kinds. A term may jump at a threshold that lies within the error of the mean fields.
-And a softmax's probabilities are clipped at a least value, which may change the long run.
+There are three kinds. A term may jump at a threshold that lies within the error of the mean fields.
+A softmax's probabilities are clipped at a least value, which may change the long run. And players
+with no discount may be able to stay for ever, at no loss, in states that they leave. The equations
+then hold both for leaving and for staying, with other values, and H cannot tell which is better.
 """
 
 from __future__ import annotations
@@ -10,7 +12,6 @@ import math
 from collections.abc import Callable, Iterator
 from functools import lru_cache
 from itertools import compress
-from operator import itemgetter
 from typing import NamedTuple
 
 import casadi as ca
@@ -26,7 +27,8 @@ from ...numerics.batch import Batch
 from ...numerics.failures import Breakdown
 from ...numerics.sparse import triplets
 from ...results.names import Names
-from .conditions import Conditions, State
+from ..distance import Largest
+from .conditions import Conditions, State, points_at
 
 _COMPARING = {ca.OP_LT, ca.OP_LE, ca.OP_EQ, ca.OP_NE}
 _AT_ZERO = {ca.OP_SIGN, ca.OP_NOT, ca.OP_IF_ELSE_ZERO}
@@ -40,8 +42,7 @@ _CLIPPED = 1.001  # times the least probability, as scaling a choice to sum to 1
 class HiddenError(NamedTuple):
     """An error and its place, with the reason and the advice to give if it is the largest."""
 
-    error: float
-    place: str
+    error: Largest
     reason: str
     advice: str
 
@@ -51,7 +52,7 @@ def hidden_errors(
     exact: State,
     conditions: Conditions,
     field_error: Array,
-    measure: Callable[[State], tuple[float, str]],
+    measure: Callable[[State], Largest],
     names: Names,
 ) -> Iterator[HiddenError]:
     """Yield an error for each threshold within `field_error`, and one for clipped softmaxes."""
@@ -59,7 +60,7 @@ def hidden_errors(
         name = names.mean_fields[index]
         changes = (_change_from(system, exact, field) for field in sides)
         yield HiddenError(
-            *max(map(measure, changes), key=itemgetter(0)),
+            max(map(measure, changes), key=lambda error: error.distance),
             f"a term steps at the threshold {name} = {round(level, _DIGITS) + 0.0:g}, and {name} "
             "is too close to that to tell on which side it lies",
             "Move the threshold, or smooth the step.",
@@ -67,17 +68,18 @@ def hidden_errors(
 
     least = _clipped(system, exact.control)
     if least.any():
-        error, place = math.inf, "the weights of the closed sets"
-        if not _clipping_decides(system, exact, conditions.sets):
+        if _clipping_decides(system, exact, least > 0, conditions.sets):
+            error = Largest()
+            error.keep(math.inf, "the weights of the closed sets")
+        else:
             # Unequal parts, as probabilities that all fall alike may cancel.
             right = np.zeros(len(conditions.residual))
             parts = np.random.default_rng(0).uniform(1, 3, least.shape)
             right[conditions.index.control] = least * parts
-            error, place = measure(exact.like(conditions.inverse()(right)))
+            error = measure(exact.like(conditions.inverse()(right)))
         name = names.controls[least.max(axis=0).argmax()]
         yield HiddenError(
             error,
-            place,
             f"the long run depends on probabilities below {least.max():g}, such as that of {name}, "
             "which are not resolved",
             "Raise the temperature, or add transitions that connect the states.",
@@ -160,12 +162,65 @@ def _clipped(system: System, control: Array) -> Array:
     return np.where(is_tempered & (control <= _CLIPPED * least), least, 0.0)
 
 
-def _clipping_decides(system: System, state: State, sets: ClosedSets) -> bool:
+def _clipping_decides(system: System, state: State, is_clipped: Array, sets: ClosedSets) -> bool:
     """Tell whether only clipped options share out the players among some groups of states."""
-    is_clipped = _clipped(system, state.control) > 0
-    if not is_clipped.any():
-        return False
     groups = ClosedSets.of(system, state.mass, np.where(is_clipped, 0.0, state.control)).anchor
     within = sets.member[groups]
     within = within[within >= 0]
     return bool(len(np.unique(within)) < len(within) or (sets.destination[groups] < 0).any())
+
+
+def sets_under_tied_policies(system: System, state: State, conditions: Conditions) -> ClosedSets:
+    """Return the closed sets of an equally good policy that has more, or else the state's own."""
+    own, classes = conditions.sets, np.arange(len(system.share))
+    owner = np.array(system.equations.formulas.control_state, dtype=int)
+    is_left = (own.member < 0).reshape(state.mass.shape) & (system.discount == 0)[:, None]
+    if not is_left[:, owner].any():
+        return own
+
+    def height(control: Array) -> Array:
+        points = points_at(system, state.field, state.price)
+        return system.equations.hamiltonian(*points, state.value, system.clip(control, classes))[0]
+
+    least = height(state.control)
+    margin = conditions.hamiltonian_noise + np.abs(least - state.gain)
+    policies = [(state.control, own.is_open)]
+    for trial in _extremes(system, state.control, owner):
+        is_as_good = is_left & (np.abs(height(trial) - least) <= margin)
+        control = np.where(is_as_good[:, owner], trial, state.control)
+        if (control != state.control).any():
+            policies.append((control, ClosedSets.of(system, state.mass, control).is_open))
+    if not any((own.is_open & ~is_open).any() for _, is_open in policies):
+        return own
+
+    # Drop the states that every such policy leads out of, until none is left to drop.
+    source, target = np.array([own.ends(k) for k in range(own.is_open.shape[1])]).T
+    can_stay = is_left
+    while can_stay.any():
+        control, stays = state.control, np.zeros_like(can_stay)
+        for policy, is_open in policies:
+            is_kept = can_stay.copy()
+            class_index, transition = np.nonzero(is_open & ~can_stay[:, target])
+            is_kept[class_index, source[transition]] = False
+            control, stays = np.where(is_kept[:, owner], policy, control), stays | is_kept
+        if np.array_equal(stays, can_stay):
+            return ClosedSets.of(system, state.mass, control)
+        can_stay = stays
+    return own
+
+
+def _extremes(system: System, control: Array, owner: Array) -> Iterator[Array]:
+    """Yield policies that put all controls, or one in each state, where a rate is apt to vanish."""
+    order = np.argsort(owner, kind="stable")
+    rank = np.empty_like(owner)  # of each control among those of its state
+    rank[order] = np.arange(len(owner)) - owner[order].searchsorted(owner[order])
+    is_option = np.isin(np.arange(len(owner)), system.equations.formulas.options)
+    for end in (system.lower, system.upper, np.clip(0.0, system.lower, system.upper)):
+        for is_moved in (rank >= 0, *(rank == k for k in range(rank.max() + 1))):
+            yield np.where(is_moved & ~is_option & np.isfinite(end), end, control)
+    for k in np.unique(rank[is_option]):
+        trial = control.copy()
+        for options, temperature in zip(system.choices, system.temperature.T, strict=True):
+            if k in rank[options]:  # with a temperature, no option is ever dropped
+                trial[np.ix_(temperature == 0, options)] = rank[options] == k
+        yield trial
