@@ -12,12 +12,11 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
-from ..model.calls import is_called_with
+from ..model.calls import inlined, is_called_with
 from ..model.equations import ControlGroup, Equations, control_groups
 from ..model.families import Family, families
 from ..model.formulas import Points
 from ..model.graph import Entries, column, has_any, nonzeros, scalars, taken, varying_part
-from ..model.inlining import inlined
 from ..model.kinks import rough_places
 from ..model.system import System
 from ..numerics import EPSILON, SLOPE_ROUNDING, Array

@@ -35,7 +35,9 @@ def check_size(sizes: Array, states: int) -> int:
 
 @dataclass(frozen=True, eq=False)
 class Configurations:
-    """Shapes use S configurations, C classes and n states.
+    """The sets of counts of a few players, and the moves between them.
+
+    Shapes use S configurations, C classes and n states.
 
     A seat is a configuration together with a class and a state that has a player in it. That
     player's value is the paper's u^{N,n,l}, with n the counts of the others.
@@ -63,18 +65,18 @@ class Configurations:
         return cls(counts, seats[0], seats[1], seats[2], after[seats])
 
     def probability(self, initial: Array) -> Array:
-        """Of each configuration, if every player draws its state from `initial` (C, n)."""
+        """Return each configuration's probability, if players draw from `initial` (C, n)."""
         terms = xlogy(self.counts, initial) - gammaln(self.counts + 1)
         return np.exp(terms.sum(axis=(1, 2)) + gammaln(self.counts[0].sum(axis=1) + 1).sum())
 
-    def table(self, by_seat: Array, empty: float = 0.0) -> Array:
-        """From shape (seats, ...) to (S, C, n, ...)."""
-        table = np.full(self.counts.shape + by_seat.shape[1:], empty)
+    def table(self, by_seat: Array) -> Array:
+        """Rearrange (seats, ...) as (S, C, n, ...), with zero where there is no player."""
+        table = np.zeros(self.counts.shape + by_seat.shape[1:])
         table[self.index, self.class_index, self.state] = by_seat
         return table
 
     def options(self, table: Array) -> Array:
-        """What each seat's player would find in each state while the others stay, (seats, n)."""
+        """Look up what each seat's player would find in each state if others stay, (seats, n)."""
         return table[self.after, self.class_index[:, None], np.arange(self.counts.shape[2])]
 
     def mean(self, probability: Array, by_seat: Array) -> Array:
