@@ -55,6 +55,7 @@ class Verdict:
     hints: tuple[Piecewise, ...] = ()  # the problem's, and any deeper basins that the check found
     is_unproved: bool = False  # whether the global minimum of H could not be established
     failure: Exception | None = None  # why no finer mesh could do better, if that is known
+    is_by_audit: bool = False  # whether the check accepted the result, and the audit refused it
 
 
 def certify(

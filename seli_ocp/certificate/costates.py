@@ -29,7 +29,7 @@ _SMALL = 1e-6
 
 
 class Candidate(NamedTuple):
-    """All on one mesh of K cells. Multipliers are in current terms."""
+    """A plan's curves, all on one mesh of K cells. Its multipliers are in current terms."""
 
     state: Piecewise  # N components
     costate: Piecewise  # N, for one player
@@ -84,7 +84,7 @@ class Hamiltonian:
 def states_and_costates(
     problem: ControlProblem, own: Hamiltonian, candidate: Candidate, t: Array, accuracy: float
 ) -> tuple[Array, Array]:
-    """At the times `t` (K, samples) of the candidate's cells. Raises `Breakdown` if that fails."""
+    """Integrate both to the times `t` (K, samples) of the cells, or raise `Breakdown`."""
     accuracy = max(accuracy, _FINEST)
     paths = _forward(problem, own, candidate, accuracy)
     state = np.array([path(times).T for path, times in zip(paths, t, strict=True)])
@@ -92,7 +92,7 @@ def states_and_costates(
 
 
 def _within(curve: Piecewise, cell: int) -> Callable[[float], Array]:
-    """One cell's polynomial, for one time after another."""
+    """Return one cell's polynomial, as a function that is quick for a single time."""
     start, width = curve.mesh.start[cell], curve.mesh.width[cell]
     orders, coefficients = np.arange(curve.size), curve.coefficients[cell]
     return lambda t: (
@@ -126,7 +126,7 @@ def _backward(
     t: Array,
     accuracy: float,
 ) -> Array:
-    """The costates at the times `t`, (K, samples, N)."""
+    """Integrate the costates back to the times `t`, and return them as (K, samples, N)."""
     mesh, (lower, upper) = candidate.state.mesh, inset(*problem.bounds)
     found = np.empty((*t.shape, len(problem.initial)))
     claimed = candidate.costate.ends()[-1, 1]

@@ -59,6 +59,7 @@ class ArcSearch:
         self.search: MixedSearch | None = None
         self.best: Solution | None = None  # of those that the certificate refused
         self.refuted: Verdict | None = None  # a large error that it found on two meshes
+        self.audited: Verdict | None = None  # an error that the audit found, so it is no rounding
         self.too_large: Overgrown | None = None  # why there was no search, though one was due
 
     def are_likely(self, near: FixedPoint) -> bool:
@@ -127,6 +128,8 @@ class ArcSearch:
     def failure(self) -> Exhausted | None:
         """Say why the search found nothing, if there are signs that the game is a mixed one."""
         if self._least_error < NOISE:
+            if self.audited is not None:
+                return diagnosis.disagreement(self.audited, self.run.tol, has_policy=False)
             return Exhausted("double precision allows no better on an arc where players mix")
         if self.too_large is not None:
             return Exhausted(
@@ -170,6 +173,8 @@ class ArcSearch:
         error, least = result.certificate.error_estimate, self._least_error
         if least > NOISE and diagnosis.is_reproduced(error, least):
             self.refuted = verdict
+        if verdict.is_by_audit:
+            self.audited = verdict
         self.best = better(self.best, result)
 
 

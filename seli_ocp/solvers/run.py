@@ -90,7 +90,8 @@ class Run:
             verdict = Verdict(unknown, hints=self.problem.hints, failure=reason)
         with interrupts.until(math.inf):
             result = self._audited(self._solution(flow, response, curves, verdict))
-        return result, replace(verdict, certificate=result.certificate)
+        is_by_audit = verdict.certificate.error_estimate <= self.tol and not result.converged
+        return result, replace(verdict, certificate=result.certificate, is_by_audit=is_by_audit)
 
     def _audited(self, result: Solution) -> Solution:
         """Audit a result that the check accepts. A planner audits its own, once it is whole."""

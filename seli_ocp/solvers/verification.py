@@ -7,6 +7,8 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from ..certificate.audit.stationary import audit_stationary
 from ..certificate.audit.timed import audit
 from ..certificate.check import certify
@@ -70,11 +72,24 @@ def verify(game: Game, result: Solution | StationarySolution) -> Certificate:
     _check_matches(check_game(game), result)
     if isinstance(result, StationarySolution):
         check_autonomous(game.spec, game.system)
+        result = _with_values_for(game, result)
         checked = certify_stationary(game.system, result.profile, Names.of(game)).certificate
         return audit_stationary(game.spec, replace(result, certificate=checked))
     curves = result.curves_within((game.system.lower, game.system.upper))
     result = replace(result, curves=curves.stretched(game.horizon))
     return audit(game.spec, replace(result, certificate=_checked(game, result)))
+
+
+def _with_values_for(game: Game, result: StationarySolution) -> StationarySolution:
+    """Shift the values of each class that has a discount in only one of the result and the game.
+
+    With no discount the values have mean zero. With a discount ρ, their mean is the cost over ρ.
+    """
+    discount, profile = game.system.discount, result.profile
+    had, has = result.discount > 0, discount > 0
+    shift = np.divide(result.class_costs, discount, where=has & ~had, out=np.zeros(len(has)))
+    shift -= np.where(had & ~has, (profile.mass * profile.value).sum(axis=1), 0.0)
+    return replace(result, profile=profile._replace(value=profile.value + shift[:, None]))
 
 
 def _checked(game: Game, result: Solution) -> Certificate:

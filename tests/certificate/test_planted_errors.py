@@ -175,6 +175,14 @@ def test_no_planted_error_is_certified(stage, kind, monkeypatch):
     assert TOL < caught.value.best.certificate.error_estimate < np.inf
 
 
+def test_a_small_error_that_the_audit_finds_is_not_blamed_on_rounding(monkeypatch):
+    wrap(monkeypatch, Formulas, "of", lambda f: replace(f, rates=(1 + ERROR / 2) * f.rates))
+    with pytest.raises(so.ConvergenceError, match=r"disagree, by .* in the audit of") as caught:
+        KINDS["mixed"]()
+    assert TOL < caught.value.best.certificate.error_estimate < 1e-7
+    assert "double precision" not in str(caught.value)
+
+
 def test_a_planner_avoids_an_error_in_the_minimiser(monkeypatch):
     """The loop's plan is refused, and the phases, which use no formula, then find the right one."""
     right, t = KINDS["plan"](), np.linspace(0, 1, 11)

@@ -115,6 +115,14 @@ def test_against_other_shares():
     assert 1e-6 < error <= so.verify(other, eq).error_estimate <= 10 * error
 
 
+@pytest.mark.parametrize(("own", "other"), [(0.0, 1e-5), (1e-5, 0.0)])
+def test_a_slight_discount_is_a_slight_error_in_a_stationary_result(own, other):
+    rest = stationary(so.games.herding().with_discount(own))
+    true = stationary(so.games.herding().with_discount(other), rest)
+    error = np.abs(rest.control("q") - true.control("q")).max()
+    assert 1e-6 < error <= so.verify(true.game, rest).error_estimate <= 10 * error
+
+
 def test_a_policy_is_judged_as_an_equilibrium():
     game = so.games.two_state()
     idle = so.evaluate(game, {"up": 0.0, "down": 0.0})
