@@ -2,8 +2,7 @@
 
 The work follows the number of polynomials that come near a bound, not the number of all of them
 times the number of roots. Bernstein coefficients enclose a polynomial, which rules most out
-(Farouki, Comput. Aided Geom. Des. 29, 2012). The roots of the rest are the eigenvalues of their
-colleague matrices (Good, Q. J. Math. 12, 1961).
+(Farouki, Comput. Aided Geom. Des. 29, 2012), and only the rest have their roots found.
 """
 
 from __future__ import annotations
@@ -13,9 +12,9 @@ from functools import cache, cached_property
 
 import numpy as np
 
-from . import EPSILON, OPERATION_ROUNDING, Array
+from . import EPSILON, Array
 from .piecewise import Piecewise
-from .polynomials import basis, fitting, gauss_points, quadrature
+from .polynomials import basis, fitting, gauss_points, quadrature, real_roots
 from .roots import settled_sign
 from .schemes import Scheme
 
@@ -23,7 +22,7 @@ _NOTHING = 1e-100  # an excursion whose square would underflow
 
 
 class Clipped:
-    """`curve` between `lower` and `upper`, (cells, k).
+    """A `curve` that is clipped between `lower` and `upper`, (cells, k).
 
     It counts as past a bound, or as clear of it, only by more than `slack` (cells, k).
     """
@@ -49,7 +48,7 @@ class Clipped:
         self._excess = curve.coefficients[cell, :, column]
         self._excess[:, 0] -= np.where(side, upper[cell, column], lower[cell, column])
         self._excess *= self._outward[:, None]
-        self._edges = np.pad(_roots(self._excess), [(0, 0), (1, 1)], constant_values=(0.0, 1.0))
+        self._edges = np.pad(real_roots(self._excess), [(0, 0), (1, 1)], constant_values=(0.0, 1.0))
 
     @cached_property
     def junctions(self) -> tuple[Array, Array]:
@@ -75,7 +74,7 @@ class Clipped:
         return cells[order], times[order]
 
     def defects(self, scheme: Scheme) -> tuple[Array, Array]:
-        """What to add at each node for quadrature to be exact; both are (cells, d, k).
+        """Return what to add at each node for quadrature to be exact; both are (cells, d, k).
 
         The first is for the clipped curve, and the second for the square of what is clipped off.
         They make it exact against every polynomial through the nodes, and not only against 1.
@@ -105,21 +104,7 @@ class Clipped:
 
 @cache
 def _to_bernstein(size: int) -> Array:
-    """From Chebyshev coefficients."""
+    """Return the matrix that takes Chebyshev coefficients to Bernstein coefficients."""
     x, k = gauss_points(size)[:, None], np.arange(size)
     binomials = np.array([math.comb(size - 1, j) for j in range(size)])
     return np.linalg.solve(binomials * x**k * (1 - x) ** (size - 1 - k), basis(x[:, 0], size))
-
-
-def _roots(series: Array) -> Array:
-    """Of Chebyshev series on [0, 1], (K, size): the real parts of all roots, clipped and sorted."""
-    count, degree = series.shape[0], series.shape[1] - 1
-    if not (count and degree):
-        return np.empty((count, degree))
-    # A last coefficient that is zero, or nearly, is raised to the rounding of the others.
-    least = OPERATION_ROUNDING * np.abs(series).max(axis=1)
-    last = np.where(np.abs(series[:, -1]) > least, series[:, -1], least)
-    colleague = np.tile((np.eye(degree, k=1) + np.eye(degree, k=-1)) / 2, (count, 1, 1))
-    colleague[:, 0, 1:2] = 1.0
-    colleague[:, -1] -= series[:, :-1] / (last * min(degree, 2))[:, None]
-    return np.sort(np.clip((np.linalg.eigvals(colleague).real + 1) / 2, 0.0, 1.0), axis=1)

@@ -10,14 +10,13 @@ from ..model.system import System
 from ..numerics import Array
 from ..numerics.failures import Breakdown
 from ..numerics.mesh import Mesh
-from ..numerics.propagator import propagator
+from ..numerics.propagator import Propagator
 from ..numerics.sparse import Matrices, entries, row_sizes
-from .accuracy import estimate_errors, mass_weight
+from .accuracy import estimate_errors, mass_weight, value_unit
 from .gradual import kink_errors, with_gradual
 from .policy import Policy
 from .problem import Discretisation
 from .response import Response
-from .units import value_unit
 
 _KEEP_FACTORS = 64  # for up to this many classes
 
@@ -29,11 +28,11 @@ def outcome(
     tolerance: float,
     values: tuple[Array, Array] | None = None,
 ) -> Response:
-    """`values` are u at the nodes and at the cells' ends, if a method has them already."""
+    """Follow `policy`. `values` are u at the nodes and the cells' ends, if a method has them."""
     system, scheme, mesh = flow.system, setup.scheme, policy.mesh
     generator, cost, usage = terms = finite_terms(system, mesh, policy.points, policy.control)
     try:
-        solver = propagator(mesh, scheme, generator, discount=system.discount)
+        solver = Propagator(mesh, scheme, generator, discount=system.discount)
     except np.linalg.LinAlgError:
         raise Breakdown("the collocation equations are singular") from None
     if values is None:
@@ -79,7 +78,7 @@ def outcome(
 def finite_terms(
     system: System, mesh: Mesh, points: Points, control: Array
 ) -> tuple[Matrices, Array, Array]:
-    """The generator, the cost and the budgets' usage at the nodes, or `Breakdown`."""
+    """Return the generator, the cost and the budgets' usage at the nodes, or raise `Breakdown`."""
     generator, cost, usage = system.equations.generator(*points, control)
     if not (np.isfinite(cost).all() and np.isfinite(entries(generator)).all()):
         cell, node, _ = np.argwhere(~np.isfinite(cost + row_sizes(generator)))[0]

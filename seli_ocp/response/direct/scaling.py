@@ -20,12 +20,11 @@ from ...model.flow import MeanFieldFlow
 from ...model.formulas import Points
 from ...numerics import Array
 from ...numerics.mesh import Mesh
-from ...numerics.propagator import propagator
+from ...numerics.propagator import Propagator
 from ...numerics.schemes import Scheme
 from ...numerics.sparse import diagonal, row_sizes, shifted, times
 from ..outcome import finite_terms
-from .lagrangian import lagrangian_of
-from .limits import Limits
+from .lagrangian import Limits, lagrangian_of
 
 _LEAST_MASS = 0.05  # of a state's largest in the cell: collocation undershoots in a steep layer
 # Beside a wall at 1, a control's own rounding shows in its slope. With IPOPT's tightest tolerance,
@@ -57,7 +56,7 @@ class Scaled(Start):
     size: Array  # (cells, d, A) of the terms in each control's optimality condition
 
     def of_class(self, k: int) -> Scaled:
-        """The k-th of its classes alone."""
+        """Return the NLP of its k-th class alone."""
         own = slice(self.mesh.first[k], self.mesh.last[k] + 1)
         arrays = (getattr(self, item.name)[own] for item in fields(self)[3:])
         points = Points(*(part[own] for part in self.points))
@@ -65,12 +64,12 @@ class Scaled(Start):
 
 
 def scaled(flow: MeanFieldFlow, scheme: Scheme, start: Start, revalue: bool = False) -> Scaled:
-    """With `revalue`, the costates become those of the start's own control."""
+    """Scale the NLPs around `start`. With `revalue`, its costates become those of its control."""
     mesh, points, control, system = start.mesh, start.points, start.control, flow.system
     generator, cost, _ = finite_terms(system, mesh, points, control)
     if system.discount.any():
         generator = shifted(generator, -system.discount[mesh.class_index, None])
-    solver = propagator(mesh, scheme, generator)
+    solver = Propagator(mesh, scheme, generator)
     value, value_end = start.value, start.value_end
     if revalue:
         terminal = flow.terminal(mesh.classes)[0]
@@ -119,7 +118,7 @@ def scaled(flow: MeanFieldFlow, scheme: Scheme, start: Start, revalue: bool = Fa
 
 
 def _from_here_on(magnitude: Array) -> Array:
-    """For each interval, the largest magnitude from there to the end; but it falls only so fast."""
+    """Return the largest magnitude from each interval on, but let it fall only so fast."""
     later = np.maximum.accumulate(magnitude[::-1])[::-1]
     later = np.where(later > _NOTHING, later, later[later > _NOTHING].min(initial=1.0))
     slack = np.log(_MOST_GROWTH) * np.arange(len(later))

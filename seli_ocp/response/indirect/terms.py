@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -34,7 +34,7 @@ class Terms(NamedTuple):
 
 
 class Slopes(NamedTuple):
-    """Of all A controls, each as an expression in the controls of its own group alone."""
+    """The derivatives of H by all A controls, each in terms of its own group's controls alone."""
 
     gradient: ca.SX  # (A,)
     hessian: ca.SX  # (A, A)
@@ -66,6 +66,13 @@ def slopes_of(equations: Equations) -> Slopes:
     return Slopes(*(ca.SX(x.sparsity(), own) for x, own in zip(parts, split, strict=True)))
 
 
+def separate_terms(equations: Equations, controls: Sequence[int]) -> list[ca.SX]:
+    """Return the symbols, bounds and `Slopes` of controls that interact with none, as columns."""
+    f, slopes = equations.formulas, slopes_of(equations)
+    every = slopes._replace(hessian=ca.diag(slopes.hessian))
+    return [taken(x, controls) for x in (f.control, f.lower, f.upper, *every)]
+
+
 def terms_of(equations: Equations, groups: Iterable[ControlGroup]) -> Iterator[Terms]:
     f, slopes = equations.formulas, slopes_of(equations)
     control, lower, upper, hamiltonians = map(
@@ -83,7 +90,7 @@ def terms_of(equations: Equations, groups: Iterable[ControlGroup]) -> Iterator[T
 
 
 def flattened(terms: Terms) -> tuple[ca.SX, ca.SX]:
-    """The controls, and all the rest as one dense column."""
+    """Return the controls, and all the other terms as one dense column."""
     return terms.control, ca.densify(column(map(ca.vec, terms[1:])))
 
 
@@ -103,7 +110,7 @@ def _inside(f: Formulas, others: list[int]) -> ca.SX:
 def choice_rows(
     control: Array, bounds: tuple[Array, Array], shape: list[Array], lead: Array | float = NO_RIVAL
 ) -> Array:
-    """The rows of a `Choice`, (..., k, 7), given the slope, curvature, size and cross curvature.
+    """Make a `Choice`'s rows (..., k, 7) from the slope, curvature, size and cross curvature.
 
     `lead` changes sign when the control jumps from one basin to another.
     """
