@@ -156,9 +156,15 @@ def test_the_page_on_the_command_names_every_command():
     assert not [name for name in COMMANDS if f"seli-ocp {name}" not in page]
 
 
-def test_the_page_on_the_architecture_maps_every_package_and_names_only_files_that_exist():
+def test_the_page_on_the_architecture_maps_every_package():
     page = (ROOT / "docs" / "architecture.md").read_text(encoding="utf-8")
     rows = re.findall(r"^\| `(\w+)` \|.*\| `(\w+\.py)` \|$", page, re.MULTILINE)
     assert {name for name, _ in rows} == {x.parent.name for x in PACKAGE.glob("*/__init__.py")}
-    files = ["/".join(row) for row in rows] + re.findall(r"`(\w+/[\w/]+\.py)`", page)
-    assert not [name for name in files if not (PACKAGE / name).exists()]
+    assert all((PACKAGE / name / start).exists() for name, start in rows)
+
+
+@pytest.mark.parametrize("page", ["architecture", "bibliography", "certificate", "contributing"])
+def test_the_modules_that_a_page_names_exist(page):
+    text = (ROOT / "docs" / f"{page}.md").read_text(encoding="utf-8")
+    names = re.findall(r"`(\w+/[\w/]+\.py)`", text)
+    assert not [name for name in names if not ((PACKAGE / name).exists() or (ROOT / name).exists())]

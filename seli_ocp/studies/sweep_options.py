@@ -62,7 +62,8 @@ def try_options(
     values: Sequence[Sequence[float]],
 ) -> None:
     """Let the solver refuse what it would refuse at every point, even under the widest limits."""
-    if solver == "solve_stationary" and any(axis.name == "horizon" for axis in axes):
+    is_timeless = solver == "solve_stationary" and not game.budgets  # a budget is per horizon
+    if is_timeless and any(axis.name == "horizon" for axis in axes):
         raise InputError("a stationary equilibrium has no horizon, so there is none to sweep")
     for name in {axis.name for axis in axes} & {*options.get("levers", ())}:
         raise InputError(f"{name} is a lever, which the planner sets, so it cannot be swept")

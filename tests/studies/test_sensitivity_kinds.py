@@ -181,3 +181,19 @@ def test_a_plain_plan_obeys_the_envelope_theorem():
     """The planner pays fine·left at T, and to first order gains nothing by planning again."""
     plan = so.solve_planner(leaving(fine=lambda v: v.speed).add_running_cost("A", lambda v: v.left))
     close(so.sensitivities(plan, "fine")["fine"].cost, plan.mean_field("left", 1.0))
+
+
+def test_the_horizon_of_a_stationary_game_spreads_its_budget():
+    """The budget holds the flow into B at 1/T, and so the share in B too."""
+    m = so.Model(["A", "B"])
+    a = m.control("a", "A", bounds=(0, None))
+    m.transition("A", "B", a)
+    m.transition("B", "A", 1)
+    m.running_cost("A", 5 + a**2 / 2)
+    m.budget("effort", {"A": a, "B": 0}, limit=1)
+    m.mean_field("b", m.occupancy("B"))
+    game = m.build(4, "A")
+    by = so.sensitivities(so.solve_stationary(game))
+    assert by["horizon"].mean_field("b") == pytest.approx(-1 / 16, abs=1e-7)
+    swept = so.sweep(game, {"horizon": [4, 5]}, solver=so.solve_stationary, workers=1)
+    assert swept["b"] == pytest.approx([1 / 4, 1 / 5], abs=1e-8)

@@ -89,7 +89,7 @@ def choose_keys(result: Any, parameters: Any, by_class: bool) -> list[Key]:
 def objection(result: Any, key: Key) -> str:
     """Say why `key` is no direction to differentiate in, or return "" if it is one."""
     (name, index), game, is_timed = key, result.game, isinstance(result, Solution)
-    if name == "horizon" and not is_timed:
+    if name == "horizon" and not (is_timed or game.budgets):  # a budget is per horizon
         return "a stationary equilibrium has no horizon"
     if is_timed and name in result.levers:
         return f"{name} is a lever, which the planner sets; see Derivative.parameter"
