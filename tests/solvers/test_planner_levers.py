@@ -362,3 +362,15 @@ def test_what_cannot_be_a_lever():
     unbounded = sir().add_parameter("care", 0).add_rate("I", "R", lambda v: v.care)
     with pytest.raises(so.InputError, match=r"lever care at -1: the rate I→R is negative"):
         so.solve_planner(unbounded, levers={"care": (-1, 1)})
+
+
+def test_a_cap_on_a_flow_ends_where_its_control_meets_its_bound():
+    """The flow is 0.5 until t = 1. Then u is 1 until t = 2.5, and 0 after that."""
+    m = so.Model(["A", "B"])
+    u = m.control("u", "A", bounds=(0, 1))
+    m.transition("A", "B", u)
+    m.running_cost("A", 1 + 0.5 * u)
+    caps = {"flow": (lambda v: v.u * v.occupancy("A"), 0.5)}
+    planned = so.solve_planner(m.build(3, "A"), caps=caps)
+    assert planned.junctions[0] == pytest.approx([1, 2.5], abs=1e-8)
+    assert planned.cost == pytest.approx(1.75 - 0.5 * math.exp(-1.5), abs=1e-10)

@@ -186,8 +186,13 @@ def _integrated_prices(
     multiplier = found.cap_price[cell] / mesh.width[cell, None]
     for j, order in enumerate(caps.order.tolist()):
         binds = schedule.table[:, 0, caps.multipliers.start + j] == FREE
-        for first, last in runs(binds) if order else []:
+        for first, last in runs(binds):
             end, is_on = edges[last], (t >= edges[first]) & (t < edges[last])
+            if not order:  # ν may jump at either end, which blurs it in the cells there
+                low, high = mesh.locate(0, edges[[first, last]])[0] + [1, -1]
+                own = np.clip(cell[is_on], low, high) if low <= high else cell[is_on]
+                multiplier[is_on, j] = found.cap_price[own, j] / mesh.width[own]
+                continue
             # Each atom is spread about its cell's end, except the last ones, which are at `end`.
             is_last = mesh.end > end - _SPREAD * mesh.width
             ahead = np.where(is_last, end, mesh.end) - t[is_on, None]

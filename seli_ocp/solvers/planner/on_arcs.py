@@ -101,10 +101,11 @@ def _first_that_holds(
             if (table := arcs.schedule.table.tolist()) in tried:
                 continue
             tried.append(table)
-            try:
-                return solve_on_arcs(arcs, setup, tolerance, history)
-            except (Breakdown, Overgrown) as reason:
-                failures.append(reason)
+            for start in (arcs, replace(arcs, prefers_slacks=True))[: 1 + bool(problem.caps.count)]:
+                try:
+                    return solve_on_arcs(start, setup, tolerance, history)
+                except (Breakdown, Overgrown) as reason:
+                    failures.append(reason)
     kind = Singular if isinstance(failures[0], Singular) else Breakdown
     raise kind(f"{failures[0]}{_endless_touches(problem, found)}")
 

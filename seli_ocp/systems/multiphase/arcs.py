@@ -33,6 +33,8 @@ class Arcs(Generic[Posed]):
     iterate: Iterate[Posed]
     schedule: Schedule
     is_binding: Array  # (C, B + J) whether each budget is spent, and each cap is touched, at T
+    # Whether a small slack places a junction even if H is linear, as its multiplier may be rough.
+    prefers_slacks: bool = False
 
     @property
     def problem(self) -> Posed:

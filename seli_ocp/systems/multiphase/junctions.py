@@ -199,7 +199,8 @@ class Junction:
         slack_now, multiplier_now = (
             self.equations.quantities[x.places] @ x.factors - x.level for x in (slack, multiplier)
         )
-        if is_curved:  # both vanish at the solution, and the slack is the more reliable on the way
+        # Where H is curved both vanish at the solution, and the slack is more reliable on the way.
+        if is_curved or self.arcs.prefers_slacks:
             return slack if slack_now <= max(multiplier_now, _SMALL_SLACK) else multiplier
         # A linear control jumps, as a rule. Asking a large slack to vanish may leave no solution.
         return slack if slack_now <= min(multiplier_now, _SMALL_SLACK) else multiplier
