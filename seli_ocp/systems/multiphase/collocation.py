@@ -12,7 +12,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.sparse import csc_array, csr_array, diags_array
+from scipy.sparse import csc_array, csr_array
 from scipy.sparse.csgraph import structural_rank
 from scipy.sparse.linalg import splu
 
@@ -209,9 +209,16 @@ class Collocation:
         order = self._elimination_order(on_arcs)
         order = order[~self._is_held[order]]
         unit = self._units().flat()[order]
-        matrix = matrix[order][:, order] @ diags_array(unit)
-        largest = np.maximum(abs(matrix).max(axis=1).toarray().ravel(), 1e-300)
-        factors = _factors_of((diags_array(1 / largest) @ matrix).tocsc(), self.iterate.problem)
+        matrix = matrix[order][:, order]
+        # Each column is scaled by its unknown's unit, and then each row by its largest entry.
+        matrix.data *= unit[matrix.indices]
+        rows, largest = (
+            np.arange(len(order)).repeat(np.diff(matrix.indptr)),
+            np.full(len(order), 1e-300),
+        )
+        np.maximum.at(largest, rows, np.abs(matrix.data))
+        matrix.data *= (1 / largest)[rows]
+        factors = _factors_of(matrix.tocsc(), self.iterate.problem)
 
         def solve(right: Array) -> Array:
             solution = np.zeros_like(right)
