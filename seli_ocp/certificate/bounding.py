@@ -1,4 +1,4 @@
-"""Show that no control is deeper in H than the one in use, or find one that is.
+"""Show that no control has a lower H than the one in use, or find one that has (a witness).
 
 This is interval branch and bound (Hansen and Walster, Global Optimization Using Interval Analysis,
 2004). A box of controls is dropped once H is bounded from below on it, by its interval extension or
@@ -45,7 +45,7 @@ _BULGE = 2.0
 
 
 class Finding(NamedTuple):
-    """The deepest control that beats the one in use, in each row. A row is a point or a cell."""
+    """This is the best control found to beat the one in use, in each row: a point or a cell."""
 
     witness: Array  # (rows, k) NaN if there is none
     time: Array  # (rows,) when it does so, in a cell
@@ -65,7 +65,7 @@ class _Boxes(NamedTuple):
 
 
 class _Samples(NamedTuple):
-    """What is sampled over each box's span of time."""
+    """These are H's coefficients and the control in use, sampled over each box's span of time."""
 
     t: Array  # (boxes, samples)
     coefficients: Array  # (boxes, samples, K)
@@ -77,10 +77,10 @@ class _Samples(NamedTuple):
 
 
 class BranchAndBound:
-    """The search for a deeper control, in a family of groups of k controls."""
+    """This searches for a control with a lower H, in a family of groups of k controls."""
 
     def __init__(self, family: Family, is_rough: bool) -> None:
-        """If H `is_rough`, its derivatives count for nothing on a box with a kink or a jump."""
+        """Compile H. If it `is_rough`, its derivatives are ignored on a box with a kink or jump."""
         height, control = family.terms, family.control
         hessian, gradient = ca.hessian(height, control)
         inputs, k = [family.coefficients, control], control.numel()
@@ -108,11 +108,11 @@ class BranchAndBound:
 
             height, slope, hessian, _ = self._bounds((data[row], data[row]), (low, high))
             curvature = _least_curvature(*hessian, high - low)
-            floor = _taylor_floor(middle, heights[0, :, 0], slopes[0], curvature, boxes)
-            floor = np.fmax(floor, height[0][:, 0])
+            bound = _taylor_bound(middle, heights[0, :, 0], slopes[0], curvature, boxes)
+            bound = np.fmax(bound, height[0][:, 0])
             is_inside = ((low <= anchor[0]) & (anchor[0] <= high)).all(axis=1)
-            floor[is_inside] = np.fmax(floor, _taylor_floor(*anchor, curvature, boxes))[is_inside]
-            is_open = ~(floor >= anchor[1] - margin[row]) & np.isfinite(heights).any(axis=(0, 2))
+            bound[is_inside] = np.fmax(bound, _taylor_bound(*anchor, curvature, boxes))[is_inside]
+            is_open = ~(bound >= anchor[1] - margin[row]) & np.isfinite(heights).any(axis=(0, 2))
 
             rises, falls = slope[0] >= 0, slope[1] <= 0
             is_monotone = ((rises | falls) & (low < high)).any(axis=1)
@@ -172,10 +172,10 @@ class BranchAndBound:
         _note(found, boxes.row, samples.t[:, _MIDDLE], middle, excess, margin)
         pull = np.maximum(by_data[1] - own_by_data[0], own_by_data[1] - by_data[0])
         drift = np.where(data[1] > data[0], pull * (data[1] - data[0]), 0.0).sum(axis=1)
-        floor = _taylor_floor(middle, excess, slope_at_middle, curvature, boxes) - drift
-        floor = np.fmax(floor, (height[0] - own_height[1])[:, 0])
+        bound = _taylor_bound(middle, excess, slope_at_middle, curvature, boxes) - drift
+        bound = np.fmax(bound, (height[0] - own_height[1])[:, 0])
         overflows = ~np.isfinite(self._at(data[0], np.array([middle, low, high]))[0]).any((0, 2))
-        is_open = ~(floor >= -margin) & ~overflows
+        is_open = ~(bound >= -margin) & ~overflows
 
         # A minimum has no slope and no negative curvature, unless it is on a bound.
         is_wide, at_lower, at_upper = low < high, low <= bounds[0], high >= bounds[1]
@@ -289,7 +289,7 @@ def _range(values: Array) -> Interval:
 
 
 def _across_kinks(height: ca.SX, control: ca.SX) -> ca.SX:
-    """Write a zero whose interval has no bound on a box in which H may jump or bend.
+    """Return an expression equal to zero whose enclosure is unbounded where H may jump or bend.
 
     A switch s is a whole number, so s − ⌊s⌋ is zero. Its interval is wider unless s is constant.
     """
@@ -299,7 +299,10 @@ def _across_kinks(height: ca.SX, control: ca.SX) -> ca.SX:
 
 
 def _rounding_of(height: ca.SX, inputs: list[ca.SX]) -> ca.SX:
-    """Write how much H changes with its inputs' last digits. Its terms may cancel to nothing."""
+    """Return an expression for how much H changes with the last digits of its inputs.
+
+    H's own size would not show that, because its terms may cancel to nothing.
+    """
     symbols = ca.vertcat(*inputs)
     change = ca.dot(ca.fabs(ca.gradient(height, symbols)), ca.fabs(symbols))
     return ca.if_else(change < np.inf, _ROUNDING * change, 0)
@@ -350,7 +353,7 @@ def _least_curvature(least: Array, most: Array, width: Array) -> Array:
     return np.where(is_finite[:, None], lowest[:, None] / unit**2, -np.inf)
 
 
-def _taylor_floor(
+def _taylor_bound(
     centre: Array, height: Array, slope: Array, curvature: Array, boxes: _Boxes
 ) -> Array:
     """Bound H on each box by the least value of a parabola that lies below it."""

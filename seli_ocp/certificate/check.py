@@ -36,18 +36,19 @@ from ..systems.reduced.fixed_point import FixedPoint
 from .deviation import Deviation, measure_deviation
 from .distance import Largest, largest_error, rounding_blur
 
-# Covers what sampling misses of the largest error, and the check's own error.
+# This factor covers what sampling misses of the largest error, and the check's own error.
 SAFETY = 2.0
-# Of the check's lattice, in horizons. It is irrational, so no point is also one of a solver's.
+# The unit of the check's lattice, in horizons, is irrational, so no point is also a solver's.
 _UNIT = 3 / math.pi
 # Small quantities are resolved this well at least, or a coarse mesh could hide their growth.
 _RELATIVE = 1e-2
-_MOST_ATTEMPTS, _MOST_HINTS = 6, 8  # at the HJ equations in one check; and kept from all checks
+# One check solves the HJ equations at most this often; and this many hints are kept in all.
+_MOST_ATTEMPTS, _MOST_HINTS = 6, 8
 
 
 @dataclass(frozen=True, eq=False)
 class Verdict:
-    """A certificate, and what a solver needs in order to act on it."""
+    """This is a certificate, with what a solver needs in order to act on it."""
 
     certificate: Certificate
     gap_place: str = ""  # where the control is furthest from the best response
@@ -106,7 +107,7 @@ def certify(
 
 
 def relative_gain(deviation: Deviation, response: Response) -> float:
-    """Turn the gain from deviating into an error, since values within `tol` leave no more."""
+    """Turn the gain from deviating into an error in the values, which must be at least as large."""
     size = np.maximum.reduceat(np.abs(response.value).max(axis=(1, 2)), response.mesh.first)
     return float((deviation.gain / np.maximum(size, 1.0)).max()) / SAFETY
 
@@ -168,12 +169,12 @@ def own_request(
 def _best_response(
     request: Request, guess: Guess, curves: Curves, names: Names, indifference: float
 ) -> tuple[Response, Deviation, tuple[Piecewise, ...]]:
-    """Solve the HJ equations, and again with a hint as long as the proof finds a deeper basin."""
+    """Solve the HJ equations, and repeat with a hint while the proof finds a lower minimum of H."""
     problem, system = request.problem, request.flow.system
-    given = MeanFieldFlow(system, curves.field, request.flow.price)
+    claimed = MeanFieldFlow(system, curves.field, request.flow.price)
     for attempts_left in reversed(range(_MOST_ATTEMPTS)):
         best = solve_hj(replace(request, problem=problem), guess)
-        deviation = measure_deviation(problem, given, curves, best, names, indifference)
+        deviation = measure_deviation(problem, claimed, curves, best, names, indifference)
         if deviation.kinks or not (deviation.witnesses and attempts_left):
             break
         hint = deviation.hint(len(system.share), system.horizon)

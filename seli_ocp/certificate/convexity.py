@@ -32,7 +32,7 @@ _NO = np.False_
 
 
 class Convexity:
-    """The proofs of convexity for a family of groups. Each is compiled when it is first needed."""
+    """This proves convexity for a family of groups. Each proof is compiled when first needed."""
 
     def __init__(self, family: Family) -> None:
         self._height, self._control = family.terms, family.control
@@ -55,7 +55,7 @@ class Convexity:
 
     @cached_property
     def _by_combinations(self) -> _Separable:
-        """H in a lone control, or in the affine combinations that it uses, as y − up + down."""
+        """H as a function of a lone control, or of its affine combinations, as y − up + down."""
         height, control = self._height, self._control
         if control.numel() == 1:
             return _Separable(height, scalars(control), self._inputs)
@@ -65,7 +65,7 @@ class Convexity:
 
     @cached_property
     def _by_shares(self) -> _Separable | None:
-        """H in shares wᵢ / Σw, as of a softmax, if it uses the controls in no other way."""
+        """H as a function of shares wᵢ / Σw, or None if it also uses the controls otherwise."""
         height, by_denominator = ca.cse(self._height), defaultdict(list)
         for node in nodes([height]):
             if node.op() in (ca.OP_DIV, ca.OP_INV) and ca.depends_on(node, self._control):
@@ -82,7 +82,7 @@ class Convexity:
 
 
 class _Separable:
-    """H as a function of some of its sub-expressions, which are its new variables."""
+    """This writes H as a function of some of its sub-expressions, which become its variables."""
 
     def __init__(self, height: ca.SX, parts: Sequence[ca.SX], inputs: list[ca.SX]) -> None:
         lifted, variables, meanings = _lifted(height, parts)

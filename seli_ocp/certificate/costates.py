@@ -39,7 +39,7 @@ class Candidate(NamedTuple):
 
 
 class Hamiltonian:
-    """H = L + λ·f + η·g, and its derivatives."""
+    """This compiles the planner's Hamiltonian H = L + λ·f + η·g, and its derivatives."""
 
     def __init__(self, problem: ControlProblem) -> None:
         (t, x, w), terms = problem.symbols, problem.terms
@@ -84,7 +84,7 @@ class Hamiltonian:
 def states_and_costates(
     problem: ControlProblem, own: Hamiltonian, candidate: Candidate, t: Array, accuracy: float
 ) -> tuple[Array, Array]:
-    """Integrate both to the times `t` (K, samples) of the cells, or raise `Breakdown`."""
+    """Integrate the states and costates to the times `t` (K, samples), or raise `Breakdown`."""
     accuracy = max(accuracy, _FINEST)
     paths = _forward(problem, own, candidate, accuracy)
     state = np.array([path(times).T for path, times in zip(paths, t, strict=True)])
@@ -135,18 +135,18 @@ def _backward(
     for cell in reversed(range(len(mesh))):
         control, density = (_within(x, cell) for x in (candidate.control, candidate.density))
 
-        def given(
+        def point_at(
             time: float, cell: int = cell, control: Callable[[float], Array] = control
         ) -> tuple[float, Array, Array]:
             return time, paths[cell](time), np.clip(control(time), lower, upper)
 
         def rate(time: float, y: Array, density: Callable[[float], Array] = density) -> Array:
-            return own.costate_rate(*given(time), y, density(time))
+            return own.costate_rate(*point_at(time), y, density(time))
 
         atoms = candidate.atoms[cell + 1]
         if cell + 1 == len(mesh):
-            costate = costate + own.terminal(*given(t[cell, -1]), costate, atoms)
-        before = after = given(t[cell, -1])
+            costate = costate + own.terminal(*point_at(t[cell, -1]), costate, atoms)
+        before = after = point_at(t[cell, -1])
         if cell + 1 < len(mesh):
             w = np.clip(candidate.control(t[cell + 1, :1])[0], lower, upper)
             after = t[cell + 1, 0], before[1], w

@@ -1,4 +1,4 @@
-"""Hold a control against the best response to the same mean fields, and prove that response."""
+"""Compare a control with the best response to the same mean fields, and prove that one optimal."""
 
 from __future__ import annotations
 
@@ -26,7 +26,7 @@ _INTERPOLATION = 4.0
 
 @dataclass(eq=False)
 class Deviation:
-    """What a player could do better than the result, and how sure that best response is."""
+    """This says what a player gains by deviating, and how certain the best response is."""
 
     gain: Array  # (C,) what a player of each class gains by deviating
     gap: Largest  # between the control and the best response
@@ -122,9 +122,10 @@ def _look_between(
     margin: Array,
     names: Names,
 ) -> None:
-    """Look for a basin that passes by between the samples. All meshes then need a point there.
+    """Look for a minimum of H that is the lowest only between the sampled times.
 
-    `margin` is (cells, groups), and NaN where there is no need to look.
+    Every mesh then needs a point at such a time. `margin` is (cells, groups), and NaN where there
+    is no need to look.
     """
     system, (cell, member) = flow.system, np.nonzero(~np.isnan(margin))
     cells, own = mesh.take(cell), proof.controls[member]

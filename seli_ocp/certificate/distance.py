@@ -25,18 +25,18 @@ from ..systems.reduced.fixed_point import Step
 
 _BLOCK, _ENTRIES = 2048, 1 << 17  # cells at a time; and fewer if their samples are more numbers
 _REACHED = 1e-6  # the best response has taken a value if it is this part of the distance short
-_SHORTEST = 8 * EPSILON  # of the horizon: a time that cannot be told from none
+_SHORTEST = 8 * EPSILON  # a time below this fraction of the horizon cannot be told from zero
 # Jumps are timed for so many pairs of a point and a control at once. With many controls there are
 # fewer, since looking at one control evaluates them all.
 _PAIRS, _PAIRS_TIMES_CONTROLS = 256, 1 << 15
 _BISECTIONS, _LADDER = 7, 24  # place a time within a factor of 1.2, or of about 3
-_JUMP = 1e-3  # of a control's size
-_AROUND = 1e-5  # of the horizon: where a switching function is read, on both sides of its root
+_JUMP = 1e-3  # a control that changes by more than this fraction of its size jumps
+_AROUND = 1e-5  # a switching function is sampled this fraction of the horizon around its root
 _SPAN_RATIO = 30  # a span is where the distance is within this factor of its largest
 
 
 class Largest:
-    """The largest of some distances, and a phrase that says where it is."""
+    """This keeps the largest of some distances, and a phrase that says where it is."""
 
     def __init__(self, classes: Sequence[str] = ()) -> None:
         self.distance, self.place, self._classes = 0.0, "", classes
@@ -109,7 +109,7 @@ def largest_error(
 
 
 def _slivers(curves: Curves, exact: Step, t: Array) -> Array:
-    """Measure the span around each `t` in which neither set of mean fields jumps, (..., 1).
+    """Return the time between the jumps of either set of mean fields around each `t`, (..., 1).
 
     A mean field that jumps early or late is wrong for that long, which is how `tol` measures it.
     """
@@ -238,7 +238,7 @@ def control_distance(
     together = min(_PAIRS, 1 + _PAIRS_TIMES_CONTROLS // max(control.shape[-1], 1))
 
     def shortfall(pairs: Array, index: Array, shift: Array) -> Array:
-        """Measure how far the best response misses `control`, `shift` before or after."""
+        """Measure how far the best response misses `control`, a time `shift` before or after."""
         cell, sample, k = where = tuple(pairs[index].T)
         near = np.clip(t[cell, sample, None] + shift[:, None] * [-1, 1], 0.0, horizon)
         best = best_at(problem, flow, value, class_index[cell], near).control

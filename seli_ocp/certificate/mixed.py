@@ -1,4 +1,4 @@
-"""Check a mixed equilibrium, whose control no best response can tell.
+"""Certify a mixed equilibrium, whose control is not determined by the best response.
 
 Two checks, of which the first shares nothing with the search for arcs:
 
@@ -57,8 +57,8 @@ def certify_mixed(
     request, guess = own_request(replace(problem, policy=curves.control), curves, tolerance, limits)
     response = follow_policy(request, curves.control, guess)
     found = distance_to_equilibrium(request, response, curves, names)
-    given = MeanFieldFlow(system, curves.field, curves.price)
-    deviation = measure_deviation(problem, given, curves, response, names, indifference=math.inf)
+    claimed = MeanFieldFlow(system, curves.field, curves.price)
+    deviation = measure_deviation(problem, claimed, curves, response, names, indifference=math.inf)
     spent = np.add.reduceat(response.spent, response.mesh.first)
     overspent = (spent - system.limit) / np.maximum(np.abs(system.limit), np.abs(spent) + 1e-300)
     gap, doubt = deviation.gap, deviation.doubt
@@ -135,8 +135,8 @@ def _note_wrong_signs(
         return best_at(problem, flow, value, class_index, t).switch[..., :2]
 
     where = mesh.class_index[:, None], mesh.times(lobatto_points(value.size + 2))
-    given = MeanFieldFlow(system, curves.field, curves.price)
-    change = np.abs(switch(flow, value, *where) - switch(given, curves.value, *where))
+    claimed = MeanFieldFlow(system, curves.field, curves.price)
+    change = np.abs(switch(flow, value, *where) - switch(claimed, curves.value, *where))
     allowed = _STEPS * np.maximum.reduceat(np.nan_to_num(change).max(axis=(1, 3)), mesh.first)
     rounding = TERM_ROUNDING * arcs.scales.value / arcs.scales.time / arcs.scales.span
     allowed += rounding
@@ -158,7 +158,7 @@ def _note_wrong_signs(
     minimiser = minimiser_of(system)
     new, old = (
         minimiser(x.points(classes, end), x.terminal(classes)[0]).switch[..., :2].max(axis=-1)
-        for x in (flow, given)
+        for x in (flow, claimed)
     )
     is_last = np.append(np.diff(class_index) != 0, True)
     is_wrong[is_last] |= arcs.is_singular[-1] & (new == old) & (new > rounding)

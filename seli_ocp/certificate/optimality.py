@@ -1,4 +1,4 @@
-"""Establish that a best response is the global minimum of H, by other means than found it.
+"""Establish that a best response is the global minimum of H, independently of the minimiser.
 
 Its slope must vanish, or push it against a bound. That suffices where H is convex, which interval
 arithmetic proves; elsewhere, branch and bound excludes every deeper control.
@@ -108,9 +108,10 @@ def check_optimality(
 
 
 def _from_the_simplex_optimum(p: Array, slope: Array, rounding: Array, temperature: Array) -> Array:
-    """Measure that distance for a choice, in whose options H is linear but for a convex entropy.
+    """Measure how far a choice's probabilities `p` are from minimising H.
 
-    Every option that is used must have the least slope. Newton's step for that is in log p.
+    H is linear in them, but for a convex entropy. Every option that is used must have the least
+    slope. Newton's step for that condition is taken in log p.
     """
     noise, above = rounding.sum(axis=1, keepdims=True), slope - slope.min(axis=1, keepdims=True)
     residual = slope - np.take_along_axis(slope, p.argmax(axis=1)[:, None], axis=1)
@@ -119,18 +120,21 @@ def _from_the_simplex_optimum(p: Array, slope: Array, rounding: Array, temperatu
 
 
 def proved_range(system: System, class_index: Array) -> Interval:
-    """Return finite bounds, which are just inside where a term may be undefined on them."""
+    """Return the finite range of controls that the proof covers.
+
+    It ends just inside any bound on which a term may be undefined.
+    """
     low, high = system.clip(np.array([system.lower, system.upper])[:, class_index], class_index)
     return np.maximum(low, -_FARTHEST), np.minimum(high, _FARTHEST)
 
 
 class GroupProof:
-    """The proof that no control of a group is deeper, for a family of G groups of k controls."""
+    """This proves that no control of a group has a lower H, for G groups of k controls."""
 
     def __init__(
         self, inputs: list[ca.SX], family: Family, groups: list[ControlGroup], is_rough: bool
     ) -> None:
-        """Where H `is_rough`, with a kink or a jump, its derivatives cannot show it convex."""
+        """Prepare the proof. If H `is_rough` (has a kink or jump), convexity is not tried."""
         self._inputs, self._family, self._convexity = inputs, family, Convexity(family)
         self.is_rough, self._is_opaque = is_rough, has_any(family.terms, {ca.OP_CALL})
         self.controls = np.array([groups[k].controls for k in family.members])  # (G, k)
@@ -156,7 +160,7 @@ class GroupProof:
 
     @cached_property
     def coefficients(self) -> Batch:
-        """*points, u, control → the parts of H without each group's controls, (G, K)."""
+        """The function from (*points, u, control) to the control-free parts of H, (G, K)."""
         return Batch(self._inputs, [self._family.parts], matrices=[0])
 
     @cached_property
@@ -221,17 +225,20 @@ class _Checks:
 
     @cached_property
     def own_size(self) -> Batch:
-        """*points, u, control → the summed magnitudes of the terms of H that a control affects."""
+        """The function that sums the magnitudes of the terms of H that a control affects.
+
+        Its arguments are *points, u and the control.
+        """
         f, costs = self._equations.formulas, scalars(self._equations.cost)
         control = Entries(f.control)
         own = (varying_part(x, control(k)) for x, k in zip(costs, f.state_controls, strict=True))
         return Batch(self._inputs, [ca.fabs(column(own)) + self._controlled])
 
-    def plainly_convex(self, given: list[Array], bounds: Interval) -> Array:
+    def plainly_convex(self, arguments: list[Array], bounds: Interval) -> Array:
         """Tell for each control whether one enclosure over all points shows H convex in it."""
         if self._curvature is None:
             return np.zeros(bounds[0].shape[1], dtype=bool)
-        hulls = [(part.min(axis=0), part.max(axis=0)) for part in given]
+        hulls = [(part.min(axis=0), part.max(axis=0)) for part in arguments]
         return self._curvature(*hulls, (bounds[0].min(axis=0), bounds[1].max(axis=0)))[0] >= 0
 
 

@@ -120,7 +120,7 @@ def _finite(values: Array) -> Array:
 
 
 class _Check:
-    """Test one condition after another, and keep the largest `error`.
+    """This tests one condition of a plan after another, and keeps the largest `error`.
 
     Arrays are (cells, samples, ·).
     """
@@ -315,7 +315,7 @@ def _doubted_groups(problem: ControlProblem, own: Hamiltonian, hessian: Array) -
 
 
 def _concavity(hessian: Array) -> Array:
-    """Divide each matrix's most negative curvature by the largest of all; zero if it has none."""
+    """Return each matrix's most negative eigenvalue over the largest magnitude of all, or 0."""
     spectrum = np.linalg.eigvalsh(hessian)
     share = -spectrum.min(axis=-1, initial=0.0) / np.abs(spectrum).max(initial=1e-300)
     return np.where(share > _FLAT, share, 0.0)
@@ -351,7 +351,7 @@ def _longest_dips(pull: Piecewise, is_held: Array, noise: Array) -> tuple[Array,
 
 
 def _turning_points(coefficients: Array) -> tuple[np.polynomial.Chebyshev, Array]:
-    """Return a cell's series, less the terms that are rounding, and where inside it may turn."""
+    """Return a cell's series without its rounding terms, and its critical points in the cell."""
     series = np.polynomial.Chebyshev(coefficients, domain=[0, 1])
     series = series.trim(1e-15 * np.abs(series.coef).max())
     turns = series.deriv().roots().real

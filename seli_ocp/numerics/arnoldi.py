@@ -12,7 +12,7 @@ import numpy as np
 
 from . import Array, interrupts
 
-_ROUNDING = 1e-10  # of a product: a part this small outside the known directions is no new one
+_ROUNDING = 1e-10  # a product adds no direction if less than this fraction of it is new
 
 
 def ritz_values(apply: Callable[[Array], Array], size: int, most: int) -> tuple[Array, Array]:

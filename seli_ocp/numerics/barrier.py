@@ -14,17 +14,18 @@ from .failures import Breakdown, Stalled
 from .newton import NonlinearSystem, newton
 
 _HIGHEST, _LOWEST = 1e4, 1e-12  # μ, relative to the costs
-_FALL, _LEAST_FALL = 32.0, 1.3  # of μ from one point to the next; and when the path counts as lost
-_MOST_STEPS = 25  # of Newton's method for one point. Their sizes need not fall on the way
+# μ falls by up to the first factor from point to point. Below the second, the path counts as lost.
+_FALL, _LEAST_FALL = 32.0, 1.3
+_MOST_STEPS = 25  # Newton's steps for one point. Their sizes need not fall on the way
 _MOST_REFINEMENTS = 4  # for one point
 
 
 class Barrier(NonlinearSystem, Protocol):
-    """The primal–dual equations at one iterate. It is centred once a step has a size of 1."""
+    """These are the primal–dual equations at one iterate, centred once a step's size is ≤ 1."""
 
     @property
     def barrier(self) -> float:
-        """μ, relative to the costs."""
+        """The barrier parameter μ, relative to the costs."""
 
     @property
     def is_resolved(self) -> bool:

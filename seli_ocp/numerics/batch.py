@@ -77,8 +77,8 @@ class Batch:
         self._inputs = _slices([symbol.numel() for symbol in inputs])
         self._outputs = _slices([column.numel() for column in columns])
         is_short = self._outputs[-1].stop <= _MOST_TO_SIMPLIFY
-        given, found = ([ca.vertcat(*x) if len(x) > 1 else x[0]] for x in (inputs, columns))
-        self._function = ca.Function("batch", given, found, {"cse": is_short})
+        packed, found = ([ca.vertcat(*x) if len(x) > 1 else x[0]] for x in (inputs, columns))
+        self._function = ca.Function("batch", packed, found, {"cse": is_short})
         self._sizes = _CALL_SIZES[
             : 1 if self._function.n_instructions() > _FEW_INSTRUCTIONS else None
         ]
@@ -116,32 +116,32 @@ class Batch:
         shape: tuple[int, ...],
     ) -> list[Array]:
         count = math.prod(shape)
-        given = np.empty((self._inputs[-1].stop, count))
-        by_point = given.reshape(len(given), *shape).transpose(*range(1, len(shape) + 1), 0)
+        packed = np.empty((self._inputs[-1].stop, count))
+        by_point = packed.reshape(len(packed), *shape).transpose(*range(1, len(shape) + 1), 0)
         for rows, argument in zip(self._inputs, arguments, strict=True):
             by_point[..., rows] = argument
         results = np.empty((self._outputs[-1].stop, count))
         with np.errstate(all="ignore"):
             for first in range(0, count if len(results) else 0, _BLOCK):
                 interrupts.check()
-                evaluate(given[:, first : first + _BLOCK], results[:, first : first + _BLOCK])
+                evaluate(packed[:, first : first + _BLOCK], results[:, first : first + _BLOCK])
         return [results[rows].T.copy() for rows in self._outputs]
 
     def _point_by_point(self, arguments: Sequence[Array], shape: tuple[int, ...]) -> list[Array]:
         count = math.prod(shape)
         size = next((size for size in self._sizes if size >= count), self._sizes[-1])
         padded = size * math.ceil(count / size)
-        given, results = (np.empty((padded, x[-1].stop)) for x in (self._inputs, self._outputs))
-        by_point = given[:count].reshape(*shape, given.shape[1])
+        packed, results = (np.empty((padded, x[-1].stop)) for x in (self._inputs, self._outputs))
+        by_point = packed[:count].reshape(*shape, packed.shape[1])
         for columns, argument in zip(self._inputs, arguments, strict=True):
             by_point[..., columns] = argument
-        given[count:] = given[:1]
+        packed[count:] = packed[:1]
         # The buffer is taken out while in use, so that no two threads share it.
         buffer, run = self._buffers.pop(size, None) or cast(Any, self._function.map(size)).buffer()
         for first in range(0, count if results.size else 0, size):
             interrupts.check()
-            if given.size:
-                buffer.set_arg(0, given[first : first + size].data)
+            if packed.size:
+                buffer.set_arg(0, packed[first : first + size].data)
             buffer.set_res(0, results[first : first + size].data)
             run()
         self._buffers[size] = buffer, run
@@ -175,8 +175,8 @@ def _vectorised(function: ca.Function) -> Callable[[Array, Array], None] | None:
         else:
             return None
 
-    def evaluate(given: Array, results: Array) -> None:
-        slots = [*given, *np.empty((registers, given.shape[1])), *results, *constants]
+    def evaluate(packed: Array, results: Array) -> None:
+        slots = [*packed, *np.empty((registers, packed.shape[1])), *results, *constants]
         for apply, one, other, out in steps:
             if other is None:
                 apply(slots[one], slots[out])

@@ -1,4 +1,4 @@
-"""Polynomials clipped to bounds: where they meet those, and what quadrature misses of the kinks.
+"""Find where clipped polynomials meet their bounds, and what quadrature misses of the kinks.
 
 The work follows the number of polynomials that come near a bound, not the number of all of them
 times the number of roots. Bernstein coefficients enclose a polynomial, which rules most out
@@ -94,7 +94,7 @@ class Clipped:
 
     @cached_property
     def _samples(self) -> tuple[Array, Array, Array]:
-        """The excess at Gauss points between its roots, those points and their weights."""
+        """The excess over the bound at Gauss points between its roots, the points and weights."""
         size, width = self._excess.shape[1], np.diff(self._edges)[..., None]
         fractions = gauss_points(3 * size // 2)  # exact for a product of three such polynomials
         points = self._edges[:, :-1, None] + width * fractions

@@ -34,11 +34,11 @@ class Branch(NonlinearSystem, Protocol):
 
     @property
     def parameter(self) -> float:
-        """p, scaled so that a change of 1 is a large one."""
+        """The parameter p, scaled so that a change of 1 is a large one."""
 
     @property
     def position(self) -> Array:
-        """Coordinates of x that have the same meaning on any mesh, scaled likewise."""
+        """The coordinates of x that mean the same on any mesh, scaled as `parameter` is."""
 
     def displacement(self, step: Array) -> Array:
         """Return the change in `position` that a step makes, to first order."""

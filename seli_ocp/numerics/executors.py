@@ -21,7 +21,7 @@ _POLL_SECONDS = 0.05  # between looks at the deadline, at Ctrl-C and at Dask's c
 
 
 class Borrowed(Executor):
-    """The user's executor or Dask client. Shutting this down leaves theirs running."""
+    """This wraps the user's executor or Dask client. Shutting it down leaves theirs running."""
 
     def __init__(self, given: Any) -> None:
         self._client, self._executor = None, given
@@ -41,7 +41,7 @@ class Borrowed(Executor):
             self._executor = self._client.get_executor(**options | {"pure": False})
 
     def count_workers(self) -> int:
-        """Those of a Dask cluster. Other executors do not say, and get one for each core."""
+        """Count a Dask cluster's workers. Other executors do not say, so count the cores."""
         return usable_cores() if self._client is None else max(len(self._client.nthreads()), 1)
 
     @property

@@ -1,4 +1,4 @@
-"""The ways in which work inside a solve can fail. Entry points turn them into errors."""
+"""Define the ways in which work inside a solve can fail. Entry points turn them into errors."""
 
 
 class Breakdown(Exception):

@@ -15,19 +15,19 @@ from .failures import Breakdown
 
 
 class AtOnePoint:
-    """A function of columns with one result, called with a tenth of CasADi's usual overhead."""
+    """This evaluates one CasADi expression at one point, with a tenth of the usual overhead."""
 
     def __init__(self, inputs: list[ca.SX], output: ca.SX) -> None:
         self._function = ca.Function("at_one_point", [ca.vertcat(*inputs)], [output])
-        self._given, self._result = np.zeros(self._function.nnz_in()), np.zeros(output.nnz())
+        self._arguments, self._result = np.zeros(self._function.nnz_in()), np.zeros(output.nnz())
         self._buffer, self._run = cast(Any, self._function.buffer())
-        self._buffer.set_arg(0, self._given.data)
+        self._buffer.set_arg(0, self._arguments.data)
         if len(self._result):
             self._buffer.set_res(0, self._result.data)
 
     def __call__(self, *arguments: Any) -> Array:
-        """The result's stored entries."""
-        np.concatenate(arguments, axis=None, out=self._given)
+        """Evaluate the expression, and return its stored (structurally nonzero) entries."""
+        np.concatenate(arguments, axis=None, out=self._arguments)
         self._run()
         return self._result.copy()
 
@@ -35,9 +35,10 @@ class AtOnePoint:
 def integrated(
     rate: Callable[[float, Array], Array], span: tuple[float, float], start: Array, **options: Any
 ) -> OdeSolution:
-    """Over a span, forward or backward, whose ends `rate` sees from the inside.
+    """Integrate dy/dt = rate(t, y) from `start` over a `span`, forward or backward.
 
-    `options` are those of `solve_ivp`. Raises `Breakdown` if that fails.
+    `rate` is evaluated only just inside the span's ends, as it may jump there. `options` are those
+    of `solve_ivp`. Raises `Breakdown` if the integration fails.
     """
     first, last = min(span) * (1 + 2 * EPSILON), max(span) * (1 - 2 * EPSILON)
 

@@ -1,4 +1,4 @@
-"""Interval arithmetic on CasADi expressions: bounds that hold everywhere in a box."""
+"""Bound CasADi expressions over a box, by interval arithmetic."""
 
 from __future__ import annotations
 
@@ -16,10 +16,11 @@ Interval: TypeAlias = tuple[Array, Array]  # the least and the greatest value
 
 
 class Enclosure:
-    """Bounds a column of expressions, called `what` in messages, by replaying its operations.
+    """This bounds a column of expressions by replaying its operations on intervals.
 
-    Each argument is an interval of shape (..., len(symbol)); the result has shape (..., rows).
-    Where an expression may be undefined or unbounded, its bounds are infinite.
+    Messages call the expressions `what`. Each argument is an interval of shape (..., len(symbol));
+    the result has shape (..., rows). Where an expression may be undefined or unbounded, its bounds
+    are infinite.
     """
 
     def __init__(self, inputs: Sequence[ca.SX], output: ca.SX, what: str) -> None:
@@ -35,31 +36,31 @@ class Enclosure:
                     "or interpolants of one argument"
                 )
             is_constant = operation == ca.OP_CONST
-            given = graph.instruction_constant(k) if is_constant else graph.instruction_input(k)
-            self._steps.append((operation, given, graph.instruction_output(k)))
+            operands = graph.instruction_constant(k) if is_constant else graph.instruction_input(k)
+            self._steps.append((operation, operands, graph.instruction_output(k)))
 
     def __call__(self, *arguments: Interval) -> Interval:
         shape = np.broadcast_shapes(*(end.shape[:-1] for pair in arguments for end in pair))
         lower, upper = np.empty((2, *shape, self._rows))
         work: dict[int, Any] = {}
         with np.errstate(all="ignore"):
-            for operation, given, place in self._steps:
+            for operation, operands, place in self._steps:
                 if operation == ca.OP_CONST:
-                    work[place[0]] = np.float64(given), np.float64(given)
+                    work[place[0]] = np.float64(operands), np.float64(operands)
                 elif operation == ca.OP_INPUT:
-                    work[place[0]] = tuple(end[..., given[1]] for end in arguments[given[0]])
+                    work[place[0]] = tuple(end[..., operands[1]] for end in arguments[operands[0]])
                 elif operation == ca.OP_OUTPUT:
-                    lower[..., place[1]], upper[..., place[1]] = work[given[0]]
+                    lower[..., place[1]], upper[..., place[1]] = work[operands[0]]
                 else:
                     interrupts.check()
-                    low, high = _RULES[operation](*(work[k] for k in given))
+                    low, high = _RULES[operation](*(work[k] for k in operands))
                     # These two turn NaN into no bound at all.
                     work[place[0]] = np.fmax(low, -np.inf), np.fmin(high, np.inf)
         return lower, upper
 
 
 def _rising(function: Any, least: float = -np.inf, most: float = np.inf) -> Callable[..., Interval]:
-    """The rule for a function that never falls, and is defined from `least` to `most`."""
+    """Return the interval rule for a nondecreasing function defined from `least` to `most`."""
     return lambda x: (function(np.clip(x[0], least, most)), function(np.clip(x[1], least, most)))
 
 
@@ -113,7 +114,7 @@ def _tangent(x: Interval) -> Interval:
 
 
 def _remainder(whole: Any, reach: float) -> Callable[..., Interval]:
-    """The rule for x − whole(x / y)·y, which is never further from zero than reach·|y|."""
+    """Return the interval rule for x − whole(x / y)·y, which is within reach·|y| of zero."""
 
     def rule(x: Interval, y: Interval) -> Interval:
         low, high = _product(_rising(whole)(_quotient(x, y)), y)
@@ -129,7 +130,7 @@ def _angle(y: Interval, x: Interval) -> Interval:
 
 
 def _erfinv(x: Array) -> Array:
-    """CasADi's own, which differs from SciPy's in the sixth digit."""
+    """Evaluate CasADi's inverse error function, which differs from SciPy's in the sixth digit."""
     return ca.erfinv(ca.DM(np.ravel(x))).full().reshape(np.shape(x))
 
 
@@ -151,7 +152,7 @@ def _difference(x: Interval, y: Interval) -> Interval:
 
 
 def _each(function: Any, x: Interval, y: Interval) -> Interval:
-    """The rule for a function that rises with both arguments."""
+    """Apply to two intervals a function that increases with both of its arguments."""
     return function(x[0], y[0]), function(x[1], y[1])
 
 

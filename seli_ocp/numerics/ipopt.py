@@ -42,7 +42,7 @@ class Output(NamedTuple):
 
 
 class Ipopt:
-    """One NLP with variables x, parameters p and constraints g."""
+    """This is IPOPT set up for one NLP, with variables x, parameters p and constraints g."""
 
     def __init__(self, problem: dict[str, Any], options: dict[str, Any]) -> None:
         self._stop = _StopOnInterrupt()  # CasADi does not keep it alive
@@ -50,7 +50,7 @@ class Ipopt:
         self._solver = ca.nlpsol("nlp", "ipopt", problem, options)
 
     def __call__(self, **arguments: Array) -> Output:
-        """Takes `nlpsol`'s inputs by name; x0 and lbg must be among them."""
+        """Solve the NLP for `nlpsol`'s inputs by name, which must include x0 and lbg."""
         inputs = {name: np.ascontiguousarray(x, float) for name, x in arguments.items()}
         sizes = {"x": "x0", "lam_g": "lbg", "lam_x": "x0"}
         outputs = {name: np.full_like(inputs[like], np.nan) for name, like in sizes.items()}
@@ -69,7 +69,7 @@ class Ipopt:
 
 
 class _StopOnInterrupt(ca.Callback):
-    """An iteration callback that takes no iterate, and so costs little."""
+    """This callback stops IPOPT on Ctrl-C or at a deadline. It takes no iterate, so it is cheap."""
 
     def __init__(self) -> None:
         super().__init__()

@@ -24,7 +24,11 @@ def require(floats: float, what: str, advice: str = "") -> None:
 
 @contextmanager
 def reported() -> Iterator[None]:
-    """For what the estimates miss, such as address space that a library reserves and never uses."""
+    """Turn a `MemoryError` inside the block into an `InputError` with advice.
+
+    This catches what the estimates miss, such as address space that a library reserves and never
+    uses.
+    """
     try:
         yield
     except MemoryError as error:
@@ -38,14 +42,14 @@ def reported() -> Iterator[None]:
 
 
 def count_that_fits(floats: float, wanted: int) -> int:
-    """How many of `wanted` things of this size fit into half of the room."""
+    """Return how many arrays of `floats` floats, up to `wanted`, fit in half the free memory."""
     if _FLOAT * floats * wanted <= _TRIFLE:
         return wanted
     return min(int(available() / (2 * _FLOAT * floats)), wanted)
 
 
 def available() -> float:
-    """Bytes that this process can still take: from the machine, its container and its `ulimit`."""
+    """Return the bytes that the machine, the container and `ulimit` still allow this process."""
     import psutil
 
     process = psutil.Process()
@@ -59,6 +63,6 @@ def available() -> float:
 
 
 def _size(count: float) -> str:
-    """To two digits."""
+    """Format a number of bytes in MB or GB, to two significant digits."""
     amount, unit = (count / 1e6, "MB") if count < 1e9 else (count / 1e9, "GB")
     return f"{round(amount, 1 - math.floor(math.log10(max(amount, 1.0)))):,.12g} {unit}"

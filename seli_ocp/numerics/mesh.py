@@ -1,4 +1,4 @@
-"""Time meshes for many classes at once, each class with its own intervals."""
+"""Represent the time meshes of many classes at once, each class with its own intervals."""
 
 from __future__ import annotations
 
@@ -28,7 +28,7 @@ class Cuts(NamedTuple):
 
     @classmethod
     def of(cls, class_index: Array, time: Array, origin: int | Array) -> Cuts:
-        """Arguments broadcast together."""
+        """Make cuts from classes, times and origins that broadcast together."""
         shape = np.broadcast(class_index, time, origin).shape
         return cls(*(np.full(shape, part).ravel() for part in (class_index, time, origin)))
 
@@ -65,7 +65,7 @@ class Mesh:
 
     @classmethod
     def common(cls, edges: Array, classes: int = 1) -> Mesh:
-        """The same intervals for every class."""
+        """Make a mesh in which every class has the same intervals, between these `edges`."""
         return cls.cut(Cuts.of(np.arange(classes)[:, None], edges[:-1], FIXED), edges[-1])
 
     @classmethod
@@ -113,11 +113,11 @@ class Mesh:
         return self.class_index[self.first]
 
     def times_of(self, origin: int) -> Array:
-        """The distinct times, in order, at which cells of this origin start."""
+        """Return the distinct times, in order, at which cells of this origin start."""
         return np.unique(self.start[self.origin == origin])
 
     def times(self, fractions: Array) -> Array:
-        """Points of every cell, (cells, len(fractions)).
+        """Return the times at these fractions of every cell, (cells, len(fractions)).
 
         An end is moved a few floats inwards, so that whatever jumps there shows this cell's side.
         """
@@ -128,13 +128,13 @@ class Mesh:
         )
 
     def holds(self, times: Array) -> tuple[Array, Array]:
-        """For each cell, the first of the sorted `times` that lies inside it, and how many do."""
+        """Find in each cell the first of the sorted `times`; return its index and their count."""
         margin = 1e-5 * self.width
         first = times.searchsorted(self.start + margin)
         return first, times.searchsorted(self.end - margin) - first
 
     def locate(self, class_index: Array | int, t: Array) -> tuple[Array, Array]:
-        """The cell that holds each point, and the point's fraction of the way through it."""
+        """Return the cell that holds each point, and the point's fraction of the way through it."""
         if isinstance(class_index, int) and len(self.first) == 1:
             cell = self.start.searchsorted(t, side="right") - 1
         else:
@@ -147,6 +147,6 @@ class Mesh:
         return self.class_index + 1j * self.start
 
     def blocks(self, cells: int) -> Iterator[slice]:
-        """Runs of whole classes with about `cells` cells each, to bound the memory in use."""
+        """Split the cells into runs of whole classes, of about `cells` each, to bound memory."""
         starts = self.first[np.unique(self.first // cells, return_index=True)[1]].tolist()
         return map(slice, starts, [*starts[1:], len(self)])

@@ -1,4 +1,4 @@
-"""Newton's method, for any square system that can take a step.
+"""Run Newton's method on any square system that can take a step.
 
 There is one loop. It decides when to stop and when to give up, and a step rule decides how far to
 step. The default rule damps Newton's step just enough to stay where the equations are defined

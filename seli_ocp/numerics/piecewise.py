@@ -1,4 +1,4 @@
-"""Vector-valued piecewise polynomials of time, one for each class."""
+"""Represent vector-valued piecewise polynomials of time, one for each class."""
 
 from __future__ import annotations
 
@@ -33,7 +33,7 @@ class Piecewise:
         return self.coefficients.shape[1]
 
     def __call__(self, t: Array, class_index: Array | int = 0) -> Array:
-        """Values for these classes at times `t`, which broadcast together; shape (..., k)."""
+        """Evaluate the curve at times and classes that broadcast together; shape (..., k)."""
         cell, fraction = self.mesh.locate(class_index, t)
         shape, cell, fraction = cell.shape, cell.ravel(), fraction.ravel()
         values = np.empty((len(cell), 1, self.coefficients.shape[2]))
@@ -45,29 +45,29 @@ class Piecewise:
         return values.reshape(*shape, values.shape[2])
 
     def components(self, places: Array) -> Piecewise:
-        """The curve of only these components, (k,)."""
+        """Return the curve that has only the components at `places`, (k,)."""
         return Piecewise(self.mesh, self.coefficients.take(places, axis=2))
 
     def pick(self, places: int | Array, t: Array, class_index: Array | int = 0) -> Array:
-        """`self(t, class_index)[..., places]`, without evaluating many other components."""
+        """Return `self(t, class_index)[..., places]`, without evaluating many other components."""
         if self.coefficients.shape[2] <= _FEW_COMPONENTS:
             return self(t, class_index)[..., places]
         values = self.components(np.ravel(places))(t, class_index)
         return values.reshape(values.shape[:-1] + np.shape(places))
 
     def across(self, fractions: Array) -> Array:
-        """Values at the same fractions of every cell, (cells, len(fractions), k)."""
+        """Evaluate the curve at the same fractions of every cell, (cells, len(fractions), k)."""
         return basis(fractions, self.size) @ self.coefficients
 
     def ends(self) -> Array:
-        """Each cell's own values at its start and at its end, (cells, 2, k)."""
+        """Evaluate each cell's own polynomial at its start and at its end, (cells, 2, k)."""
         return self.across(np.array([0.0, 1.0]))
 
     def take(self, cells: Array | slice) -> Piecewise:
         return Piecewise(self.mesh.take(cells), self.coefficients[cells])
 
     def stretched(self, horizon: float) -> Piecewise:
-        """The same shape over [0, horizon]."""
+        """Return the curve with its time axis rescaled to [0, horizon]."""
         mesh, old = self.mesh, self.mesh.horizon
         if horizon == old:
             return self
@@ -77,7 +77,7 @@ class Piecewise:
         return Piecewise(moved, self.coefficients)
 
     def mismatch(self, expected: Array | None = None) -> Array:
-        """The larger of the jumps at each cell's two ends, (cells, k), where none is expected.
+        """Return the larger of the unexpected jumps at each cell's two ends, (cells, k).
 
         Jumps are expected at junctions, at breakpoints and at the times `expected`. Another one
         shows a kink that lies between a cell's end and its nearest node.
@@ -94,7 +94,7 @@ class Piecewise:
         return Piecewise(self.mesh, slopes / self.mesh.width[:, None, None])
 
     def antiderivative(self) -> Piecewise:
-        """The integral from 0, for a curve of one class."""
+        """Return the integral from time 0, for a curve of one class."""
         parts = np.polynomial.chebyshev.chebint(self.coefficients, lbnd=-1, scl=0.5, axis=1)
         parts *= self.mesh.width[:, None, None]
         parts[1:, 0] += parts[:-1].sum(axis=1).cumsum(axis=0)
@@ -102,7 +102,7 @@ class Piecewise:
 
 
 def sampler(mesh: Mesh, size: int, t: Array, class_index: Array | int = 0) -> csr_array:
-    """The matrix from coefficients, flattened to (cells·size, k), to values at times `t`.
+    """Return the matrix from coefficients, flattened to (cells·size, k), to values at times `t`.
 
     Given `class_index` of shape (classes,) and `t` of shape (points, 1), it sums over those
     classes.

@@ -1,4 +1,4 @@
-"""Polynomials on [0, 1] in the Chebyshev basis."""
+"""Evaluate, fit and integrate polynomials on [0, 1] in the Chebyshev basis."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from . import EPSILON, OPERATION_ROUNDING, Array
 
 
 def basis(x: Array, size: int) -> Array:
-    """The first `size` Chebyshev polynomials of [0, 1] at `x`, shape x.shape + (size,)."""
+    """Evaluate the first `size` Chebyshev polynomials of [0, 1] at `x`; x.shape + (size,)."""
     if x.size < 100:  # fewer calls, though more work for each point
         angles = np.arccos(np.minimum(np.maximum(2 * x - 1, -1.0), 1.0))
         return np.cos(angles[..., None] * np.arange(size))
@@ -25,18 +25,18 @@ def basis(x: Array, size: int) -> Array:
 
 
 def fitting(x: Array) -> Array:
-    """The matrix that takes values at `x` to the coefficients of their interpolant."""
+    """Return the matrix that takes values at `x` to the coefficients of their interpolant."""
     return np.linalg.inv(basis(x, len(x)))
 
 
 def integrals(x: Array, upto: Array) -> Array:
-    """The matrix that takes values at `x` to the interpolant's integral from 0 to each `upto`."""
+    """Return the matrix from values at `x` to the interpolant's integral from 0 to each `upto`."""
     antiderivative = np.polynomial.chebyshev.chebint(fitting(x), lbnd=-1, scl=0.5)
     return basis(upto, len(x) + 1) @ antiderivative
 
 
 def quadrature(x: Array) -> Array:
-    """The weights that take values at `x` to the interpolant's integral over [0, 1]."""
+    """Return the weights that take values at `x` to the interpolant's integral over [0, 1]."""
     return integrals(x, np.ones(1))[0]
 
 

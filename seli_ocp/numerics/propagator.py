@@ -25,10 +25,10 @@ _ENOUGH_FOR_AN_ERROR = 1e-2
 
 
 class Propagator:
-    """The factored equations of a mesh, where `generator` is Q at the nodes, (cells, d, n, n).
+    """This factorises a mesh's equations, where `generator` is Q at the nodes, (cells, d, n, n).
 
-    Shapes use d nodes and n states; a trailing axis holds R right-hand sides. One that `is_rough`
-    has single precision, which is enough for a Jacobian. `factors` are those of an earlier
+    Shapes use d nodes and n states; a trailing axis holds R right-hand sides. With `is_rough` the
+    solves have single precision, which is enough for a Jacobian. `factors` are those of an earlier
     propagator with the same generator. `discount` is ρ for each class. Raises `LinAlgError` if the
     equations are singular.
     """
@@ -198,7 +198,11 @@ class _CellByCell:
         return stages
 
     def _through(self, cell: int, entering: Array, stages: Array, is_backward: bool) -> Array:
-        """Return what leaves the cell. `stages` holds its weighted source, and then its stages."""
+        """Step through one cell, and return the solution at its far end.
+
+        On entry `stages` holds the cell's weighted source. It is overwritten with the cell's
+        stages.
+        """
         interrupts.check()
         scheme = self._scheme
         into, out = (

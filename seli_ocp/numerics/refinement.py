@@ -23,7 +23,10 @@ _BEYOND_KINKS = 30.0  # an excess so large that a cell's kinks are unlikely to b
 
 @dataclass(frozen=True)
 class Lattice:
-    """The points k·unit/2ʲ. A point's origin is its position in steps of unit/2⁴⁰."""
+    """This is the dyadic lattice of the points k·unit/2ʲ, on which meshes are refined.
+
+    The `origin` of a mesh point on it is its position in steps of unit/2⁴⁰.
+    """
 
     unit: float
 
@@ -94,7 +97,10 @@ def _finer(
 
 
 def following(cuts: Cuts, kinks: Array, classes: Array, take_all: bool) -> Cuts:
-    """Move the cuts that were made at kinks to where those now are; or `take_all` the kinks."""
+    """Move each cut that was made at a kink to the nearest of the new `kinks`.
+
+    With `take_all`, replace those cuts by a cut at every kink in each of the `classes`.
+    """
     is_kink = cuts.origin == KINK
     if take_all or not len(kinks):
         return Cuts.join([cuts.take(~is_kink), Cuts.of(classes[:, None], kinks, KINK)])
@@ -103,7 +109,7 @@ def following(cuts: Cuts, kinks: Array, classes: Array, take_all: bool) -> Cuts:
 
 
 def _ranges(lowest: Array, counts: Array) -> tuple[Array, Array]:
-    """Join the ranges of counts[i] integers from lowest[i]. Return each one's i, and them."""
+    """Join the ranges of counts[i] integers from lowest[i]; return each entry's i and value."""
     row = np.repeat(np.arange(len(counts)), counts)
     return row, lowest[row] + np.arange(len(row)) - (counts.cumsum() - counts)[row]
 

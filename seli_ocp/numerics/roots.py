@@ -57,8 +57,8 @@ Functions: TypeAlias = Callable[[Array, Array], tuple[Array, Array]]
 
 _FEWEST_SAMPLES = 8  # fewer could not show whether a function is resolved
 _UNRESOLVED = 0.02  # the last terms of a function's series, as a part of its variation
-_NARROWEST = 2.0**-9  # of the horizon: a cell is halved no further, as noise is never resolved
-_MOST_LOOKS = 20  # each at a dip is some four times as close as the one before
+_NARROWEST = 2.0**-9  # halving stops at this fraction of the horizon, as noise never resolves
+_MOST_LOOKS = 20  # rounds of sampling; each samples a dip about four times as closely as the last
 
 
 def sign_changes(
@@ -88,7 +88,7 @@ def sign_changes(
 
 
 def settled_sign(class_index: Array, switch: Array, noise: Array) -> Array:
-    """Return each column's sign. A value that is lost in rounding takes its neighbour's in time.
+    """Return each column's sign. A value within its `noise` takes its neighbour's sign in time.
 
     A player who is indifferent thus keeps doing the same, rather than following the rounding. The
     sign is 0 only for a class that is indifferent throughout.

@@ -1,4 +1,4 @@
-"""Implicit Runge–Kutta schemes, each paired with its adjoint on the same nodes.
+"""Build implicit Runge–Kutta schemes, each paired with its adjoint on the same nodes.
 
 Forward in time, an interval of width h that starts at y₀ has stages Y with
 
@@ -46,7 +46,7 @@ class Scheme:
 
 @cache
 def scheme(name: str, degree: int) -> Scheme:
-    """Collocation at "gauss" or "radau" points, or the "galerkin" method at Gauss points.
+    """Build collocation at "gauss" or "radau" points, or the "galerkin" method at Gauss points.
 
     Gauss has order 2d. Radau and discontinuous Galerkin have order 2d − 1 and are L-stable.
     """

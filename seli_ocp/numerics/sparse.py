@@ -1,4 +1,4 @@
-"""Stacks of sparse matrices that share one pattern, such as a generator at every node.
+"""Represent stacks of sparse matrices with one pattern, such as a generator at every node.
 
 `Sparse` has the few operations of an array that the core needs, under the same names, so the code
 above it is the same for few states and for many. Whatever else is tried raises `TypeError`; call
@@ -33,7 +33,7 @@ class Pattern:
 
     @cached_property
     def transposed(self) -> tuple[Pattern, Array]:
-        """The pattern of the transpose, and the order in which it has the entries."""
+        """The pattern of the transpose, and the permutation that puts the entries in its order."""
         order = np.argsort(self.columns, kind="stable")
         starts = self.columns[order].searchsorted(np.arange(self.shape[1] + 1))
         return Pattern(self.shape[::-1], starts, self.rows[order]), order
@@ -67,7 +67,7 @@ class Sparse:
         return Sparse(self.pattern, self.values - other.values)
 
     def __mul__(self, factor: Array) -> Sparse:
-        """`factor` scales the rows, (..., rows, 1); or the columns, (..., 1, columns)."""
+        """Scale the rows by a `factor` (..., rows, 1), or the columns by one (..., 1, columns)."""
         if factor.shape[-1] > 1:
             return Sparse(self.pattern, self.values * factor.squeeze(-2)[..., self.pattern.columns])
         by_row = factor[..., self.pattern.rows, 0] if factor.shape[-2] > 1 else factor[..., 0]
@@ -76,7 +76,7 @@ class Sparse:
     __rmul__ = __mul__
 
     def __matmul__(self, right: Array) -> Array:
-        """`right` is (..., columns, R), and the leading axes broadcast."""
+        """Multiply each matrix by `right` (..., columns, R). The leading axes broadcast."""
         (rows, columns), width = self.pattern.shape, right.shape[-1]
         leading = np.broadcast_shapes(self.values.shape[:-1], right.shape[:-2])
         if self.values.shape[-2:-1] == (1,) and leading[-1] > 1:  # one matrix for many vectors
@@ -92,7 +92,7 @@ class Sparse:
 
     @cached_property
     def along_the_diagonal(self) -> csr_array:
-        """All the matrices as the blocks of one, so that a product is one call."""
+        """The block-diagonal matrix of the whole stack, with which a product is one call."""
         (rows, columns), count = self.pattern.shape, math.prod(self.values.shape[:-1])
         kind = np.int32 if max(self.values.size, count * columns) < 2**31 else np.int64
         block = np.arange(count, dtype=kind)[:, None]

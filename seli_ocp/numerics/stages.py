@@ -27,7 +27,7 @@ from . import EPSILON, Array, memory
 from .schemes import Scheme
 from .sparse import Pattern, Sparse
 
-# In states. LAPACK's band solver was the faster up to about this width, on grids of 8 to 16 a side.
+# LAPACK's band solver was the faster up to a band of this many states, on grids of 8 to 16 a side.
 _WIDEST_BAND = 12
 # The diagonal is the pivot unless it is this much smaller than its column. That keeps the order.
 _PIVOTING: dict[str, Any] = {"diag_pivot_thresh": 0.01, "options": {"SymmetricMode": True}}
@@ -37,7 +37,7 @@ _STALLED_FLOATS = 64.0
 
 
 class Layout:
-    """What all cells with one pattern share: an order of the states that keeps the factors thin."""
+    """This orders the states so that the factors stay sparse, for all cells with one pattern."""
 
     def __init__(self, pattern: Pattern) -> None:
         n = pattern.shape[0]
@@ -55,17 +55,17 @@ class Layout:
             trial = splu(dominant, permc_spec="MMD_AT_PLUS_A", **_PIVOTING)
             rank, self.order, self.fill = trial.perm_c, np.argsort(trial.perm_c), trial.nnz
         self.rank = rank
-        # Of the entries of Qᵀ, in the new order.
+        # These are the rows and columns of the entries of Qᵀ, in the new order.
         self.rows, self.columns = (rank[x].astype(int) for x in (pattern.columns, pattern.rows))
 
     def floats(self, degree: int) -> float:
-        """The memory that one cell's factors take."""
+        """Estimate how many floats one cell's factors take."""
         if self.is_banded:
             return len(self.order) * degree * (3 * self.width * degree + 2)
         return degree * (4 * self.fill + 4 * len(self.rows))
 
     def whole_floats(self, degree: int) -> float:
-        """The same, for the factors of all its equations."""
+        """Estimate how many floats one cell's factors take if its equations are not decoupled."""
         return 2 * degree**2 * self.fill
 
 
@@ -80,18 +80,24 @@ class Stages(ABC):
 
     @abstractmethod
     def solve(self, right: Array, is_transposed: bool, accuracy: float) -> Array:
-        """Both are (d, n, R). The relative `accuracy` is all that an iteration has to reach."""
+        """Solve for the stages, which like `right` are (d, n, R), to the relative `accuracy`.
+
+        Only an iterative solver makes use of `accuracy`.
+        """
 
 
 def factor(scheme: Scheme, generator: Sparse, width: float) -> Stages:
-    """`generator` is (d, n, n), in a cell of this `width`. Raises `LinAlgError` if singular."""
+    """Factorise the stage equations of a cell of this `width`, with `generator` (d, n, n).
+
+    Raises `LinAlgError` if they are singular.
+    """
     layout = layout_of(generator.pattern)
     kind = _Band if layout.is_banded else _Decoupled
     return kind(scheme, layout, width * generator.values)
 
 
 class _Band(Stages):
-    """The unknowns go state by state, and within a state node by node."""
+    """This is a banded LU, whose unknowns go state by state, and within a state node by node."""
 
     def __init__(self, scheme: Scheme, layout: Layout, rates: Array) -> None:
         d, n = scheme.degree, len(layout.order)
@@ -111,8 +117,8 @@ class _Band(Stages):
     def solve(self, right: Array, is_transposed: bool, accuracy: float) -> Array:
         d, n, columns = right.shape
         flat = right.T.take(self._layout.order, axis=1).reshape(columns, n * d).T
-        given = self._factors, self._reach, self._reach, flat, self._pivots
-        solution, _ = dgbtrs(*given, trans=is_transposed, overwrite_b=True)
+        arguments = self._factors, self._reach, self._reach, flat, self._pivots
+        solution, _ = dgbtrs(*arguments, trans=is_transposed, overwrite_b=True)
         return solution.T.reshape(columns, n, d).take(self._layout.rank, axis=1).T
 
 
@@ -138,7 +144,7 @@ class _Decoupled(Stages):
         return solution.take(self._layout.rank, axis=1)
 
     def _iterated(self, right: Array, is_transposed: bool, accuracy: float) -> Array | None:
-        """Iterative refinement, with the frozen equations as the approximate inverse."""
+        """Solve by iterative refinement from the frozen equations; return None if that stalls."""
         modes, (d, n, columns) = self._modes, right.shape
         into, back = modes.backward if is_transposed else modes.forward
         derivative, moves = self._scheme.derivative, self._moves
@@ -161,7 +167,10 @@ class _Decoupled(Stages):
 
     @cached_property
     def _whole(self) -> Any:
-        """For a cell over which Q changes too much. The unknowns go state by state."""
+        """The LU factors of the coupled equations, for a cell over which Q changes too much.
+
+        The unknowns go state by state.
+        """
         d, n = self._scheme.degree, len(self._layout.order)
         memory.require(self._layout.whole_floats(d), f"factoring the equations of {n:,} states")
         order = np.arange(d * n).reshape(d, n).T.ravel()
@@ -170,7 +179,10 @@ class _Decoupled(Stages):
 
 
 class _Modes:
-    """The eigenvalues of diag(b)⁻¹·D, one of each conjugate pair; and the ways to and from them."""
+    """This holds the eigenvalues of diag(b)⁻¹·D, one of each conjugate pair.
+
+    `forward` and `backward` each hold the matrices to and from the basis of the eigenvectors.
+    """
 
     def __init__(self, scheme: Scheme) -> None:
         rates, vectors = np.linalg.eig(scheme.derivative / scheme.weights[:, None])
@@ -185,7 +197,7 @@ _modes_of = lru_cache(maxsize=None)(_Modes)
 
 
 def _blocks(layout: Layout, values: Array) -> sparse.coo_array:
-    """A block on the diagonal for each row of `values`, with the pattern of Qᵀ."""
+    """Build a block-diagonal matrix with the pattern of Qᵀ, a block for each row of `values`."""
     n = len(layout.order)
     first, size = n * np.arange(len(values))[:, None], n * len(values)
     places = (first + layout.rows).ravel(), (first + layout.columns).ravel()

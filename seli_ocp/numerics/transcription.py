@@ -1,4 +1,4 @@
-"""An optimal control problem as a collocation NLP, with the mesh and the data as parameters.
+"""Transcribe an optimal control problem as a collocation NLP, with mesh and data as parameters.
 
     minimise    Σ cost(X, a) + x_K·g                  over controls a, stages X and interval ends x
     subject to  flux(X, a) − D (X − x_k) = s          at every node
@@ -42,7 +42,10 @@ class Node(NamedTuple):
         cost: ca.SX,
         curvature: Callable[[ca.SX, ca.SX], ca.SX] | None = None,
     ) -> Node:
-        """`curvature` takes the multipliers of cost and flux to a stand-in for the Hessian."""
+        """Compile the terms and their derivatives.
+
+        `curvature` maps the multipliers of the cost and the flux to a stand-in for the Hessian.
+        """
         inputs, cost, options = [variables, data], ca.densify(cost), {"cse": True}
         lam_f, lam_g = ca.SX.sym("lam_f"), ca.SX.sym("lam_g", flux.numel())
         if curvature is None:
@@ -132,7 +135,7 @@ class Transcription:
     def solve(
         self, instance: Instance, start: Iterate, options: Mapping[str, Any]
     ) -> tuple[Iterate, str, int]:
-        """Where IPOPT ends with these `options` of its own; its status; and its iterations."""
+        """Run IPOPT with these `options`; return its last iterate, status and iteration count."""
         if (key := tuple(options.items())) not in self._solvers:
             own = {f"ipopt.{name}": value for name, value in key}
             self._solvers[key] = Ipopt(self._problem, self._derivatives | own)
@@ -152,7 +155,7 @@ class Transcription:
 
 
 def _linear_part(scheme: Scheme, intervals: int, n: int, shape: tuple[int, int]) -> list[ca.DM]:
-    """The constraints' constant coefficients, of the variables and of x₀."""
+    """Return the constraints' constant Jacobians, by the variables and by x₀."""
     each, previous = ca.DM.eye(intervals), ca.DM(ca.Sparsity.band(intervals, 1), 1.0)
     pick, identity = ca.DM.eye(n), ca.DM.eye(n)
     pick.resize(*shape)

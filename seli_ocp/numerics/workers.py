@@ -1,4 +1,4 @@
-"""Local worker processes that survive each other's crashes and never outlive their parent.
+"""Run local worker processes that survive each other's crashes and never outlive their parent.
 
 `ProcessPoolExecutor` would not do. Forking is unsafe beside threads, as in a notebook; its other
 start methods run the user's script again; one crash breaks the whole pool; and a running task
@@ -34,7 +34,7 @@ def usable_cores() -> int:
 
 
 class Workers(Executor):
-    """Runs importable functions. Each process is started when needed, and again if it dies."""
+    """This runs importable functions in processes that start on demand and restart if killed."""
 
     def __init__(self, count: int) -> None:
         self._threads = ThreadPoolExecutor(count)
@@ -95,7 +95,7 @@ def _release(process: Any) -> int:
 
 
 def serve() -> None:
-    """A worker's life: answer tasks from standard input, until that is closed."""
+    """Run as a worker: answer tasks from standard input, until that is closed."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     replies = os.fdopen(os.dup(1), "wb")
     os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # whatever compiled code prints is no reply

@@ -1,4 +1,4 @@
-"""What any response of the classes is: its arrays, its error, its mean fields, its linearisation.
+"""Hold the classes' response to mean fields: its arrays, its error and its mesh.
 
 Nothing here chooses a control. The methods and the certificate do, each on a mesh of its own.
 """

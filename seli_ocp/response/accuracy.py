@@ -21,7 +21,8 @@ from ..numerics.sparse import Matrices, entries, row_sizes, times
 from .policy import Policy
 from .response import Response
 
-_DWARFS = 300.0  # by a smaller factor, the rounding stays below any `tol`
+# Values dwarf their differences by this factor. Below it, their rounding stays under any `tol`.
+_DWARFS = 300.0
 
 
 def steepest(horizon: float, size: Array | float = 1.0) -> Any:

@@ -1,4 +1,4 @@
-"""How much memory a solve takes, so that one that cannot fit is refused while that is still cheap.
+"""Estimate a solve's memory, so that one that cannot fit is refused while that is still cheap.
 
 The constants are fitted to peak memory on rings and grids; docs/many-states.md has the figures.
 """
@@ -9,10 +9,12 @@ from ..model.system import System
 from ..numerics import memory
 from ..numerics.stages import layout_of
 
-# For each class. A solve starts with half as many, but its certificate has a higher degree.
+# Memory is checked for at least this many cells in each class. A solve starts with half as many,
+# but its certificate has a higher degree.
 FEWEST_CELLS = 8
-_COPIES = 13  # of each rate, control, state and mean field at a node: responses, tangents, GMRES
-_FACTORISATIONS = 2  # of the iterate, and of a trial or of the certificate
+# Responses, tangents and GMRES hold this many copies of each rate, control, state and mean field.
+_COPIES = 13
+_FACTORISATIONS = 2  # one for the iterate, and one for a trial or for the certificate
 
 
 def require_room(system: System, degree: int, cells: float) -> None:
@@ -39,7 +41,7 @@ _FOR_A_DIRECTION = 4  # copies of the change in each value, mass, control and me
 
 
 def linearised_floats(system: System, cells: float, degree: int, directions: int = 1) -> float:
-    """For a game with sparse matrices."""
+    """Estimate how many floats a linearised response takes, in a game with sparse matrices."""
     f, pattern = system.equations.formulas, system.equations.pattern
     n, others = f.occupancy.numel(), f.control.numel() + f.field.numel()
     terms = len(pattern.columns) + n + others

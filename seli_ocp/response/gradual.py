@@ -1,4 +1,4 @@
-"""Junctions that the mesh skips.
+"""Let the junctions of smoothly clipped controls lie inside cells, and measure the error.
 
 A grid has about as many junctions as states, each in one control. A mesh through all of them would
 make the cost quadratic in the states, and most are too slight to need a point.
@@ -30,11 +30,11 @@ from .policy import Gradual, Policy
 from .response import Response
 from .rounds import Request
 
-_WHERE = np.array([0.0, 0.5, 1.0])  # in each cell, H is looked at
+_WHERE = np.array([0.0, 0.5, 1.0])  # the fractions of each cell at which H is examined
 # A vertex further than this many times the control's range, or 1, from that range: the control is
 # all but bang-bang. Its polynomial would lose as many digits, and its junctions matter in any case.
 _FARTHEST = 1e3
-_SLIGHT = 1e-2  # of the tolerance: an excursion across a bound that is not looked into
+_SLIGHT = 1e-2  # an excursion across a bound by this fraction of the tolerance is ignored
 # With controls in more states than this, skipping junctions saves more than measuring them costs.
 MOST_CONTROLLED_STATES = 24
 
@@ -46,20 +46,20 @@ def has_many_controls(equations: Equations) -> bool:
 
 @lru_cache(maxsize=16)
 def may_be_gradual(equations: Equations) -> Array:
-    """(A,) By the game's symbols alone."""
+    """Tell which controls the game's symbolic form allows to be gradual, (A,)."""
     f = equations.formulas
     found = np.zeros(len(f.control_state), dtype=bool)
     found[[group.controls[0] for group in control_groups(equations) if group.is_parabola]] = True
     if found.any():
         moves = ca.vertcat(nonzeros(equations.rate_matrix), nonzeros(f.usage))
         found &= ~np.array(ca.which_depends(moves, f.control, 2, False), dtype=bool)
-    if f.control_fields:  # which would have their kinks too
+    if f.control_fields:  # a mean field of a control would inherit its kinks
         found &= ~np.array(ca.which_depends(nonzeros(f.control_quantity), f.control, 1, False))
     return found
 
 
 def gradual_controls(request: Request, value: Piecewise) -> Array | None:
-    """(A,) Those that are gradual along `value`; or None if the mesh is to skip no junction."""
+    """Tell which controls are gradual along `value`, (A,); None if no junction may be skipped."""
     flow, system, class_index = request.flow, request.flow.system, value.mesh.class_index[:, None]
     if not (request.setup.skips_junctions and may_be_gradual(system.equations).any()):
         return None
@@ -75,18 +75,18 @@ def gradual_controls(request: Request, value: Piecewise) -> Array | None:
 
 
 def abrupt_controls(is_gradual: Array | None) -> Array | slice:
-    """An index of the others, whose junctions are all mesh points."""
+    """Return an index of the controls that are not gradual, whose junctions are mesh points."""
     return slice(None) if is_gradual is None else ~is_gradual
 
 
 def needs_junctions(request: Request, is_gradual: Array | None) -> bool:
-    """Whether a search could find any that the mesh must go through."""
+    """Tell whether a search for junctions could find any that the mesh must go through."""
     has_some = is_gradual is None or not is_gradual.all() or request.flow.system.has_thresholds
     return has_some and request.setup.edges is None
 
 
 def crossings_of(system: System, response: Response, slack: Array) -> Clipped:
-    """The gradual controls, against their bounds."""
+    """Clip the gradual controls' polynomials to their bounds, to find where they cross those."""
     class_index, is_gradual = response.mesh.class_index, response.is_gradual
     lower = np.where(is_gradual, system.lower[class_index], -np.inf)
     upper = np.where(is_gradual, system.upper[class_index], np.inf)
@@ -96,7 +96,7 @@ def crossings_of(system: System, response: Response, slack: Array) -> Clipped:
 def with_gradual(
     system: System, response: Response, gradual: Gradual, blur: Array, tolerance: float
 ) -> tuple[Response, Clipped]:
-    """The response with its gradual controls and their junctions; and those controls."""
+    """Add the gradual controls and their junctions to a response; also return them clipped."""
     cells = len(response.mesh)
     r = replace(
         response,
@@ -121,11 +121,11 @@ def kink_errors(
     propagator: Propagator,
     mass_weight: Array | float,
 ) -> Array:
-    """What the nodes miss of the kinks does to u, m and the budgets in each cell, (cells,).
+    """Estimate each cell's error in u, m and the budgets from kinks between nodes, (cells,).
 
-    It goes through the cell's own equations, in which a stiff rate damps it and neighbouring
-    controls cancel. An arc between two nodes counts too, though no polynomial would show it.
-    `terms` are the generator, the cost and the budgets' usage at the nodes.
+    The quadrature's defect goes through the cell's own equations, in which a stiff rate damps it
+    and neighbouring controls cancel. An arc between two nodes counts too, though no polynomial
+    would show it. `terms` are the generator, the cost and the budgets' usage at the nodes.
     """
     r, (defect, of_square) = response, clipped.defects(response.scheme)
     if not defect.any():

@@ -1,4 +1,4 @@
-"""What the reduced system asks of a method, and the simplest one: keep to a given policy."""
+"""Define the interface of a response method, and the method that follows a fixed policy."""
 
 from __future__ import annotations
 
@@ -77,13 +77,13 @@ def follow_policy(request: Request, policy: Piecewise, guess: Guess) -> Response
 def _round(request: Request, policy: Piecewise, guess: Guess) -> tuple[Response, Array]:
     setup, flow, system, old = request.setup, request.flow, request.flow.system, guess.value.mesh
 
-    def levels(class_index: Array, t: Array) -> tuple[Array, Array]:
+    def threshold_gaps(class_index: Array, t: Array) -> tuple[Array, Array]:
         points = flow.points(class_index, t)
         return threshold_levels(system, class_index, points, policy(t, class_index))
 
     crossings = None
     if setup.edges is None and system.has_thresholds:
-        crossings = sign_changes(levels, old, guess.value.size + 1, request.precision)
+        crossings = sign_changes(threshold_gaps, old, guess.value.size + 1, request.precision)
     mesh = mesh_through(request, guess, crossings)
     points, class_index = node_points(request, mesh, setup.scheme.nodes), mesh.class_index
     wanted = policy(points.t[..., 0], class_index[:, None])
@@ -97,7 +97,7 @@ def _round(request: Request, policy: Piecewise, guess: Guess) -> tuple[Response,
 
 
 class FixedPolicy(Method):
-    """This method optimises nothing: everyone keeps to the given policy."""
+    """This method optimises nothing: everyone keeps to the policy that the user supplied."""
 
     def __init__(self, policy: Piecewise) -> None:
         self.policy = policy

@@ -1,4 +1,4 @@
-"""What follows from a policy: its value function, the distribution, and their errors."""
+"""Compute what follows from a policy: its value function, the distribution and their errors."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""A control at the nodes of a mesh, and the parts of laying one out that no method varies."""
+"""Represent a control at the nodes of a mesh, and build such a mesh for any method."""
 
 from __future__ import annotations
 
@@ -30,7 +30,7 @@ class Gradual(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Policy:
-    """Shapes use d nodes in a cell and A controls."""
+    """This is a control at the nodes of a mesh. Shapes use d nodes in a cell and A controls."""
 
     mesh: Mesh
     points: Points  # (cells, d, ·)
@@ -42,7 +42,10 @@ class Policy:
 
 
 def search_mesh(mesh: Mesh, flow: MeanFieldFlow) -> Mesh:
-    """On which to look for junctions. Switching functions may jump where the mean fields do."""
+    """Return the mesh on which to look for junctions: `mesh`, cut where the mean fields jump.
+
+    The switching functions may jump at those times too.
+    """
     if not len(flow.jumps):
         return mesh
     jumps = Cuts.of(mesh.classes[:, None], flow.jumps, FIXED)
@@ -50,7 +53,10 @@ def search_mesh(mesh: Mesh, flow: MeanFieldFlow) -> Mesh:
 
 
 def mesh_through(request: Request, guess: Guess, junctions: Cuts | None) -> Mesh:
-    """Through the guess's cuts, `junctions`, the breakpoints and the kinks; or else the user's."""
+    """Build a mesh through the guess's cuts, the `junctions`, the breakpoints and the kinks.
+
+    If the user has fixed a mesh, return that one instead.
+    """
     problem, setup, kinks = request.problem, request.setup, request.flow.kinks
     classes = guess.value.mesh.classes
     if setup.edges is not None:
@@ -70,7 +76,7 @@ def mesh_through(request: Request, guess: Guess, junctions: Cuts | None) -> Mesh
 
 
 def _onto(junctions: Cuts, flow: MeanFieldFlow) -> Cuts:
-    """One that all but coincides with a jump of the mean fields must do so exactly.
+    """Move each junction that all but coincides with a jump of the mean fields onto that jump.
 
     Otherwise a node at the end of a cell would see the other side of that jump.
     """
@@ -82,7 +88,11 @@ def _onto(junctions: Cuts, flow: MeanFieldFlow) -> Cuts:
 
 
 def node_points(request: Request, mesh: Mesh, fractions: Array) -> Points:
-    """Where to evaluate the equations. A point on a threshold sees its own cell's side of it."""
+    """Return the equations' arguments at these fractions of each cell.
+
+    If the terms have thresholds, the times move slightly inward, so that a point on a threshold
+    sees its own cell's side of it.
+    """
     t = mesh.times(fractions)
     if request.flow.system.equations.thresholds is not None:
         inset = np.minimum(3 * (request.precision + RESOLUTION * mesh.horizon), mesh.width / 4)
@@ -93,9 +103,9 @@ def node_points(request: Request, mesh: Mesh, fractions: Array) -> Points:
 def threshold_levels(
     system: System, class_index: Array, points: Points, control: Array
 ) -> tuple[Array, Array]:
-    """Functions that change sign at the thresholds of the terms, and their rounding; (..., k)."""
-    levels = system.thresholds(class_index, points, control)
-    return np.nan_to_num(levels, posinf=1e300, neginf=-1e300), np.full_like(levels, 1e-15)
+    """Evaluate functions that change sign at the thresholds, and their rounding; (..., k)."""
+    gaps = system.thresholds(class_index, points, control)
+    return np.nan_to_num(gaps, posinf=1e300, neginf=-1e300), np.full_like(gaps, 1e-15)
 
 
 def mark_junctions(mesh: Mesh, active_set: Array, keep: bool) -> Mesh:

@@ -1,4 +1,4 @@
-"""What is to be solved, and how time is discretised."""
+"""Describe what is to be solved, and how time is discretised."""
 
 from __future__ import annotations
 
@@ -23,12 +23,15 @@ from ..numerics.schemes import Scheme
 # The mean fields' mesh takes over this many of a fixed policy's breakpoints at most.
 _MOST_POLICY_BREAKS = 500
 _BLOCK = 2048  # cells worked on at a time
-_FEW_STATES = 16  # a cell with more counts for several
+_FEW_STATES = 16  # a cell with more states than this counts as several cells
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """An equilibrium; or, with one of the two held fixed, a policy's outcome or a best response."""
+    """This asks for an equilibrium, unless a fixed `policy` or fixed mean fields are supplied.
+
+    With a `policy` it asks for that policy's outcome, and with a `field` for the best response.
+    """
 
     system: System
     policy: Piecewise | None = None
@@ -38,12 +41,12 @@ class Problem:
     hints: tuple[Piecewise, ...] = ()
 
     def hints_at(self, class_index: Array, t: Array) -> Array | None:
-        """Shape (..., len(hints), A)."""
+        """Evaluate the hints, shape (..., len(hints), A), or return None if there are none."""
         return np.stack([hint(t, class_index) for hint in self.hints], -2) if self.hints else None
 
     @cached_property
     def breakpoints(self) -> Array:
-        """0, and the times at which something that all classes see may jump."""
+        """The time 0, and the times at which something that all classes see may jump."""
         times = [np.zeros(1), self.system.breakpoints]
         times += [hint.mesh.times_of(FIXED) for hint in self.hints]
         if self.field is not None:
@@ -86,7 +89,7 @@ class Discretisation:
         vars(self).update(state, deadline=time.perf_counter() + state["deadline"])
 
     def blocks(self, mesh: Mesh, states: int) -> list[slice]:
-        """Runs of classes small enough for memory, and enough of them for the workers."""
+        """Split the cells into runs of classes that fit in memory, and keep the workers busy."""
         # Twice as many as workers evens out their loads.
         most = max(_BLOCK // max(states // _FEW_STATES, 1), 1)
         count = max(math.ceil(len(mesh) / most), 2 * self.workers if self.executor else 1)

@@ -1,4 +1,4 @@
-"""A response as arrays with one row per cell."""
+"""Store the classes' response to mean fields as arrays with one row per cell."""
 
 from __future__ import annotations
 
@@ -20,7 +20,10 @@ from ..results.curves import Curves
 
 @dataclass(frozen=True, eq=False)
 class Response:
-    """Shapes use d nodes in a cell, n states, A controls and B budgets."""
+    """This holds the classes' controls, values and distributions on their meshes.
+
+    Shapes use d nodes in a cell, n states, A controls and B budgets.
+    """
 
     scheme: Scheme
     mesh: Mesh
@@ -52,7 +55,7 @@ class Response:
 
     @cached_property
     def control_curve(self) -> Piecewise:
-        """A gradual control is this polynomial clipped to its bounds."""
+        """The controls as polynomials. That of a gradual control must still be clipped."""
         control = self.control + self.beyond if self.beyond.size else self.control
         return curve(self.mesh, self.scheme.node_curve, control, control[:, 0])
 
@@ -62,11 +65,11 @@ class Response:
         return int(self.mesh.counts.max())
 
     def curves(self, flow: MeanFieldFlow) -> Curves:
-        """Return the curves of a result in which the classes respond so to `flow`."""
+        """Return this response, with the mean fields and prices of `flow`, as a result's curves."""
         return Curves(flow.price, flow.field, self.mass_curve, self.value_curve, self.control_curve)
 
     def control_ends(self, system: System) -> Array:
-        """Each cell's own control at its start and at its end, (cells, 2, A)."""
+        """Evaluate each cell's own control at its start and at its end, (cells, 2, A)."""
         ends = self.control_curve.ends()
         return system.clip(ends, self.mesh.class_index[:, None]) if self.beyond.size else ends
 
@@ -77,20 +80,20 @@ class Response:
 
     @cached_property
     def junction_times(self) -> Array:
-        """Those and the others."""
+        """The sorted times of all junctions, both on mesh points and inside cells."""
         return np.union1d(self.mesh.times_of(JUNCTION), self.skipped_junctions)
 
     def refined(self, lattice: Lattice, excess: Array, kinks: Array, coarsen: bool = False) -> Cuts:
-        """The cuts of a mesh on which the errors, now `excess` times too large, should do."""
+        """Return the cuts of a finer mesh, for errors that are now `excess` times too large."""
         kinks = np.union1d(kinks, self.skipped_junctions) if self.beyond.size else kinks
         return lattice.adapt(self.mesh, excess, self.scheme.degree, kinks, coarsen=coarsen)
 
     def error(self, with_control: bool) -> Array:
-        """An estimate of each cell's error, in the measure that `tol` bounds."""
+        """Return each cell's estimated error, in the measure that `tol` bounds."""
         return self.errors.max(axis=1) if with_control else self.errors[:, 0]
 
     def has_stale_policy(self, tolerance: float) -> Array:
-        """Whether each cell's control was chosen for a value function that has moved on since."""
+        """Tell whether each cell's control was chosen for a value function that has since moved."""
         size = np.abs(self.value).max(axis=(1, 2))
         rounding = 2e-13 * np.maximum.reduceat(size, self.mesh.first).repeat(self.mesh.counts)
         return (
@@ -116,7 +119,7 @@ class Response:
 
 
 def curve(mesh: Mesh, matrix: Array, stages: Array, anchor: Array) -> Piecewise:
-    """The polynomials anchor + matrix·(stages − anchor), with one of a `Scheme`'s matrices."""
+    """Return the polynomials anchor + matrix·(stages − anchor), for a matrix of a `Scheme`."""
     coefficients = matrix @ (stages - anchor[:, None])
     coefficients[:, 0] += anchor
     return Piecewise(mesh, coefficients)

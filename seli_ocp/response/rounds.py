@@ -23,12 +23,12 @@ _Result = TypeVar("_Result")
 
 @dataclass(frozen=True, eq=False)
 class Request:
-    """A response that is asked for."""
+    """This asks a method for the response to the mean fields and prices in `flow`."""
 
     problem: Problem
     setup: Discretisation
     flow: MeanFieldFlow
-    tolerance: float  # of each cell's error
+    tolerance: float  # the bound on each cell's error
     # Whether the control itself must be that accurate, or only its effect on u and m.
     with_control: bool = True
     # A caller that corrects for the policy residual can allow one above `tolerance`.
@@ -36,13 +36,16 @@ class Request:
 
     @property
     def precision(self) -> float:
-        """Of the junctions, in time. A control may change 10⁴ times as fast and be no jump."""
+        """The accuracy in time to which junctions are located.
+
+        A control may change 10⁴ times as fast as the time and be no jump, hence the factor.
+        """
         return 1e-4 * self.tolerance * min(self.flow.system.horizon, 1.0)
 
 
 @dataclass(frozen=True, eq=False)
 class Guess:
-    """What a response starts from, for some or all of the classes."""
+    """This is the starting point of a response, for some or all of the classes."""
 
     value: Piecewise
     cuts: Cuts  # mesh points to include
@@ -51,7 +54,7 @@ class Guess:
     skipped: Array = field(default_factory=lambda: np.empty(0))
 
     def take(self, cells: Array | slice) -> Guess:
-        """For the classes that own these cells."""
+        """Return the guess for only the classes that own these cells."""
         value = self.value.take(cells)
         cuts = self.cuts.take(np.isin(self.cuts.class_index, value.mesh.classes))
         return Guess(value, cuts, self.control and self.control.take(cells), self.skipped)
@@ -75,12 +78,13 @@ def _in_time(task: Callable[[Guess], _Result], setup: Discretisation, guess: Gue
 def settle(
     one_round: Callable[[Guess], tuple[Response, Array]], request: Request, guess: Guess
 ) -> Response:
-    """`one_round` gives a response, and whether each of its cells needs a further round.
+    """Repeat `one_round` on refined meshes until every class meets the tolerance.
 
-    After `MOST_ROUNDS` the latest response stands, for the certificate to judge.
+    `one_round` returns a response, and whether each of its cells needs a further round. After
+    `MOST_ROUNDS` the latest response stands, for the certificate to judge.
     """
     setup = request.setup
-    finished: list[Response] = []
+    settled: list[Response] = []
     for _ in range(MOST_ROUNDS):
         response, is_stale = one_round(guess)
         mesh = response.mesh
@@ -89,12 +93,12 @@ def settle(
         unsettled = is_stale | ((excess > 1) & (setup.edges is None))
         again = np.logical_or.reduceat(unsettled, mesh.first).repeat(mesh.counts)
         if not again.any():
-            return Response.join([*finished, response])
+            return Response.join([*settled, response])
         if not again.all():
-            finished.append(response.take(~again))
+            settled.append(response.take(~again))
             response, excess = response.take(again), excess[again]
         cuts = response.refined(setup.lattice, excess, request.flow.kinks)
         guess = Guess(
             response.value_curve, cuts, response.control_curve, response.skipped_junctions
         )
-    return Response.join([*finished, response])
+    return Response.join([*settled, response])

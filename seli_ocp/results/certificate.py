@@ -1,4 +1,4 @@
-"""The figures that say how far a result can be trusted."""
+"""Define the figures that say how far a result can be trusted."""
 
 from dataclasses import dataclass
 

@@ -1,4 +1,4 @@
-"""The functions of time that make up a result."""
+"""Define the functions of time that make up a result."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ class Curves:
     control: Piecewise  # A components
 
     def stretched(self, horizon: float) -> Curves:
-        """Return the same shapes over [0, horizon]."""
+        """Return the curves with their time axis rescaled to [0, horizon]."""
         timed = self.field, self.mass, self.value, self.control
         return Curves(self.price, *(curve.stretched(horizon) for curve in timed))
 

@@ -1,4 +1,4 @@
-"""The slot for the function that `plot()` calls.
+"""Hold the function that a result's `plot()` calls.
 
 Plots are built on results, so results cannot import them. The package's root, which is above both,
 fills this slot when it is imported, and Python imports it before any module of the package.

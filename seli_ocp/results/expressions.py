@@ -61,7 +61,7 @@ class Expressions:
         self.bounds = bounds[0][:, control], bounds[1][:, control]
 
     def __call__(self, t: Array, class_index: Array) -> Array:
-        """Evaluate them at times and classes that broadcast together. The places come last."""
+        """Evaluate the expressions at times and classes that broadcast; `places` come last."""
         t, class_index = np.broadcast_arrays(t, class_index)
         shape, t, class_index = t.shape, t.ravel(), class_index.ravel()
         values = np.empty((len(t), np.prod(self._shape, dtype=int)))

@@ -1,4 +1,4 @@
-"""A planner's terms and levers as curves along any solution, to compare it with the equilibrium."""
+"""Evaluate a planner's terms and levers along any solution, to compare it with the equilibrium."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""The names of a result's components: how to look them up, and how to group many of them."""
+"""Look up the names of a result's components, and group them when they are many."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""What a planner's result holds besides its curves."""
+"""Define what a planner's result holds besides its curves."""
 
 from __future__ import annotations
 

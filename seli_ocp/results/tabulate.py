@@ -108,7 +108,7 @@ def as_classes(curves: Sequence[Piecewise]) -> Piecewise:
 
 
 def _kinks(output: Expressions, tolerance: float) -> Cuts:
-    """Find when a control that `output` uses meets a bound, which would take 20 halvings."""
+    """Find when a control that `output` uses meets a bound. Bisection would take 20 halvings."""
     class_index = output.control.mesh.class_index
     lower, upper = (bound[class_index] for bound in output.bounds)
     if not lower.size:
@@ -125,11 +125,12 @@ def fit(
     aim: float = SUM_ROUNDING,
     quorum: float = 0.0,
 ) -> Piecewise:
-    """Follow (t, class_index) → (..., k) by halving cells, until a check between the nodes passes.
+    """Fit polynomials to a function (t, class_index) → (..., k), halving cells as needed.
 
-    `tolerance` is relative to max(1, |value|). A component is NaN on a cell where it is not
-    finite or cannot be followed. Constants are kept exactly. The first halvings try for the
-    smaller error `aim`. A cell is halved only if over the part `quorum` of its components fail.
+    A cell is done when a check between its nodes passes. `tolerance` is relative to max(1,
+    |value|). A component is NaN on a cell where it is not finite or cannot be fitted. Constants are
+    kept exactly. The first halvings try for the smaller error `aim`. A cell is halved only if more
+    than the fraction `quorum` of its components fail.
     """
     parts = [
         part

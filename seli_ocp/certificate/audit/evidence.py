@@ -20,7 +20,7 @@ _MOST_ERRORS_IN_A_SUM = 24
 
 @dataclass
 class Evidence:
-    """The largest lower bound on the error so far."""
+    """This keeps the largest lower bound on the error so far, and where it arose."""
 
     error: float = 0.0
     place: str = ""
@@ -47,7 +47,7 @@ class Evidence:
 
 
 def broken_limits(used: Measured, limit: Array, price: Array) -> Array:
-    """Bound the error if a limit is passed, if it has a price but room, or if that is negative."""
+    """Bound the error if a limit is exceeded, is slack but priced, or has a negative price."""
     excess, price = (used.value - limit) / used.leverage, price / np.maximum(np.abs(price), 1.0)
     return np.fmax(np.fmax(excess, np.minimum(price, -excess)), -price)
 

@@ -63,12 +63,12 @@ class Compiled:
     def __call__(self, at: Sequence[Array]) -> Measured:
         interrupts.check()
         count = math.prod(shape := at[0].shape[:-1])
-        given = [np.ascontiguousarray(x, dtype=float).reshape(count, x.shape[-1]) for x in at]
+        arguments = [np.ascontiguousarray(x, dtype=float).reshape(count, x.shape[-1]) for x in at]
         found, step = [np.empty((count, k)) for k in self._sizes], min(self._together, count)
         mapped: Any = self._mapped(step)  # CasADi's stubs are wrong about buffers
         buffer, run = mapped.buffer()
         for first in (*range(0, count - step, step), count - step):
-            for attach, arrays in ((buffer.set_arg, given), (buffer.set_res, found)):
+            for attach, arrays in ((buffer.set_arg, arguments), (buffer.set_res, found)):
                 for index, array in enumerate(arrays):
                     if array.size:
                         attach(index, array[first : first + step].data)
@@ -128,7 +128,7 @@ class Equations:
 
     @cached_property
     def constants(self) -> Compiled:
-        """From the parameters: the bounds, the limits, the weights, and a discount's formula."""
+        """The function from the parameters to the bounds, limits, weights and symbolic discount."""
         spec = self._spec
         parts = [
             *(x.lower for x in spec.controls.values()),
@@ -159,7 +159,7 @@ class Equations:
 
     @cached_property
     def slopes(self) -> Compiled:
-        """The slope of H in each control. That of an option is less the mean over its choice."""
+        """The slope of H in each control. From an option's, its choice's mean is subtracted."""
         x = self._x
         slopes = _gradient(ca.sum1(self._heights), x.control)
         if self.is_plan:
@@ -171,7 +171,7 @@ class Equations:
 
     @cached_property
     def accruals(self) -> Compiled:
-        """Per unit time: the players' cost, a planner's, and the use of each budget and total."""
+        """The rates at which the players' cost, a planner's, and each budget and total accrue."""
         cost = ca.dot(self._x.mass, self._cost)
         return self._compiled(column([cost, self._plan.cost, self._spending]))
 
@@ -188,7 +188,7 @@ class Equations:
 
     @cached_property
     def externalities(self) -> Compiled:
-        """What each mean field costs this class per unit time, and then at the horizon."""
+        """The marginal cost of each mean field to this class: per unit time, and then at T."""
         x, terminal = self._x, self._by_state(self._spec.terminal_costs)
         costs = ca.dot(x.mass, self._heights) + self._planner, ca.dot(x.mass, terminal)
         return self._compiled(column(_gradient(cost, x.field) for cost in costs))
@@ -221,7 +221,7 @@ class Equations:
 
 
 def _incidence(states: Array, count: int) -> ca.DM:
-    """The sparse matrix that sums items by the state to which each belongs."""
+    """Return the sparse matrix that sums items by the state to which each belongs."""
     pattern = ca.Sparsity.triplet(count, len(states), states.tolist(), list(range(len(states))))
     return ca.DM(pattern, 1.0)
 
@@ -235,7 +235,7 @@ _recent: dict[tuple[Any, ...], Equations] = {}
 
 
 def _equations_of(spec: Spec, plan: PlannerTerms | None) -> Equations:
-    """Reuse those of a recent game that has the very same expressions."""
+    """Return a game's equations, reusing a recent game's if it has the very same expressions."""
     if plan is not None:
         return Equations(spec, plan)
     terms = spec.rates, spec.running_costs, spec.terminal_costs

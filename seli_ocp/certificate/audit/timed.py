@@ -55,8 +55,8 @@ def audit(
 ) -> Certificate:
     """Return the result's certificate, with its error raised to what the audit can show.
 
-    The control of a given policy need not be optimal, and given mean fields need not be those that
-    the players make.
+    A user-supplied policy need not be optimal (`is_optimal`), and user-supplied mean fields need
+    not be those that the players produce (`makes_fields`).
     """
     found = _Audit(RawGame(spec, result.classes, plan), result, is_optimal)
     if makes_fields:
@@ -224,7 +224,7 @@ class _Audit:
         return integrals
 
     def _all_classes(self, times: Array) -> Point:
-        """Read every class at the same times; the arrays are (..., C, ·)."""
+        """Evaluate the result for every class at the same times; the arrays are (..., C, ·)."""
         result, classes = self.result, self.game.classes
         t = np.broadcast_to(times[..., None], (*times.shape, len(classes)))
         mass, value = result.curves.mass(t, classes), result.curves.value(t, classes)
@@ -232,7 +232,10 @@ class _Audit:
         return self.game.point(classes, t, self.price, mass, value, control, field)
 
     def _externalities(self, at: Point) -> Array:
-        """Sum them over the classes, in the most patient one's terms; and so their leverages."""
+        """Average the mean fields' marginal costs, and their leverages, over the classes.
+
+        They are in the current terms of the class with the least discount rate.
+        """
         fade = np.exp(-self.impatience[:, None] * at.t)
         return self.game.share @ (fade * self.game.equations.externalities(at))
 
@@ -241,7 +244,7 @@ class _Audit:
         return at._replace(toll=factor * toll, toll_unit=factor * unit)
 
     def _is_capped(self, cells: Array | slice) -> Array:
-        """Whether a cap binds in each cell. The result does not hold its multiplier there."""
+        """Tell whether a cap binds in each cell. The result does not hold its multiplier there."""
         spans = np.reshape([x for cap in self.result.caps.values() for x in cap.binding], (-1, 2))
         start, end = self.mesh.start[cells, None], self.mesh.end[cells, None]
         slack = RESOLUTION * self.mesh.horizon
@@ -250,12 +253,12 @@ class _Audit:
 
 @cache
 def _rule(count: int) -> tuple[Array, Array]:
-    """Gauss's weights, and the matrix from samples to the last two terms of their series."""
+    """Return Gauss's weights, and the matrix from samples to their series' last two terms."""
     return quadrature(gauss_points(count)), fitting(gauss_points(count))[-2:]
 
 
 def _integrate(width: Array, samples: Array, leverage: Array) -> _Integrals:
-    """Integrate over each cell. A kink inside one, as of a clipped control, shows as doubt."""
+    """Integrate over each cell. A kink, as of a clipped control, shows in the result's `doubt`."""
     (weights, tail), width = _rule(samples.shape[1]), width[:, None]
     doubt = width * np.abs(tail @ samples).sum(axis=1)
     ends = samples[:, [0, -1]]
@@ -263,10 +266,13 @@ def _integrate(width: Array, samples: Array, leverage: Array) -> _Integrals:
 
 
 def _clearance(width: Array, nodes: Array) -> Array:
-    """The time from each node to its cell's nearer end. A jump that late explains any defect."""
+    """Return the time from each node to its cell's nearer end.
+
+    A jump that is misplaced by that time explains any defect at the node, so it caps the bound.
+    """
     return (width[:, None] * np.minimum(nodes, 1 - nodes))[..., None]
 
 
 def _towards(limit: Array, total: Array, leverage: Array, doubt: Array) -> Measured:
-    """Give a total the benefit of the quadrature's doubt, and let its error be a relative one."""
+    """Move a total towards its limit by the quadrature's error, and make its error relative."""
     return Measured(np.clip(limit, total - doubt, total + doubt), leverage + np.abs(limit))

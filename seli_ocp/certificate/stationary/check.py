@@ -30,15 +30,15 @@ from .hidden import hidden_errors, sets_under_tied_policies
 
 _MOST_STEPS = 12
 _SETTLED = 0.02  # a step that is this part of the distance so far ends the iteration
-_PROBES = 3  # of rounding
-_MARGIN = 1e-9  # of H: a minimum that is higher by this is another one, and not a tie
+_PROBES = 3  # random perturbations that estimate the effect of rounding
+_MARGIN = 1e-9  # a minimum higher by this fraction of H is another one, and not a tie
 _APART = 1e-6  # two controls that differ by this much and cost the same show indifference
 _DOMINANT = 100.0  # an error that is so many times the others is the reason for a failure
 _ABOUT_THE_MINIMUM = "Try narrower bounds, fewer coupled controls, or terms convex in them."
 
 
 class Verdict(NamedTuple):
-    """A certificate, and what the check found out on the way."""
+    """This is a certificate, with what the check found out on the way."""
 
     certificate: Certificate
     is_mixed: Array  # (C, A) whether players are indifferent about a control inside its bounds
@@ -53,10 +53,12 @@ def certify_stationary(system: System, profile: Profile, names: Names) -> Verdic
     origin = profile.value[:, :1] * (system.discount[:, None] > 0)
     gain = np.broadcast_to(system.discount[:, None] * origin, profile.value.shape)
     price = np.broadcast_to(profile.price, system.limit.shape)
-    given = State(profile.value - origin, profile.control, profile.mass, price, gain, profile.field)
+    claimed = State(
+        profile.value - origin, profile.control, profile.mass, price, gain, profile.field
+    )
     try:
         with np.errstate(all="ignore"):
-            return _verdict(system, given, origin, names)
+            return _verdict(system, claimed, origin, names)
     except Breakdown as reason:
         unknown = Certificate(math.inf, math.inf, math.inf, f"not checked, as {reason}")
         nothing = np.full(profile.control.shape, np.nan)
@@ -64,8 +66,8 @@ def certify_stationary(system: System, profile: Profile, names: Names) -> Verdic
         return Verdict(unknown, nothing > 0, nothing, sets)
 
 
-def _verdict(system: System, given: State, origin: Array, names: Names) -> Verdict:
-    unit = np.maximum(np.abs(given.value + origin), 1.0)
+def _verdict(system: System, claimed: State, origin: Array, names: Names) -> Verdict:
+    unit = np.maximum(np.abs(claimed.value + origin), 1.0)
     classes = np.arange(len(unit))
     whose = classes if len(classes) > 1 else None  # a game's only class goes without a name
 
@@ -74,15 +76,15 @@ def _verdict(system: System, given: State, origin: Array, names: Names) -> Verdi
         found.note(size.value / unit, "the value in", names.states, class_index=whose)
         found.note(size.mass, "the probability of", names.states, class_index=whose)
         found.note(size.control, "the control", names.controls, class_index=whose)
-        price = size.price / np.maximum(given.price, 1.0)
+        price = size.price / np.maximum(claimed.price, 1.0)
         found.note(price, "the shadow price of", names.budgets, class_index=whose)
         found.note(size.field, "the mean field", names.mean_fields)
         return found
 
-    first = Conditions(system, given)
-    exact, conditions, blur = _refined(system, given, first, lambda x: measure(x).distance)
+    first = Conditions(system, claimed)
+    exact, conditions, blur = _refined(system, claimed, first, lambda x: measure(x).distance)
     centred = exact._replace(value=exact.value - _means(system, conditions, exact.value))
-    uncertainty = given.like(np.abs(centred.flat() - given.flat()) + blur)
+    uncertainty = claimed.like(np.abs(centred.flat() - claimed.flat()) + blur)
     # Where no price changes the usage, Newton's steps cannot show that a limit is missed.
     missed = np.where(exact.price > 0, conditions.overspending, conditions.overspending.clip(0))
     missed /= np.maximum(np.abs(system.limit) / system.horizon, 1.0)
@@ -93,12 +95,12 @@ def _verdict(system: System, given: State, origin: Array, names: Names) -> Verdi
         error.keep(math.inf, "the weights of the closed sets")
 
     points = points_at(system, exact.field, exact.price)
-    witness, doubt = np.full(given.control.shape, np.nan), ""
-    if given.control.size:
+    witness, doubt = np.full(claimed.control.shape, np.nan), ""
+    if claimed.control.size:
         proof = check_optimality(system, classes, points, exact.value, exact.control)
         witness = proof.witness
         distance = np.where(conditions.is_stationary, 0.0, proof.distance)
-        distance = np.fmax(distance, np.abs(witness - given.control))
+        distance = np.fmax(distance, np.abs(witness - claimed.control))
         distance, own = np.where(proof.is_open, np.inf, distance), Largest(names.classes)
         own.note(distance, "the control", names.controls, class_index=whose)
         error.keep(own.distance, own.place)
@@ -110,7 +112,7 @@ def _verdict(system: System, given: State, origin: Array, names: Names) -> Verdi
                 f"a term has a kink or a jump in the control {names.controls[k]}, at {place:.4g}"
             )
 
-    gains, gap, is_indifferent = _deviation(system, given, first, exact, conditions, witness)
+    gains, gap, is_indifferent = _deviation(system, claimed, first, exact, conditions, witness)
     scale = np.where(system.discount > 0, unit.max(axis=1), np.abs(exact.gain).max(axis=1))
     error.keep((gains / np.maximum(scale, 1.0)).max() / SAFETY, "the exploitability")
     advice = _ABOUT_THE_MINIMUM if doubt else ""
@@ -120,23 +122,23 @@ def _verdict(system: System, given: State, origin: Array, names: Names) -> Verdi
             doubt, advice = hidden.reason, hidden.advice
         error.keep(hidden.error.distance, hidden.error.place)
     low, high = system.clip(np.array([system.lower, system.upper]), classes)
-    is_mixed = is_indifferent & (low < given.control) & (given.control < high)
+    is_mixed = is_indifferent & (low < claimed.control) & (claimed.control < high)
     certificate = Certificate(SAFETY * error.distance, float(gains.max()), gap, error.place)
     return Verdict(certificate, is_mixed, witness, sets, doubt, advice)
 
 
 def _refined(
-    system: System, given: State, conditions: Conditions, length: Callable[[State], float]
+    system: System, claimed: State, conditions: Conditions, length: Callable[[State], float]
 ) -> tuple[State, Conditions, Array]:
     """Return where Newton's steps end, the conditions there, and how far that is uncertain."""
-    state, rng = given, np.random.default_rng(0)
+    state, rng = claimed, np.random.default_rng(0)
     for _ in range(_MOST_STEPS):
         solve = conditions.inverse()
         step = solve(-conditions.residual)
         rounding = EPSILON * (abs(conditions.jacobian) @ conditions.sizes)
         probes = [solve(rounding * rng.uniform(-1, 1, len(step))) for _ in range(_PROBES)]
         blur = np.abs(probes).max(axis=0)
-        state = given.like(state.flat() + step)
+        state = claimed.like(state.flat() + step)
         state = state._replace(
             control=np.clip(state.control, system.lower, system.upper),
             mass=np.maximum(state.mass, 0.0),
@@ -144,8 +146,8 @@ def _refined(
             field=np.clip(state.field, *system.field_range(np.zeros(()))),
         )
         conditions = Conditions(system, state)
-        moved = length(given.like(state.flat() - given.flat()))
-        if length(given.like(step)) <= _SETTLED * moved + length(given.like(blur)):
+        moved = length(claimed.like(state.flat() - claimed.flat()))
+        if length(claimed.like(step)) <= _SETTLED * moved + length(claimed.like(blur)):
             return state, conditions, blur
     return state, conditions, blur + _MOST_STEPS * np.abs(step)
 
@@ -162,8 +164,8 @@ def _means(system: System, conditions: Conditions, value: Array) -> Array:
 
 def _deviation(
     system: System,
-    given: State,
-    at_given: Conditions,
+    claimed: State,
+    at_claimed: Conditions,
     exact: State,
     at_exact: Conditions,
     witness: Array,
@@ -175,10 +177,10 @@ def _deviation(
     that has a price and is not used up.
     """
     classes = np.arange(len(system.share))
-    if not given.control.size:
-        return np.zeros(len(classes)), 0.0, np.zeros(given.control.shape, dtype=bool)
-    value = given.value + at_given.values_and_gains(-at_given.residual)[0]
-    points = points_at(system, given.field, given.price)
+    if not claimed.control.size:
+        return np.zeros(len(classes)), 0.0, np.zeros(claimed.control.shape, dtype=bool)
+    value = claimed.value + at_claimed.values_and_gains(-at_claimed.residual)[0]
+    points = points_at(system, claimed.field, claimed.price)
     best = minimiser_of(system)(points, value, hints=witness[:, None])
 
     def height(control: Array) -> Array:
@@ -194,8 +196,8 @@ def _deviation(
     is_apart = ~(np.abs(best.control - exact.control) <= _APART) & is_level
     is_indifferent = at_exact.is_tied & ((best.curvature == 0) | is_apart)
     response = np.where(is_indifferent | is_missed, exact.control, best.control)
-    excess = height(given.control) - np.fmin(own, least)
+    excess = height(claimed.control) - np.fmin(own, least)
     excess = np.where(np.isnan(excess), np.inf, excess).max(axis=1, initial=0.0)
-    excess += (given.price * np.maximum(-at_given.overspending, 0.0)).sum(axis=1)
+    excess += (claimed.price * np.maximum(-at_claimed.overspending, 0.0)).sum(axis=1)
     gains = excess / np.where(system.discount > 0, system.discount, 1.0)
-    return gains, float(np.abs(response - given.control).max()), is_indifferent
+    return gains, float(np.abs(response - claimed.control).max()), is_indifferent

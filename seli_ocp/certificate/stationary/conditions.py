@@ -26,18 +26,22 @@ from ...numerics.batch import Batch
 from ...numerics.failures import Breakdown
 from ...numerics.sparse import triplets
 
-# Of a slope's terms over the control's range. It is added to the curvature, to set aside the
-# directions in which there is a whole range of equilibria.
+# This fraction of a slope's terms, over the control's range, is added to the curvature. That sets
+# aside the directions in which there is a whole range of equilibria.
 _SHIFT = 1e-10
-_FLAT = 1e-6  # of a control's curvature: if its neighbours' leave it less, H may be flat
-_LONG_ROW = 50  # entries
+# H may be flat in a control whose cross terms leave less than this fraction of its curvature.
+_FLAT = 1e-6
+_LONG_ROW = 50  # a row with more entries than this counts as long
 _BACKWARD_ERROR = 1e-9  # of a solution, relative to the terms in its equations
 _MOST_PASSES = 4
 _FLOATS_PER_ENTRY = 30
 
 
 class State(NamedTuple):
-    """The unknowns. With a discount ρ, the values are `value` + `gain`/ρ and the gain is fixed."""
+    """These are the unknowns of a stationary equilibrium.
+
+    With a discount ρ, the values are `value` + `gain`/ρ, and the gain is fixed.
+    """
 
     value: Array  # (C, n)
     control: Array  # (C, A)
@@ -77,7 +81,10 @@ def _compiled(equations: Equations) -> Batch:
 
 
 class Conditions:
-    """The conditions at one state: a `residual` that is zero at an equilibrium, and its slopes."""
+    """This evaluates the conditions at one state, as a `residual` and its `jacobian`.
+
+    The residual is zero at an equilibrium.
+    """
 
     def __init__(self, system: System, state: State) -> None:
         self._system, self._state, self._x = system, state, state.flat()
@@ -125,7 +132,10 @@ class Conditions:
         return _Solver(self.jacobian[own][:, own])(right[own]).reshape(2, *self.index.value.shape)
 
     def _slack_budgets(self, raw: Array, terms: Array) -> tuple[sparse.csr_array, Array]:
-        """Ask a budget for no price if its slack exceeds its price. Any other meets its limit."""
+        """Return the rows that set a budget's price to zero if its slack exceeds that price.
+
+        Any other budget keeps its row, which makes it meet its limit.
+        """
         rows, price = self.index.price, self._state.price
         self.overspending = raw[rows]  # (C, B) per unit time
         is_slack = price <= -self.overspending
@@ -181,7 +191,13 @@ class Conditions:
     def _active_set(
         self, raw: Array, terms: Array
     ) -> tuple[sparse.csr_array, tuple[sparse.csr_array, Array]]:
-        """Ask a free control for no slope, and an option for that of its choice's likeliest."""
+        """Identify the active set, and return the controls' rows.
+
+        A free control's slope must be zero, an option's must equal that of its choice's likeliest
+        option, and an active control stays on its bound. The first result combines the rows as
+        written. The second is the matrix and the right side of the linear rows that replace some of
+        those.
+        """
         system, control, rows = self._system, self._state.control, self.index.control
         size, classes = len(raw), np.arange(len(control))
         low, high = system.clip(np.array([system.lower, system.upper]), classes)
@@ -208,7 +224,7 @@ class Conditions:
         reach = np.minimum(system.upper - system.lower, 1 + np.abs(control))
         self._shifts[rows] = _SHIFT * np.where(terms[rows] > 0, terms[rows], 1.0)
         self._shifts[rows] /= np.where(reach > 0, reach, 1.0)
-        for options in system.choices:  # staying put has no terms, so it takes the others' shift
+        for options in system.choices:  # an option not to move has no terms, so it borrows a shift
             self._shifts[rows[:, options]] = self._shifts[rows[:, options]].min(axis=1)[:, None]
 
         wanted = np.zeros(size)
@@ -218,7 +234,7 @@ class Conditions:
         return combination.tocsr(), (linear, wanted)
 
     def _normalisations(self) -> list[tuple[sparse.csr_array, Array]]:
-        """Ask each closed set to hold the mass that flows into it, and write the gains' rows."""
+        """Return the rows that give each closed set the mass flowing in, and the gains' rows."""
         sets, size = self.sets, len(self._x)
         value, mass, gain = (
             x.ravel() for x in (self.index.value, self.index.mass, self.index.gain)
@@ -257,9 +273,9 @@ def _selection(
 
 
 class _Solver:
-    """A sparse matrix's factors. Calling it solves a system, and checks the solution.
+    """This factorises a sparse matrix. Calling it solves a system, and checks the solution.
 
-    It raises `Breakdown` if that cannot be trusted.
+    It raises `Breakdown` if the solution cannot be trusted.
     """
 
     def __init__(self, matrix: sparse.csr_array) -> None:

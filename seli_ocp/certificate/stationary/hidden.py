@@ -1,4 +1,4 @@
-"""Measure the errors that no derivative shows, and so none of the certificate's Newton steps.
+"""Measure the errors that no derivative shows, and that the certificate's Newton steps miss.
 
 There are three kinds. A term may jump at a threshold that lies within the error of the mean fields.
 A softmax's probabilities are clipped at a least value, which may change the long run. And players
@@ -87,7 +87,7 @@ def hidden_errors(
 
 
 def _change_from(system: System, exact: State, field: Array) -> State:
-    """Return the way from `exact` to the end of a Newton step from these other mean fields."""
+    """Return the change from `exact` to the end of a Newton step from these other mean fields."""
     start = exact._replace(field=field)
     try:
         conditions = Conditions(system, start)
@@ -171,7 +171,10 @@ def _clipping_decides(system: System, state: State, is_clipped: Array, sets: Clo
 
 
 def sets_under_tied_policies(system: System, state: State, conditions: Conditions) -> ClosedSets:
-    """Return the closed sets of an equally good policy that has more, or else the state's own."""
+    """Return the closed sets of an equally good policy that has more of them, if one is found.
+
+    Otherwise return the closed sets of the state's own policy.
+    """
     own, classes = conditions.sets, np.arange(len(system.share))
     owner = np.array(system.equations.formulas.control_state, dtype=int)
     is_left = (own.member < 0).reshape(state.mass.shape) & (system.discount == 0)[:, None]

@@ -38,10 +38,11 @@ class Multipliers(NamedTuple):
 def multipliers_at(
     system: System, class_index: Array, points: Points, u: Array, control: Array
 ) -> Multipliers:
-    """A control rests on a bound if the slope there pushes it against the bound, and it gets there.
+    """Estimate the multiplier of each control's lower and upper bound at some points.
 
-    It does so if Newton's step passes the bound, or if the Lagrangian is lower on the bound. Where
-    that is convex, the slope on the bound decides alone.
+    A control rests on a bound if the slope there pushes it against the bound, and it gets there. It
+    gets there if Newton's step passes the bound, or if the Lagrangian is lower on the bound. Where
+    the Lagrangian is convex, the slope on the bound decides alone.
     """
     lower, upper = system.lower[class_index], system.upper[class_index]
     has_lower, has_upper = np.isfinite(lower), np.isfinite(upper)
@@ -91,7 +92,7 @@ def _active_set(system: System, class_index: Array, *rows: Array) -> Array:
 
 
 class DenseOutput:
-    """An NLP's controls, costates and multipliers at any time."""
+    """This evaluates an NLP's controls, costates and multipliers between its nodes."""
 
     def __init__(
         self, flow: MeanFieldFlow, value: Piecewise, control: Piecewise, nodes: Array
@@ -113,12 +114,12 @@ class DenseOutput:
             points, u, preference = self.at(class_index, t)
             control = with_coupling(self.flow.system, class_index, points, u, preference.control)
             bounds = multipliers_at(self.flow.system, class_index, points, u, control)
-            levels, rounding = threshold_levels(
+            gaps, rounding = threshold_levels(
                 self.flow.system, class_index, points, preference.control
             )
             lower, upper, noise = (part[:, controls] for part in bounds[:3])
             return (
-                np.hstack([lower, upper, preference.switch, levels]),
+                np.hstack([lower, upper, preference.switch, gaps]),
                 np.hstack([noise, noise, preference.rounding, rounding]),
             )
 

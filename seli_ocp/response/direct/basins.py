@@ -23,7 +23,7 @@ _SAME = 1e-9  # controls that differ by this part of themselves lie in one basin
 
 
 def has_hill(flow: MeanFieldFlow, points: Points, u: Array, one: Array, other: Array) -> Array:
-    """Whether the Lagrangian is not convex between two controls, in each state; (..., n).
+    """Tell in each state whether the Lagrangian is nonconvex between two controls; (..., n).
 
     It must both rise above its chord and have a falling slope somewhere. Rounding inside a term can
     fake the first between controls that are close, but not the second as well.
@@ -44,8 +44,8 @@ def has_hill(flow: MeanFieldFlow, points: Points, u: Array, one: Array, other: A
 
 
 class Preference(NamedTuple):
-    control: Array  # (..., A) the best of the incumbent and its rivals
-    # (..., n) How much the best rival loses to the incumbent. In `switch` its sign alternates from
+    control: Array  # (..., A) the best of the arc's own control and its rivals
+    # (..., n) How much higher the best rival's Lagrangian is. In `switch` the sign alternates from
     # arc to arc, which makes it continuous across the jumps.
     margin: Array
     switch: Array
@@ -53,7 +53,10 @@ class Preference(NamedTuple):
 
 
 class Arcs:
-    """An NLP's control as arcs between jumps. Each arc's rivals are the controls just beyond it."""
+    """This splits an NLP's control into arcs at its jumps between local minima.
+
+    The rivals of an arc are the controls just before its start and just after its end.
+    """
 
     def __init__(
         self, flow: MeanFieldFlow, value: Piecewise, control: Piecewise, nodes: Array
@@ -81,7 +84,10 @@ class Arcs:
     def _neighbours(
         self, mesh: Mesh, jumps: Array, left: Array, right: Array
     ) -> list[tuple[Array, Array]]:
-        """Before and after each cell's arc: whether there is one (cells, n), and its control."""
+        """Describe the arc before each cell's own arc, and then the arc after it.
+
+        Each pair says whether that arc exists, (cells, n), and gives its control at the jump.
+        """
         cells, state = np.arange(len(mesh))[:, None], self._lagrangian.control_state
         previous = np.maximum.accumulate(np.where(jumps, cells, 0), axis=0)
         upcoming = np.where(np.roll(jumps, -1, axis=0), cells + 1, len(mesh))
@@ -111,7 +117,7 @@ class Arcs:
 
 
 def _node_by_node(control: Piecewise, is_broken: Array, nodes: Array, at_nodes: Array) -> Piecewise:
-    """Replace the polynomial in each broken cell by the value at the nearest node."""
+    """In each cell with a jump inside, hold the control at the value of the nearest node."""
     broken = control.mesh.take(is_broken)
     edges = broken.times(np.concatenate([[0.0], (nodes[1:] + nodes[:-1]) / 2, [1.0]]))
     edges[:, 0], edges[:, -1] = broken.start, broken.end

@@ -20,7 +20,8 @@ from .lagrangian import ROUNDING, Limits, lagrangian_of, moved
 _MOST_STEPS = 60  # enough to come from 1e-14 by factors of two
 _CLOSE = 1e-6  # a step this short, relative to the control or its clearance, ends a node's descent
 _MOST_CLOSING = 4.0  # e-foldings of the clearance in one step
-_STIFFENING = 1e-12  # of the diagonal, so that a flat direction gives a long step and no failure
+# The Hessian's diagonal grows by this fraction, so a flat direction gives a long, finite step.
+_STIFFENING = 1e-12
 
 
 def corrected(

@@ -1,4 +1,4 @@
-"""One node of a player's NLP: the derivatives of its Lagrangian, and where those are defined.
+"""Differentiate the Lagrangian at one node of a player's NLP, and find where it is defined.
 
 With mass X in the states, controls a and costates u, a node adds
 
@@ -36,7 +36,7 @@ from ...numerics.transcription import Node
 ROUNDING = 32 * EPSILON
 NEVER = -1e300  # the multiplier of a bound that does not exist
 _JUST_BEYOND = 1e-12
-NO_WALL = 1e100  # the clearance of a control that has none
+NO_WALL = 1e100  # the clearance of a control that has no wall
 
 
 class Slopes(NamedTuple):
@@ -45,7 +45,7 @@ class Slopes(NamedTuple):
     slope: Array  # ∂L/∂a
     curvature: Array  # ∂²L/∂a²
     size: Array  # the summed magnitudes of the terms in the slope
-    slope_at_lower: Array  # with this control moved to its bound
+    slope_at_lower: Array  # ∂L/∂a with this control moved to its bound
     slope_at_upper: Array
     drop_to_lower: Array  # by how much L falls on the way there; zero if L is quadratic
     drop_to_upper: Array
@@ -231,7 +231,7 @@ class Limits(NamedTuple):
 
 
 def limits_of(system: System, mesh: Mesh, points: Points, u: Array, control: Array) -> Limits:
-    """Find each cell's walls, by trying the derivatives on each bound and just beyond it."""
+    """Find the bounds beyond which the terms are undefined (walls), by probing the slopes."""
     lower, upper = (bound[mesh.class_index, None] for bound in (system.lower, system.upper))
     if system.equations.is_quadratic:
         return Limits(lower, upper, np.full_like(lower, -np.inf), np.full_like(upper, np.inf))

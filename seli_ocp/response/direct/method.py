@@ -1,4 +1,4 @@
-"""The direct method, as the reduced system sees it."""
+"""Adapt the direct method to the `Method` interface that the reduced system calls."""
 
 from __future__ import annotations
 
@@ -72,7 +72,10 @@ class Direct(Method):
     def better_start(
         self, flow: MeanFieldFlow, own: Response, rival: Response, has_hints: bool
     ) -> Guess | None:
-        """The NLP's own Lagrangian decides, so a rival that is simply wrong is never taken up."""
+        """Return a guess from `rival` if it lies in a deeper local minimum, or else None.
+
+        The NLP's own Lagrangian decides, so a rival that is simply wrong is never taken up.
+        """
         system, mesh = flow.system, rival.mesh
         class_index, t = mesh.class_index[:, None], mesh.times(rival.scheme.nodes)
         points, u = flow.points(class_index, t), own.value_curve(t, class_index)
@@ -114,8 +117,8 @@ def _held_on_arcs(
     control = limits.clip(policy.control)
     start = Start(mesh, policy.points, limits, control, guess.value, guess.value_end)
     nlps = scaled(flow, scheme, start)
-    is_given = (policy.active_set != FREE) | is_mixed[:, None]
-    by_class = enumerate(np.split(is_given, mesh.first[1:]))
+    is_held = (policy.active_set != FREE) | is_mixed[:, None]
+    by_class = enumerate(np.split(is_held, mesh.first[1:]))
     ends = (solver.holding(nlps.of_class(k), own) for k, own in by_class)
     found = Optimum(*map(np.concatenate, zip(*ends, strict=True)))
 
@@ -127,5 +130,5 @@ def _held_on_arcs(
     if is_wrong.any():
         whose = f"class {mesh.class_index[is_wrong.any(axis=(1, 2))][0] + 1}"
         raise Breakdown(f"IPOPT's multipliers do not bear out the arcs of {whose}")
-    policy = replace(policy, control=np.where(is_given, policy.control, found.control))
+    policy = replace(policy, control=np.where(is_held, policy.control, found.control))
     return outcome(request.setup, flow, policy, request.tolerance, (found.value, found.value_end))

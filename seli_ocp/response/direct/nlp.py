@@ -26,7 +26,7 @@ _FLOATS_BY_STATE, _FLOATS_BY_FILL = 80, 30
 
 
 class Optimum(NamedTuple):
-    """Where IPOPT ended, in the game's own units, on K intervals of d nodes."""
+    """This is IPOPT's last iterate, in the game's own units, on K intervals of d nodes."""
 
     control: Array  # (K, d, A)
     value: Array  # (K, d, n)
@@ -44,7 +44,7 @@ def solve_nlp(
     clearance: Array,
     options: dict[str, Any],
 ) -> tuple[Optimum, str | None, int]:
-    """Return where IPOPT ends, its status if it has failed, and the number of its iterations.
+    """Return IPOPT's last iterate, its status if it has failed, and its iteration count.
 
     `moves` bound the controls' changes from the start. Intervals of zero width pad the mesh to one
     of a few sizes, so that NLPs are shared.
@@ -118,6 +118,6 @@ _many_small_ones, _the_last_ones = (lru_cache(maxsize=most)(_transcription) for 
 
 
 def _padded(intervals: int) -> int:
-    """Round up to one of 4, 6, 8, 12, 16, 24, ..."""
+    """Round a number of intervals up to one of 4, 6, 8, 12, 16, 24, ..."""
     step = 1 << max((intervals - 1).bit_length() - 2, 1)
     return max(-(-intervals // step) * step, 4)

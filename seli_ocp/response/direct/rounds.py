@@ -1,4 +1,4 @@
-"""The direct response of some classes: NLP after NLP, each on the junctions of the one before."""
+"""Find a response by a sequence of NLPs, each meshed on the junctions of the one before."""
 
 from __future__ import annotations
 
@@ -27,7 +27,7 @@ from .starts import cold_start, fading, warm_start
 
 _CYCLE = 8  # rounds in a row with wrong signs, after which the bounded NLP is solved afresh
 _MOST_BOUNDED = 5  # solves of a class's bounded NLP in one response
-_SECOND_COLD_CELLS = 32  # at least, if a cold start has failed on the first mesh
+_SECOND_COLD_CELLS = 32  # the fewest cells for a second try after a cold start has failed
 
 
 class Rounds:
@@ -140,7 +140,10 @@ class Rounds:
 
 
 def _without_noise(flow: MeanFieldFlow, start: Start, found: Optimum, control: Array) -> Optimum:
-    """A class that pays nothing has no multipliers, and IPOPT's noise would set junctions."""
+    """Zero the costates and multipliers of each class that has no costs at all.
+
+    They are then only IPOPT's noise, whose changes of sign would be taken for junctions.
+    """
     mesh = start.mesh
     pays = _by_class(mesh, start.value.any(axis=(1, 2)))
     if pays.all():
@@ -163,7 +166,10 @@ def _sensitivity(bounds: Multipliers, active_set: Array) -> tuple[Array, Array]:
 
 
 def _beyond(bounds: Multipliers, active_set: Array, is_gradual: Array, to_bounds: Array) -> Array:
-    """A held control would go as far as it takes the curvature to undo its bound's multiplier."""
+    """Return how far each gradual control on a bound would pass it, were the bound removed.
+
+    It would go as far as it takes the curvature to cancel the bound's multiplier.
+    """
     slope, curvature = bounds.slopes[:2]
     is_held = is_gradual & (active_set != FREE) & (curvature > 0)
     return (

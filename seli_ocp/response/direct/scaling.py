@@ -26,18 +26,20 @@ from ...numerics.sparse import diagonal, row_sizes, shifted, times
 from ..outcome import finite_terms
 from .lagrangian import Limits, lagrangian_of
 
-_LEAST_MASS = 0.05  # of a state's largest in the cell: collocation undershoots in a steep layer
+# A mass is at least this fraction of its largest in the cell, as collocation can undershoot.
+_LEAST_MASS = 0.05
 # Beside a wall at 1, a control's own rounding shows in its slope. With IPOPT's tightest tolerance,
 # this allows for some five floats.
 _CONTROL_ROUNDING = 1e-2
 _COSTATE_ROUNDING = 1e-3  # likewise: a small costate has the rounding of the cell's largest
 _NOTHING = 1e-150  # a scale that cannot be divided by
-_MOST_GROWTH = 1e3  # of the mass from one interval to the next, which its rounding grows with
+# The mass may grow by at most this factor from one interval to the next, as its rounding grows too.
+_MOST_GROWTH = 1e3
 
 
 @dataclass(frozen=True, eq=False)
 class Start:
-    """Where IPOPT starts for some classes. Shapes use d nodes, n states and A controls."""
+    """This is IPOPT's starting point for some classes, with d nodes, n states and A controls."""
 
     mesh: Mesh
     points: Points  # (cells, d, ·)
@@ -53,10 +55,10 @@ class Scaled(Start):
     mass_start: Array  # (cells, n)
     source: Array  # (cells, d, n) what keeps that mass under `control`
     cost_scale: Array  # (cells,)
-    size: Array  # (cells, d, A) of the terms in each control's optimality condition
+    size: Array  # (cells, d, A) the magnitude of the terms in each control's optimality condition
 
     def of_class(self, k: int) -> Scaled:
-        """Return the NLP of its k-th class alone."""
+        """Return the NLP of the k-th of these classes alone."""
         own = slice(self.mesh.first[k], self.mesh.last[k] + 1)
         arrays = (getattr(self, item.name)[own] for item in fields(self)[3:])
         points = Points(*(part[own] for part in self.points))

@@ -1,4 +1,4 @@
-"""By how much an NLP's solution on a fixed active set misses the bounded problem's conditions.
+"""Measure how far an NLP's solution on a fixed active set violates the bounds' KKT conditions.
 
 A held control whose multiplier has the wrong sign, or a free one beyond its bound, would move by
 some distance for some time. Those two are turned into an error of the kind that `tol` bounds.
@@ -25,7 +25,7 @@ _FARTHEST = 1e6  # stands for the distance that a control without curvature or b
 
 
 def between_nodes(request: Request, response: Response) -> Array:
-    """The error in each cell, (cells,), by the dense output. Moving the junctions mends it."""
+    """Measure each cell's violation between its nodes, (cells,). Moving junctions mends it."""
     flow, mesh, nodes = request.flow, response.mesh, response.scheme.nodes
     fractions, class_index = lobatto_points(len(nodes) + 2), mesh.class_index[:, None]
     points, u = node_points(request, mesh, fractions), response.value_curve.across(fractions)
@@ -41,7 +41,7 @@ def between_nodes(request: Request, response: Response) -> Array:
 
 
 def at_nodes(request: Request, response: Response, found: Optimum, bounds: Multipliers) -> Array:
-    """The error in each cell by IPOPT's own multipliers, (cells,). A finer mesh mends it."""
+    """Measure each cell's violation by IPOPT's multipliers, (cells,). A finer mesh mends it."""
     system, class_index = request.flow.system, response.mesh.class_index[:, None]
     lower, upper = system.lower[class_index], system.upper[class_index]
     is_held = found.is_held & (lower < upper)
@@ -54,9 +54,10 @@ def at_nodes(request: Request, response: Response, found: Optimum, bounds: Multi
 
 
 def of_gradual(request: Request, mesh: Mesh, active_set: Array, bounds: Multipliers) -> Array:
-    """The error that each gradual control causes, (cells, A). Changing its nodes' set mends it.
+    """Measure the error that each gradual control's active set causes, (cells, A).
 
-    The control itself has none, as it is continued past its bound and then clipped.
+    Changing the active set at its nodes mends that. The control itself has no error, as it is
+    continued past its bound and then clipped.
     """
     return _errors(request, mesh, active_set, bounds, None)
 
@@ -73,7 +74,10 @@ def _of_abrupt(
 def _errors(
     request: Request, mesh: Mesh, active_set: Array, bounds: Multipliers, size: Array | None
 ) -> Array:
-    """From each control, (cells, A). Given the controls' `size`, their own errors count too."""
+    """Measure the error in the distribution that each control's wrong sign causes, (cells, A).
+
+    If the controls' `size` is passed, the errors in the controls themselves count too.
+    """
     system = request.flow.system
     if_free = np.maximum(bounds.lower, bounds.upper)
     wrong = np.where(
@@ -92,7 +96,7 @@ def _errors(
 
 
 def _duration(mesh: Mesh, wrong: Array, rounding: Array) -> Array:
-    """For how long a function (cells, samples, k) stays as far above zero as it is at a sample."""
+    """Estimate for how long `wrong` (cells, samples, k) stays as far above zero as at a sample."""
     excess = np.maximum(wrong - rounding, 0.0)
     spread = np.maximum(np.ptp(wrong, axis=1, keepdims=True), excess)
     return mesh.width[:, None, None] * np.divide(excess, spread, out=0 * excess, where=excess > 0)

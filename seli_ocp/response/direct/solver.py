@@ -41,22 +41,22 @@ _ACTIVE_SET = {
 }
 # The bounded NLP stays this part of the start's clearance off a wall, where slopes are infinite.
 _OFF_THE_WALL = 1e-5
-_TRIES = 3  # of IPOPT on an active set, before it gets the bounded NLP
+_TRIES = 3  # IPOPT may fail this often on an active set, before it gets the bounded NLP
 # A start from which IPOPT has failed is corrected, each time with its control's own costates, until
 # it moves by no more than this part of itself.
 _CORRECTIONS, _NEAR = 20, 0.02
-_NODE_UPDATES = 8  # of the active set on a fixed mesh, which may cycle across a jump
+_NODE_UPDATES = 8  # the most updates of an active set by node, as it may cycle across a jump
 _STRAY = 0.3  # a free control this part of its range beyond a bound: the active set is far off
 _RUNAWAY = 1e18  # a control this large is no start for another try
 # Each of IPOPT's tolerances needs an instance of its own, so there are few. The last cannot be met,
 # and makes IPOPT go on until only rounding is left.
 _TOLERANCES = 1e-7, 1e-10, 1e-13, 1e-17
-_FOR_A_RESULT = 1e-13  # at most, as a steep control magnifies it
-_MARGIN = 1e-3  # between IPOPT's tolerance and that of a response that is no result
+_FOR_A_RESULT = 1e-13  # the loosest tolerance for a result, as a steep control magnifies it
+_MARGIN = 1e-3  # the ratio of IPOPT's tolerance to that of an intermediate response
 
 
 class ClassSolver:
-    """Solves the NLPs of one request, class by class, and counts IPOPT's iterations."""
+    """This solves the NLPs of one request, class by class, and counts IPOPT's iterations."""
 
     def __init__(self, request: Request) -> None:
         self.iterations = 0
@@ -115,7 +115,7 @@ class ClassSolver:
         gradual controls. Otherwise that is left to the next round's junctions, unless a free
         control is far beyond a bound.
         """
-        failures, given, abrupt = 0, active_set.copy(), abrupt_controls(is_gradual)
+        failures, original, abrupt = 0, active_set.copy(), abrupt_controls(is_gradual)
         for _ in range(_NODE_UPDATES):
             try:
                 found = self.holding(nlp, active_set != FREE, holds_junctions=failures > 0)
@@ -125,7 +125,7 @@ class ClassSolver:
                 nlp = self.rescued(nlp, active_set)
             else:
                 # A cell's last node may lie on a junction, and belong to either side.
-                was_changed = bool((active_set != given)[:, :-1, abrupt].any())
+                was_changed = bool((active_set != original)[:, :-1, abrupt].any())
                 inside, before = nlp.limits.clip(found.control), active_set.copy()
                 nlp = replace(nlp, control=inside, value=found.value, value_end=found.value_end)
                 limits = Limits(*(part[..., abrupt] for part in nlp.limits))
@@ -141,13 +141,13 @@ class ClassSolver:
                     )
                 else:
                     if not was_changed:
-                        active_set[..., abrupt] = given[..., abrupt]
+                        active_set[..., abrupt] = original[..., abrupt]
                     return found, was_changed
             nlp = scaled(self._flow, self._scheme, nlp)
         return None, True
 
     def _has_mended(self, nlp: Scaled, active_set: Array, is_gradual: Array) -> bool:
-        """If the gradual controls' multipliers disagree with `active_set`, make it agree."""
+        """Correct the gradual controls' `active_set` in place, and tell whether it was wrong."""
         system, mesh = self._flow.system, nlp.mesh
         bounds = multipliers_at(
             system, mesh.class_index[:, None], nlp.points, nlp.value, nlp.control
@@ -182,7 +182,7 @@ class ClassSolver:
         return end
 
     def rescued(self, nlp: Scaled, active_set: Array) -> Scaled:
-        """Find a nearer start, as a long step on the mean fields may leave the last far off."""
+        """Improve the start by policy iteration, as a long step on the mean fields may spoil it."""
         for _ in range(_CORRECTIONS):
             before = nlp.control
             nlp = self._updated(scaled(self._flow, self._scheme, nlp, revalue=True), active_set)
@@ -201,7 +201,7 @@ class ClassSolver:
         return replace(nlp, control=start.control)
 
     def _solve(self, nlp: Scaled, *settings: Any) -> tuple[Optimum, str | None]:
-        """Call `solve_nlp` with these settings. Return its end, and a message if it has failed."""
+        """Call `solve_nlp`, and return its last iterate and a message if it has failed."""
         end, status, iterations = solve_nlp(self._flow, self._scheme, nlp, *settings)
         self.iterations += iterations
         whose = f"class {nlp.mesh.class_index[0] + 1}"

@@ -27,7 +27,7 @@ from .corrector import corrected, corrected_options, with_coupling
 from .lagrangian import limits_of
 from .scaling import Start
 
-_COLD_TOLERANCE = 1e-2  # of the mesh for the first NLP
+_COLD_TOLERANCE = 1e-2  # the tolerance to which the first NLP's mesh is refined
 _COLD_REFINEMENTS = 8
 # On a jump two basins tie, so a cell's last node takes the one this part of the cell before it.
 _OWN_SIDE = 1e-4
@@ -36,11 +36,11 @@ _SLIDE = 10.0  # a step to the last node this many times the one before is a jum
 # resolves a discount factor, and does not chase a value that falls to zero at some time.
 _RELATIVE, _NARROW = 1e-4, 2.0**-8
 # The rest is for the constant control of a cold start.
-_OFFSETS = 10.0 ** np.arange(-12, 13)  # from zero, or from the bound that is nearest to it
+_OFFSETS = 10.0 ** np.arange(-12, 13)  # trial distances from zero, or from the bound nearest to it
 _MODERATE = 10.0  # the most moves that a control adds over the horizon; and costs, as a factor
 _MORE = 10.0 ** np.arange(7)  # multiples of a moderate offset, among which the cheapest is taken
 _ABOUT = 0.1  # a smaller control is preferred if it is dearer by no more than this part
-_SHIFT = 1e-14  # of the diagonal, which keeps it dominant whatever the rounding
+_SHIFT = 1e-14  # a diagonal grows by this fraction, to stay dominant whatever the rounding
 
 
 def cold_start(request: Request, guess: Guess) -> Start:
@@ -95,7 +95,7 @@ def warm_start(
 
 
 def on_active_set(request: Request, start: Start, active_set: Array, is_far: bool = False) -> Start:
-    """Put the held controls on their bounds, and correct the others if IPOPT needs that.
+    """Put the active controls on their bounds, and correct the free ones if IPOPT needs that.
 
     It does if the game is not quadratic, or if the start `is_far`: IPOPT has failed from it once.
     """
@@ -122,7 +122,10 @@ def _from_its_own_side(control: Array, nodes: Array) -> Array:
 
 
 def fading(response: Response) -> Array:
-    """Divide each cell's relative error in the values by what the NLP's scaling can bear."""
+    """Return each cell's relative error in the values, over the most that the NLP can bear.
+
+    A cell with a ratio above 1 does not resolve values that fade, as under a discount.
+    """
     error = truncation_error(response.value_curve.coefficients).max(axis=1)
     middle = np.abs(response.value[:, response.scheme.degree // 2]).max(axis=1)
     is_wide = response.mesh.width > _NARROW * response.mesh.horizon
@@ -163,7 +166,11 @@ def _implicit_euler(generator: Matrices, step: float, right: Array) -> Array:
 
 
 def _unit(flow: MeanFieldFlow, classes: Array) -> Array:
-    """Find the largest offset that leaves a state's rates and costs moderate, or 1 if all do."""
+    """Find each control's unit: the largest offset that keeps its state's terms moderate.
+
+    The terms are the rates and the cost. The unit is 1 if every offset keeps them moderate, or
+    none.
+    """
     horizon = flow.system.horizon
     _, generator, cost = _tried(flow, classes, _OFFSETS[:, None, None])
     usual = np.abs(cost[0]).max(axis=-1) + np.ptp(flow.terminal(classes)[0], axis=-1) / horizon
@@ -178,7 +185,10 @@ def _unit(flow: MeanFieldFlow, classes: Array) -> Array:
 
 
 def _tried(flow: MeanFieldFlow, classes: Array, offsets: Array) -> tuple[Array, Matrices, Array]:
-    """Return the controls at these offsets, at most midway, with their generators and costs."""
+    """Return the controls at these offsets, with their generators and costs.
+
+    No control goes further than midway between its bounds.
+    """
     system = flow.system
     controls = well_inside(system.lower[classes], system.upper[classes], offsets)
     controls = normalised(system.choices, controls)

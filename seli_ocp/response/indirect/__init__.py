@@ -1,4 +1,4 @@
-"""The best response of the HJ equations: the minimiser of H, and its switching functions.
+"""Find the best response from the HJ equations, by the minimiser of H and its junctions.
 
 The indirect method, Algorithm 1 and the certificate use it. The direct method never does.
 """

@@ -1,4 +1,4 @@
-"""Minimise H in all the controls at once in which it is convex, and that interact with no other.
+"""Minimise H in every control in which it is convex and that interacts with no other.
 
 Each is the root of a rising slope. The step goes to the root of the logarithm that matches the
 slope to second order, so it is exact both for a parabola and for an entropy. A bracket safeguards
@@ -34,7 +34,7 @@ class ConvexControls:
         self._shape = Batch([*inputs, a], [slope, curvature, size, cross])
 
     def __call__(self, points: Points, value: Array) -> Array:
-        """Minimise, and return the rows of a `Choice`, shape (..., k, 7)."""
+        """Minimise H, and return the rows of a `Choice`, shape (..., k, 7)."""
         lower, upper = self._bounds(*points, value)
         with np.errstate(all="ignore"):
             control = self._root(points, value, np.clip(inset(lower, upper), -UNBOUNDED, UNBOUNDED))

@@ -14,26 +14,30 @@ from .terms import Terms
 
 _MOST_STEPS, _MOST_CUTS = 100, 30
 _CLOSE = 1e-7  # the error after a step this short, relative to the control, is its square
-_SHRINKING = 1e-2  # a step this part of the one before
+_SHRINKING = 1e-2  # a step at most this fraction of the last shows quadratic convergence
 
 
 class Descent:
-    def __init__(self, given: ca.SX, terms: Terms) -> None:
-        self._height = Batch([given, terms.control], [terms.height])
-        # given, control → H (1,), its gradient, its Hessian, `Terms.size`, `Terms.cross_curvature`.
-        self.shape = Batch([given, terms.control], terms[3:], matrices=[2])
+    def __init__(self, data: ca.SX, terms: Terms) -> None:
+        self._height = Batch([data, terms.control], [terms.height])
+        # This maps the coefficients and the control to H (1,), its gradient, its Hessian,
+        # `Terms.size` and `Terms.cross_curvature`.
+        self.shape = Batch([data, terms.control], terms[3:], matrices=[2])
 
     def __call__(
-        self, given: Array, start: Array, low: Array, high: Array, stride: Array
+        self, data: Array, start: Array, low: Array, high: Array, stride: Array
     ) -> tuple[Array, Array]:
-        """The controls (points, k) and H. No step is longer than `stride`, or doubles a control."""
+        """Descend from `start`, and return the controls (points, k) and H at the minimum.
+
+        No step is longer than `stride` or, where that is infinite, than 1 + |control|.
+        """
         control, depth = start.copy(), np.full(len(start), np.inf)
         todo, last = np.arange(len(start)), np.zeros_like(start)
         for _ in range(_MOST_STEPS):
             if not len(todo):
                 break
             here, lo, hi = control[todo], low[todo], high[todo]
-            height, gradient, hessian, size, _ = self.shape(given[todo], here)
+            height, gradient, hessian, size, _ = self.shape(data[todo], here)
             depth[todo] = np.nan_to_num(height[:, 0], nan=np.inf)
             longest = np.where(np.isfinite(stride[todo]), stride[todo], 1 + abs(here))
             held = ((here <= lo) & (gradient >= 0)) | ((here >= hi) & (gradient <= 0))
@@ -41,7 +45,7 @@ class Descent:
             if (is_blocked := ((here <= lo) & (step < 0)) | ((here >= hi) & (step > 0))).any():
                 step = _newton_step(gradient, hessian, size, held | is_blocked, longest)
             slack = 64 * EPSILON * (np.abs(depth[todo]) + (size * abs(here)).sum(axis=1))
-            trial = self._backtrack(given[todo], here, step, (lo, hi), depth[todo] + slack)
+            trial = self._backtrack(data[todo], here, step, (lo, hi), depth[todo] + slack)
             control[todo] = trial
             # Near a bound the step is judged against the distance to it, as log terms demand.
             scale = np.minimum(np.minimum(trial - lo, hi - trial), _CLOSE + np.abs(trial))
@@ -54,14 +58,18 @@ class Descent:
         return control, depth
 
     def _backtrack(
-        self, given: Array, here: Array, step: Array, bounds: tuple[Array, Array], ceiling: Array
+        self, data: Array, here: Array, step: Array, bounds: tuple[Array, Array], ceiling: Array
     ) -> Array:
-        """The whole step, clipped; else as far as the first bound; else ever shorter ones."""
+        """Return the first trial control whose H is at most `ceiling`, or else `here`.
+
+        The trials are the whole step, clipped; the step as far as the first bound; and then ever
+        shorter steps.
+        """
         trial = np.clip(here + step, *bounds)
         room = np.fmin.reduce(np.where(step != 0, (trial - here) / step, 1.0), axis=1)
         worse, cut = np.arange(len(here)), np.where((room < 0.99) & (step.shape[1] > 1), room, 0.25)
         for _ in range(_MOST_CUTS):
-            after = self._height(given[worse], trial[worse])[0][:, 0]
+            after = self._height(data[worse], trial[worse])[0][:, 0]
             if not len(worse := worse[~(after <= ceiling[worse])]):
                 break
             step[worse] *= cut[worse, None] * (1 + 8 * EPSILON)
@@ -74,7 +82,7 @@ class Descent:
 def _newton_step(
     gradient: Array, hessian: Array, size: Array, held: Array, longest: Array
 ) -> Array:
-    """Newton's step in the free controls, with the curvature made positive.
+    """Return Newton's step in the free controls, with the curvature made positive.
 
     Along a direction whose slope is all rounding there is no step, so a flat one stays put.
     """

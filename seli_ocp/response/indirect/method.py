@@ -88,10 +88,10 @@ def find_junctions(
         choice = minimiser_of(flow.system)(
             points, value(t, class_index), hints=problem.hints_at(class_index, t)
         )
-        levels, rounding = threshold_levels(flow.system, class_index, points, choice.control)
+        gaps, rounding = threshold_levels(flow.system, class_index, points, choice.control)
         switch = choice.switch[:, controls].reshape(len(t), -1)
         noise = choice.noise[:, controls].repeat(3, axis=-1)
-        return np.hstack([switch, levels]), np.hstack([noise, rounding])
+        return np.hstack([switch, gaps]), np.hstack([noise, rounding])
 
     mesh = search_mesh(value.mesh, flow)
     if problem.hints:  # a basin may be the deepest only around the time of its hint
@@ -156,7 +156,7 @@ def improved_policy(request: Request, guess: Guess) -> tuple[Policy, Array]:
 
 
 def _continued(choice: Choice, is_gradual: Array) -> tuple[Gradual, Array]:
-    """Read from the switching functions how far each vertex lies past a bound, and past which."""
+    """Return how far each parabola's vertex lies past a bound, and which bound that is."""
     below, above = (np.maximum(choice.switch[..., side], 0.0) for side in (0, 1))
     beyond = np.zeros_like(choice.control)
     np.divide(above - below, choice.curvature, beyond, where=is_gradual & (choice.curvature > 0))

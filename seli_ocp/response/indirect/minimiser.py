@@ -1,4 +1,4 @@
-"""The controls that minimise the Hamiltonian, by a rule chosen from its symbols."""
+"""Find the controls that minimise the Hamiltonian, by a rule that suits its symbolic form."""
 
 from __future__ import annotations
 
@@ -89,15 +89,15 @@ class Minimiser:
         for search, controls in self._rules.searches if (self.is_searched & ~is_root).any() else []:
             is_due, has_hint = ~is_root[controls[:, 0]], np.asarray(is_hinted[controls].any(axis=1))
             descends = (self._is_local[controls[:, 0]] & ~has_hint) | (near is not None)
-            given = search.coefficients(points, value) if is_due.any() else np.empty(0)
+            data = search.coefficients(points, value) if is_due.any() else np.empty(0)
             if (own := is_due & descends).any():
                 start = None if near is None else near[..., controls[own]]
-                table[..., controls[own], :] = search.descend(given[..., own, :], start)
+                table[..., controls[own], :] = search.descend(data[..., own, :], start)
             if (own := is_due & ~descends).any():
                 starts = None
                 if hints is not None and has_hint[own].any():
                     starts = hints[..., controls[own]].swapaxes(-3, -2)
-                table[..., controls[own], :] = search.minimise(given[..., own, :], starts)
+                table[..., controls[own], :] = search.minimise(data[..., own, :], starts)
         return Choice(table[..., 0], table[..., 1:4], table[..., 4], table[..., 5], table[..., 6])
 
 
@@ -107,7 +107,7 @@ def minimiser_of(system: System) -> Minimiser:
 
 
 class _Rules:
-    """The compiled parts, which games that differ only in their numbers share."""
+    """This holds the compiled minimisers, which games that differ only in their numbers share."""
 
     def __init__(self, equations: Equations) -> None:
         f, self._equations = equations.formulas, equations
@@ -125,7 +125,7 @@ class _Rules:
 
     @cached_property
     def searches(self) -> list[tuple[Search, Array]]:
-        """A search for each family of groups that are not parabolas, with its controls (G, k)."""
+        """The search for each family of nonparabolic groups, with its controls (G, k)."""
         terms = list(map(flattened, terms_of(self._equations, self.others)))
         return [
             (
@@ -143,7 +143,7 @@ class _Rules:
 
     @cached_property
     def depends_on_value(self) -> Array:
-        """For each control, whether its row of the Hessian does."""
+        """Whether each control's row of the Hessian of H depends on the value function."""
         return depend_on(ca.sum2(ca.fabs(self._equations.hessian)), self._equations.value)
 
 
@@ -151,7 +151,7 @@ _rules_of = lru_cache(maxsize=16)(_Rules)
 
 
 def _look_convex(system: System, rules: _Rules) -> Array:
-    """Tell for each control if its curvature is free of u, and is negative in no trial."""
+    """Tell for each control whether H's curvature is free of u and negative at no trial point."""
     if not rules.others:
         return np.zeros(system.lower.shape[1], dtype=bool)
     tried, count = trials(system, trial_times(system)), len(system.share)
@@ -239,7 +239,7 @@ def _parabolas(equations: Equations, controls: list[int]) -> ca.SX:
 
 
 def _parabola(curvature: ca.SX, slope: ca.SX, size: ca.SX, lower: ca.SX, upper: ca.SX) -> ca.SX:
-    """Return a `Choice`'s rows, up to its curvature, for H = curvature·a²/2 + slope·a."""
+    """Return the first six columns of a `Choice`'s rows, for H = curvature·a²/2 + slope·a."""
     has_lower, has_upper = lower > -math.inf, upper < math.inf
     low, high = ca.if_else(has_lower, lower, 0), ca.if_else(has_upper, upper, 0)
     convex = curvature > 0

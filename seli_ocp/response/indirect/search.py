@@ -26,81 +26,91 @@ _GRID = {1: 65, 2: 13, 3: 7}  # points along each axis, by the number of control
 _BASINS = 4
 _REACH = 1e4  # how far the grid goes where there is no bound
 _BLOCK = 1024  # points at a time
-_SAME_BASIN = 1e-5  # two descents that end this close, relative to the control
+_SAME_BASIN = 1e-5  # descents that end this close, relative to the control, share a basin
 
 
 class Search:
-    """For a family of G groups of k controls. Its `terms` are those of `flattened`."""
+    """This minimises H for a family of G groups of k controls, which share one formula.
+
+    The family's `terms` are laid out as `flattened` returns them.
+    """
 
     def __init__(self, inputs: Sequence[ca.SX], family: Family) -> None:
-        self._given, self._terms = family.coefficients, unflattened(family.control, family.terms)
+        self._data, self._terms = family.coefficients, unflattened(family.control, family.terms)
         self._coefficients = Batch(inputs, [family.parts], matrices=[0])
-        self._bounds = Batch([self._given], [self._terms.lower, self._terms.upper])
-        self._descent = Descent(self._given, self._terms)
+        self._bounds = Batch([self._data], [self._terms.lower, self._terms.upper])
+        self._descent = Descent(self._data, self._terms)
         self._along = _GRID.get(family.control.numel(), 3)
 
     def coefficients(self, points: Points, value: Array) -> Array:
-        """Shape (..., G, K). The other methods take these, or those of some of the groups."""
+        """Evaluate the K coefficients of each group's H, shape (..., G, K).
+
+        The other methods take these coefficients, for all of the groups or for some.
+        """
         return self._coefficients(*points, value)[0]
 
-    def descend(self, given: Array, start: Array | None) -> Array:
-        """The rows of a `Choice`, (..., k, 7), in the basin of `start`; or from well inside."""
-        return self._at_each_point(self._local, given, start, axes=1)
+    def descend(self, data: Array, start: Array | None) -> Array:
+        """Return the rows of a `Choice`, (..., k, 7), at the local minimum downhill of `start`.
 
-    def minimise(self, given: Array, hints: Array | None) -> Array:
-        """The same, in the deepest basin that the grid or the `hints` (..., m, k) show."""
-        return self._at_each_point(self._global, given, hints, axes=2)
+        Without a `start`, the descent begins well inside the bounds.
+        """
+        return self._at_each_point(self._local, data, start, axes=1)
+
+    def minimise(self, data: Array, hints: Array | None) -> Array:
+        """Return the rows of a `Choice`, (..., k, 7), at the deepest minimum that is found.
+
+        The descents start from the grid and from the `hints` (..., m, k).
+        """
+        return self._at_each_point(self._global, data, hints, axes=2)
 
     def _at_each_point(
         self,
         find: Callable[..., tuple[Array, Array]],
-        given: Array,
+        data: Array,
         starts: Array | None,
         axes: int,
     ) -> Array:
-        shape = given.shape[:-1]
-        given = given.reshape(math.prod(shape), given.shape[-1])
+        shape = data.shape[:-1]
+        data = data.reshape(math.prod(shape), data.shape[-1])
         if starts is not None:
             tail = starts.shape[-axes:]
-            starts = np.broadcast_to(starts, shape + tail).reshape(len(given), *tail)
-        rows = np.empty((len(given), self._terms.control.numel(), 7))
+            starts = np.broadcast_to(starts, shape + tail).reshape(len(data), *tail)
+        rows = np.empty((len(data), self._terms.control.numel(), 7))
         with np.errstate(all="ignore"):
-            for first in range(0, len(given), _BLOCK):
+            for first in range(0, len(data), _BLOCK):
                 block = slice(first, first + _BLOCK)
-                lower, upper = self._bounds(given[block])
+                lower, upper = self._bounds(data[block])
                 own = None if starts is None else starts[block]
-                control, lead = find(given[block], *inset(lower, upper), own)
-                rows[block] = self._rows(given[block], control, (lower, upper), lead)
+                control, lead = find(data[block], *inset(lower, upper), own)
+                rows[block] = self._rows(data[block], control, (lower, upper), lead)
         return rows.reshape(shape + rows.shape[1:])
 
-    def _rows(
-        self, given: Array, control: Array, bounds: tuple[Array, Array], lead: Array
-    ) -> Array:
-        _, gradient, hessian, size, cross_curvature = self._descent.shape(given, control)
+    def _rows(self, data: Array, control: Array, bounds: tuple[Array, Array], lead: Array) -> Array:
+        _, gradient, hessian, size, cross_curvature = self._descent.shape(data, control)
         shape = [gradient, np.diagonal(hessian, axis1=1, axis2=2), size, cross_curvature]
         # Report the bound itself, unless H or its derivatives are undefined there.
         snapped = on_the_bound(control, bounds)
-        height, slope, bend, *_ = self._descent.shape(given, snapped)
+        height, slope, bend, *_ = self._descent.shape(data, snapped)
         is_defined = np.isfinite(height[:, 0] + slope.sum(axis=1) + bend.sum(axis=(1, 2)))
         control = np.where(is_defined[:, None], snapped, control)
         return choice_rows(control, bounds, shape, lead[:, None])
 
     def _local(
-        self, given: Array, low: Array, high: Array, start: Array | None
+        self, data: Array, low: Array, high: Array, start: Array | None
     ) -> tuple[Array, Array]:
         if start is None:
             start, stride = well_inside(low, high), high - low
         else:
             start, stride = np.clip(start, low, high), (high - low) / (self._along - 1)
-        return self._descent(given, start, low, high, stride)[0], np.full(len(given), NO_RIVAL)
+        return self._descent(data, start, low, high, stride)[0], np.full(len(data), NO_RIVAL)
 
     def _global(
-        self, given: Array, low: Array, high: Array, hints: Array | None
+        self, data: Array, low: Array, high: Array, hints: Array | None
     ) -> tuple[Array, Array]:
-        """The best minimum, and its lead over the next best."""
+        """Return the controls at the deepest minimum, and its `_lead` over the next deepest."""
         grid = _spread(self._grid, low[:, None], high[:, None])
-        heights = np.nan_to_num(self._heights(given, grid.reshape(len(given), -1))[0], nan=np.inf)
-        cube = heights.reshape(len(given), *[self._along] * low.shape[1])
+        heights = np.nan_to_num(self._heights(data, grid.reshape(len(data), -1))[0], nan=np.inf)
+        cube = heights.reshape(len(data), *[self._along] * low.shape[1])
         is_minimum = np.ones(cube.shape, dtype=bool)
         for axis in range(1, cube.ndim):
             rise = np.diff(cube, axis=axis, prepend=np.inf, append=np.inf)
@@ -110,7 +120,7 @@ class Search:
         deepest = np.argsort(np.where(is_minimum, heights, np.inf), axis=1)[:, :_BASINS]
         wanted = np.take_along_axis(is_minimum, deepest, axis=1)
         wanted[:, 0] = True
-        every = np.arange(len(given))
+        every = np.arange(len(data))
         starts = grid[every[:, None], deepest]
         if hints is not None:
             starts = np.hstack([starts, np.clip(hints, low[:, None], high[:, None])])
@@ -120,7 +130,7 @@ class Search:
         # A step no longer than the grid's spacing stays in the basin that it started in.
         stride = (high - low)[point] / (self._along - 1)
         controls[point, rank], depths[point, rank] = self._descent(
-            given[point], starts[point, rank], low[point], high[point], stride
+            data[point], starts[point, rank], low[point], high[point], stride
         )
         best = controls[every, depths.argmin(axis=1)]
         return best, _lead(best, controls, depths)
@@ -132,15 +142,18 @@ class Search:
 
     @cached_property
     def _heights(self) -> Batch:
-        """One function for the whole grid computes what does not depend on the control once."""
-        given, control = self._given, self._terms.control
+        """Compile H on the whole grid, so that terms without the control are computed only once."""
+        data, control = self._data, self._terms.control
         grid = ca.SX.sym("grid", control.numel(), len(self._grid))
-        heights = ca.Function("height", [given, control], [self._terms.height])(given, grid)
-        return Batch([given, ca.vec(grid)], [heights.T])
+        heights = ca.Function("height", [data, control], [self._terms.height])(data, grid)
+        return Batch([data, ca.vec(grid)], [heights.T])
 
 
 def _lead(best: Array, controls: Array, depths: Array) -> Array:
-    """The slope of the chord to the next best minimum. It passes zero as the two change places."""
+    """Return the slope of the chord from the deepest minimum of H to the next deepest.
+
+    It passes through zero as the two change places, so it serves as a switching function.
+    """
     gap = np.nan_to_num(controls - best[:, None])
     is_apart = (np.abs(gap) > _SAME_BASIN * np.maximum(abs(controls), abs(best[:, None]))).any(
         axis=2

@@ -1,4 +1,4 @@
-"""What a numerical minimiser needs of one group of controls, and the answer that it gives."""
+"""Extract the terms of H that a numerical minimiser needs, and lay out its answer."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ NO_RIVAL = 1e100  # the lead of a minimum that is the only one
 
 
 class Terms(NamedTuple):
-    """Expressions in a group's k controls, and in no others."""
+    """These are H, its derivatives and the bounds, in terms of one group's k controls alone."""
 
     control: ca.SX  # (k,)
     lower: ca.SX
@@ -101,7 +101,10 @@ def unflattened(control: ca.SX, entries: ca.SX) -> Terms:
 
 
 def _inside(f: Formulas, others: list[int]) -> ca.SX:
-    """Other groups only add a constant, so any values at which their terms are defined will do."""
+    """Return values inside the bounds for the controls `others`, to substitute into H.
+
+    Other groups only add a constant, so any values at which their terms are defined will do.
+    """
     lower, upper = f.lower[others], f.upper[others]
     room = ca.fmin((upper - lower) / 2, 1)
     return ca.fmin(ca.fmax(0, lower + room), upper - room)

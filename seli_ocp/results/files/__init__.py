@@ -1,1 +1,1 @@
-"""The formats of result files. They read and write the fields of a result, not its class."""
+"""Define the formats of result files, which read and write a result's fields, not its class."""

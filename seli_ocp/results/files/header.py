@@ -1,4 +1,4 @@
-"""What all result files share: a JSON header with the format, the names and the certificate."""
+"""Read and write the JSON header of every result file: the format, names and certificate."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""A planner's part of a result file: the header's key `planner`, and the curves `cap` and `total`.
+"""Read and write a planner's part of a file: the key `planner`, and the curves `cap`, `total`.
 
 Caps and totals need not share a mesh, so each is stored as one class of its curve.
 """

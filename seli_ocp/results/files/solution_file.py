@@ -1,4 +1,4 @@
-"""The file of a `Solution`.
+"""Read and write the file of a `Solution`.
 
 docs/results.md defines the format. Every later release must read version 1.
 """

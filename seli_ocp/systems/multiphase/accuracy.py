@@ -20,9 +20,10 @@ _MAKING_UP = 10.0  # likewise, the control's error for each unit of error in the
 
 
 def value_units(iterate: Iterate, scales: Scales, least: Array) -> Array:
-    """Return the unit (K, C, n) of each value, which is `least` (C, 1) in a game.
+    """Return the size (K, C, n) against which each value's error is measured.
 
-    The price of a planner's total rises with the discount, and the other values rise with it.
+    In a game it is `least` (C, 1). In a plan, the price of a total rises with the discount, and the
+    other values rise with it.
     """
     prices = np.abs(iterate.z.value * scales.state)[..., ~iterate.problem.is_mass]
     so_far = np.maximum.accumulate(prices.max(axis=(1, 3), initial=0.0))

@@ -1,4 +1,4 @@
-"""An iterate whose cells follow a schedule, and what that says of each control in each cell."""
+"""Pair an iterate with its sequence of arcs, and classify each control in each cell."""
 
 from __future__ import annotations
 
@@ -27,7 +27,10 @@ _NEAREST = 0.01  # a step leaves this part of the way to a bound at which a term
 
 @dataclass(frozen=True, eq=False)
 class Arcs(Generic[Posed]):
-    """Shapes use K cells of d nodes, and S phases."""
+    """This is an iterate whose cells follow a schedule of arcs.
+
+    Shapes use K cells of d nodes, and S phases.
+    """
 
     scales: Scales
     iterate: Iterate[Posed]
@@ -49,7 +52,7 @@ class Arcs(Generic[Posed]):
         return replace(moved, iterate=moved.iterate.changed(impulse=self._impulses_for(moved)))
 
     def on_its_bounds(self) -> Arcs[Posed]:
-        """Put each control and price that the schedule holds where it is held."""
+        """Put the active controls on their bounds, and set each slack budget's price to zero."""
         problem, z = self.problem, self.iterate.z
         control = np.choose(self.arc_types[:, None], [z.control, problem.lower, problem.upper])
         iterate = self.iterate.changed(
@@ -103,7 +106,7 @@ class Arcs(Generic[Posed]):
 
     @cached_property
     def class_mesh(self) -> Mesh:
-        """The iterate's, with its junctions and breakpoints marked."""
+        """The iterate's mesh for all classes, with its junctions and breakpoints marked."""
         origin = np.full(len(self.phase), KINK)
         origin[self.first] = np.where(self.schedule.is_fixed, FIXED, JUNCTION)
         return replace(self.iterate.class_mesh, origin=np.tile(origin, self.problem.classes))
@@ -156,7 +159,7 @@ class Arcs(Generic[Posed]):
 
     @cached_property
     def reference(self) -> Array:
-        """Each choice's likeliest option in each cell, (K, 1, C, A); −1 for other controls."""
+        """The index of the likeliest option in each option's choice, (K, 1, C, A); otherwise −1."""
         weight = np.where(self.arc_types == FREE, self.iterate.z.control.mean(axis=1), -np.inf)
         return references(self.problem, weight)[:, None]
 

@@ -1,4 +1,4 @@
-"""A planner's caps on a schedule: their multipliers, and where they should bind.
+"""Recover the multipliers of a planner's caps (path constraints), and find where they bind.
 
 A cap g ≤ 0 has the order q if the controls first appear in its q-th derivative in time. While it
 binds, that derivative is zero and has a multiplier ν, which is treated as one more control:
@@ -65,7 +65,7 @@ def cap_prices(arcs: Arcs) -> CapPrices:
 
 
 def touch(problem: BoundaryValueProblem, cap: int, time: float) -> Change:
-    """Return the change that makes a cap bind at an instant, or no longer if it does already."""
+    """Return the change that adds a touch point of a cap at `time`, or removes one there."""
     return Change(time, problem.horizon, TOUCH, 0, problem.controls + cap)
 
 
@@ -119,7 +119,10 @@ def _excess(broken: Violations) -> tuple[Array, Array]:
 def _held_on_the_cap(
     broken: Violations, j: int, passed: Stretch, touches: Array
 ) -> Iterator[Change]:
-    """Touch a cap where it is passed, or else follow it there in place of any touches nearby."""
+    """Where cap `j` is violated, add a touch point, or else a boundary arc.
+
+    A boundary arc replaces any touch points nearby.
+    """
     problem, caps = broken.arcs.problem, broken.arcs.problem.caps
     start, end, cell, sample, _ = passed
     order, worst = caps.order[j], broken.t[cell, sample]
@@ -141,10 +144,10 @@ def _held_on_the_cap(
 
 
 def _left_by_a_pulse(broken: Violations, j: int, pull: Stretch) -> Iterator[Change]:
-    """Mend an arc of linear controls whose price is negative up to its end, where it has an atom.
+    """Repair a boundary arc of linear controls whose multiplier is negative up to its exit.
 
-    Such an arc is left early, by a short pulse of each control that does as much as the control
-    did on the rest of the arc. The cap is then touched once more.
+    Such an arc has an atom at its exit. It should be left early, by a short pulse of each control
+    that does as much as the control did on the rest of the arc. The cap is then touched once more.
     """
     arcs, problem, (start, end, cell, *_) = broken.arcs, broken.arcs.problem, pull
     able = np.flatnonzero(problem.caps.is_held_by[j])

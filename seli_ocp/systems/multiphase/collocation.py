@@ -1,4 +1,4 @@
-"""The collocation equations of all classes as one sparse linear system.
+"""Assemble the collocation equations of all classes as one sparse linear system.
 
 The equations of the masses, the values and the mean fields are always the same. The caller adds
 those that determine the controls, the prices, the impulses and the cells' starts.
@@ -36,7 +36,7 @@ _SUPERLU: dict[str, Any] = {
 
 
 class _Entries:
-    """Collects the entries of a sparse matrix. Those in one place add up."""
+    """This collects the entries of a sparse matrix. Entries in the same place add up."""
 
     def __init__(self) -> None:
         self._parts: list[list[Array]] = []
@@ -52,7 +52,7 @@ class _Entries:
 
 
 def require_room_for_arcs(problem: System | BoundaryValueProblem, degree: int, cells: int) -> None:
-    """Raise `Overgrown` unless the factors fit, in which each class's block of a cell fills up."""
+    """Raise `Overgrown` unless the LU factors fit in memory, with dense blocks for each cell."""
     classes, n = problem.initial.shape
     try:
         memory.require(
@@ -113,7 +113,7 @@ class Collocation:
         self._is_satisfied[rows] = True
 
     def balance(self, term: Array, reference: Array, is_used: Array) -> None:
-        """Ask that a term of each control that is used be zero; all three are (K, d, C, A).
+        """Add the equation `term` = 0 for each control that `is_used`; arrays are (K, d, C, A).
 
         An option's term must instead equal that of its choice's `reference`, whose own equation is
         that the probabilities sum to one.
@@ -161,7 +161,7 @@ class Collocation:
 
     @cached_property
     def residual(self) -> Array:
-        """F, once all equations have been added.
+        """The residual F, to be read only after all equations have been added.
 
         A singular control is a derivative of the stages, and magnifies their rounding. So their
         residuals are computed again, from differences.
@@ -197,7 +197,7 @@ class Collocation:
         return *problem.edge_data, 1.0 * (t == problem.horizon), *inputs
 
     def factorised(self, extra: csr_array, on_arcs: bool) -> Callable[[Array], Array]:
-        """Return a function that solves with F′ + `extra`. Only `on_arcs` do the cells move."""
+        """Return a function that solves with F′ + `extra`. The cells move only if `on_arcs`."""
         interrupts.check()
         chain = _Entries()
         self._add_node_slopes(chain, on_arcs)
@@ -228,7 +228,7 @@ class Collocation:
         return solve
 
     def _elimination_order(self, on_arcs: bool) -> Array:
-        """Go cell by cell: the controls, each class's stages, what classes share, and the ends."""
+        """Order the unknowns cell by cell: controls, each class's stages, mean fields, ends."""
         row = self.row
         stages = np.concatenate([row.mass, row.value], axis=1).swapaxes(1, 2)
         drift = [row.drift] if on_arcs else []  # only σ′ needs it
@@ -342,7 +342,10 @@ def relative(value: Array, reference: Array) -> Array:
 
 
 def references(problem: BoundaryValueProblem, weight: Array) -> Array:
-    """Give each option the one of its choice with most `weight` (..., A), and other controls −1."""
+    """Return for each option the index of its choice's option of most `weight` (..., A).
+
+    A control that is no option gets −1.
+    """
     reference = np.full(weight.shape, -1)
     for options in problem.choices:
         reference[..., options] = np.array(options)[weight[..., options].argmax(axis=-1)][..., None]

@@ -25,18 +25,21 @@ from .iterate import Unknowns, by_class
 from .system import Multiphase
 
 _STENCIL, _WEIGHTS = np.array([-2.0, -1.0, 1.0, 2.0]), np.array([1.0, -8.0, 8.0, -1.0]) / 12
-_STEP = 5e-4  # of a parameter: truncation and rounding are then both near 10⁻¹³
+_STEP = 5e-4  # the relative step in a parameter: truncation and rounding are then near 10⁻¹³
 _OPEN = 1e-3  # a probe of size 1 that moves something this far shows that nothing determines it
 _BROKEN = 1e-5  # indifference that a large change in the parameter upsets by this part of the costs
 
 
 @dataclass(frozen=True, eq=False)
 class ArcChange:
-    """The change in one direction. Its curves are those of the value, the mass and the control."""
+    """This is the derivative of a mixed equilibrium in one direction of the parameters.
+
+    Its `curves` are the derivatives of the value, the mass and the control.
+    """
 
     arcs: Arcs[GameProblem]
     systems: list[System]  # at the points of the stencil
-    step: float  # between those
+    step: float  # the spacing of the stencil
     change: Unknowns  # of the unknowns, on cells that move along
     curves: list[Piecewise]  # at fixed times
     is_open: list[Array]  # for each curve and cell, what the equilibrium leaves open
@@ -104,7 +107,7 @@ class ArcChange:
         return (system.weight * times(added, mass)).sum(axis=-2)
 
     def _at(self, index: int, t: Array, class_index: Array) -> tuple[Array, Array]:
-        """Evaluate a curve and its change. T moves with the horizon."""
+        """Evaluate one of the `curves` and its change; the time T moves with the horizon."""
         curve = self.arcs.iterate.curves[index]
         drift = self._delay(t)[..., None] * curve.derivative()(t, class_index)
         return curve(t, class_index), self.curves[index](t, class_index) + drift
@@ -166,7 +169,10 @@ def arc_change(
 
 
 def _forced(arcs: Arcs[GameProblem], systems: list[System], step: float) -> Unknowns | None:
-    """Return what moves by itself: breakpoints, the cells beside them, and controls on bounds."""
+    """Return the change that the parameter makes directly, or None if it splits a breakpoint.
+
+    It moves the breakpoints, the cells beside them, and the controls that are on their bounds.
+    """
     system, schedule = arcs.problem.system, arcs.schedule
     speed = np.zeros(len(schedule.start))
     if all(len(x.breakpoints) == len(system.breakpoints) for x in systems):

@@ -1,4 +1,4 @@
-"""A game's equilibrium as a multiphase problem, and the way to and from a result's curves."""
+"""Pose a game's equilibrium as a multiphase problem, and convert to and from a result's curves."""
 
 from __future__ import annotations
 
@@ -100,7 +100,7 @@ def arcs_of(
 
 
 def _schedule_of(problem: GameProblem, control: Piecewise) -> Schedule:
-    """Take a control to rest on a bound wherever its polynomial is that constant."""
+    """Identify the arcs: a control is on a bound wherever its polynomial is that constant."""
     mesh, level = control.mesh, control.coefficients[:, 0]
     arc_types = np.full(level.shape, FREE)
     is_constant = ~control.coefficients[:, 1:].any(axis=1)

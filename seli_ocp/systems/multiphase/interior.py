@@ -1,4 +1,4 @@
-"""The equilibrium of a game whose controls are kept inside their bounds by a barrier.
+"""Solve a game whose controls are kept inside their bounds by a logarithmic barrier.
 
 A cost −μ·log(distance to each bound) makes every best response unique and smooth. Such a game is
 solved for all classes at once, by a primal–dual interior-point method (Wright, Primal-Dual
@@ -67,7 +67,11 @@ class Interior:
 
     @cached_property
     def _has_bound(self) -> Array:
-        """Which bounds have a barrier, (2, 1, 1, C, A). The other options keep each below one."""
+        """Whether each bound has a barrier, (2, 1, 1, C, A).
+
+        An option's upper bound needs none, because the other options keep its probability below
+        one.
+        """
         problem = self.iterate.problem
         has_bound = np.isfinite([problem.lower, problem.upper]) & (problem.lower < problem.upper)
         has_bound[1, :, problem.options] = False
@@ -87,7 +91,7 @@ class Interior:
 
     @property
     def _wanted_slack(self) -> Array:
-        """The slack that each budget's price calls for, as a multiplier does for a clearance."""
+        """The slack of each budget that satisfies perturbed complementarity at its price."""
         return self.barrier * self.scales.cost * self.mesh.horizon / self.iterate.z.price
 
     @cached_property
@@ -193,7 +197,10 @@ class Interior:
         return arc_types, tangent.price < z.price / 2
 
     def at_barrier(self, barrier: float) -> Interior:
-        """Change the barrier. Multipliers rise with it, but stay if it falls, as a predictor."""
+        """Change the barrier μ. The multipliers rise with it, but are kept if it falls.
+
+        Keeping them makes the next Newton step a predictor step.
+        """
         multiplier = self.multiplier * max(barrier / self.barrier, 1.0)
         return replace(self, barrier=barrier, multiplier=multiplier)
 
@@ -203,7 +210,7 @@ class Interior:
 
     @cached_property
     def _excess(self) -> Array:
-        """Each cell's width over the width that it should have, to the power of the degree."""
+        """The ratio of each cell's width to its ideal width, to the power of the degree."""
         iterate, scales, degree = self.iterate, self.scales, self.iterate.scheme.degree
         steepness = _variation(iterate.z.control / scales.span) / _VARIATION
         steepness[_variation(self.arc_types) > 0] = np.inf

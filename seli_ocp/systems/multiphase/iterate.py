@@ -1,4 +1,4 @@
-"""The values, distributions and controls of all classes, on one mesh."""
+"""Hold the values, distributions and controls of all classes, on one mesh."""
 
 from __future__ import annotations
 
@@ -121,7 +121,7 @@ class Iterate(Generic[Posed]):
 
     @cached_property
     def class_mesh(self) -> Mesh:
-        """`mesh`, repeated for each class."""
+        """The cells of `mesh`, repeated for each class."""
         count, mesh = self.problem.classes, self.mesh
         columns = (np.tile(x, count) for x in (mesh.start, mesh.end, mesh.origin))
         return Mesh(np.arange(count).repeat(len(mesh)), *columns)
@@ -133,7 +133,7 @@ class Iterate(Generic[Posed]):
 
     @cached_property
     def curves(self) -> tuple[Piecewise, Piecewise, Piecewise]:
-        """The value, the mass and the control."""
+        """The value, the mass and the control, as piecewise polynomials."""
         z, scheme, mesh = self.z, self.scheme, self.class_mesh
         control = by_class(z.control)
         return (

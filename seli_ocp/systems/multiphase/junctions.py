@@ -1,4 +1,4 @@
-"""The equation that places each junction in time.
+"""Choose the equation that places each junction in time.
 
 H is continuous across a junction. What that comes to depends on the arcs that meet there. For a
 singular arc it depends on the feedback K = ∂σ′/∂a through the mean fields, which a plan lacks:
@@ -32,8 +32,10 @@ from .collocation import Collocation, references
 # the others must follow by symmetry.
 _SWITCH, _HAMILTONIAN, _RATE, _CLEARANCE, _COMPLEMENTARITY = range(5)
 _BEFORE, _AFTER = range(2)
-_SMALL_SLACK = 0.05  # of its unit: such a slack may be zero, for all that a first guess tells
-_MUCH_SHORTER = 10.0  # otherwise the earlier cell is better, as a Radau node lies on its end
+_SMALL_SLACK = 0.05  # a slack below this, in its own unit, may be zero for all a first guess tells
+# σ is taken from the later cell only if that is this many times shorter. Otherwise the earlier cell
+# is better, as a Radau node lies on its end.
+_MUCH_SHORTER = 10.0
 _ON_THE_WAY = np.linspace(0, 1, 17)[:-1]  # the points between a bound and a free control
 _CLEARLY_DOWN = 1e-3  # a slope beyond a hill, relative to the one at its foot
 
@@ -62,7 +64,7 @@ class _Condition(NamedTuple):
 
 
 class Junction:
-    """The start of one phase, between the cells `cell` − 1 and `cell`."""
+    """This is the junction at the start of a phase, between the cells `cell` − 1 and `cell`."""
 
     def __init__(self, arcs: Arcs, equations: Collocation, cell: int) -> None:
         self.arcs, self.equations, self.cell = arcs, equations, cell
@@ -154,7 +156,7 @@ class Junction:
         return own if reference < 0 else own.minus(self._limit(places, side, c, reference))
 
     def _has_a_hill(self, c: int, k: int, free_side: int) -> bool:
-        """Tell whether a hill of H parts a free control from its bound, so that it must jump."""
+        """Tell whether a local maximum of H lies between a free control and its bound."""
         iterate, problem = self.arcs.iterate, self.arcs.problem
         t = iterate.mesh.times(np.array([1.0 - free_side]))[self.cell - 1 + free_side]
         own, bound = iterate.at(t)[2], iterate.z.control[self.cell - free_side, 0, c, k]
@@ -184,7 +186,7 @@ class Junction:
         return self._smaller(slack, multiplier.times(1 / self._size(sizes)), is_curved)
 
     def _of_a_touch(self, j: int) -> Sum:
-        """Ask that the cap's term be level after the touch."""
+        """Return the tangency condition: the cap's term is stationary just after the touch."""
         caps, equations = self.arcs.problem.caps, self.equations
         if caps.order[j] == 1:
             return self._limit(equations.term.switch, _AFTER, 0, caps.multipliers.start + j)
@@ -195,7 +197,7 @@ class Junction:
         return float(np.nanmax(np.abs(self.equations.quantities[places]), initial=1e-300))
 
     def _smaller(self, slack: Sum, multiplier: Sum, is_curved: bool) -> Sum:
-        """Choose between a slack and its multiplier, each of which is in its own unit."""
+        """Choose which of a slack and its multiplier, each in its own unit, is to be zero."""
         slack_now, multiplier_now = (
             self.equations.quantities[x.places] @ x.factors - x.level for x in (slack, multiplier)
         )

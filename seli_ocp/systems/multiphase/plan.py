@@ -1,4 +1,4 @@
-"""Pontryagin's conditions for a planner's `ControlProblem`, as a multiphase problem.
+"""Pose Pontryagin's conditions for a planner's `ControlProblem` as a multiphase problem.
 
     H = L + λ·f + ν·g⁽q⁾            dλ/dt = ρλ − ∂H/∂x
 
@@ -75,7 +75,11 @@ class PlanProblem(BoundaryValueProblem):
         return field
 
     def control_effects(self, inputs: Inputs) -> ControlEffects:
-        """Only whether a curvature is zero is used, and there are no mean fields to act through."""
+        """Return a curvature of 1 for each control in which H is curved, and otherwise 0.
+
+        Callers only ask whether it is zero, and a plan has no mean fields for a control to act
+        through.
+        """
         curvature = np.broadcast_to(1.0 * self._is_curved, inputs.control.shape)
         nothing = np.empty((*curvature.shape, 0))
         return ControlEffects(curvature, nothing, nothing, nothing, nothing)
@@ -91,7 +95,7 @@ class PlanProblem(BoundaryValueProblem):
 
 
 def plan_scales(iterate: Iterate[PlanProblem], cost: float) -> Scales:
-    """Measure a plan's typical sizes. `cost` is a typical one, for where all costates are small."""
+    """Measure a plan's typical sizes. `cost` stands in for the costates if all are smaller."""
     problem, z = iterate.problem, iterate.z
     value = np.full((1, 1), np.abs(z.value[..., problem.is_mass]).max(initial=cost))
     size = np.abs(z.mass).max(axis=(0, 1))

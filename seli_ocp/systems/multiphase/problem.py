@@ -1,4 +1,4 @@
-"""What the multiphase system needs to know of the game or the plan that it solves.
+"""Define what the multiphase system needs to know of the game or the plan that it solves.
 
     dm/dt = flux(t, m, a, γ)                    m(0) is given
     du/dt = −value_fall(t, u, m, a, γ, p)       u(T) is the terminal cost
@@ -40,7 +40,7 @@ class Scales(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Caps:
-    """J limits g(t, m, a) ≤ 0 that hold at every time. caps.py explains how they are treated."""
+    """These are J path constraints g(t, m, a) ≤ 0. caps.py explains how they are treated."""
 
     order: Array  # (J,) the derivative of g in time in which the controls first appear
     is_held_by: Array  # (J, A) the controls that appear there
@@ -64,12 +64,12 @@ class Caps:
 
     @property
     def multipliers(self) -> slice:
-        """Where the caps' multipliers are among the controls, which is at the end."""
+        """The slice of the controls that holds the caps' multipliers, which come last."""
         return slice(self.is_held_by.shape[1] - self.count, self.is_held_by.shape[1])
 
 
 class BoundaryValueProblem(ABC):
-    """The terms of the conditions, and the numbers that go with them."""
+    """This holds the terms of a game's or a plan's optimality conditions, and their data."""
 
     at_nodes: Differentiated  # *node_data, *Inputs → Terms
     at_edges: Differentiated  # *edge_data, is_horizon, *EdgeInputs → EdgeTerms

@@ -29,9 +29,9 @@ _FIRST_SAMPLES = 17  # in each cell, in the search for short arcs
 
 
 def repaired(arcs: Arcs[Posed], broken: Violations) -> Arcs[Posed] | None:
-    """Return the arcs on a better schedule, or None if no cure changes the sequence of arcs.
+    """Return the arcs on a better schedule, or None if no repair changes the sequence of arcs.
 
-    One fault upsets the conditions that follow it here, so only the first kind found is mended.
+    One violation upsets the conditions that are tested after it, so only the first kind is mended.
     """
     is_binding = np.hstack([_spent_budgets(arcs, broken), touched_at_the_horizon(broken)])
     for cure in (cap_changes, _missing_exits, _signs_and_bounds, _jumps_to_bounds):
@@ -89,9 +89,10 @@ def _released(arcs: Arcs, cell: int, c: int, k: int) -> int:
 
 
 def _missing_exits(broken: Violations) -> Iterator[Change]:
-    """End a singular arc before the horizon or a breakpoint, if σ is level on it but not zero.
+    """End a singular arc before the horizon or a breakpoint, if σ is constant on it but not zero.
 
-    σ leaves zero like a parabola, so the missing arc is about as long as the root of that level.
+    σ leaves zero like a parabola, so the missing arc is about as long as the square root of that
+    constant.
     """
     arcs, allowed = broken.arcs, broken.allowed.min()
     fixed = (arcs.problem.horizon, *arcs.schedule.start[arcs.schedule.is_fixed])

@@ -1,4 +1,4 @@
-"""A sequence of arcs: which controls rest on which bounds, and when that changes."""
+"""Represent a sequence of arcs: which controls rest on which bounds, and when that changes."""
 
 from __future__ import annotations
 
@@ -12,12 +12,12 @@ from ...model.controls import FREE, LOWER, UPPER
 from ...numerics import Array
 from .problem import BoundaryValueProblem
 
-_TOGETHER = 1e-12  # of the horizon: changes this close are one junction
+_TOGETHER = 1e-12  # changes within this fraction of the horizon are one junction
 TOUCH = -1  # in place of an arc type: make a cap bind for an instant, or undo that
 
 
 class Change(NamedTuple):
-    """Gives one control of one class another arc type between two times."""
+    """This gives one control of one class another arc type between two times."""
 
     start: float
     end: float
@@ -28,7 +28,7 @@ class Change(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Schedule:
-    """S phases, in each of which every control of every class keeps its arc type.
+    """This lists S phases, in each of which every control of every class keeps its arc type.
 
     An option of a choice is FREE while it is used, also if it is the only one, and LOWER otherwise.
     A cap's multiplier is FREE while the cap binds. After the A controls the table has a column for

@@ -36,7 +36,7 @@ from .schedule import Schedule
 from .solve import solve_on_arcs
 
 _SCHEME = scheme("radau", 3)  # on the central path: a higher degree would ring beside each jump
-_FEWEST_CELLS, _MOST_CELLS = 8, 64  # at its start
+_FEWEST_CELLS, _MOST_CELLS = 8, 64  # in the mesh at the start of the central path
 _LEGIBLE = 5e-5  # a barrier above this blurs too many arcs for a schedule to be worth trying
 # In resolutions of the barrier: the length over which it blurs a junction; and the shortest of the
 # first cells on a schedule, which are not to follow that blur.
@@ -47,7 +47,7 @@ _FIRST_TOLERANCE, _FIRST_CONTROL_TOLERANCE = 1e-4, 1e-2
 
 @dataclass
 class MixedSearch:
-    """One search, which remembers what it has seen in case it has to explain a failure."""
+    """This runs one search for arcs, and remembers what it saw in order to explain a failure."""
 
     conditions: Conditions
     setup: Discretisation
@@ -82,7 +82,7 @@ class MixedSearch:
 
 
 def _first_point(problem: GameProblem, near: FixedPoint, setup: Discretisation) -> Interior:
-    """Let all keep to the middle of their bounds, as they do under a high barrier."""
+    """Build the first interior point, in which every control is midway between its bounds."""
     system, response = problem.system, near.response
     size = np.maximum.reduceat(np.abs(response.control).max(axis=1), response.mesh.first)
     offset = np.where(np.isfinite(system.upper - system.lower), np.inf, size + (size == 0))

@@ -32,7 +32,7 @@ _PROGRESS = 0.7  # a refinement that leaves more of the error is futile
 _MOST_FUTILE, _MOST_FUTILE_IN_NOISE = 6, 2  # refinements in a row
 _GROWING = 3.5  # two refinements that multiply the error by this show a spike in a control
 _VANISHING = 0.98  # a phase that would lose more of its length in a step is taken to vanish
-_NO_LENGTH = 1e-7  # of the horizon
+_NO_LENGTH = 1e-7  # a phase shorter than this fraction of the horizon counts as empty
 
 
 def solve_on_arcs(
@@ -77,7 +77,7 @@ def solve_on_arcs(
 
 @dataclass
 class _Refinements(Generic[Posed]):
-    """The best mesh so far for one schedule, its error, and how many futile ones have followed."""
+    """This tracks one schedule's best mesh, its error, and the futile refinements since."""
 
     best: Arcs[Posed]
     error: float = np.inf
@@ -98,7 +98,7 @@ def _mended(
     is_second_try: bool,
     is_spike: bool,
 ) -> Arcs[Posed] | None:
-    """Return the arcs on a better schedule, if their errors cannot explain what they break."""
+    """Return the arcs on a better schedule if they violate more than their errors explain."""
     # An error in the values or masses spreads over all times, and one in a control does not.
     everywhere = max(state_error(arcs.iterate, arcs.scales).max(), size**2)
     allowed = np.minimum(_CLEARLY * np.maximum(error, max(everywhere, tolerance)), _WHOLE_SPAN)

@@ -1,4 +1,4 @@
-"""The nonlinear system of a known sequence of arcs, whose junction times are not known.
+"""Build the nonlinear system of a fixed sequence of arcs, whose junction times are unknowns.
 
 A free control keeps its switching function σ at zero. On a singular arc σ does not contain the
 control, so its derivative in time is kept at zero instead, and σ itself at one end of the arc. That
@@ -24,8 +24,8 @@ from .collocation import Collocation
 from .iterate import Posed, Unknowns
 from .junctions import Junction
 
-MOST_MOVE = 0.3  # of any probability in one step
-_MOST_SHRINKING = 0.8  # of a phase in one step, as a part of its length
+MOST_MOVE = 0.3  # the most by which one step may change any probability
+_MOST_SHRINKING = 0.8  # the largest fraction of its length that a phase may lose in one step
 # Where the equations leave controls open, a term this small beside the others holds them still.
 _REGULARISATION = 1e-10
 _LEAST_MASS = 1e-3  # that term shrinks with the mixing players' mass, as their effect does, to here
@@ -41,7 +41,10 @@ class _Controls(NamedTuple):
 
 
 class Multiphase(Generic[Posed]):
-    """The system at some arcs. The `tolerance` says in which states the controls count."""
+    """This is the `NonlinearSystem` of a fixed sequence of arcs, at one iterate.
+
+    The `tolerance` decides below which mass a state is so empty that its controls count for less.
+    """
 
     def __init__(self, arcs: Arcs[Posed], tolerance: float = 1.0) -> None:
         self.arcs, self._tolerance = arcs, tolerance

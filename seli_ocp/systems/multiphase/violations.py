@@ -13,7 +13,7 @@ from ...numerics.polynomials import basis, lobatto_points
 from .arcs import Arcs
 from .schedule import runs
 
-_SAMPLES = 4  # for each node of a cell
+_SAMPLES = 4  # a cell has this many samples for each of its nodes
 
 
 class Stretch(NamedTuple):
@@ -21,13 +21,13 @@ class Stretch(NamedTuple):
 
     start: float
     end: float
-    cell: int  # in which it is broken the most
-    sample: int  # likewise, within that cell
+    cell: int  # the cell in which it is broken the most
+    sample: int  # the sample of that cell at which it is broken the most
     fades: tuple[bool, bool]  # whether the violation falls off towards its start, and its end
 
 
 class Violations:
-    """Holds amounts (K, samples, C, A) that are positive where a condition is broken.
+    """This measures violations (K, samples, C, A), which are positive where a condition is broken.
 
     A violation counts only above what the arcs' errors could explain, which is `allowed` (K,). Some
     faults have two cures, and a second try at the same schedule takes the rarer one: a singular arc

@@ -1,1 +1,1 @@
-"""The equilibrium as a fixed point in the mean fields, with a best response at each iterate."""
+"""Solve for the equilibrium as a fixed point of the mean fields under the best response."""

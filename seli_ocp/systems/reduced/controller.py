@@ -1,4 +1,4 @@
-"""How long the next step on the mean fields is, and how accurate its response must be.
+"""Choose the length of the next step on the mean fields, and the accuracy of its response.
 
 Plain iteration z ← Φ(z) can cycle, and Newton's method can diverge from a cold start. So we
 follow dz/ds = Φ(z) − z by implicit Euler steps instead: pseudo-transient continuation (Kelley and
@@ -20,8 +20,8 @@ import numpy as np
 
 from ...numerics import Array
 
-LOOSEST = 1e-3  # of the inner tolerances: any looser, and Newton's steps point the wrong way
-TIGHTEST = 1e-14  # of the inner tolerances: the rounding error of one response
+LOOSEST = 1e-3  # the loosest tolerance of a response; beyond it Newton's steps point wrongly
+TIGHTEST = 1e-14  # the tightest tolerance of a response, which is its rounding error
 ROUNDING = 1e-11  # a residual below this that has stopped falling is all rounding
 
 _NEGLIGIBLE_DAMPING = 1e-3  # below this a step is Newton's, which converges quadratically
@@ -40,7 +40,7 @@ _CIRCLING_RETREAT = 1.5
 _SAME_SIZE, _LONGEST_CYCLE = 0.02, 6
 _CYCLE_DAMPING = 0.25, 2.0  # the least damping after one cycle, and after many
 _CROWD_DAMPING = 8.0  # about 1 if a state gains three times the mean mass; tuned on rings and grids
-_OSCILLATION_CUT = 0.7  # of an explicit step whose residual has turned around
+_OSCILLATION_CUT = 0.7  # shortens the explicit step once the residual has changed direction
 _LEAST_REFINEMENT = 0.03  # a response's tolerance is at most this part of the expected residual
 _LAST_STRETCH = 30.0  # within this factor of the final tolerance, go there at once
 
@@ -56,10 +56,10 @@ class Forecast(NamedTuple):
 
 @dataclass
 class StepController:
-    """The damping of the next step, adapted to how the earlier steps turned out."""
+    """This adapts the damping of the next step to how the earlier steps turned out."""
 
     damping: float
-    explicit_length: float = 1.0  # of a plain step, for where the linear model explodes
+    explicit_length: float = 1.0  # of the explicit step, taken where the linear model explodes
     contraction: float = 0.0  # by how much the last step shrank the residual
     least_damping: float = 0.0  # raised by a cycle, and lowered only by a record low residual
     sizes: list[float] = field(default_factory=list)  # of the accepted steps' residuals
@@ -124,7 +124,7 @@ class StepController:
 
 @dataclass
 class PriceController:
-    """A trust radius for each scaled shadow price, as spending may not respond over a range."""
+    """This keeps a trust radius for each scaled shadow price, as spending may not react to it."""
 
     radius: Array
 
@@ -133,6 +133,6 @@ class PriceController:
         return np.abs(slack) / self.radius
 
     def update(self, moved: Array, has_passed: Array) -> None:
-        """Lengthen a radius until its budget is passed, and shorten it each time that it is."""
+        """Grow each radius until spending crosses its limit, and shrink it at each crossing."""
         factor = np.where(has_passed, _PRICE_CUT, _PRICE_GROWTH)
         self.radius = self.radius * np.where(moved > _NEAR_RADIUS * self.radius, factor, 1.0)

@@ -1,4 +1,4 @@
-"""A mean field of controls jumps when a control does, at a time that is itself an unknown.
+"""Treat the times at which mean fields of controls jump as unknowns of the fixed point.
 
 The flow's fields jump at some time s, and the control that responds to them at τ. Between the two
 they differ by the whole jump, however close the iterate is. So that sliver is left out of the
@@ -24,9 +24,9 @@ from ...numerics.sparse import row_sizes, times
 from ...response.response import Response
 
 _STEP = 1e-3  # a control that changes by more across a junction jumps there
-_TOGETHER = 1e-10  # of the horizon: jumps this close are one, as those of equal classes are
+_TOGETHER = 1e-10  # jumps within this fraction of the horizon are one, as in equal classes
 _TIE = 1e-9  # two controls whose Hamiltonians agree to this part of their terms are equally good
-_ROOM = 0.45  # of the way to its neighbours: the most that a jump moves, which keeps their order
+_ROOM = 0.45  # a jump moves at most this fraction of the way to a neighbour, to keep the order
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +77,7 @@ class FieldJumps:
         return junctions[~((junctions >= low) & (junctions <= high)).any(axis=0)]
 
     def outside(self, t: Array) -> Array:
-        """Move each time in a sliver to the end of it that is on the same side of the jump."""
+        """Move each time between s and τ just outside that span, on its own side of the jump."""
         return _outside(t, self.time, *self.slivers)
 
     def moved(
@@ -120,7 +120,7 @@ def jumping_controls(system: System, response: Response, cells: Array) -> Array:
 def are_tied(
     response: Response, cells: Array, equations: Equations, points: Points, both: Array
 ) -> Array:
-    """Say if two controls (2, cells, A) are equally good at these cells' starts, (cells, n)."""
+    """Tell if two controls (2, cells, A) give the same H at these cells' starts, (cells, n)."""
     mesh, value = response.mesh, response.value_end[cells - 1]
     generator, cost, _ = equations.generator(*points, both)
     moves, dearer = generator[1] - generator[0], cost[1] - cost[0]
@@ -163,7 +163,10 @@ def _rises(flow: MeanFieldFlow) -> Array:
 
 
 def _matched(new: Array, steps: Array, old: Array, rises: Array) -> Array:
-    """Match each new jump with the nearest old one in its direction, or −1 if one is between."""
+    """Return for each new jump the index of the nearest old jump in the same direction.
+
+    The index is −1 unless each is the other's nearest, and no other jump lies between them.
+    """
     if not (len(old) and len(new)):
         return np.full(len(new), -1)
     distance = np.where(steps @ rises.T > 0, np.abs(new[:, None] - old), np.inf)

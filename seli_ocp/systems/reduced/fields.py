@@ -1,4 +1,4 @@
-"""The mean fields that a response produces, on a mesh of their own."""
+"""Compute the mean fields that a response produces, on a mesh of their own."""
 
 from __future__ import annotations
 
@@ -18,11 +18,11 @@ from ...response.response import Response
 from ...response.rounds import MOST_ROUNDS
 from .field_jumps import FieldJumps
 
-_UNSEEN = 1e-3  # of a cell: no node lies this near its ends, so a kink there causes no error
+_UNSEEN = 1e-3  # no node is within this fraction of a cell's ends, so a kink there is harmless
 # An interval this much wider than a class's cell, and this far off at its start, hides a layer.
 # What is less far off leaves a trace at the nodes, or is left to the certificate.
 _MUCH_WIDER, _A_LAYER = 30.0, 1e-6
-_MOST_PROBES = 10_000  # of those starts, times the classes
+_MOST_PROBES = 10_000  # the most starts of intervals that are probed for layers, times the classes
 
 
 def field_mesh(

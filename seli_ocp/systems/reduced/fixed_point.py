@@ -1,4 +1,4 @@
-"""The fixed-point equation z = Φ(z) at one iterate, and Newton's step for it.
+"""Evaluate the fixed-point equation z = Φ(z) at one iterate, and Newton's step for it.
 
 z holds the mean fields at the nodes of their mesh, the times at which they jump, and the scaled
 shadow prices. Classes meet only in z, so a product with Φ′ costs one linearised response, and GMRES
@@ -23,14 +23,14 @@ from .field_jumps import FieldJumps
 from .fields import Averaging, average
 from .tangent import Change, Tangent
 
-_MOST_PRODUCTS = 400
-_FEWEST_KEPT = 10  # of them, before GMRES restarts for lack of memory
+_MOST_PRODUCTS = 400  # the most products with the Jacobian in one solve by GMRES
+_FEWEST_KEPT = 10  # GMRES keeps at least this many vectors before it restarts for lack of memory
 _MOST_GAIN = 300.0
-_TIME_UNIT = 0.1  # of the horizon: a jump that is this late counts as much as a whole span
+_TIME_UNIT = 0.1  # a jump late by this fraction of the horizon counts as a field's whole range
 
 
 class Step(NamedTuple):
-    """Where a step leads, with the response there to first order."""
+    """This is the iterate after a step, with the response there predicted to first order."""
 
     flow: MeanFieldFlow
     value: Piecewise
@@ -128,7 +128,7 @@ class FixedPoint:
         return float(sizes.max(initial=0.0))
 
     def towards(self, field: Piecewise) -> Array:
-        """Return the shift to these mean fields, with a plain step in the prices."""
+        """Return the change in z that leads to these mean fields, with a plain step in the prices."""
         values = field(self.field_mesh.times(field_nodes(self._size)[0]))
         return np.append(values - self._field, self.residual[self._late.start :])
 

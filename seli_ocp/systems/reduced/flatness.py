@@ -57,7 +57,7 @@ def relative_slopes(
 
 
 def bend_at_nodes(point: FixedPoint) -> Array:
-    """Return the second of the `relative_slopes` at an iterate's nodes, (cells, d, A)."""
+    """Return H's relative curvature at an iterate's nodes, (cells, d, A); see `relative_slopes`."""
     return relative_slopes(point.flow, point.response, point.response.scheme.nodes)[1]
 
 
@@ -82,7 +82,10 @@ def instant_feedback(point: FixedPoint) -> float:
 
 @lru_cache(maxsize=16)
 def _gain(equations: Equations) -> Batch:
-    """Compile a class's part in that gain: *points, u, control, m, the fields' spans → (X,)."""
+    """Compile a class's part (X,) of `instant_feedback`.
+
+    The arguments are *points, u, the control, m and the spans of the mean fields.
+    """
     f, rows = equations.formulas, equations.formulas.control_fields
     span = ca.SX.sym("span", len(rows))
     push = ca.fabs(ca.jacobian(equations.slope, f.field[rows])) @ span

@@ -1,4 +1,4 @@
-"""The reduced system as a function of one column of the game's table, for `follow_branch`.
+"""Make the reduced system a function of one column of the game's table, for `follow_branch`.
 
 Every parameter of a game is such a column. A homotopy that is no parameter becomes one by a
 reformulation, as in `with_time_scale`.

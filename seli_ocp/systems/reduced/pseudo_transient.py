@@ -38,7 +38,7 @@ _System = TypeVar("_System", bound=ReducedSystem)
 
 
 class PseudoTransient(Generic[_System]):
-    """The iteration from one start. It keeps its state, so it can go on after any failure."""
+    """This iterates from one start. It keeps its state, so it can resume after a failure."""
 
     def __init__(self, system: _System, damping: float = 0.0) -> None:
         self.system = system  # at the last accepted iterate
@@ -81,7 +81,7 @@ class PseudoTransient(Generic[_System]):
             raise self.stall() from None
 
     def stall(self) -> Stalled:
-        """Describe how far the iteration has come."""
+        """Return the `Stalled` error that reports the least residual so far."""
         return Stalled(f"the residual stalled at {self.nearest.norm:.1e}")
 
     def _try_step(self, final_tolerance: float) -> FixedPoint:
@@ -129,7 +129,7 @@ class PseudoTransient(Generic[_System]):
         return step, damping * step.shift
 
     def _explicit_step(self) -> Step:
-        """Step towards the response's mean fields or, from a small seed, towards marched ones."""
+        """Step towards the response's mean fields, or those of `march` if small masses matter."""
         point, length = self.system.point, self._steps.explicit_length
         if self.system.setup.relative is None:
             return point.move(length * point.residual)
@@ -160,7 +160,7 @@ def _is_final(system: ReducedSystem, tolerance: float) -> bool:
 
 
 def _chattering(before: FixedPoint, after: FixedPoint) -> float:
-    """Return how many idle steps this one counts as: more than one if junctions have multiplied."""
+    """Return how much patience a step uses up: more than 1 if the junctions have multiplied."""
     old, new = (
         np.add.reduceat(mesh.origin == JUNCTION, mesh.first, dtype=int).max()
         for mesh in (before.response.mesh, after.response.mesh)

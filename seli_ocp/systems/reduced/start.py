@@ -1,4 +1,4 @@
-"""First guesses for the reduced system: cold, from an earlier solution, or by forward marching."""
+"""Make first guesses for the reduced system: cold, from an earlier solution, or by marching."""
 
 from __future__ import annotations
 
@@ -40,11 +40,11 @@ class Start:
 
 
 def cold_start(problem: Problem, setup: Discretisation, field: Piecewise | None = None) -> Start:
-    """Start from `field` or, without one, suppose that everyone stays put and does a little."""
+    """Start from `field`, or else from the mean fields of players who never change state."""
     system, is_cold = problem.system, field is None
     classes, whole = np.arange(len(system.share)), np.array([0.0, system.horizon])
 
-    def staying(t: Array) -> Array:
+    def initial_fields(t: Array) -> Array:
         control = normalised(system.choices, well_inside(system.lower, system.upper))
         if problem.policy is not None and system.equations.formulas.control_fields:
             control = problem.policy(t[..., None], classes)
@@ -54,7 +54,7 @@ def cold_start(problem: Problem, setup: Discretisation, field: Piecewise | None 
     cuts = _like(setup, Mesh.common(whole) if field is None else field.mesh)
     jumps = None if field is None else field.mesh.times_of(JUNCTION)
     mesh = field_mesh(problem, setup, cuts, np.empty(0), jumps)
-    field = problem.field or interpolate(mesh, setup.scheme.degree + 1, field or staying)
+    field = problem.field or interpolate(mesh, setup.scheme.degree + 1, field or initial_fields)
     flow = MeanFieldFlow(system, field, np.zeros_like(system.limit))
     mesh = Mesh.common(whole, len(classes))
     constant = np.eye(4, 1) * flow.terminal(classes)[0][:, None]

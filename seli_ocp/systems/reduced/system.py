@@ -1,4 +1,4 @@
-"""The reduced system, whose only unknowns are the mean fields and the shadow prices.
+"""Define the reduced system, whose only unknowns are the mean fields and the shadow prices.
 
 The values, distributions and controls are eliminated: at each iterate, a method computes them as
 the classes' response. This class joins that method to the equation in fixed_point.py, and so
@@ -101,9 +101,10 @@ def _request(
     polish: bool,
     policy_residual: float,
 ) -> Request:
-    """Allow a stale control, except in a result and beside a jump of the mean fields.
+    """Build the request for a response, whose control may lag its values by `policy_residual`.
 
-    At such a jump, no linear correction for a stale control holds.
+    No lag is allowed in a result (`polish`), or if the mean fields jump, because no linear
+    correction for a lagging control holds at such a jump.
     """
     allowed = 0.0 if polish or len(flow.jumps) else policy_residual
     return Request(problem, setup, flow, tolerance, polish, allowed)

@@ -1,4 +1,4 @@
-"""The exact linearisation of a response: one backward and one forward linear solve.
+"""Linearise a response exactly, by one backward and one forward linear solve.
 
 The HJ equations do not feel a change in the control, which is optimal already. The Kolmogorov
 equations feel it through the free controls, and through the shift in the time of every jump. Both
@@ -30,7 +30,7 @@ JUST_BEFORE = 1e-10
 
 
 class Forcing(NamedTuple):
-    """What drives the linearised equations, with n states, B budgets and R right-hand sides."""
+    """These are the linearised equations' source terms, for n states, B budgets and R columns."""
 
     hamiltonian: Array  # (cells, d, n, R)
     flux: Array  # (cells, d, n + B, R)
@@ -150,7 +150,7 @@ class Tangent:
         return *steps, self.response.mesh.start[cells, None] == self.field_jumps.given
 
     def forcing(self, field: Array, delay: Array, price: Array) -> Forcing:
-        """Return the forcing by changes in y and in the times of jumps, as `split` gives them."""
+        """Return the forcing by changes in y and in the jumps' times, from `FixedPoint.split`."""
         mesh = self.response.mesh
         cells, d, n = self.response.value.shape
         intervals, size, fields, columns = field.shape
@@ -182,7 +182,7 @@ class Tangent:
         )
 
     def catching_up(self, rest: Forcing) -> Forcing:
-        """Add to the zero forcing `rest` what the controls would do if chosen for the latest u."""
+        """Add to the zero forcing `rest` the effect of choosing the controls for the latest u."""
         r = self.response
         flux = _times(self._flux_by_value, r.policy_residual[..., None])
         if not len(self.jumps):
@@ -229,7 +229,10 @@ class Tangent:
 
 
 class _Crossings(NamedTuple):
-    """The steps in u and in the flux per unit of delay, and what delays each crossing."""
+    """These are the times at which a mean field crosses a threshold of a term.
+
+    Each has its steps in u and in the flux per unit of delay, and its delay per unit of each field.
+    """
 
     cells: Array  # (crossings,) the cells that start at one
     value: Array  # (crossings, n)

@@ -1,1 +1,1 @@
-"""The derivatives of the reduced system's solution by a game's parameters."""
+"""Differentiate the reduced system's solution by a game's parameters."""

@@ -150,7 +150,7 @@ def _forcing(
 
 
 def _shortcuts(point: FixedPoint, path: Trajectory, directions: Directions) -> Array:
-    """Return the change in the residual that weights, shares and limits make by themselves."""
+    """Return the change in the residual that acts through weights, shares and limits directly."""
     system, end = point.problem.system, path.ends[1]
     ends = directions.along(path.partials.ends(end).by_row, end.class_index)
     slack = -ends[:, end.mass.shape[1] :] * (point.binding / point.scales[1])[..., None]

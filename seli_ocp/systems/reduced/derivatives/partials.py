@@ -1,4 +1,4 @@
-"""Expressions of a game with their partial derivatives, the optimal control following along."""
+"""Differentiate a game's expressions, including the change in the optimal control."""
 
 from __future__ import annotations
 
@@ -91,8 +91,11 @@ class Partials:
 
     @cached_property
     def dynamics(self) -> Expressions:
-        """H (n), dm/dt (n), the rate at which each budget is spent (B), and the class's mean of the
-        terms in the mean fields of controls (X)."""
+        """The expressions that drive the trajectory, in one column.
+
+        They are H (n), dm/dt (n), the rate at which each budget is spent (B), and the class's mean
+        of the terms in the mean fields of controls (X).
+        """
         e, f = self._equations, self._equations.formulas
         return self._of(
             e.hamiltonians, e.flux, f.usage @ f.occupancy, e.control_terms @ f.occupancy

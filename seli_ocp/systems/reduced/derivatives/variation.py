@@ -1,4 +1,4 @@
-"""An equilibrium's trajectory, and its first-order changes in several directions."""
+"""Evaluate an equilibrium's trajectory, and its first-order changes in several directions."""
 
 from __future__ import annotations
 
