@@ -142,8 +142,7 @@ class BranchAndBound:
 
     def _sampled(self, path: Path, boxes: _Boxes) -> _Samples:
         """Sample `path` over the boxes' spans of time, and only once where they share one."""
-        spans = np.column_stack(boxes[:3])
-        spans, index = np.unique(spans, axis=0, return_inverse=True)
+        spans, index = distinct_rows(np.column_stack(boxes[:3]))
         t = spans[:, 1:2] + (spans[:, 2:] - spans[:, 1:2]) * _FRACTIONS
         coefficients, control = path(spans[:, 0].astype(int), t)
         height = self._at(coefficients, control)[0][..., 0]
@@ -273,6 +272,18 @@ def _faces(boxes: _Boxes, to_lower: Array, to_upper: Array) -> _Boxes:
     """Shrink boxes to their lower or their upper face along the axes (boxes, k) that are marked."""
     low, high = boxes.low, boxes.high
     return boxes._replace(low=np.where(to_upper, high, low), high=np.where(to_lower, low, high))
+
+
+def distinct_rows(rows: Array) -> tuple[Array, Array]:
+    """Return the distinct rows in order, and the place of each given row among them.
+
+    `np.unique` does the same along an axis, but compares whole rows, which is far slower.
+    """
+    order = np.lexsort(rows.T[::-1])
+    rows, is_new, place = rows[order], np.ones(len(rows), dtype=bool), np.empty_like(order)
+    is_new[1:] = (rows[1:] != rows[:-1]).any(axis=1)
+    place[order] = is_new.cumsum() - 1
+    return rows[is_new], place
 
 
 def _range(values: Array) -> Interval:

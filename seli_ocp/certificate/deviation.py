@@ -16,6 +16,7 @@ from ..response.problem import Problem
 from ..response.response import Response
 from ..results.curves import Curves
 from ..results.names import Names
+from .bounding import distinct_rows
 from .distance import Largest, best_at, control_distance, imbalance, overlay
 from .optimality import GroupProof, check_optimality, proved_range
 
@@ -131,8 +132,8 @@ def _look_between(
 
     def path(index: Array, t: Array) -> tuple[Array, Array]:
         spans = np.column_stack([cells.class_index[index], t])
-        spans, span = np.unique(spans, axis=0, return_inverse=True)  # groups share most of them
-        class_index, t, span = spans[:, :1].astype(int), spans[:, 1:], span.ravel()
+        spans, span = distinct_rows(spans)  # groups share most of them
+        class_index, t = spans[:, :1].astype(int), spans[:, 1:]
         control = system.clip(response.control_curve(t, class_index), class_index)
         u = response.value_curve(t, class_index)
         (coefficients,) = proof.coefficients(*flow.points(class_index, t), u, control)
