@@ -26,10 +26,13 @@ _MOST_GROWTH = 300.0  # e-foldings of a shadow price, so that its square is stil
 _MOST_NAMED = 12  # variables in a message. Of more, it names those that the term uses
 
 
-def check_values(spec: Spec, system: System) -> None:
-    """Raise for the first parameter, bound, rate or cost that takes a value it must not."""
+def check_values(spec: Spec, system: System, times: Array | None = None) -> None:
+    """Raise for the first parameter, bound, rate or cost that takes a value it must not.
+
+    A caller that knows `times` in every piece of the terms spares the search for breakpoints.
+    """
     check_linear(spec)
-    times = trial_times(system)
+    times = trial_times(system) if times is None else times
     for class_index in _blocks(system, len(times)):
         _check_parameters(spec, system, class_index, times)
     _check_constants(spec, system)

@@ -50,12 +50,14 @@ class Game:
     (True, False)
     """
 
-    def __init__(self, spec: Spec, equations: Equations | None = None) -> None:
+    def __init__(
+        self, spec: Spec, equations: Equations | None = None, times: Array | None = None
+    ) -> None:
         # The inner interface, for the package's other layers.
         self.spec: Spec
         self.system: System
         vars(self).update(spec=spec, system=System.of(spec, equations))
-        check_values(spec, self.system)
+        check_values(spec, self.system, times)
         if spec.class_names is not None and len(spec.class_names) != self.classes:
             raise InputError(
                 f"there are {self.classes} classes but {len(spec.class_names)} class names: "
@@ -237,8 +239,12 @@ class Game:
         """
         return self.changed(values, None)
 
-    def changed(self, values: Mapping[str, Any], initial: edits.Initial | None) -> Game:
+    def changed(
+        self, values: Mapping[str, Any], initial: edits.Initial | None, times: Array | None = None
+    ) -> Game:
         """Set parameters and the start at once, since either may change the number of classes.
+
+        The new game is checked at `times`, if they are given, as by `check_values`.
 
         :meta private:
         """
@@ -252,7 +258,7 @@ class Game:
         spec = draft.spec()
         both = (x.parameters[name].value for x in (spec, self.spec) for name in values)
         only_numbers = not any(isinstance(value, ca.SX | Steps) for value in both)
-        return Game(spec, self.system.equations if only_numbers else None)
+        return Game(spec, self.system.equations if only_numbers else None, times)
 
     def add_parameter(
         self, name: str, value: Any, *, bounds: tuple[float | None, float | None] = (None, None)

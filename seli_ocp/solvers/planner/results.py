@@ -43,7 +43,7 @@ def of_extremal(
 ) -> Solution:
     """Make a result of the user's `game` from the solution of the planner's conditions.
 
-    If it `sets_levers`, the result's game has them as formulas, which take seconds to check.
+    If it `sets_levers`, the result's game has them as formulas, which take a while to build.
     """
     problem, candidate = arcs.problem.plan, candidate_of(arcs)
     game = _with_levers(game, problem, candidate.control) if sets_levers else game
@@ -229,7 +229,9 @@ def _with_levers(game: Game, problem: ControlProblem, control: Piecewise) -> Gam
         name: partial(_formula, control.components(np.array([first + k])), bounds)
         for k, (name, bounds) in enumerate(problem.levers.items())
     }
-    return game.with_parameters(**formulas)
+    # The pieces are known, and searching long polynomials for them is slow.
+    middles = control.mesh.start + control.mesh.width / 2
+    return game.changed(formulas, None, np.union1d(problem.system.scan_times, middles))
 
 
 def _formula(curve: Piecewise, bounds: tuple[float, float], v: Any) -> ca.SX:
