@@ -197,3 +197,20 @@ def test_the_horizon_of_a_stationary_game_spreads_its_budget():
     assert by["horizon"].mean_field("b") == pytest.approx(-1 / 16, abs=1e-7)
     swept = so.sweep(game, {"horizon": [4, 5]}, solver=so.solve_stationary, workers=1)
     assert swept["b"] == pytest.approx([1 / 4, 1 / 5], abs=1e-8)
+
+
+def test_a_parameter_whose_nearby_games_are_refused_leaves_the_others_their_derivatives():
+    """A stationary budget allows no discount. It holds the share in B at speed/4."""
+    m = so.Model(["A", "B"])
+    a = m.control("a", "A", bounds=(0, None))
+    m.transition("A", "B", m.parameter("speed", 1.0) * a)
+    m.transition("B", "A", 1)
+    m.running_cost("A", 5 + a**2 / 2)
+    m.budget("effort", {"A": a, "B": 0}, limit=1)
+    m.mean_field("b", m.occupancy("B"))
+    rest = so.solve_stationary(m.build(4, "A", discount=m.parameter("rho", 0, bounds=(0, None))))
+    by = so.sensitivities(rest)
+    close(by["speed"].mean_field("b"), 1 / 4)
+    assert list(by.unavailable) == ["rho"] and "no stationary price" in by.unavailable["rho"]
+    with pytest.raises(so.InputError, match="no derivative by rho"):
+        so.sensitivities(rest, "rho")

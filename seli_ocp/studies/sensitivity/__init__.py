@@ -22,12 +22,12 @@ from ...text import few_rows, html_table, shortened
 from .accuracy import NotSmooth
 from .degrees import linearised
 from .derivative import Derivative
-from .finite_differences import Differences, by_differences, may_be_one_sided
+from .finite_differences import Differences, Unsolved, by_differences, may_be_one_sided
 from .keys import Key, choose_keys, directions_of, level, objection, read_key
 from .pure import PureChange
 
 # A change with its estimated error, or the reason why there is none.
-_Outcome: TypeAlias = tuple[PureChange | ArcChange | Differences, float] | str
+_Outcome: TypeAlias = tuple[PureChange | ArcChange | Differences, float] | str | Unsolved
 
 _SMALLEST_TOL = 1e-11
 _MOST_FIELDS = 3  # columns of mean fields in a notebook
@@ -132,7 +132,8 @@ def sensitivities(
         given by its index from 0 or by its name. Parameters that are defined from it follow.
         "share[3]" takes the added share from the other classes in proportion. "spread.limit"
         is the limit of a planner's cap or total named "spread". By default all parameters are
-        taken, and any that has no derivative is listed in `unavailable`.
+        taken, and any that has no derivative, or whose nearby problems cannot be solved, is listed
+        in `unavailable`.
     by_class : bool, default False
         Also differentiate by each class's entry of every parameter that is given by name alone.
     tol : float, default 1e-7
@@ -167,10 +168,11 @@ def sensitivities(
     for key, outcome in zip(keys, _outcomes(solution, keys, tol), strict=True):
         name, class_index = key
         label = name if class_index is None else f"{name} of {solution.class_names[class_index]}"
-        if isinstance(outcome, str):
+        if not isinstance(outcome, tuple):
             unavailable[str(key)] = f"there is no derivative by {label}: {outcome}"
             if parameters is not None:
-                raise InputError(unavailable[str(key)])
+                kind = ConvergenceError if isinstance(outcome, Unsolved) else InputError
+                raise kind(unavailable[str(key)])
             continue
         change, error = outcome
         if error > tol:
@@ -194,7 +196,7 @@ def _outcomes(result: Any, keys: list[Key], tol: float) -> Iterator[_Outcome]:
         if isinstance(outcome, str) and may_be_one_sided(result, key):
             with suppress(ConvergenceError):
                 one_sided = _differenced(result, key, tol)
-                outcome = outcome if isinstance(one_sided, str) else one_sided
+                outcome = one_sided if isinstance(one_sided, tuple) else outcome
         yield outcome
 
 
@@ -203,6 +205,8 @@ def _differenced(result: Any, key: Key, tol: float) -> _Outcome:
         change = by_differences(result, key, tol)
     except NotSmooth as reason:
         return str(reason)
+    except Unsolved as failure:
+        return failure
     return change, change.error
 
 

@@ -51,6 +51,10 @@ _TIGHTER = 1e-4  # than `tol`, for the solves: a difference divides their errors
 _NUDGE = 1e-9  # a parameter that cannot move by this part of its size is on its bound
 
 
+class Unsolved(ConvergenceError):
+    """The solver fails on the problems near a result in one direction."""
+
+
 @dataclass(frozen=True, eq=False)
 class Differences:
     """The derivative of a timed or a stationary result in one direction."""
@@ -193,8 +197,8 @@ class Differences:
 def by_differences(result: Any, key: Key, tol: float) -> Differences:
     """Try ever shorter steps until one meets `tol`, and return the most accurate differences.
 
-    Raises `NotSmooth` if the error shows a corner, and `ConvergenceError` if no step's problems
-    could all be solved.
+    Raises `NotSmooth` if the error shows a corner or the solver refuses the nearby problems, and
+    `Unsolved` if it fails on some problem of every step.
     """
     is_limit, tight = key.name.endswith(LIMIT), max(_TIGHTER * tol, SMALLEST_TOL)
     size = abs(level(result, key)) if is_limit else _parameter_size(result.game, key)
@@ -217,7 +221,8 @@ def by_differences(result: Any, key: Key, tol: float) -> Differences:
     if not found and failure is None:
         raise NotSmooth("its bounds let it move neither way")
     if not found:
-        raise ConvergenceError(f"a nearby problem could not be solved: {failure}")
+        kind = NotSmooth if isinstance(failure, InputError) else Unsolved
+        raise kind(f"a nearby problem could not be solved: {failure}")
     found = [replace(each, covers_all=False) for each in found]
     errors = np.array([each.error for each in found])
     # At a corner the error stays as the step shrinks. Truncation would fall, and rounding rise.
