@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -136,6 +136,14 @@ def _check_sums(game: Game, control: Array, t: Array) -> None:
             )
 
 
+def _called(function: Callable[[Any], Any], t: Array) -> Array:
+    """Call a function on all times at once or, if it uses `if` or `math`, on each in turn."""
+    try:
+        return np.asarray(function(t), dtype=float)
+    except (TypeError, ValueError):
+        return np.array([function(time) for time in t.tolist()], dtype=float).T
+
+
 def _values(name: str, given: Any, t: Array, rows: int) -> Array:
     if isinstance(given, Steps):
         levels = np.stack(
@@ -146,14 +154,12 @@ def _values(name: str, given: Any, t: Array, rows: int) -> Array:
         values = numbers(name, given)[..., None]
     else:
         try:
-            values = np.asarray(given(t), dtype=float)
-        except AttributeError as error:
+            values = _called(given, t)
+        except (AttributeError, TypeError, ValueError) as error:
             raise InputError(
-                f"{name} must be a function of time alone, such as lambda t: 2 * t"
+                f"{name} must be a function of time alone that returns numbers, such as "
+                f"lambda t: 2 * t; calling it failed: {error!s:.120}"
             ) from error
-        except (TypeError, ValueError):
-            # Written for one time at a time, with `if` or `math`.
-            values = np.array([given(time) for time in t.tolist()], dtype=float).T
     try:
         return np.broadcast_to(values, (rows, len(t)))
     except ValueError:

@@ -71,6 +71,8 @@ def test_a_best_response_against_scipy(method):
         (so.evaluate, {"alpha": [0, 1]}, r"each of 4 classes.*\[0, 1\]"),
         (so.evaluate, {"alfa": 1}, "did you mean 'alpha'"),
         (so.evaluate, {}, "'alpha' is missing"),
+        (so.evaluate, {"alpha": lambda t: "high"}, "alpha must be a function .* returns numbers"),
+        (so.evaluate, {"alpha": lambda: 1}, "alpha must be a function of time"),
         (so.evaluate, 1.0, "dict with each control"),
         (so.best_response, {"theta": 0.1}, "'eta' is missing"),
         (so.best_response, {"theta": -0.1, "eta": 0.5}, "theta must be in.*-0.1"),
