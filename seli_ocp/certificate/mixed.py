@@ -51,8 +51,13 @@ def certify_mixed(
     tol: float,
     names: Names,
     limits: Discretisation | None = None,
+    start: Piecewise | None = None,
 ) -> Verdict:
-    """Certify mixed `curves` by an integration with the local `tolerance`, well below `tol`."""
+    """Certify mixed `curves` by an integration with the local `tolerance`, well below `tol`.
+
+    If a control is given as `start`, Newton's step takes its arcs from that one and starts there.
+    The distance is still measured from `curves`.
+    """
     system = problem.system
     request, guess = own_request(replace(problem, policy=curves.control), curves, tolerance, limits)
     response = follow_policy(request, curves.control, guess)
@@ -69,7 +74,8 @@ def certify_mixed(
     if is_unproved := math.isinf(doubt.distance):
         found.keep(doubt.distance, doubt.place)
 
-    conditions, own = hj_conditions(system.equations), (curves.value, curves.mass, curves.control)
+    conditions = hj_conditions(system.equations)
+    own = curves.value, curves.mass, curves.control if start is None else start
     arcs = arcs_of(conditions, system, request.setup.scheme, own, curves.price)
     step = arcs.iterate.z.like(Multiphase(arcs).newton_step())
     moved = arcs.moved(step)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -11,7 +12,7 @@ import numpy as np
 
 from ..certificate.audit.stationary import audit_stationary
 from ..certificate.audit.timed import audit
-from ..certificate.check import certify
+from ..certificate.check import Verdict, certify
 from ..certificate.mixed import certify_mixed
 from ..certificate.stationary.check import certify_stationary
 from ..errors import InputError, brief
@@ -19,6 +20,7 @@ from ..model.checks import check_autonomous
 from ..model.game import Game
 from ..numerics import interrupts, memory
 from ..numerics.failures import Breakdown, Exhausted
+from ..numerics.piecewise import Piecewise
 from ..response.problem import Problem
 from ..results.certificate import Certificate
 from ..results.names import Names
@@ -76,8 +78,29 @@ def verify(game: Game, result: Solution | StationarySolution) -> Certificate:
         checked = certify_stationary(game.system, result.profile, Names.of(game)).certificate
         return audit_stationary(game.spec, replace(result, certificate=checked))
     curves = result.curves_within((game.system.lower, game.system.upper))
+    check: Callable[..., Verdict] = partial(certify, latest=_LATEST * game.horizon)
+    if any(result.mixed):
+        check = partial(certify_mixed, start=_on_the_bounds_of(game, result))
     result = replace(result, curves=curves.stretched(game.horizon))
-    return audit(game.spec, replace(result, certificate=_checked(game, result)))
+    return audit(game.spec, replace(result, certificate=_checked(check, game, result)))
+
+
+def _on_the_bounds_of(game: Game, result: Solution) -> Piecewise:
+    """Return a mixed result's control, put on the game's bounds wherever it rests on its own.
+
+    The check would otherwise take an arc on a bound that has moved for one on which players mix.
+    """
+    control, system = result.curves.control, game.system
+    coefficients, classes = control.coefficients.copy(), control.mesh.class_index
+    level, is_constant = control.coefficients[:, 0], ~coefficients[:, 1:].any(axis=1)
+    for old, new in zip(result.control_bounds, (system.lower, system.upper), strict=True):
+        rests = (
+            is_constant
+            & np.isclose(level, old[classes])
+            & (np.isfinite(new) & (new != old))[classes]
+        )
+        coefficients[:, 0][rests] = new[classes][rests]
+    return replace(control, coefficients=coefficients).stretched(game.horizon)
 
 
 def _with_values_for(game: Game, result: StationarySolution) -> StationarySolution:
@@ -92,14 +115,12 @@ def _with_values_for(game: Game, result: StationarySolution) -> StationarySoluti
     return replace(result, profile=profile._replace(value=profile.value + shift[:, None]))
 
 
-def _checked(game: Game, result: Solution) -> Certificate:
-    tol, pure = result.tol, partial(certify, latest=_LATEST * game.horizon)
+def _checked(check: Callable[..., Verdict], game: Game, result: Solution) -> Certificate:
+    tol = result.tol
     tolerance = tolerances.for_certificate(tolerances.for_newton(tol, game.system))
     given = Problem(game.system), result.curves, tolerance, tol, Names.of(game)
     try:
-        return (certify_mixed if any(result.mixed) else pure)(
-            *given, discretisation(game, tol)
-        ).certificate
+        return check(*given, discretisation(game, tol)).certificate
     except (Breakdown, Exhausted) as reason:
         return Certificate(math.inf, math.inf, math.inf, f"not checked, as {reason}")
 

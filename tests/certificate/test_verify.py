@@ -158,3 +158,19 @@ def test_what_is_no_equilibrium_is_refused():
     with pytest.raises(so.InputError, match="varies in time"):
         herding = so.games.herding()
         so.verify(herding.add_running_cost(herding.states[0], lambda v: v.t), stationary(herding))
+
+
+def test_a_mixed_result_is_as_far_off_as_the_bound_on_which_it_rests_has_moved():
+    """Players enter as fast as they may, and then mix. So the control is off by just that much."""
+    m = so.Model(["out", "in"])
+    u = m.control("u", "out", bounds=(0, m.parameter("most", 2.0)))
+    m.transition("out", "in", u)
+    m.transition("in", "out", 0.5)
+    m.running_cost("out", 0.2 * u)
+    m.running_cost("in", 1.5 * m.mean_field("x", m.occupancy("in")) - 1)
+    game = m.build(6, "out")
+    result = timed(game)
+    assert result.mixed[0]
+    for shift in (1e-12, 1e-6, 0.1):
+        error = so.verify(game.with_parameters(most=2 + shift), result).error_estimate
+        assert shift <= error <= 3 * shift + 1e-8
