@@ -23,6 +23,7 @@ from ..systems.stationary.terms import Point, Terms, smoothed, with_weight
 
 # The weight of the smoothing falls by a constant ratio, down to where rounding decides.
 _FIRST_WEIGHT, _LAST_WEIGHT, _RATIO = 0.25, 1e-10, 4.0
+_HEAVY_WEIGHT = 64.0  # the smoothing then outweighs the game's own costs, and any herding in them
 _CLOSE_WEIGHT = 0.02  # from here down, a smoothed game is close enough to try the game itself
 _SPAN = 0.1  # of the branch's parameter between two weights: short enough to try in one step
 _ON_THE_BRANCH = 1e-4  # a Newton step this short leaves an error of about its square
@@ -156,6 +157,21 @@ class RootFinder:
             with suppress(Breakdown, Stalled):
                 centre = self.terms.with_own_fields(self._middling()._replace(mass=even))
                 yield StationarySystem.at(self.terms, centre).solved()
+        if self.restless and self.last.control.size:
+            with suppress(Breakdown):
+                yield from self._from_heavy_smoothing()
+
+    def _from_heavy_smoothing(self) -> Roots:
+        """Follow the branch, stable or not, from a game so smooth that its population rests."""
+        terms, weight = smoothed(self.terms, _HEAVY_WEIGHT), _HEAVY_WEIGHT
+        flow = Flow(terms, self._middling())
+        point = flow.point if flow.comes_to_rest(self._history) else None
+        while (weight := weight / _RATIO) > _LAST_WEIGHT:
+            if (followed := self._followed(terms, point, weight)) is None:
+                return
+            point = followed.point
+            if weight <= _CLOSE_WEIGHT:
+                yield from self._root(point, may_mix=True)
 
     def _followed(
         self, terms: Terms, point: Point | None, weight: float
@@ -222,14 +238,20 @@ class RootFinder:
         """Try Newton's method with and without mixing. Mixing comes first if `start` mixes."""
         terms, has_controls = self.terms, self._guess and self._guess.control is not None
         is_inside = (terms.low < start.control) & (start.control < terms.high)
-        mixes = has_controls and (is_inside & (terms.choice(start).curvature == 0)).any()
+        may_mix = (is_inside & (terms.choice(start).curvature == 0)).any()
+        mixes = has_controls and may_mix
         if mixes:
             yield from self._root(start, may_mix=True)
         with suppress(Breakdown):
             yield from self._root(responded(terms, start))
         if not mixes:
-            mass = start.mass if has_controls else long_run(terms, start)
-            yield from self._root(start._replace(mass=mass), may_mix=True)
+            start = start if has_controls else start._replace(mass=long_run(terms, start))
+            yield from self._root(start, may_mix=True)
+        # The budgets that have a price are taken to bind, and then all of them.
+        is_priced = start.field[terms.prices] > 0
+        for binds in np.unique([is_priced, np.ones_like(is_priced)], axis=0) if may_mix else []:
+            with suppress(Breakdown, Stalled):
+                yield StationarySystem.at(terms, start, may_mix=True).steered(binds).solved()
 
     def _root(self, point: Point, may_mix: bool = False) -> Roots:
         """Yield the root that Newton's method finds from a point, if it finds one."""

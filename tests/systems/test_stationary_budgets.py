@@ -106,3 +106,33 @@ def test_prices_reach_the_file_the_table_and_the_command(rest, tmp_path, capsys)
     summary.show_stationary(rest)
     shown = capsys.readouterr().out
     assert "price of effort" in shown and f"{PRICE:.4f}"[:-1] in shown
+
+
+def joining(pull, fee, most=None):
+    """Players join at a rate up to 2, for a `fee`, and leave at 1/2. Members gain 1 + pull·x.
+
+    They are indifferent where 1 + pull·x = fee/2 + the price of the budget, which keeps x ≤ `most`.
+    """
+    m = so.Model(["out", "in"])
+    u = m.control("u", "out", bounds=(0, 2))
+    m.transition("out", "in", u)
+    m.transition("in", "out", 0.5)
+    m.running_cost("out", fee * u)
+    m.running_cost("in", -1 - pull * m.mean_field("x", m.occupancy("in")))
+    if most is not None:
+        m.budget("stay", {"in": 1}, limit=6 * most)
+    return m.build(6, "out")
+
+
+@pytest.mark.parametrize("guess", [{"x": 1 / 3}, None])
+def test_a_budget_holds_herding_players_at_a_mix_around_which_they_would_circle(guess):
+    rest = so.solve_stationary(joining(1, 0.2, most=1 / 3), guess=guess)
+    assert rest.mean_field("x") == close(1 / 3)
+    assert rest.shadow_prices["stay"] == close([0.9 + 1 / 3])
+
+
+@pytest.mark.parametrize("most", [None, 0.5])
+def test_a_guess_finds_an_unstable_mix_and_stays_on_its_branch(most):
+    rest = so.solve_stationary(joining(2, 3, most), guess={"x": 0.25})
+    assert rest.mean_field("x") == close(0.25)
+    assert so.solve_stationary(joining(2, 2.7, most), guess=rest).mean_field("x") == close(0.175)

@@ -31,7 +31,8 @@ class Linearisation:
     The controls that are `mixing` (C, A) are free unless their slopes push them past a bound. The
     others minimise H already, so they are free only inside their bounds. A control is also held
     wherever `blocked` (C, A) is not NaN. No change in a rate sends players to a state that
-    `is_empty` (C, n), so an epidemic without a seed is no growing mode.
+    `is_empty` (C, n), so an epidemic without a seed is no growing mode. An `active_set` overrides
+    those rules: it gives (C, A) controls that are free, and (C·B,) whether each budget binds.
     """
 
     def __init__(
@@ -43,6 +44,7 @@ class Linearisation:
         mixing: Array | None = None,
         blocked: Array | None = None,
         is_empty: Array | None = None,
+        active_set: tuple[Array, Array] | None = None,
     ) -> None:
         self._terms, self._point, self._norm, self._wait = terms, point, norm, wait
         system, scales = terms.system, terms.scales
@@ -65,6 +67,8 @@ class Linearisation:
         target = _targets(terms, point.control, slope, slopes.curvature, mixing).ravel()
         if blocked is not None:
             target = np.where(np.isnan(blocked.ravel()), target, blocked.ravel())
+        if active_set is not None:
+            target[active_set[0].ravel()] = np.nan
         is_free = np.isnan(target) & ~is_reference
         is_held = ~is_free & ~is_reference
         self._control_error = np.select(
@@ -93,6 +97,9 @@ class Linearisation:
         self._drift = terms.drift(point)
         self._response, own_field = np.ones((2, len(point.field)))
         binds = self._drift[terms.prices] > -point.field[terms.prices]
+        if active_set is not None:
+            binds, rise = active_set[1], scales.price_per_usage * terms.overspending(point)
+            self._drift[terms.prices] = np.where(binds, rise, -point.field[terms.prices])
         self._response[terms.prices] = scales.price_per_usage * binds
         own_field[terms.prices] = np.where(binds, _PROXIMAL, 1.0)
         fields = [slopes.field_by_control, slopes.field_by_mass, slopes.field_by_field]

@@ -25,6 +25,7 @@ _NEAR_A_ROOT = 1e-2  # steps that get this short, and no shorter, are not merely
 _OVERSHOOT = 1e-6  # of its range: a mixing control that passes a bound by more is held on it
 _TOGETHER, _MOST_BLOCKINGS = 2.0, 12  # so are all that meet a bound within twice that distance
 _FLAT = 1e-3  # a curvature that is this part of the stiffness leaves a best response too touchy
+_STEERED_STEPS = 4  # bring Newton's method close to a root, even if a bound cuts the first short
 FAR = 0.1  # of its range: a control or a mean field that differs by this much is another one
 
 
@@ -71,6 +72,21 @@ class StationarySystem:
             raise Stalled(
                 f"{stall}, as it does where rates or costs differ by too many orders of magnitude"
             ) from None
+
+    def steered(self, binds: Array) -> Self:
+        """Take a few steps in which players go on mixing, and just these budgets bind, (C·B,).
+
+        Newton's own active set follows the players' incentives, which lead away from an unstable
+        mix unless the iterate is very close to it.
+        """
+        system, terms, control = self, self.terms, self.point.control
+        active_set = self.mixing & (terms.low < control) & (control < terms.high), binds
+        for _ in range(_STEERED_STEPS):
+            linear = Linearisation(
+                terms, *system._anchored, mixing=self.mixing, active_set=active_set
+            )
+            system = system.moved(linear.step().flat())
+        return system
 
     @cached_property
     def profile(self) -> Profile:
