@@ -128,7 +128,7 @@ class FixedPoint:
         return float(sizes.max(initial=0.0))
 
     def towards(self, field: Piecewise) -> Array:
-        """Return the change in z that leads to these mean fields, with a plain step in the prices."""
+        """Return the change in z that gives these mean fields, and a plain step in the prices."""
         values = field(self.field_mesh.times(field_nodes(self._size)[0]))
         return np.append(values - self._field, self.residual[self._late.start :])
 
