@@ -157,21 +157,13 @@ class RootFinder:
             with suppress(Breakdown, Stalled):
                 centre = self.terms.with_own_fields(self._middling()._replace(mass=even))
                 yield StationarySystem.at(self.terms, centre).solved()
-        if self.restless and self.last.control.size:
+        if self.restless and self.last.control.size and self.terms.prices.size:
+            # Herding players circle with a budget's price, but rest in a much smoother game.
             with suppress(Breakdown):
-                yield from self._from_heavy_smoothing()
-
-    def _from_heavy_smoothing(self) -> Roots:
-        """Follow the branch, stable or not, from a game so smooth that its population rests."""
-        terms, weight = smoothed(self.terms, _HEAVY_WEIGHT), _HEAVY_WEIGHT
-        flow = Flow(terms, self._middling())
-        point = flow.point if flow.comes_to_rest(self._history) else None
-        while (weight := weight / _RATIO) > _LAST_WEIGHT:
-            if (followed := self._followed(terms, point, weight)) is None:
-                return
-            point = followed.point
-            if weight <= _CLOSE_WEIGHT:
-                yield from self._root(point, may_mix=True)
+                flow = Flow(smoothed(self.terms, _HEAVY_WEIGHT), self._middling())
+                if flow.comes_to_rest(self._history):
+                    binds = flow.point.field[self.terms.prices] > 0
+                    yield from self._steered_root(flow.point, binds)
 
     def _followed(
         self, terms: Terms, point: Point | None, weight: float
@@ -250,8 +242,12 @@ class RootFinder:
         # The budgets that have a price are taken to bind, and then all of them.
         is_priced = start.field[terms.prices] > 0
         for binds in np.unique([is_priced, np.ones_like(is_priced)], axis=0) if may_mix else []:
-            with suppress(Breakdown, Stalled):
-                yield StationarySystem.at(terms, start, may_mix=True).steered(binds).solved()
+            yield from self._steered_root(start, binds)
+
+    def _steered_root(self, point: Point, binds: Array) -> Roots:
+        """Yield the root, if any, at which players mix as at a point and these budgets bind."""
+        with suppress(Breakdown, Stalled):
+            yield StationarySystem.at(self.terms, point, may_mix=True).steered(binds).solved()
 
     def _root(self, point: Point, may_mix: bool = False) -> Roots:
         """Yield the root that Newton's method finds from a point, if it finds one."""

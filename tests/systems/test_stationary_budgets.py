@@ -124,11 +124,11 @@ def joining(pull, fee, most=None):
     return m.build(6, "out")
 
 
-@pytest.mark.parametrize("guess", [{"x": 1 / 3}, None])
+@pytest.mark.parametrize("guess", [{"x": 1 / 6}, None])
 def test_a_budget_holds_herding_players_at_a_mix_around_which_they_would_circle(guess):
-    rest = so.solve_stationary(joining(1, 0.2, most=1 / 3), guess=guess)
-    assert rest.mean_field("x") == close(1 / 3)
-    assert rest.shadow_prices["stay"] == close([0.9 + 1 / 3])
+    rest = so.solve_stationary(joining(3, 0.2, most=1 / 6), guess=guess)
+    assert rest.mean_field("x") == close(1 / 6)
+    assert rest.shadow_prices["stay"] == close([0.9 + 3 / 6])
 
 
 @pytest.mark.parametrize("most", [None, 0.5])
