@@ -56,7 +56,7 @@ def case(kind):
     elif kind == "Stationary":
         solver, options = so.solve_stationary, {}
     elif kind == "Plan":
-        totals = {"effort": (lambda v: v.speed**2, 1.0)}
+        totals = {"effort": (lambda v: v.speed**2, 0.5)}
         solver, options = so.solve_planner, {"levers": {"speed": (0.5, 2)}, "totals": totals}
     elif kind == "Policy":
         solver, options = so.evaluate, {"policy": {"enter": 0.5}}

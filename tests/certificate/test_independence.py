@@ -16,6 +16,8 @@ from seli_ocp.response.indirect import convex, descent, minimiser
 
 # From SciPy at rtol 1e-11, as in test_gallery.py.
 SWITCH, VACCINATION_COST = 0.0246514, 0.68229678
+# Iterations in which the entry game is solved and refuted. More only try other strategies in vain.
+ENOUGH = 25
 
 
 @pytest.fixture(autouse=True)
@@ -183,7 +185,7 @@ def test_mixed_equilibria_without_the_formula_or_the_hj_conditions(no_formula, n
 def test_an_error_in_the_formula_refutes_a_mixed_result_and_leaves_it_right(monkeypatch):
     monkeypatch.setattr(minimiser, "_parabola", shifted_switching_function(minimiser._parabola))
     with pytest.raises(so.ConvergenceError, match="HJ equations disagree") as caught:
-        so.solve(so.games.entry(), "direct")
+        so.solve(so.games.entry(), "direct", max_iterations=ENOUGH)
     assert caught.value.best.cost == pytest.approx(MIXED_COSTS["entry"], abs=1e-8)
 
 
@@ -192,7 +194,7 @@ def test_errors_in_the_nlp_are_exposed_on_an_arc(error, monkeypatch):
     true = lagrangian.player_terms
     monkeypatch.setattr(lagrangian, "player_terms", lambda e: error(*true(e), e.formulas))
     with pytest.raises(so.ConvergenceError, match="HJ equations disagree"):
-        so.solve(so.games.entry(), "direct", 1e-6)
+        so.solve(so.games.entry(), "direct", 1e-6, max_iterations=ENOUGH)
 
 
 @pytest.mark.parametrize("error", [dearer_control, faster_moves])

@@ -51,6 +51,7 @@ def test_the_default_is_the_papers_scenario_by_the_direct_method(capsys):
     assert theta == pytest.approx(0.008580669948, abs=1e-10)
 
 
+@pytest.mark.usefixtures("small_pictures")
 def test_out_holds_the_result_and_its_plots_which_plot_can_redraw(solve, capsys):
     Path("c.csv").write_text(f"name,degree,count\n{ODD_NAMES[0]},3,1\n{ODD_NAMES[1]},20,3\n")
     result = solve("--classes", "c.csv", "--out", "a/b", "--format", "svg")

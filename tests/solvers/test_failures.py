@@ -200,4 +200,4 @@ def test_a_shared_cost_that_swallows_all_differences_is_not_certified():
     m.transition("A", "B", a := m.control("a", "A", bounds=(0, 1)))
     m.running_cost("A", 1e20 + 1 + a**2)
     m.running_cost("B", 1e20)
-    assert "share a cost" in failure(m.build(2, "A"), "indirect", 1e-6, max_seconds=3)
+    assert "share a cost" in failure(m.build(2, "A"), "indirect", 1e-6, max_iterations=2)

@@ -17,7 +17,8 @@ def test_vaccination(price, switch, least, selfish):
     optimum = so.solve_planner(game)
     assert optimum.junctions[0] == pytest.approx([switch], abs=5e-7)
     assert optimum.cost == pytest.approx(least, abs=5e-9)
-    assert so.price_of_anarchy(so.solve(game)) == pytest.approx(selfish / least, abs=2e-8)
+    eq = so.solve(game, "indirect")
+    assert so.price_of_anarchy(eq) == pytest.approx(selfish / least, abs=2e-8)
 
 
 def test_two_states():

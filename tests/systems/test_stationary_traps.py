@@ -167,7 +167,9 @@ def test_a_rate_that_is_small_by_its_factor_still_drains_a_set(factor):
     assert so.solve_stationary(m.build(1, "A", discount=0.1)).distribution("C") == close([1])
 
 
-def test_the_centre_of_a_wide_cycle():
+def test_the_centre_of_a_wide_cycle(monkeypatch):
+    # The motion circles for as many steps as it is given.
+    monkeypatch.setattr("seli_ocp.systems.stationary.flow._MOST_STEPS", 100)
     m, speeds = so.Model(["a", "b", "c"]), np.array([1, 2, 3])
     for source, target, speed in zip("abc", "bca", speeds.tolist(), strict=True):
         x = m.mean_field(f"in_{target}", m.occupancy(target))
