@@ -30,7 +30,8 @@ def check_path(path: Any) -> None:
 
 
 def user_path(path: str | os.PathLike[str]) -> Path:
-    """`path`, with a leading ~ read as a shell reads it. Applying this twice changes nothing."""
+    """Check a path, and read a leading ~ as a shell does. Applying this twice changes nothing."""
+    check_path(path)
     expanded = Path(os.path.expanduser(path))
     # Path drops the "./" by which "./~" names a folder that is really called ~.
     return expanded.absolute() if str(expanded).startswith("~") else expanded

@@ -75,3 +75,8 @@ def test_a_full_disk_leaves_the_old_file_and_no_other(tmp_path):
     assert not done.stderr
     assert list(tmp_path.iterdir()) == [target]
     assert target.read_text() == "old"
+
+
+def test_a_path_that_is_no_name_is_refused(paper):
+    with pytest.raises(so.InputError, match="path must be a file's name, got 3"):
+        paper.to_csv(3)

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from ..errors import InputError
-from ..files import check_path, data_frame, write_csv
+from ..files import data_frame, write_csv
 from ..numerics import Array
 from ..text import shortened
 from . import drawing
@@ -274,7 +274,6 @@ class StationarySolution(Result):
         path : str or path-like
             The file's name. No extension is added.
         """
-        check_path(path)
         columns = self._columns()
         write_csv(path, list(columns), zip(*(x.tolist() for x in columns.values()), strict=True))
 

@@ -33,7 +33,7 @@ class Forcing(NamedTuple):
     """These are the linearised equations' source terms, for n states, B budgets and R columns."""
 
     hamiltonian: Array  # (cells, d, n, R)
-    flux: Array  # (cells, d, n + B, R)
+    flux: Array  # (cells, d, n + B + X, R), with X for the mean fields of controls
     terminal: Array  # (classes, n, R)
     initial: Array  # (classes, n, R)
     # (jumps, n, R) At each of `Tangent.jumps`, in H after it less H before it, with u held.
