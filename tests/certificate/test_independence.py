@@ -209,4 +209,4 @@ def test_an_error_in_what_the_search_and_the_check_share_is_exposed(error, monke
 
     monkeypatch.setattr(conditions.Conditions, "__init__", planted)
     with pytest.raises(so.ConvergenceError, match="HJ equations disagree"):
-        so.solve(so.games.entry(), "indirect")
+        so.solve(so.games.entry(), "indirect", max_iterations=ENOUGH)
