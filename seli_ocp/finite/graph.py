@@ -137,12 +137,12 @@ def simulate_graph(
     times = recording_times(times, game.horizon)
     runs = check_room(game, replications, len(times))
     rng = np.random.default_rng(check_count("seed", seed, 0))
-    clocks = _Clocks(Strategy.of(game, policy, False), adjacency, node_class)
     neighbours = [row.tolist() for row in np.split(adjacency.indices, adjacency.indptr[1:-1])]
     thresholds = game.system.initial.cumsum(axis=1)[node_class, :-1]
 
     counts = np.empty((runs, len(times), game.classes, len(_STATES)), dtype=np.int32)
     with in_percent(progress, "Simulating") as report:
+        clocks = _Clocks(Strategy.of(game, policy, False), adjacency, node_class)
         for run in range(runs):
             first = (rng.random(len(node_class))[:, None] >= thresholds).sum(axis=1)
             changes = np.zeros((len(times) + 1, *counts.shape[2:]), dtype=np.int32)

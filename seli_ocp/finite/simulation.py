@@ -13,7 +13,7 @@ from ..model.game import Game
 from ..numerics import Array, memory
 from ..results.names import NameChoice, NameIndex, names_first
 from ..solvers.options import check_game
-from ..solvers.progress import Progress, in_percent
+from ..solvers.progress import Progress, Report, in_percent
 from ..solvers.user_curves import Given
 from .chain import Chain, floats_of_a_run
 from .deviation import Epsilon, bracket, sample_times, time_grid
@@ -241,9 +241,23 @@ def simulate(
     """
     population = Population.of(check_game(game), players)
     times = recording_times(times, game.horizon)
-    rng = np.random.default_rng(check_count("seed", seed, 0))
-    strategy = Strategy.of(game, policy, feedback)
-    population = population.following(strategy)
+    seed = check_count("seed", seed, 0)
+    with in_percent(progress, "Simulating") as report:  # fitting a policy may take a while too
+        strategy = Strategy.of(game, policy, feedback)
+        return _simulated(game, population, strategy, times, replications, seed, report)
+
+
+def _simulated(
+    game: Game,
+    population: Population,
+    strategy: Strategy,
+    times: Array,
+    replications: int,
+    seed: int,
+    report: Report,
+) -> Simulation:
+    """Run the replications, in groups that fit in memory."""
+    population, rng = population.following(strategy), np.random.default_rng(seed)
     for_epsilon = sample_times(time_grid(strategy))
     runs = check_room(game, replications, len(times), for_epsilon.nbytes * len(game.mean_fields))
     every, shape = np.union1d(times, for_epsilon), game.system.initial.shape
@@ -265,18 +279,15 @@ def simulate(
     def advance(first: int, size: int) -> tuple[Array, Array]:
         return chain.run(size, every, rng, lambda part: report((first + size * part) / runs))
 
-    with in_percent(progress, "Simulating") as report:
-        for first in range(0, runs, group):
-            own = slice(first, first + group)
-            recorded, costs[own] = advance(first, min(group, runs - first))
-            counts[own] = recorded[:, every.searchsorted(times)]
-            fields[own] = population.fields(
-                recorded[:, every.searchsorted(for_epsilon)], for_epsilon
-            )
+    for first in range(0, runs, group):
+        own = slice(first, first + group)
+        recorded, costs[own] = advance(first, min(group, runs - first))
+        counts[own] = recorded[:, every.searchsorted(times)]
+        fields[own] = population.fields(recorded[:, every.searchsorted(for_epsilon)], for_epsilon)
     return Simulation(
         game=game,
         times=times,
-        seed=int(seed),
+        seed=seed,
         _population=population,
         _counts=counts,
         _strategy=strategy,
