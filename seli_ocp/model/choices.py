@@ -85,3 +85,14 @@ def one_option_each(choices: Choices, active_set: Array, regret: Array, rounding
         is_tempered = (dearer < -1e299).all(axis=-1, keepdims=True)
         active_set[..., options] = np.where(is_tempered, FREE, np.where(is_chosen, UPPER, LOWER))
     return active_set
+
+
+def references(choices: Choices, weight: Array) -> Array:
+    """Return for each option the index of its choice's option of most `weight` (..., A).
+
+    A control that is no option gets −1.
+    """
+    reference = np.full(weight.shape, -1)
+    for options in choices:
+        reference[..., options] = np.array(options)[weight[..., options].argmax(axis=-1)][..., None]
+    return reference

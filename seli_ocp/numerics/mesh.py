@@ -150,3 +150,9 @@ class Mesh:
         """Split the cells into runs of whole classes, of about `cells` each, to bound memory."""
         starts = self.first[np.unique(self.first // cells, return_index=True)[1]].tolist()
         return map(slice, starts, [*starts[1:], len(self)])
+
+
+def snapped(times: Array, anchors: Array, gap: float) -> Array:
+    """Move each time to the nearest of the sorted `anchors`, if that is within `gap`."""
+    nearest = anchors[((anchors[1:] + anchors[:-1]) / 2).searchsorted(times)]
+    return np.where(np.abs(times - nearest) <= gap, nearest, times)

@@ -11,7 +11,7 @@ from ..model.flow import MeanFieldFlow
 from ..model.formulas import Points
 from ..model.system import System
 from ..numerics import Array
-from ..numerics.mesh import FIXED, JUNCTION, KINK, RESOLUTION, Cuts, Mesh
+from ..numerics.mesh import FIXED, JUNCTION, KINK, RESOLUTION, Cuts, Mesh, snapped
 from ..numerics.refinement import following
 from .footprint import require_room
 from .rounds import Guess, Request
@@ -82,9 +82,8 @@ def _onto(junctions: Cuts, flow: MeanFieldFlow) -> Cuts:
     """
     if not len(jumps := flow.jumps):
         return junctions
-    nearest = jumps[((jumps[1:] + jumps[:-1]) / 2).searchsorted(junctions.time)]
-    is_near = np.abs(junctions.time - nearest) <= 4 * RESOLUTION * flow.system.horizon
-    return junctions._replace(time=np.where(is_near, nearest, junctions.time))
+    gap = 4 * RESOLUTION * flow.system.horizon
+    return junctions._replace(time=snapped(junctions.time, jumps, gap))
 
 
 def node_points(request: Request, mesh: Mesh, fractions: Array) -> Points:

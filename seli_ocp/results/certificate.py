@@ -1,5 +1,6 @@
 """Define the figures that say how far a result can be trusted."""
 
+import math
 from dataclasses import dataclass
 
 
@@ -29,3 +30,8 @@ class Certificate:
     exploitability: float
     control_gap: float
     worst: str = ""
+
+
+def unchecked(reason: Exception | str) -> Certificate:
+    """Return the certificate of a result that was not checked, for this reason."""
+    return Certificate(math.inf, math.inf, math.inf, f"not checked, as {reason}")

@@ -24,7 +24,7 @@ from ..numerics.history import History
 from ..response.method import Method
 from ..response.problem import Discretisation, Problem
 from ..response.response import Response
-from ..results.certificate import Certificate
+from ..results.certificate import unchecked
 from ..results.curves import Curves, Span
 from ..results.names import Names
 from ..results.solution import Solution
@@ -91,8 +91,7 @@ class Run:
                         self.problem, curves, tolerance, self.tol, names, limits, rival
                     )
         except (Breakdown, Exhausted) as reason:
-            unknown = Certificate(math.inf, math.inf, math.inf, f"not checked, as {reason}")
-            verdict = Verdict(unknown, hints=self.problem.hints, failure=reason)
+            verdict = Verdict(unchecked(reason), hints=self.problem.hints, failure=reason)
         with interrupts.until(math.inf):
             result = self._audited(self._solution(flow, response, curves, verdict))
         is_by_audit = verdict.certificate.error_estimate <= self.tol and not result.converged

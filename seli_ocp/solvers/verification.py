@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -22,7 +21,7 @@ from ..numerics import interrupts, memory
 from ..numerics.failures import Breakdown, Exhausted
 from ..numerics.piecewise import Piecewise
 from ..response.problem import Problem
-from ..results.certificate import Certificate
+from ..results.certificate import Certificate, unchecked
 from ..results.names import Names
 from ..results.solution import Solution
 from ..results.stationary import StationarySolution
@@ -122,7 +121,7 @@ def _checked(check: Callable[..., Verdict], game: Game, result: Solution) -> Cer
     try:
         return check(*given, discretisation(game, tol)).certificate
     except (Breakdown, Exhausted) as reason:
-        return Certificate(math.inf, math.inf, math.inf, f"not checked, as {reason}")
+        return unchecked(reason)
 
 
 def _check_matches(game: Game, result: Any) -> None:

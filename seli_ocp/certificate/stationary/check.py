@@ -19,7 +19,7 @@ from ...model.system import System
 from ...numerics import EPSILON, Array
 from ...numerics.failures import Breakdown
 from ...response.indirect.minimiser import minimiser_of
-from ...results.certificate import Certificate
+from ...results.certificate import Certificate, unchecked
 from ...results.names import Names
 from ...results.stationary import Profile
 from ..check import SAFETY
@@ -60,10 +60,9 @@ def certify_stationary(system: System, profile: Profile, names: Names) -> Verdic
         with np.errstate(all="ignore"):
             return _verdict(system, claimed, origin, names)
     except Breakdown as reason:
-        unknown = Certificate(math.inf, math.inf, math.inf, f"not checked, as {reason}")
         nothing = np.full(profile.control.shape, np.nan)
         sets = ClosedSets.of(system, profile.mass, profile.control)
-        return Verdict(unknown, nothing > 0, nothing, sets)
+        return Verdict(unchecked(reason), nothing > 0, nothing, sets)
 
 
 def _verdict(system: System, claimed: State, origin: Array, names: Names) -> Verdict:

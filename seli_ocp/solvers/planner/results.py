@@ -19,7 +19,7 @@ from ...numerics import Array
 from ...numerics.mesh import JUNCTION, KINK, Cuts, Mesh
 from ...numerics.piecewise import Piecewise, interpolate
 from ...numerics.polynomials import gauss_points, quadrature
-from ...results.certificate import Certificate
+from ...results.certificate import Certificate, unchecked
 from ...results.curves import Curves, Span
 from ...results.names import Names
 from ...results.plan import Constraint
@@ -31,7 +31,7 @@ from ..run import field_bounds
 from .on_arcs import candidate_of
 from .policies import Outcome, inside
 
-UNCHECKED = Certificate(math.inf, math.inf, math.inf, "not checked, as it is only a start")
+UNCHECKED = unchecked("it is only a start")
 
 
 def of_extremal(

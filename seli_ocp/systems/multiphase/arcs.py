@@ -8,13 +8,13 @@ from typing import Generic
 
 import numpy as np
 
-from ...model.choices import normalised
+from ...model.choices import normalised, references
 from ...model.conditions import ControlEffects
 from ...model.controls import FREE, UPPER
 from ...numerics import Array
 from ...numerics.mesh import FIXED, JUNCTION, KINK, Mesh
 from ...numerics.schemes import Scheme
-from .collocation import finite, references, relative
+from .collocation import finite, relative
 from .iterate import Iterate, Posed, Unknowns
 from .problem import Scales
 from .schedule import Schedule
@@ -161,7 +161,7 @@ class Arcs(Generic[Posed]):
     def reference(self) -> Array:
         """The index of the likeliest option in each option's choice, (K, 1, C, A); otherwise −1."""
         weight = np.where(self.arc_types == FREE, self.iterate.z.control.mean(axis=1), -np.inf)
-        return references(self.problem, weight)[:, None]
+        return references(self.problem.choices, weight)[:, None]
 
     @cached_property
     def switch(self) -> Array:
@@ -190,14 +190,17 @@ class Arcs(Generic[Posed]):
         """Whether each control is free, though neither H nor a cap determines it; (K, C, A)."""
         return self.is_linear & (self.active_set == FREE) & ~self.is_held_by_a_cap
 
+    @cached_property
+    def _mean_effects(self) -> list[Array]:
+        """The effects through the mean fields, averaged over each cell; each is (F, K, C, A)."""
+        return [np.moveaxis(x.mean(axis=1), -1, 0) for x in self._effects[1:]]
+
     def feedback(self, reference: Array) -> tuple[Array, Array]:
         """Return ∂σ/∂a and ∂σ′/∂a through the mean fields, for a move against the `reference`.
 
         Each is (K, C, A). The first is zero unless σ depends on a mean field of that control.
         """
-        switch, field, rate, drift = (
-            relative(np.moveaxis(x.mean(axis=1), -1, 0), reference) for x in self._effects[1:]
-        )
+        switch, field, rate, drift = (relative(x, reference) for x in self._mean_effects)
         return (switch * field).sum(axis=0), (rate * drift).sum(axis=0)
 
     @cached_property

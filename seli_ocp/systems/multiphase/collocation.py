@@ -341,17 +341,6 @@ def relative(value: Array, reference: Array) -> Array:
     return value - np.where(reference >= 0, np.take_along_axis(value, reference, axis=-1), 0.0)
 
 
-def references(problem: BoundaryValueProblem, weight: Array) -> Array:
-    """Return for each option the index of its choice's option of most `weight` (..., A).
-
-    A control that is no option gets −1.
-    """
-    reference = np.full(weight.shape, -1)
-    for options in problem.choices:
-        reference[..., options] = np.array(options)[weight[..., options].argmax(axis=-1)][..., None]
-    return reference
-
-
 def _signs(reference: Array, is_used: Array) -> list[tuple[Array, Array]]:
     """Return the factor and the place of each control's own term, and of its reference's."""
     own = np.broadcast_to(np.arange(reference.shape[-1]), reference.shape)

@@ -11,8 +11,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from ...numerics import Array
+from ...numerics.mesh import snapped
 from .problem import BoundaryValueProblem
-from .schedule import Schedule, snapped, uses_every_choice
+from .schedule import Schedule, uses_every_choice
 
 _FEW_PHASES = 16  # among more, two changes are more likely close by chance than by symmetry
 

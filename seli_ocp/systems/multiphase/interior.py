@@ -14,13 +14,13 @@ from functools import cached_property
 
 import numpy as np
 
-from ...model.choices import normalised
+from ...model.choices import normalised, references
 from ...model.controls import FREE, LOWER, UPPER
 from ...numerics import Array
 from ...numerics.mesh import FIXED, Cuts, Mesh
 from ...response.problem import Discretisation
 from .accuracy import state_error
-from .collocation import Collocation, references, relative
+from .collocation import Collocation, relative
 from .game import GameProblem
 from .iterate import Iterate, Unknowns
 from .problem import Scales
@@ -99,7 +99,7 @@ class Interior:
         """The equations, with the multipliers and the slacks eliminated, and their solver."""
         problem, z = self.iterate.problem, self.iterate.z
         equations = Collocation(self.iterate, self.scales, np.array([len(self.mesh) - 1]))
-        row, reference = equations.row, references(problem, z.control)
+        row, reference = equations.row, references(problem.choices, z.control)
         is_used = np.broadcast_to(problem.lower < problem.upper, z.control.shape)
         equations.level[row.control] = relative(
             self.barrier_force[0] - self.barrier_force[1], reference
@@ -183,7 +183,8 @@ class Interior:
         problem, z = self.iterate.problem, self.iterate.z
         force = Unknowns(*map(np.zeros_like, z))._replace(
             control=relative(
-                self.barrier_force[0] - self.barrier_force[1], references(problem, z.control)
+                self.barrier_force[0] - self.barrier_force[1],
+                references(problem.choices, z.control),
             ),
             price=self._wanted_slack,
         )

@@ -23,10 +23,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...model.choices import references
 from ...model.controls import FREE, LOWER
 from ...numerics import Array
 from .arcs import Arcs
-from .collocation import Collocation, references
+from .collocation import Collocation
 
 # What may be zero at a junction. Of several changes at one time, the first of these places it, and
 # the others must follow by symmetry.
@@ -93,7 +94,7 @@ class Junction:
         """Yield one condition for each control whose arc type changes."""
         arcs, problem = self.arcs, self.arcs.problem
         before, after = arcs.arc_types[self.sides]
-        stays = references(problem, 2.0 * (before == FREE) + (after == FREE))
+        stays = references(problem.choices, 2.0 * (before == FREE) + (after == FREE))
         at_once, feedback = arcs.feedback(stays)
         for c, k in np.argwhere(before != after).tolist():
             if (reference := int(stays[c, k])) == k:

@@ -10,6 +10,7 @@ import numpy as np
 
 from ...model.controls import FREE, LOWER, UPPER
 from ...numerics import Array
+from ...numerics.mesh import snapped
 from .problem import BoundaryValueProblem
 
 _TOGETHER = 1e-12  # changes within this fraction of the horizon are one junction
@@ -127,12 +128,6 @@ class Schedule:
 def uses_every_choice(problem: BoundaryValueProblem, table: Array) -> bool:
     """Tell whether each choice has an option in use, in every row of a table (..., A)."""
     return all((table[..., options] == FREE).any(axis=-1).all() for options in problem.choices)
-
-
-def snapped(times: Array, anchors: Array, gap: float) -> Array:
-    """Move each time to the nearest of the sorted `anchors`, if that is within `gap`."""
-    nearest = anchors[((anchors[1:] + anchors[:-1]) / 2).searchsorted(times)]
-    return np.where(np.abs(times - nearest) <= gap, nearest, times)
 
 
 def runs(holds: Array, gap: int = 0) -> list[tuple[int, int]]:

@@ -174,10 +174,10 @@ def advance(terms: Terms, point: Point, wait: float, follows: bool) -> Advance:
     # Carried once more, the difference fades in the modes that are too fast to matter.
     difference = first.flat() - 2 * second.flat() + linear.carried(second).flat()
     bend = linear.carried(point.like(difference))
-    error = _LINEAR_ERROR * _mass_moved(bend) + _NONLINEAR_ERROR * _mass_moved(correction)
+    error = _LINEAR_ERROR * bend.mass_moved + _NONLINEAR_ERROR * correction.mass_moved
     growing = _LINEAR_ERROR * np.abs(bend.field) * (np.abs(second.field) > np.abs(first.field))
     growing[terms.instant_fields] = 0.0  # their lag is made up
-    is_speeding_up = _mass_moved(second) > _mass_moved(first)
+    is_speeding_up = second.mass_moved > first.mass_moved
     return Advance(landed, length(change), length(correction), error, is_speeding_up, growing)
 
 
@@ -204,8 +204,3 @@ def _seeds(terms: Terms, point: Point) -> Array:
     """Return (E,) how far each mean field is from the nearer end of its range."""
     least, greatest = terms.field_range
     return np.abs(np.minimum(point.field - least, greatest - point.field))
-
-
-def _mass_moved(change: Point) -> float:
-    """Return the most mass that a change moves in any class."""
-    return float(np.abs(change.mass).sum(axis=1).max())

@@ -10,6 +10,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ...model.choices import references
 from ...numerics import Array
 from ...numerics.arnoldi import ritz_values
 from .chains import Normalisation, balanced_rows, value_rows, with_totals
@@ -201,11 +202,8 @@ class Linearisation:
 
 def _references(terms: Terms, control: Array) -> Array:
     """Return (C·A,) for each option the place of its choice's likeliest, and −1 for the rest."""
-    reference = np.full(control.shape, -1)
-    for options in terms.system.choices:
-        likeliest = np.array(options)[control[:, options].argmax(axis=1)]
-        reference[:, options] = (control.shape[1] * terms.classes + likeliest)[:, None]
-    return reference.ravel()
+    own = references(terms.system.choices, control)
+    return np.where(own >= 0, own + control.shape[1] * terms.classes[:, None], -1).ravel()
 
 
 def _targets(

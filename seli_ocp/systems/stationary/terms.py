@@ -40,6 +40,11 @@ class Point(NamedTuple):
     mass: Array  # (C, n)
     field: Array  # (E,) the F mean fields, and then the B shadow prices of each class in turn
 
+    @property
+    def mass_moved(self) -> float:
+        """The most mass that this change moves in any class."""
+        return float(np.abs(self.mass).sum(axis=1).max())
+
     def flat(self) -> Array:
         return np.concatenate([part.ravel() for part in self])
 
@@ -170,7 +175,7 @@ class Terms:
     def length(self, change: Point) -> float:
         """Measure a step by the mass that it moves in a class, or its part of a field's range."""
         fields = np.abs(change.field) / self.scales.field
-        return float(max(np.abs(change.mass).sum(axis=1).max(), fields.max(initial=0.0)))
+        return float(max(change.mass_moved, fields.max(initial=0.0)))
 
     def generator(self, point: Point) -> tuple[csr_array, Array, Array]:
         """Return Q (N, N), the running costs with the budgets' charges (C, n), and H (C, n)."""
