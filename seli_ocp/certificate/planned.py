@@ -90,7 +90,7 @@ def _resolved(problem: ControlProblem, own: Hamiltonian, candidate: Candidate) -
         elsewhere = own.height(*at[:2], low + _GENERIC * (high - low), *at[3:])[0]
         values = _finite(np.concatenate([shape[0], capped, elsewhere], axis=-1))
         unit = np.abs(values).max(axis=(0, 1))
-        unit[: len(low)] = _slope_units(problem, own, at, shape)
+        unit[: len(low)] = _slope_units(problem, own.height(*at)[0], control, shape)
         unit[-1] += unit[: len(low)] @ (high - low)
         is_halved = (np.abs(fitting(_SAMPLES)[-2:] @ values) > _RESOLVED * unit).any(axis=(1, 2))
         if not is_halved.any() or len(mesh) > _MOST_CELLS:
@@ -105,13 +105,13 @@ def _resolved(problem: ControlProblem, own: Hamiltonian, candidate: Candidate) -
 
 
 def _slope_units(
-    problem: ControlProblem, own: Hamiltonian, at: list[Array], shape: list[Array]
+    problem: ControlProblem, height: Array, control: Array, shape: list[Array]
 ) -> Array:
     """Measure the terms that cancel in each slope of H, (M,), given its `shape` at the samples."""
     slope, curvature, size = shape
     low, high = made_finite(*problem.bounds)
-    level = _finite(np.abs(own.height(*at)[0])).max() * problem.control_weights
-    terms = _finite(np.abs([slope, size, curvature * at[2]])).max(axis=(0, 1, 2))
+    level = _finite(np.abs(height)).max() * problem.control_weights
+    terms = _finite(np.abs([slope, size, curvature * control])).max(axis=(0, 1, 2))
     return terms + level / np.where(high > low, high - low, np.inf)
 
 
@@ -138,6 +138,7 @@ class _Check:
         self.density = candidate.density.across(_SAMPLES)
         self.at = [self.t[..., None], self.state, self.control, self.costate, self.density]
         *self.shape, self.capped = self.own.shape(*self.at)
+        self.height = self.own.height(*self.at)[0]
         # What the costs come to. Multipliers and gains are measured against it.
         self.cost = max(float(np.abs(self.costate[..., problem.is_mass]).max()), 1e-300)
         self.unit = np.maximum(np.abs(self.state).max(axis=(0, 1)), 1.0)
@@ -198,7 +199,7 @@ class _Check:
         """
         t, state, control, costate, density = self.at
         low, high = made_finite(*inset(*self.problem.bounds))
-        level, gain = self.own.height(*self.at)[0][..., 0], np.zeros_like(control)
+        level, gain = self.height[..., 0], np.zeros_like(control)
         for k in range(control.shape[-1]):
             trials = np.repeat(control[None], len(_TRIED), axis=0)
             trials[..., k] = (low[k] + (high[k] - low[k]) * _TRIED)[:, None, None]
@@ -214,7 +215,7 @@ class _Check:
         labels, (lower, upper) = problem.control_labels, inset(*problem.bounds)
         off = _ON_A_BOUND * np.minimum(upper - lower, 1.0)
         on_lower, on_upper = ((abs(self.control - x) <= off).all(axis=1) for x in (lower, upper))
-        typical = _slope_units(problem, self.own, self.at, self.shape)
+        typical = _slope_units(problem, self.height, self.control, self.shape)
         pull = Piecewise(mesh, fitting(_SAMPLES) @ (slope * np.where(on_upper, 1, -1)[:, None]))
         state, costate = (x.across(_SAMPLES) for x in self.candidate[:2])
         claimed = self.own.shape(self.at[0], state, self.control, costate, self.density)[0]
@@ -243,7 +244,7 @@ class _Check:
         saddle = _concavity(hessian * is_free[..., None] * is_free[..., None, :])
         self._note(saddle[..., None], ["the controls together"], "a saddle of H in")
 
-        unit = max(self.cost / problem.horizon, float(np.abs(self.own.height(*self.at)[0]).max()))
+        unit = max(self.cost / problem.horizon, float(np.abs(self.height).max()))
         for group in _doubted_groups(problem, self.own, hessian):
             found = self._deeper_basins(group, unit * self.tol / SAFETY)
             gain = np.where(found.is_open, np.inf, found.gain / np.maximum(unit, found.gain))

@@ -81,6 +81,8 @@ class Views:
 
     def among(self, rest: Array, seen: Array, state: Array) -> Array:
         """Return all the mean fields (P, F): those `seen` (P, K), and otherwise `rest`."""
+        if self.has_all_fields:
+            return seen
         whole = np.array(np.broadcast_to(rest, (len(seen), rest.shape[-1])))
         np.put_along_axis(whole, self.fields[state], seen, axis=1)
         return whole

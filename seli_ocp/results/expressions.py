@@ -71,14 +71,15 @@ class Expressions:
         return values.reshape(shape + self._shape)
 
     def _arguments(self, t: Array, class_index: Array) -> Array:
-        field_range = (end[..., self._fields] for end in self._system.field_range(t))
-        lower, upper = (bound[class_index] for bound in self.bounds)
-        parts = [
-            t[:, None][:, self._time],
-            self._row[class_index],
-            np.clip(self._field(t), *field_range),
-            self._price[class_index],
-            np.clip(self.control(t, class_index), lower, upper),
-            self._mass(t, class_index),
-        ]
+        """Gather the arguments. A curve that is not used is not evaluated, as that takes time."""
+        parts = [t[:, None][:, self._time], self._row[class_index]]
+        if len(self._fields):
+            field_range = (end[..., self._fields] for end in self._system.field_range(t))
+            parts.append(np.clip(self._field(t), *field_range))
+        parts.append(self._price[class_index])
+        if self.control.coefficients.size:
+            lower, upper = (bound[class_index] for bound in self.bounds)
+            parts.append(np.clip(self.control(t, class_index), lower, upper))
+        if self._mass.coefficients.size:
+            parts.append(self._mass(t, class_index))
         return np.hstack(parts)

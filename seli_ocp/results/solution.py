@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..errors import InputError
-from ..files import data_frame, write_csv
+from ..files import check_path, data_frame, write_csv
 from ..model.game import Game
 from ..model.values import check_times
 from ..numerics import Array, memory
@@ -342,6 +342,7 @@ class Solution(Result):
             If the file could not be loaded again: it would exceed 2 GiB, or the result did not
             converge and has, say, costs that are not finite.
         """
+        check_path(path)  # before the outputs are tabulated, which may take a while
         solution_file.write(path, vars(self.without_game()))
 
     def to_csv(self, path: str | os.PathLike[str], t: ArrayLike | None = None) -> None:
@@ -569,7 +570,7 @@ class Solution(Result):
         return self._quantity_columns(self.fields_at(t), *(at(t, class_index) for at in by_class))
 
     def without_game(self) -> Self:
-        """Return a copy of plain arrays, in which curves stand in for the game.
+        """Return a copy that holds only arrays, with stored curves in place of the game.
 
         Its outputs and parameters are within tol/100 of this solution's, or else NaN.
 

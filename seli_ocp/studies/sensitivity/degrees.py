@@ -66,10 +66,10 @@ def linearised(
     solution: Any, keys: list[Key], tol: float
 ) -> list[tuple[PureChange | ArcChange, float] | str]:
     """Return for each key its change with the estimated error, or the reason why there is none."""
-    system = solution.game.system
-    _check_size(solution, system, len(keys))
+    system, mixes = solution.game.system, _mixes(solution)
+    _check_size(solution, system, len(keys), mixes)
     directions = directions_of(solution.game, keys)
-    each_round = _arc_changes if _mixes(solution) else _pure_changes
+    each_round = _arc_changes if mixes else _pure_changes
     rounds = each_round(solution, system, directions, tol)
     try:
         for changes, errors, refused in rounds:  # noqa: B007
@@ -275,12 +275,12 @@ def _distance(one: ArcChange, other: ArcChange) -> float:
     return float(max(gaps) / max(sizes))
 
 
-def _check_size(solution: Solution, system: System, count: int) -> None:
+def _check_size(solution: Solution, system: System, count: int, mixes: bool) -> None:
     """Estimate the memory from the solution's mesh, before any work."""
     junctions, states = sum(map(len, solution.junctions)), len(solution.states)
     cells = solution.classes * (solution.intervals + junctions)
     need: float = cells * states * (_FOR_A_PAIR * states + _FOR_A_DIRECTION * count)
-    if system.equations.formulas.is_sparse and not _mixes(solution):
+    if system.equations.formulas.is_sparse and not mixes:
         need = 8 * linearised_floats(system, cells, _SECOND_DEGREE, count)
     if need > _MOST_BYTES:
         raise InputError(
