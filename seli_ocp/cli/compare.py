@@ -18,7 +18,6 @@ _RUNGS = 3  # further points of the work-against-precision plot
 
 
 def run(args: argparse.Namespace) -> int:
-
     given = scenario.read(args)
     game = given.game
     options = {name: value for name, value in given.options.items() if name not in NOT_COMPARED}
@@ -54,7 +53,6 @@ def _coarser(
     game: Game, result: Comparison, options: dict[str, Any], progress: terminal.Progress
 ) -> list[Comparison]:
     """The methods that worked again, at looser tolerances or else on coarser fixed meshes."""
-
     methods = [method for method, trial in result.trials.items() if trial.failure is None]
     if "sweep" not in methods:
         options = {k: v for k, v in options.items() if k not in ("epsilon", "damping")}

@@ -10,7 +10,6 @@ from . import terminal
 
 
 def run(args: argparse.Namespace) -> int:
-
     if args.name is None:
         rows = [(name, (make.__doc__ or "").partition("\n")[0]) for name, make in GALLERY.items()]
         terminal.table(["game", "what it is"], rows, labels=2)

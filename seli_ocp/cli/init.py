@@ -12,7 +12,6 @@ from . import terminal
 
 
 def run(args: argparse.Namespace) -> int:
-
     text = template(args.game)
     if os.path.lexists(user_path(args.file)) and not args.force:
         raise InputError(f"{args.file} exists already; give another name, or --force to replace it")

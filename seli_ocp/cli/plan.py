@@ -57,7 +57,6 @@ def run(args: argparse.Namespace) -> int:
 
 def _checked_scenario(args: argparse.Namespace) -> Scenario:
     """Read the scenario, add the flags to its planner, and refuse any mistake before a solve."""
-
     flags = _flags(args)
     given = scenario.read(args, plans=True)
     planner = dict(given.planner)
@@ -73,7 +72,6 @@ def _checked_scenario(args: argparse.Namespace) -> Scenario:
 
 def _flags(args: argparse.Namespace) -> dict[str, Any]:
     """Return the keyword arguments of `solve_planner` that flags give."""
-
     found: dict[str, Any] = {}
     for text in args.lever:
         with naming("--lever"):
@@ -98,7 +96,6 @@ def _flags(args: argparse.Namespace) -> dict[str, Any]:
 
 
 def _guess(args: argparse.Namespace, given: Scenario) -> dict[str, Any] | None:
-
     known, guess = (*given.game.controls, *given.planner.get("levers", ())), {}
     with naming("--guess"):
         for name, value in scenario.settings(args.guess).items():
@@ -123,7 +120,6 @@ def _recorded(
 
 def _equilibrium(given: Scenario, progress: terminal.Progress) -> tuple[Solution, float]:
     """Find the equilibrium, and measure the planner's caps, totals and own cost under it."""
-
     eq, failure = solve.equilibrium(given, progress)
     if failure is not None or eq is None:
         raise failure or ConvergenceError("none was found")

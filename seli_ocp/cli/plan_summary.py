@@ -83,7 +83,6 @@ def _terms(item: Constraint) -> dict[str, Any]:
 
 
 def _levels(solution: Solution) -> dict[str, dict[str, dict[str, float]]]:
-
     end = solution.horizon
     return {
         "caps": {name: {"peak": extremes(x.curve)[1]} for name, x in solution.caps.items()},
@@ -92,13 +91,11 @@ def _levels(solution: Solution) -> dict[str, dict[str, dict[str, float]]]:
 
 
 def _range(solution: Solution, lever: str) -> dict[str, float]:
-
     return dict(zip(("least", "greatest"), extremes(parameter_curve(solution, lever)), strict=True))
 
 
 def show(planned: Solution, eq: Solution | None, data: Mapping[str, Any]) -> None:
     """Print the plan beside any equilibrium. `data` is the record of the two."""
-
     summary.show_title(planned)
     summary.show_outcome(planned, "policy found", "planner", f"intervals {planned.intervals}")
     say()

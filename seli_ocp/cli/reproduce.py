@@ -23,7 +23,6 @@ _COLUMNS = ("figure", "quantity", "paper", "ours", "verdict")
 
 
 def run(args: argparse.Namespace) -> int:
-
     check_count("--seed", args.seed, 0)
     folder = output.prepare_folder(args.out)
     with terminal.progress("Computing", quiet=args.quiet) as progress:
@@ -70,7 +69,6 @@ def _simulation(runs: Runs) -> dict[str, Any]:
 
 
 def _show(table: list[Number], explained: list[Number], simulation: dict[str, Any]) -> None:
-
     terminal.say("The paper's numbers and ours, at t = 0.9 unless marked")
     terminal.say()
     _show_numbers(table)

@@ -37,7 +37,6 @@ def read(args: argparse.Namespace, *, plans: bool = False) -> Scenario:
 
     Unless the command `plans`, one of them says that it ignores any planner in the file.
     """
-
     reading = _reader_options(args)
     parameters = settings(args.set)
     with naming("--discount"):
@@ -92,7 +91,6 @@ def advise_on_method(game: Game, options: Mapping[str, Any], *, quiet: bool) -> 
 
 def settings(items: Iterable[str]) -> dict[str, Any]:
     """The values of a repeated NAME=VALUE flag. The last one for a name holds."""
-
     return dict(map(parse_setting, items))
 
 
@@ -112,7 +110,6 @@ def _reader_options(args: argparse.Namespace) -> dict[str, Any]:
 
 
 def _law(args: argparse.Namespace) -> Classes | None:
-
     if args.poisson is not None:
         return io.poisson_degrees(args.poisson, bins=args.bins)
     if args.power_law is None:

@@ -27,7 +27,6 @@ from .arguments import PLAYERS
 
 
 def run(args: argparse.Namespace) -> int:
-
     setting, policy = scenario.read(args), scenario.settings(args.policy)
     game = setting.game
     simulate = _simulator(args, setting)
@@ -59,7 +58,6 @@ def run(args: argparse.Namespace) -> int:
 
 def _simulator(args: argparse.Namespace, setting: Scenario) -> Callable[..., Replications]:
     """Check the flags now, so that a mistake does not wait for the solve."""
-
     game, options = setting.game, {"seed": check_count("--seed", args.seed, 0)}
     if args.replications is not None:
         options["replications"] = check_count("--replications", args.replications)
@@ -86,7 +84,6 @@ def _beside(estimate: Estimate, limit: Any) -> dict[str, Any]:
 def _record(
     runs: Replications, limit: Solution, args: argparse.Namespace, policy: dict[str, Any]
 ) -> dict[str, Any]:
-
     game, end = runs.game, runs.game.horizon
     fields = runs.mean_field(game.mean_fields, end)
     final = zip(fields.mean, fields.error, limit.mean_field(game.mean_fields, end), strict=True)
@@ -117,7 +114,6 @@ def _record(
 
 
 def _show(record: dict[str, Any]) -> None:
-
     who = "nodes on their graph" if record["on_graph"] else "players"
     policy = "a fixed policy" if record["policy"] else "the mean-field equilibrium"
     how = f"respond to what they see by the values of {policy}"
@@ -171,7 +167,6 @@ def _show_classes(record: dict[str, Any]) -> None:
 
 
 def _write(folder: Path, suffix: str, runs: Replications, limit: Solution) -> None:
-
     header = ["quantity", "name", "class", "t", "mean", "standard_error", "limit"]
     write_csv(folder / "simulation.csv", header, _rows(runs, limit))
     _plot(folder / f"simulation.{suffix}", runs, limit)

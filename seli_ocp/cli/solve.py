@@ -86,7 +86,6 @@ def _run_stationary(args: argparse.Namespace) -> int:
 
 
 def _baseline_policy(args: argparse.Namespace, game: Game) -> Mapping[str, Any]:
-
     if not args.baseline:
         return _BASELINES.get(game.name, {}) if args.out else {}
     if args.baseline == ["none"]:
@@ -121,7 +120,6 @@ def equilibrium(
 
 
 def _baseline(given: Scenario, eq: Solution, policy: Mapping[str, Any]) -> Solution | None:
-
     try:
         limit = given.options.get("max_seconds")
         return evaluate(given.game, policy, max(eq.tol, 1e-10), max_seconds=limit)
@@ -131,7 +129,6 @@ def _baseline(given: Scenario, eq: Solution, policy: Mapping[str, Any]) -> Solut
 
 
 def _response(given: Scenario, eq: Solution) -> Solution | None:
-
     try:
         return ControlGap.of(eq, given.options.get("max_seconds")).response
     except ConvergenceError as error:

@@ -27,7 +27,6 @@ def _common_record(
     scenario: Scenario, eq: Result | None, failure: Exception | None
 ) -> dict[str, Any]:
     """Return the keys of --json that every solve has, also one that failed and left no iterate."""
-
     unknown = Certificate(math.inf, math.inf, math.inf)
     return {
         "converged": failure is None,
@@ -216,7 +215,6 @@ def _show_certificate(eq: Result, scope: str) -> None:
 
 def show_families(eq: Result, title: str, *t: float) -> None:
     """Print the range of the population's means in each family of many names, at `t` if any."""
-
     rows = []
     for kind in ("mean_field", *_BY_CLASS):
         for names in (group for group in families(_names(eq, kind)) if len(group) > 1):

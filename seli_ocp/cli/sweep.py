@@ -26,7 +26,6 @@ _OF_EVERY_SOLVER = ("tol", "max_seconds", "workers")
 
 
 def run(args: argparse.Namespace) -> int:
-
     grid = dict(map(_axis, args.vary))
     if len(grid) != len(args.vary) or len(grid) > 2:
         raise InputError(f"--vary takes one or two different parameters, got {brief(args.vary)}")
@@ -77,7 +76,6 @@ def run(args: argparse.Namespace) -> int:
 
 def _options(args: argparse.Namespace, given: Scenario) -> dict[str, Any]:
     """Choose the solver and its options. Those of a file that it does not take are only noted."""
-
     if not (args.stationary or args.plan):
         scenario.advise_on_method(given.game, given.options, quiet=args.quiet)
         return dict(given.options)
@@ -89,7 +87,6 @@ def _options(args: argparse.Namespace, given: Scenario) -> dict[str, Any]:
 
 
 def _axis(setting: str) -> tuple[str, Any]:
-
     name, _, text = (part.strip() for part in setting.rpartition("="))
     parts = [part.strip() for part in text.lower().split(":")]
     try:

@@ -244,11 +244,10 @@ def simulate(
     seed = check_count("seed", seed, 0)
     with in_percent(progress, "Simulating") as report:  # fitting a policy may take a while too
         strategy = Strategy.of(game, policy, feedback)
-        return _simulated(game, population, strategy, times, replications, seed, report)
+        return _simulated(population, strategy, times, replications, seed, report)
 
 
 def _simulated(
-    game: Game,
     population: Population,
     strategy: Strategy,
     times: Array,
@@ -257,6 +256,7 @@ def _simulated(
     report: Report,
 ) -> Simulation:
     """Run the replications, in groups that fit in memory."""
+    game = strategy.game
     population, rng = population.following(strategy), np.random.default_rng(seed)
     for_epsilon = sample_times(time_grid(strategy))
     runs = check_room(game, replications, len(times), for_epsilon.nbytes * len(game.mean_fields))

@@ -77,7 +77,7 @@ def subsidised():
 def test_the_tangent_agrees_with_differences(make, name):
     game = make()
     place = list(game.spec.parameters).index(name)
-    assert_tangent_agrees(root(game, game.system, Column(place, game.system.table[:, place]), 1.0))
+    assert_tangent_agrees(root(game, game.system, Column(place, game.system.table[:, place]), 0.0))
 
 
 def test_the_tangent_of_a_planners_game_includes_its_externalities():

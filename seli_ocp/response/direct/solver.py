@@ -200,9 +200,18 @@ class ClassSolver:
         start = on_active_set(self._request, replace(nlp, control=control), active_set, is_far=True)
         return replace(nlp, control=start.control)
 
-    def _solve(self, nlp: Scaled, *settings: Any) -> tuple[Optimum, str | None]:
+    def _solve(
+        self,
+        nlp: Scaled,
+        moves: tuple[Array, Array],
+        least_mass: float,
+        clearance: Array,
+        options: dict[str, Any],
+    ) -> tuple[Optimum, str | None]:
         """Call `solve_nlp`, and return its last iterate and a message if it has failed."""
-        end, status, iterations = solve_nlp(self._flow, self._scheme, nlp, *settings)
+        end, status, iterations = solve_nlp(
+            self._flow, self._scheme, nlp, moves, least_mass, clearance, options
+        )
         self.iterations += iterations
         whose = f"class {nlp.mesh.class_index[0] + 1}"
         return end, status and f"IPOPT failed on the NLP of {whose}, with {status}"

@@ -168,17 +168,11 @@ class Differences:
         t = sample_times(_common_mesh(base))[0].ravel() if is_timed else None
         found = [self._of(lambda result: result.cost)]
         found += [self._of(partial(_price, name)) for name in base.shadow_prices]
-        found += [
-            self._curve(accessor, names, t)
-            for accessor, names in (
-                ("mean_field", base.mean_fields),
-                ("value", base.states),
-                ("distribution", base.states),
-                ("control", base.controls),
-                ("parameter", base.levers if is_timed else ()),
-            )[: None if self.covers_all else 1]
-            if names
-        ]
+        curves = {"mean_field": base.mean_fields}
+        if self.covers_all:
+            curves |= {"value": base.states, "distribution": base.states, "control": base.controls}
+            curves["parameter"] = base.levers if is_timed else ()
+        found += [self._curve(accessor, names, t) for accessor, names in curves.items() if names]
         sizes = [np.array([*map(_size, parts[:2])]) / max(_size(parts[2]), 1.0) for parts in found]
         change, error = np.nan_to_num(np.max(sizes, axis=0), nan=np.inf)
         return max(change, LEAST_CHANGE / self.unit), error

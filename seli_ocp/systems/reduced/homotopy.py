@@ -30,7 +30,7 @@ _SAMPLE_TIMES = np.linspace(0.0, 1.0, 17)[1:]
 
 
 class Column(NamedTuple):
-    """How a column of the table depends on the parameter p: as `unit` times p, or times exp(p).
+    """How a column of the table depends on the parameter p: as `unit` times exp(p).
 
     The column must not be the horizon, a share or part of a mean field's weight, as `applied`
     leaves those as they are.
@@ -38,16 +38,15 @@ class Column(NamedTuple):
 
     place: int
     unit: Array  # (C,)
-    is_logarithmic: bool = False
 
     def slope(self, parameter: float) -> Array:
         """Return the column's derivative by p, (C,)."""
-        return self.unit * (math.exp(parameter) if self.is_logarithmic else 1.0)
+        return self.unit * math.exp(parameter)
 
     def applied(self, system: System, parameter: float) -> System:
         """Return the game in which the column has its values at this p."""
         table = system.table.copy()
-        table[:, self.place] = self.slope(parameter) * (1.0 if self.is_logarithmic else parameter)
+        table[:, self.place] = self.unit * math.exp(parameter)
         lower, upper, limit, _ = system.equations.constants(table)
         return replace(system, table=table, lower=lower, upper=upper, limit=limit)
 
@@ -131,4 +130,4 @@ def _with_column(
     else:
         new = Equations.of(formulas)
     table = np.column_stack([system.table, unit])
-    return replace(system, equations=new, table=table), Column(table.shape[1] - 1, unit, True)
+    return replace(system, equations=new, table=table), Column(table.shape[1] - 1, unit)
