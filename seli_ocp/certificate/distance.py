@@ -109,9 +109,10 @@ def largest_error(
 
 
 def _slivers(curves: Curves, exact: Step, t: Array) -> Array:
-    """Return the time between the jumps of either set of mean fields around each `t`, (..., 1).
+    """Return the time from the last jump before each `t` to the next, (..., 1).
 
-    A mean field that jumps early or late is wrong for that long, which is how `tol` measures it.
+    The jumps of both sets of mean fields count. A mean field that jumps early or late is wrong for
+    that long, which is how `tol` measures it.
     """
     jumps = np.union1d(curves.field.mesh.times_of(JUNCTION), exact.flow.jumps)
     gaps = np.diff(jumps, prepend=-np.inf, append=np.inf)

@@ -213,7 +213,7 @@ def inside(start: Array, end: Array) -> Interval:
 
 
 def thinned(times: Array) -> Array:
-    """Keep an evenly spread sample of the sorted times, or all of them if there are few."""
+    """Sort the times and keep every k-th, so that few remain, densest where they were."""
     times = np.unique(times)
     return times[:: len(times) // _MOST_TIMES + 1]
 

@@ -76,7 +76,7 @@ def check_calculated(cells: Iterable[object]) -> None:
 
 
 def csv_reader(lines: Iterable[str], delimiter: str | None, strict: bool = False) -> Any:
-    """Make a reader whose cells may be as long as a line. By default white space parts them."""
+    """Make a reader of cells as long as a line. If `delimiter` is None, white space parts them."""
     if csv.field_size_limit() < limits.LINE_LENGTH:
         csv.field_size_limit(limits.LINE_LENGTH)
     spaced = lines if delimiter else (line.replace("\t", " ") for line in lines)

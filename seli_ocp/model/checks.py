@@ -178,7 +178,7 @@ def _raise_for_first(
     points: Points,
     control: Array,
 ) -> None:
-    """Report the first `bad` value (rows, K, terms) of rates, budgets, running and final costs."""
+    """Raise for the first `bad` rate, budget, running cost or terminal cost, (rows, K, terms)."""
     if not bad.any():
         return
     k, row, at = np.argwhere(bad.transpose(2, 0, 1))[0]

@@ -59,7 +59,7 @@ class System:
 
     @classmethod
     def of(cls, spec: Spec, equations: Equations | None = None) -> System:
-        """Build a system, reusing the `equations` of any game that differs only in its numbers."""
+        """Build a system. `equations`, if given, must be of a game that differs only in numbers."""
         columns = _columns(spec)
         classes = _count_classes(spec, columns)
         share = np.broadcast_to(columns[1][1], classes)

@@ -68,7 +68,7 @@ class _Search:
         self.branches: dict[str, Homotopy] = {}  # the furthest point on each
 
     def strategies(self) -> list[Strategy[Solution]]:
-        """List them in order. The interior-point path waits until last if it would be costly."""
+        """List the strategies in order. The interior-point path comes last if it is costly."""
         is_early = is_cheap(self.run.problem.system)
         interior = [
             Strategy("the interior-point path", 7 if is_early else 2, self.interior_point),

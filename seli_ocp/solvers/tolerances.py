@@ -23,17 +23,17 @@ def for_newton(tol: float, system: System) -> float:
 
 
 def for_arcs(tol: float, system: System) -> float:
-    """Return a tighter one for arcs, where a second certificate costs more than finer cells do."""
+    """Tighten Newton's tolerance for arcs, where a second certificate costs more than cells do."""
     return max(for_newton(tol, system) / 4, TIGHTEST)
 
 
 def for_plan(last: float) -> float:
-    """Return the next one for a planner's arcs, after the `last` one or at first after `tol`."""
+    """Return the next inner tolerance of a planner's arcs. At first, `last` is the user's `tol`."""
     return max(min(last / _PLAN_MARGIN, _LOOSEST_FOR_A_PLAN), TIGHTEST)
 
 
 def for_algorithm_1(threshold: float) -> float:
-    """Return one at which the sweeps' own errors do not blur a change of `threshold`."""
+    """Return an inner tolerance at which the sweeps' errors blur no change of `threshold`."""
     return max(threshold / 30, TIGHTEST)
 
 
@@ -43,7 +43,7 @@ def for_given_policy(tol: float) -> float:
 
 
 def for_given_fields(tol: float) -> float:
-    """Return a tighter one for a user's mean fields, whose errors the controls magnify."""
+    """Return the tolerance for fitting a user's mean fields, whose errors the controls magnify."""
     return tol / 1000
 
 
@@ -53,7 +53,7 @@ def for_unconverged(tol: float, residual: float) -> float:
 
 
 def for_certificate(inner_tolerance: float) -> float:
-    """Return the certificate's, which must resolve more than the solver did."""
+    """Return the certificate's tolerance, which must resolve more than the solver's did."""
     return max(inner_tolerance / 2, TIGHTEST)
 
 

@@ -342,7 +342,7 @@ class _TimedStarts(_Starts[Solution]):
 
 class _StationaryStarts(_Starts[StationarySolution]):
     def solved(self, guess: Piecewise | None, is_newton: bool) -> StationarySolution | None:
-        """Start from the guess's first mean fields. Newton's method always comes first."""
+        """Start from the guess's mean fields at t = 0. Newton's method always comes first."""
         given = None
         if guess is not None:
             fields = np.clip(guess(np.zeros(1))[0], *self.game.system.field_range(np.zeros(())))

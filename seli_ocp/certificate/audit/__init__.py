@@ -1,4 +1,4 @@
-"""Audit a result: the part of every certificate that trusts no solver and no compiled equation.
+"""Audit a result, trusting no solver and no compiled equation.
 
 It puts a result's curves into the game's terms as the user wrote them, and measures the *defect* of
 each equation. The *leverage* of an equation is the most that it can change, to first order, when

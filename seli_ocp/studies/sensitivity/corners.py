@@ -100,7 +100,7 @@ def _leaves_a_policy_jump(variation: Variation) -> Array:
 def _jumps_at_a_breakpoint(path: Trajectory) -> bool:
     """Tell whether a control jumps at a breakpoint at which its players are indifferent.
 
-    A jump that a term's step causes moves with that step, but such a one may not.
+    A jump that a term's step causes moves with that step. One among indifferent players may not.
     """
     system, r = path.flow.system, path.response
     cells = np.flatnonzero((r.mesh.origin == FIXED) & (r.mesh.start > 0))

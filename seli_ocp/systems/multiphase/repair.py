@@ -53,7 +53,10 @@ def with_changes(
 
 
 def _spent_budgets(arcs: Arcs, broken: Violations) -> Array:
-    """Tell which budgets should bind, (C, B): those overspent, unless their price is negative."""
+    """Tell which budgets should bind, (C, B).
+
+    A binding one should unless its price is negative, and a slack one should if it is overspent.
+    """
     limit, spent = arcs.problem.limit, arcs.iterate.spent
     usage, allowed = np.maximum(np.abs(limit), np.abs(spent)), broken.allowed.max()
     has_price = arcs.iterate.z.price * usage >= -allowed * arcs.scales.value

@@ -218,7 +218,10 @@ class FixedPoint:
         return (x, left) if np.isfinite(left) else (np.zeros_like(right), 1.0)
 
     def step(self, damping: Array | float, accuracy: float) -> Step:
-        """Take an implicit Euler step of length 1/damping along dz/ds = Φ(z) − z, or Newton's."""
+        """Take an implicit Euler step of length 1/damping along dz/ds = Φ(z) − z.
+
+        A damping of 0 gives Newton's step.
+        """
         return self.move(*self.solve(self.residual, damping, accuracy))
 
     def move(self, shift: Array, unsolved: float = 0.0) -> Step:

@@ -62,7 +62,7 @@ def bend_at_nodes(point: FixedPoint) -> Array:
 
 
 def instant_feedback(point: FixedPoint) -> float:
-    """Return the gain with which mean fields of controls would act on themselves without bounds.
+    """Return the gain of mean fields of controls on themselves, were no control bounded.
 
     Firms may sell all that they can just below some price, and nothing just above it. While they
     are on a bound the linearisation sees none of that, so Newton's steps leap between the bounds.
