@@ -12,6 +12,9 @@ import pytest
 from hypothesis import settings
 
 import seli_ocp as so
+from seli_ocp.model import conditions
+from seli_ocp.response.direct import lagrangian
+from seli_ocp.response.indirect import minimiser
 
 settings.register_profile("quick", derandomize=True, max_examples=25, deadline=None, database=None)
 settings.load_profile("quick")
@@ -48,6 +51,18 @@ def read(tmp_path):
         return so.io.read_scenario(tmp_path / "scenario.toml", **overrides)
 
     return read
+
+
+@pytest.fixture
+def compiled_afresh():
+    """A planted error must not meet functions compiled without it, nor outlive its test."""
+    caches = minimiser.minimiser_of, minimiser._rules_of, lagrangian.lagrangian_of
+    caches += (conditions.hj_conditions,)
+    for cache in caches:
+        cache.cache_clear()
+    yield
+    for cache in caches:
+        cache.cache_clear()
 
 
 @pytest.fixture(autouse=True)

@@ -14,22 +14,12 @@ from seli_ocp.numerics import ipopt
 from seli_ocp.response.direct import lagrangian, starts
 from seli_ocp.response.indirect import convex, descent, minimiser
 
+pytestmark = pytest.mark.usefixtures("compiled_afresh")
+
 # From SciPy at rtol 1e-11, as in test_gallery.py.
 SWITCH, VACCINATION_COST = 0.0246514, 0.68229678
 # Iterations in which the entry game is solved and refuted. More only try other strategies in vain.
 ENOUGH = 25
-
-
-@pytest.fixture(autouse=True)
-def compiled_afresh():
-    """A planted error must not meet functions compiled without it, nor outlive its test."""
-    caches = minimiser.minimiser_of, minimiser._rules_of, lagrangian.lagrangian_of
-    caches += (conditions.hj_conditions,)
-    for cache in caches:
-        cache.cache_clear()
-    yield
-    for cache in caches:
-        cache.cache_clear()
 
 
 @pytest.fixture

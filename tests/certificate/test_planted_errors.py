@@ -17,6 +17,8 @@ from seli_ocp.solvers.planner import results
 from seli_ocp.systems.reduced.fields import Averaging
 from seli_ocp.systems.stationary import system
 
+pytestmark = pytest.mark.usefixtures("compiled_afresh")
+
 ERROR, TOL = 1e-6, 1e-8
 OFF = 1 + ERROR
 CACHES = minimiser.minimiser_of, minimiser._rules_of, lagrangian.lagrangian_of
@@ -147,16 +149,6 @@ STAGES = {
     "planner's costs": (planners_costs, ["lever"]),
     "stationary solve": (stationary_solve, ["stationary"]),
 }
-
-
-@pytest.fixture(autouse=True)
-def compiled_afresh():
-    """A planted error must not meet functions compiled without it, nor outlive its test."""
-    for memory in (*CACHES, conditions.hj_conditions):
-        memory.cache_clear()
-    yield
-    for memory in (*CACHES, conditions.hj_conditions):
-        memory.cache_clear()
 
 
 @pytest.mark.parametrize("kind", KINDS)

@@ -98,7 +98,7 @@ def test_a_maximum_is_not_returned():
 
 
 def test_a_bang_bang_lockdown_from_a_guess_near_it():
-    # The optimum is that of tests/test_planner_levers.py, as this budget is on calendar time.
+    # The optimum is that of test_planner_levers.py, as this budget is on calendar time.
     game = outbreak(final_size=True)
     game = game.add_budget("days", {"S": lambda v: v.u / ca.fmax(v.susceptible, 1e-3)}, limit=10)
     planned = so.solve_planner(game, 1e-6, guess={"u": so.Steps([14.3386, 34.3386], [0, 0.5, 0])})

@@ -164,7 +164,7 @@ def test_the_sparse_path_agrees_with_the_dense_one(feature, monkeypatch):
             assert np.abs(one[:, None] - other).min(axis=1, initial=1).max(initial=0) < 1e-3
 
 
-def brief_arc():
+def brief_arc(idle=29):
     """A control leaves its bound only for |t − 0.4321| < 0.004, between all nodes.
 
     It is what is `wanted`, less a thousandth of that for the gain that a player gives up by moving.
@@ -175,7 +175,7 @@ def brief_arc():
     m.transition("x0", "x1", 50 * a)
     wanted = 100 * (0.004**2 - (m.t - 0.4321) ** 2)
     m.running_cost("x0", a**2 / 2 - a * wanted)
-    for site in sites[1:]:  # with controls in so many states, the mesh skips junctions
+    for site in sites[1 : 1 + idle]:  # with controls in so many states, the mesh skips junctions
         m.running_cost(site, m.control(f"idle_{site}", site, bounds=(-1, 1)) ** 2)
     return m.build(1, "x0")
 
@@ -184,8 +184,9 @@ MOVED = 1 - math.exp(-50 * 100 * 4 / 3 * 0.004**3)
 
 
 @both_methods
-def test_an_arc_between_two_nodes_is_not_missed(method):
-    eq = so.solve(brief_arc(), method, tol=1e-7)
+@pytest.mark.parametrize("idle", [0, 29])
+def test_an_arc_between_two_nodes_is_not_missed(method, idle):
+    eq = so.solve(brief_arc(idle), method, tol=1e-7)
     assert eq.distribution("x1", 1.0)[0] == pytest.approx(MOVED, rel=2e-3)
     assert_allclose(eq.junctions[0], [0.4281, 0.4361], atol=1e-5)
 
